@@ -1,0 +1,32 @@
+defaults:
+  - /shared/run@_here_
+  - model: nim
+  - data: v1
+  - trainer: auto
+  - _self_
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+out: runs/${now:%Y-%m-%d_%H-%M-%S}  # the run's folder; in a sweep, the folder of the runs' folders
+progress: true
+
+hydra:
+  # The run's folder is checked before anything is written, so Hydra must not make it.
+  run: {dir: .}
+  output_subdir: null
+  sweep: {dir: "${out}", subdir: .}
+  job: {chdir: false}
+  help:
+    app_name: subunits-train
+    template: |
+      Fit a subunit model to a stimulus and spikes.
+
+        subunits-train model=nim data=v1
+        subunits-train model=nim data=file data.path=cell.npz model.window=0.3 out=runs/cell
+        subunits-train -m model=glm,gqm,nim data=rust2005
+
+      $APP_CONFIG_GROUPS
+      The settings for this choice of model and data (times are seconds):
+
+      $CONFIG

@@ -1,0 +1,3 @@
+defaults: [/shared/model@_here_, _self_]
+
+name: glm

@@ -1,0 +1,4 @@
+defaults: [/shared/model@_here_, _self_]
+
+name: ln
+history: 0

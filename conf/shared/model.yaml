@@ -1,0 +1,11 @@
+defaults: [/shared/fitting@_here_, _self_]
+
+window: auto
+history: auto
+history_size: 12
+coupling: 0
+filters: auto
+filter_rank: 1
+basis: auto
+basis_size: auto
+output: auto

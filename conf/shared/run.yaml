@@ -1,0 +1,4 @@
+seed: 0
+val: auto   # share of the stimulus that chooses settings; auto: the data's own split, or 0.15
+test: auto  # share that is only scored, at the end; auto: the data's own split, or 0.15
+overwrite: false

@@ -1,0 +1,1 @@
+accelerator: auto  # a GPU if there is one

@@ -1,0 +1,51 @@
+"""Subunit models of sensory neurons, fitted to a stimulus and spike times."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from subunits import analysis, datasets, layers, models
+    from subunits.api import Fit, fit
+    from subunits.data.files import read
+    from subunits.data.recording import Recording, Split
+    from subunits.errors import InputError, SubunitsWarning
+    from subunits.storage import load
+
+__all__ = [
+    "Fit",
+    "InputError",
+    "Recording",
+    "Split",
+    "SubunitsWarning",
+    "analysis",
+    "datasets",
+    "fit",
+    "layers",
+    "load",
+    "models",
+    "read",
+]
+
+# Names load on first use: torch and Lightning take seconds to import.
+_HOMES = {
+    "Fit": "api",
+    "fit": "api",
+    "read": "data.files",
+    "Recording": "data.recording",
+    "Split": "data.recording",
+    "InputError": "errors",
+    "SubunitsWarning": "errors",
+    "load": "storage",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"subunits.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"subunits.{name}")
+    raise AttributeError(f"module 'subunits' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

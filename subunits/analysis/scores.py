@@ -1,0 +1,23 @@
+"""Poisson scores in bits/spike."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import xlogy
+
+TINY_RATE = 1e-20  # spikes per bin; keeps the logarithm finite
+
+
+def log_likelihood(expected: NDArray, counts: NDArray) -> NDArray:
+    """y log(rΔ) − rΔ for each bin, in nats, without the constant log y!."""
+    return xlogy(counts, expected + TINY_RATE) - expected
+
+
+def bits_per_spike(expected: NDArray, counts: NDArray) -> float | None:
+    """The gain in log-likelihood over each cell's mean count in these same bins.
+
+    Both arrays are (bins, cells) in spikes per bin. Without spikes there is no score.
+    """
+    if not counts.sum():
+        return None
+    gain = log_likelihood(expected, counts) - log_likelihood(counts.mean(0), counts)
+    return float(gain.sum() / counts.sum() / np.log(2))

@@ -1,0 +1,1 @@
+"""Recordings: checking, binning, splitting and reading them."""

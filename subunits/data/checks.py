@@ -1,0 +1,97 @@
+"""Checks on the arrays that a user brings."""
+
+from collections.abc import Iterator
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from subunits.errors import InputError
+
+_CHUNK_VALUES = 2**22
+
+
+def numeric(value: Any, name: str) -> NDArray:
+    if isinstance(value, np.ma.MaskedArray):
+        value = value.astype(np.float64).filled(np.nan)
+    elif hasattr(value, "detach"):  # a torch tensor
+        value = value.detach().cpu().numpy()
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} must be one array, but its rows differ in length.") from None
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold real numbers, but its type is {array.dtype}.")
+    return array
+
+
+def vector(value: Any, name: str) -> NDArray:
+    """A row, a column or a list, as finite float64."""
+    array = numeric(value, name)
+    if sum(size > 1 for size in array.shape) > 1:
+        raise InputError(f"{name} must be a list of numbers, but its shape is {array.shape}.")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinity. Remove those entries.")
+    return array.ravel().astype(np.float64)
+
+
+def positive(value: Any, name: str) -> float:
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise InputError(f"{name} must be one positive number, but it is {value!r}.")
+    return float(value)
+
+
+def columns(value: Any, name: str) -> NDArray:
+    array = numeric(value, name)
+    if array.ndim not in (1, 2) or not array.size:
+        raise InputError(f"{name} must be (bins,) or (bins, columns), but is {array.shape}.")
+    return array.reshape(len(array), -1)
+
+
+def one_row_a_bin(array: NDArray, name: str, frames: int, upsample: int) -> None:
+    bins = frames * upsample
+    if len(array) == bins:
+        return
+    remedy = "Trim them to the same stretch of time."
+    if array.ndim == 2 and array.shape[1] == bins:
+        remedy = f"Time must be the first axis: transpose {name}."
+    elif len(array) % frames == 0:
+        remedy = f"If each frame has that many bins, set upsample={len(array) // frames}."
+    raise InputError(
+        f"{name} has {len(array)} bins, but the stimulus has {frames} frames, which with "
+        f"upsample={upsample} make {bins}. {remedy}"
+    )
+
+
+def whole_counts(counts: NDArray) -> NDArray[np.int32]:
+    """Counts as integers, with NaN as 0."""
+    known = np.where(np.isnan(counts), 0, counts) if counts.dtype.kind == "f" else counts
+    problems = [(known < 0, "is negative"), (known > 2**24, "is too large for a count")]
+    if known.dtype.kind == "f":
+        problems.append((known != np.round(known), "is fractional"))
+    for wrong, what in problems:
+        if wrong.any():
+            where = np.argwhere(wrong)[0]
+            raise InputError(
+                f"counts {what} in bin {where[0]}: {counts[tuple(where)]:g}. Give the whole number "
+                "of spikes in each bin, not a rate, an average or a baseline-subtracted response."
+            )
+    return known.astype(np.int32)
+
+
+def chunks(stimulus: NDArray, start: int, stop: int) -> Iterator[slice]:
+    """Stretches of frames small enough to copy."""
+    step = max(1, _CHUNK_VALUES // int(np.prod(stimulus.shape[1:])))
+    return (slice(first, min(first + step, stop)) for first in range(start, stop, step))
+
+
+def finite_frames(stimulus: NDArray) -> NDArray[np.bool_]:
+    finite = np.ones(len(stimulus), bool)
+    if stimulus.dtype.kind == "f":
+        for part in chunks(stimulus, 0, len(stimulus)):
+            values = stimulus[part]
+            finite[part] = np.isfinite(values).reshape(len(values), -1).all(1)
+    return finite

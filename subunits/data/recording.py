@@ -1,0 +1,213 @@
+"""A stimulus and the spikes that it drove."""
+
+import copy
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from subunits.data import binning, checks
+from subunits.errors import InputError, warn
+
+Spans = NDArray[np.int64]  # (stretches, 2): first frame, and the frame after the last
+
+
+class Split(NamedTuple):
+    """The stretches of frames that train a model, choose among models, and test the winner."""
+
+    train: Spans
+    val: Spans
+    test: Spans
+
+
+class Recording:
+    """A stimulus and the spikes of one cell or many. Times are seconds.
+
+    Args:
+        stimulus: (frames, *space), in any units. Frames with NaN are masked.
+        counts: (bins,) or (bins, cells), with bins = frames × upsample. NaN masks a bin.
+        spike_times: in place of counts, one array of times or a list with one for each cell.
+            The first frame is at time 0, unless `frame_times` says otherwise.
+        dt: one frame's duration.
+        frame_times: in place of `dt`, each frame's onset. A gap starts a new trial.
+        upsample: bins in each frame.
+        trial_starts: the first frame of each trial. Nothing carries over between trials.
+        covariates: (bins, k) or (frames, k) further inputs, such as running speed.
+        valid: (bins,) or (frames,), false where a bin must be neither fitted nor scored.
+        split: fixed training, validation and test frames, in place of the automatic split.
+        name, simulated: how output describes the data.
+    """
+
+    def __init__(
+        self,
+        stimulus: ArrayLike,
+        counts: ArrayLike | None = None,
+        *,
+        spike_times: Any = None,
+        dt: float | None = None,
+        frame_times: ArrayLike | None = None,
+        upsample: int = 1,
+        trial_starts: ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
+        valid: ArrayLike | None = None,
+        split: Split | None = None,
+        name: str = "recording",
+        simulated: bool = False,
+    ) -> None:
+        self.name, self.simulated = name, simulated
+        self.stimulus = checks.numeric(stimulus, "stimulus")
+        if self.stimulus.ndim == 0 or len(self.stimulus) < 2 or 0 in self.stimulus.shape:
+            raise InputError(f"stimulus must be (frames, *space), but is {self.stimulus.shape}.")
+        if checks.positive(upsample, "upsample") % 1:
+            raise InputError(f"upsample must be a whole number of bins, but it is {upsample}.")
+        self.upsample = int(upsample)
+        onsets, durations, gaps = self._set_clock(dt, frame_times)
+        self.trial_starts = np.union1d(self._frame_indices(trial_starts), [0, *gaps])
+
+        if (counts is None) == (spike_times is None):
+            raise InputError("Give the spikes once: either as counts or as spike_times.")
+        if counts is None:
+            counts = binning.count_spikes(spike_times, onsets, durations, self.upsample)
+        given = checks.columns(counts, "counts")
+        checks.one_row_a_bin(given, "counts", self.frames, self.upsample)
+        self.counts = checks.whole_counts(given)
+        self.neighbours = self.counts[:, :0]  # the other cells, in a recording from `cell`
+
+        self.covariates = np.zeros((self.bins, 0))
+        if covariates is not None:
+            self.covariates = self._by_bin(covariates, "covariates").astype(np.float64)
+        self._known = np.isfinite(given)
+        self._set_mask(valid)
+        self.split = None if split is None else self._checked_split(split)
+
+    @property
+    def frames(self) -> int:
+        return len(self.stimulus)
+
+    @property
+    def bins(self) -> int:
+        return self.frames * self.upsample
+
+    @property
+    def cells(self) -> int:
+        return self.counts.shape[1]
+
+    @property
+    def space(self) -> tuple[int, ...]:
+        return self.stimulus.shape[1:]
+
+    @property
+    def bin_width(self) -> float:
+        return self.dt / self.upsample
+
+    @property
+    def trials(self) -> Spans:
+        return np.array(list(pairwise([*self.trial_starts, self.frames])))
+
+    @cached_property
+    def valid(self) -> NDArray[np.bool_]:
+        """(bins,): where stimulus, counts and covariates are all known and not masked."""
+        return self._usable & self._known.all(1)
+
+    def cell(self, index: int) -> Self:
+        """One cell's recording. The other cells remain as inputs for coupling."""
+        if not 0 <= index < self.cells:
+            raise InputError(f"There is no cell {index}: cells run from 0 to {self.cells - 1}.")
+        if self.cells == 1:
+            return self
+        single = copy.copy(self)
+        single.counts, single._known = self.counts[:, [index]], self._known[:, [index]]
+        single.neighbours = np.delete(self.counts, index, axis=1)
+        vars(single).pop("valid", None)
+        return single
+
+    def unbroken(self, spans: Spans) -> Spans:
+        """The spans, cut at trial starts and round frames with NaN."""
+        inside = self.frame_mask(spans) & self._finite
+        starts = inside & ~np.append(False, inside[:-1])
+        starts[self.trial_starts] = inside[self.trial_starts]
+        stops = inside & np.append(~inside[1:] | starts[1:], True)
+        return np.stack([np.flatnonzero(starts), np.flatnonzero(stops) + 1], 1)
+
+    def frame_mask(self, spans: Spans) -> NDArray[np.bool_]:
+        inside = np.zeros(self.frames, bool)
+        for start, stop in spans:
+            inside[start:stop] = True
+        return inside
+
+    def mask(self, spans: Spans, reach: int) -> NDArray[np.bool_]:
+        """(bins,): the valid bins of the spans that follow `reach` unbroken frames of them."""
+        scored = self.frame_mask(self.unbroken(spans) + np.array([reach, 0]))
+        return np.repeat(scored, self.upsample) & self.valid
+
+    def __repr__(self) -> str:
+        duration, spikes = self.frames * self.dt, int(self.counts.sum())
+        shape = " × ".join(map(str, self.space)) or "full field"
+        return (
+            f"{self.name}{' (simulated)' if self.simulated else ''}: {duration:.4g} s at "
+            f"{1 / self.dt:.4g} frames/s, stimulus {shape}, {len(self.trial_starts)} trial(s), "
+            f"{self.cells} cell(s), {spikes} spikes, {spikes / duration / self.cells:.3g} spikes/s, "
+            f"{int((~self.valid).sum())} of {self.bins} bins masked"
+        )
+
+    def _set_clock(self, dt: Any, frame_times: Any) -> tuple[NDArray, NDArray, NDArray]:
+        if (dt is None) == (frame_times is None):
+            raise InputError("Give the timing once: either as dt or as frame_times.")
+        if frame_times is None:
+            self.dt = checks.positive(dt, "dt")
+            edges = np.arange(self.frames + 1) * self.dt
+            return edges[:-1], np.diff(edges), np.zeros(0, np.int64)
+        onsets = checks.vector(frame_times, "frame_times")
+        if len(onsets) != self.frames:
+            raise InputError(
+                f"frame_times has {len(onsets)} entries, but the stimulus has {self.frames} "
+                "frames. Give one onset for each frame shown, and remove frames that were dropped."
+            )
+        self.dt, durations, gaps = binning.frame_durations(onsets)
+        return onsets, durations, gaps
+
+    def _frame_indices(self, trial_starts: Any) -> NDArray[np.int64]:
+        starts = checks.vector([] if trial_starts is None else trial_starts, "trial_starts")
+        wrong = (starts % 1 != 0) | (np.diff(starts, prepend=-1) <= 0) | (starts >= self.frames)
+        if wrong.any():
+            raise InputError(
+                f"trial_starts must be rising frame indices from 0 to {self.frames - 1}, "
+                f"but holds {starts[wrong][0]:g} at position {np.argmax(wrong)}."
+            )
+        return starts.astype(np.int64)
+
+    def _by_bin(self, value: Any, name: str) -> NDArray:
+        array = checks.columns(value, name)
+        if len(array) == self.frames:
+            array = np.repeat(array, self.upsample, axis=0)
+        checks.one_row_a_bin(array, name, self.frames, self.upsample)
+        return array
+
+    def _set_mask(self, valid: Any) -> None:
+        self._finite = checks.finite_frames(self.stimulus)
+        has_covariates = np.isfinite(self.covariates).all(1)
+        self._usable = np.repeat(self._finite, self.upsample) & has_covariates
+        for known, what in [
+            (self._finite, "stimulus frames hold NaN or infinity. They and the bins they reach"),
+            (has_covariates, "bins have NaN or infinity among their covariates and"),
+            (self._known.all(1), "bins have NaN counts and"),
+        ]:
+            if not known.all():
+                warn(f"{(~known).sum()} {what} are masked.")
+        if valid is not None:
+            flags = self._by_bin(valid, "valid")
+            if flags.shape[1] != 1 or not np.isin(flags, (0, 1)).all():
+                raise InputError("valid must hold one true or false for each bin or frame.")
+            self._usable &= flags[:, 0].astype(bool)
+
+    def _checked_split(self, split: Split) -> Split:
+        parts = Split(*(np.asarray(part, np.int64).reshape(-1, 2) for part in split))
+        every = np.concatenate(parts)
+        edges = every[np.argsort(every[:, 0])].ravel()
+        if (np.diff(edges, prepend=0, append=self.frames) < 0).any():
+            raise InputError(
+                f"split must hold (start, stop) frames from 0 to {self.frames} that do not overlap."
+            )
+        return parts

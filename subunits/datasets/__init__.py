@@ -1,0 +1,24 @@
+"""Simulated cells with their truth, and public recordings. Each is a `data=` choice."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from subunits.data.files import read
+from subunits.data.recording import Recording
+from subunits.datasets.nim_cells import on_off, v1, v1_squared
+from subunits.datasets.public import butts2011, rust2005
+from subunits.errors import InputError
+from subunits.settings import defaults, override
+
+__all__ = ["butts2011", "on_off", "rust2005", "v1", "v1_squared"]
+
+
+def from_config(config: Mapping[str, Any]) -> Recording:
+    """The recording that a `data` config describes. A config can only pick from `__all__`."""
+    arguments = override(defaults("data", config["name"]), config, "data")
+    name = arguments.pop("name")
+    if name != "file":
+        return globals()[name](**{k: v for k, v in arguments.items() if v is not None})
+    if arguments.path is None:
+        raise InputError("data=file needs data.path, the file to read.")
+    return read(str(arguments.pop("path")), **arguments)

@@ -1,0 +1,15 @@
+"""How the package tells a user that something is wrong."""
+
+import warnings
+
+
+class InputError(ValueError):
+    """Data or settings that cannot be used. The message names the cause and the way out."""
+
+
+class SubunitsWarning(UserWarning):
+    """Something that a user should know before trusting a result."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, SubunitsWarning, stacklevel=3)

@@ -1,0 +1,220 @@
+"""Causal convolution along time, without a lag matrix."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numba import prange
+from numpy.typing import NDArray
+from scipy.fft import next_fast_len
+from torch import Tensor
+from torch.nn import functional
+
+from subunits.kernels import tiles
+from subunits.kernels.runtime import SHARES, compiled, launch, tuned
+from subunits.kernels.tiles import LANES, VECTORS, WIDTH
+
+_FFT_LAGS = 400  # past this, transforms cost less than direct sums
+_CHUNK = 1024  # samples that stay in the first-level cache
+
+
+def convolve(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """out[g, n, p, t] = bias[g, n] + Σ_jl weight[g, n, j, l] x[g, j, p, t − l]; x is 0 before 0.
+
+    Each group g has its own filters n, which mix channels j and are shared by positions p.
+    """
+    if bias is None:
+        bias = weight.new_zeros(weight.shape[:2])
+    if weight.shape[-1] > _FFT_LAGS:
+        return _by_fft(x, weight) + bias[..., None, None]
+    if tuned(x):
+        return _Convolve.apply(x.contiguous(), weight, bias, None)
+    groups, filters, _, lags = weight.shape
+    padded = functional.pad(x.flatten(0, 1).transpose(0, 1), (lags - 1, 0))
+    out = functional.conv1d(padded, weight.flatten(0, 1).flip(-1), bias.flatten(), groups=groups)
+    return out.transpose(0, 1).unflatten(0, (groups, filters))
+
+
+def convolve_patches(x: Tensor, patches: Tensor, weight: Tensor) -> Tensor:
+    """out[n, p, t] = Σ_jl weight[n, j, l] x[patches[j, p], t − l].
+
+    The patches of a regular grid: each is the first one, shifted. They are never copied.
+    """
+    if not tuned(x) or x.requires_grad:
+        return convolve(x[patches][None], weight[None]).squeeze(0)
+    bias = weight.new_zeros(1, len(weight))
+    return _Convolve.apply(x.contiguous(), weight[None], bias, patches[None]).squeeze(0)
+
+
+def _by_fft(x: Tensor, weight: Tensor) -> Tensor:
+    length = x.shape[-1]
+    size = next_fast_len(length + weight.shape[-1], real=True)
+    product = torch.fft.rfft(x, size)[:, None] * torch.fft.rfft(weight, size)[..., None, :]
+    return torch.fft.irfft(product.sum(2), size)[..., :length]
+
+
+def _layout(x: Tensor, rows: Tensor | None, lags: int, step: int) -> tuple[NDArray, NDArray]:
+    """Where in flat `x` each tap (channel, lag) and each (group, position) begins."""
+    index = np.arange(x[..., 0].numel()).reshape(x.shape[:3]) if rows is None else rows.numpy()
+    index = index * x.shape[-1]
+    offsets = (index[0, :, :1] - index[0, 0, 0] - step * np.arange(lags)).ravel()
+    spare = np.zeros(-len(offsets) % VECTORS, np.int64)  # the gradient takes taps in whole tiles
+    return np.concatenate([offsets, spare]), np.ascontiguousarray(index[:, 0])
+
+
+def _filter(x: Tensor, weight: Tensor, bias: Tensor, rows: Tensor | None, step: int) -> Tensor:
+    offsets, origins = _layout(x, rows, weight.shape[-1], step)
+    out = x.new_empty(*weight.shape[:2], origins.shape[1], x.shape[-1])
+    launch(_forward, x.view(-1), offsets, origins, weight.contiguous(), bias.flatten(), step, out)
+    return out
+
+
+class _Convolve(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor, rows: Tensor | None) -> Tensor:
+        ctx.save_for_backward(x, weight, rows)
+        return _filter(x, weight, bias.contiguous(), rows, 1)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        x, weight, rows = ctx.saved_tensors
+        groups, filters, channels, lags = weight.shape
+        grad = grad.contiguous()
+        to_x = to_weight = to_bias = None
+        if ctx.needs_input_grad[0]:
+            zero = weight.new_zeros(groups, channels)
+            to_x = _filter(grad, weight.transpose(1, 2), zero, None, -1)
+        if ctx.needs_input_grad[1]:
+            offsets, origins = _layout(x, rows, lags, 1)
+            shares = x.new_zeros(SHARES, groups, filters, len(offsets))
+            launch(_weight_gradient, x.view(-1), offsets, origins, grad, channels, lags, shares)
+            to_weight = shares.sum(0)[..., : channels * lags].reshape(weight.shape)
+        if ctx.needs_input_grad[2]:
+            to_bias = grad.sum((2, 3))
+        return to_x, to_weight, to_bias, None
+
+
+@compiled()
+def _forward_share(
+    x: NDArray,
+    offsets: NDArray,
+    origins: NDArray,
+    weight: NDArray,
+    bias: NDArray,
+    step: int,
+    out: NDArray,
+    share: int,
+) -> None:
+    groups, filters, positions, length = out.shape
+    channels, lags = weight.shape[2:]
+    taps, stride = channels * lags, positions * length
+    # Whole tiles cover [low, high), where no lag falls off the end. Plain loops do the rest.
+    low, high = (lags - 1, length) if step > 0 else (0, length - lags + 1)
+    if high - low < WIDTH:
+        low = high = 0
+    count = (high - low) // WIDTH
+    first, last = count * share // SHARES, count * (share + 1) // SHARES
+    if last == count and first < last and (high - low) % WIDTH:
+        last += 1  # one more tile, moved back to end at `high`
+    for chunk in range(first, last, 4):
+        for g in range(groups):
+            for p in range(positions):
+                for tile in range(chunk, min(chunk + 4, last)):
+                    t = min(low + tile * WIDTH, high - WIDTH)
+                    at, b, end = origins[g, p] + t, g * filters, (g + 1) * filters
+                    while b < end:
+                        o = b * stride + p * length + t
+                        if end - b >= 4:
+                            tiles.filter_4(x, offsets, taps, at, weight, bias, b, out, o, stride)
+                            b += 4
+                        elif end - b >= 2:
+                            tiles.filter_2(x, offsets, taps, at, weight, bias, b, out, o, stride)
+                            b += 2
+                        else:
+                            tiles.filter_1(x, offsets, taps, at, weight, bias, b, out, o, stride)
+                            b += 1
+    for edge in range(share, length - (high - low), SHARES):
+        t = edge if edge < low else edge + high - low
+        reach = min(lags, t + 1 if step > 0 else length - t)
+        for g in range(groups):
+            for n in range(filters):
+                for p in range(positions):
+                    total = bias[g * filters + n]
+                    for j in range(channels):
+                        at = origins[g, p] + offsets[j * lags] + t
+                        for lag in range(reach):
+                            total += weight[g, n, j, lag] * x[at - step * lag]
+                    out[g, n, p, t] = total
+
+
+@compiled(parallel=True)
+def _forward(
+    x: NDArray,
+    offsets: NDArray,
+    origins: NDArray,
+    weight: NDArray,
+    bias: NDArray,
+    step: int,
+    out: NDArray,
+) -> None:
+    for share in prange(SHARES):
+        _forward_share(x, offsets, origins, weight, bias, step, out, np.int64(share))
+
+
+@compiled()
+def _gradient_share(
+    x: NDArray,
+    offsets: NDArray,
+    origins: NDArray,
+    grad: NDArray,
+    channels: int,
+    lags: int,
+    out: NDArray,
+    share: int,
+) -> None:
+    groups, filters, positions, length = grad.shape
+    taps, stride = len(offsets), positions * length
+    count = max(length - lags + 1, 0) // LANES
+    low = length - count * LANES
+    first, last = count * share // SHARES, count * (share + 1) // SHARES
+    for chunk in range(first, last, _CHUNK // LANES):
+        t, steps = low + chunk * LANES, min(_CHUNK // LANES, last - chunk)
+        for g in range(groups):
+            for p in range(positions):
+                at, b, end = origins[g, p] + t, g * filters, (g + 1) * filters
+                while b < end:
+                    i, o = b * stride + p * length + t, b * taps
+                    rows = 4 if end - b >= 4 else 2 if end - b >= 2 else 1
+                    for j in range(0, taps, VECTORS):
+                        if rows == 4:
+                            tiles.gradient_4(x, offsets, j, at, steps, grad, i, stride, out, o, taps)
+                        elif rows == 2:
+                            tiles.gradient_2(x, offsets, j, at, steps, grad, i, stride, out, o, taps)
+                        else:
+                            tiles.gradient_1(x, offsets, j, at, steps, grad, i, stride, out, o, taps)
+                    b += rows
+    for t in range(share, low, SHARES):
+        for g in range(groups):
+            for n in range(filters):
+                for p in range(positions):
+                    value = grad[g, n, p, t]
+                    if value == 0:  # the lead-in of a block, as a rule
+                        continue
+                    for j in range(channels):
+                        at = origins[g, p] + offsets[j * lags] + t
+                        for lag in range(min(lags, t + 1)):
+                            out[g, n, j * lags + lag] += value * x[at - lag]
+
+
+@compiled(parallel=True)
+def _weight_gradient(
+    x: NDArray,
+    offsets: NDArray,
+    origins: NDArray,
+    grad: NDArray,
+    channels: int,
+    lags: int,
+    out: NDArray,
+) -> None:
+    for share in prange(SHARES):
+        _gradient_share(x, offsets, origins, grad, channels, lags, out[share], np.int64(share))

@@ -1,0 +1,116 @@
+"""Piecewise-linear functions as sums of hinges, which need no search for the knot."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numba import prange
+from numpy.typing import NDArray
+from torch import Tensor
+
+from subunits.kernels.runtime import SHARES, compiled, launch, tuned
+
+_CHUNK = 1024
+
+
+def hinges(x: Tensor, line: Tensor, knots: Tensor, bends: Tensor) -> Tensor:
+    """out[n, t] = line[n, 0] + line[n, 1] x[n, t] + Σ_j bends[n, j] max(0, x[n, t] − knots[n, j]).
+
+    The knots are constants.
+    """
+    if tuned(x):
+        return _Hinges.apply(*(a.contiguous() for a in (x, line, knots, bends)))
+    out = line[:, :1] + line[:, 1:] * x
+    for j in range(knots.shape[1]):
+        out = out + bends[:, j, None] * torch.relu(x - knots[:, j, None].detach())
+    return out
+
+
+class _Hinges(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, line: Tensor, knots: Tensor, bends: Tensor) -> Tensor:
+        ctx.save_for_backward(x, line, knots, bends)
+        out = torch.empty_like(x)
+        launch(_forward, x, line, knots, bends, out)
+        return out
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        x, line, knots, bends = ctx.saved_tensors
+        to_x = torch.empty_like(x)
+        shares = x.new_zeros(SHARES, len(x), 2 + knots.shape[1])
+        launch(_backward, x, line, knots, bends, grad.contiguous(), to_x, shares)
+        total = shares.sum(0)
+        return to_x, total[:, :2], None, total[:, 2:]
+
+
+@compiled()
+def _forward_chunk(x: NDArray, line: NDArray, knots: NDArray, bends: NDArray, out: NDArray) -> None:
+    level, slope, zero = line[0], line[1], np.float32(0)
+    for t in range(len(x)):
+        out[t] = level + slope * x[t]
+    for j in range(len(knots)):
+        knot, bend = knots[j], bends[j]
+        for t in range(len(x)):
+            above = x[t] - knot
+            out[t] += bend * (above if above > zero else zero)
+
+
+@compiled()
+def _backward_chunk(
+    x: NDArray,
+    slope: float,
+    knots: NDArray,
+    bends: NDArray,
+    grad: NDArray,
+    to_x: NDArray,
+    sums: NDArray,
+) -> None:
+    zero = np.float32(0)
+    to_level = to_slope = zero
+    for t in range(len(x)):
+        to_x[t] = slope * grad[t]
+        to_level += grad[t]
+        to_slope += grad[t] * x[t]
+    sums[0] += to_level
+    sums[1] += to_slope
+    for j in range(len(knots)):
+        knot, bend, to_bend = knots[j], bends[j], zero
+        for t in range(len(x)):
+            above, value = x[t] - knot, grad[t]
+            passed = value if above > zero else zero
+            to_x[t] += bend * passed
+            to_bend += above * passed
+        sums[2 + j] += to_bend
+
+
+@compiled(parallel=True)
+def _forward(x: NDArray, line: NDArray, knots: NDArray, bends: NDArray, out: NDArray) -> None:
+    rows, length = x.shape
+    for share in prange(SHARES):
+        first, last = length * share // SHARES, length * (share + 1) // SHARES
+        for n in range(rows):
+            for a in range(first, last, _CHUNK):
+                b = min(a + _CHUNK, last)
+                _forward_chunk(x[n, a:b], line[n], knots[n], bends[n], out[n, a:b])
+
+
+@compiled(parallel=True)
+def _backward(
+    x: NDArray,
+    line: NDArray,
+    knots: NDArray,
+    bends: NDArray,
+    grad: NDArray,
+    to_x: NDArray,
+    sums: NDArray,
+) -> None:
+    rows, length = x.shape
+    for share in prange(SHARES):
+        first, last = length * share // SHARES, length * (share + 1) // SHARES
+        for n in range(rows):
+            for a in range(first, last, _CHUNK):
+                b = min(a + _CHUNK, last)
+                _backward_chunk(
+                    x[n, a:b], line[n, 1], knots[n], bends[n], grad[n, a:b], to_x[n, a:b], sums[share, n]
+                )

@@ -1,0 +1,57 @@
+"""When compiled loops are used, and how they are compiled and given threads."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numba
+import torch
+from torch import Tensor
+
+# Sums are cut into this many shares whatever the thread count, so rounding never depends on it.
+SHARES = 16
+
+_plain: ContextVar[bool] = ContextVar("plain", default=False)
+
+
+@contextmanager
+def plain_torch() -> Iterator[None]:
+    """Use each kernel's plain torch twin, as on a GPU."""
+    token = _plain.set(True)
+    try:
+        yield
+    finally:
+        _plain.reset(token)
+
+
+def tuned(x: Tensor) -> bool:
+    return x.device.type == "cpu" and x.dtype == torch.float32 and not _plain.get()
+
+
+def compiled(parallel: bool = False) -> Callable[[Callable[..., Any]], Any]:
+    """Numba's `njit`, cached on disk wherever a folder can be written."""
+    # Reordering lets sums use vector instructions; NaN and infinity keep their meaning.
+    options: dict[str, Any] = {
+        "parallel": parallel,
+        "nogil": True,
+        "fastmath": {"reassoc", "contract", "nsz"},
+        "error_model": "numpy",
+    }
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        try:
+            return numba.njit(cache=True, **options)(function)
+        except RuntimeError:
+            return numba.njit(**options)(function)
+
+    return decorate
+
+
+def launch(kernel: Callable[..., None], *arguments: Any) -> None:
+    """Run a kernel on tensors' own memory, with as many threads as torch has."""
+    threads = torch.get_num_threads()
+    numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
+    kernel(*(a.detach().numpy() if isinstance(a, Tensor) else a for a in arguments))
+    if torch.get_num_threads() != threads:  # starting Numba's pool can reset it
+        torch.set_num_threads(threads)

@@ -1,0 +1,49 @@
+"""Filtering of spike trains, at a cost that follows the number of spikes."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn import functional
+
+from subunits.kernels.convolution import convolve
+from subunits.kernels.runtime import compiled, launch, tuned
+
+_SPARSE_LAGS = 32  # shorter filters are cheaper as dense convolutions
+
+
+def after_spikes(counts: Tensor, kernel: Tensor) -> Tensor:
+    """out[c, t] = Σ_l kernel[c, l] counts[c, t − 1 − l]: a bin never sees its own spikes."""
+    if tuned(counts) and kernel.shape[1] > _SPARSE_LAGS:
+        return _AfterSpikes.apply(counts.contiguous(), kernel.contiguous())
+    delayed = functional.pad(counts, (1, -1))
+    return convolve(delayed[:, None, None], kernel[:, None, None]).flatten(1)
+
+
+class _AfterSpikes(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, counts: Tensor, kernel: Tensor) -> Tensor:
+        ctx.save_for_backward(counts, kernel)
+        out = torch.zeros_like(counts)
+        launch(_spread, counts, kernel, out, False)
+        return out
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor]:  # type: ignore[override]
+        counts, kernel = ctx.saved_tensors
+        to_kernel = torch.zeros_like(kernel)
+        launch(_spread, counts, to_kernel, grad.contiguous(), True)
+        return None, to_kernel
+
+
+@compiled()
+def _spread(counts: NDArray, kernel: NDArray, signal: NDArray, backward: bool) -> None:
+    """Add the kernel to the signal after each spike; backward, add the signal to the kernel."""
+    for c in range(len(counts)):
+        for t in np.flatnonzero(counts[c]):
+            after, count = signal[c, t + 1 : t + 1 + kernel.shape[1]], counts[c, t]
+            source, target = (after, kernel[c]) if backward else (kernel[c], after)
+            for lag in range(len(after)):
+                target[lag] += count * source[lag]

@@ -1,0 +1,107 @@
+"""Temporal bases: a filter over many lags from few coefficients."""
+
+import math
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from subunits.layers.base import Layer
+
+
+def count_lags(window: float, step: float) -> int:
+    return max(1, math.floor(window / step + 0.5 + 1e-6))
+
+
+class Basis(Layer):
+    """k(τ) = Σ_j c_j φ_j(τ), for lags τ from 0 up to `window` seconds, one bin apart.
+
+    `dt` is a frame's duration and `upsample` its number of bins. `size` is at most the number
+    of lags. Functions are scaled so that unit coefficients pass a white stimulus at about unit gain.
+    """
+
+    matrix: Tensor  # (lags, size)
+    phases: Tensor  # (upsample, frame lags, size)
+
+    def __init__(
+        self, window: float, dt: float, upsample: int = 1, size: int | None = None
+    ) -> None:
+        super().__init__()
+        self.window, self.dt, self.upsample = window, dt, upsample
+        self.lags = count_lags(window, dt / upsample)
+        self.size = min(size or self.lags, self.lags)
+        matrix = self.functions()
+        # A frame is held for `upsample` bins, so each bin of a frame has its own filter over
+        # whole frames. That lets filtering run at the frame rate.
+        self.reach = -(-(self.lags - 1) // upsample)
+        phases = np.zeros((upsample, self.reach + 1, self.size))
+        for phase in range(upsample):
+            np.add.at(phases[phase], -((phase - np.arange(self.lags)) // upsample), matrix)
+        gain = np.sqrt(np.square(phases).sum() / upsample / self.size)
+        self.register_buffer("matrix", torch.tensor(matrix / gain).float(), persistent=False)
+        self.register_buffer("phases", torch.tensor(phases / gain).float(), persistent=False)
+
+    def functions(self) -> NDArray:
+        """(lags, size), before scaling."""
+        raise NotImplementedError
+
+    def forward(self, coefficients: Tensor) -> Tensor:
+        """(n, size, ...) to (n, lags, ...)."""
+        return torch.einsum("ls,ns...->nl...", self.matrix, coefficients)
+
+    def project(self, kernels: Tensor) -> Tensor:
+        """The coefficients (n, size, ...) nearest to kernels (n, any number of lags, ...)."""
+        inverse = torch.linalg.pinv(self.matrix.cpu(), rtol=1e-4).to(kernels.device)
+        lags = min(self.lags, kernels.shape[1])
+        return torch.einsum("sl,nl...->ns...", inverse[:, :lags], kernels[:, :lags])
+
+    def roughness(self, coefficients: Tensor) -> Tensor:
+        """What the smoothness penalty squares: the Laplacian over neighbouring functions."""
+        return coefficients.diff(n=2, dim=1)
+
+
+class LagBasis(Basis):
+    """One coefficient for each lag."""
+
+    def __init__(self, window: float, dt: float, upsample: int = 1) -> None:
+        super().__init__(window, dt, upsample)
+
+    def functions(self) -> NDArray:
+        return np.eye(self.lags)
+
+
+class TentBasis(Basis):
+    """Evenly spaced tents: the filter is piecewise linear."""
+
+    def functions(self) -> NDArray:
+        position = np.linspace(0, self.size - 1, self.lags)
+        return np.maximum(0, 1 - np.abs(position[:, None] - np.arange(self.size)))
+
+
+class RaisedCosineBasis(Basis):
+    """Raised cosines, evenly spaced in log(τ + c): fine at short lags and coarse at long ones.
+
+    c is `offset` × window, or more where the first functions would be narrower than a bin.
+    """
+
+    def __init__(
+        self,
+        window: float,
+        dt: float,
+        upsample: int = 1,
+        size: int | None = 10,
+        offset: float = 0.05,
+    ) -> None:
+        self.offset = offset
+        super().__init__(window, dt, upsample, size)
+
+    def functions(self) -> NDArray:
+        shift = self.offset * self.lags
+        while shift < 1e3 * self.lags and self._position(1, shift) > 1:
+            shift *= 1.2
+        distance = self._position(np.arange(self.lags), shift)[:, None] - np.arange(self.size)
+        return (1 + np.cos(np.pi * np.clip(distance, -1, 1))) / 2
+
+    def _position(self, lag: NDArray | int, shift: float) -> NDArray:
+        return self.size * np.log1p(lag / shift) / np.log1p(self.lags / shift)

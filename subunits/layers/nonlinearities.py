@@ -1,0 +1,151 @@
+"""Upstream nonlinearities f_n, applied to each subunit's input (subunits, ...)."""
+
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from subunits.kernels.hinges import hinges
+from subunits.layers.base import Layer, PerSubunit
+
+_LARGEST_EXPONENT = 30.0  # sums of such exponentials stay far from float32's limit
+
+
+class Linear(Layer):
+    """f(g) = g."""
+
+    def forward(self, g: Tensor) -> Tensor:
+        return g
+
+
+class Rectified(Layer):
+    """f(g) = max(0, g)."""
+
+    def forward(self, g: Tensor) -> Tensor:
+        return torch.relu(g)
+
+
+class Softplus(Layer):
+    """f(g) = log(1 + exp(g))."""
+
+    def forward(self, g: Tensor) -> Tensor:
+        return functional.softplus(g)
+
+
+class Squared(Layer):
+    """f(g) = g²."""
+
+    def forward(self, g: Tensor) -> Tensor:
+        return g * g
+
+
+class Exponential(Layer):
+    """f(g) = exp(g)."""
+
+    def forward(self, g: Tensor) -> Tensor:
+        return g.clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT).exp()
+
+
+class Tents(PerSubunit):
+    """f_n(g) = Σ_j a_nj φ_j(g): linear between `size` knots, and beyond the outer ones.
+
+    Starts as max(0, g) on evenly spaced knots.
+    """
+
+    knots: Tensor  # (count, size)
+
+    def __init__(self, count: int, size: int = 13) -> None:
+        super().__init__(count)
+        self.size = size
+        self.register_buffer("knots", torch.linspace(-3, 3, size).repeat(count, 1))
+        self._create()
+        self.assign(self.knots.relu())
+
+    def _create(self) -> None:
+        self.heights = nn.Parameter(torch.zeros(self.count, self.size))
+
+    def values(self) -> Tensor:
+        """a: (count, size), the function at its knots."""
+        return self.heights
+
+    def slopes(self) -> Tensor:
+        return self.values().diff() / self.knots.diff()
+
+    def assign(self, values: Tensor) -> None:
+        self.heights.data.copy_(values)
+
+    @torch.no_grad()
+    def amplify(self, gains: Tensor) -> None:
+        self.heights *= gains[:, None]
+
+    def forward(self, g: Tensor) -> Tensor:
+        slopes = self.slopes()
+        line = torch.stack([self.values()[:, 0] - slopes[:, 0] * self.knots[:, 0], slopes[:, 0]], 1)
+        return hinges(g.flatten(1), line, self.knots[:, 1:-1], slopes.diff()).view_as(g)
+
+    @torch.no_grad()
+    def place(self, g: Tensor, like: nn.Module, spacing: str = "even") -> Self:
+        """Spread the knots over inputs g (count, samples), and take the shape of `like` there."""
+        ordered = g.flatten(1).sort().values
+        shares = torch.linspace(0.002, 0.998, self.size, device=g.device)
+        knots = ordered[:, (shares * (ordered.shape[1] - 1)).long()]
+        low, high = knots[:, :1], knots[:, -1:]
+        even = low + (high - low).clamp(min=1e-2) * torch.linspace(0, 1, self.size, device=g.device)
+        # A little of the even spacing keeps knots apart where the inputs take few values.
+        knots = even if spacing == "even" else torch.lerp(knots, even, 0.05)
+        # Put one knot at 0, so that a rectifier is matched exactly.
+        nearest = knots.gather(1, knots.abs().argmin(1, keepdim=True))
+        knots = knots - nearest * ((low < 0) & (high > 0))
+        values = like(knots)
+        self.knots.copy_(knots)
+        self._observe(ordered.contiguous())
+        self.assign(values)
+        return self
+
+    def _observe(self, ordered: Tensor) -> None:
+        """Note the distribution of the sorted inputs."""
+
+
+class MonotoneTents(Tents):
+    """Tents that never fall and have f(0) = 0, whatever their parameters.
+
+    The root mean square slope over the inputs is held at `scale`, so the function cannot take
+    over the scale of its filter and free that from its penalties.
+    """
+
+    scale: Tensor
+    occupancy: Tensor  # (count, size − 1): the share of the inputs between neighbouring knots
+
+    def _create(self) -> None:
+        self.root_slopes = nn.Parameter(torch.ones(self.count, self.size - 1))
+        self.register_buffer("scale", torch.ones(self.count, 1))
+        self.register_buffer("occupancy", torch.ones_like(self.root_slopes.data) / (self.size - 1))
+
+    def _typical(self, slopes: Tensor) -> Tensor:
+        return ((self.occupancy * slopes.square()).sum(1, keepdim=True) + 1e-8).sqrt()
+
+    def amplify(self, gains: Tensor) -> None:
+        self.scale *= gains.detach()[:, None]
+
+    def _observe(self, ordered: Tensor) -> None:
+        below = torch.searchsorted(ordered, self.knots[:, 1:-1].contiguous()) / ordered.shape[1]
+        ends = torch.ones_like(below[:, :1])
+        self.occupancy.copy_(below.diff(prepend=0 * ends, append=ends) + 0.01)
+
+    def slopes(self) -> Tensor:
+        slopes = self.root_slopes.square()
+        return self.scale * slopes / self._typical(slopes)
+
+    def values(self) -> Tensor:
+        slopes, knots = self.slopes(), self.knots
+        values = functional.pad((slopes * knots.diff()).cumsum(1), (1, 0))
+        bends = slopes.diff() * torch.relu(-knots[:, 1:-1])
+        at_zero = bends.sum(1, keepdim=True) - slopes[:, :1] * knots[:, :1]
+        return values - at_zero
+
+    def assign(self, values: Tensor) -> None:
+        slopes = (values.diff() / self.knots.diff()).clamp(min=0)
+        self.scale.copy_(self._typical(slopes))
+        # A slope of exactly zero would have no gradient.
+        self.root_slopes.data.copy_((slopes / self.scale).clamp(min=0.01).sqrt())

@@ -1,0 +1,70 @@
+"""Output nonlinearities F: from the summed drive u (cells, bins) to spikes per bin."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from subunits.layers.base import Layer
+
+_FLOOR = -40.0  # below this, rates would become denormal numbers, which are slow
+_CEILING = 20.0  # exp of this many spikes in a bin is wrong, but still finite
+
+
+def inverse_softplus(y: Tensor) -> Tensor:
+    return y + torch.log(-torch.expm1(-y))
+
+
+class Output(Layer):
+    """F(u), with a threshold θ for each cell."""
+
+    def __init__(self, cells: int = 1) -> None:
+        super().__init__()
+        self.cells = cells
+        self.threshold = self._parameter(0.0)
+
+    def _parameter(self, value: float) -> nn.Parameter:
+        return nn.Parameter(torch.full((self.cells, 1), value))
+
+    @torch.no_grad()
+    def calibrate(self, u: Tensor, mean: Tensor) -> None:
+        """Set θ so that drives u (cells, samples) give `mean` (cells, 1) spikes per bin."""
+        low, high = u.amin(1, keepdim=True) - 1e3, u.amax(1, keepdim=True) + 1e3
+        for _ in range(30):
+            self.threshold.copy_((low + high) / 2)
+            above = self(u).mean(1, keepdim=True) > mean
+            low, high = self.threshold.where(above, low), high.where(above, self.threshold)
+
+
+class ExpOutput(Output):
+    """F(u) = exp(u − θ)."""
+
+    def forward(self, u: Tensor) -> Tensor:
+        return (u - self.threshold).clamp(_FLOOR, _CEILING).exp()
+
+
+class SoftplusOutput(Output):
+    """F(u) = α log(1 + exp(β (u − θ))), with α and β positive."""
+
+    def __init__(self, cells: int = 1) -> None:
+        super().__init__(cells)
+        self.log_alpha = self._parameter(0.0)
+        self.log_beta = self._parameter(0.0)
+
+    def forward(self, u: Tensor) -> Tensor:
+        return self.log_alpha.exp() * self._bend(u)
+
+    def _bend(self, u: Tensor) -> Tensor:
+        beta = self.log_beta.exp()
+        return functional.softplus(torch.addcmul(-beta * self.threshold, beta, u).clamp(min=_FLOOR))
+
+
+class SaturatingOutput(SoftplusOutput):
+    """F(u) = α x / (b x + 1), where x = log(1 + exp(β (u − θ))) and b > 0."""
+
+    def __init__(self, cells: int = 1) -> None:
+        super().__init__(cells)
+        self.log_saturation = self._parameter(-3.0)
+
+    def forward(self, u: Tensor) -> Tensor:
+        x = self._bend(u)
+        return self.log_alpha.exp() * x / (self.log_saturation.exp() * x + 1)

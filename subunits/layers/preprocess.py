@@ -1,0 +1,104 @@
+"""From a raw stimulus to the standardised one that filters see."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+from torch import Tensor
+
+from subunits.data.checks import chunks
+from subunits.data.recording import Recording, Spans
+from subunits.errors import InputError
+from subunits.layers.base import Layer
+
+_RATE_TOLERANCE = 0.01  # clocks of two sessions never agree exactly
+
+
+class Preprocess(Layer):
+    """s = (stimulus[crop] − mean) / scale, and the shape and timing that a model expects.
+
+    `crop` is (start, stop) for each spatial axis. There is one mean for each pixel, but one scale
+    for all, so that smooth filters stay smooth. Nothing here changes once it is made.
+    """
+
+    def __init__(
+        self,
+        space: Sequence[int],
+        dt: float,
+        upsample: int = 1,
+        mean: ArrayLike = 0.0,
+        scale: float = 1.0,
+        crop: Sequence[Sequence[int]] | None = None,
+    ) -> None:
+        super().__init__()
+        self.space, self.dt, self.upsample = tuple(space), dt, upsample
+        self.crop = [(0, size) for size in space] if crop is None else [tuple(c) for c in crop]
+        self.shape = tuple(stop - start for start, stop in self.crop)
+        self.pixels = math.prod(self.shape)
+        # Float64, outside torch: a large offset must be removed before rounding to float32.
+        self.mean, self.scale = np.asarray(mean, np.float64), float(scale)
+
+    @classmethod
+    def measure(
+        cls,
+        rec: Recording,
+        spans: Spans | None = None,
+        crop: Sequence[Sequence[int]] | None = None,
+    ) -> Self:
+        """Take the mean and scale from these frames of a recording; by default from all."""
+        region = cls(rec.space, rec.dt, rec.upsample, crop=crop).region
+        spans = rec.unbroken(rec.trials if spans is None else spans)
+        parts = [(part, *region) for span in spans for part in chunks(rec.stimulus, *span)]
+        frames = int(np.diff(spans).sum())
+        if not frames:
+            raise InputError("Every training frame of the stimulus holds NaN or infinity.")
+        # Offsets from the first frame are exactly zero for a constant stimulus.
+        first = rec.stimulus[(spans[0, 0], *region)].astype(np.float64)
+        mean = first + sum((rec.stimulus[part] - first).sum(0) for part in parts) / frames
+        power = sum(np.square(rec.stimulus[part] - mean).sum() for part in parts)
+        if not power > 0:
+            raise InputError(
+                "The stimulus is constant over the training frames, so no filter can be found. "
+                "Check that it is the right variable, with time as its first axis."
+            )
+        return cls(rec.space, rec.dt, rec.upsample, mean, (power / frames / mean.size) ** 0.5, crop)
+
+    @property
+    def region(self) -> tuple[slice, ...]:
+        return tuple(slice(*limits) for limits in self.crop)
+
+    def forward(self, stimulus: NDArray, frames: NDArray) -> Tensor:
+        """(pixels, len(frames)). Frame −1, and any NaN, is the mean stimulus."""
+        values = (stimulus[(frames, *self.region)] - self.mean) / self.scale
+        values = values.reshape(len(frames), -1).astype(np.float32)
+        values[frames < 0] = 0
+        return torch.from_numpy(values).nan_to_num_(0, 0, 0).T.contiguous()
+
+    def restore(self, filters: Tensor) -> NDArray:
+        """Filters (n, lags, *shape) in the units and the whole space of the stimulus as given."""
+        whole = np.zeros((*filters.shape[:2], *self.space))
+        whole[(..., *self.region)] = filters.detach().cpu().numpy() / self.scale
+        return whole
+
+    def check(self, rec: Recording) -> None:
+        if rec.space != self.space:
+            raise InputError(
+                f"The model takes frames of shape {self.space}, but the recording's are "
+                f"{rec.space}. Crop or resample the stimulus to match, or fit a new model."
+            )
+        if abs(rec.dt / self.dt - 1) > _RATE_TOLERANCE:
+            raise InputError(
+                f"The model takes frames of {self.dt:g} s, but the recording's last {rec.dt:g} s. "
+                "Resample the stimulus to the model's frame rate, or fit a new model."
+            )
+        if rec.upsample != self.upsample:
+            raise InputError(
+                f"The model has {self.upsample} bins in a frame, but the recording has "
+                f"{rec.upsample}. Bin the spikes with upsample={self.upsample}."
+            )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self  # copies of a model then share their prepared blocks

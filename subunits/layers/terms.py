@@ -1,0 +1,77 @@
+"""Linear terms beside the stimulus drive: h · x in the models' equations. Each gives (cells, bins)."""
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
+
+from subunits.data.recording import Recording
+from subunits.errors import InputError
+from subunits.kernels.spikes import after_spikes
+from subunits.layers.base import Inputs, Layer
+from subunits.layers.bases import Basis
+
+
+class Term(Layer):
+    """A weighted sum of something other than the stimulus."""
+
+    lags = 0  # bins of the past that it reads
+
+    def check(self, rec: Recording) -> None:
+        """Raise if the recording lacks what the term reads."""
+
+
+class _SpikeFilter(Term):
+    def __init__(self, basis: Basis, cells: int = 1) -> None:
+        super().__init__()
+        self.basis, self.cells, self.lags = basis, cells, basis.lags
+        self.weight = nn.Parameter(torch.zeros(cells, basis.size))
+
+    def kernels(self) -> Tensor:
+        """(cells, lags), starting one bin after the spike. Weights are in units of the drive."""
+        return self.basis(self.weight) / self.basis.matrix.max()
+
+
+class SpikeHistory(_SpikeFilter):
+    """Σ_τ h(τ) y(t − τ) over τ ≥ 1 bin, for each cell's own spikes."""
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        return after_spikes(inputs.counts, self.kernels())
+
+
+class Coupling(_SpikeFilter):
+    """Σ_c Σ_τ h_c(τ) y_c(t − τ) over τ ≥ 1 bin, for the spikes of `cells` other cells."""
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        return after_spikes(inputs.neighbours, self.kernels()).sum(0, keepdim=True)
+
+    def check(self, rec: Recording) -> None:
+        if rec.neighbours.shape[1] != self.cells:
+            raise InputError(
+                f"The model is coupled to {self.cells} other cell(s), but the recording has "
+                f"{rec.neighbours.shape[1]}. Give the same cells, in the same order."
+            )
+
+
+class Covariates(Term):
+    """w · (x − mean) / scale, for the covariates x of the same bin."""
+
+    moments: Tensor
+
+    def __init__(self, mean: ArrayLike, scale: ArrayLike, cells: int = 1) -> None:
+        super().__init__()
+        self.mean, self.scale, self.cells = np.asarray(mean), np.asarray(scale), cells
+        moments = torch.tensor(np.stack([self.mean, self.scale])).float()
+        self.register_buffer("moments", moments[..., None], persistent=False)
+        self.weight = nn.Parameter(torch.zeros(cells, len(self.mean)))
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        mean, scale = self.moments
+        return self.weight @ ((inputs.covariates - mean) / scale).nan_to_num(0, 0, 0)
+
+    def check(self, rec: Recording) -> None:
+        if rec.covariates.shape[1] != len(self.mean):
+            raise InputError(
+                f"The model takes {len(self.mean)} covariate(s), but the recording has "
+                f"{rec.covariates.shape[1]}. Give the same ones, in the same order."
+            )

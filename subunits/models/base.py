@@ -1,0 +1,104 @@
+"""What every model can do."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from subunits.data.recording import Recording
+from subunits.errors import InputError
+from subunits.layers.base import Inputs, Layer
+from subunits.layers.filters import Filters
+from subunits.layers.outputs import Output
+from subunits.layers.preprocess import Preprocess
+from subunits.layers.terms import Term
+from subunits.models.blocks import read_blocks
+
+Terms = Mapping[str, Term] | nn.ModuleDict | None
+
+
+class Model(Layer):
+    """r = F[drive(s) + h · x], in spikes per bin. A subclass supplies `drive`.
+
+    `bank` holds the stimulus filters, `output` is F, and `terms` are the linear terms h · x,
+    by name: "history", "coupling" and "covariates".
+    """
+
+    fixed: tuple[str, ...] = ()  # parameters that training leaves alone
+
+    def __init__(
+        self, preprocess: Preprocess, bank: Filters, output: Output, terms: Terms = None
+    ) -> None:
+        super().__init__()
+        self.preprocess, self.bank, self.output = preprocess, bank, output
+        self.terms = nn.ModuleDict(None if terms is None else dict(terms.items()))
+
+    def drive(self, stimulus: Tensor) -> Tensor:
+        """From the standardised stimulus (pixels, frames) to (cells, bins)."""
+        raise NotImplementedError
+
+    def generator(self, inputs: Inputs) -> Tensor:
+        """u, the argument of F: (cells, bins)."""
+        return sum((term(inputs) for term in self.terms.values()), self.drive(inputs.stimulus))
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        return self.output(self.generator(inputs))
+
+    @property
+    def cells(self) -> int:
+        return self.output.cells
+
+    @property
+    def stimulus_reach(self) -> int:
+        """How many earlier frames the drive reads."""
+        return self.bank.basis.reach
+
+    @property
+    def reach(self) -> int:
+        """How many earlier frames a prediction reads. As many are unscored after each break."""
+        lags = max((term.lags for term in self.modules() if isinstance(term, Term)), default=0)
+        return max(self.stimulus_reach, -(-lags // self.preprocess.upsample))
+
+    @property
+    def lead(self) -> int:
+        """The frames of lead-in that a block needs."""
+        return self.reach
+
+    def predict(self, rec: Recording) -> NDArray:
+        """(bins, cells) in spikes/s, given the recorded spike history.
+
+        Before each trial, the stimulus is taken to be at its mean and the cell silent.
+        """
+        return self.trace(rec, self) / rec.bin_width
+
+    def filters(self) -> NDArray:
+        """(subunits, lags, *space), lag 0 first and lags one bin apart, in the stimulus's units."""
+        banks = [module for module in self.modules() if isinstance(module, Filters)]
+        return np.concatenate([self.preprocess.restore(bank.kernels()) for bank in banks])
+
+    @torch.no_grad()
+    def trace(self, rec: Recording, signal: Callable[[Inputs], Tensor]) -> NDArray:
+        """Any signal (k, bins) of the model over a whole recording, as (bins, k)."""
+        self.check(rec)
+        like = self.output.threshold
+        parts = [
+            signal(block.inputs).cpu().numpy()[:, block.own]
+            for block in read_blocks(rec, rec.trials, self.preprocess, self.lead, like)
+        ]
+        return np.concatenate(parts, 1).T.astype(np.float64)
+
+    def check(self, rec: Recording) -> None:
+        """Raise unless the model can take this recording."""
+        if not isinstance(rec, Recording):
+            raise InputError(f"Expected a subunits.Recording, but got {type(rec).__name__}.")
+        self.preprocess.check(rec)
+        if rec.cells != self.cells:
+            raise InputError(
+                f"The model is of {self.cells} cell(s), but the recording has {rec.cells}. "
+                "Pick one with rec.cell(i), or give the cells that it was fitted to."
+            )
+        for term in self.modules():
+            if isinstance(term, Term):
+                term.check(rec)

@@ -1,0 +1,25 @@
+"""The generalized quadratic model (McFarland, Cui and Butts 2013)."""
+
+import torch
+from torch import Tensor
+
+from subunits.models.signed import SignedModel
+
+
+class GQM(SignedModel):
+    """r = F[k_lin · s + Σ_i w_i (k_i · s)² + h · x].
+
+    The bank's first filter is k_lin, and its sign is 1. The others are the k_i.
+    """
+
+    fixed = ("bank.bias",)  # a bias inside a square would only repeat the linear term
+
+    def subunits(self, stimulus: Tensor) -> Tensor:
+        linear, quadratic = self.bank(stimulus).split([1, self.bank.count - 1])
+        return torch.cat([linear, quadratic * quadratic])
+
+    def drive(self, stimulus: Tensor) -> Tensor:
+        return self.w @ self.subunits(stimulus)
+
+    def amplify(self, gains: Tensor) -> None:
+        self.bank.amplify(torch.cat([gains[:1], gains[1:].sqrt()]))

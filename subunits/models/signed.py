@@ -1,0 +1,51 @@
+"""Models that add excitatory subunits and subtract suppressive ones."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from subunits.errors import InputError
+from subunits.layers.base import PerSubunit
+from subunits.layers.filters import Filters
+from subunits.layers.outputs import Output
+from subunits.layers.preprocess import Preprocess
+from subunits.models.base import Model, Terms
+
+
+class SignedModel(Model):
+    """A model with a sign w_i = ±1 for each filter of its bank."""
+
+    w: Tensor  # (1, subunits)
+
+    def __init__(
+        self,
+        preprocess: Preprocess,
+        bank: Filters,
+        signs: Sequence[int],
+        output: Output,
+        terms: Terms = None,
+    ) -> None:
+        super().__init__(preprocess, bank, output, terms)
+        if len(signs) != bank.count or not set(signs) <= {-1, 1}:
+            raise InputError(f"signs must be 1 or -1 for each of {bank.count} filters: {signs}.")
+        self.register_buffer("w", torch.tensor([list(signs)]).float(), persistent=False)
+
+    @property
+    def signs(self) -> list[int]:
+        return [int(sign) for sign in self.w[0].tolist()]
+
+    def subunits(self, stimulus: Tensor) -> Tensor:
+        """Each subunit's output before its sign: (subunits, bins)."""
+        raise NotImplementedError
+
+    def amplify(self, gains: Tensor) -> None:
+        """Multiply each subunit's output by a positive gain, as nearly as its form allows."""
+        raise NotImplementedError
+
+    def keep(self, subunits: Sequence[int]) -> None:
+        """Keep these subunits, in this order. One may be named twice."""
+        self.w = self.w[:, list(subunits)]
+        for name, layer in list(self.named_children()):
+            if isinstance(layer, PerSubunit):
+                setattr(self, name, layer.take(subunits))

@@ -1,0 +1,150 @@
+"""Settings and their defaults, read from the same YAML files that the command line composes."""
+
+import difflib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from subunits.errors import InputError
+
+AUTO = "auto"
+
+_HERE = Path(__file__).parent
+# A wheel holds conf/ inside the package; a checkout, beside it.
+CONF = _HERE / "conf" if (_HERE / "conf").is_dir() else _HERE.parent / "conf"
+
+
+@dataclass(frozen=True)
+class Rule:
+    """The values that a setting may take: a kind of number within limits, or some words."""
+
+    number: type | None = None
+    least: float = 0
+    most: float = math.inf
+    words: tuple[Any, ...] = ()
+    above: bool = False  # `least` itself is not allowed
+
+    def check(self, key: str, value: Any) -> Any:
+        if any(type(value) is type(word) and value == word for word in self.words):
+            return value
+        kind = Integral if self.number is int else Real
+        if self.number and isinstance(value, kind) and not isinstance(value, bool):
+            number = self.number(value)
+            inside = self.least <= number <= self.most and math.isfinite(number)
+            if inside and not (self.above and number == self.least):
+                return number
+        raise InputError(f"{key} must be {self}, but it is {value!r}.")
+
+    def __str__(self) -> str:
+        options = [str(word).lower() for word in self.words]
+        if self.number:
+            limits = f"above {self.least:g}" if self.above else f"from {self.least:g}"
+            limits += f" to {self.most:g}" if self.most < math.inf else "" if self.above else " up"
+            options.insert(0, f"a {'whole ' * (self.number is int)}number {limits}")
+        return " or ".join(options)
+
+
+def choice(*words: Any) -> Rule:
+    return Rule(words=words)
+
+
+_FLAG = choice(True, False)
+_AMOUNT = Rule(float, words=(AUTO,))
+_COUNT = Rule(int, words=(AUTO,))
+_SIZE = Rule(int, 1, words=(AUTO,))
+_SHARE = Rule(float, 0, 0.9, words=(AUTO,))
+
+RULES: dict[str, Rule] = {
+    "seed": Rule(int, 0, 2**32 - 1),
+    "val": Rule(float, 0, 0.9, words=(AUTO,), above=True),
+    "test": _SHARE,
+    "duration": Rule(float, above=True, words=(None,)),
+    "freedom": Rule(float, above=True, words=(None,)),
+    "overwrite": _FLAG,
+    "progress": _FLAG,
+    "window": Rule(float, above=True, words=(AUTO,)),
+    "history": _AMOUNT,
+    "coupling": Rule(float),
+    "filters": choice(AUTO, "free", "separable", "shared"),
+    "filter_rank": Rule(int, 1),
+    "basis": choice(AUTO, "lags", "tent", "cosine"),
+    "basis_size": Rule(int, 2, words=(AUTO,)),
+    "history_size": Rule(int, 1),
+    "output": choice(AUTO, "softplus", "saturating", "exp"),
+    "excitatory": _COUNT,
+    "suppressive": _COUNT,
+    "upstream": choice(AUTO, "monotone", "tents", "rectified", "softplus", "squared", "linear"),
+    "knots": Rule(int, 3),
+    "knot_spacing": choice("even", "quantile"),
+    "order": choice("joint", "alternate"),
+    "start": choice(AUTO, "random", "gqm", "delayed"),
+    "restarts": _SIZE,
+    "effort": choice("quick", "normal", "thorough"),
+    "optimizer": choice("lbfgs", "adam"),
+    "learning_rate": Rule(float, above=True),
+    "steps": _SIZE,
+    "tolerance": Rule(float, words=(AUTO,)),
+    "folds": _SIZE,
+    "refit": _FLAG,
+    **dict.fromkeys(
+        ["smooth_time", "smooth_space", "l1", "lnl1", "ridge", "smooth_upstream", "smooth_history"], _AMOUNT
+    ),
+}
+
+
+class Settings(dict[str, Any]):
+    """A dictionary whose keys also read as attributes."""
+
+    def __getattr__(self, key: str) -> Any:
+        try:
+            return self[key]
+        except KeyError:
+            raise AttributeError(key) from None
+
+    def named(self, key: str, otherwise: Any) -> Any:
+        """The value that the user named, or `otherwise` where it is left to us."""
+        return otherwise if self.get(key, AUTO) == AUTO else self[key]
+
+
+def options(group: str) -> list[str]:
+    return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+
+
+def unknown(what: str, name: Any, known: list[str]) -> InputError:
+    close = difflib.get_close_matches(str(name), known, 1)
+    hint = f" Did you mean {close[0]}?" if close else ""
+    return InputError(f"There is no {what} {name!r}.{hint} The choices are: {', '.join(known)}.")
+
+
+@cache
+def _read(name: str) -> dict[str, Any]:
+    content: Any = OmegaConf.to_container(OmegaConf.load(CONF / f"{name}.yaml"))
+    merged: dict[str, Any] = {}
+    for entry in content.pop("defaults", []):
+        if isinstance(entry, str) and entry.endswith("@_here_"):
+            merged |= _read(entry.removeprefix("/").removesuffix("@_here_"))
+    return merged | content
+
+
+def defaults(group: str, name: str | None = None) -> Settings:
+    """The defaults of one option of a group, such as ("model", "nim"), or of one file."""
+    if name is None:
+        return Settings(_read(group))
+    if name not in options(group):
+        raise unknown(group, name, options(group))
+    return Settings(_read(f"{group}/{name}"))
+
+
+def override(base: Settings, given: Mapping[str, Any], owner: str) -> Settings:
+    """`base` with the given values in place, each checked."""
+    for key in given:
+        if key not in base:
+            raise unknown(f"{owner} setting", key, sorted(base))
+    merged = {**base, **given}
+    return Settings({k: RULES[k].check(k, v) if k in RULES else v for k, v in merged.items()})

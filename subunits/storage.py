@@ -1,0 +1,100 @@
+"""Models on disk: tensors in safetensors, with the layers' arguments as JSON. Nothing is pickled."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.torch
+import torch
+from torch import nn
+
+from subunits.errors import InputError
+from subunits.layers.base import Layer
+from subunits.models import Model, SeparateCells
+
+FORMAT_VERSION = 1
+MODEL_FILE = "model.safetensors"
+
+
+def write_atomically(path: Path, content: bytes | str) -> None:
+    """Leave either the old file or the whole new one, whenever the process dies."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        if partial.exists():
+            partial.unlink()
+        raise InputError(
+            f"Cannot write {path}: {error.strerror}. Free some space or choose another folder."
+        ) from None
+
+
+def describe(value: Any) -> Any:
+    """A layer, or one of its arguments, as plain JSON values."""
+    if isinstance(value, Layer):
+        return {"layer": value.kind(), "arguments": describe(value.arguments())}
+    if isinstance(value, dict | nn.ModuleDict):
+        return {name: describe(item) for name, item in value.items()}
+    if isinstance(value, list | tuple | nn.ModuleList):
+        return [describe(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    raise InputError(
+        f"A {type(value).__name__} cannot be saved in a model. Derive modules from "
+        "subunits.layers.Layer, and give them numbers, text, lists or layers as arguments."
+    )
+
+
+def _build(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_build(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "layer" not in value:
+        return {name: _build(item) for name, item in value.items()}
+    if value["layer"] not in Layer.kinds:
+        raise InputError(
+            f"it has a layer {value['layer']!r}. If that is your own, import it before loading"
+        )
+    return Layer.kinds[value["layer"]](**_build(value["arguments"]))
+
+
+def save_model(model: Layer, path: Path) -> None:
+    tensors = {name: t.detach().cpu().contiguous().clone() for name, t in model.state_dict().items()}
+    # One entry, since safetensors writes several in no fixed order.
+    header = json.dumps({"format_version": FORMAT_VERSION, "model": describe(model)})
+    write_atomically(path, safetensors.torch.save(tensors, {"subunits": header}))
+
+
+def load(path: str | os.PathLike[str]) -> Model | SeparateCells:
+    """The model in a run's folder, or in a .safetensors file, on the CPU."""
+    file = Path(path) / MODEL_FILE if Path(path).is_dir() else Path(path)
+    if not file.is_file():
+        raise InputError(f"There is no saved model at {file}. Give the folder of a finished run.")
+    try:
+        with safetensors.safe_open(file, "pt") as saved:
+            if "subunits" not in (saved.metadata() or {}):
+                raise InputError("it was not saved by this package")
+            header = json.loads(saved.metadata()["subunits"])
+            tensors = {name: saved.get_tensor(name) for name in list(saved.keys())}
+        if header["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"it has format version {header['format_version']}, and this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade subunits"
+            )
+        with torch.random.fork_rng(devices=[]):  # new layers start at random
+            model = _build(header["model"])
+        model.load_state_dict(tensors)
+    except Exception as error:  # a damaged file can fail in any layer's constructor
+        raise InputError(f"Cannot load {file}: {error}.") from None
+    return model

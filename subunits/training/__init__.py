@@ -1,0 +1,1 @@
+"""Fitting: objectives, penalties, optimisers, each model's recipe, and selection."""

@@ -1,0 +1,133 @@
+"""The scored parts of a recording, as batches on the device."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningDataModule
+from numpy.typing import NDArray
+from torch import Tensor
+
+from subunits.data.recording import Recording, Spans
+from subunits.layers.base import Inputs
+from subunits.models import Model
+from subunits.models.blocks import Block, read_blocks
+
+_SAMPLE = 2**15  # bins; enough for a mean or a quantile
+_KEPT_LAYOUTS = 3
+
+
+@dataclass(frozen=True)
+class Batch:
+    """A block and what the likelihood needs of it."""
+
+    inputs: Inputs
+    scored: Tensor  # (bins,), 1 or 0
+    where: Tensor  # flat indices into (cells, bins) of the scored bins with spikes
+    spikes: Tensor  # their counts
+
+    @classmethod
+    def of(cls, block: Block, mask: NDArray) -> "Batch":
+        counts = block.inputs.counts
+        scored = torch.from_numpy(block.own & mask[block.bins]).to(counts)
+        where = (counts * scored).flatten().nonzero()[:, 0]
+        return cls(block.inputs, scored, where, counts.flatten()[where])
+
+
+@dataclass(frozen=True)
+class Batches:
+    """All of a part: one full-batch step. Lightning passes it through unopened."""
+
+    items: list[Batch]
+    spikes: float
+
+    def to(self, *_: object, **__: object) -> "Batches":
+        return self  # they were made on the device
+
+
+class Part:
+    """Some spans of a recording, scored from `reach` frames after each break.
+
+    Nothing outside the spans is read, so one part cannot leak into another.
+    """
+
+    def __init__(self, rec: Recording, spans: Spans, reach: int, block_bins: int | None = None):
+        self.rec, self.spans, self.block_bins = rec, rec.unbroken(spans), block_bins
+        self.mask = rec.mask(spans, reach)
+        self.counts = rec.counts[self.mask]
+        self.spikes = float(self.counts.sum())
+        self._batches: dict[tuple[object, ...], Batches] = {}
+
+    def batches(self, model: Model) -> Batches:
+        like = model.output.threshold
+        key = (model.preprocess, model.lead, like.device, like.dtype)
+        if key not in self._batches:
+            if len(self._batches) == _KEPT_LAYOUTS:
+                del self._batches[next(iter(self._batches))]
+            blocks = read_blocks(
+                self.rec, self.spans, model.preprocess, model.lead, like, self.block_bins
+            )
+            items = [Batch.of(block, self.mask) for block in blocks]
+            self._batches[key] = Batches([b for b in items if b.scored.any()], self.spikes)
+        return self._batches[key]
+
+    def release(self) -> None:
+        """Free the batches' memory."""
+        self._batches.clear()
+
+    @torch.no_grad()
+    def signal(self, model: Model, signal: Callable[[Inputs], Tensor], every: int = 1) -> Tensor:
+        """A signal (..., bins) of the model, in the scored bins."""
+        parts = [
+            signal(batch.inputs)[..., batch.scored.nonzero()[::every, 0]]
+            for batch in self.batches(model).items
+        ]
+        return torch.cat(parts, -1)
+
+    def sample(self, model: Model, signal: Callable[[Inputs], Tensor]) -> Tensor:
+        """The same in an even sample of the scored bins."""
+        return self.signal(model, signal, every=len(self.counts) // _SAMPLE | 1)
+
+    def expected(self, model: Model) -> NDArray:
+        """(scored bins, cells), in spikes per bin."""
+        return self.signal(model, model).T.cpu().numpy().astype(np.float64)
+
+    def calibrate(self, model: Model) -> None:
+        """Set the model's threshold so that its mean rate is the cell's."""
+        u = self.sample(model, model.generator)
+        mean = np.maximum(self.counts.sum(0), 0.5) / len(self.counts)
+        model.output.calibrate(u, u.new_tensor(mean)[:, None])
+
+
+class Fold(LightningDataModule):
+    """A training part, and the validation part that judges what was fitted to it."""
+
+    def __init__(self, train: Part, val: Part | None) -> None:
+        super().__init__()
+        self.train, self.val = train, val
+
+    def train_dataloader(self) -> Iterable[Batches]:
+        return self._loader(self.train)
+
+    def val_dataloader(self) -> Iterable[Batches]:
+        return self._loader(self.val) if self.val else []
+
+    def _loader(self, part: Part) -> Iterable[Batches]:
+        assert self.trainer is not None
+        model = self.trainer.lightning_module.get_submodule("model")
+        assert isinstance(model, Model)
+        return _Once(part.batches(model))
+
+
+class _Once:
+    """A loader of one item. Lightning would take a list for a collection of loaders."""
+
+    def __init__(self, batches: Batches) -> None:
+        self.batches = batches
+
+    def __iter__(self) -> Iterable[Batches]:
+        return iter([self.batches])
+
+    def __len__(self) -> int:
+        return 1

@@ -1,0 +1,196 @@
+"""The fit of one model to one recording: what a recipe works with."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from subunits.data import splits
+from subunits.data.recording import Recording, Spans, Split
+from subunits.errors import InputError, warn
+from subunits.models import Model
+from subunits.settings import Settings
+from subunits.training.data import Fold, Part
+from subunits.training.monitor import Monitor
+from subunits.training.penalties import Strengths, starting_strengths
+from subunits.training.stages import Stage, run_stage
+
+M = TypeVar("M", bound=Model)
+
+_CHUNKS = 40  # stretches of validation data, taken as independent when candidates are compared
+_MINIBATCH_BINS = 2**12
+_LIGHT_WORK = 4e8  # multiplications in one pass over the data
+
+
+class Effort(NamedTuple):
+    """Bounds on the work, in counts, so that a seed fixes the result."""
+
+    steps: int  # iterations of a stage
+    tolerance: float  # nats/spike over one round
+    restarts: int
+    moves: int  # along each penalty's path
+    subunits: int  # of each sign
+
+
+EFFORTS = {
+    "quick": Effort(100, 4e-4, 1, 1, 8),
+    "normal": Effort(200, 1.5e-4, 2, 3, 12),
+    "thorough": Effort(500, 4e-5, 6, 5, 20),
+}
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One model for each fold, all of one form and under the same penalties."""
+
+    models: Sequence[Model]
+    strengths: Strengths
+    choices: dict[str, Any] = field(default_factory=dict)  # settings that it stands for
+    gains: NDArray = field(default_factory=lambda: np.zeros(0))  # bits/spike, by chunk
+    converged: bool = False
+    refit: Sequence[Stage] = (Stage("refit", precision=2),)  # how to continue it on more data
+
+    @property
+    def model(self) -> Model:
+        return self.models[0]
+
+    @property
+    def score(self) -> float:
+        """Validation bits/spike."""
+        return float(self.gains.sum())
+
+    def lead_over(self, other: "Candidate") -> tuple[float, float]:
+        """The paired difference in score, and its standard error."""
+        difference = self.gains - other.gains
+        return float(difference.sum()), float(difference.std() * math.sqrt(len(difference)))
+
+    def choosing(self, **choices: Any) -> "Candidate":
+        return replace(self, choices=self.choices | choices)
+
+    def under(self, **strengths: float) -> "Candidate":
+        return replace(self, strengths={**self.strengths, **strengths})
+
+
+class Job:
+    """Trains and scores candidates. It is never given the test frames."""
+
+    folds: list[Fold]
+
+    def __init__(
+        self,
+        rec: Recording,
+        split: Split,
+        settings: Settings,
+        device: torch.device,
+        monitors: Sequence[Monitor] = (),
+    ) -> None:
+        self.rec, self.settings, self.device, self.monitors = rec, settings, device, monitors
+        self.train_spans, self.val_spans = split.train, split.val
+        known = np.concatenate([split.train, split.val])
+        self.known_spans = known[np.argsort(known[:, 0])]
+        effort = EFFORTS[settings.effort]
+        self.effort = effort._replace(
+            **{k: settings.named(k, getattr(effort, k)) for k in ("steps", "tolerance", "restarts")}
+        )
+        self.chosen: dict[str, Any] = {}
+        self.tried: list[dict[str, Any]] = []
+
+    def set_reach(self, reach: int) -> None:
+        """Make the folds. All candidates are scored on the same bins, so none may reach further."""
+        self.reach = reach
+        count = self.settings.named("folds", 1)
+        pairs = [(self.train_spans, self.val_spans)]
+        if count > 1:
+            pairs = splits.folds(self.rec, self.known_spans, count)
+        self.folds = [
+            Fold(self.part(train, "training"), self.part(val, "validation")) for train, val in pairs
+        ]
+        self.chosen["folds"] = count
+        if short := int((np.diff(self.rec.trials) <= reach).sum()):
+            warn(f"{short} trial(s) are no longer than the model's window and are masked.")
+
+    def part(self, spans: Spans, name: str) -> Part:
+        small = name == "training" and self.settings.optimizer == "adam"
+        part = Part(self.rec, spans, self.reach, _MINIBATCH_BINS if small else None)
+        if not len(part.counts):
+            longest = int(np.diff(part.spans).max(initial=0))
+            raise InputError(
+                f"The window and history reach back {self.reach * self.rec.dt:g} s, which leaves "
+                f"no {name} bin: the longest unbroken {name} stretch lasts "
+                f"{longest * self.rec.dt:g} s. Shorten window or history, or give more data."
+            )
+        if not part.spikes:
+            raise InputError(f"There are no spikes in the {name} data, so nothing can be fitted.")
+        return part
+
+    @property
+    def spikes(self) -> float:
+        return self.folds[0].train.spikes
+
+    def is_light(self, model: Model) -> bool:
+        """Whether the model is cheap enough to evaluate that a wider search costs little."""
+        weights = sum(parameter.numel() for parameter in model.bank.parameters())
+        return len(self.folds[0].train.counts) * (weights + 100 * model.bank.count) < _LIGHT_WORK
+
+    def copy(self, model: M) -> M:
+        return copy.deepcopy(model).to(self.device)
+
+    def start(self, build: Callable[[], Model], **choices: Any) -> Candidate:
+        """An untrained candidate whose mean rate is the cell's."""
+        model = build().to(self.device)
+        strengths = starting_strengths(self.settings, self.spikes)
+        candidate = Candidate([model] * len(self.folds), strengths, choices)
+        return self.edit(candidate, lambda model, part: None)
+
+    def edit(
+        self, candidate: Candidate, change: Callable[[Any, Part], Model | None], **choices: Any
+    ) -> Candidate:
+        """A copy after `change(model, training part)`, which may return a new model."""
+        models = []
+        for fold, original in zip(self.folds, candidate.models, strict=True):
+            model = self.copy(original)
+            with torch.no_grad():
+                model = (change(model, fold.train) or model).to(self.device)
+            fold.train.calibrate(model)
+            models.append(model)
+        return replace(candidate, models=models, gains=np.zeros(0)).choosing(**choices)
+
+    def train(self, candidate: Candidate, *stages: Stage) -> Candidate:
+        """A copy after these stages, with its validation score."""
+        models = [self.copy(model) for model in candidate.models]
+        pairs = list(zip(models, self.folds, strict=True))
+        converged = [self.run(model, fold, stages, candidate.strengths) for model, fold in pairs]
+        held_out = [(model, fold.train, fold.val) for model, fold in pairs if fold.val]
+        gains = np.concatenate([stages[-1].objective.gains(*each) for each in held_out])
+        edges = np.unique(np.linspace(0, len(gains), _CHUNKS, endpoint=False).astype(int))
+        spikes = sum(val.spikes for _, _, val in held_out)
+        gains = np.add.reduceat(gains, edges) / spikes / math.log(2)
+        trained = replace(candidate, models=models, gains=gains, converged=all(converged))
+        self.tried.append(
+            {"stage": stages[-1].name, **trained.choices, **trained.strengths, "val": trained.score}
+        )
+        return trained
+
+    def run(self, model: Model, fold: Fold, stages: Sequence[Stage], strengths: Strengths) -> bool:
+        """Train one model in place. Returns whether the last stage converged."""
+        converged = True
+        for stage in stages:
+            for monitor in self.monitors:
+                monitor.stage = stage.name
+            adam = self.settings.optimizer == "adam"
+            converged = run_stage(
+                model,
+                fold,
+                stage,
+                self.effort.steps,
+                self.monitors,
+                strengths=strengths,
+                tolerance=self.effort.tolerance / stage.precision,
+                learning_rate=self.settings.learning_rate if adam else None,
+            )
+        return converged

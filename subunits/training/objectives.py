@@ -1,0 +1,143 @@
+"""LightningModules. An epoch is one round of several optimiser iterations over all the data."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningModule
+from numpy.typing import NDArray
+from torch import Tensor
+
+from subunits.analysis.scores import TINY_RATE, log_likelihood
+from subunits.errors import InputError
+from subunits.models import Model
+from subunits.training.adam import ProximalAdam
+from subunits.training.data import Batch, Batches, Part
+from subunits.training.lbfgs import LBFGS
+from subunits.training.penalties import Penalties, Strengths
+from subunits.training.scaling import step_scales
+
+ROUND = 10  # iterations
+_PROBED_BINS = 2**15
+
+
+class Objective(LightningModule):
+    """Minimises a loss per spike plus penalties over the parameters that require a gradient.
+
+    It has converged when a round lowers their sum by less than `tolerance`.
+    A `learning_rate` picks minibatch Adam in place of L-BFGS.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        strengths: Strengths,
+        tolerance: float,
+        learning_rate: float | None = None,
+    ) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.model, self.strengths = model, strengths
+        self.tolerance, self.learning_rate = tolerance, learning_rate
+        self.free = [p for p in model.parameters() if p.requires_grad]
+        self.loss, self.converged = math.inf, False
+        self.val_score = math.nan
+
+    def backpropagate(self, batches: Sequence[Batch], spikes: float) -> Tensor:
+        """The loss per spike, with its gradient added to the parameters'."""
+        raise NotImplementedError
+
+    def curvature(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """An output of the model, and the summed loss's second derivative with respect to it."""
+        raise NotImplementedError
+
+    @classmethod
+    def gains(cls, model: Model, train: Part, part: Part) -> NDArray:
+        """Each scored bin's share of the score, in nats, for a model that was fitted to `train`."""
+        raise NotImplementedError
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        self.penalties = Penalties(self.model, self.strengths)
+        if self.learning_rate:
+            return ProximalAdam(self.free, self.learning_rate)
+        batches = self.trainer.datamodule.train.batches(self.model)  # type: ignore[attr-defined]
+        with torch.enable_grad():
+            scales = step_scales(self.free, self._probes(batches), self.penalties.smooth())
+        return LBFGS(self.free, scales, ROUND)
+
+    def training_step(self, batches: Batches) -> None:
+        optimizer: Any = self.optimizers()
+        optimizer.optimizer.set_l1(self.penalties.l1(self.free))
+        if self.learning_rate:
+            self._adam_round(optimizer, batches)
+        else:
+            self.loss = optimizer.step(partial(self._penalised, batches.items, batches.spikes))
+            self.converged = optimizer.optimizer.gained <= self.tolerance
+        if not math.isfinite(self.loss):
+            raise InputError(
+                "The loss is not finite. Check the stimulus and covariates for extreme values"
+                + (", or lower learning_rate." if self.learning_rate else ".")
+            )
+        self.trainer.should_stop = self.converged
+
+    def validation_step(self, _: Batches) -> None:
+        fold: Any = self.trainer.datamodule  # type: ignore[attr-defined]
+        gain = self.gains(self.model, fold.train, fold.val).sum()
+        self.val_score = float(gain / max(fold.val.spikes, 1) / math.log(2))
+
+    def _penalised(self, batches: Sequence[Batch], spikes: float) -> float:
+        loss = float(self.backpropagate(batches, spikes))
+        penalty = self.penalties.smooth()
+        if penalty is None:
+            return loss
+        if penalty.requires_grad:
+            penalty.backward()
+        return loss + float(penalty.detach())
+
+    def _probes(self, batches: Batches) -> Iterator[tuple[Tensor, Tensor]]:
+        sizes = np.array([float(batch.scored.sum()) for batch in batches.items])
+        count = int(np.searchsorted(sizes.cumsum(), _PROBED_BINS)) + 1
+        spikes = batches.spikes * sizes[:count].sum() / sizes.sum()
+        for batch in batches.items[:count]:
+            output, weight = self.curvature(batch)
+            yield output, weight / spikes
+
+    def _adam_round(self, optimizer: Any, batches: Batches) -> None:
+        share, before = batches.spikes / len(batches.items), self.loss
+        order = torch.cat([torch.randperm(len(batches.items)) for _ in range(ROUND)]).tolist()
+        losses = [optimizer.step(partial(self._penalised, [batches.items[i]], share)) for i in order]
+        sparse = zip(optimizer.optimizer.l1, self.free, strict=True)
+        self.loss = float(np.mean(losses)) + sum(float((w * p.detach().abs()).sum()) for w, p in sparse)
+        if before - self.loss <= self.tolerance:  # only noise is left at this rate
+            group = optimizer.param_groups[0]
+            group["lr"] /= 4
+            self.converged = group["lr"] < (self.learning_rate or 0) / 50
+
+
+class PoissonObjective(Objective):
+    """The Poisson negative log-likelihood, Σ_t rΔ − y log(rΔ), per spike."""
+
+    def backpropagate(self, batches: Sequence[Batch], spikes: float) -> Tensor:
+        losses = []
+        for batch in batches:
+            rate = self.model(batch.inputs)
+            # The gradient is written out: that saves autograd several passes over the bins.
+            with torch.no_grad():
+                at_spikes = rate.flatten()[batch.where] + TINY_RATE
+                losses += [(rate * batch.scored).sum(), -(batch.spikes * at_spikes.log()).sum()]
+                gradient = (batch.scored / spikes).repeat(len(rate))
+                gradient[batch.where] -= batch.spikes / spikes / at_spikes
+            rate.backward(gradient.view_as(rate))
+        return torch.stack(losses).cpu().double().sum() / spikes
+
+    def curvature(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        rate = self.model(batch.inputs)
+        return rate, batch.scored / (rate.detach() + TINY_RATE)
+
+    @classmethod
+    def gains(cls, model: Model, train: Part, part: Part) -> NDArray:
+        constant = log_likelihood(part.counts.mean(0), part.counts)
+        return (log_likelihood(part.expected(model), part.counts) - constant).sum(1)

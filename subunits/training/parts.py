@@ -1,0 +1,122 @@
+"""The layers that all models share, made to suit a job's settings and data."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from subunits import layers
+from subunits.analysis import extent
+from subunits.errors import InputError, warn
+from subunits.layers.bases import Basis, count_lags
+from subunits.layers.filters import Filters
+from subunits.layers.outputs import Output
+from subunits.layers.terms import Term
+from subunits.training.job import Job
+
+BASES = {"tent": layers.TentBasis, "cosine": layers.RaisedCosineBasis}
+OUTPUTS = {
+    "softplus": layers.SoftplusOutput,
+    "saturating": layers.SaturatingOutput,
+    "exp": layers.ExpOutput,
+}
+
+_MARGIN = 1.5  # a filter's weak tail lasts longer than its detectable part
+_BLIND_LAGS = 10  # frames, where no response shows
+_FREE_LAGS = 40  # longer filters go into a basis
+
+
+class Parts:
+    """Settles the window, history and basis, then makes layers of those sizes."""
+
+    def __init__(self, job: Job, extra_reach: float = 0.0) -> None:
+        rec, settings = job.rec, job.settings
+        self.job, self.rec, self.settings = job, rec, settings
+        for key in ("window", "history", "coupling"):
+            self._check_length(key, settings.named(key, 0))
+        self.preprocess = layers.Preprocess.measure(rec, job.train_spans)
+        self.window = settings.named("window", None) or self._find_window()
+        self.history = settings.named("history", self.window)
+        self.basis = self._basis()
+        self.output_form = settings.named("output", "saturating")
+        if settings.coupling and not rec.neighbours.shape[1]:
+            raise InputError("coupling needs other cells, but there is only one. Set coupling=0.")
+        spike_lags = count_lags(max(self.history, settings.coupling), rec.bin_width)
+        spike_reach = -(-spike_lags // rec.upsample) if self.history or settings.coupling else 0
+        job.set_reach(max(self.basis.reach + math.ceil(extra_reach / rec.dt), spike_reach))
+        job.chosen |= {"window": self.window, "history": self.history}
+
+    def bank(self, count: int, form: str | None = None) -> Filters:
+        form, shape = form or self.forms()[0], self.preprocess.shape
+        if form == "free":
+            return layers.FreeFilters(count, shape, self.basis)
+        rank = self.settings.filter_rank
+        return layers.SeparableFilters(count, shape, self.basis, rank, shared=form == "shared")
+
+    def forms(self) -> Sequence[str]:
+        """The forms of filter worth trying, the likeliest first."""
+        axes = sum(size > 1 for size in self.preprocess.shape)
+        return [self.settings.named("filters", "shared" if axes > 1 else "free")]
+
+    def output(self, form: str | None = None) -> Output:
+        return OUTPUTS[form or self.output_form](self.rec.cells)
+
+    def terms(self) -> dict[str, Term]:
+        rec, terms = self.rec, dict[str, Term]()
+        if self.history:
+            terms["history"] = self.history_term(self.history)
+        if self.settings.coupling:
+            basis = self._spike_basis(self.settings.coupling)
+            terms["coupling"] = layers.Coupling(basis, rec.neighbours.shape[1])
+        if rec.covariates.shape[1]:
+            values = rec.covariates[rec.mask(self.job.train_spans, 0)]
+            spread = np.where(np.ptp(values, axis=0) > 0, values.std(0), 1)
+            terms["covariates"] = layers.Covariates(values.mean(0), spread, rec.cells)
+        return terms
+
+    def history_term(self, window: float) -> layers.SpikeHistory:
+        return layers.SpikeHistory(self._spike_basis(window), self.rec.cells)
+
+    def _spike_basis(self, window: float) -> Basis:
+        size = self.settings.history_size
+        return layers.RaisedCosineBasis(window, self.rec.bin_width, size=size, offset=0.01)
+
+    def _check_length(self, key: str, seconds: float) -> None:
+        longest = np.diff(self.rec.trials).max() * self.rec.dt
+        if seconds >= longest:
+            what = "recording" if len(self.rec.trials) == 1 else "longest trial"
+            raise InputError(
+                f"{key}={seconds:g} s is longer than the {what}, which lasts {longest:g} s. "
+                f"Shorten {key}; it is in seconds, not bins."
+            )
+        if 0 < seconds < self.rec.bin_width / 2:
+            raise InputError(
+                f"{key}={seconds:g} s is shorter than a bin of {self.rec.bin_width:g} s. "
+                f"Lengthen {key}, or check dt: both are in seconds."
+            )
+
+    def _find_window(self) -> float:
+        found = extent.correlations(self.rec, self.job.train_spans, self.preprocess)
+        lags = extent.response_lags(found)
+        frames = _BLIND_LAGS if lags is None else math.ceil(_MARGIN * lags) + 1
+        shortest = min(np.diff(s).max(initial=0) for s in (self.job.train_spans, self.job.val_spans))
+        window = max(1, min(frames, int(shortest) // 2)) * self.rec.dt
+        if lags is None:
+            warn(
+                "No response to the stimulus stands above the noise at any lag, so the window is "
+                f"a guess of {window:g} s. Name one with window=, or check the spikes' alignment."
+            )
+        return window
+
+    def _basis(self) -> Basis:
+        rec, lags = self.rec, count_lags(self.window, self.rec.bin_width)
+        few = lags <= _FREE_LAGS and rec.upsample == 1 and not self.settings.named("basis_size", 0)
+        kind = self.settings.named("basis", "lags" if few else "tent")
+        self.job.chosen["basis"] = kind
+        if kind == "lags":
+            return layers.LagBasis(self.window, rec.dt, rec.upsample)
+        # Two tents to a frame resolve latencies finer than the frame.
+        tents = min(_FREE_LAGS, 2 * math.ceil(lags / rec.upsample) + 1)
+        size = self.settings.named("basis_size", tents if kind == "tent" else 12)
+        self.job.chosen["basis_size"] = size
+        return BASES[kind](self.window, rec.dt, rec.upsample, size)

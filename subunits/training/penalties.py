@@ -1,0 +1,135 @@
+"""Penalties, added to the negative log-likelihood per spike.
+
+They act on filters of the standardised stimulus, so a strength means the same whatever the
+stimulus's scale and the recording's length.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from subunits.layers.filters import Filters, FreeFilters
+from subunits.layers.nonlinearities import Tents
+from subunits.layers.terms import SpikeHistory
+
+Strengths = Mapping[str, float]
+
+_LNL1_EPSILON = 0.01
+
+
+def laplacian(maps: Tensor, axes: Sequence[int]) -> Tensor:
+    """The sum of second differences along the axes. Edges repeat, so a constant costs nothing."""
+    total = torch.zeros_like(maps)
+    for axis in axes:
+        first, last = maps.narrow(axis, 0, 1), maps.narrow(axis, -1, 1)
+        total = total + maps.diff(n=2, dim=axis, prepend=first, append=last)
+    return total
+
+
+def _in_space(bank: Filters) -> Tensor:
+    return laplacian(bank.coefficients(), range(2, 2 + len(bank.space)))
+
+
+def local_weights(maps: Tensor, axes: Sequence[int]) -> Tensor:
+    """The L1 weights of locally normalised L1: 1 / (ε + Σ |neighbours|) (Shah et al. 2020).
+
+    An entry among large neighbours is hardly shrunk, and an isolated one is removed.
+    """
+    total, size = torch.full_like(maps, _LNL1_EPSILON), maps.detach().abs()
+    for axis in axes:
+        inner = size.shape[axis] - 1
+        total.narrow(axis, 0, inner).add_(size.narrow(axis, 1, inner))
+        total.narrow(axis, 1, inner).add_(size.narrow(axis, 0, inner))
+    return 1 / total
+
+
+def _local(bank: Filters) -> Tensor:
+    first = 1 if isinstance(bank, FreeFilters) else 2  # the terms of a rank are no neighbours
+    return local_weights(bank.weight, range(first, bank.weight.ndim))
+
+
+def _history(term: SpikeHistory) -> Tensor:
+    # The weights' own size keeps those of a refractory period, where no spike falls, finite.
+    return torch.cat([term.weight.diff(), term.weight], 1)
+
+
+class Penalty(NamedTuple):
+    """How one setting penalises one kind of layer.
+
+    `term` gives the values to square and sum or, for a sparse penalty, the L1 weight of each entry
+    of the layer's `weight`. A search starts from `prior` / spikes, or / √spikes if sparse.
+    """
+
+    name: str
+    layer: type[nn.Module]
+    term: Callable[[Any], Tensor]
+    prior: float
+    sparse: bool = False
+    searched: bool = True
+
+
+PENALTIES = [
+    Penalty("lnl1", Filters, _local, 0.012, sparse=True),
+    Penalty("l1", Filters, lambda bank: torch.ones_like(bank.weight), 0.15, sparse=True),
+    Penalty("smooth_time", Filters, lambda bank: bank.basis.roughness(bank.coefficients()), 8),
+    Penalty("smooth_space", Filters, _in_space, 8),
+    Penalty("ridge", Filters, lambda bank: bank.coefficients(), 0.05, searched=False),
+    Penalty("smooth_upstream", Tents, lambda tents: tents.slopes().diff(), 40, searched=False),
+    Penalty("smooth_history", SpikeHistory, _history, 0.01, searched=False),
+]
+
+
+def starting_strengths(settings: Mapping[str, Any], spikes: float) -> dict[str, float]:
+    strengths = {
+        p.name: p.prior / spikes ** (0.5 if p.sparse else 1)
+        if settings[p.name] == "auto"
+        else settings[p.name]
+        for p in PENALTIES
+        if p.name in settings
+    }
+    # The two sparse penalties are alternatives, unless the user names both.
+    if settings["l1"] == "auto" and strengths["lnl1"]:
+        strengths["l1"] = 0.0
+    elif settings["lnl1"] == "auto" and strengths["l1"]:
+        strengths["lnl1"] = 0.0
+    return strengths
+
+
+def _applying(model: nn.Module, strengths: Strengths) -> Iterator[tuple[Penalty, Any]]:
+    for layer in model.modules():
+        for penalty in PENALTIES:
+            if strengths.get(penalty.name) and isinstance(layer, penalty.layer):
+                yield penalty, layer
+
+
+def in_effect(model: nn.Module, strengths: Strengths) -> list[Penalty]:
+    """The penalties that have something to act on in this model."""
+    acting = [p for p, layer in _applying(model, strengths) if p.term(layer).any()]
+    return [penalty for penalty in PENALTIES if penalty in acting]
+
+
+class Penalties:
+    """The penalties of one model at given strengths."""
+
+    def __init__(self, model: nn.Module, strengths: Strengths) -> None:
+        self.terms = [
+            (penalty, layer, strengths[penalty.name])
+            for penalty, layer in _applying(model, strengths)
+            if penalty.term(layer).any() or not penalty.sparse
+        ]
+
+    def smooth(self) -> Tensor | None:
+        """The differentiable part."""
+        values = [s * p.term(layer).square().sum() for p, layer, s in self.terms if not p.sparse]
+        return torch.stack(values).sum() if values else None
+
+    @torch.no_grad()
+    def l1(self, parameters: Sequence[Tensor]) -> list[Tensor]:
+        """The L1 weight of each entry of each parameter."""
+        weights = {parameter: torch.zeros_like(parameter) for parameter in parameters}
+        for penalty, layer, strength in self.terms:
+            if penalty.sparse and layer.weight in weights:
+                weights[layer.weight] += strength * penalty.term(layer)
+        return list(weights.values())

@@ -1,0 +1,65 @@
+"""Steps that several recipes share."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from subunits.layers.filters import Filters
+from subunits.models import Model
+from subunits.settings import AUTO
+from subunits.training.data import Part
+from subunits.training.job import Candidate, Job
+from subunits.training.parts import Parts
+from subunits.training.penalties import PENALTIES
+from subunits.training.selection import simplest
+from subunits.training.stages import Stage
+
+OUTPUT = Stage("output", free=["output.*"], frozen=[], length=0.15)
+
+
+def warm_up(job: Job, candidate: Candidate, length: float = 0.15) -> Candidate:
+    """Train without the sparse penalties, which would remove small random filters outright."""
+    dense = {p.name: 0.0 for p in PENALTIES if p.sparse and p.name in candidate.strengths}
+    warm = job.train(candidate.under(**dense), Stage("warm up", length=length))
+    return warm.under(**candidate.strengths)
+
+
+def delayed(bank: Filters, kernels: Tensor, share: float) -> Tensor:
+    """The bank's coefficients for kernels (n, lags, ...) delayed by a share of their latency."""
+    latency = int(kernels.transpose(0, 1).flatten(1).square().sum(1).argmax())
+    lags = max(1, round(share * latency))
+    return bank.basis.project(functional.pad(kernels, (0, 0) * (kernels.ndim - 2) + (lags, 0)))
+
+
+def simplify(job: Job, parts: Parts, candidate: Candidate) -> Candidate:
+    """Drop the saturation, and shorten or drop the history, where the data do not need them."""
+    stage = Stage("simplify", length=0.3 if job.is_light(candidate.model) else 0.1)
+    if job.settings.output == AUTO and candidate.choices.get("output") == "saturating":
+        plain = job.edit(candidate, partial(_set_output, parts, "softplus"), output="softplus")
+        candidate = simplest(job.train(plain, stage), candidate, errors=0.5)
+    if job.settings.history == AUTO:
+        lengths = [0.0, parts.history / 4] if parts.history > 8 * job.rec.bin_width else [0.0]
+        shorter = [
+            job.train(job.edit(candidate, partial(_set_history, parts, s), history=s), stage)
+            for s in lengths
+        ]
+        candidate = simplest(*shorter, candidate, errors=0.5)
+    return candidate
+
+
+def _set_output(parts: Parts, form: str, model: Model, _: Part) -> None:
+    output = parts.output(form)
+    output.load_state_dict(model.output.state_dict(), strict=False)
+    model.output = output
+
+
+def _set_history(parts: Parts, seconds: float, model: Model, _: Part) -> None:
+    old = model.terms.pop("history")
+    if seconds:
+        new = parts.history_term(seconds).to(old.get_parameter("weight").device)
+        kernels: Tensor = old.kernels()  # type: ignore[operator]
+        with torch.no_grad():
+            new.weight.copy_(new.basis.project(kernels) * new.basis.matrix.max())
+        model.terms["history"] = new

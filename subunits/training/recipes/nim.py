@@ -1,0 +1,154 @@
+"""The NIM: filters under rectifiers, then the upstream nonlinearities too, then the output."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+
+import torch
+
+from subunits import layers
+from subunits.models import NIM, Model
+from subunits.training.data import Part
+from subunits.training.job import Candidate, Job
+from subunits.training.parts import Parts
+from subunits.training.recipes.common import OUTPUT, delayed, simplify, warm_up
+from subunits.training.recipes.glm import fit_linear
+from subunits.training.recipes.gqm import start_quadratic
+from subunits.training.selection import best, simplest, tune_penalties
+from subunits.training.sizes import grow, prune, require_subunits
+from subunits.training.stages import Stage
+from subunits.training.subspace import Subspace
+
+FIXED = {
+    "rectified": layers.Rectified,
+    "softplus": layers.Softplus,
+    "squared": layers.Squared,
+    "linear": layers.Linear,
+}
+LEARNED = {"monotone": layers.MonotoneTents, "tents": layers.Tents}
+
+_FILTERS = Stage("filters", free=["bank.*", "terms.*", "output.threshold"], length=0.3)
+_SHAPES = Stage("nonlinearities", free=["upstream.*", "output.threshold"], length=0.3)
+_ALTERNATIONS = 3
+
+
+def recipe(job: Job) -> Candidate:
+    require_subunits(job)
+    parts = Parts(job)
+    fitted = grow(job, Starts(job, parts).fit)
+    if job.settings.order == "alternate":
+        return _alternate(job, prune(job, simplify(job, parts, tune_penalties(job, fitted))))
+    fitted = prune(job, tune_penalties(job, learn_upstream(job, fitted)))
+    fitted = simplify(job, parts, fitted)
+    return replace(job.train(fitted, OUTPUT), refit=[*fitted.refit, OUTPUT])
+
+
+class Starts:
+    """Ways to start a NIM of a given size. Validation data choose among them."""
+
+    def __init__(self, job: Job, parts: Parts) -> None:
+        self.job, self.parts = job, parts
+        self.upstream = FIXED.get(job.settings.upstream, layers.Rectified)
+
+    def fit(self, excitatory: int, suppressive: int) -> Candidate:
+        starts = self._starts([1] * excitatory + [-1] * suppressive)
+        return best(self.job.train(start, Stage("filters", length=0.3)) for start in starts)
+
+    def _starts(self, signs: list[int]) -> Iterator[Candidate]:
+        job, named = self.job, self.job.settings.named("start", None)
+        light = job.is_light(self._build(signs))
+        restarts = job.settings.named("restarts", job.effort.restarts - (not light))
+        if named in (None, "random"):
+            for _ in range(max(1, restarts)):
+                yield warm_up(job, self._fresh(signs).choosing(start="random"))
+        if named == "gqm" or (not named and light and job.effort.restarts > 1):
+            yield self._from_subspace(signs)
+        if named == "delayed" or (not named and light and len(signs) <= 4):
+            yield self._from_linear(signs)
+
+    def _build(self, signs: list[int]) -> NIM:
+        parts = self.parts
+        bank = parts.bank(len(signs))
+        return NIM(parts.preprocess, bank, self.upstream(), signs, parts.output(), parts.terms())
+
+    def _fresh(self, signs: list[int]) -> Candidate:
+        return self.job.start(partial(self._build, signs), output=self.parts.output_form)
+
+    @cached_property
+    def linear(self) -> Candidate:
+        return fit_linear(self.job, self.parts)
+
+    def _from_linear(self, signs: list[int]) -> Candidate:
+        """Excitation as the GLM's filter, and suppression as a delayed copy of it."""
+        template = self._build(signs)
+
+        def convert(glm: Model, _: Part) -> NIM:
+            model = self.job.copy(template)
+            direct = glm.bank.coefficients()
+            late = delayed(model.bank, glm.bank.kernels(), 0.15)
+            copies = torch.cat([(direct if s > 0 else late) / signs.count(s) for s in signs])
+            model.bank.assign(copies + model.bank.coefficients())
+            model.terms = glm.terms
+            return model
+
+        start = self.job.edit(self.linear, convert, start="delayed", output=self.parts.output_form)
+        return warm_up(self.job, start)
+
+    def _from_subspace(self, signs: list[int]) -> Candidate:
+        """The best of several small NIMs inside the span of a GQM's filters."""
+        job, parts = self.job, self.parts
+        quadratic = start_quadratic(job, parts, signs.count(1), signs.count(-1))
+        subspaces = {fold.train: Subspace(m) for fold, m in zip(job.folds, quadratic.models, strict=True)}
+
+        def shrink(gqm: Model, part: Part) -> NIM:
+            inside = subspaces[part]
+            return NIM(inside, inside.bank(len(signs)), self.upstream(), signs, gqm.output, gqm.terms)
+
+        def lift(small: Model, part: Part) -> NIM:
+            model = self._build(signs).to(job.device)
+            model.bank.assign(subspaces[part].lift(small.bank.coefficients()))
+            model.bank.bias, model.output, model.terms = small.bank.bias, small.output, small.terms
+            return model
+
+        # Smoothness and sparseness mean nothing across the axes of a subspace.
+        plain = quadratic.under(l1=0, lnl1=0, smooth_space=0, smooth_time=0)
+        stage = Stage("subspace", length=0.15)
+        found = best(job.train(job.edit(plain, shrink), stage) for _ in range(job.effort.restarts))
+        return job.edit(found, lift, start="gqm").under(**quadratic.strengths)
+
+
+def _to_tents(job: Job, model: NIM, part: Part) -> None:
+    kind = LEARNED[job.settings.named("upstream", "monotone")]
+    tents = kind(model.bank.count, job.settings.knots).to(job.device)
+    inputs = part.sample(model, lambda inputs: model.bank(inputs.stimulus))
+    model.upstream = tents.place(inputs, model.upstream, job.settings.knot_spacing)
+
+
+def learn_upstream(job: Job, fitted: Candidate) -> Candidate:
+    """Replace the rectifiers with tents, and train everything together."""
+    named = job.settings.named("upstream", None)
+    if named in FIXED:
+        return job.train(fitted, Stage("filters", length=0.5))
+    learned = job.edit(fitted, partial(_to_tents, job), upstream=named or "monotone")
+    learned = job.train(learned, Stage("nonlinearities", length=0.4))
+    return learned if named else simplest(fitted.choosing(upstream="rectified"), learned, errors=0)
+
+
+def _alternate(job: Job, fitted: Candidate) -> Candidate:
+    """The paper's order: nonlinearities and filters in turn, and the output last."""
+    for _ in range(0 if job.settings.upstream in FIXED else _ALTERNATIONS):
+        fitted = job.edit(fitted, partial(_to_tents, job))
+        before = {f.train: _spread(m, f.train) for f, m in zip(job.folds, fitted.models, strict=True)}
+        fitted = job.train(fitted, _SHAPES)
+        fitted = job.train(job.edit(fitted, partial(_conserve, before)), _FILTERS)
+    return replace(job.train(fitted, OUTPUT), refit=[_FILTERS, OUTPUT])
+
+
+def _spread(model: Model, part: Part) -> torch.Tensor:
+    assert isinstance(model, NIM)
+    return part.sample(model, lambda inputs: model.subunits(inputs.stimulus)).std(1) + 1e-9
+
+
+def _conserve(before: dict[Part, torch.Tensor], model: NIM, part: Part) -> None:
+    """Give each subunit's output the standard deviation that it had before its refit."""
+    model.amplify(before[part] / _spread(model, part))

@@ -1,0 +1,45 @@
+"""Choosing among candidates on validation data."""
+
+from collections.abc import Iterable
+
+from subunits.settings import AUTO
+from subunits.training.job import Candidate, Job
+from subunits.training.penalties import in_effect
+from subunits.training.stages import Stage
+
+_NEGLIGIBLE = 2e-4  # bits/spike
+
+
+def best(candidates: Iterable[Candidate]) -> Candidate:
+    return max(candidates, key=lambda candidate: candidate.score)
+
+
+def clearly_better(rich: Candidate, simple: Candidate, errors: float = 1.0) -> bool:
+    lead, error = rich.lead_over(simple)
+    return lead > errors * error + _NEGLIGIBLE
+
+
+def simplest(*candidates: Candidate, errors: float = 1.0) -> Candidate:
+    """The first that the best does not clearly beat. List them from simple to rich."""
+    top = best(candidates)
+    return next(c for c in candidates if not clearly_better(top, c, errors))
+
+
+def tune_penalties(job: Job, candidate: Candidate, stage: Stage | None = None) -> Candidate:
+    """Walk each automatic strength up or down while the score rises, warm-starting every step."""
+    stage = stage or Stage("penalties", length=0.3 if job.is_light(candidate.model) else 0.1)
+    for penalty in in_effect(candidate.model, candidate.strengths):
+        if not penalty.searched or job.settings[penalty.name] != AUTO:
+            continue
+        step = 2.5 if penalty.sparse else 6.0  # a sparse penalty acts more abruptly
+        for factor in (step, 1 / step):
+            start = candidate
+            for _ in range(job.effort.moves):
+                strength = candidate.strengths[penalty.name] * factor
+                moved = job.train(candidate.under(**{penalty.name: strength}), stage)
+                if moved.score <= candidate.score + _NEGLIGIBLE:
+                    break
+                candidate = moved
+            if candidate is not start:
+                break
+    return candidate

@@ -1,0 +1,93 @@
+"""Choosing the numbers of subunits: double them while that helps, then prune."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from subunits.errors import InputError
+from subunits.models.signed import SignedModel
+from subunits.settings import AUTO
+from subunits.training.data import Part
+from subunits.training.job import Candidate, Job
+from subunits.training.selection import best, clearly_better
+from subunits.training.stages import Stage
+
+_PRUNING_ERRORS = 1.5  # standard errors by which a subunit must prove its worth
+
+
+def grow(job: Job, fit: Callable[[int, int], Candidate]) -> Candidate:
+    """The best `fit(excitatory, suppressive)` along a ladder of sizes. Named sizes are kept."""
+    ladder = [min(size, job.effort.subunits) for size in (1, 2, 4, 8, 12, 20)]
+    named = job.settings.named
+    sizes = dict.fromkeys((named("excitatory", n), named("suppressive", n)) for n in ladder)
+    tried: list[Candidate] = []
+    for size in sizes:
+        tried.append(fit(*size).choosing(excitatory=size[0], suppressive=size[1]))
+        # One subunit of each sign can miss a cell that two describe well, and the reverse.
+        if len(tried) > 2 and not clearly_better(tried[-1], best(tried[:-1])):
+            break
+    return best(tried)
+
+
+def require_subunits(job: Job) -> None:
+    if job.settings.excitatory == 0 and job.settings.suppressive == 0:
+        raise InputError("excitatory and suppressive are both 0. Give at least one subunit.")
+
+
+def prune(job: Job, candidate: Candidate, fixed: int = 0) -> Candidate:
+    """Drop subunits while the data cannot tell the difference. The first `fixed` ones stay."""
+    signs = [s for s, key in ((1, "excitatory"), (-1, "suppressive")) if job.settings[key] == AUTO]
+    top, stage = candidate, Stage("prune", length=0.3 if job.is_light(candidate.model) else 0.15)
+    count = max(1, candidate.model.bank.count // 4)  # at first several at a time
+    while signs:
+        model = _signed(candidate)
+        costs = _removal_costs(model, job.folds[0].train)[0].tolist()
+        order = sorted(range(fixed, len(costs)), key=costs.__getitem__)
+        dropped = [model.signs[i] for i in order if model.signs[i] in signs]
+        dropped = dropped[: min(count, len(costs) - 1)]
+        if not dropped:
+            break
+        smaller = job.edit(candidate, partial(_drop, dropped, fixed))
+        left = _signed(smaller).signs[fixed:]
+        smaller = job.train(
+            smaller.choosing(excitatory=left.count(1), suppressive=left.count(-1)), stage
+        )
+        if not clearly_better(top, smaller, _PRUNING_ERRORS):
+            candidate, top = smaller, best([top, smaller])
+            count = min(count, max(1, len(left) // 4))
+        elif len(dropped) > 1:
+            count = len(dropped) // 2
+        else:
+            signs.remove(dropped[0])
+    return candidate
+
+
+def _signed(candidate: Candidate) -> SignedModel:
+    assert isinstance(candidate.model, SignedModel)
+    return candidate.model
+
+
+def _removal_costs(model: SignedModel, part: Part) -> tuple[Tensor, Tensor]:
+    """What is lost with each subunit when the others are rescaled to stand in for it.
+
+    Also gives those scales: row i is for the removal of subunit i. A twin costs nothing.
+    """
+    outputs = part.sample(model, lambda inputs: model.w.T * model.subunits(inputs.stimulus))
+    rate = part.sample(model, model).cpu().double()
+    weights = (rate / rate.sum()).flatten()
+    centred = outputs.cpu().double() - outputs.cpu().double() @ weights[:, None]
+    covariance = centred * weights @ centred.T
+    ridge = 1e-6 * covariance.diagonal().mean() + 1e-12
+    precision = torch.linalg.inv(covariance + ridge * torch.eye(len(covariance)))
+    return 1 / precision.diagonal(), 1 - precision / precision.diagonal()[:, None]
+
+
+def _drop(signs: list[int], fixed: int, model: SignedModel, part: Part) -> None:
+    for sign in signs:
+        costs, scales = _removal_costs(model, part)
+        same = [i for i in range(fixed, len(costs)) if model.signs[i] == sign]
+        weakest = min(same, key=lambda i: float(costs[i]))
+        model.amplify(scales[weakest].clamp(0.3, 3).to(model.w))
+        model.keep([i for i in range(len(costs)) if i != weakest])

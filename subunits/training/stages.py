@@ -1,0 +1,103 @@
+"""One stage of a recipe: which parameters are free, under which objective, for how long."""
+
+import logging
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from fnmatch import fnmatch
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, Trainer
+
+from subunits.errors import InputError
+from subunits.models import Model
+from subunits.settings import Settings
+from subunits.training.data import Fold
+from subunits.training.objectives import ROUND, Objective, PoissonObjective
+
+
+@dataclass(frozen=True)
+class Stage:
+    """`free` and `frozen` are shell patterns over parameter names, such as "bank.*".
+
+    β is frozen unless asked for: it only trades against the filters' scale and their penalties.
+    """
+
+    name: str
+    free: Sequence[str] = ("*",)
+    frozen: Sequence[str] = ("output.log_beta",)
+    length: float = 1.0  # the most iterations, as a multiple of the `steps` setting
+    precision: float = 1.0  # the tolerance is divided by this
+    objective: type[Objective] = PoissonObjective
+
+    def frees(self, parameter: str) -> bool:
+        free, frozen = (any(fnmatch(parameter, p) for p in ps) for ps in (self.free, self.frozen))
+        return free and not frozen
+
+
+def pick_device(trainer: Settings) -> torch.device:
+    gpus = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
+    gpu = next((name for name, found in gpus.items() if found), None)
+    if trainer.accelerator not in ("auto", "cpu", "gpu"):
+        raise InputError(f"accelerator must be auto, cpu or gpu, not {trainer.accelerator!r}.")
+    if trainer.accelerator == "gpu" and gpu is None:
+        raise InputError("A GPU was asked for, but PyTorch finds none. Use trainer=cpu.")
+    return torch.device("cpu") if trainer.accelerator == "cpu" or not gpu else torch.device(gpu, 0)
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Lightning greets each Trainer with banners and hints, and a fit makes hundreds of them."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.ERROR)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=r"lightning\.")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+def run_stage(
+    model: Model,
+    fold: Fold,
+    stage: Stage,
+    steps: int,
+    callbacks: Sequence[Callback] = (),
+    **options: Any,
+) -> bool:
+    """Train the model in place, on the device where it is. Returns whether it converged."""
+    device = model.output.threshold.device
+    for name, parameter in model.named_parameters():
+        parameter.requires_grad_(stage.frees(name) and name not in model.fixed)
+    objective = stage.objective(model, **options)
+    watched = fold.val is not None and any(getattr(c, "validates", False) for c in callbacks)
+    try:
+        if not objective.free:
+            return True
+        with _quiet(), torch.enable_grad():
+            Trainer(
+                accelerator=device.type,
+                devices=1,
+                max_epochs=max(1, round(stage.length * steps / ROUND)),
+                limit_val_batches=int(watched),
+                num_sanity_val_steps=0,
+                inference_mode=False,  # batches made while validating are kept for later use
+                callbacks=list(callbacks),
+                logger=False,
+                enable_checkpointing=False,
+                enable_progress_bar=False,
+                enable_model_summary=False,
+            ).fit(objective, datamodule=fold)
+    except SystemExit as stop:  # Lightning turns Ctrl-C into an exit, which would end a notebook
+        if isinstance(stop.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
+    finally:
+        model.to(device).requires_grad_(True).zero_grad()  # Lightning leaves it on the CPU
+    return objective.converged
