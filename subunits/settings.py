@@ -93,7 +93,8 @@ RULES: dict[str, Rule] = {
     "folds": _SIZE,
     "refit": _FLAG,
     **dict.fromkeys(
-        ["smooth_time", "smooth_space", "l1", "lnl1", "ridge", "smooth_upstream", "smooth_history"], _AMOUNT
+        ["smooth_time", "smooth_space", "l1", "lnl1", "ridge", "smooth_upstream", "smooth_history"],
+        _AMOUNT,
     ),
 }
 

@@ -1,4 +1,4 @@
-"""Models on disk: tensors in safetensors, with the layers' arguments as JSON. Nothing is pickled."""
+"""Models on disk: safetensors, with the layers' arguments as JSON. Nothing is pickled."""
 
 import json
 import os
@@ -70,7 +70,9 @@ def _build(value: Any) -> Any:
 
 
 def save_model(model: Layer, path: Path) -> None:
-    tensors = {name: t.detach().cpu().contiguous().clone() for name, t in model.state_dict().items()}
+    tensors = {
+        name: t.detach().cpu().contiguous().clone() for name, t in model.state_dict().items()
+    }
     # One entry, since safetensors writes several in no fixed order.
     header = json.dumps({"format_version": FORMAT_VERSION, "model": describe(model)})
     write_atomically(path, safetensors.torch.save(tensors, {"subunits": header}))

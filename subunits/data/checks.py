@@ -14,7 +14,7 @@ _CHUNK_VALUES = 2**22
 
 def numeric(value: Any, name: str) -> NDArray:
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(np.float64).filled(np.nan)
+        value = np.ma.filled(value.astype(np.float64), np.nan)
     elif hasattr(value, "detach"):  # a torch tensor
         value = value.detach().cpu().numpy()
     try:

@@ -6,6 +6,7 @@ from subunits.datasets.simulated import (
     Simulated,
     Truth,
     biphasic,
+    count_frames,
     filtered,
     poisson_cell,
     softplus,
@@ -17,7 +18,7 @@ from subunits.errors import InputError
 
 def _direction_selective(name: str, centres: list[float], duration: float, seed: int) -> Simulated:
     rng, dt = np.random.default_rng(seed), 0.01
-    stimulus = rng.choice(np.array([-1, 1], np.int8), (round(duration / dt), 24))
+    stimulus = rng.choice(np.array([-1, 1], np.int8), (count_frames(duration, dt), 24))
     lag, bar = np.arange(14)[:, None], np.arange(24)
     gabors = [
         np.exp(-(((bar - centre) / 1.8) ** 2 + ((lag - 6) / 2) ** 2) / 2)
@@ -51,7 +52,7 @@ def on_off(
     if noise not in ("gaussian", "student"):
         raise InputError(f"noise must be gaussian or student, but it is {noise!r}.")
     rng, dt = np.random.default_rng(seed), 1 / 30
-    frames = round(duration / dt)
+    frames = count_frames(duration, dt)
     stimulus = rng.normal(size=frames) if noise == "gaussian" else rng.standard_t(freedom, frames)
     t = np.arange(30) * dt
     filters = unit(np.array([biphasic(t, 0.24), -biphasic(t, 0.16)]))

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import optimize, signal
 
 from subunits.data.recording import Recording
+from subunits.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,12 @@ class Simulated(Recording):
     def __init__(self, stimulus: NDArray, counts: NDArray, truth: Truth, **options: Any) -> None:
         super().__init__(stimulus, counts, simulated=True, **options)
         self.truth = truth
+
+
+def count_frames(duration: float, dt: float) -> int:
+    if not duration >= 100 * dt:
+        raise InputError(f"duration must be at least {100 * dt:g} s, but it is {duration}.")
+    return round(duration / dt)
 
 
 def filtered(stimulus: NDArray, filters: NDArray) -> NDArray:

@@ -1,5 +1,6 @@
 """Causal convolution along time, without a lag matrix."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -55,8 +56,17 @@ def _by_fft(x: Tensor, weight: Tensor) -> Tensor:
 
 def _layout(x: Tensor, rows: Tensor | None, lags: int, step: int) -> tuple[NDArray, NDArray]:
     """Where in flat `x` each tap (channel, lag) and each (group, position) begins."""
-    index = np.arange(x[..., 0].numel()).reshape(x.shape[:3]) if rows is None else rows.numpy()
-    index = index * x.shape[-1]
+    if rows is None:
+        return _dense_layout(x.shape, lags, step)
+    return _indexed_layout(rows.numpy() * x.shape[-1], lags, step)
+
+
+@lru_cache(maxsize=256)
+def _dense_layout(shape: torch.Size, lags: int, step: int) -> tuple[NDArray, NDArray]:
+    return _indexed_layout(np.arange(shape[:3].numel()).reshape(shape[:3]) * shape[3], lags, step)
+
+
+def _indexed_layout(index: NDArray, lags: int, step: int) -> tuple[NDArray, NDArray]:
     offsets = (index[0, :, :1] - index[0, 0, 0] - step * np.arange(lags)).ravel()
     spare = np.zeros(-len(offsets) % VECTORS, np.int64)  # the gradient takes taps in whole tiles
     return np.concatenate([offsets, spare]), np.ascontiguousarray(index[:, 0])
@@ -187,11 +197,17 @@ def _gradient_share(
                     rows = 4 if end - b >= 4 else 2 if end - b >= 2 else 1
                     for j in range(0, taps, VECTORS):
                         if rows == 4:
-                            tiles.gradient_4(x, offsets, j, at, steps, grad, i, stride, out, o, taps)
+                            tiles.gradient_4(
+                                x, offsets, j, at, steps, grad, i, stride, out, o, taps
+                            )
                         elif rows == 2:
-                            tiles.gradient_2(x, offsets, j, at, steps, grad, i, stride, out, o, taps)
+                            tiles.gradient_2(
+                                x, offsets, j, at, steps, grad, i, stride, out, o, taps
+                            )
                         else:
-                            tiles.gradient_1(x, offsets, j, at, steps, grad, i, stride, out, o, taps)
+                            tiles.gradient_1(
+                                x, offsets, j, at, steps, grad, i, stride, out, o, taps
+                            )
                     b += rows
     for t in range(share, low, SHARES):
         for g in range(groups):

@@ -112,5 +112,11 @@ def _backward(
             for a in range(first, last, _CHUNK):
                 b = min(a + _CHUNK, last)
                 _backward_chunk(
-                    x[n, a:b], line[n, 1], knots[n], bends[n], grad[n, a:b], to_x[n, a:b], sums[share, n]
+                    x[n, a:b],
+                    line[n, 1],
+                    knots[n],
+                    bends[n],
+                    grad[n, a:b],
+                    to_x[n, a:b],
+                    sums[share, n],
                 )

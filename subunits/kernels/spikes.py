@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -42,7 +41,9 @@ class _AfterSpikes(torch.autograd.Function):
 def _spread(counts: NDArray, kernel: NDArray, signal: NDArray, backward: bool) -> None:
     """Add the kernel to the signal after each spike; backward, add the signal to the kernel."""
     for c in range(len(counts)):
-        for t in np.flatnonzero(counts[c]):
+        for t in range(counts.shape[1]):
+            if counts[c, t] == 0:
+                continue
             after, count = signal[c, t + 1 : t + 1 + kernel.shape[1]], counts[c, t]
             source, target = (after, kernel[c]) if backward else (kernel[c], after)
             for lag in range(len(after)):

@@ -18,7 +18,7 @@ class Basis(Layer):
     """k(τ) = Σ_j c_j φ_j(τ), for lags τ from 0 up to `window` seconds, one bin apart.
 
     `dt` is a frame's duration and `upsample` its number of bins. `size` is at most the number
-    of lags. Functions are scaled so that unit coefficients pass a white stimulus at about unit gain.
+    of lags. A unit coefficient passes a white stimulus at about unit gain.
     """
 
     matrix: Tensor  # (lags, size)

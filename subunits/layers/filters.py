@@ -40,8 +40,8 @@ class Filters(PerSubunit):
 
     @torch.no_grad()
     def amplify(self, gains: Tensor) -> None:
-        self.weight *= gains.view(-1, *[1] * (self.weight.ndim - 1))
-        self.bias *= gains
+        self.weight.mul_(gains.view(-1, *[1] * (self.weight.ndim - 1)))
+        self.bias.mul_(gains)
 
     def _random(self, size: int) -> nn.Parameter:
         weight = torch.randn(self.count, size, *self.space)

@@ -77,7 +77,7 @@ class Tents(PerSubunit):
 
     @torch.no_grad()
     def amplify(self, gains: Tensor) -> None:
-        self.heights *= gains[:, None]
+        self.heights.mul_(gains[:, None])
 
     def forward(self, g: Tensor) -> Tensor:
         slopes = self.slopes()

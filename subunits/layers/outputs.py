@@ -4,10 +4,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from subunits.kernels.poisson import CEILING, FLOOR, fused_loss, poisson_loss
+from subunits.kernels.runtime import tuned
 from subunits.layers.base import Layer
-
-_FLOOR = -40.0  # below this, rates would become denormal numbers, which are slow
-_CEILING = 20.0  # exp of this many spikes in a bin is wrong, but still finite
 
 
 def inverse_softplus(y: Tensor) -> Tensor:
@@ -25,6 +24,17 @@ class Output(Layer):
     def _parameter(self, value: float) -> nn.Parameter:
         return nn.Parameter(torch.full((self.cells, 1), value))
 
+    def loss(self, u: Tensor, counts: Tensor, scored: Tensor) -> Tensor:
+        """The Poisson negative log-likelihood, summed over the bins where `scored` is 1."""
+        # Exact types only: a user's subclass may have another forward.
+        if tuned(u) and type(self) in (ExpOutput, SoftplusOutput, SaturatingOutput):
+            zero = torch.zeros_like(self.threshold)
+            logs = [getattr(self, "log_beta", zero), getattr(self, "log_alpha", zero)]
+            logs.append(getattr(self, "log_saturation", zero - torch.inf))
+            shape = torch.cat([self.threshold, torch.cat(logs, 1).exp()], 1)
+            return fused_loss(u, counts, scored, shape, soft=type(self) is not ExpOutput)
+        return poisson_loss(self(u), counts, scored)
+
     @torch.no_grad()
     def calibrate(self, u: Tensor, mean: Tensor) -> None:
         """Set θ so that drives u (cells, samples) give `mean` (cells, 1) spikes per bin."""
@@ -39,7 +49,7 @@ class ExpOutput(Output):
     """F(u) = exp(u − θ)."""
 
     def forward(self, u: Tensor) -> Tensor:
-        return (u - self.threshold).clamp(_FLOOR, _CEILING).exp()
+        return (u - self.threshold).clamp(FLOOR, CEILING).exp()
 
 
 class SoftplusOutput(Output):
@@ -55,7 +65,7 @@ class SoftplusOutput(Output):
 
     def _bend(self, u: Tensor) -> Tensor:
         beta = self.log_beta.exp()
-        return functional.softplus(torch.addcmul(-beta * self.threshold, beta, u).clamp(min=_FLOOR))
+        return functional.softplus(torch.addcmul(-beta * self.threshold, beta, u).clamp(min=FLOOR))
 
 
 class SaturatingOutput(SoftplusOutput):
@@ -68,3 +78,10 @@ class SaturatingOutput(SoftplusOutput):
     def forward(self, u: Tensor) -> Tensor:
         x = self._bend(u)
         return self.log_alpha.exp() * x / (self.log_saturation.exp() * x + 1)
+
+    @torch.no_grad()
+    def calibrate(self, u: Tensor, mean: Tensor) -> None:
+        out_of_reach = (self.log_alpha - self.log_saturation).exp() < 1.1 * mean
+        raised = (10 * mean).log() + self.log_saturation
+        self.log_alpha.copy_(raised.where(out_of_reach, self.log_alpha))
+        super().calibrate(u, mean)

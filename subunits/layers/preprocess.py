@@ -67,7 +67,7 @@ class Preprocess(Layer):
         return cls(rec.space, rec.dt, rec.upsample, mean, (power / frames / mean.size) ** 0.5, crop)
 
     @property
-    def region(self) -> tuple[slice, ...]:
+    def region(self) -> tuple[Any, ...]:
         return tuple(slice(*limits) for limits in self.crop)
 
     def forward(self, stimulus: NDArray, frames: NDArray) -> Tensor:

@@ -1,4 +1,4 @@
-"""Linear terms beside the stimulus drive: h · x in the models' equations. Each gives (cells, bins)."""
+"""Linear terms beside the stimulus drive: h · x in the equations. Each gives (cells, bins)."""
 
 import numpy as np
 import torch

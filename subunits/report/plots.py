@@ -30,7 +30,9 @@ def draw_filter(ax: Axes, kernel: NDArray, step: float, colour: str) -> None:
         ax.set_xlabel("lag (s)")
     elif kernel.ndim == 2:
         extent = (-0.5, kernel.shape[1] - 0.5, -step / 2, (len(kernel) - 0.5) * step)
-        ax.imshow(kernel, "RdBu_r", aspect="auto", vmin=-limit, vmax=limit, origin="lower", extent=extent)
+        ax.imshow(
+            kernel, "RdBu_r", aspect="auto", vmin=-limit, vmax=limit, origin="lower", extent=extent
+        )
     else:
         frame = kernel[np.square(kernel).reshape(len(kernel), -1).sum(1).argmax()]
         ax.imshow(frame.reshape(len(frame), -1), "RdBu_r", vmin=-limit, vmax=limit)
@@ -43,7 +45,9 @@ def filters_figure(model: Model) -> Figure:
     figure = Figure((1 + 2 * columns, 0.5 + 2 * rows))
     figure.subplots_adjust(bottom=0.2, wspace=0.1)
     step = model.preprocess.dt / model.preprocess.upsample
-    for index, (kernel, colour) in enumerate(zip(filters, _colours(model, len(filters)), strict=True)):
+    for index, (kernel, colour) in enumerate(
+        zip(filters, _colours(model, len(filters)), strict=True)
+    ):
         ax = figure.add_subplot(rows, columns, index + 1)
         draw_filter(ax, kernel, step, colour)
         if index:

@@ -1,6 +1,6 @@
 """The scored parts of a recording, as batches on the device."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,15 +24,11 @@ class Batch:
 
     inputs: Inputs
     scored: Tensor  # (bins,), 1 or 0
-    where: Tensor  # flat indices into (cells, bins) of the scored bins with spikes
-    spikes: Tensor  # their counts
 
     @classmethod
     def of(cls, block: Block, mask: NDArray) -> "Batch":
-        counts = block.inputs.counts
-        scored = torch.from_numpy(block.own & mask[block.bins]).to(counts)
-        where = (counts * scored).flatten().nonzero()[:, 0]
-        return cls(block.inputs, scored, where, counts.flatten()[where])
+        scored = torch.from_numpy(block.own & mask[block.bins])
+        return cls(block.inputs, scored.to(block.inputs.counts))
 
 
 @dataclass(frozen=True)
@@ -52,7 +48,7 @@ class Part:
     Nothing outside the spans is read, so one part cannot leak into another.
     """
 
-    def __init__(self, rec: Recording, spans: Spans, reach: int, block_bins: int | None = None):
+    def __init__(self, rec: Recording, spans: Spans, reach: int, block_bins: int | None = None) -> None:
         self.rec, self.spans, self.block_bins = rec, rec.unbroken(spans), block_bins
         self.mask = rec.mask(spans, reach)
         self.counts = rec.counts[self.mask]
@@ -126,7 +122,7 @@ class _Once:
     def __init__(self, batches: Batches) -> None:
         self.batches = batches
 
-    def __iter__(self) -> Iterable[Batches]:
+    def __iter__(self) -> Iterator[Batches]:
         return iter([self.batches])
 
     def __len__(self) -> int:

@@ -61,7 +61,7 @@ def fit_together(
             converged = job.run(model, everything, winner.refit, winner.strengths)
 
     held_out = [fold.val for fold in job.folds if fold.val]
-    metrics = {
+    metrics: Metrics = {
         "train": score(model, rec, trained_on),
         # Taken before the refit, which sees the validation data.
         "val": {

@@ -24,7 +24,7 @@ M = TypeVar("M", bound=Model)
 
 _CHUNKS = 40  # stretches of validation data, taken as independent when candidates are compared
 _MINIBATCH_BINS = 2**12
-_LIGHT_WORK = 4e8  # multiplications in one pass over the data
+_LIGHT_WORK = 2e8  # multiplications in one pass over the data
 
 
 class Effort(NamedTuple):
@@ -39,8 +39,8 @@ class Effort(NamedTuple):
 
 EFFORTS = {
     "quick": Effort(100, 4e-4, 1, 1, 8),
-    "normal": Effort(200, 1.5e-4, 2, 3, 12),
-    "thorough": Effort(500, 4e-5, 6, 5, 20),
+    "normal": Effort(200, 1.5e-4, 3, 3, 12),
+    "thorough": Effort(500, 4e-5, 8, 5, 20),
 }
 
 

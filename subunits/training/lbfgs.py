@@ -65,7 +65,7 @@ class LBFGS(torch.optim.Optimizer):
     `scales` are the parameters' natural step sizes. The loss never rises, and never becomes NaN.
     """
 
-    def __init__(self, parameters: Sequence[Tensor], scales: Sequence[Tensor], iterations: int):
+    def __init__(self, parameters: Sequence[Tensor], scales: Sequence[Tensor], iterations: int) -> None:
         super().__init__(parameters, {})
         self.parameters, self.iterations = list(parameters), iterations
         self.scale = flatten(scales)
@@ -106,7 +106,9 @@ class LBFGS(torch.optim.Optimizer):
         self._assign(x)
         with torch.enable_grad():
             loss = float(closure())
-        gradient = flatten(torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters)
+        gradient = flatten(
+            torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters
+        )
         return _Point(x, loss if math.isfinite(gradient.sum()) else math.inf, gradient * self.scale)
 
     def _loss(self, point: _Point) -> float:

@@ -6,7 +6,7 @@ from subunits.models import Model
 
 
 class Monitor(Callback):
-    """A Lightning callback that also knows the stage and the cell. It must not affect the result."""
+    """A callback that also knows the stage and the cell. It must not affect the result."""
 
     validates = False  # whether it needs the validation score after each round
     stage = ""

@@ -22,6 +22,7 @@ from subunits.training.scaling import step_scales
 
 ROUND = 10  # iterations
 _PROBED_BINS = 2**15
+_REWEIGHTINGS = 6  # rounds; then LNL1's weights stand, since they can cycle for ever
 
 
 class Objective(LightningModule):
@@ -70,7 +71,8 @@ class Objective(LightningModule):
 
     def training_step(self, batches: Batches) -> None:
         optimizer: Any = self.optimizers()
-        optimizer.optimizer.set_l1(self.penalties.l1(self.free))
+        if self.current_epoch < _REWEIGHTINGS:
+            optimizer.optimizer.set_l1(self.penalties.l1(self.free))
         if self.learning_rate:
             self._adam_round(optimizer, batches)
         else:
@@ -108,9 +110,13 @@ class Objective(LightningModule):
     def _adam_round(self, optimizer: Any, batches: Batches) -> None:
         share, before = batches.spikes / len(batches.items), self.loss
         order = torch.cat([torch.randperm(len(batches.items)) for _ in range(ROUND)]).tolist()
-        losses = [optimizer.step(partial(self._penalised, [batches.items[i]], share)) for i in order]
+        losses = [
+            optimizer.step(partial(self._penalised, [batches.items[i]], share)) for i in order
+        ]
         sparse = zip(optimizer.optimizer.l1, self.free, strict=True)
-        self.loss = float(np.mean(losses)) + sum(float((w * p.detach().abs()).sum()) for w, p in sparse)
+        self.loss = float(np.mean(losses)) + sum(
+            float((w * p.detach().abs()).sum()) for w, p in sparse
+        )
         if before - self.loss <= self.tolerance:  # only noise is left at this rate
             group = optimizer.param_groups[0]
             group["lr"] /= 4
@@ -123,15 +129,11 @@ class PoissonObjective(Objective):
     def backpropagate(self, batches: Sequence[Batch], spikes: float) -> Tensor:
         losses = []
         for batch in batches:
-            rate = self.model(batch.inputs)
-            # The gradient is written out: that saves autograd several passes over the bins.
-            with torch.no_grad():
-                at_spikes = rate.flatten()[batch.where] + TINY_RATE
-                losses += [(rate * batch.scored).sum(), -(batch.spikes * at_spikes.log()).sum()]
-                gradient = (batch.scored / spikes).repeat(len(rate))
-                gradient[batch.where] -= batch.spikes / spikes / at_spikes
-            rate.backward(gradient.view_as(rate))
-        return torch.stack(losses).cpu().double().sum() / spikes
+            u = self.model.generator(batch.inputs)
+            loss = self.model.output.loss(u, batch.inputs.counts, batch.scored) / spikes
+            loss.backward()
+            losses.append(loss.detach())
+        return torch.stack(losses).cpu().double().sum()
 
     def curvature(self, batch: Batch) -> tuple[Tensor, Tensor]:
         rate = self.model(batch.inputs)

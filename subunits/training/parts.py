@@ -99,7 +99,9 @@ class Parts:
         found = extent.correlations(self.rec, self.job.train_spans, self.preprocess)
         lags = extent.response_lags(found)
         frames = _BLIND_LAGS if lags is None else math.ceil(_MARGIN * lags) + 1
-        shortest = min(np.diff(s).max(initial=0) for s in (self.job.train_spans, self.job.val_spans))
+        shortest = min(
+            np.diff(s).max(initial=0) for s in (self.job.train_spans, self.job.val_spans)
+        )
         window = max(1, min(frames, int(shortest) // 2)) * self.rec.dt
         if lags is None:
             warn(

@@ -29,6 +29,8 @@ def laplacian(maps: Tensor, axes: Sequence[int]) -> Tensor:
 
 
 def _in_space(bank: Filters) -> Tensor:
+    if not bank.space:
+        return torch.zeros(0, device=bank.weight.device)
     return laplacian(bank.coefficients(), range(2, 2 + len(bank.space)))
 
 
@@ -73,7 +75,7 @@ class Penalty(NamedTuple):
 PENALTIES = [
     Penalty("lnl1", Filters, _local, 0.012, sparse=True),
     Penalty("l1", Filters, lambda bank: torch.ones_like(bank.weight), 0.15, sparse=True),
-    Penalty("smooth_time", Filters, lambda bank: bank.basis.roughness(bank.coefficients()), 8),
+    Penalty("smooth_time", Filters, lambda bank: bank.basis.roughness(bank.coefficients()), 3),
     Penalty("smooth_space", Filters, _in_space, 8),
     Penalty("ridge", Filters, lambda bank: bank.coefficients(), 0.05, searched=False),
     Penalty("smooth_upstream", Tents, lambda tents: tents.slopes().diff(), 40, searched=False),
@@ -117,7 +119,6 @@ class Penalties:
         self.terms = [
             (penalty, layer, strengths[penalty.name])
             for penalty, layer in _applying(model, strengths)
-            if penalty.term(layer).any() or not penalty.sparse
         ]
 
     def smooth(self) -> Tensor | None:

@@ -14,21 +14,35 @@ from subunits.training.job import Candidate, Job
 from subunits.training.selection import best, clearly_better
 from subunits.training.stages import Stage
 
+_KEYS = {1: "excitatory", -1: "suppressive"}
+_SLIGHT = 0.005  # of the drive's variance
 _PRUNING_ERRORS = 1.5  # standard errors by which a subunit must prove its worth
 
 
-def grow(job: Job, fit: Callable[[int, int], Candidate]) -> Candidate:
-    """The best `fit(excitatory, suppressive)` along a ladder of sizes. Named sizes are kept."""
-    ladder = [min(size, job.effort.subunits) for size in (1, 2, 4, 8, 12, 20)]
-    named = job.settings.named
-    sizes = dict.fromkeys((named("excitatory", n), named("suppressive", n)) for n in ladder)
-    tried: list[Candidate] = []
-    for size in sizes:
-        tried.append(fit(*size).choosing(excitatory=size[0], suppressive=size[1]))
-        # One subunit of each sign can miss a cell that two describe well, and the reverse.
-        if len(tried) > 2 and not clearly_better(tried[-1], best(tried[:-1])):
-            break
-    return best(tried)
+def grow(job: Job, fit: Callable[[int, int], Candidate], fixed: int = 0) -> Candidate:
+    """The best `fit(excitatory, suppressive)` along a ladder of sizes. Named sizes are kept.
+
+    A sign stops growing once its subunits are no longer all of use.
+    """
+    named, tried = job.settings.named, list[Candidate]()
+    size = [named(key, 2) for key in _KEYS.values()]
+    while True:
+        latest = fit(*size).choosing(**dict(zip(_KEYS.values(), size, strict=True)))
+        if tried and not clearly_better(latest, best(tried)):
+            return best([*tried, latest])
+        tried.append(latest)
+        model = _signed(latest)
+        costs = _removal_costs(model, job.folds[0].train)[0][fixed:]
+        useful = torch.tensor(model.signs[fixed:])[costs > _SLIGHT * costs.sum()].tolist()
+        larger = [
+            named(
+                key, min(2 * n, n + 4, job.effort.subunits) if useful.count(sign) > 0.7 * n else n
+            )
+            for (sign, key), n in zip(_KEYS.items(), size, strict=True)
+        ]
+        if larger == size:
+            return latest
+        size = larger
 
 
 def require_subunits(job: Job) -> None:
@@ -38,7 +52,7 @@ def require_subunits(job: Job) -> None:
 
 def prune(job: Job, candidate: Candidate, fixed: int = 0) -> Candidate:
     """Drop subunits while the data cannot tell the difference. The first `fixed` ones stay."""
-    signs = [s for s, key in ((1, "excitatory"), (-1, "suppressive")) if job.settings[key] == AUTO]
+    signs = [s for s, key in _KEYS.items() if job.settings[key] == AUTO]
     top, stage = candidate, Stage("prune", length=0.3 if job.is_light(candidate.model) else 0.15)
     count = max(1, candidate.model.bank.count // 4)  # at first several at a time
     while signs:

@@ -11,7 +11,6 @@ from subunits.training.sizes import grow, prune
 from subunits.training.stages import Stage
 
 
-
 def start_quadratic(job: Job, parts: Parts, excitatory: int, suppressive: int) -> Candidate:
     signs = [1] * (1 + excitatory) + [-1] * suppressive
 
@@ -29,5 +28,5 @@ def recipe(job: Job) -> Candidate:
         stage = Stage("filters", length=0.4)
         return best(job.train(start(), stage) for _ in range(job.effort.restarts))
 
-    fitted = prune(job, tune_penalties(job, grow(job, fit)), fixed=1)
+    fitted = prune(job, tune_penalties(job, grow(job, fit, fixed=1)), fixed=1)
     return simplify(job, parts, fitted)

@@ -1,8 +1,8 @@
 """The NIM: filters under rectifiers, then the upstream nonlinearities too, then the output."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import cycle, islice
 
 import torch
 
@@ -35,7 +35,8 @@ _ALTERNATIONS = 3
 def recipe(job: Job) -> Candidate:
     require_subunits(job)
     parts = Parts(job)
-    fitted = grow(job, Starts(job, parts).fit)
+    starts = Starts(job, parts)
+    fitted = starts.restart(grow(job, starts.first))
     if job.settings.order == "alternate":
         return _alternate(job, prune(job, simplify(job, parts, tune_penalties(job, fitted))))
     fitted = prune(job, tune_penalties(job, learn_upstream(job, fitted)))
@@ -50,29 +51,42 @@ class Starts:
         self.job, self.parts = job, parts
         self.upstream = FIXED.get(job.settings.upstream, layers.Rectified)
 
-    def fit(self, excitatory: int, suppressive: int) -> Candidate:
-        starts = self._starts([1] * excitatory + [-1] * suppressive)
-        return best(self.job.train(start, Stage("filters", length=0.3)) for start in starts)
+    def first(self, excitatory: int, suppressive: int) -> Candidate:
+        signs = [1] * excitatory + [-1] * suppressive
+        return self._fit(self.job.settings.named("start", "random"), signs)
 
-    def _starts(self, signs: list[int]) -> Iterator[Candidate]:
-        job, named = self.job, self.job.settings.named("start", None)
-        light = job.is_light(self._build(signs))
-        restarts = job.settings.named("restarts", job.effort.restarts - (not light))
-        if named in (None, "random"):
-            for _ in range(max(1, restarts)):
-                yield warm_up(job, self._fresh(signs).choosing(start="random"))
-        if named == "gqm" or (not named and light and job.effort.restarts > 1):
-            yield self._from_subspace(signs)
-        if named == "delayed" or (not named and light and len(signs) <= 4):
-            yield self._from_linear(signs)
+    def restart(self, fitted: Candidate) -> Candidate:
+        """The best of this and further starts of the same size; fewer for a costly model."""
+        job, size = self.job, fitted.choices
+        signs = [1] * size["excitatory"] + [-1] * size["suppressive"]
+        count = job.settings.named(
+            "restarts", job.effort.restarts - 2 * (not job.is_light(fitted.model))
+        )
+        named = job.settings.named("start", None)
+        kinds = ["gqm", *["delayed"] * (len(signs) <= 4), "random"]
+        others = [
+            self._fit(named or kind, signs) for kind in islice(cycle(kinds), max(0, count - 1))
+        ]
+        return best([fitted, *(replace(c, choices=size | c.choices) for c in others)])
+
+    def _fit(self, kind: str, signs: list[int]) -> Candidate:
+        start = {
+            "random": self._at_random,
+            "gqm": self._from_subspace,
+            "delayed": self._from_linear,
+        }
+        return self.job.train(
+            start[kind](signs).choosing(start=kind), Stage("filters", length=0.25)
+        )
 
     def _build(self, signs: list[int]) -> NIM:
         parts = self.parts
         bank = parts.bank(len(signs))
         return NIM(parts.preprocess, bank, self.upstream(), signs, parts.output(), parts.terms())
 
-    def _fresh(self, signs: list[int]) -> Candidate:
-        return self.job.start(partial(self._build, signs), output=self.parts.output_form)
+    def _at_random(self, signs: list[int]) -> Candidate:
+        start = self.job.start(partial(self._build, signs), output=self.parts.output_form)
+        return warm_up(self.job, start)
 
     @cached_property
     def linear(self) -> Candidate:
@@ -91,18 +105,22 @@ class Starts:
             model.terms = glm.terms
             return model
 
-        start = self.job.edit(self.linear, convert, start="delayed", output=self.parts.output_form)
+        start = self.job.edit(self.linear, convert, output=self.parts.output_form)
         return warm_up(self.job, start)
 
     def _from_subspace(self, signs: list[int]) -> Candidate:
         """The best of several small NIMs inside the span of a GQM's filters."""
         job, parts = self.job, self.parts
         quadratic = start_quadratic(job, parts, signs.count(1), signs.count(-1))
-        subspaces = {fold.train: Subspace(m) for fold, m in zip(job.folds, quadratic.models, strict=True)}
+        subspaces = {
+            fold.train: Subspace(m) for fold, m in zip(job.folds, quadratic.models, strict=True)
+        }
 
         def shrink(gqm: Model, part: Part) -> NIM:
             inside = subspaces[part]
-            return NIM(inside, inside.bank(len(signs)), self.upstream(), signs, gqm.output, gqm.terms)
+            return NIM(
+                inside, inside.bank(len(signs)), self.upstream(), signs, gqm.output, gqm.terms
+            )
 
         def lift(small: Model, part: Part) -> NIM:
             model = self._build(signs).to(job.device)
@@ -114,7 +132,7 @@ class Starts:
         plain = quadratic.under(l1=0, lnl1=0, smooth_space=0, smooth_time=0)
         stage = Stage("subspace", length=0.15)
         found = best(job.train(job.edit(plain, shrink), stage) for _ in range(job.effort.restarts))
-        return job.edit(found, lift, start="gqm").under(**quadratic.strengths)
+        return job.edit(found, lift).under(**quadratic.strengths)
 
 
 def _to_tents(job: Job, model: NIM, part: Part) -> None:
@@ -138,7 +156,9 @@ def _alternate(job: Job, fitted: Candidate) -> Candidate:
     """The paper's order: nonlinearities and filters in turn, and the output last."""
     for _ in range(0 if job.settings.upstream in FIXED else _ALTERNATIONS):
         fitted = job.edit(fitted, partial(_to_tents, job))
-        before = {f.train: _spread(m, f.train) for f, m in zip(job.folds, fitted.models, strict=True)}
+        before = {
+            f.train: _spread(m, f.train) for f, m in zip(job.folds, fitted.models, strict=True)
+        }
         fitted = job.train(fitted, _SHAPES)
         fitted = job.train(job.edit(fitted, partial(_conserve, before)), _FILTERS)
     return replace(job.train(fitted, OUTPUT), refit=[_FILTERS, OUTPUT])

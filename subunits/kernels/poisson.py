@@ -1,0 +1,112 @@
+"""The output nonlinearity, the Poisson loss and their gradient, in one pass over the bins."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numba import prange
+from numpy.typing import NDArray
+from torch import Tensor
+
+from subunits.kernels.elementary import F, exp, log, softplus
+from subunits.kernels.runtime import SHARES, compiled, launch
+
+FLOOR = -40.0  # below this, rates would become denormal numbers, which are slow
+CEILING = 20.0  # exp of this many spikes in a bin is wrong, but still finite
+_TINY = F(1e-30)
+_CHUNK = 1024  # bins summed in float32; sums of chunks are float64
+
+
+def poisson_loss(rate: Tensor, counts: Tensor, scored: Tensor) -> Tensor:
+    """Σ scored (r − y log r). This, after the output layer, is the twin of `fused_loss`."""
+    return (scored * (rate - counts * (rate + float(_TINY)).log())).sum()
+
+
+def fused_loss(u: Tensor, counts: Tensor, scored: Tensor, shape: Tensor, soft: bool) -> Tensor:
+    """The loss for r = α x / (b x + 1), where x is the softplus, or else the exp, of β (u − θ).
+
+    `shape` is (cells, 4): θ, β, α and b.
+    """
+    return _Fused.apply(u.contiguous(), counts, scored, shape, soft)
+
+
+class _Fused(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, u: Tensor, counts: Tensor, scored: Tensor, shape: Tensor, soft: bool
+    ) -> Tensor:
+        to_u, shares = torch.empty_like(u), torch.zeros(SHARES, len(u), 5, dtype=torch.float64)
+        launch(_loss, u, counts, scored, shape, soft, to_u, shares)
+        sums = shares.sum(0)
+        ctx.save_for_backward(to_u, sums[:, :4].float())
+        return sums[:, 4].sum()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        to_u, to_shape = ctx.saved_tensors
+        return to_u * float(grad), None, None, to_shape * float(grad), None
+
+
+@compiled()
+def _chunk(
+    u: NDArray,
+    y: NDArray,
+    scored: NDArray,
+    shape: NDArray,
+    soft: bool,
+    to_u: NDArray,
+    sums: NDArray,
+) -> None:
+    theta, beta, alpha, b = shape[0], shape[1], shape[2], shape[3]
+    to_theta = to_beta = to_alpha = to_b = loss = F(0)
+    for t in range(len(u)):
+        above = u[t] - theta
+        z = beta * above
+        low, high = z < F(FLOOR), z > F(CEILING) and not soft
+        z = F(FLOOR) if low else F(CEILING) if high else z
+        if soft:
+            x, slope = softplus(z)
+        else:
+            x = slope = exp(z)
+        damping = F(1) / (b * x + F(1))
+        rate = alpha * x * damping
+        loss += scored[t] * (rate - y[t] * log(rate + _TINY))
+        to_log_rate = scored[t] * (rate - y[t])
+        to_z = F(0) if low or high else to_log_rate * damping * slope / x
+        to_u[t] = to_z * beta
+        to_theta -= to_z * beta
+        to_beta += to_z * above
+        to_alpha += to_log_rate
+        to_b -= to_log_rate * x * damping
+    sums[0] += to_theta
+    sums[1] += to_beta
+    sums[2] += to_alpha / alpha
+    sums[3] += to_b
+    sums[4] += loss
+
+
+@compiled(parallel=True)
+def _loss(
+    u: NDArray,
+    y: NDArray,
+    scored: NDArray,
+    shape: NDArray,
+    soft: bool,
+    to_u: NDArray,
+    sums: NDArray,
+) -> None:
+    cells, length = u.shape
+    for share in prange(SHARES):
+        first, last = length * share // SHARES, length * (share + 1) // SHARES
+        for c in range(cells):
+            for a in range(first, last, _CHUNK):
+                b = min(a + _CHUNK, last)
+                _chunk(
+                    u[c, a:b],
+                    y[c, a:b],
+                    scored[a:b],
+                    shape[c],
+                    soft,
+                    to_u[c, a:b],
+                    sums[np.int64(share), c],
+                )

@@ -1,0 +1,36 @@
+import os
+
+import pytest
+import torch
+from hypothesis import settings
+
+import subunits as su
+
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
+    torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def on_off():
+    return su.datasets.on_off(duration=400)
+
+
+@pytest.fixture(scope="session")
+def nim_fit(on_off):
+    return su.fit("nim", on_off, excitatory=2, suppressive=0, history=0.2, effort="quick")
+
+
+@pytest.fixture
+def public_data():
+    if not os.environ.get("SUBUNITS_DATA"):
+        pytest.skip("SUBUNITS_DATA does not name a folder of the public recordings")
+    return os.environ["SUBUNITS_DATA"]

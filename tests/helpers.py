@@ -1,0 +1,58 @@
+import numpy as np
+import torch
+
+import subunits as su
+from subunits import layers, models
+from subunits.kernels.runtime import plain_torch
+
+
+def noise_recording(frames=300, space=(3,), upsample=1, cells=1, seed=0, **options):
+    rng = np.random.default_rng(seed)
+    counts = rng.poisson(0.3, (frames * upsample, cells))
+    stimulus = rng.normal(size=(frames, *space))
+    return su.Recording(stimulus, counts, dt=0.01, upsample=upsample, **options)
+
+
+def like(rec, **changes):
+    """The recording with some of its arguments replaced."""
+    names = ("stimulus", "counts", "dt", "upsample", "trial_starts")
+    return su.Recording(**{name: getattr(rec, name) for name in names} | changes)
+
+
+def randomise(model, spread=0.2):
+    with torch.no_grad():
+        for parameter in model.parameters():
+            parameter += spread * torch.randn_like(parameter)
+    return model
+
+
+def random_nim(rec, bank=layers.FreeFilters):
+    basis = layers.TentBasis(0.06, rec.dt, rec.upsample, size=5)
+    history = layers.SpikeHistory(layers.RaisedCosineBasis(0.1, rec.bin_width, size=4))
+    return randomise(
+        models.NIM(
+            layers.Preprocess.measure(rec),
+            bank(3, rec.space, basis),
+            layers.MonotoneTents(3),
+            [1, 1, -1],
+            layers.SoftplusOutput(),
+            {"history": history},
+        )
+    )
+
+
+def score(fit, part="test"):
+    return fit.metrics[part]["bits_per_spike"]
+
+
+def assert_equals_twin(function, *inputs):
+    """The compiled kernel gives its plain twin's values and gradients."""
+    inputs = [x.requires_grad_() for x in inputs]
+    tuned = function(*inputs)
+    with plain_torch():
+        plain = function(*inputs)
+    along = torch.randn_like(plain)
+    results = [(y, *torch.autograd.grad(y, inputs, along.to(y))) for y in (tuned, plain)]
+    for a, b in zip(*results, strict=True):
+        limit = 1e-4 * (1 + float(b.detach().abs().max()))
+        torch.testing.assert_close(a.to(b), b, rtol=0, atol=limit)

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+import torch
+from helpers import assert_equals_twin, randomise
+from hypothesis import given
+from hypothesis import strategies as st
+
+from subunits import layers
+from subunits.kernels.convolution import convolve, convolve_patches
+from subunits.kernels.hinges import hinges
+from subunits.kernels.spikes import after_spikes
+
+few = st.integers(1, 3)
+
+
+@given(few, st.integers(1, 7), few, few, st.integers(1, 40), st.integers(1, 3000))
+def test_convolution_equals_its_twin(groups, filters, channels, positions, lags, length):
+    x = torch.randn(groups, channels, positions, length)
+    weight = torch.randn(groups, filters, channels, lags)
+    assert_equals_twin(convolve, x, weight, torch.randn(groups, filters))
+
+
+@pytest.mark.parametrize("lags", [1, 9, 500])
+def test_convolution_equals_numpy(lags):
+    x, k = torch.randn(900), torch.randn(lags)
+    result = convolve(x.view(1, 1, 1, -1), k.view(1, 1, 1, -1)).flatten()
+    np.testing.assert_allclose(result, np.convolve(x, k)[:900], atol=1e-3)
+
+
+def test_patches_equal_their_twin():
+    x, patches = torch.randn(9, 700), torch.arange(9).unfold(0, 3, 2).T
+    assert_equals_twin(lambda w: convolve_patches(x, patches, w), torch.randn(2, 3, 5))
+
+
+@given(few, st.integers(1, 40000), st.integers(1, 6))
+def test_hinges_equal_their_twin(rows, length, count):
+    knots = torch.randn(rows, count)
+    inputs = torch.randn(rows, length), torch.randn(rows, 2), torch.randn(rows, count)
+    assert_equals_twin(lambda x, line, bends: hinges(x, line, knots, bends), *inputs)
+
+
+@given(few, st.integers(2, 500), st.integers(1, 100))
+def test_spike_filter_equals_its_twin(cells, length, lags):
+    counts = torch.poisson(torch.full((cells, length), 0.3))
+    assert_equals_twin(lambda kernel: after_spikes(counts, kernel), torch.randn(cells, lags))
+
+
+@pytest.mark.parametrize("kind", [layers.ExpOutput, layers.SoftplusOutput, layers.SaturatingOutput])
+def test_fused_loss_equals_its_twin(kind):
+    output, counts = randomise(kind(cells=2)), torch.poisson(torch.ones(2, 5000))
+    scored = (torch.rand(5000) > 0.2).float()
+    u = torch.randn(2, 5000) * 2
+    u[0, :3] = torch.tensor([-1e4, -50, -20])
+    assert_equals_twin(lambda u, *_: output.loss(u, counts, scored), u, *output.parameters())

@@ -1,0 +1,100 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from omegaconf import OmegaConf
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import subunits as su
+from subunits import cli, settings
+
+ROOT = Path(__file__).parents[1]
+SMALL = "data=on_off data.duration=200 model.effort=quick"
+
+
+@pytest.fixture
+def train(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(arguments):
+        monkeypatch.setattr(sys, "argv", ["subunits-train", *arguments.split()])
+        cli.main()
+
+    return run
+
+
+def test_a_run_leaves_a_whole_folder(tmp_path):
+    command = [sys.executable, ROOT / "train.py", "model=nim", *SMALL.split(), "out=run"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert "simulated" in done.stdout and "Run folder: run" in done.stdout
+    assert [path.name for path in tmp_path.iterdir()] == ["run"]
+    run = tmp_path / "run"
+    metrics = json.loads((run / "metrics.json").read_text())
+    assert min(metrics[part]["bits_per_spike"] for part in ("train", "val", "test")) > 1
+    assert metrics["converged"] and metrics["fit_seconds"] > 0
+    assert OmegaConf.load(run / "config.yaml").data.duration == 200
+    assert su.load(run / "checkpoints" / "cell0.safetensors").signs == su.load(run).signs
+    tags = EventAccumulator(str(run)).Reload().Tags()
+    assert set(tags["scalars"]) >= {"train/loss", "val/bits_per_spike"}
+    assert set(tags["images"]) == {"filters", "nonlinearities"}
+
+
+def test_the_command_line_and_python_agree(train, on_off):
+    np.savez("cell.npz", s=on_off.stimulus, counts=on_off.counts)
+    train(f"model=glm data=file data.path=cell.npz data.stimulus=s data.dt={on_off.dt} out=run")
+    np.testing.assert_array_equal(su.load("run").filters(), su.fit("glm", on_off).model.filters())
+
+
+def test_a_sweep_gives_each_run_a_folder(train):
+    train(f"-m model=ln,glm {SMALL} out=sweep")
+    assert len(list(Path("sweep").glob("*/metrics.json"))) == 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("model=nmi", "no model 'nmi'"),
+        ("data=v2", "no data 'v2'"),
+        ("model.windw=1", "no setting 'model.windw'"),
+        ("+model.colour=1", "no nim setting 'colour'"),
+        ("model.window=abc", "window must be"),
+        ("data=file", "data.path"),
+        ("data=file data.path=none.npz", "no file none.npz"),
+        ("data=on_off data.duration=0.01", "duration"),
+        (f"{SMALL} model.window=900", "longer than the recording"),
+        ("out=taken", "finished run"),
+        ("out=taken/metrics.json/run", "Cannot write"),
+        pytest.param(
+            "trainer=gpu",
+            "trainer=cpu",
+            marks=pytest.mark.skipif(
+                torch.cuda.is_available() or torch.backends.mps.is_available(), reason="has a GPU"
+            ),
+        ),
+    ],
+)
+def test_bad_input_is_one_message(train, arguments, message):
+    Path("taken").mkdir()
+    Path("taken/metrics.json").write_text("{}")
+    with pytest.raises(SystemExit) as stop:
+        train(arguments)
+    assert message in stop.value.code and "\n" not in stop.value.code
+    assert [path.name for path in Path().iterdir()] == ["taken"]
+
+
+def test_every_setting_has_a_rule_and_a_line_in_the_manual():
+    manual = (ROOT / "docs" / "settings.md").read_text()
+    keys = {key for m in settings.options("model") for key in settings.defaults("model", m)} - {
+        "name"
+    }
+    assert not keys - set(settings.RULES)
+    assert not [key for key in keys if f"`{key}`" not in manual]
+
+
+def test_importing_and_loading_need_no_lightning():
+    code = "import sys, subunits as su; su.Recording, su.load; sys.exit('lightning' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=False).returncode == 0
