@@ -5,11 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from subunits import analysis, datasets, layers, models
+    from subunits.analysis.simulation import simulate
     from subunits.api import Fit, fit
     from subunits.data.files import read
     from subunits.data.recording import Recording, Split
     from subunits.errors import InputError, SubunitsWarning
     from subunits.storage import load
+    from subunits.training.conductance import fit_conductances
+    from subunits.training.trial_gains import fit_trial_gains
 
 __all__ = [
     "Fit",
@@ -20,10 +23,13 @@ __all__ = [
     "analysis",
     "datasets",
     "fit",
+    "fit_conductances",
+    "fit_trial_gains",
     "layers",
     "load",
     "models",
     "read",
+    "simulate",
 ]
 
 # Names load on first use: torch and Lightning take seconds to import.
@@ -36,6 +42,9 @@ _HOMES = {
     "InputError": "errors",
     "SubunitsWarning": "errors",
     "load": "storage",
+    "simulate": "analysis.simulation",
+    "fit_conductances": "training.conductance",
+    "fit_trial_gains": "training.trial_gains",
 }
 
 

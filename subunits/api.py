@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import tempfile
 import time
 import warnings
@@ -25,6 +26,7 @@ from subunits.training.recipes import Recipe, find_recipe
 from subunits.training.recipes.module import continue_from
 from subunits.training.stages import pick_device
 
+_NUMBERS = re.compile(r"\[\n[-+.,e\d\s]+\]")  # a list of numbers, which reads best on one line
 PathLike = str | os.PathLike[str]
 
 
@@ -41,7 +43,10 @@ class Fit:
         folder = claim(path, overwrite)
         storage.save_model(self.model, folder / storage.MODEL_FILE)
         storage.write_atomically(folder / "config.yaml", OmegaConf.to_yaml(self.config))
-        metrics = json.dumps(self.metrics, indent=1, allow_nan=False)
+        metrics = _NUMBERS.sub(
+            lambda found: "".join(found[0].split()),
+            json.dumps(self.metrics, indent=1, allow_nan=False),
+        )
         storage.write_atomically(folder / "metrics.json", metrics + "\n")
 
     def __repr__(self) -> str:

@@ -58,6 +58,7 @@ _FLAG = choice(True, False)
 _AMOUNT = Rule(float, words=(AUTO,))
 _COUNT = Rule(int, words=(AUTO,))
 _SIZE = Rule(int, 1, words=(AUTO,))
+_VOLTAGE = Rule(float, -200, 200)
 _SHARE = Rule(float, 0, 0.9, words=(AUTO,))
 
 RULES: dict[str, Rule] = {
@@ -66,24 +67,37 @@ RULES: dict[str, Rule] = {
     "test": _SHARE,
     "duration": Rule(float, above=True, words=(None,)),
     "freedom": Rule(float, above=True, words=(None,)),
+    "repeats": Rule(int, 1, words=(None,)),
+    "adaptation": Rule(float, 0, 1, words=(None,)),
+    "contrast": Rule(float, above=True, words=(None,)),
     "overwrite": _FLAG,
     "progress": _FLAG,
     "window": Rule(float, above=True, words=(AUTO,)),
     "history": _AMOUNT,
     "coupling": Rule(float),
-    "filters": choice(AUTO, "free", "separable", "shared"),
+    "filters": choice(AUTO, "free", "separable", "shared", "centre_surround"),
     "filter_rank": Rule(int, 1),
-    "basis": choice(AUTO, "lags", "tent", "cosine"),
+    "basis": choice(AUTO, "lags", "tent", "cosine", "sine"),
     "basis_size": Rule(int, 2, words=(AUTO,)),
     "history_size": Rule(int, 1),
     "output": choice(AUTO, "softplus", "saturating", "exp"),
     "excitatory": _COUNT,
     "suppressive": _COUNT,
     "upstream": choice(AUTO, "monotone", "tents", "rectified", "softplus", "squared", "linear"),
+    "divisive": Rule(int),
+    "excitation": choice(AUTO, "linear", "rectified"),
+    "psc": Rule(float, above=True, words=(AUTO,)),
+    "smooth_psc": _AMOUNT,
+    "balance": _AMOUNT,
+    "excitatory_reversal": _VOLTAGE,
+    "inhibitory_reversal": _VOLTAGE,
+    "spike_threshold": _VOLTAGE,
+    "spike_slope": Rule(float, above=True),
+    "least_leak": Rule(float, above=True),
     "knots": Rule(int, 3),
     "knot_spacing": choice("even", "quantile"),
     "order": choice("joint", "alternate"),
-    "start": choice(AUTO, "random", "gqm", "delayed"),
+    "start": choice(AUTO, "random", "gqm", "delayed", "push_pull"),
     "restarts": _SIZE,
     "effort": choice("quick", "normal", "thorough"),
     "optimizer": choice("lbfgs", "adam"),

@@ -1,12 +1,6 @@
-defaults: [/shared/model@_here_, _self_]
+defaults: [/shared/model@_here_, /shared/upstream@_here_, _self_]
 
 name: nim
-excitatory: auto
-suppressive: auto
-upstream: auto
-knots: 13
-knot_spacing: even
-smooth_upstream: auto
 order: joint
 start: auto
 restarts: auto

@@ -123,6 +123,19 @@ class Recording:
         vars(single).pop("valid", None)
         return single
 
+    def excerpt(self, spans: Spans) -> "Recording":
+        """A copy of these spans alone, each a trial."""
+        spans = self.unbroken(spans)
+        frames = np.concatenate([np.arange(*span) for span in spans])
+        bins = np.concatenate([np.arange(*span) for span in spans * self.upsample])
+        part = copy.copy(self)
+        for name in ("counts", "neighbours", "covariates", "_known", "_usable"):
+            setattr(part, name, getattr(self, name)[bins])
+        part.stimulus, part._finite, part.split = self.stimulus[frames], self._finite[frames], None
+        part.trial_starts = np.append(0, np.diff(spans).cumsum()[:-1])
+        vars(part).pop("valid", None)
+        return part
+
     def unbroken(self, spans: Spans) -> Spans:
         """The spans, cut at trial starts and round frames with NaN."""
         inside = self.frame_mask(spans) & self._finite

@@ -7,10 +7,20 @@ from subunits.data.files import read
 from subunits.data.recording import Recording
 from subunits.datasets.nim_cells import on_off, v1, v1_squared
 from subunits.datasets.public import butts2011, rust2005
+from subunits.datasets.timing_cells import centre_surround, lgn, parasol_conductance
 from subunits.errors import InputError
 from subunits.settings import defaults, override
 
-__all__ = ["butts2011", "on_off", "rust2005", "v1", "v1_squared"]
+__all__ = [
+    "butts2011",
+    "centre_surround",
+    "lgn",
+    "on_off",
+    "parasol_conductance",
+    "rust2005",
+    "v1",
+    "v1_squared",
+]
 
 
 def from_config(config: Mapping[str, Any]) -> Recording:

@@ -1,8 +1,10 @@
 """The parts that models are made of. Any filter goes with any nonlinearity."""
 
 from subunits.layers.base import Inputs, Layer
-from subunits.layers.bases import LagBasis, RaisedCosineBasis, TentBasis
+from subunits.layers.bases import LagBasis, RaisedCosineBasis, SineBasis, TentBasis
+from subunits.layers.centre_surround import CentreSurroundFilters
 from subunits.layers.filters import FreeFilters, SeparableFilters
+from subunits.layers.membrane import Membrane
 from subunits.layers.nonlinearities import (
     Exponential,
     Linear,
@@ -14,11 +16,15 @@ from subunits.layers.nonlinearities import (
 )
 from subunits.layers.outputs import ExpOutput, SaturatingOutput, SoftplusOutput
 from subunits.layers.preprocess import Preprocess
+from subunits.layers.psc import PSC, DivisiveGain
 from subunits.layers.terms import Coupling, Covariates, SpikeHistory
 
 __all__ = [
+    "PSC",
+    "CentreSurroundFilters",
     "Coupling",
     "Covariates",
+    "DivisiveGain",
     "ExpOutput",
     "Exponential",
     "FreeFilters",
@@ -26,12 +32,14 @@ __all__ = [
     "LagBasis",
     "Layer",
     "Linear",
+    "Membrane",
     "MonotoneTents",
     "Preprocess",
     "RaisedCosineBasis",
     "Rectified",
     "SaturatingOutput",
     "SeparableFilters",
+    "SineBasis",
     "Softplus",
     "SoftplusOutput",
     "SpikeHistory",

@@ -105,3 +105,22 @@ class RaisedCosineBasis(Basis):
 
     def _position(self, lag: NDArray | int, shift: float) -> NDArray:
         return self.size * np.log1p(lag / shift) / np.log1p(self.lags / shift)
+
+
+class SineBasis(Basis):
+    """sin(π n (2x − x²)) for x = τ / window, orthonormalised in order (Keat et al. 2001).
+
+    Like a Fourier basis, but with more detail at short lags.
+    """
+
+    def __init__(self, window: float, dt: float, upsample: int = 1, size: int | None = 10) -> None:
+        super().__init__(window, dt, upsample, size)
+
+    def functions(self) -> NDArray:
+        x = (np.arange(self.lags)[:, None] + 0.5) / self.lags
+        q, r = np.linalg.qr(np.sin(np.pi * np.arange(1, self.size + 1) * (2 * x - x**2)))
+        return q * np.where(np.diag(r) < 0, -1, 1)
+
+    def roughness(self, coefficients: Tensor) -> Tensor:
+        """The filter's slope, as in Butts et al. 2011, over the width of one function."""
+        return self(coefficients).diff(dim=1) * (self.lags / self.size / self.matrix[:, 0].norm())

@@ -20,11 +20,17 @@ class Filters(PerSubunit):
     """
 
     weight: nn.Parameter
+    rough_in_space = True  # whether the form leaves anything for a spatial penalty to do
 
     def __init__(self, count: int, space: Sequence[int], basis: Basis) -> None:
         super().__init__(count)
         self.space, self.basis = tuple(space), basis
         self.bias = nn.Parameter(torch.zeros(count))
+
+    @property
+    def neighbour_axes(self) -> Sequence[int]:
+        """The axes of `weight` along which entries are neighbours in time or space."""
+        return range(1, self.weight.ndim)
 
     def coefficients(self) -> Tensor:
         """(count, basis functions, *space)."""
@@ -89,20 +95,20 @@ class SeparableFilters(Filters):
         self.time = nn.Parameter(functional.normalize(time, dim=1))
 
     def forward(self, stimulus: Tensor) -> Tensor:
-        maps = self.maps().reshape(1, self.count * self.rank, -1, 1)
+        maps = self.weight.reshape(1, self.count * self.rank, -1, 1)
         pooled = convolve(stimulus[None, :, None], maps)
         return self._in_time(pooled.reshape(self.count, self.rank, -1), self.time_courses())
 
-    def maps(self) -> Tensor:
-        """(count, rank, *space)."""
-        return self.weight
+    @property
+    def neighbour_axes(self) -> Sequence[int]:
+        return range(2, self.weight.ndim)
 
     def time_courses(self) -> Tensor:
         """(count, basis functions, rank)."""
         return functional.normalize(self.time, dim=1).expand(self.count, -1, -1)
 
     def coefficients(self) -> Tensor:
-        return torch.einsum("nsr,nr...->ns...", self.time_courses(), self.maps())
+        return torch.einsum("nsr,nr...->ns...", self.time_courses(), self.weight)
 
     @torch.no_grad()
     def assign(self, coefficients: Tensor) -> None:

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from subunits.kernels.hinges import hinges
+from subunits.kernels.softplus import softplus
 from subunits.layers.base import Layer, PerSubunit
 
 _LARGEST_EXPONENT = 30.0  # sums of such exponentials stay far from float32's limit
@@ -30,7 +31,7 @@ class Softplus(Layer):
     """f(g) = log(1 + exp(g))."""
 
     def forward(self, g: Tensor) -> Tensor:
-        return functional.softplus(g)
+        return softplus(g)
 
 
 class Squared(Layer):

@@ -1,9 +1,11 @@
 """One file for each model, to be read beside its paper."""
 
 from subunits.models.base import Model
+from subunits.models.cbsm import CBSM
 from subunits.models.glm import GLM
+from subunits.models.gnm import GNM
 from subunits.models.gqm import GQM
 from subunits.models.nim import NIM
 from subunits.models.separate import SeparateCells
 
-__all__ = ["GLM", "GQM", "NIM", "Model", "SeparateCells"]
+__all__ = ["CBSM", "GLM", "GNM", "GQM", "NIM", "Model", "SeparateCells"]

@@ -13,6 +13,7 @@ from subunits.layers.base import Inputs, Layer
 from subunits.layers.filters import Filters
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
+from subunits.layers.psc import PSC
 from subunits.layers.terms import Term
 from subunits.models.blocks import read_blocks
 
@@ -39,6 +40,15 @@ class Model(Layer):
         """From the standardised stimulus (pixels, frames) to (cells, bins)."""
         raise NotImplementedError
 
+    def components(self, stimulus: Tensor) -> Tensor:
+        """Excitation and suppression, (2, bins), from which `combine` makes one cell's drive."""
+        drive = self.drive(stimulus)
+        return torch.cat([drive, torch.zeros_like(drive)])
+
+    def combine(self, components: Tensor) -> Tensor:
+        excitation, suppression = components.chunk(2)
+        return excitation - suppression
+
     def generator(self, inputs: Inputs) -> Tensor:
         """u, the argument of F: (cells, bins)."""
         return sum((term(inputs) for term in self.terms.values()), self.drive(inputs.stimulus))
@@ -53,7 +63,8 @@ class Model(Layer):
     @property
     def stimulus_reach(self) -> int:
         """How many earlier frames the drive reads."""
-        return self.bank.basis.reach
+        spread = max((m.basis.lags - 1 for m in self.modules() if isinstance(m, PSC)), default=0)
+        return self.bank.basis.reach - (-spread // self.preprocess.upsample)
 
     @property
     def reach(self) -> int:
@@ -77,6 +88,12 @@ class Model(Layer):
         """(subunits, lags, *space), lag 0 first and lags one bin apart, in the stimulus's units."""
         banks = [module for module in self.modules() if isinstance(module, Filters)]
         return np.concatenate([self.preprocess.restore(bank.kernels()) for bank in banks])
+
+    def traces(self, rec: Recording) -> dict[str, NDArray]:
+        """Excitation, suppression and each linear term over time, as (bins, cells) by name."""
+        both = self.trace(rec, lambda inputs: self.components(inputs.stimulus))
+        traces = dict(zip(("excitation", "suppression"), np.hsplit(both, 2), strict=True))
+        return traces | {name: self.trace(rec, term) for name, term in self.terms.items()}
 
     @torch.no_grad()
     def trace(self, rec: Recording, signal: Callable[[Inputs], Tensor]) -> NDArray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from subunits.layers.base import Layer
@@ -9,6 +10,7 @@ from subunits.layers.filters import Filters
 from subunits.layers.nonlinearities import Tents
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
+from subunits.layers.psc import DivisiveGain
 from subunits.models.base import Terms
 from subunits.models.signed import SignedModel
 
@@ -17,7 +19,8 @@ class NIM(SignedModel):
     """r = F[Σ_i w_i f_i(k_i · s) + h · x].
 
     `bank` holds the filters k_i, `upstream` the nonlinearities f_i, and `signs` the w_i:
-    1 for an excitatory subunit and −1 for a suppressive one.
+    1 for an excitatory subunit and −1 for a suppressive one. Beyond the paper, a `gain` may
+    scale the excitation.
     """
 
     def __init__(
@@ -28,16 +31,29 @@ class NIM(SignedModel):
         signs: Sequence[int],
         output: Output,
         terms: Terms = None,
+        gain: DivisiveGain | None = None,
     ) -> None:
         super().__init__(preprocess, bank, signs, output, terms)
-        self.upstream = upstream
+        self.upstream, self.gain = upstream, gain
 
     def subunits(self, stimulus: Tensor) -> Tensor:
         """f_i(k_i · s): (subunits, bins)."""
         return self.upstream(self.bank(stimulus))
 
     def drive(self, stimulus: Tensor) -> Tensor:
+        if self.gain is not None:
+            return self.combine(self.components(stimulus))
         return self.w @ self.subunits(stimulus)
+
+    def components(self, stimulus: Tensor) -> Tensor:
+        if self.gain is None:
+            return super().components(stimulus)
+        excitation, suppression = super().components(stimulus).split(1)
+        return torch.cat([excitation * self.gain(stimulus), suppression])
+
+    def upstream_input(self, stimulus: Tensor) -> Tensor:
+        """What the f_i are applied to."""
+        return self.bank(stimulus)
 
     def amplify(self, gains: Tensor) -> None:
         (self.upstream if isinstance(self.upstream, Tents) else self.bank).amplify(gains)

@@ -39,6 +39,9 @@ class SignedModel(Model):
         """Each subunit's output before its sign: (subunits, bins)."""
         raise NotImplementedError
 
+    def components(self, stimulus: Tensor) -> Tensor:
+        return torch.cat([self.w, -self.w]).relu() @ self.subunits(stimulus)
+
     def amplify(self, gains: Tensor) -> None:
         """Multiply each subunit's output by a positive gain, as nearly as its form allows."""
         raise NotImplementedError

@@ -15,7 +15,8 @@ from subunits.storage import save_model
 from subunits.training.monitor import Monitor
 from subunits.training.subspace import Subspace
 
-_PICTURE_SECONDS = 8.0  # drawing takes as long as many iterations
+_SHARE_OF_TIME = 0.02  # drawing can take as long as many iterations
+_PICTURE_SECONDS = 5.0
 _CHECKPOINT_SECONDS = 2.0
 
 
@@ -54,19 +55,20 @@ class _Periodic(Monitor):
     """Acts on the model in training now and then, and on each cell's final model."""
 
     seconds: float
-    last = -math.inf
+    due = -math.inf
 
     def act(self, model: Model) -> None:
         raise NotImplementedError
 
     def on_train_epoch_end(self, trainer: Any, objective: Any) -> None:
         whole = not isinstance(objective.model.preprocess, Subspace)
-        if whole and time.monotonic() - self.last > self.seconds:
+        if whole and time.monotonic() > self.due:
             self.finish(objective.model)
 
     def finish(self, model: Model) -> None:
+        began = time.monotonic()
         self.act(model)
-        self.last = time.monotonic()
+        self.due = began + max(self.seconds, (time.monotonic() - began) / _SHARE_OF_TIME)
 
 
 class TensorBoard(_Periodic):

@@ -1,5 +1,6 @@
 """The scored parts of a recording, as batches on the device."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
@@ -38,6 +39,13 @@ class Batches:
     items: list[Batch]
     spikes: float
 
+    def subset(self, bins: float) -> "Batches":
+        """Evenly spaced batches that hold about this many bins, or all of them."""
+        every = sum(len(batch.scored) for batch in self.items) // bins
+        items = self.items[:: int(every)] if every > 1 else self.items
+        spikes = sum(float((batch.inputs.counts * batch.scored).sum()) for batch in items)
+        return Batches(items, spikes) if spikes else self
+
     def to(self, *_: object, **__: object) -> "Batches":
         return self  # they were made on the device
 
@@ -48,7 +56,9 @@ class Part:
     Nothing outside the spans is read, so one part cannot leak into another.
     """
 
-    def __init__(self, rec: Recording, spans: Spans, reach: int, block_bins: int | None = None) -> None:
+    def __init__(
+        self, rec: Recording, spans: Spans, reach: int, block_bins: int | None = None
+    ) -> None:
         self.rec, self.spans, self.block_bins = rec, rec.unbroken(spans), block_bins
         self.mask = rec.mask(spans, reach)
         self.counts = rec.counts[self.mask]
@@ -91,6 +101,8 @@ class Part:
 
     def calibrate(self, model: Model) -> None:
         """Set the model's threshold so that its mean rate is the cell's."""
+        if "output.threshold" in model.fixed:
+            return
         u = self.sample(model, model.generator)
         mean = np.maximum(self.counts.sum(0), 0.5) / len(self.counts)
         model.output.calibrate(u, u.new_tensor(mean)[:, None])
@@ -102,18 +114,19 @@ class Fold(LightningDataModule):
     def __init__(self, train: Part, val: Part | None) -> None:
         super().__init__()
         self.train, self.val = train, val
+        self.most_bins = math.inf  # that the running stage trains on
 
     def train_dataloader(self) -> Iterable[Batches]:
-        return self._loader(self.train)
+        return _Once(self._batches(self.train).subset(self.most_bins))
 
     def val_dataloader(self) -> Iterable[Batches]:
-        return self._loader(self.val) if self.val else []
+        return _Once(self._batches(self.val)) if self.val else []
 
-    def _loader(self, part: Part) -> Iterable[Batches]:
+    def _batches(self, part: Part) -> Batches:
         assert self.trainer is not None
         model = self.trainer.lightning_module.get_submodule("model")
         assert isinstance(model, Model)
-        return _Once(part.batches(model))
+        return part.batches(model)
 
 
 class _Once:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from subunits import layers
+from subunits.analysis.precision import repeat_metrics
 from subunits.analysis.scores import bits_per_spike
 from subunits.data.recording import Recording, Spans, Split
 from subunits.data.splits import split_recording
@@ -75,6 +76,8 @@ def fit_together(
         "split": {name: spans.tolist() for name, spans in split._asdict().items()},
         "tried": job.tried,
     }
+    if repeats := repeat_metrics(model, rec, split.test, run.seed):
+        metrics["repeats"] = repeats
     if len(split.test) and metrics["test"]["bits_per_spike"] is None:
         warn("No test bin holds a spike, so there is no test score. Raise test=, or add data.")
     if winner.score <= 0:

@@ -14,7 +14,7 @@ from subunits.data import splits
 from subunits.data.recording import Recording, Spans, Split
 from subunits.errors import InputError, warn
 from subunits.models import Model
-from subunits.settings import Settings
+from subunits.settings import AUTO, Settings, choice
 from subunits.training.data import Fold, Part
 from subunits.training.monitor import Monitor
 from subunits.training.penalties import Strengths, starting_strengths
@@ -127,6 +127,10 @@ class Job:
         if not part.spikes:
             raise InputError(f"There are no spikes in the {name} data, so nothing can be fitted.")
         return part
+
+    def require(self, key: str, allowed: Sequence[Any]) -> None:
+        """Narrow a setting's values to those that this model has."""
+        choice(AUTO, *allowed).check(f"{key} for {self.settings.name}", self.settings[key])
 
     @property
     def spikes(self) -> float:

@@ -65,7 +65,9 @@ class LBFGS(torch.optim.Optimizer):
     `scales` are the parameters' natural step sizes. The loss never rises, and never becomes NaN.
     """
 
-    def __init__(self, parameters: Sequence[Tensor], scales: Sequence[Tensor], iterations: int) -> None:
+    def __init__(
+        self, parameters: Sequence[Tensor], scales: Sequence[Tensor], iterations: int
+    ) -> None:
         super().__init__(parameters, {})
         self.parameters, self.iterations = list(parameters), iterations
         self.scale = flatten(scales)

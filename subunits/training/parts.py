@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
+import torch
 
 from subunits import layers
 from subunits.analysis import extent
@@ -14,7 +16,7 @@ from subunits.layers.outputs import Output
 from subunits.layers.terms import Term
 from subunits.training.job import Job
 
-BASES = {"tent": layers.TentBasis, "cosine": layers.RaisedCosineBasis}
+BASES = {"sine": layers.SineBasis, "tent": layers.TentBasis}
 OUTPUTS = {
     "softplus": layers.SoftplusOutput,
     "saturating": layers.SaturatingOutput,
@@ -23,33 +25,39 @@ OUTPUTS = {
 
 _MARGIN = 1.5  # a filter's weak tail lasts longer than its detectable part
 _BLIND_LAGS = 10  # frames, where no response shows
+_PSC_SIZE = 14
 _FREE_LAGS = 40  # longer filters go into a basis
 
 
 class Parts:
     """Settles the window, history and basis, then makes layers of those sizes."""
 
-    def __init__(self, job: Job, extra_reach: float = 0.0) -> None:
+    def __init__(self, job: Job, basis: str | None = None) -> None:
+        """`basis` is the kind that `auto` stands for, where a model has its own."""
         rec, settings = job.rec, job.settings
         self.job, self.rec, self.settings = job, rec, settings
-        for key in ("window", "history", "coupling"):
+        for key in ("window", "history", "coupling", "psc"):
             self._check_length(key, settings.named(key, 0))
         self.preprocess = layers.Preprocess.measure(rec, job.train_spans)
         self.window = settings.named("window", None) or self._find_window()
         self.history = settings.named("history", self.window)
-        self.basis = self._basis()
+        self.basis = self._basis(basis)
+        self.psc = settings.named("psc", self.window / 4) if "psc" in settings else 0.0
         self.output_form = settings.named("output", "saturating")
         if settings.coupling and not rec.neighbours.shape[1]:
             raise InputError("coupling needs other cells, but there is only one. Set coupling=0.")
         spike_lags = count_lags(max(self.history, settings.coupling), rec.bin_width)
         spike_reach = -(-spike_lags // rec.upsample) if self.history or settings.coupling else 0
-        job.set_reach(max(self.basis.reach + math.ceil(extra_reach / rec.dt), spike_reach))
+        spread = -(-(count_lags(self.psc, rec.bin_width) - 1) // rec.upsample)
+        job.set_reach(max(self.basis.reach + spread, spike_reach))
         job.chosen |= {"window": self.window, "history": self.history}
 
     def bank(self, count: int, form: str | None = None) -> Filters:
         form, shape = form or self.forms()[0], self.preprocess.shape
         if form == "free":
             return layers.FreeFilters(count, shape, self.basis)
+        if form == "centre_surround":
+            return self._centre_surround(count)
         rank = self.settings.filter_rank
         return layers.SeparableFilters(count, shape, self.basis, rank, shared=form == "shared")
 
@@ -77,6 +85,21 @@ class Parts:
     def history_term(self, window: float) -> layers.SpikeHistory:
         return layers.SpikeHistory(self._spike_basis(window), self.rec.cells)
 
+    def psc_filters(self, count: int) -> layers.PSC:
+        return layers.PSC(count, layers.TentBasis(self.psc, self.rec.bin_width, size=_PSC_SIZE))
+
+    @cached_property
+    def correlations(self) -> extent.Correlations:
+        return extent.correlations(self.rec, self.job.train_spans, self.preprocess)
+
+    def _centre_surround(self, count: int) -> Filters:
+        if not self.rec.space:
+            raise InputError("filters=centre_surround needs a stimulus with spatial axes.")
+        bank = layers.CentreSurroundFilters(count, self.preprocess.shape, self.basis)
+        power = np.square(self.correlations.causal[0, : self.basis.reach + 1]).sum(0)
+        bank.centre_on(torch.tensor(power).float().view(1, -1).expand(count, -1))
+        return bank
+
     def _spike_basis(self, window: float) -> Basis:
         size = self.settings.history_size
         return layers.RaisedCosineBasis(window, self.rec.bin_width, size=size, offset=0.01)
@@ -96,8 +119,7 @@ class Parts:
             )
 
     def _find_window(self) -> float:
-        found = extent.correlations(self.rec, self.job.train_spans, self.preprocess)
-        lags = extent.response_lags(found)
+        lags = extent.response_lags(self.correlations)
         frames = _BLIND_LAGS if lags is None else math.ceil(_MARGIN * lags) + 1
         shortest = min(
             np.diff(s).max(initial=0) for s in (self.job.train_spans, self.job.val_spans)
@@ -110,15 +132,17 @@ class Parts:
             )
         return window
 
-    def _basis(self) -> Basis:
+    def _basis(self, usual: str | None) -> Basis:
         rec, lags = self.rec, count_lags(self.window, self.rec.bin_width)
         few = lags <= _FREE_LAGS and rec.upsample == 1 and not self.settings.named("basis_size", 0)
-        kind = self.settings.named("basis", "lags" if few else "tent")
+        kind = self.settings.named("basis", usual or ("lags" if few else "tent"))
         self.job.chosen["basis"] = kind
         if kind == "lags":
             return layers.LagBasis(self.window, rec.dt, rec.upsample)
         # Two tents to a frame resolve latencies finer than the frame.
         tents = min(_FREE_LAGS, 2 * math.ceil(lags / rec.upsample) + 1)
-        size = self.settings.named("basis_size", tents if kind == "tent" else 12)
+        size = self.settings.named("basis_size", tents if kind == "tent" else min(tents, 24))
         self.job.chosen["basis_size"] = size
+        if kind == "cosine":  # spaced more evenly than for history: a response has a latency
+            return layers.RaisedCosineBasis(self.window, rec.dt, rec.upsample, size, offset=0.3)
         return BASES[kind](self.window, rec.dt, rec.upsample, size)

@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from subunits.layers.filters import Filters, FreeFilters
+from subunits.layers.filters import Filters
 from subunits.layers.nonlinearities import Tents
+from subunits.layers.psc import PSC
 from subunits.layers.terms import SpikeHistory
+from subunits.models import CBSM
 
 Strengths = Mapping[str, float]
 
@@ -29,7 +31,7 @@ def laplacian(maps: Tensor, axes: Sequence[int]) -> Tensor:
 
 
 def _in_space(bank: Filters) -> Tensor:
-    if not bank.space:
+    if not (bank.space and bank.rough_in_space):
         return torch.zeros(0, device=bank.weight.device)
     return laplacian(bank.coefficients(), range(2, 2 + len(bank.space)))
 
@@ -48,8 +50,13 @@ def local_weights(maps: Tensor, axes: Sequence[int]) -> Tensor:
 
 
 def _local(bank: Filters) -> Tensor:
-    first = 1 if isinstance(bank, FreeFilters) else 2  # the terms of a rank are no neighbours
-    return local_weights(bank.weight, range(first, bank.weight.ndim))
+    return local_weights(bank.weight, bank.neighbour_axes)
+
+
+def _imbalance(model: CBSM) -> Tensor:
+    """‖k_e‖² − ‖k_i‖², where there are both."""
+    power = model.bank.coefficients().flatten(1).square().sum(1)
+    return (model.w @ power) * (len(set(model.signs)) == 2)
 
 
 def _history(term: SpikeHistory) -> Tensor:
@@ -79,6 +86,8 @@ PENALTIES = [
     Penalty("smooth_space", Filters, _in_space, 8),
     Penalty("ridge", Filters, lambda bank: bank.coefficients(), 0.05, searched=False),
     Penalty("smooth_upstream", Tents, lambda tents: tents.slopes().diff(), 40, searched=False),
+    Penalty("smooth_psc", PSC, lambda psc: psc.coefficients().diff(), 5, searched=False),
+    Penalty("balance", CBSM, _imbalance, 1e-4, searched=False),
     Penalty("smooth_history", SpikeHistory, _history, 0.01, searched=False),
 ]
 

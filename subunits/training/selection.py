@@ -27,12 +27,14 @@ def simplest(*candidates: Candidate, errors: float = 1.0) -> Candidate:
 
 def tune_penalties(job: Job, candidate: Candidate, stage: Stage | None = None) -> Candidate:
     """Walk each automatic strength up or down while the score rises, warm-starting every step."""
-    stage = stage or Stage("penalties", length=0.3 if job.is_light(candidate.model) else 0.1)
+    light = job.is_light(candidate.model)
+    stage = stage or Stage("penalties", length=0.2 if light else 0.05)
     for penalty in in_effect(candidate.model, candidate.strengths):
         if not penalty.searched or job.settings[penalty.name] != AUTO:
             continue
         step = 2.5 if penalty.sparse else 6.0  # a sparse penalty acts more abruptly
-        for factor in (step, 1 / step):
+        # A costly model has much data, so its starting smoothness is already slight.
+        for factor in (step, 1 / step) if light or penalty.sparse else (step,):
             start = candidate
             for _ in range(job.effort.moves):
                 strength = candidate.strengths[penalty.name] * factor

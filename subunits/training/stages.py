@@ -1,6 +1,7 @@
 """One stage of a recipe: which parameters are free, under which objective, for how long."""
 
 import logging
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -30,6 +31,7 @@ class Stage:
     frozen: Sequence[str] = ("output.log_beta",)
     length: float = 1.0  # the most iterations, as a multiple of the `steps` setting
     precision: float = 1.0  # the tolerance is divided by this
+    most_bins: float = math.inf  # a rough stage needs only some of a long recording
     objective: type[Objective] = PoissonObjective
 
     def frees(self, parameter: str) -> bool:
@@ -75,6 +77,7 @@ def run_stage(
     device = model.output.threshold.device
     for name, parameter in model.named_parameters():
         parameter.requires_grad_(stage.frees(name) and name not in model.fixed)
+    fold.most_bins = stage.most_bins
     objective = stage.objective(model, **options)
     watched = fold.val is not None and any(getattr(c, "validates", False) for c in callbacks)
     try:

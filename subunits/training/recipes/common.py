@@ -1,5 +1,6 @@
 """Steps that several recipes share."""
 
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -16,13 +17,16 @@ from subunits.training.penalties import PENALTIES
 from subunits.training.selection import simplest
 from subunits.training.stages import Stage
 
-OUTPUT = Stage("output", free=["output.*"], frozen=[], length=0.15)
+ROUGH_BINS = 2**20
+OUTPUT = Stage("output", free=["output.*"], frozen=[], length=0.05)
 
 
 def warm_up(job: Job, candidate: Candidate, length: float = 0.15) -> Candidate:
     """Train without the sparse penalties, which would remove small random filters outright."""
     dense = {p.name: 0.0 for p in PENALTIES if p.sparse and p.name in candidate.strengths}
-    warm = job.train(candidate.under(**dense), Stage("warm up", length=length))
+    warm = job.train(
+        candidate.under(**dense), Stage("warm up", length=length, most_bins=ROUGH_BINS)
+    )
     return warm.under(**candidate.strengths)
 
 
@@ -35,7 +39,7 @@ def delayed(bank: Filters, kernels: Tensor, share: float) -> Tensor:
 
 def simplify(job: Job, parts: Parts, candidate: Candidate) -> Candidate:
     """Drop the saturation, and shorten or drop the history, where the data do not need them."""
-    stage = Stage("simplify", length=0.3 if job.is_light(candidate.model) else 0.1)
+    stage = Stage("simplify", length=0.2 if job.is_light(candidate.model) else 0.05)
     if job.settings.output == AUTO and candidate.choices.get("output") == "saturating":
         plain = job.edit(candidate, partial(_set_output, parts, "softplus"), output="softplus")
         candidate = simplest(job.train(plain, stage), candidate, errors=0.5)
@@ -47,6 +51,12 @@ def simplify(job: Job, parts: Parts, candidate: Candidate) -> Candidate:
         ]
         candidate = simplest(*shorter, candidate, errors=0.5)
     return candidate
+
+
+def finish(job: Job, parts: Parts, candidate: Candidate) -> Candidate:
+    """Simplify, and refit the output nonlinearity last, now with β free."""
+    candidate = simplify(job, parts, candidate)
+    return replace(job.train(candidate, OUTPUT), refit=[*candidate.refit, OUTPUT])
 
 
 def _set_output(parts: Parts, form: str, model: Model, _: Part) -> None:

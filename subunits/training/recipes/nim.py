@@ -6,26 +6,25 @@ from itertools import cycle, islice
 
 import torch
 
-from subunits import layers
 from subunits.models import NIM, Model
 from subunits.training.data import Part
 from subunits.training.job import Candidate, Job
 from subunits.training.parts import Parts
-from subunits.training.recipes.common import OUTPUT, delayed, simplify, warm_up
+from subunits.training.recipes.common import OUTPUT, delayed, finish, simplify, warm_up
 from subunits.training.recipes.glm import fit_linear
 from subunits.training.recipes.gqm import start_quadratic
-from subunits.training.selection import best, simplest, tune_penalties
+from subunits.training.recipes.upstream import (
+    FIXED,
+    add_gain,
+    check_gain,
+    first_upstream,
+    learn_upstream,
+    to_tents,
+)
+from subunits.training.selection import best, tune_penalties
 from subunits.training.sizes import grow, prune, require_subunits
 from subunits.training.stages import Stage
 from subunits.training.subspace import Subspace
-
-FIXED = {
-    "rectified": layers.Rectified,
-    "softplus": layers.Softplus,
-    "squared": layers.Squared,
-    "linear": layers.Linear,
-}
-LEARNED = {"monotone": layers.MonotoneTents, "tents": layers.Tents}
 
 _FILTERS = Stage("filters", free=["bank.*", "terms.*", "output.threshold"], length=0.3)
 _SHAPES = Stage("nonlinearities", free=["upstream.*", "output.threshold"], length=0.3)
@@ -34,14 +33,17 @@ _ALTERNATIONS = 3
 
 def recipe(job: Job) -> Candidate:
     require_subunits(job)
+    check_gain(job)
+    job.require("start", ("random", "gqm", "delayed"))
     parts = Parts(job)
     starts = Starts(job, parts)
     fitted = starts.restart(grow(job, starts.first))
-    if job.settings.order == "alternate":
-        return _alternate(job, prune(job, simplify(job, parts, tune_penalties(job, fitted))))
-    fitted = prune(job, tune_penalties(job, learn_upstream(job, fitted)))
-    fitted = simplify(job, parts, fitted)
-    return replace(job.train(fitted, OUTPUT), refit=[*fitted.refit, OUTPUT])
+    alternate = job.settings.order == "alternate"
+    fitted = prune(job, tune_penalties(job, fitted if alternate else learn_upstream(job, fitted)))
+    fitted = add_gain(job, parts, fitted, job.settings.divisive)
+    return (
+        _alternate(job, simplify(job, parts, fitted)) if alternate else finish(job, parts, fitted)
+    )
 
 
 class Starts:
@@ -49,7 +51,7 @@ class Starts:
 
     def __init__(self, job: Job, parts: Parts) -> None:
         self.job, self.parts = job, parts
-        self.upstream = FIXED.get(job.settings.upstream, layers.Rectified)
+        self.upstream = partial(first_upstream, job)
 
     def first(self, excitatory: int, suppressive: int) -> Candidate:
         signs = [1] * excitatory + [-1] * suppressive
@@ -135,27 +137,10 @@ class Starts:
         return job.edit(found, lift).under(**quadratic.strengths)
 
 
-def _to_tents(job: Job, model: NIM, part: Part) -> None:
-    kind = LEARNED[job.settings.named("upstream", "monotone")]
-    tents = kind(model.bank.count, job.settings.knots).to(job.device)
-    inputs = part.sample(model, lambda inputs: model.bank(inputs.stimulus))
-    model.upstream = tents.place(inputs, model.upstream, job.settings.knot_spacing)
-
-
-def learn_upstream(job: Job, fitted: Candidate) -> Candidate:
-    """Replace the rectifiers with tents, and train everything together."""
-    named = job.settings.named("upstream", None)
-    if named in FIXED:
-        return job.train(fitted, Stage("filters", length=0.5))
-    learned = job.edit(fitted, partial(_to_tents, job), upstream=named or "monotone")
-    learned = job.train(learned, Stage("nonlinearities", length=0.4))
-    return learned if named else simplest(fitted.choosing(upstream="rectified"), learned, errors=0)
-
-
 def _alternate(job: Job, fitted: Candidate) -> Candidate:
     """The paper's order: nonlinearities and filters in turn, and the output last."""
     for _ in range(0 if job.settings.upstream in FIXED else _ALTERNATIONS):
-        fitted = job.edit(fitted, partial(_to_tents, job))
+        fitted = job.edit(fitted, partial(to_tents, job))
         before = {
             f.train: _spread(m, f.train) for f, m in zip(job.folds, fitted.models, strict=True)
         }

@@ -1,0 +1,75 @@
+"""The repeat measures that a run reports: the cell's, beside its model's."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from subunits.analysis import repeats
+from subunits.analysis.intervals import interval_histogram, time_rescaling
+from subunits.analysis.simulation import simulate
+from subunits.data.recording import Recording, Spans
+from subunits.data.splits import repeat_groups
+from subunits.errors import InputError
+from subunits.models import Model
+
+_SIMULATED_BINS = 2**23
+_FACTORS = (1, 2, 4, 8, 16, 32)  # bins in a PSTH's bin
+_INTERVAL_BINS = 50
+
+
+def repeat_metrics(model: Model, rec: Recording, spans: Spans, seed: int) -> dict[str, Any] | None:
+    """For the most repeated stimulus among the spans, if there is one, and a single cell."""
+    group = max(repeat_groups(rec, rec.unbroken(spans)), key=len, default=np.zeros((0, 2)))
+    if len(group) < 2 or rec.cells > 1:
+        return None
+    bins = np.array([np.arange(*span) for span in group * rec.upsample])
+    kept = rec.mask(group, model.reach)[bins].all(0)
+    recorded, dt = rec.counts[bins[:, kept], 0], rec.bin_width
+    if not recorded.any():
+        return None
+    shown = rec.excerpt(group)
+    rounds = int(np.clip(_SIMULATED_BINS // shown.bins, 1, -(-512 // len(group))))
+    simulated = simulate(model, shown, rounds, seed).reshape(-1, bins.shape[1])[:, kept]
+    rate, predicted = simulated.mean(0) / dt, model.predict(shown).reshape(bins.shape)[:, kept]
+    by_width = (
+        _known(
+            lambda f: {
+                "width": f * dt,
+                **repeats.compare_psth(recorded, rate, dt, f * dt)._asdict(),
+            },
+            f,
+        )
+        for f in _FACTORS
+    )
+    return {
+        "repeats": len(group),
+        "psth_fit": [fit for fit in by_width if fit],
+        "time_rescaling": _known(
+            lambda y: time_rescaling(y, predicted.ravel(), dt, seed)._asdict(), recorded.ravel()
+        ),
+        "cell": _describe(recorded, dt),
+        "model": _describe(simulated[: len(group)], dt),  # as many repeats, so the same biases
+    }
+
+
+def _describe(raster: NDArray, dt: float) -> dict[str, Any]:
+    measures: dict[str, Callable[[NDArray], Any]] = {
+        "psth": lambda y: repeats.psth(y, dt).round(2).tolist(),
+        "single_spike_information": lambda y: repeats.single_spike_information(y, dt),
+        "response_time_scale": lambda y: repeats.response_time_scale(y, dt),
+        "events": lambda y: {
+            k: v.round(6).tolist() for k, v in repeats.firing_events(y, dt)._asdict().items()
+        },
+        "intervals": lambda y: interval_histogram(y, dt, _INTERVAL_BINS * dt)[1].round(5).tolist(),
+    }
+    return {name: _known(measure, raster) for name, measure in measures.items()}
+
+
+def _known(measure: Callable[[Any], Any], argument: Any) -> Any:
+    """None where these data do not define the measure."""
+    try:
+        return measure(argument)
+    except InputError:
+        return None

@@ -1,0 +1,98 @@
+"""Spikes drawn from a model, with their history fed back."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+
+from subunits.data import checks
+from subunits.data.recording import Recording
+from subunits.errors import InputError, warn
+from subunits.kernels.spiking import draw_trial
+from subunits.layers.terms import SpikeHistory
+from subunits.models import Model, SeparateCells
+
+_TABLE = 2**16
+_HISTORY_ROOM = 100.0  # how far past the stimulus drive the table reaches
+_RUNAWAY = 0.002  # the share of a trial's bins at the ceiling
+
+
+def simulate(
+    model: Model | SeparateCells,
+    stimulus: Recording | ArrayLike,
+    trials: int = 1,
+    seed: int = 0,
+    max_rate: float = 5000.0,
+) -> NDArray[np.int32]:
+    """Counts (trials, bins, cells), in response to a recording's stimulus or to bare frames.
+
+    A recording also supplies trial starts, covariates, and the other cells' spikes for coupling.
+    Rates are capped at `max_rate` spikes/s, with a warning if firing runs away to that level.
+    """
+    if checks.positive(trials, "trials") % 1:
+        raise InputError(f"trials must be a whole number, but it is {trials}.")
+    rec = stimulus if isinstance(stimulus, Recording) else _silent(model, stimulus)
+    model.check(rec)
+    rng, cap = np.random.default_rng(seed), checks.positive(max_rate, "max_rate") * rec.bin_width
+    if isinstance(model, Model):
+        return _simulate(model, rec, int(trials), rng, cap)
+    return np.dstack(
+        [_simulate(m, rec.cell(i), int(trials), rng, cap) for i, m in enumerate(model)]
+    )
+
+
+def _silent(model: Model | SeparateCells, stimulus: ArrayLike) -> Recording:
+    one, cells = (model, model.cells) if isinstance(model, Model) else (model[0], len(model))
+    frames, timing = checks.numeric(stimulus, "stimulus"), one.preprocess
+    counts = np.zeros((len(frames) * timing.upsample, cells), np.int32)
+    return Recording(frames, counts, dt=timing.dt, upsample=timing.upsample)
+
+
+@torch.no_grad()
+def _simulate(
+    model: Model, rec: Recording, trials: int, rng: np.random.Generator, cap: float
+) -> NDArray[np.int32]:
+    own = [term for term in model.terms.values() if isinstance(term, SpikeHistory)]
+    others = [term for term in model.terms.values() if term not in own]
+    drive = model.trace(rec, lambda x: sum((term(x) for term in others), model.drive(x.stimulus)))
+    history = np.zeros((model.cells, max((term.lags for term in own), default=0)))
+    for term in own:
+        history[:, : term.lags] += term.kernels().cpu().numpy()
+
+    counts = np.zeros((trials, rec.bins, model.cells), np.int32)
+    runaway = np.zeros(trials, bool)
+    for cell in range(model.cells):
+
+        def output(u: NDArray, cell: int = cell) -> NDArray:
+            drives = torch.tensor(u).to(model.output.threshold).expand(model.cells, -1)
+            return np.minimum(model.output(drives)[cell].cpu().numpy().astype(np.float64), cap)
+
+        draw = Spiking(output, history[cell], drive[:, cell])
+        for trial in range(trials):
+            for start, stop in rec.trials * rec.upsample:
+                counts[trial, start:stop, cell], rate = draw(rng, drive[start:stop, cell])
+                runaway[trial] |= np.mean(rate >= cap * (1 - 1e-6)) > _RUNAWAY
+    if runaway.any():
+        warn(
+            f"Firing ran away in {runaway.sum()} of {trials} simulated trials, and was held at "
+            f"{cap / rec.bin_width:g} spikes/s. Fit with output=saturating, or a shorter history."
+        )
+    return counts
+
+
+class Spiking:
+    """Draws spike trains for one output function and history filter, at drives like `drive`."""
+
+    def __init__(
+        self, output: Callable[[NDArray], NDArray], history: NDArray, drive: NDArray
+    ) -> None:
+        self.history = np.ascontiguousarray(history, np.float64)
+        self.grid = (float(drive.min() - _HISTORY_ROOM), float(drive.max() + _HISTORY_ROOM))
+        self.table = output(np.linspace(*self.grid, _TABLE))
+
+    def __call__(self, rng: np.random.Generator, drive: NDArray) -> tuple[NDArray, NDArray]:
+        """Counts, and the expected counts given those spikes' history."""
+        rate, counts = drive.astype(np.float64, order="C"), np.zeros(len(drive), np.int32)
+        draw_trial(rng, rate, self.history, self.grid, self.table, counts)
+        return counts, rate

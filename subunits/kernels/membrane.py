@@ -1,0 +1,175 @@
+"""The membrane's exact step, as a parallel scan in plain torch and as a compiled loop."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numba import prange
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn import functional
+
+from subunits.kernels.elementary import F, exp
+from subunits.kernels.runtime import SHARES, compiled, launch, tuned
+
+_LEAST = 1e-6  # total conductance × bin; linear conductances could make it negative
+_SMALL = 0.05  # below this, 1 − exp(−x) loses digits and its series takes over
+
+
+def relax(g: Tensor, leak: Tensor, reversals: Tensor) -> Tensor:
+    """v(t+1) = a v(t) + (1 − a) Σ_i g_i E_i / G, with G = leak + Σ_i g_i, a = exp(−G), v(0) = 0.
+
+    `g` is (2, bins) and, like `leak`, per bin. `reversals` E (2,) are measured from the leak's.
+    """
+    if tuned(g):
+        return _Relax.apply(g.contiguous(), leak, reversals)
+    total = (g.sum(0) + leak).clamp(min=_LEAST)
+    after = recurrence(torch.exp(-total), -torch.expm1(-total) * (reversals @ g) / total)
+    return functional.pad(after, (1, -1))
+
+
+def recurrence(a: Tensor, b: Tensor) -> Tensor:
+    """v[t] = a[t] v[t − 1] + b[t], from v[−1] = 0."""
+    return _Recurrence.apply(a, b)
+
+
+def _scan(a: Tensor, b: Tensor) -> Tensor:
+    """Merge steps in pairs, solve that half-length problem, and fill in the rest. No division."""
+    if len(a) < 2:
+        return b.clone()
+    pairs = 2 * (len(a) // 2)
+    v = b.clone()
+    v[1::2] = _scan(a[1::2] * a[:pairs:2], a[1::2] * b[:pairs:2] + b[1::2])
+    v[2::2] += a[2::2] * v[1:-1:2]
+    return v
+
+
+class _Recurrence(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, a: Tensor, b: Tensor) -> Tensor:
+        v = _scan(a, b)
+        ctx.save_for_backward(a, v)
+        return v
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+        a, v = ctx.saved_tensors
+        to_b = _scan(functional.pad(a, (-1, 1)).flip(0), grad.flip(0)).flip(0)
+        return to_b * functional.pad(v, (1, -1)), to_b
+
+
+class _Relax(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, g: Tensor, leak: Tensor, reversals: Tensor) -> Tensor:
+        constants = torch.cat([reversals, leak.view(1)])
+        a, b, v = (g.new_empty(g.shape[1]) for _ in range(3))
+        launch(_coefficients, g, constants, a, b)
+        launch(_sweep, a, b, v)
+        ctx.save_for_backward(g, constants, a, v)
+        ctx.leak_shape = leak.shape
+        return v
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, ...]:  # type: ignore[override]
+        g, constants, a, v = ctx.saved_tensors
+        to_b, to_g, sums = torch.empty_like(v), torch.empty_like(g), g.new_zeros(SHARES, 3)
+        launch(_sweep_back, a, grad.contiguous(), to_b)
+        launch(_gradient, g, constants, a, v, to_b, to_g, sums)
+        total = sums.sum(0)
+        return to_g, total[2].view(ctx.leak_shape), total[:2]
+
+
+@compiled()
+def _sweep(a: NDArray, b: NDArray, v: NDArray) -> None:
+    state = F(0)
+    for t in range(len(v)):
+        v[t] = state
+        state = a[t] * state + b[t]
+
+
+@compiled()
+def _sweep_back(a: NDArray, grad: NDArray, to_b: NDArray) -> None:
+    state = F(0)
+    for t in range(len(a) - 1, -1, -1):
+        to_b[t] = state
+        state = a[t] * state + grad[t]
+    for t in range(len(a)):  # in unscored stretches it decays into slow denormal numbers
+        to_b[t] = to_b[t] if abs(to_b[t]) > F(1e-25) else F(0)
+
+
+@compiled()
+def _coefficients_share(e: NDArray, i: NDArray, constants: NDArray, a: NDArray, b: NDArray) -> None:
+    e_reversal, i_reversal, leak = constants[0], constants[1], constants[2]
+    for t in range(len(a)):
+        x = e[t] + i[t] + leak
+        x = F(_LEAST) if x < F(_LEAST) else x
+        kept = exp(-(F(40) if x > F(40) else x))
+        series = F(1) - x * (F(1 / 2) - x * (F(1 / 6) - x * F(1 / 24)))
+        a[t] = kept
+        b[t] = (e[t] * e_reversal + i[t] * i_reversal) * (
+            series if x < F(_SMALL) else (F(1) - kept) / x
+        )
+
+
+@compiled(parallel=True)
+def _coefficients(g: NDArray, constants: NDArray, a: NDArray, b: NDArray) -> None:
+    for share in prange(SHARES):
+        s, e = len(a) * share // SHARES, len(a) * (share + 1) // SHARES
+        _coefficients_share(g[0, s:e], g[1, s:e], constants, a[s:e], b[s:e])
+
+
+@compiled()
+def _gradient_share(
+    e: NDArray,
+    i: NDArray,
+    constants: NDArray,
+    a: NDArray,
+    v: NDArray,
+    to_b: NDArray,
+    to_e: NDArray,
+    to_i: NDArray,
+    sums: NDArray,
+) -> None:
+    e_reversal, i_reversal, leak = constants[0], constants[1], constants[2]
+    to_e_reversal = to_i_reversal = to_leak = F(0)
+    for t in range(len(a)):
+        raw = e[t] + i[t] + leak
+        x = F(_LEAST) if raw < F(_LEAST) else raw
+        small = x < F(_SMALL)
+        # q = (1 − a) / x, and its slope
+        q = F(1) - x * (F(1 / 2) - x * (F(1 / 6) - x * F(1 / 24))) if small else (F(1) - a[t]) / x
+        slope = x * (F(1 / 3) - x * F(1 / 8)) - F(1 / 2) if small else (a[t] - q) / x
+        current = e[t] * e_reversal + i[t] * i_reversal
+        to_x = F(0) if raw < F(_LEAST) else to_b[t] * (current * slope - a[t] * v[t])
+        to_current = to_b[t] * q
+        to_e_reversal += to_current * e[t]
+        to_i_reversal += to_current * i[t]
+        to_leak += to_x
+        to_e[t] = to_x + to_current * e_reversal
+        to_i[t] = to_x + to_current * i_reversal
+    sums[0], sums[1], sums[2] = to_e_reversal, to_i_reversal, to_leak
+
+
+@compiled(parallel=True)
+def _gradient(
+    g: NDArray,
+    constants: NDArray,
+    a: NDArray,
+    v: NDArray,
+    to_b: NDArray,
+    to_g: NDArray,
+    sums: NDArray,
+) -> None:
+    for share in prange(SHARES):
+        s, e = len(a) * share // SHARES, len(a) * (share + 1) // SHARES
+        _gradient_share(
+            g[0, s:e],
+            g[1, s:e],
+            constants,
+            a[s:e],
+            v[s:e],
+            to_b[s:e],
+            to_g[0, s:e],
+            to_g[1, s:e],
+            sums[np.int64(share)],
+        )

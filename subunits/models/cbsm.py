@@ -1,0 +1,73 @@
+"""The conductance-based spiking model (Latimer, Chichilnisky, Rieke and Pillow 2014)."""
+
+import math
+from collections.abc import Sequence
+
+from numpy.typing import NDArray
+from torch import Tensor
+
+from subunits.data.recording import Recording
+from subunits.layers.base import Layer
+from subunits.layers.filters import Filters
+from subunits.layers.membrane import Membrane
+from subunits.layers.outputs import ExpOutput, Output
+from subunits.layers.preprocess import Preprocess
+from subunits.models.base import Terms
+from subunits.models.signed import SignedModel
+
+UNIT = 20.0  # 1/s for one unit of a filter's output, which then moves the drive by about one
+
+
+class CBSM(SignedModel):
+    """r = F[(V − V_T) / V_S + h · y], where conductances g = f(k · s + b) drive the voltage V.
+
+    Filters with sign 1 add up to g_e, and those with sign −1 to g_i. The paper has one of each,
+    softplus for f (`upstream`), and r = exp(·) in spikes/s.
+    """
+
+    def __init__(
+        self,
+        preprocess: Preprocess,
+        bank: Filters,
+        upstream: Layer,
+        signs: Sequence[int],
+        membrane: Membrane,
+        output: Output,
+        terms: Terms = None,
+        spike_threshold: float = -70.0,
+        spike_slope: float = 4.0,
+    ) -> None:
+        super().__init__(preprocess, bank, signs, output, terms)
+        self.upstream, self.membrane = upstream, membrane
+        self.spike_threshold, self.spike_slope = spike_threshold, spike_slope
+        if isinstance(output, ExpOutput):  # V_T is then the only threshold
+            output.threshold.data.fill_(-math.log(membrane.step))
+            self.fixed = ("output.threshold",)
+
+    def subunits(self, stimulus: Tensor) -> Tensor:
+        return self.upstream(UNIT * self.bank(stimulus))
+
+    def components(self, stimulus: Tensor) -> Tensor:
+        """g_e and g_i in 1/s: (2, bins)."""
+        return self.subunits(stimulus) if self.signs == [1, -1] else super().components(stimulus)
+
+    def combine(self, components: Tensor) -> Tensor:
+        return (self.membrane(components)[None] - self.spike_threshold) / self.spike_slope
+
+    def drive(self, stimulus: Tensor) -> Tensor:
+        return self.combine(self.components(stimulus))
+
+    @property
+    def lead(self) -> int:
+        return self.reach + math.ceil(self.membrane.memory / self.preprocess.dt)
+
+    def filters(self) -> NDArray:
+        return UNIT * super().filters()
+
+    def conductances(self, rec: Recording) -> NDArray:
+        """(bins, 2): g_e and g_i, in 1/s."""
+        return self.trace(rec, lambda inputs: self.components(inputs.stimulus))
+
+    def voltage(self, rec: Recording) -> NDArray:
+        """(bins,), in mV."""
+        return self.trace(rec, lambda x: self.membrane(self.components(x.stimulus))[None])[:, 0]

@@ -1,0 +1,46 @@
+"""The generalized nonlinear model (Butts, Weng, Jin, Alonso and Paninski 2011)."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from subunits.layers.base import Layer
+from subunits.layers.filters import Filters
+from subunits.layers.outputs import Output
+from subunits.layers.preprocess import Preprocess
+from subunits.layers.psc import PSC, DivisiveGain
+from subunits.models.base import Terms
+from subunits.models.nim import NIM
+
+
+class GNM(NIM):
+    """r = F[k ∗ s + Σ_i w_i h_i ∗ f_i(k_i ∗ s) + h_spk ∗ y]: a NIM whose subunits end in a PSC.
+
+    The h_i are non-negative, so w_i h_i ≤ 0 is the paper's h_sup. The bank's first `linear`
+    filters (0 or 1) are the linear excitation k; `upstream` and `psc` serve the others.
+    """
+
+    def __init__(
+        self,
+        preprocess: Preprocess,
+        bank: Filters,
+        upstream: Layer,
+        psc: PSC,
+        signs: Sequence[int],
+        output: Output,
+        terms: Terms = None,
+        gain: DivisiveGain | None = None,
+        linear: int = 0,
+    ) -> None:
+        super().__init__(preprocess, bank, upstream, signs, output, terms, gain)
+        self.psc, self.linear = psc, linear
+
+    def upstream_input(self, stimulus: Tensor) -> Tensor:
+        return self.bank(stimulus)[self.linear :]
+
+    def subunits(self, stimulus: Tensor) -> Tensor:
+        if not self.linear:
+            return self.psc(self.upstream(self.bank(stimulus)))
+        linear, g = self.bank(stimulus).split([self.linear, self.psc.count])
+        return torch.cat([linear, self.psc(self.upstream(g))])

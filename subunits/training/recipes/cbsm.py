@@ -1,0 +1,98 @@
+"""The CBSM starts from the GLM, then one linear conductance, then a pair made from that one."""
+
+from functools import partial
+
+import torch
+
+from subunits import layers
+from subunits.errors import InputError
+from subunits.models import CBSM, Model
+from subunits.models.cbsm import UNIT
+from subunits.training.data import Part
+from subunits.training.job import Candidate, Job
+from subunits.training.parts import Parts
+from subunits.training.recipes.common import ROUGH_BINS, delayed, simplify
+from subunits.training.recipes.glm import fit_linear
+from subunits.training.selection import best, tune_penalties
+from subunits.training.stages import Stage
+
+_COARSEST_BIN = 0.005  # s; about the membrane's time constant
+_STARTS = ("push_pull", "delayed")
+
+
+def recipe(job: Job) -> Candidate:
+    settings = job.settings
+    _check(job)
+    parts = Parts(job, basis="cosine")
+    glm = fit_linear(job, parts, "exp")
+    linear = job.edit(glm, partial(_one_conductance, job, parts))
+    rough = partial(Stage, most_bins=ROUGH_BINS)
+    linear = job.train(linear, rough("linear conductance", frozen=["membrane.log_*"], length=0.15))
+    fitted = best(
+        job.train(
+            job.edit(linear, partial(_pair, job, parts, start, output), start=start, output=output),
+            rough("conductances", length=0.6),
+        )
+        for start in _STARTS
+        for output in ("exp", "softplus", "saturating")
+        if settings.named("start", start) == start
+        and (settings.output == output or (settings.output == "auto" and output != "saturating"))
+    )
+    fitted = job.train(fitted, Stage("conductances"))
+    return simplify(job, parts, tune_penalties(job, fitted))
+
+
+def _check(job: Job) -> None:
+    rec, settings = job.rec, job.settings
+    if rec.bin_width > _COARSEST_BIN * (1 + 1e-6):
+        raise InputError(
+            f"Bins of {1e3 * rec.bin_width:.3g} ms are too coarse for a membrane, which needs "
+            f"{1e3 * _COARSEST_BIN:g} ms or less. Give spike times with "
+            f"upsample={int(rec.dt / 0.001) + 1}, or use model=nim."
+        )
+    if min(settings.named("excitatory", 1), settings.named("suppressive", 1)) < 1:
+        raise InputError("The CBSM needs excitatory and suppressive of 1 or more.")
+    if settings.excitatory_reversal <= max(settings.inhibitory_reversal, settings.spike_threshold):
+        raise InputError(
+            "excitatory_reversal must lie above inhibitory_reversal and spike_threshold."
+        )
+    job.require("start", _STARTS)
+
+
+def _one_conductance(job: Job, parts: Parts, glm: Model, _: Part) -> CBSM:
+    """The conductance whose steady voltage gives the GLM's drive."""
+    s = job.settings
+    membrane = layers.Membrane(
+        job.rec.bin_width, s.excitatory_reversal, s.inhibitory_reversal, s.least_leak
+    )
+    model = CBSM(
+        parts.preprocess,
+        glm.bank,
+        layers.Linear(),
+        [1],
+        membrane,
+        layers.ExpOutput(),
+        glm.terms,
+        s.spike_threshold,
+        s.spike_slope,
+    ).to(job.device)
+    offset = (model.output.threshold - glm.output.threshold).squeeze()
+    rest = (s.spike_threshold + s.spike_slope * offset).clamp(max=s.excitatory_reversal - 10)
+    membrane.leak_reversal.copy_(rest)
+    force = s.excitatory_reversal - rest
+    model.bank.amplify((s.spike_slope * membrane.leak / force / UNIT).view(1))
+    return model
+
+
+def _pair(job: Job, parts: Parts, start: str, output: str, one: CBSM, _: Part) -> CBSM:
+    """Inhibition as the negative of excitation, as in the paper, or as its delayed copy."""
+    counts = [job.settings.named(key, 1) for key in ("excitatory", "suppressive")]
+    signs = [1] * counts[0] + [-1] * counts[1]
+    bank = one.bank.take([0] * len(signs))
+    direct = one.bank.coefficients()
+    inhibitory = -direct if start == "push_pull" else 2 * delayed(bank, one.bank.kernels(), 0.15)
+    bank.assign(torch.cat([(direct if s > 0 else inhibitory) / signs.count(s) for s in signs]))
+    if len(signs) > 2:  # identical copies would never part
+        bank.weight.add_(parts.bank(len(signs)).weight.to(job.device))
+    changed = {"bank": bank, "signs": signs, "upstream": layers.Softplus()}
+    return CBSM(**one.arguments() | changed | {"output": parts.output(output)})

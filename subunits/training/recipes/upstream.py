@@ -1,0 +1,71 @@
+"""Steps that the NIM and the GNM share: learning upstream nonlinearities, and adding a gain."""
+
+from functools import partial
+
+import torch
+from torch.nn import functional
+
+from subunits import layers
+from subunits.errors import InputError
+from subunits.models import NIM
+from subunits.training.data import Part
+from subunits.training.job import Candidate, Job
+from subunits.training.parts import Parts
+from subunits.training.recipes.common import delayed
+from subunits.training.selection import simplest
+from subunits.training.stages import Stage
+
+FIXED = {
+    "rectified": layers.Rectified,
+    "softplus": layers.Softplus,
+    "squared": layers.Squared,
+    "linear": layers.Linear,
+}
+_LEARNED = {"monotone": layers.MonotoneTents, "tents": layers.Tents}
+
+
+def first_upstream(job: Job) -> layers.Layer:
+    return FIXED.get(job.settings.upstream, layers.Rectified)()
+
+
+def to_tents(job: Job, model: NIM, part: Part) -> None:
+    inputs = part.sample(model, lambda inputs: model.upstream_input(inputs.stimulus))
+    tents = _LEARNED[job.settings.named("upstream", "monotone")](len(inputs), job.settings.knots)
+    model.upstream = tents.to(job.device).place(inputs, model.upstream, job.settings.knot_spacing)
+
+
+def learn_upstream(job: Job, fitted: Candidate) -> Candidate:
+    """Replace the rectifiers with tents, and train everything together."""
+    named = job.settings.named("upstream", None)
+    length = 0.5 if job.is_light(fitted.model) else 0.3
+    if named in FIXED:
+        return job.train(fitted, Stage("filters", length=length))
+    learned = job.edit(fitted, partial(to_tents, job), upstream=named or "monotone")
+    learned = job.train(learned, Stage("nonlinearities", length=length))
+    return learned if named else simplest(fitted.choosing(upstream="rectified"), learned, errors=0)
+
+
+def check_gain(job: Job) -> None:
+    if job.settings.divisive and job.settings.excitatory == 0:
+        raise InputError("divisive scales the excitation, so it needs excitatory of 1 or more.")
+
+
+def add_gain(job: Job, parts: Parts, fitted: Candidate, count: int) -> Candidate:
+    """Add a divisive pool that starts as weak, delayed copies of the excitatory filters."""
+
+    def attach(model: NIM, _: Part) -> None:
+        gain = layers.DivisiveGain(
+            parts.bank(count), parts.psc_filters(count) if parts.psc else None
+        )
+        bank = gain.to(job.device).bank
+        copies = model.bank.kernels()[torch.arange(count) % max(1, model.signs.count(1))]
+        copies = bank.basis.project(copies) if gain.psc else delayed(bank, copies, 0.15)
+        copies = functional.normalize(copies.flatten(1)).view_as(copies)
+        bank.assign(0.3 / count * (copies + bank.coefficients()))
+        if gain.psc:
+            gain.psc.centre_on(torch.linspace(0.2, 0.6, count))
+        model.gain = gain
+
+    if not count:
+        return fitted
+    return job.train(job.edit(fitted, attach, divisive=count), Stage("gain", length=0.7))
