@@ -4,6 +4,8 @@ defaults:
   - override /model: cbsm
 
 model:
+  excitatory: 1
+  suppressive: 1
   output: exp
   start: push_pull
   basis_size: 12

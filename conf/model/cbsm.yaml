@@ -2,8 +2,8 @@ defaults: [/shared/model@_here_, _self_]
 
 name: cbsm
 history_size: 10
-excitatory: 1
-suppressive: 1
+excitatory: auto
+suppressive: auto
 start: auto
 balance: auto
 excitatory_reversal: 0.0    # mV

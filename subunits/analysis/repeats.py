@@ -1,4 +1,4 @@
-"""Measures of the response to a repeated stimulus. A raster is (repeats, bins) counts of one cell."""
+"""Measures of the response to a repeated stimulus, from one cell's (repeats, bins) counts."""
 
 from typing import NamedTuple
 
@@ -113,7 +113,8 @@ def single_spike_information(counts: ArrayLike, dt: float, width: float | None =
 def response_time_scale(counts: ArrayLike, dt: float) -> float:
     """√2 σ in seconds, for a Gaussian fitted to the central peak of the pooled autocorrelation.
 
-    Only pairs of spikes from different repeats count, so refractoriness leaves no dip.
+    The peak ends where it falls to a tenth of its height. Only pairs of spikes from different repeats
+    count, so refractoriness leaves no dip.
     """
     trials = _checked(counts).astype(np.float64)
     trials = trials - trials.mean()
@@ -124,14 +125,14 @@ def response_time_scale(counts: ArrayLike, dt: float) -> float:
         raise InputError("The repeats share no temporal structure, so they have no time scale.")
     across = across / across[0]
     half = max(1, int(np.argmax(across < 0.5)))
-    lags = np.arange(min(3 * half + 1, length))
+    lags = np.arange(max(2, int(np.argmax(across < 0.1)) + 1))
 
     def misfit(p: NDArray) -> NDArray:
-        return p[0] * np.exp(-((lags / p[1]) ** 2) / 2) + p[2] - across[lags]
+        return p[0] * np.exp(-((lags / p[1]) ** 2) / 2) - across[lags]
 
-    limits = ([0, 0.1, -1], [3, length, 1])
+    limits = ([0, 0.1], [3, length])
     return float(
-        2**0.5 * optimize.least_squares(misfit, [1, half / 1.18, 0], bounds=limits).x[1] * dt
+        2**0.5 * optimize.least_squares(misfit, [1, half / 1.18], bounds=limits).x[1] * dt
     )
 
 

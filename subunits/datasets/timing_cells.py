@@ -31,7 +31,7 @@ def _causal(x: NDArray, kernel: NDArray) -> NDArray:
 
 
 def lgn(
-    duration: float = 300.0, seed: int = 0, repeats: int = 32, adaptation: float = 0.0
+    duration: float = 300.0, seed: int = 0, repeats: int = 64, adaptation: float = 0.0
 ) -> Simulated:
     """Excitation and delayed suppression under full-field flicker, in 1 ms bins.
 
@@ -100,10 +100,12 @@ def parasol_conductance(duration: float = 600.0, seed: int = 0, contrast: float 
     )
     stimulus = contrast * noise / noise.std()
     t = np.arange(1500) * step
-    filters = unit(np.array([biphasic(t, 0.035), -biphasic(t, 0.04)])) * np.array([[9], [14]])
-    g = softplus(filtered(np.repeat(stimulus, up), filters) + np.array([20, 60]))
+    filters = unit(np.array([biphasic(t, 0.035), -biphasic(t, 0.04)])) * np.array([[8], [20]])
+    g = softplus(filtered(np.repeat(stimulus, up), filters) + np.array([10, 150]))
+    membrane = Membrane(step)
     with torch.no_grad():
-        voltage = Membrane(step)(torch.tensor(g.T).float()).numpy()
+        membrane.leak_reversal.fill_(-55)
+        voltage = membrane(torch.tensor(g.T).float()).numpy()
     drive = (voltage + 70) / 4
     spiking = Spiking(lambda u: step * np.exp(np.minimum(u, 10)), 3 * _refractory(step), drive)
     counts, expected = spiking(rng, drive)

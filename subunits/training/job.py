@@ -24,6 +24,7 @@ M = TypeVar("M", bound=Model)
 
 _CHUNKS = 40  # stretches of validation data, taken as independent when candidates are compared
 _MINIBATCH_BINS = 2**12
+_TEMPORAL_SPARSENESS = 0.15  # a time course alone has few zeros to find
 _LIGHT_WORK = 2e8  # multiplications in one pass over the data
 
 
@@ -148,6 +149,9 @@ class Job:
         """An untrained candidate whose mean rate is the cell's."""
         model = build().to(self.device)
         strengths = starting_strengths(self.settings, self.spikes)
+        for key in ("l1", "lnl1"):
+            if self.settings[key] == AUTO and model.preprocess.pixels == 1:
+                strengths[key] *= _TEMPORAL_SPARSENESS
         candidate = Candidate([model] * len(self.folds), strengths, choices)
         return self.edit(candidate, lambda model, part: None)
 

@@ -7,6 +7,7 @@ from subunits.training.job import Candidate, Job
 from subunits.training.penalties import in_effect
 from subunits.training.stages import Stage
 
+_NATS_A_TERM = 0.1
 _NEGLIGIBLE = 2e-4  # bits/spike
 
 
@@ -23,6 +24,19 @@ def simplest(*candidates: Candidate, errors: float = 1.0) -> Candidate:
     """The first that the best does not clearly beat. List them from simple to rich."""
     top = best(candidates)
     return next(c for c in candidates if not clearly_better(top, c, errors))
+
+
+def ease_smoothing(job: Job, candidate: Candidate) -> Candidate:
+    """Lower automatic smoothness strengths that are out of scale with the filters as they stand.
+
+    Under a Gaussian prior of the right width, each squared term costs about half a nat.
+    """
+    bank, eased = candidate.model.bank, {}
+    for penalty in in_effect(bank, candidate.strengths):
+        if penalty.searched and not penalty.sparse and job.settings[penalty.name] == AUTO:
+            nats = job.spikes * float(penalty.term(bank).detach().square().mean())
+            eased[penalty.name] = min(candidate.strengths[penalty.name], _NATS_A_TERM / nats)
+    return candidate.under(**eased)
 
 
 def tune_penalties(job: Job, candidate: Candidate, stage: Stage | None = None) -> Candidate:

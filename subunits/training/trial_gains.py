@@ -20,7 +20,7 @@ _CHOOSING = 0.25  # the share of the fitted bins that picks the smoothness
 
 @dataclass(frozen=True)
 class TrialGains:
-    """One gain on each term, and one offset, for each trial. Scores are on the trials' remainder."""
+    """One gain on each term, and one offset, for each trial. Scores are on later bins."""
 
     excitation: NDArray
     suppression: NDArray
@@ -107,7 +107,7 @@ class _Problem:
             fit = self.model.output.loss(self._generator(change(), where), counts, scored)
             return (fit + smoothness * (unit * steps).square().sum()) / spikes
 
-        minimise(loss, [first.requires_grad_(), steps.requires_grad_()], rounds=12, scale=0.3)
+        minimise(loss, [first.requires_grad_(), steps.requires_grad_()], rounds=20, scale=0.3)
         return change().detach()
 
     def score(self, change: Tensor, chosen: NDArray) -> float | None:

@@ -1,5 +1,6 @@
 """The CBSM starts from the GLM, then one linear conductance, then a pair made from that one."""
 
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -8,15 +9,18 @@ from subunits import layers
 from subunits.errors import InputError
 from subunits.models import CBSM, Model
 from subunits.models.cbsm import UNIT
+from subunits.settings import AUTO
 from subunits.training.data import Part
 from subunits.training.job import Candidate, Job
 from subunits.training.parts import Parts
-from subunits.training.recipes.common import ROUGH_BINS, delayed, simplify
+from subunits.training.recipes.common import ROUGH_BINS, delayed, simplify, warm_up
 from subunits.training.recipes.glm import fit_linear
-from subunits.training.selection import best, tune_penalties
+from subunits.training.selection import best, ease_smoothing, simplest, tune_penalties
 from subunits.training.stages import Stage
 
 _COARSEST_BIN = 0.005  # s; about the membrane's time constant
+# Excitation and inhibition can nearly stand in for each other, so the last gains matter.
+_PRECISE = Stage("conductances", precision=10)
 _STARTS = ("push_pull", "delayed")
 
 
@@ -28,18 +32,21 @@ def recipe(job: Job) -> Candidate:
     linear = job.edit(glm, partial(_one_conductance, job, parts))
     rough = partial(Stage, most_bins=ROUGH_BINS)
     linear = job.train(linear, rough("linear conductance", frozen=["membrane.log_*"], length=0.15))
-    fitted = best(
-        job.train(
-            job.edit(linear, partial(_pair, job, parts, start, output), start=start, output=output),
-            rough("conductances", length=0.6),
-        )
-        for start in _STARTS
-        for output in ("exp", "softplus", "saturating")
-        if settings.named("start", start) == start
-        and (settings.output == output or (settings.output == "auto" and output != "saturating"))
-    )
-    fitted = job.train(fitted, Stage("conductances"))
-    return simplify(job, parts, tune_penalties(job, fitted))
+
+    def pair(inputs: int, start: str, output: str) -> Candidate:
+        sizes = {key: settings.named(key, inputs) for key in ("excitatory", "suppressive")}
+        signs = [1] * sizes["excitatory"] + [-1] * sizes["suppressive"]
+        change = partial(_pair, job, parts, signs, start, output)
+        made = job.edit(linear, change, start=start, output=output, **sizes)
+        return job.train(warm_up(job, made), rough("conductances", length=0.5, precision=3))
+
+    starts = [settings.start] if settings.start != AUTO else _STARTS
+    outputs = [settings.output] if settings.output != AUTO else ["exp", "saturating"]
+    fitted = simplest(*(best(pair(1, start, output) for start in starts) for output in outputs))
+    if AUTO in (settings.excitatory, settings.suppressive):
+        fitted = simplest(fitted, best(pair(2, start, fitted.choices["output"]) for start in starts))
+    fitted = job.train(ease_smoothing(job, fitted), _PRECISE)
+    return replace(simplify(job, parts, tune_penalties(job, fitted)), refit=[_PRECISE])
 
 
 def _check(job: Job) -> None:
@@ -84,10 +91,8 @@ def _one_conductance(job: Job, parts: Parts, glm: Model, _: Part) -> CBSM:
     return model
 
 
-def _pair(job: Job, parts: Parts, start: str, output: str, one: CBSM, _: Part) -> CBSM:
+def _pair(job: Job, parts: Parts, signs: list[int], start: str, output: str, one: CBSM, _: Part) -> CBSM:
     """Inhibition as the negative of excitation, as in the paper, or as its delayed copy."""
-    counts = [job.settings.named(key, 1) for key in ("excitatory", "suppressive")]
-    signs = [1] * counts[0] + [-1] * counts[1]
     bank = one.bank.take([0] * len(signs))
     direct = one.bank.coefficients()
     inhibitory = -direct if start == "push_pull" else 2 * delayed(bank, one.bank.kernels(), 0.15)

@@ -14,7 +14,7 @@ from subunits.training.data import Part
 from subunits.training.job import Candidate, Job
 from subunits.training.parts import Parts
 from subunits.training.penalties import PENALTIES
-from subunits.training.selection import simplest
+from subunits.training.selection import ease_smoothing, simplest
 from subunits.training.stages import Stage
 
 ROUGH_BINS = 2**20
@@ -27,7 +27,7 @@ def warm_up(job: Job, candidate: Candidate, length: float = 0.15) -> Candidate:
     warm = job.train(
         candidate.under(**dense), Stage("warm up", length=length, most_bins=ROUGH_BINS)
     )
-    return warm.under(**candidate.strengths)
+    return ease_smoothing(job, warm.under(**candidate.strengths))
 
 
 def delayed(bank: Filters, kernels: Tensor, share: float) -> Tensor:

@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+import torch
+from helpers import assert_equals_twin, randomise
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
+
+from subunits import layers
+from subunits.kernels.membrane import recurrence, relax
+from subunits.kernels.softplus import softplus
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])  # compiled, and the scan
+def test_the_voltage_solves_the_differential_equation(dtype):
+    step, g = 0.001, 400 * torch.rand(2, 60, dtype=dtype) ** 3
+    expected = [-70.0]
+    for e, i in g.T.tolist()[:-1]:
+
+        def slope(_, v, e=e, i=i):
+            return e * (0 - v) + i * (-80 - v) + 200 * (-70 - v)
+
+        expected.append(solve_ivp(slope, (0, step), expected[-1:], rtol=1e-9).y[0, -1])
+    np.testing.assert_allclose(layers.Membrane(step).to(dtype)(g).detach(), expected, atol=1e-3)
+
+
+@given(st.integers(1, 70))
+def test_the_scan_equals_a_loop(length):
+    a, b = torch.rand(2, length, dtype=torch.float64)
+    expected = [0.0]
+    for kept, added in zip(a, b, strict=True):
+        expected.append(kept * expected[-1] + added)
+    np.testing.assert_allclose(recurrence(a, b), expected[1:])
+
+
+def test_gradcheck():
+    inputs = torch.rand(2, 21), torch.tensor(0.1), torch.tensor([70.0, -10.0])
+    assert torch.autograd.gradcheck(relax, [x.double().requires_grad_() for x in inputs])
+
+
+@given(st.integers(2, 3000), st.sampled_from([0.001, 0.05, 3.0]))
+def test_the_compiled_membrane_equals_the_scan(length, size):
+    inputs = size * torch.rand(2, length), torch.tensor(size), torch.tensor([70.0, -10.0])
+    assert_equals_twin(relax, *inputs)
+
+
+def test_compiled_softplus_equals_torchs():
+    assert_equals_twin(softplus, torch.linspace(-100, 100, 5001))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("size", [0, 1e-30, 1e15])
+def test_extreme_conductances_stay_finite_and_between_the_reversals(size, dtype):
+    g = (size * torch.rand(2, 5000, dtype=dtype)).requires_grad_()
+    v = layers.Membrane(1e-4).to(dtype)(g)
+    v.sum().backward()
+    assert v.min() >= -80.01 and v.max() <= 0.01 and g.grad.isfinite().all()
+
+
+@given(st.floats(0.01, 10))
+def test_a_psc_is_non_negative_with_unit_area_whatever_its_parameters(spread):
+    kernels = randomise(layers.PSC(2, layers.TentBasis(30, 1, size=6)), spread).kernels()
+    assert kernels.min() >= 0
+    torch.testing.assert_close(kernels.sum(1), torch.ones(2))
+
+
+def test_the_sine_basis_is_orthogonal_and_spans_the_papers_functions():
+    matrix = layers.SineBasis(200, 1, size=8).matrix.numpy()
+    np.testing.assert_allclose(matrix.T @ matrix, np.eye(8), atol=1e-5)
+    x = (np.arange(200) + 0.5) / 200
+    third = np.sin(3 * np.pi * (2 * x - x**2))
+    np.testing.assert_allclose(matrix[:, :3] @ (third @ matrix[:, :3]), third, atol=1e-4)
