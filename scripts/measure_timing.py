@@ -32,13 +32,17 @@ def adaptation() -> None:
     gains = su.fit_trial_gains(su.fit("gnm", rec, excitation="linear").model, rec, seconds=5)
     for name in ("excitation", "suppression"):
         found, true = getattr(gains, name), rec.truth.details[name]
-        print(f"{name}: correlation {np.corrcoef(found, true)[0, 1]:.3f}, largest error {np.abs(found - true).max():.3f}")
+        print(
+            f"{name}: correlation {np.corrcoef(found, true)[0, 1]:.3f}, largest error {np.abs(found - true).max():.3f}"
+        )
 
 
 def parasol() -> None:
     fit = train("model=cbsm data=parasol_conductance")
     new = su.datasets.parasol_conductance(duration=60, seed=1)
-    match = su.analysis.compare_conductances(fit.model.conductances(new), new.truth.details["conductances"])
+    match = su.analysis.compare_conductances(
+        fit.model.conductances(new), new.truth.details["conductances"]
+    )
     print(f"r² of g_e and g_i on a new stimulus {match.r2.round(3)}, at scale {match.scale:.2f}")
 
 
@@ -53,9 +57,13 @@ def centre_surround() -> None:
 def contrast() -> None:
     for level in (0.25, 0.5, 1, 2):
         rec = su.datasets.parasol_conductance(duration=300, contrast=level)
-        fit = su.fit("glm", rec, output="exp", window=0.15, history=0.03, basis="cosine", basis_size=12)
+        fit = su.fit(
+            "glm", rec, output="exp", window=0.15, history=0.03, basis="cosine", basis_size=12
+        )
         kernel = fit.model.filters()[0]
-        print(f"contrast {level}: peak {kernel.max():.4f} at {1e3 * kernel.argmax() * rec.bin_width:.1f} ms")
+        print(
+            f"contrast {level}: peak {kernel.max():.4f} at {1e3 * kernel.argmax() * rec.bin_width:.1f} ms"
+        )
 
 
 if __name__ == "__main__":

@@ -131,9 +131,7 @@ def response_time_scale(counts: ArrayLike, dt: float) -> float:
         return p[0] * np.exp(-((lags / p[1]) ** 2) / 2) - across[lags]
 
     limits = ([0, 0.1], [3, length])
-    return float(
-        2**0.5 * optimize.least_squares(misfit, [1, half / 1.18], bounds=limits).x[1] * dt
-    )
+    return float(2**0.5 * optimize.least_squares(misfit, [1, half / 1.18], bounds=limits).x[1] * dt)
 
 
 class Events(NamedTuple):

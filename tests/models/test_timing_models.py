@@ -13,12 +13,16 @@ FINE = like(noise_recording(3000, (), upsample=2), dt=0.002)
 
 
 def random_bank(count, rec=FINE):
-    return randomise(layers.FreeFilters(count, rec.space, layers.LagBasis(0.01, rec.dt, rec.upsample)))
+    return randomise(
+        layers.FreeFilters(count, rec.space, layers.LagBasis(0.01, rec.dt, rec.upsample))
+    )
 
 
 def random_cbsm(upstream=layers.Softplus):
     membrane, preprocess = layers.Membrane(FINE.bin_width), layers.Preprocess((), FINE.dt, 2)
-    return models.CBSM(preprocess, random_bank(2), upstream(), [1, -1], membrane, layers.ExpOutput())
+    return models.CBSM(
+        preprocess, random_bank(2), upstream(), [1, -1], membrane, layers.ExpOutput()
+    )
 
 
 def random_gnm(gain=False):
@@ -52,7 +56,9 @@ def test_the_gnm_is_its_equation():
     )
     expected = softplus(g[0] / (1 + pool) - suppression) / FINE.bin_width
     np.testing.assert_allclose(model.predict(FINE)[20:, 0], expected[20:], rtol=1e-3)
-    np.testing.assert_allclose(model.traces(FINE)["suppression"][20:, 0], suppression[20:], atol=1e-4)
+    np.testing.assert_allclose(
+        model.traces(FINE)["suppression"][20:, 0], suppression[20:], atol=1e-4
+    )
 
 
 @pytest.mark.parametrize("make", [random_cbsm, lambda: random_gnm(gain=True)])
@@ -67,7 +73,9 @@ def test_neither_blocks_nor_saving_change_a_prediction(make, monkeypatch, tmp_pa
 def test_a_rectifier_halves_the_effective_filter():
     rec = noise_recording(space=(2,))
     bank = layers.FreeFilters(1, rec.space, layers.LagBasis(0.05, rec.dt))
-    model = models.NIM(layers.Preprocess.measure(rec), bank, layers.Rectified(), [-1], layers.ExpOutput())
+    model = models.NIM(
+        layers.Preprocess.measure(rec), bank, layers.Rectified(), [-1], layers.ExpOutput()
+    )
     np.testing.assert_allclose(effective_filters(model), -model.filters() / 2, atol=1e-3)
 
 
@@ -91,7 +99,9 @@ def test_the_gnm_finds_delayed_suppression(lgn, gnm_fit):
 def test_a_recording_with_repeats_gets_their_measures(gnm_fit):
     repeats = gnm_fit.metrics["repeats"]
     assert repeats["repeats"] == 12 and repeats["psth_fit"][3]["correlation"] > 0.9
-    assert repeats["model"]["response_time_scale"] == pytest.approx(repeats["cell"]["response_time_scale"], rel=0.3)
+    assert repeats["model"]["response_time_scale"] == pytest.approx(
+        repeats["cell"]["response_time_scale"], rel=0.3
+    )
 
 
 def test_trial_gains_follow_an_adapting_cell(lgn, gnm_fit):
@@ -110,8 +120,12 @@ def test_the_centre_and_surround_are_found():
 def test_conductances_are_found_from_spikes_and_from_themselves():
     rec, new = (su.datasets.parasol_conductance(60, seed) for seed in (0, 1))
     sizes = {"excitatory": 1, "suppressive": 1, "window": 0.12, "history": 0.03}
-    from_spikes = su.fit("cbsm", rec, output="exp", start="push_pull", effort="quick", **sizes).model
-    direct = su.fit_conductances(rec, 3 * rec.truth.details["conductances"], window=0.12, basis_size=20)
+    from_spikes = su.fit(
+        "cbsm", rec, output="exp", start="push_pull", effort="quick", **sizes
+    ).model
+    direct = su.fit_conductances(
+        rec, 3 * rec.truth.details["conductances"], window=0.12, basis_size=20
+    )
     true = new.truth.details["conductances"]
     assert np.corrcoef(from_spikes.conductances(new)[:, 0], true[:, 0])[0, 1] > 0.9
     assert np.corrcoef(from_spikes.voltage(new), new.truth.details["voltage"])[0, 1] > 0.95

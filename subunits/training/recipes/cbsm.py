@@ -44,7 +44,9 @@ def recipe(job: Job) -> Candidate:
     outputs = [settings.output] if settings.output != AUTO else ["exp", "saturating"]
     fitted = simplest(*(best(pair(1, start, output) for start in starts) for output in outputs))
     if AUTO in (settings.excitatory, settings.suppressive):
-        fitted = simplest(fitted, best(pair(2, start, fitted.choices["output"]) for start in starts))
+        fitted = simplest(
+            fitted, best(pair(2, start, fitted.choices["output"]) for start in starts)
+        )
     fitted = job.train(ease_smoothing(job, fitted), _PRECISE)
     return replace(simplify(job, parts, tune_penalties(job, fitted)), refit=[_PRECISE])
 
@@ -91,7 +93,9 @@ def _one_conductance(job: Job, parts: Parts, glm: Model, _: Part) -> CBSM:
     return model
 
 
-def _pair(job: Job, parts: Parts, signs: list[int], start: str, output: str, one: CBSM, _: Part) -> CBSM:
+def _pair(
+    job: Job, parts: Parts, signs: list[int], start: str, output: str, one: CBSM, _: Part
+) -> CBSM:
     """Inhibition as the negative of excitation, as in the paper, or as its delayed copy."""
     bank = one.bank.take([0] * len(signs))
     direct = one.bank.coefficients()
