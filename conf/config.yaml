@@ -1,5 +1,6 @@
 defaults:
   - /shared/run@_here_
+  - /shared/tuning@_here_
   - model: nim
   - data: v1
   - trainer: auto
@@ -10,6 +11,7 @@ defaults:
 
 out: runs/${now:%Y-%m-%d_%H-%M-%S}  # the run's folder; in a sweep, the folder of the runs' folders
 progress: true
+init_from: null  # a run to fine-tune
 
 hydra:
   # The run's folder is checked before anything is written, so Hydra must not make it.

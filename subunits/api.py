@@ -23,7 +23,7 @@ from subunits.settings import Settings, defaults, override
 from subunits.training import fitting
 from subunits.training.monitor import Monitor
 from subunits.training.recipes import Recipe, find_recipe
-from subunits.training.recipes.module import continue_from
+from subunits.training.recipes.module import continue_from, with_new_cells
 from subunits.training.stages import pick_device
 
 _NUMBERS = re.compile(r"\[\n[-+.,e\d\s]+\]")  # a list of numbers, which reads best on one line
@@ -106,7 +106,8 @@ class Run:
                 f"model must be a name or a subunits.models.Model, not {type(model).__name__}."
             )
         self.model, self.trainer = model, trainer
-        base = defaults("model", model) if isinstance(model, str) else defaults("shared/fitting")
+        tuning = Settings(defaults("shared/fitting") | defaults("shared/tuning"))
+        base = defaults("model", model) if isinstance(model, str) else tuning
         self.settings = override(base, settings, model if isinstance(model, str) else "fine-tuning")
         self.run = override(defaults("shared/run"), run, "run")
         self.device = pick_device(trainer)
@@ -144,13 +145,27 @@ class Run:
     def _fit(
         self, rec: Recording, monitors: list[Monitor]
     ) -> tuple[Model | SeparateCells, dict[str, Any]]:
-        recipes: list[Recipe]
         if isinstance(self.model, str):
-            recipes = [find_recipe(self.model)] * rec.cells
-        else:
-            self.model.check(rec)
-            each = self.model if isinstance(self.model, SeparateCells) else [self.model]
-            recipes = [partial(continue_from, model) for model in each]
+            together = self.settings.get("population", False)
+            recipes = [find_recipe(self.model)] * (1 if together else rec.cells)
+            return self._fit_recipes(recipes, rec, monitors)
+        source = self.model
+        each = list(source) if isinstance(source, SeparateCells) else [source]
+        new_cells = self.settings.tune == "cells"
+        if new_cells:
+            if len(each) > 1:
+                raise InputError("tune=cells needs one bank, but each cell has its own. Pick one.")
+            each = with_new_cells(each[0], rec.cells)
+            source = each[0] if len(each) == 1 else SeparateCells(each)
+        source.check(rec)
+        model, scores = self._fit_recipes([partial(continue_from, m) for m in each], rec, monitors)
+        if not new_cells:
+            scores["before"] = fitting.scores_before(each, rec, self.run)
+        return model, scores
+
+    def _fit_recipes(
+        self, recipes: list[Recipe], rec: Recording, monitors: list[Monitor]
+    ) -> tuple[Model | SeparateCells, dict[str, Any]]:
         shared = (rec, self.settings, self.run, self.device, monitors)
         if len(recipes) == 1:
             return fitting.fit_together(recipes[0], *shared)

@@ -28,14 +28,33 @@ def train(cfg: DictConfig) -> None:
     config: Any = OmegaConf.to_container(cfg, resolve=True)
     model, data, trainer = (config.pop(group) for group in ("model", "data", "trainer"))
     out, progress = _folder(config.pop("out")), config.pop("progress")
-    run = Run(model["name"], model, config, settings.Settings(trainer), out)
+    start, model = _starting_point(config, model, out)
+    run = Run(start, model, config, settings.Settings(trainer), out)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         rec = from_config(data)
         print(rec, flush=True)
-        result = run.fit(rec, progress, {"data": data})
+        result = run.fit(rec, progress, {"data": data, "init_from": cfg.init_from})
     print_scores(result.metrics)
     print(f"Run folder: {out}")
+
+
+def _starting_point(config: dict[str, Any], model: dict[str, Any], out: Path) -> tuple[Any, Any]:
+    """A model's name or the model to fine-tune, and its settings. Takes its keys from `config`."""
+    from subunits.storage import load
+
+    source, usual = config.pop("init_from"), settings.defaults("shared/tuning")
+    tuning = {key: config.pop(key) for key in usual}
+    if source is None:
+        if tuning != usual:
+            raise InputError(f"{', '.join(usual)} are for fine-tuning. Name a run with init_from=.")
+        return model["name"], model
+    path = Path(str(source)).expanduser()
+    if out.resolve() in (path.resolve(), path.resolve().parent if path.is_file() else None):
+        raise InputError("out is the folder of init_from, which must stay as it is. Name another.")
+    # A setting that shapes a model is then refused by name, since the saved one is kept.
+    given = settings.defaults("model", model["name"])
+    return load(path), {k: v for k, v in model.items() if k not in given or v != given[k]} | tuning
 
 
 def _folder(out: Any) -> Path:

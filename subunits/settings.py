@@ -29,8 +29,14 @@ class Rule:
     most: float = math.inf
     words: tuple[Any, ...] = ()
     above: bool = False  # `least` itself is not allowed
+    listing: str = ""  # what a list holds, where one is allowed; its user checks the entries
+    text: bool = False  # whether any text is allowed
 
     def check(self, key: str, value: Any) -> Any:
+        if self.listing and isinstance(value, list | tuple):
+            return _plain(value)
+        if self.text and isinstance(value, str):
+            return value
         if any(type(value) is type(word) and value == word for word in self.words):
             return value
         kind = Integral if self.number is int else Real
@@ -47,7 +53,13 @@ class Rule:
             limits = f"above {self.least:g}" if self.above else f"from {self.least:g}"
             limits += f" to {self.most:g}" if self.most < math.inf else "" if self.above else " up"
             options.insert(0, f"a {'whole ' * (self.number is int)}number {limits}")
-        return " or ".join(options)
+        return " or ".join([*options, *[f"a list of {self.listing}"] * bool(self.listing)])
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return int(value) if isinstance(value, Integral) else value
 
 
 def choice(*words: Any) -> Rule:
@@ -70,6 +82,7 @@ RULES: dict[str, Rule] = {
     "repeats": Rule(int, 1, words=(None,)),
     "adaptation": Rule(float, 0, 1, words=(None,)),
     "contrast": Rule(float, above=True, words=(None,)),
+    "resolution": choice("coarse", "cone", None),
     "overwrite": _FLAG,
     "progress": _FLAG,
     "window": Rule(float, above=True, words=(AUTO,)),
@@ -80,7 +93,24 @@ RULES: dict[str, Rule] = {
     "basis": choice(AUTO, "lags", "tent", "cosine", "sine"),
     "basis_size": Rule(int, 2, words=(AUTO,)),
     "history_size": Rule(int, 1),
-    "output": choice(AUTO, "softplus", "saturating", "exp"),
+    "output": choice(AUTO, "softplus", "saturating", "exp", "power"),
+    "crop": Rule(words=(AUTO, "none"), listing="[start, stop] for each axis"),
+    "time_course": choice("fitted", "sta"),
+    "subunits": _SIZE,
+    "population": _FLAG,
+    "hierarchical": _FLAG,
+    "free_filters": _FLAG,
+    "convolutional": _FLAG,
+    "kernel_size": _SIZE,
+    "kernel_window": Rule(float, above=True, words=(AUTO,)),
+    "stride": _SIZE,
+    "position_scales": choice(AUTO, True, False),
+    "linear": choice(AUTO, True, False),
+    "l1_pooling": _AMOUNT,
+    "smooth_pooling": _AMOUNT,
+    "anchor": _AMOUNT,
+    "tune": choice(AUTO, "all", "scales", "output", "cells"),
+    "freeze": Rule(words=("none",), listing="parts or parameters", text=True),
     "excitatory": _COUNT,
     "suppressive": _COUNT,
     "upstream": choice(AUTO, "monotone", "tents", "rectified", "softplus", "squared", "linear"),
@@ -97,7 +127,7 @@ RULES: dict[str, Rule] = {
     "knots": Rule(int, 3),
     "knot_spacing": choice("even", "quantile"),
     "order": choice("joint", "alternate"),
-    "start": choice(AUTO, "random", "gqm", "delayed", "push_pull"),
+    "start": choice(AUTO, "random", "gqm", "delayed", "tiled", "push_pull"),
     "restarts": _SIZE,
     "effort": choice("quick", "normal", "thorough"),
     "optimizer": choice("lbfgs", "adam"),

@@ -4,6 +4,8 @@ window: auto
 history: auto
 history_size: 12
 coupling: 0
+crop: auto
+time_course: fitted
 filters: auto
 filter_rank: 1
 basis: auto

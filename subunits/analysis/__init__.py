@@ -3,6 +3,8 @@
 from subunits.analysis.currents import compare_conductances, effective_filters
 from subunits.analysis.intervals import interval_histogram, time_rescaling
 from subunits.analysis.matching import match_filters
+from subunits.analysis.null import null_stimulus
+from subunits.analysis.receptive_field import receptive_field
 from subunits.analysis.repeats import (
     compare_psth,
     firing_events,
@@ -12,6 +14,13 @@ from subunits.analysis.repeats import (
     single_spike_information,
 )
 from subunits.analysis.scores import bits_per_spike
+from subunits.analysis.spatial import (
+    fit_gaussians,
+    locality,
+    neighbour_spacing,
+    rate_shares,
+    spatial_maps,
+)
 
 __all__ = [
     "bits_per_spike",
@@ -19,11 +28,18 @@ __all__ = [
     "compare_psth",
     "effective_filters",
     "firing_events",
+    "fit_gaussians",
     "interval_histogram",
+    "locality",
     "match_filters",
+    "neighbour_spacing",
+    "null_stimulus",
     "psth",
     "raster",
+    "rate_shares",
+    "receptive_field",
     "response_time_scale",
     "single_spike_information",
+    "spatial_maps",
     "time_rescaling",
 ]

@@ -31,8 +31,8 @@ class Correlations(NamedTuple):
 
 def _features(x: NDArray) -> Iterator[NDArray]:
     yield x
+    yield x * x
     if x[0].size <= _PRODUCT_PIXELS:
-        yield x * x
         for axis in range(x.ndim):
             for shift in (1, 2):
                 if x.shape[axis] > shift:

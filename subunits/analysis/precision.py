@@ -21,7 +21,7 @@ _INTERVAL_BINS = 50
 
 def repeat_metrics(model: Model, rec: Recording, spans: Spans, seed: int) -> dict[str, Any] | None:
     """For the most repeated stimulus among the spans, if there is one, and a single cell."""
-    group = max(repeat_groups(rec, rec.unbroken(spans)), key=len, default=np.zeros((0, 2)))
+    group = max(repeat_groups(rec, rec.unbroken(spans)), key=len, default=spans[:0])
     if len(group) < 2 or rec.cells > 1:
         return None
     bins = np.array([np.arange(*span) for span in group * rec.upsample])

@@ -113,8 +113,8 @@ def single_spike_information(counts: ArrayLike, dt: float, width: float | None =
 def response_time_scale(counts: ArrayLike, dt: float) -> float:
     """√2 σ in seconds, for a Gaussian fitted to the central peak of the pooled autocorrelation.
 
-    The peak ends where it falls to a tenth of its height. Only pairs of spikes from different repeats
-    count, so refractoriness leaves no dip.
+    The peak ends where it falls to a tenth of its height. Only pairs of spikes from different
+    repeats count, so refractoriness leaves no dip.
     """
     trials = _checked(counts).astype(np.float64)
     trials = trials - trials.mean()
@@ -127,8 +127,11 @@ def response_time_scale(counts: ArrayLike, dt: float) -> float:
     half = max(1, int(np.argmax(across < 0.5)))
     lags = np.arange(max(2, int(np.argmax(across < 0.1)) + 1))
 
+    # Between sparse events the correlation sits below zero, since the mean was taken out.
+    floor = min(0.0, float(np.median(across[len(lags) : 4 * len(lags) + 1])))
+
     def misfit(p: NDArray) -> NDArray:
-        return p[0] * np.exp(-((lags / p[1]) ** 2) / 2) - across[lags]
+        return floor + p[0] * np.exp(-((lags / p[1]) ** 2) / 2) - across[lags]
 
     limits = ([0, 0.1], [3, length])
     return float(2**0.5 * optimize.least_squares(misfit, [1, half / 1.18], bounds=limits).x[1] * dt)

@@ -12,6 +12,11 @@ def log_likelihood(expected: NDArray, counts: NDArray) -> NDArray:
     return xlogy(counts, expected + TINY_RATE) - expected
 
 
+def bit_gains(expected: NDArray, counts: NDArray) -> NDArray:
+    """Each bin's gain in log-likelihood over its cell's mean count, in bits."""
+    return (log_likelihood(expected, counts) - log_likelihood(counts.mean(0), counts)) / np.log(2)
+
+
 def bits_per_spike(expected: NDArray, counts: NDArray) -> float | None:
     """The gain in log-likelihood over each cell's mean count in these same bins.
 
@@ -19,5 +24,4 @@ def bits_per_spike(expected: NDArray, counts: NDArray) -> float | None:
     """
     if not counts.sum():
         return None
-    gain = log_likelihood(expected, counts) - log_likelihood(counts.mean(0), counts)
-    return float(gain.sum() / counts.sum() / np.log(2))
+    return float(bit_gains(expected, counts).sum() / counts.sum())

@@ -82,9 +82,9 @@ def whole_counts(counts: NDArray) -> NDArray[np.int32]:
     return known.astype(np.int32)
 
 
-def chunks(stimulus: NDArray, start: int, stop: int) -> Iterator[slice]:
-    """Stretches of frames small enough to copy."""
-    step = max(1, _CHUNK_VALUES // int(np.prod(stimulus.shape[1:])))
+def chunks(stimulus: NDArray, start: int, stop: int, least_width: int = 1) -> Iterator[slice]:
+    """Stretches of frames small enough to copy, were each at least `least_width` values."""
+    step = max(1, _CHUNK_VALUES // max(int(np.prod(stimulus.shape[1:])), least_width))
     return (slice(first, min(first + step, stop)) for first in range(start, stop, step))
 
 

@@ -37,6 +37,7 @@ class Recording:
         covariates: (bins, k) or (frames, k) further inputs, such as running speed.
         valid: (bins,) or (frames,), false where a bin must be neither fitted nor scored.
         split: fixed training, validation and test frames, in place of the automatic split.
+        pixel_size, pixel_unit: a pixel's width, such as 30 "µm" or 0.1 "deg".
         name, simulated: how output describes the data.
     """
 
@@ -53,10 +54,14 @@ class Recording:
         covariates: ArrayLike | None = None,
         valid: ArrayLike | None = None,
         split: Split | None = None,
+        pixel_size: float | None = None,
+        pixel_unit: str = "µm",
         name: str = "recording",
         simulated: bool = False,
     ) -> None:
         self.name, self.simulated = name, simulated
+        self.pixel_size = 1.0 if pixel_size is None else checks.positive(pixel_size, "pixel_size")
+        self.pixel_unit = "pixels" if pixel_size is None else str(pixel_unit)
         self.stimulus = checks.numeric(stimulus, "stimulus")
         if self.stimulus.ndim == 0 or len(self.stimulus) < 2 or 0 in self.stimulus.shape:
             raise InputError(f"stimulus must be (frames, *space), but is {self.stimulus.shape}.")

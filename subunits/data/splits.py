@@ -54,7 +54,7 @@ def hold_out(rec: Recording, spans: Spans, intervals: NDArray) -> tuple[Spans, S
     """
     groups = repeat_groups(rec, spans)
     # Time is measured in valid frames, so that a long masked stretch cannot swallow a part.
-    usable = rec.valid.reshape(rec.frames, -1).any(1)
+    usable = rec.valid.reshape(rec.frames, -1).sum(1) > 0
     weights = [np.max([usable[a:b] for a, b in group], axis=0) for group in groups]
     total = max(sum(int(weight.sum()) for weight in weights), 1)
     whole = sum(weight.any() for weight in weights) >= _WHOLE_TRIALS

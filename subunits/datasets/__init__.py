@@ -7,6 +7,7 @@ from subunits.data.files import read
 from subunits.data.recording import Recording
 from subunits.datasets.nim_cells import on_off, v1, v1_squared
 from subunits.datasets.public import butts2011, rust2005
+from subunits.datasets.retina_cells import five_subunits, neighbours, parasol
 from subunits.datasets.timing_cells import centre_surround, lgn, parasol_conductance
 from subunits.errors import InputError
 from subunits.settings import defaults, override
@@ -14,8 +15,11 @@ from subunits.settings import defaults, override
 __all__ = [
     "butts2011",
     "centre_surround",
+    "five_subunits",
     "lgn",
+    "neighbours",
     "on_off",
+    "parasol",
     "parasol_conductance",
     "rust2005",
     "v1",

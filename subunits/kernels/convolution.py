@@ -36,15 +36,14 @@ def convolve(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     return out.transpose(0, 1).unflatten(0, (groups, filters))
 
 
-def convolve_patches(x: Tensor, patches: Tensor, weight: Tensor) -> Tensor:
-    """out[n, p, t] = Σ_jl weight[n, j, l] x[patches[j, p], t − l].
+def convolve_patches(x: Tensor, patches: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """out[n, p, t] = bias[n] + Σ_jl weight[n, j, l] x[patches[j, p], t − l].
 
     The patches of a regular grid: each is the first one, shifted. They are never copied.
     """
     if not tuned(x) or x.requires_grad:
-        return convolve(x[patches][None], weight[None]).squeeze(0)
-    bias = weight.new_zeros(1, len(weight))
-    return _Convolve.apply(x.contiguous(), weight[None], bias, patches[None]).squeeze(0)
+        return convolve(x[patches][None], weight[None], bias[None]).squeeze(0)
+    return _Convolve.apply(x.contiguous(), weight[None], bias[None], patches[None]).squeeze(0)
 
 
 def _by_fft(x: Tensor, weight: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from subunits.layers.base import Inputs, Layer
 from subunits.layers.bases import LagBasis, RaisedCosineBasis, SineBasis, TentBasis
 from subunits.layers.centre_surround import CentreSurroundFilters
+from subunits.layers.convolutional import ConvFilters, Pooling
 from subunits.layers.filters import FreeFilters, SeparableFilters
 from subunits.layers.membrane import Membrane
 from subunits.layers.nonlinearities import (
@@ -14,7 +15,7 @@ from subunits.layers.nonlinearities import (
     Squared,
     Tents,
 )
-from subunits.layers.outputs import ExpOutput, SaturatingOutput, SoftplusOutput
+from subunits.layers.outputs import ExpOutput, PowerOutput, SaturatingOutput, SoftplusOutput
 from subunits.layers.preprocess import Preprocess
 from subunits.layers.psc import PSC, DivisiveGain
 from subunits.layers.terms import Coupling, Covariates, SpikeHistory
@@ -22,6 +23,7 @@ from subunits.layers.terms import Coupling, Covariates, SpikeHistory
 __all__ = [
     "PSC",
     "CentreSurroundFilters",
+    "ConvFilters",
     "Coupling",
     "Covariates",
     "DivisiveGain",
@@ -34,6 +36,8 @@ __all__ = [
     "Linear",
     "Membrane",
     "MonotoneTents",
+    "Pooling",
+    "PowerOutput",
     "Preprocess",
     "RaisedCosineBasis",
     "Rectified",

@@ -50,7 +50,7 @@ class CentreSurroundFilters(Filters):
 
     def forward(self, stimulus: Tensor) -> Tensor:
         pooled = convolve(stimulus[None, :, None], self.maps().view(1, 2 * self.count, -1, 1))
-        return self._in_time(pooled.view(self.count, 2, -1), self.weight)
+        return self._in_time(pooled.view(self.count, 2, 1, -1), self.weight).flatten(1)
 
     def coefficients(self) -> Tensor:
         return (self.weight @ self.maps()).view(self.count, -1, *self.space)

@@ -6,26 +6,49 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from subunits.kernels.convolution import convolve
+from subunits.kernels.convolution import convolve, convolve_patches
 from subunits.layers.base import PerSubunit
 from subunits.layers.bases import Basis
 
 _START = 0.1  # the norm of a random filter: small, so that the data shape it
+_GATHERED = 2**20  # values at a time
+
+
+def lagged(stimulus: Tensor, bins: Tensor, phases: Tensor) -> Tensor:
+    """The stimulus before each of some bins, through the temporal filters `phases`.
+
+    `phases` is (bins in a frame, frame lags, n), and the result (n × pixels, len(bins)).
+    """
+    upsample, lags, size = phases.shape
+    frames = functional.pad(stimulus, (lags - 1, 0)).T.contiguous()
+    back = lags - 1 - torch.arange(lags, device=bins.device)
+    out = stimulus.new_empty(len(bins), size, len(stimulus))
+    step = max(1, _GATHERED // (lags * max(len(stimulus), size)))
+    for some, target in zip(bins.split(step), out.split(step), strict=True):
+        windows = frames[(some // upsample)[:, None] + back]
+        if upsample == 1:
+            target.copy_(torch.tensordot(windows, phases[0], ([1], [0])).transpose(1, 2))
+        else:
+            torch.bmm(phases[some % upsample].transpose(1, 2), windows, out=target)
+    return out.flatten(1).T
 
 
 class Filters(PerSubunit):
     """`count` causal filters over `space`, from (pixels, frames) to (count, bins).
 
-    `weight` carries each filter's scale, and is what an L1 penalty makes sparse.
+    `weight` carries each filter's size, and is what an L1 penalty makes sparse. `scale` lets a
+    stage train the size alone; between stages it is 1.
     """
 
     weight: nn.Parameter
+    penalised = True
     rough_in_space = True  # whether the form leaves anything for a spatial penalty to do
 
     def __init__(self, count: int, space: Sequence[int], basis: Basis) -> None:
         super().__init__(count)
         self.space, self.basis = tuple(space), basis
         self.bias = nn.Parameter(torch.zeros(count))
+        self.scale = nn.Parameter(torch.ones(count))
 
     @property
     def neighbour_axes(self) -> Sequence[int]:
@@ -42,7 +65,20 @@ class Filters(PerSubunit):
 
     def kernels(self) -> Tensor:
         """(count, lags, *space), lag 0 first."""
-        return self.basis(self.coefficients())
+        return self.basis(self.coefficients()) * self.scale.view(-1, *[1] * (1 + len(self.space)))
+
+    def at(self, stimulus: Tensor, patches: Tensor) -> Tensor:
+        """(count, positions, bins) for patches (pixels of a filter, positions) of larger frames."""
+        raise NotImplementedError
+
+    def regressors(self, stimulus: Tensor, bins: Tensor) -> Tensor:
+        """X (entries of a filter's `weight`, len(bins)), such that the outputs are weight · X."""
+        raise NotImplementedError
+
+    @torch.no_grad()
+    def absorb_scale(self) -> None:
+        self.weight.mul_(self.scale.view(-1, *[1] * (self.weight.ndim - 1)))
+        self.scale.fill_(1)
 
     @torch.no_grad()
     def amplify(self, gains: Tensor) -> None:
@@ -53,13 +89,19 @@ class Filters(PerSubunit):
         weight = torch.randn(self.count, size, *self.space)
         return nn.Parameter(_START * weight / (size * torch.Size(self.space).numel()) ** 0.5)
 
-    def _in_time(self, x: Tensor, coefficients: Tensor) -> Tensor:
-        """Filter x (groups, channels, frames) by (count, size, channels), shared out by group."""
+    def _in_time(self, x: Tensor, coefficients: Tensor, patches: Tensor | None = None) -> Tensor:
+        """Filter x (groups, channels, positions, frames) by (count, size, channels).
+
+        The filters are shared out by group. With `patches`, x is the stimulus that they index.
+        """
         phases = self.basis.phases
-        weight = torch.einsum("uls,nsj->nujl", phases, coefficients)
-        bias = self.bias.repeat_interleave(len(phases)).view(len(x), -1)
-        out = convolve(x[:, :, None], weight.reshape(len(x), -1, *weight.shape[2:]), bias)
-        return out.reshape(self.count, len(phases), -1).transpose(1, 2).reshape(self.count, -1)
+        weight = torch.einsum("uls,nsj->nujl", phases, coefficients * self.scale[:, None, None])
+        weight, bias = weight.flatten(0, 1), self.bias.repeat_interleave(len(phases))
+        if patches is None:
+            out = convolve(x, weight.unflatten(0, (len(x), -1)), bias.view(len(x), -1))
+        else:
+            out = convolve_patches(x, patches, weight, bias)
+        return out.reshape(self.count, len(phases), *out.shape[-2:]).movedim(1, 3).flatten(2)
 
 
 class FreeFilters(Filters):
@@ -70,7 +112,16 @@ class FreeFilters(Filters):
         self.weight = self._random(basis.size)
 
     def forward(self, stimulus: Tensor) -> Tensor:
-        return self._in_time(stimulus[None], self.weight.view(self.count, self.basis.size, -1))
+        return self._in_time(stimulus[None, :, None], self._flat()).flatten(1)
+
+    def at(self, stimulus: Tensor, patches: Tensor) -> Tensor:
+        return self._in_time(stimulus, self._flat(), patches)
+
+    def regressors(self, stimulus: Tensor, bins: Tensor) -> Tensor:
+        return lagged(stimulus, bins, self.basis.phases)
+
+    def _flat(self) -> Tensor:
+        return self.weight.view(self.count, self.basis.size, -1)
 
     def coefficients(self) -> Tensor:
         return self.weight
@@ -82,22 +133,40 @@ class FreeFilters(Filters):
 class SeparableFilters(Filters):
     """k_n(τ, x) = Σ_r time_nr(τ) weight_nr(x), with `rank` terms and time courses of unit norm.
 
-    With `shared`, all filters have the same time courses.
+    With `shared`, all filters have the same time courses. With `fixed_time`, those are not trained.
     """
 
     def __init__(
-        self, count: int, space: Sequence[int], basis: Basis, rank: int = 1, shared: bool = False
+        self,
+        count: int,
+        space: Sequence[int],
+        basis: Basis,
+        rank: int = 1,
+        shared: bool = False,
+        fixed_time: bool = False,
     ) -> None:
         super().__init__(count, space, basis)
         self.rank, self.shared = rank, shared
+        self.fixed_time = fixed_time
         self.weight = self._random(rank)
         time = torch.randn(1 if shared else count, basis.size, rank)
-        self.time = nn.Parameter(functional.normalize(time, dim=1))
+        time = functional.normalize(time, dim=1)
+        self.time = nn.Buffer(time) if fixed_time else nn.Parameter(time)
 
     def forward(self, stimulus: Tensor) -> Tensor:
         maps = self.weight.reshape(1, self.count * self.rank, -1, 1)
         pooled = convolve(stimulus[None, :, None], maps)
-        return self._in_time(pooled.reshape(self.count, self.rank, -1), self.time_courses())
+        pooled = pooled.reshape(self.count, self.rank, 1, -1)
+        return self._in_time(pooled, self.time_courses()).flatten(1)
+
+    def at(self, stimulus: Tensor, patches: Tensor) -> Tensor:
+        maps = self.weight.reshape(self.count * self.rank, -1, 1)
+        pooled = convolve_patches(stimulus, patches, maps, maps.new_zeros(len(maps)))
+        return self._in_time(pooled.unflatten(0, (self.count, self.rank)), self.time_courses())
+
+    def regressors(self, stimulus: Tensor, bins: Tensor) -> Tensor:
+        """The stimulus prefiltered by the first filter's time courses."""
+        return lagged(stimulus, bins, self.basis.phases @ self.time_courses()[0].detach())
 
     @property
     def neighbour_axes(self) -> Sequence[int]:
@@ -115,7 +184,8 @@ class SeparableFilters(Filters):
         flat = coefficients.reshape(self.count, self.basis.size, -1)
         joined = flat.transpose(0, 1).flatten(1)[None] if self.shared else flat
         leading = torch.linalg.svd(joined.cpu(), full_matrices=False).U[..., : self.rank]
-        self.time[..., : leading.shape[-1]] = leading
+        if not self.fixed_time:
+            self.time[..., : leading.shape[-1]] = leading
         self.weight.copy_((self.time_courses().transpose(1, 2) @ flat).view_as(self.weight))
         self.weight[:, leading.shape[-1] :] = 0
 

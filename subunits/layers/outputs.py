@@ -6,6 +6,7 @@ from torch.nn import functional
 
 from subunits.kernels.poisson import CEILING, FLOOR, fused_loss, poisson_loss
 from subunits.kernels.runtime import tuned
+from subunits.kernels.softplus import softplus
 from subunits.layers.base import Layer
 
 
@@ -85,3 +86,16 @@ class SaturatingOutput(SoftplusOutput):
         raised = (10 * mean).log() + self.log_saturation
         self.log_alpha.copy_(raised.where(out_of_reach, self.log_alpha))
         super().calibrate(u, mean)
+
+
+class PowerOutput(Output):
+    """F(u) = exp(−θ) x^a / (b x + 1), where x = exp(u) and a, b > 0 (Shah et al. 2020)."""
+
+    def __init__(self, cells: int = 1) -> None:
+        super().__init__(cells)
+        self.log_exponent = self._parameter(0.0)
+        self.log_saturation = self._parameter(-2.0)
+
+    def forward(self, u: Tensor) -> Tensor:
+        damping = softplus(u + self.log_saturation)
+        return (self.log_exponent.exp() * u - damping - self.threshold).clamp(FLOOR, CEILING).exp()

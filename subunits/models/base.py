@@ -1,6 +1,6 @@
 """What every model can do."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from subunits.data.recording import Recording
 from subunits.errors import InputError
-from subunits.layers.base import Inputs, Layer
+from subunits.layers.base import Inputs, Layer, PerSubunit
+from subunits.layers.convolutional import Pooling
 from subunits.layers.filters import Filters
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
@@ -63,8 +64,9 @@ class Model(Layer):
     @property
     def stimulus_reach(self) -> int:
         """How many earlier frames the drive reads."""
-        spread = max((m.basis.lags - 1 for m in self.modules() if isinstance(m, PSC)), default=0)
-        return self.bank.basis.reach - (-spread // self.preprocess.upsample)
+        later = (m.basis.lags - 1 for m in self.modules() if isinstance(m, PSC | Pooling))
+        reach = self.bank.basis.reach - (-max(later, default=0) // self.preprocess.upsample)
+        return max(reach, *(bank.basis.reach for bank in self.banks()))
 
     @property
     def reach(self) -> int:
@@ -86,8 +88,32 @@ class Model(Layer):
 
     def filters(self) -> NDArray:
         """(subunits, lags, *space), lag 0 first and lags one bin apart, in the stimulus's units."""
-        banks = [module for module in self.modules() if isinstance(module, Filters)]
+        banks = [self.bank, *self.banks()[1:]]
         return np.concatenate([self.preprocess.restore(bank.kernels()) for bank in banks])
+
+    def subunits(self, stimulus: Tensor) -> Tensor:
+        """The output of each subunit of `bank`, before its weight or sign: (subunits, bins)."""
+        return self.bank(stimulus)
+
+    def weights(self) -> NDArray:
+        """(cells, subunits): how each subunit's output enters each cell's sum."""
+        return np.ones((self.cells, self.bank.count))
+
+    @property
+    def signs(self) -> list[int]:
+        """1 for each excitatory subunit of `bank`, and −1 for each suppressive one."""
+        return [1 if w >= 0 else -1 for w in self.weights().sum(0)]
+
+    def banks(self) -> list[Filters]:
+        """Every bank of filters, `bank` first. For a convolutional one, its kernels."""
+        return [m for m in self.modules() if isinstance(m, Filters) and m.penalised]
+
+    def keep(self, subunits: Sequence[int]) -> None:
+        """Keep these subunits of `bank`, in this order. One may be named twice."""
+        for name, layer in list(self.named_children()):
+            per_subunit = isinstance(layer, PerSubunit) and not isinstance(layer, Filters)
+            if isinstance(layer, PerSubunit) and (per_subunit or name == "bank"):
+                setattr(self, name, layer.take(subunits))
 
     def traces(self, rec: Recording) -> dict[str, NDArray]:
         """Excitation, suppression and each linear term over time, as (bins, cells) by name."""

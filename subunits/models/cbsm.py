@@ -40,6 +40,7 @@ class CBSM(SignedModel):
         super().__init__(preprocess, bank, signs, output, terms)
         self.upstream, self.membrane = upstream, membrane
         self.spike_threshold, self.spike_slope = spike_threshold, spike_slope
+        self.paired = list(signs) == [1, -1]
         if isinstance(output, ExpOutput):  # V_T is then the only threshold
             output.threshold.data.fill_(-math.log(membrane.step))
             self.fixed = ("output.threshold",)
@@ -49,7 +50,7 @@ class CBSM(SignedModel):
 
     def components(self, stimulus: Tensor) -> Tensor:
         """g_e and g_i in 1/s: (2, bins)."""
-        return self.subunits(stimulus) if self.signs == [1, -1] else super().components(stimulus)
+        return self.subunits(stimulus) if self.paired else super().components(stimulus)
 
     def combine(self, components: Tensor) -> Tensor:
         return (self.membrane(components)[None] - self.spike_threshold) / self.spike_slope

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from subunits.errors import InputError
-from subunits.layers.base import PerSubunit
 from subunits.layers.filters import Filters
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
@@ -31,13 +31,8 @@ class SignedModel(Model):
             raise InputError(f"signs must be 1 or -1 for each of {bank.count} filters: {signs}.")
         self.register_buffer("w", torch.tensor([list(signs)]).float(), persistent=False)
 
-    @property
-    def signs(self) -> list[int]:
-        return [int(sign) for sign in self.w[0].tolist()]
-
-    def subunits(self, stimulus: Tensor) -> Tensor:
-        """Each subunit's output before its sign: (subunits, bins)."""
-        raise NotImplementedError
+    def weights(self) -> NDArray:
+        return self.w.cpu().numpy()
 
     def components(self, stimulus: Tensor) -> Tensor:
         return torch.cat([self.w, -self.w]).relu() @ self.subunits(stimulus)
@@ -47,8 +42,5 @@ class SignedModel(Model):
         raise NotImplementedError
 
     def keep(self, subunits: Sequence[int]) -> None:
-        """Keep these subunits, in this order. One may be named twice."""
+        super().keep(subunits)
         self.w = self.w[:, list(subunits)]
-        for name, layer in list(self.named_children()):
-            if isinstance(layer, PerSubunit):
-                setattr(self, name, layer.take(subunits))

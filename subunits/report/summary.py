@@ -22,5 +22,9 @@ def print_scores(metrics: dict[str, Any]) -> None:
     table = Table("bits/spike", *_PARTS, "converged", box=box.SIMPLE_HEAD)
     for index, cell in enumerate(metrics.get("cells", [])):
         table.add_row(f"cell {index}", *_row(cell))
-    table.add_row("mean" if "cells" in metrics else "", *_row(metrics))
+    if "before" in metrics:
+        table.add_row("before", *_row(metrics["before"]))
+    table.add_row(
+        "after" if "before" in metrics else "mean" if "cells" in metrics else "", *_row(metrics)
+    )
     Console().print(table)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -14,6 +15,8 @@ from subunits.data.recording import Recording, Spans
 from subunits.layers.base import Inputs
 from subunits.models import Model
 from subunits.models.blocks import Block, read_blocks
+
+T = TypeVar("T")
 
 _SAMPLE = 2**15  # bins; enough for a mean or a quantile
 _KEPT_LAYOUTS = 3
@@ -64,6 +67,7 @@ class Part:
         self.counts = rec.counts[self.mask]
         self.spikes = float(self.counts.sum())
         self._batches: dict[tuple[object, ...], Batches] = {}
+        self._remembered: dict[object, Any] = {}
 
     def batches(self, model: Model) -> Batches:
         like = model.output.threshold
@@ -81,6 +85,33 @@ class Part:
     def release(self) -> None:
         """Free the batches' memory."""
         self._batches.clear()
+        self._remembered.clear()
+
+    def remember(self, key: object, make: Callable[[], T]) -> T:
+        """What `make` gives, made once for each key."""
+        if key not in self._remembered:
+            self._remembered[key] = make()
+        return self._remembered[key]
+
+    @torch.no_grad()
+    def regressors(self, model: Model, about: int) -> Tensor:
+        """The bank's regressors in an even sample of about this many scored bins."""
+        every = len(self.counts) // about | 1
+        parts = [
+            model.bank.regressors(batch.inputs.stimulus, batch.scored.nonzero()[::every, 0])
+            for batch in self.batches(model).items
+        ]
+        return torch.cat(parts, 1)
+
+    @torch.no_grad()
+    def sta(self, model: Model) -> Tensor:
+        """(cells, regressors): their mean over each cell's spikes."""
+        total = torch.zeros((), device=model.output.threshold.device)
+        for batch in self.batches(model).items:
+            counts = batch.inputs.counts * batch.scored
+            where = counts.sum(0).nonzero()[:, 0]
+            total = total + counts[:, where] @ model.bank.regressors(batch.inputs.stimulus, where).T
+        return total / total.new_tensor(self.counts.sum(0).clip(min=1))[:, None]
 
     @torch.no_grad()
     def signal(self, model: Model, signal: Callable[[Inputs], Tensor], every: int = 1) -> Tensor:

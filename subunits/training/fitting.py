@@ -8,8 +8,8 @@ import torch
 
 from subunits import layers
 from subunits.analysis.precision import repeat_metrics
-from subunits.analysis.scores import bits_per_spike
-from subunits.data.recording import Recording, Spans, Split
+from subunits.analysis.scores import bit_gains
+from subunits.data.recording import Recording, Split
 from subunits.data.splits import split_recording
 from subunits.errors import InputError, warn
 from subunits.models import GLM, Model, SeparateCells
@@ -30,12 +30,29 @@ def make_split(rec: Recording, run: Settings) -> Split:
     return split_recording(rec, run.named("val", _SHARE), run.named("test", _SHARE))
 
 
-def score(model: Model, rec: Recording, spans: Spans) -> Metrics:
-    part = Part(rec, spans, model.reach)
-    value = bits_per_spike(part.expected(model), part.counts) if part.spikes else None
-    if value is not None and not np.isfinite(value):
+def score(pairs: Sequence[tuple[Model, Part]]) -> list[Metrics]:
+    """Each cell's score over these parts together, each part under its own model."""
+    spikes = sum(part.counts.sum(0) for _, part in pairs)
+    gains = sum(
+        bit_gains(part.expected(model), part.counts).sum(0) for model, part in pairs if part.spikes
+    )
+    if not np.isfinite(gains).all():
         raise InputError("The score is not finite. Check the data for extreme values.")
-    return {"bits_per_spike": value, "spikes": int(part.spikes), "bins": len(part.counts)}
+    bins = sum(len(part.counts) for _, part in pairs)
+    return [
+        {"bits_per_spike": float(gain / n) if n else None, "spikes": int(n), "bins": bins}
+        for gain, n in np.broadcast(gains, spikes)
+    ]
+
+
+def scores_before(models: Sequence[Model], rec: Recording, run: Settings) -> Metrics:
+    """The scores of models as they came, on the parts that their fine-tuned copies are given."""
+    each: dict[str, list[Metrics]] = {name: [] for name in PARTS}
+    for index, model in enumerate(models):
+        own = rec.cell(index) if len(models) > 1 else rec
+        for name, spans in zip(PARTS, make_split(own, run), strict=True):
+            each[name] += score([(model, Part(own, spans, model.reach))])
+    return {name: mean_score(scores) for name, scores in each.items()}
 
 
 def fit_together(
@@ -61,21 +78,23 @@ def fit_together(
             job.folds[0].train.release()
             converged = job.run(model, everything, winner.refit, winner.strengths)
 
-    held_out = [fold.val for fold in job.folds if fold.val]
-    metrics: Metrics = {
-        "train": score(model, rec, trained_on),
+    scores = {
+        "train": score([(model, Part(rec, trained_on, model.reach))]),
         # Taken before the refit, which sees the validation data.
-        "val": {
-            "bits_per_spike": winner.score,
-            "spikes": int(sum(part.spikes for part in held_out)),
-            "bins": sum(len(part.counts) for part in held_out),
-        },
-        "test": score(model, rec, split.test),
+        "val": score([(m, f.val) for m, f in zip(winner.models, job.folds, strict=True) if f.val]),
+        "test": score([(model, Part(rec, split.test, model.reach))]),
+    }
+    metrics: Metrics = {
+        **{name: each[0] if rec.cells == 1 else mean_score(each) for name, each in scores.items()},
         "converged": converged,
         "chosen": {**job.chosen, **winner.choices, **winner.strengths},
         "split": {name: spans.tolist() for name, spans in split._asdict().items()},
         "tried": job.tried,
     }
+    if rec.cells > 1:
+        metrics["cells"] = [{n: scores[n][cell] for n in PARTS} for cell in range(rec.cells)]
+    for cell in np.flatnonzero(job.folds[0].train.counts.sum(0) == 0):
+        warn(f"Cell {cell} has no spikes in the training data, so its weights mean nothing.")
     if repeats := repeat_metrics(model, rec, split.test, run.seed):
         metrics["repeats"] = repeats
     if len(split.test) and metrics["test"]["bits_per_spike"] is None:

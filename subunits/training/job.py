@@ -24,7 +24,6 @@ M = TypeVar("M", bound=Model)
 
 _CHUNKS = 40  # stretches of validation data, taken as independent when candidates are compared
 _MINIBATCH_BINS = 2**12
-_TEMPORAL_SPARSENESS = 0.15  # a time course alone has few zeros to find
 _LIGHT_WORK = 2e8  # multiplications in one pass over the data
 
 
@@ -98,6 +97,7 @@ class Job:
         self.effort = effort._replace(
             **{k: settings.named(k, getattr(effort, k)) for k in ("steps", "tolerance", "restarts")}
         )
+        self.frozen: list[str] = []  # parameters that the user keeps as they are
         self.chosen: dict[str, Any] = {}
         self.tried: list[dict[str, Any]] = []
 
@@ -139,8 +139,14 @@ class Job:
 
     def is_light(self, model: Model) -> bool:
         """Whether the model is cheap enough to evaluate that a wider search costs little."""
-        weights = sum(parameter.numel() for parameter in model.bank.parameters())
+        weights = sum(p.numel() for p in model.banks()[0].parameters())
+        weights *= model.bank.count // model.banks()[0].count  # a kernel's positions
         return len(self.folds[0].train.counts) * (weights + 100 * model.bank.count) < _LIGHT_WORK
+
+    def restarts(self, model: Model) -> int:
+        """How many starts to try: fewer for a costly model."""
+        fewer = 0 if self.is_light(model) else 2
+        return self.settings.named("restarts", max(1, self.effort.restarts - fewer))
 
     def copy(self, model: M) -> M:
         return copy.deepcopy(model).to(self.device)
@@ -148,10 +154,7 @@ class Job:
     def start(self, build: Callable[[], Model], **choices: Any) -> Candidate:
         """An untrained candidate whose mean rate is the cell's."""
         model = build().to(self.device)
-        strengths = starting_strengths(self.settings, self.spikes)
-        for key in ("l1", "lnl1"):
-            if self.settings[key] == AUTO and model.preprocess.pixels == 1:
-                strengths[key] *= _TEMPORAL_SPARSENESS
+        strengths = starting_strengths(self.settings, self.spikes, model)
         candidate = Candidate([model] * len(self.folds), strengths, choices)
         return self.edit(candidate, lambda model, part: None)
 
@@ -164,7 +167,8 @@ class Job:
             model = self.copy(original)
             with torch.no_grad():
                 model = (change(model, fold.train) or model).to(self.device)
-            fold.train.calibrate(model)
+            if "output.threshold" not in self.frozen:
+                fold.train.calibrate(model)
             models.append(model)
         return replace(candidate, models=models, gains=np.zeros(0)).choosing(**choices)
 
@@ -177,7 +181,7 @@ class Job:
         gains = np.concatenate([stages[-1].objective.gains(*each) for each in held_out])
         edges = np.unique(np.linspace(0, len(gains), _CHUNKS, endpoint=False).astype(int))
         spikes = sum(val.spikes for _, _, val in held_out)
-        gains = np.add.reduceat(gains, edges) / spikes / math.log(2)
+        gains = np.add.reduceat(gains, edges) / spikes
         trained = replace(candidate, models=models, gains=gains, converged=all(converged))
         self.tried.append(
             {"stage": stages[-1].name, **trained.choices, **trained.strengths, "val": trained.score}
@@ -185,16 +189,16 @@ class Job:
         return trained
 
     def run(self, model: Model, fold: Fold, stages: Sequence[Stage], strengths: Strengths) -> bool:
-        """Train one model in place. Returns whether the last stage converged."""
+        """Train one model in place. Returns whether every stage converged."""
         converged = True
         for stage in stages:
             for monitor in self.monitors:
                 monitor.stage = stage.name
             adam = self.settings.optimizer == "adam"
-            converged = run_stage(
+            converged &= run_stage(
                 model,
                 fold,
-                stage,
+                replace(stage, frozen=[*stage.frozen, *self.frozen]),
                 self.effort.steps,
                 self.monitors,
                 strengths=strengths,

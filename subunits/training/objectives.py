@@ -11,11 +11,11 @@ from lightning.pytorch import LightningModule
 from numpy.typing import NDArray
 from torch import Tensor
 
-from subunits.analysis.scores import TINY_RATE, log_likelihood
+from subunits.analysis.scores import TINY_RATE, bit_gains
 from subunits.errors import InputError
 from subunits.models import Model
 from subunits.training.adam import ProximalAdam
-from subunits.training.data import Batch, Batches, Part
+from subunits.training.data import Batch, Batches, Fold, Part
 from subunits.training.lbfgs import LBFGS
 from subunits.training.penalties import Penalties, Strengths
 from subunits.training.scaling import step_scales
@@ -38,14 +38,20 @@ class Objective(LightningModule):
         strengths: Strengths,
         tolerance: float,
         learning_rate: float | None = None,
+        source: Model | None = None,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.model, self.strengths = model, strengths
+        self.model = model
         self.tolerance, self.learning_rate = tolerance, learning_rate
+        self.penalties = Penalties(model, strengths, source)
         self.free = [p for p in model.parameters() if p.requires_grad]
         self.loss, self.converged = math.inf, False
         self.val_score = math.nan
+
+    @property
+    def fold(self) -> Fold:
+        return self.trainer.datamodule  # type: ignore[attr-defined]
 
     def backpropagate(self, batches: Sequence[Batch], spikes: float) -> Tensor:
         """The loss per spike, with its gradient added to the parameters'."""
@@ -57,14 +63,13 @@ class Objective(LightningModule):
 
     @classmethod
     def gains(cls, model: Model, train: Part, part: Part) -> NDArray:
-        """Each scored bin's share of the score, in nats, for a model that was fitted to `train`."""
+        """Each scored bin's share of the score, in bits, for a model that was fitted to `train`."""
         raise NotImplementedError
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        self.penalties = Penalties(self.model, self.strengths)
         if self.learning_rate:
             return ProximalAdam(self.free, self.learning_rate)
-        batches = self.trainer.datamodule.train.batches(self.model)  # type: ignore[attr-defined]
+        batches = self.fold.train.batches(self.model)
         with torch.enable_grad():
             scales = step_scales(self.free, self._probes(batches), self.penalties.smooth())
         return LBFGS(self.free, scales, ROUND)
@@ -86,9 +91,10 @@ class Objective(LightningModule):
         self.trainer.should_stop = self.converged
 
     def validation_step(self, _: Batches) -> None:
-        fold: Any = self.trainer.datamodule  # type: ignore[attr-defined]
+        fold = self.fold
+        assert fold.val is not None
         gain = self.gains(self.model, fold.train, fold.val).sum()
-        self.val_score = float(gain / max(fold.val.spikes, 1) / math.log(2))
+        self.val_score = float(gain / max(fold.val.spikes, 1))
 
     def _penalised(self, batches: Sequence[Batch], spikes: float) -> float:
         loss = float(self.backpropagate(batches, spikes))
@@ -141,5 +147,4 @@ class PoissonObjective(Objective):
 
     @classmethod
     def gains(cls, model: Model, train: Part, part: Part) -> NDArray:
-        constant = log_likelihood(part.counts.mean(0), part.counts)
-        return (log_likelihood(part.expected(model), part.counts) - constant).sum(1)
+        return bit_gains(part.expected(model), part.counts).sum(1)

@@ -15,12 +15,14 @@ from subunits.layers.filters import Filters
 from subunits.layers.outputs import Output
 from subunits.layers.terms import Term
 from subunits.training.job import Job
+from subunits.training.preparation import choose_crop, time_courses
 
 BASES = {"sine": layers.SineBasis, "tent": layers.TentBasis}
 OUTPUTS = {
     "softplus": layers.SoftplusOutput,
     "saturating": layers.SaturatingOutput,
     "exp": layers.ExpOutput,
+    "power": layers.PowerOutput,
 }
 
 _MARGIN = 1.5  # a filter's weak tail lasts longer than its detectable part
@@ -32,18 +34,21 @@ _FREE_LAGS = 40  # longer filters go into a basis
 class Parts:
     """Settles the window, history and basis, then makes layers of those sizes."""
 
-    def __init__(self, job: Job, basis: str | None = None) -> None:
-        """`basis` is the kind that `auto` stands for, where a model has its own."""
+    def __init__(self, job: Job, basis: str | None = None, output: str = "saturating") -> None:
+        """`basis` and `output` are what `auto` stands for, where a model has its own."""
         rec, settings = job.rec, job.settings
         self.job, self.rec, self.settings = job, rec, settings
         for key in ("window", "history", "coupling", "psc"):
             self._check_length(key, settings.named(key, 0))
-        self.preprocess = layers.Preprocess.measure(rec, job.train_spans)
+        self.preprocess = layers.Preprocess.measure(rec, job.train_spans, choose_crop(job))
+        self.axes = sum(size > 1 for size in self.preprocess.shape)
         self.window = settings.named("window", None) or self._find_window()
         self.history = settings.named("history", self.window)
         self.basis = self._basis(basis)
         self.psc = settings.named("psc", self.window / 4) if "psc" in settings else 0.0
-        self.output_form = settings.named("output", "saturating")
+        self.output_form = settings.named("output", output)
+        if settings.coupling and rec.cells > 1:
+            raise InputError("coupling needs a model for each cell. Set population=false.")
         if settings.coupling and not rec.neighbours.shape[1]:
             raise InputError("coupling needs other cells, but there is only one. Set coupling=0.")
         spike_lags = count_lags(max(self.history, settings.coupling), rec.bin_width)
@@ -51,20 +56,42 @@ class Parts:
         spread = -(-(count_lags(self.psc, rec.bin_width) - 1) // rec.upsample)
         job.set_reach(max(self.basis.reach + spread, spike_reach))
         job.chosen |= {"window": self.window, "history": self.history}
+        if rec.space:
+            job.chosen["crop"] = [list(limits) for limits in self.preprocess.crop]
+        if settings.time_course == "sta" and self.forms()[0] not in ("shared", "separable"):
+            raise InputError("time_course=sta needs filters=shared or filters=separable.")
 
-    def bank(self, count: int, form: str | None = None) -> Filters:
-        form, shape = form or self.forms()[0], self.preprocess.shape
+    def bank(
+        self,
+        count: int,
+        form: str | None = None,
+        shape: Sequence[int] | None = None,
+        basis: Basis | None = None,
+    ) -> Filters:
+        """Small random filters; by default of the job's form, over its crop and window."""
+        form, basis = form or self.forms()[0], basis or self.basis
+        shape = self.preprocess.shape if shape is None else shape
         if form == "free":
-            return layers.FreeFilters(count, shape, self.basis)
+            return layers.FreeFilters(count, shape, basis)
         if form == "centre_surround":
             return self._centre_surround(count)
-        rank = self.settings.filter_rank
-        return layers.SeparableFilters(count, shape, self.basis, rank, shared=form == "shared")
+        rank, fixed = self.settings.filter_rank, self.settings.time_course == "sta"
+        bank = layers.SeparableFilters(count, shape, basis, rank, form == "shared", fixed)
+        courses = time_courses(self.correlations, basis, rank)
+        bank.time.data[..., : courses.shape[1]] = courses
+        return bank
+
+    def basis_over(self, window: float) -> Basis:
+        """The job's basis, as fine but over a shorter window."""
+        arguments = self.basis.arguments() | {"window": window}
+        if "size" in arguments:
+            arguments["size"] = max(2, round(self.basis.size * window / self.window))
+        return type(self.basis)(**arguments)
 
     def forms(self) -> Sequence[str]:
         """The forms of filter worth trying, the likeliest first."""
-        axes = sum(size > 1 for size in self.preprocess.shape)
-        return [self.settings.named("filters", "shared" if axes > 1 else "free")]
+        prefiltered = self.axes > 1 or self.settings.time_course == "sta"
+        return [self.settings.named("filters", "shared" if prefiltered else "free")]
 
     def output(self, form: str | None = None) -> Output:
         return OUTPUTS[form or self.output_form](self.rec.cells)
@@ -120,7 +147,8 @@ class Parts:
 
     def _find_window(self) -> float:
         lags = extent.response_lags(self.correlations)
-        frames = _BLIND_LAGS if lags is None else math.ceil(_MARGIN * lags) + 1
+        # A response within one frame, and none after, is one to a series of still images.
+        frames = _BLIND_LAGS if lags is None else math.ceil(_MARGIN * lags) + 1 if lags > 1 else 1
         shortest = min(
             np.diff(s).max(initial=0) for s in (self.job.train_spans, self.job.val_spans)
         )

@@ -10,15 +10,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from subunits.layers.convolutional import Pooling
 from subunits.layers.filters import Filters
 from subunits.layers.nonlinearities import Tents
 from subunits.layers.psc import PSC
 from subunits.layers.terms import SpikeHistory
-from subunits.models import CBSM
+from subunits.models import CBSM, Model
 
 Strengths = Mapping[str, float]
 
 _LNL1_EPSILON = 0.01
+_TEMPORAL_SPARSENESS = 0.15  # a time course alone has few zeros to find
 
 
 def laplacian(maps: Tensor, axes: Sequence[int]) -> Tensor:
@@ -64,6 +66,18 @@ def _history(term: SpikeHistory) -> Tensor:
     return torch.cat([term.weight.diff(), term.weight], 1)
 
 
+def _pooling(pooling: Pooling) -> Tensor:
+    return laplacian(pooling.weight, range(2, pooling.weight.ndim))
+
+
+def _departure(now: Tensor, then: Tensor) -> Tensor:
+    """The change in a parameter, apart from that in the size of each row."""
+    if now.ndim < 2:
+        return now - then
+    now, axis = now.flatten(1), nn.functional.normalize(then.flatten(1))
+    return now - (now * axis).sum(1, keepdim=True) * axis
+
+
 class Penalty(NamedTuple):
     """How one setting penalises one kind of layer.
 
@@ -84,6 +98,8 @@ PENALTIES = [
     Penalty("l1", Filters, lambda bank: torch.ones_like(bank.weight), 0.15, sparse=True),
     Penalty("smooth_time", Filters, lambda bank: bank.basis.roughness(bank.coefficients()), 3),
     Penalty("smooth_space", Filters, _in_space, 8),
+    Penalty("l1_pooling", Pooling, lambda pool: torch.ones_like(pool.weight), 0.05, sparse=True),
+    Penalty("smooth_pooling", Pooling, _pooling, 3),
     Penalty("ridge", Filters, lambda bank: bank.coefficients(), 0.05, searched=False),
     Penalty("smooth_upstream", Tents, lambda tents: tents.slopes().diff(), 40, searched=False),
     Penalty("smooth_psc", PSC, lambda psc: psc.coefficients().diff(), 5, searched=False),
@@ -92,13 +108,22 @@ PENALTIES = [
 ]
 
 
-def starting_strengths(settings: Mapping[str, Any], spikes: float) -> dict[str, float]:
+def starting_strengths(
+    settings: Mapping[str, Any], spikes: float, model: Model
+) -> dict[str, float]:
+    noise = (spikes / model.cells) ** -0.5  # of a weight that one cell's spikes determine
     strengths = {
-        p.name: p.prior / spikes ** (0.5 if p.sparse else 1)
-        if settings[p.name] == "auto"
-        else settings[p.name]
-        for p in PENALTIES
-        if p.name in settings
+        p.name: p.prior * noise / model.cells if p.sparse else p.prior / spikes for p in PENALTIES
+    }
+    if model.preprocess.pixels == 1:
+        strengths["l1"] *= _TEMPORAL_SPARSENESS
+        strengths["lnl1"] *= _TEMPORAL_SPARSENESS
+    else:  # LNL1 divides by the neighbours, which are as noisy
+        strengths["lnl1"] *= 0.6 + 2.2 * noise / _LNL1_EPSILON
+    strengths = {
+        name: value if settings[name] == "auto" else settings[name]
+        for name, value in strengths.items()
+        if name in settings
     }
     # The two sparse penalties are alternatives, unless the user names both.
     if settings["l1"] == "auto" and strengths["lnl1"]:
@@ -109,7 +134,7 @@ def starting_strengths(settings: Mapping[str, Any], spikes: float) -> dict[str, 
 
 
 def _applying(model: nn.Module, strengths: Strengths) -> Iterator[tuple[Penalty, Any]]:
-    for layer in model.modules():
+    for layer in (module for module in model.modules() if getattr(module, "penalised", True)):
         for penalty in PENALTIES:
             if strengths.get(penalty.name) and isinstance(layer, penalty.layer):
                 yield penalty, layer
@@ -122,9 +147,19 @@ def in_effect(model: nn.Module, strengths: Strengths) -> list[Penalty]:
 
 
 class Penalties:
-    """The penalties of one model at given strengths."""
+    """The penalties of one model at given strengths.
 
-    def __init__(self, model: nn.Module, strengths: Strengths) -> None:
+    The strength `anchor` holds the parameters near those of `source`, a model of the same form.
+    """
+
+    def __init__(self, model: nn.Module, strengths: Strengths, source: Model | None = None) -> None:
+        self.anchor = strengths.get("anchor", 0)
+        then = dict(source.named_parameters()) if source and self.anchor else {}
+        self.anchored = [
+            (now, then[name].detach())
+            for name, now in model.named_parameters()
+            if name in then and not name.startswith("output.")
+        ]
         self.terms = [
             (penalty, layer, strengths[penalty.name])
             for penalty, layer in _applying(model, strengths)
@@ -133,6 +168,7 @@ class Penalties:
     def smooth(self) -> Tensor | None:
         """The differentiable part."""
         values = [s * p.term(layer).square().sum() for p, layer, s in self.terms if not p.sparse]
+        values += [self.anchor * _departure(*pair).square().sum() for pair in self.anchored]
         return torch.stack(values).sum() if values else None
 
     @torch.no_grad()

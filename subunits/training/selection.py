@@ -1,6 +1,6 @@
 """Choosing among candidates on validation data."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from subunits.settings import AUTO
 from subunits.training.job import Candidate, Job
@@ -9,6 +9,7 @@ from subunits.training.stages import Stage
 
 _NATS_A_TERM = 0.1
 _NEGLIGIBLE = 2e-4  # bits/spike
+_SLIGHT = 0.003  # of the score
 
 
 def best(candidates: Iterable[Candidate]) -> Candidate:
@@ -31,7 +32,7 @@ def ease_smoothing(job: Job, candidate: Candidate) -> Candidate:
 
     Under a Gaussian prior of the right width, each squared term costs about half a nat.
     """
-    bank, eased = candidate.model.bank, {}
+    bank, eased = candidate.model.banks()[0], {}
     for penalty in in_effect(bank, candidate.strengths):
         if penalty.searched and not penalty.sparse and job.settings[penalty.name] == AUTO:
             nats = job.spikes * float(penalty.term(bank).detach().square().mean())
@@ -39,23 +40,36 @@ def ease_smoothing(job: Job, candidate: Candidate) -> Candidate:
     return candidate.under(**eased)
 
 
-def tune_penalties(job: Job, candidate: Candidate, stage: Stage | None = None) -> Candidate:
+def tune_penalties(job: Job, candidate: Candidate, *stages: Stage) -> Candidate:
     """Walk each automatic strength up or down while the score rises, warm-starting every step."""
     light = job.is_light(candidate.model)
-    stage = stage or Stage("penalties", length=0.2 if light else 0.05)
+    stages = stages or (Stage("penalties", length=0.2 if light else 0.05),)
     for penalty in in_effect(candidate.model, candidate.strengths):
         if not penalty.searched or job.settings[penalty.name] != AUTO:
             continue
         step = 2.5 if penalty.sparse else 6.0  # a sparse penalty acts more abruptly
+        raised, change = _walk(job, candidate, penalty.name, step, stages)
+        # A penalty that can be raised for nothing is idle, and lowering it would change nothing.
         # A costly model has much data, so its starting smoothness is already slight.
-        for factor in (step, 1 / step) if light or penalty.sparse else (step,):
-            start = candidate
-            for _ in range(job.effort.moves):
-                strength = candidate.strengths[penalty.name] * factor
-                moved = job.train(candidate.under(**{penalty.name: strength}), stage)
-                if moved.score <= candidate.score + _NEGLIGIBLE:
-                    break
-                candidate = moved
-            if candidate is not start:
-                break
+        if change < -_slight(candidate) and (light or penalty.sparse):
+            raised, _ = _walk(job, candidate, penalty.name, 1 / step, stages)
+        candidate = raised
     return candidate
+
+
+def _slight(candidate: Candidate) -> float:
+    return max(_NEGLIGIBLE, _SLIGHT * candidate.score)
+
+
+def _walk(
+    job: Job, candidate: Candidate, name: str, factor: float, stages: Sequence[Stage]
+) -> tuple[Candidate, float]:
+    """The best candidate on the way, and the change in score at the first step."""
+    changes = []
+    for _ in range(job.effort.moves):
+        moved = job.train(candidate.under(**{name: candidate.strengths[name] * factor}), *stages)
+        changes.append(moved.score - candidate.score)
+        candidate = moved if changes[-1] > _NEGLIGIBLE else candidate
+        if changes[-1] <= _slight(candidate):
+            break
+    return candidate, changes[0]

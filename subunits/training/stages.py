@@ -3,9 +3,9 @@
 import logging
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fnmatch import fnmatch
 from typing import Any
 
@@ -23,18 +23,23 @@ from subunits.training.objectives import ROUND, Objective, PoissonObjective
 class Stage:
     """`free` and `frozen` are shell patterns over parameter names, such as "bank.*".
 
-    β is frozen unless asked for: it only trades against the filters' scale and their penalties.
+    The output's β and exponent are frozen unless asked for: they would take over the filters'
+    scale, and free those from their penalties.
+    A bank's `scale` is free only where `free` spells out that word. `options` go to the objective.
     """
 
     name: str
     free: Sequence[str] = ("*",)
-    frozen: Sequence[str] = ("output.log_beta",)
+    frozen: Sequence[str] = ("output.log_beta", "output.log_exponent")
     length: float = 1.0  # the most iterations, as a multiple of the `steps` setting
     precision: float = 1.0  # the tolerance is divided by this
     most_bins: float = math.inf  # a rough stage needs only some of a long recording
     objective: type[Objective] = PoissonObjective
+    options: Mapping[str, Any] = field(default_factory=dict)
 
     def frees(self, parameter: str) -> bool:
+        if parameter.endswith(".scale") and not any(p.endswith("scale") for p in self.free):
+            return False
         free, frozen = (any(fnmatch(parameter, p) for p in ps) for ps in (self.free, self.frozen))
         return free and not frozen
 
@@ -78,7 +83,7 @@ def run_stage(
     for name, parameter in model.named_parameters():
         parameter.requires_grad_(stage.frees(name) and name not in model.fixed)
     fold.most_bins = stage.most_bins
-    objective = stage.objective(model, **options)
+    objective = stage.objective(model, **options, **stage.options)
     watched = fold.val is not None and any(getattr(c, "validates", False) for c in callbacks)
     try:
         if not objective.free:
@@ -103,4 +108,6 @@ def run_stage(
         raise
     finally:
         model.to(device).requires_grad_(True).zero_grad()  # Lightning leaves it on the CPU
+        for bank in model.banks():
+            bank.absorb_scale()
     return objective.converged

@@ -18,7 +18,7 @@ from subunits.training.selection import ease_smoothing, simplest
 from subunits.training.stages import Stage
 
 ROUGH_BINS = 2**20
-OUTPUT = Stage("output", free=["output.*"], frozen=[], length=0.05)
+OUTPUT = Stage("output", free=["output.*"], frozen=[], length=0.2)
 
 
 def warm_up(job: Job, candidate: Candidate, length: float = 0.15) -> Candidate:

@@ -6,10 +6,12 @@ from itertools import cycle, islice
 
 import torch
 
+from subunits.errors import InputError
 from subunits.models import NIM, Model
 from subunits.training.data import Part
 from subunits.training.job import Candidate, Job
 from subunits.training.parts import Parts
+from subunits.training.preparation import tiles
 from subunits.training.recipes.common import OUTPUT, delayed, finish, simplify, warm_up
 from subunits.training.recipes.glm import fit_linear
 from subunits.training.recipes.gqm import start_quadratic
@@ -34,7 +36,7 @@ _ALTERNATIONS = 3
 def recipe(job: Job) -> Candidate:
     require_subunits(job)
     check_gain(job)
-    job.require("start", ("random", "gqm", "delayed"))
+    job.require("start", ("random", "gqm", "delayed", "tiled"))
     parts = Parts(job)
     starts = Starts(job, parts)
     fitted = starts.restart(grow(job, starts.first))
@@ -52,23 +54,26 @@ class Starts:
     def __init__(self, job: Job, parts: Parts) -> None:
         self.job, self.parts = job, parts
         self.upstream = partial(first_upstream, job)
+        named, movie = job.settings.named("start", None), parts.axes > 1
+        if named == "tiled" and not parts.axes:
+            raise InputError("start=tiled needs a stimulus with spatial axes.")
+        self.leading = [named] if named else ["tiled", "random"] if movie else ["random"]
 
     def first(self, excitatory: int, suppressive: int) -> Candidate:
         signs = [1] * excitatory + [-1] * suppressive
-        return self._fit(self.job.settings.named("start", "random"), signs)
+        fitted = best(self._fit(kind, signs) for kind in self.leading)
+        self.leading = [fitted.choices["start"]]
+        return fitted
 
     def restart(self, fitted: Candidate) -> Candidate:
         """The best of this and further starts of the same size; fewer for a costly model."""
         job, size = self.job, fitted.choices
         signs = [1] * size["excitatory"] + [-1] * size["suppressive"]
-        count = job.settings.named(
-            "restarts", job.effort.restarts - 2 * (not job.is_light(fitted.model))
-        )
+        count = job.restarts(fitted.model)
         named = job.settings.named("start", None)
         kinds = ["gqm", *["delayed"] * (len(signs) <= 4), "random"]
-        others = [
-            self._fit(named or kind, signs) for kind in islice(cycle(kinds), max(0, count - 1))
-        ]
+        kinds = ["tiled"] if self.leading == ["tiled"] else kinds
+        others = [self._fit(named or kind, signs) for kind in islice(cycle(kinds), count - 1)]
         return best([fitted, *(replace(c, choices=size | c.choices) for c in others)])
 
     def _fit(self, kind: str, signs: list[int]) -> Candidate:
@@ -76,6 +81,7 @@ class Starts:
             "random": self._at_random,
             "gqm": self._from_subspace,
             "delayed": self._from_linear,
+            "tiled": self._from_tiles,
         }
         return self.job.train(
             start[kind](signs).choosing(start=kind), Stage("filters", length=0.25)
@@ -109,6 +115,20 @@ class Starts:
 
         start = self.job.edit(self.linear, convert, output=self.parts.output_form)
         return warm_up(self.job, start)
+
+    def _from_tiles(self, signs: list[int]) -> Candidate:
+        """The GLM's filter cut into a mosaic for each sign. Sparse from the start, as it is."""
+        upstream = self.job.settings.upstream if self.job.settings.upstream in FIXED else "softplus"
+
+        def convert(glm: Model, _: Part) -> NIM:
+            model, whole = self._build(signs).to(self.job.device), glm.bank.coefficients()
+            sizes = {1: 3.0, -1: -1.0}
+            pieces = [sizes[s] * tiles(whole, signs.count(s)) for s in sizes if s in signs]
+            model.bank.assign(torch.cat(pieces))
+            model.upstream, model.terms = FIXED[upstream](), glm.terms
+            return model
+
+        return self.job.edit(self.linear, convert, output=self.parts.output_form, upstream=upstream)
 
     def _from_subspace(self, signs: list[int]) -> Candidate:
         """The best of several small NIMs inside the span of a GQM's filters."""

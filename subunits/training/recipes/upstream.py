@@ -7,7 +7,7 @@ from torch.nn import functional
 
 from subunits import layers
 from subunits.errors import InputError
-from subunits.models import NIM
+from subunits.models import NIM, Conv
 from subunits.training.data import Part
 from subunits.training.job import Candidate, Job
 from subunits.training.parts import Parts
@@ -28,21 +28,22 @@ def first_upstream(job: Job) -> layers.Layer:
     return FIXED.get(job.settings.upstream, layers.Rectified)()
 
 
-def to_tents(job: Job, model: NIM, part: Part) -> None:
+def to_tents(job: Job, model: NIM | Conv, part: Part, usual: str = "monotone") -> None:
     inputs = part.sample(model, lambda inputs: model.upstream_input(inputs.stimulus))
-    tents = _LEARNED[job.settings.named("upstream", "monotone")](len(inputs), job.settings.knots)
+    tents = _LEARNED[job.settings.named("upstream", usual)](len(inputs), job.settings.knots)
     model.upstream = tents.to(job.device).place(inputs, model.upstream, job.settings.knot_spacing)
 
 
-def learn_upstream(job: Job, fitted: Candidate) -> Candidate:
-    """Replace the rectifiers with tents, and train everything together."""
+def learn_upstream(job: Job, fitted: Candidate, usual: str = "monotone") -> Candidate:
+    """Replace the fixed functions with tents, and train everything together."""
     named = job.settings.named("upstream", None)
     length = 0.5 if job.is_light(fitted.model) else 0.3
     if named in FIXED:
         return job.train(fitted, Stage("filters", length=length))
-    learned = job.edit(fitted, partial(to_tents, job), upstream=named or "monotone")
+    learned = job.edit(fitted, partial(to_tents, job, usual=usual), upstream=named or usual)
     learned = job.train(learned, Stage("nonlinearities", length=length))
-    return learned if named else simplest(fitted.choosing(upstream="rectified"), learned, errors=0)
+    fixed = fitted.choosing(upstream=fitted.choices.get("upstream", "rectified"))
+    return learned if named else simplest(fixed, learned, errors=0)
 
 
 def check_gain(job: Job) -> None:

@@ -1,0 +1,8 @@
+# @package _global_
+# The two stages of Shah et al. 2020, and no more.
+defaults:
+  - override /model: clustering
+
+model:
+  free_filters: false
+  history: 0

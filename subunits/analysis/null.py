@@ -1,0 +1,121 @@
+"""Null stimuli, which a cell's linear receptive field does not see (Shah et al. 2020)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import fft
+
+from subunits.data import checks
+from subunits.errors import InputError, warn
+
+_SETTLED = 1e-4  # of the stimulus's spread, in one round
+_NULL = 0.01
+
+Projection = Callable[[NDArray], NDArray]
+
+
+class NullStimulus(NamedTuple):
+    """The stimulus, and what is left of each constraint in it, after any rounding."""
+
+    stimulus: NDArray
+    response: NDArray  # (cells,): the linear response's root mean square, over its former one
+    variance_error: float  # the largest relative change in a pixel's variance
+    range_error: float  # the furthest that a value lies outside the limits
+
+
+def null_stimulus(
+    stimulus: ArrayLike,
+    fields: ArrayLike,
+    limits: tuple[float, float] | None = None,
+    keep_variance: bool = True,
+    eight_bit: bool = False,
+    rounds: int = 300,
+) -> NullStimulus:
+    """The movie nearest to `stimulus` (frames, *space) that drives none of the `fields`.
+
+    Fields (cells, *space) null each frame. Fields (cells, lags, *space) null the movie as a whole,
+    played in a loop. Dykstra's algorithm also holds values within `limits` and keeps each pixel's
+    variance. With `eight_bit`, the limits become 0 and 255.
+    """
+    movie = checks.numeric(stimulus, "stimulus").astype(np.float64)
+    if not (np.isfinite(movie).all() and np.ptp(movie)):
+        raise InputError("The stimulus must be finite, and not constant.")
+    if eight_bit and limits is None:
+        raise InputError("eight_bit needs limits, the values that become 0 and 255.")
+    low, high = limits or (-np.inf, np.inf)
+    if not low <= movie.min() < movie.max() <= high:
+        raise InputError(
+            f"The stimulus runs from {movie.min():g} to {movie.max():g}, outside limits={limits}."
+        )
+    grey = movie.mean()
+    start = (movie - grey).reshape(len(movie), -1)
+    respond, null = _linear_maps(checks.numeric(fields, "fields"), movie.shape)
+    spread = start.std(0)
+
+    def rescale(x: NDArray) -> NDArray:
+        level = x.mean(0)
+        return level + (x - level) * (spread / x.std(0).clip(min=1e-300))
+
+    def clip(x: NDArray) -> NDArray:
+        return x.clip(low - grey, high - grey)
+
+    result = _dykstra(start, [*[rescale] * keep_variance, null, clip], rounds) + grey
+    shown = result
+    if eight_bit:
+        shown = np.rint(255 * (result - low) / (high - low)).astype(np.uint8)
+        result = low + shown * ((high - low) / 255)
+    after, before = (np.linalg.norm(respond(x), axis=0) for x in (result - grey, start))
+    left = after / before.clip(min=1e-300)
+    if left.max() > _NULL:
+        warn(
+            f"{left.max():.1%} of the linear response is left, since the constraints conflict. "
+            "Start from a lower contrast, or widen limits."
+        )
+    varying = spread > 0
+    change = np.abs(result.var(0)[varying] / spread[varying] ** 2 - 1).max(initial=0)
+    outside = max(0.0, low - result.min(), result.max() - high)
+    return NullStimulus(shown.reshape(movie.shape), left, float(change), float(outside))
+
+
+def _linear_maps(fields: NDArray, shape: tuple[int, ...]) -> tuple[Projection, Projection]:
+    """The fields' responses to a flat movie, and the projection that removes them."""
+    frames, space = shape[0], shape[1:]
+    spatial = fields.shape[1:] == space
+    if not (spatial or (fields.shape[2:] == space and fields.shape[1] <= frames)):
+        raise InputError(
+            f"fields must be (cells, *space) or (cells, lags, *space) for frames of {space}, "
+            f"but are {fields.shape}."
+        )
+    if not np.isfinite(fields).all() or len(fields) >= np.prod(space):
+        raise InputError("fields must be finite, and fewer than the pixels of a frame.")
+    if spatial:
+        a = fields.reshape(len(fields), -1).T.astype(np.float64)
+        inverse = np.linalg.pinv(a)
+        return (lambda x: x @ a), (lambda x: x - x @ a @ inverse)
+
+    # One small projection for each temporal frequency: (frequencies, cells, pixels).
+    spectra = fft.rfft(fields.reshape(*fields.shape[:2], -1), frames, axis=1).swapaxes(0, 1)
+    inverses = np.linalg.pinv(spectra)
+
+    def seen(x: NDArray) -> NDArray:
+        return spectra @ fft.rfft(x, axis=0)[..., None]
+
+    return (
+        lambda x: fft.irfft(seen(x)[..., 0], frames, axis=0),
+        lambda x: x - fft.irfft((inverses @ seen(x))[..., 0], frames, axis=0),
+    )
+
+
+def _dykstra(x: NDArray, projections: list[Projection], rounds: int) -> NDArray:
+    corrections, settled = [np.zeros_like(x) for _ in projections], _SETTLED * x.std()
+    for _ in range(rounds):
+        moved = 0.0
+        for project, correction in zip(projections, corrections, strict=True):
+            projected = project(x + correction)
+            correction += x - projected
+            moved, x = max(moved, np.abs(x - projected).max()), projected
+        if moved < settled:
+            break
+    return x

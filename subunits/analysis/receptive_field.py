@@ -1,0 +1,104 @@
+"""Where a cell's receptive field lies in a movie, from one pass over the frames."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage, stats
+
+from subunits.data.checks import chunks
+from subunits.data.recording import Recording, Spans
+from subunits.errors import InputError
+from subunits.layers.bases import count_lags
+
+_WORK = 2e10  # multiplications that a search over unknown lags may take
+_LAGS = (24, 512)
+_FALSE_ALARM = 1e-3
+_BLURS = (0.0, 1.0, 2.0)  # pixels
+_EDGE = 3.5  # standard deviations of the blurred map
+_SIGNIFICANT = 2.5  # the same for single pixels, as in Shah et al. 2020
+_MARGIN = 0.1  # of the field's extent, on each side
+
+
+class ReceptiveField(NamedTuple):
+    """A space-time separable STA."""
+
+    map: NDArray  # (*space), in standard deviations of the noise; 0 where not significant
+    time_course: NDArray  # (frame lags,), of unit norm
+    crop: list[list[int]]  # (start, stop) for each axis, with a margin
+
+
+def receptive_field(
+    rec: Recording, window: float | None = None, spans: Spans | None = None
+) -> ReceptiveField:
+    """One cell's field, over lags up to `window` seconds and the frames `spans`; by default all."""
+    if rec.cells > 1:
+        raise InputError("A receptive field is one cell's: pass rec.cell(i).")
+    found = receptive_fields(rec, rec.trials if spans is None else spans, window)[0]
+    if found is None:
+        raise InputError(
+            "No receptive field stands above the noise in the spike-triggered average. Check "
+            "that the spikes are aligned with the stimulus, or give more data."
+        )
+    return found
+
+
+def receptive_fields(
+    rec: Recording, spans: Spans, window: float | None
+) -> list[ReceptiveField | None]:
+    spans = rec.unbroken(spans)
+    frames, pixels = int(np.diff(spans).sum()), int(np.prod(rec.space))
+    lags = int(np.clip(_WORK / (frames * pixels * rec.cells), *_LAGS))
+    lags = count_lags(window, rec.dt) if window else min(lags, max(2, frames // 20))
+    return [_locate(sta.reshape(lags, *rec.space)) for sta in _correlate(rec, spans, lags)]
+
+
+def _correlate(rec: Recording, spans: Spans, lags: int) -> NDArray:
+    """(cells, lags, pixels): the STA over each pixel's spread, up to a factor."""
+    scored = rec.mask(spans, 0)[:, None]
+    mean = (rec.counts * scored).sum(0) / max(scored.sum(), 1)
+    y = ((rec.counts - mean) * scored).reshape(rec.frames, -1, rec.cells).sum(1, dtype=np.float32)
+    level, total, power = None, np.float32(0), np.float32(0)
+    for start, stop in spans:
+        later = np.pad(y[start:stop], ((0, lags - 1), (0, 0)))
+        later = np.lib.stride_tricks.sliding_window_view(later, lags, 0)
+        for part in chunks(rec.stimulus, start, stop, least_width=lags * rec.cells):
+            x = rec.stimulus[part].reshape(part.stop - part.start, -1)
+            level = x.mean(0, dtype=np.float64).astype(np.float32) if level is None else level
+            x = (x - level).astype(np.float32, copy=False)
+            total = total + later[part.start - start : part.stop - start].reshape(len(x), -1).T @ x
+            power = power + np.einsum("tp,tp->p", x, x)
+    return np.reshape(total / np.sqrt(np.maximum(power, 1e-30)), (rec.cells, lags, -1))
+
+
+def _scores(values: NDArray, blur: float) -> NDArray:
+    """Z-scores of maps (n, *space), blurred in space. Most entries are taken to be noise."""
+    blurred = ndimage.gaussian_filter(values, (0, *[blur] * (values.ndim - 1)), mode="constant")
+    varying = blurred[blurred != 0]
+    noise = np.median(np.abs(varying)) / stats.norm.ppf(0.75) if varying.size else 1
+    return blurred / noise
+
+
+def _locate(sta: NDArray) -> ReceptiveField | None:
+    z = max((_scores(sta, blur) for blur in _BLURS), key=lambda z: np.abs(z).max())
+    if np.abs(z).max() < stats.norm.isf(_FALSE_ALARM / z.size):
+        return None
+    _, *peak = np.unravel_index(np.abs(z).argmax(), z.shape)
+    course = z[(slice(None), *peak)]
+    strong = np.abs(course) > max(_EDGE, 0.1 * np.abs(course).max())
+    course = course * ndimage.binary_dilation(strong)
+    course /= np.linalg.norm(course)
+    sharp, soft = (np.tensordot(course, _scores(sta, blur), 1) for blur in (0, 1))
+
+    inside = (np.abs(soft) > _EDGE) | (np.abs(sharp) > _EDGE + 1)
+    inside[tuple(peak)] = True
+    if not inside.ndim:
+        return ReceptiveField(sharp, course, [])
+    # Lobes of opposite sign have a gap between them.
+    labels, _ = ndimage.label(ndimage.binary_dilation(inside))
+    field = labels == labels[tuple(peak)]
+    crop = []
+    for where, size in zip(np.nonzero(field & inside), field.shape, strict=True):
+        margin = 1 + round(_MARGIN * np.ptp(where))
+        crop.append([max(0, int(where.min()) - margin), min(size, int(where.max()) + 1 + margin)])
+    return ReceptiveField(sharp * (field & (np.abs(sharp) > _SIGNIFICANT)), course, crop)

@@ -1,0 +1,111 @@
+"""Subunits that are shifted copies of a few kernels, and the weights that pool them."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from subunits.errors import InputError
+from subunits.kernels.convolution import convolve
+from subunits.layers.base import PerSubunit
+from subunits.layers.bases import Basis
+from subunits.layers.filters import Filters
+
+
+class ConvFilters(Filters):
+    """Each filter of the small bank `kernel`, repeated over `space` every `stride` pixels.
+
+    It stands wherever a free bank does. Subunits are ordered by kernel, then by position. With
+    `scaled`, each has a scale of its own, in `weight`.
+    """
+
+    patches: Tensor  # (pixels of a kernel, positions): indices into a flat frame
+    penalised = False  # its kernels are
+
+    def __init__(
+        self, kernel: Filters, space: Sequence[int], stride: int = 1, scaled: bool = False
+    ) -> None:
+        spare = [whole - part for whole, part in zip(space, kernel.space, strict=False)]
+        if len(space) != len(kernel.space) or min(spare, default=0) < 0:
+            raise InputError(f"A kernel of {kernel.space} pixels does not fit in {tuple(space)}.")
+        grid = tuple(room // stride + 1 for room in spare)
+        super().__init__(kernel.count * math.prod(grid), space, kernel.basis)
+        del self.bias, self.scale  # the kernels have these
+        self.kernel, self.stride, self.scaled, self.grid = kernel, stride, scaled, grid
+        self.weight = nn.Parameter(torch.ones(kernel.count, *grid))
+        pixels = np.arange(math.prod(space)).reshape(space)
+        windows = (
+            np.lib.stride_tricks.sliding_window_view(pixels, kernel.space) if space else pixels
+        )
+        self.corners = tuple(slice(room % stride // 2, None, stride) for room in spare)
+        patches = torch.tensor(windows[self.corners].reshape(math.prod(grid), -1).T.copy())
+        self.register_buffer("patches", patches, persistent=False)
+
+    def forward(self, stimulus: Tensor) -> Tensor:
+        g = self.kernel.at(stimulus, self.patches).flatten(0, 1)
+        return g * self.weight.view(-1, 1) if self.scaled else g
+
+    def coefficients(self) -> Tensor:
+        return self._spread(self.kernel.coefficients())
+
+    def kernels(self) -> Tensor:
+        return self._spread(self.kernel.kernels())
+
+    @torch.no_grad()
+    def release(self) -> Filters:
+        """A bank of the kernel's own form that gives the same outputs, with nothing tied."""
+        free = self.kernel.take(self.owners())
+        free.space, free.weight = self.space, nn.Parameter(self._spread(self.kernel.weight))
+        free.bias.mul_(self.weight.flatten())
+        return free
+
+    def owners(self) -> list[int]:
+        """Each subunit's kernel."""
+        return [n // self.patches.shape[1] for n in range(self.count)]
+
+    def _spread(self, small: Tensor) -> Tensor:
+        """(kernels, n, *kernel.space) to (count, n, *space)."""
+        kernels, rows, positions = *small.shape[:2], self.patches.shape[1]
+        shape = (kernels, positions, rows, -1)
+        values = small.reshape(kernels, 1, rows, -1) * self.weight.view(kernels, -1, 1, 1)
+        whole = small.new_zeros(*shape[:3], math.prod(self.space))
+        whole = whole.scatter(3, self.patches.T[None, :, None].expand(shape), values)
+        return whole.view(self.count, rows, *self.space)
+
+
+class Pooling(PerSubunit):
+    """out_o(t) = b_o + Σ_npτ w_nop(τ) x_np(t − τ), over `count` maps x_n on a `grid` of positions.
+
+    The weights are signed. `basis` is over bins.
+    """
+
+    def __init__(self, count: int, grid: Sequence[int], basis: Basis, outputs: int = 1) -> None:
+        super().__init__(count)
+        self.grid, self.basis, self.outputs = tuple(grid), basis, outputs
+        self.weight = nn.Parameter(torch.zeros(count, outputs, basis.size, *grid))
+        self.bias = nn.Parameter(torch.zeros(outputs))
+
+    def rows(self) -> list[str]:
+        return ["weight"]
+
+    def kernels(self) -> Tensor:
+        """w: (outputs, count × positions, lags)."""
+        flat = self.weight.view(self.count, self.outputs, self.basis.size, -1)
+        return torch.einsum("ls,nosp->onpl", self.basis.matrix, flat).flatten(1, 2)
+
+    def forward(self, x: Tensor, kernels: Tensor | None = None) -> Tensor:
+        """(count × positions, bins) to (outputs, bins). Given `kernels` replace w."""
+        kernels = self.kernels() if kernels is None else kernels
+        bias = self.bias[None] if len(kernels) == self.outputs else None
+        return convolve(x[None, :, None], kernels[None], bias).flatten(0, 2)
+
+    @torch.no_grad()
+    def release(self) -> "Pooling":
+        """The same weights, with each position a map of its own."""
+        flat = self.weight.view(self.count, self.outputs, self.basis.size, -1)
+        free = Pooling(self.count * flat.shape[3], (), self.basis, self.outputs).to(flat)
+        free.weight.copy_(flat.permute(0, 3, 1, 2).flatten(0, 1))
+        free.bias.copy_(self.bias)
+        return free

@@ -1,0 +1,116 @@
+"""The three-step clustering update of Shah et al. 2020, as a LightningModule."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from subunits.models import Clustering
+from subunits.training.data import Part
+from subunits.training.objectives import ROUND, PoissonObjective
+
+_COVARIANCE_BINS = 2**15
+_WEAKEST = 1e-3  # of the largest variance: the stimulus says nothing along weaker directions
+_LEAST_LOG_SHARE = -30.0  # smaller shares of a spike would be slow denormal numbers
+
+
+class SpikeTriggered(NamedTuple):
+    """All that the update needs of a recording."""
+
+    stimuli: Tensor  # X: (dimensions, bins with a spike)
+    counts: Tensor  # Y: (cells, those bins)
+    bins: int  # T, with the silent ones
+    covariance: Tensor  # Σ; a single variance where the stimulus is white
+    precision: Tensor  # its pseudoinverse
+
+    @classmethod
+    def of(cls, model: Clustering, part: Part) -> "SpikeTriggered":
+        stimuli, counts = [], []
+        for batch in part.batches(model).items:
+            where = (batch.inputs.counts.sum(0) * batch.scored).nonzero()[:, 0]
+            stimuli.append(model.bank.regressors(batch.inputs.stimulus, where))
+            counts.append(batch.inputs.counts[:, where])
+        sample = part.regressors(model, _COVARIANCE_BINS)
+        moments = _moments(sample, model.preprocess.upsample)
+        return cls(torch.cat(stimuli, 1), torch.cat(counts, 1), len(part.counts), *moments)
+
+    def power(self, filters: Tensor) -> Tensor:
+        """KᵀΣK for each filter."""
+        return (_times(filters, self.covariance) * filters).sum(1)
+
+
+def _moments(sample: Tensor, upsample: int) -> tuple[Tensor, Tensor]:
+    covariance = sample @ sample.T / sample.shape[1]
+    variances, axes = torch.linalg.eigh(covariance.cpu().double())
+    # Sampling alone spreads a white stimulus's variances this far (Marchenko and Pastur). The
+    # factor allows for the overlap of neighbouring bins.
+    chance = (1 + 2 * math.sqrt(len(sample) * upsample / sample.shape[1])) ** 2
+    if variances[-1] < chance * variances.mean() and variances[0] > variances.mean() / chance**2:
+        return covariance.diagonal().mean(), 1 / covariance.diagonal().mean()
+    kept = variances > _WEAKEST * variances[-1]
+    return covariance, (axes[:, kept] / variances[kept] @ axes[:, kept].T).to(sample)
+
+
+def _times(filters: Tensor, matrix: Tensor) -> Tensor:
+    return filters @ matrix if matrix.ndim else filters * matrix
+
+
+def assign(filters: Tensor, log_weight: Tensor, data: SpikeTriggered) -> tuple[Tensor, Tensor]:
+    """Step 1. Y α: (cells, subunits, bins), and Σ Y log λ."""
+    logits = log_weight[..., None] + filters @ data.stimuli
+    top = logits.amax(1, keepdim=True)
+    odds = logits.sub_(top).clamp_(min=_LEAST_LOG_SHARE).exp_()
+    total = odds.sum(1, keepdim=True)
+    counts = data.counts[:, None]
+    return odds.mul_(counts / total), (counts * (top + total.log())).sum()
+
+
+def update(shares: Tensor, data: SpikeTriggered, thresholds: Tensor) -> tuple[Tensor, Tensor]:
+    """Steps 2 and 3: the filters, soft-thresholded, and their log weights."""
+    spikes = shares.sum(2).clamp(min=1e-12)
+    summed = shares[0] if len(shares) == 1 else shares.sum(0)
+    filters = _times(summed @ data.stimuli.T / spikes.sum(0)[:, None], data.precision)
+    filters = filters - filters.clamp(-thresholds, thresholds)
+    return filters, (spikes / data.bins).log() - data.power(filters) / 2
+
+
+class ClusteringObjective(PoissonObjective):
+    """Lowers Σ w exp(KᵀΣK / 2) − Σ Y log λ / T, here per spike, using bins with spikes alone.
+
+    With `children`, only those subunits change: they divide the spikes that they have at the start.
+    """
+
+    model: Clustering
+
+    def __init__(self, model: Clustering, children: Sequence[int] = (), **options: Any) -> None:
+        super().__init__(model, **options)
+        self.moving = list(children or range(model.bank.count))
+
+    def configure_optimizers(self) -> None:  # type: ignore[override]
+        """The update needs none."""
+
+    @torch.no_grad()
+    def on_train_start(self) -> None:
+        part, bank = self.fold.train, self.model.bank
+        self.data = part.remember(
+            ("spike-triggered", self.model.preprocess), lambda: SpikeTriggered.of(self.model, part)
+        )
+        if len(self.moving) < bank.count:
+            shares, _ = assign(bank.weight.flatten(1), self.model.log_weight, self.data)
+            self.data = self.data._replace(counts=shares[:, self.moving].sum(1))
+
+    @torch.no_grad()
+    def training_step(self, _: Any) -> None:
+        bank, log_weight, data = self.model.bank, self.model.log_weight, self.data
+        filters, moving, before = bank.weight.view(bank.count, -1), self.moving, self.loss
+        for _ in range(ROUND):
+            shares, fit = assign(filters[moving], log_weight[:, moving], data)
+            expected = (log_weight[:, moving] + data.power(filters[moving]) / 2).exp().sum()
+            # The loss is per spike, and a subunit has only its share of them.
+            thresholds = self.penalties.l1([bank.weight])[0].flatten(1) * bank.count
+            filters[moving], log_weight[:, moving] = update(shares, data, thresholds[moving])
+        self.loss = float((data.bins * expected - fit) / data.counts.sum())
+        self.converged = abs(before - self.loss) <= self.tolerance
+        self.trainer.should_stop = self.converged

@@ -1,0 +1,252 @@
+"""Clustering: the filters by clustering; then scales, weights and output; then everything."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+from scipy import stats
+from torch.nn import functional
+
+from subunits.errors import InputError, warn
+from subunits.models import Clustering, Model
+from subunits.settings import AUTO
+from subunits.training.clustering import ClusteringObjective
+from subunits.training.data import Part
+from subunits.training.job import Candidate, Job
+from subunits.training.kernel_layout import KernelLayout
+from subunits.training.parts import Parts
+from subunits.training.preparation import tiles
+from subunits.training.recipes.common import simplify, warm_up
+from subunits.training.recipes.glm import fit_linear
+from subunits.training.selection import best, clearly_better, simplest, tune_penalties
+from subunits.training.stages import Stage
+
+_CLUSTER = Stage("clustering", objective=ClusteringObjective, length=0.75)
+_SCALES = Stage(
+    "scales", free=["*.scale", "log_weight", "output.*", "terms.*"], frozen=[], length=0.15
+)
+_FREE = Stage("filters", length=0.2)
+_SKEW, _KURTOSIS = 0.6, 1.5  # beyond these, E exp(K·X) is far from its Gaussian value
+_LEAST_SPIKES = 1.0
+_NOISE = 0.3  # the norm of what sets new subunits apart
+
+
+def recipe(job: Job) -> Candidate:
+    settings = job.settings
+    job.require("filters", ("free", "shared", "separable"))
+    job.require("output", ("power", "exp"))
+    parts = Parts(job, output="power")
+    if settings.convolutional:
+        return simplify(job, parts, _convolutional(job, parts))
+    fitter = _Fitter(job, parts)
+    fitted = fitter.split_up() if settings.hierarchical and fitter.gaussian else fitter.grow()
+    fitted = tune_penalties(job, fitted, *fitter.tuning(fitted))
+    if settings.subunits == AUTO:
+        fitted = fitter.prune(fitted)
+    fitted = _without_the_empty(job, fitted)
+    if settings.free_filters:
+        fitted = fitter.own_time_courses(fitted)
+        fitted = best([fitted, job.train(fitted, _FREE)])
+    return simplify(job, parts, fitted)
+
+
+class _Fitter:
+    def __init__(self, job: Job, parts: Parts) -> None:
+        self.job, self.parts = job, parts
+        self.cells, self.free = job.rec.cells, job.settings.free_filters
+        # The update is linear in the filters, so it keeps the time course as it is.
+        self.form = "free" if parts.forms()[0] == "free" else "shared"
+        self.last = _FREE if self.free else _SCALES
+        self.refit = [Stage("refit", precision=2)] if self.free else [_SCALES]
+        self.linear = job.start(self._build, output=parts.output_form)
+        self.gaussian = self._is_gaussian()
+
+    def _build(self) -> Clustering:
+        """One subunit for each cell, along its STA."""
+        parts, part = self.parts, self.job.folds[0].train
+        bank = parts.bank(self.cells, self.form)
+        model = Clustering(parts.preprocess, bank, parts.output(), parts.terms())
+        model.log_weight.data.copy_(3 * torch.eye(self.cells) - 3)
+        model.to(self.job.device)
+        sta = part.sta(model)
+        if parts.axes > 1:  # most of a movie's pixels are noise
+            noise = 2 * sta.abs().median(1, keepdim=True).values
+            sta = sta - sta.clamp(-noise, noise)
+        bank.weight.data.copy_(functional.normalize(sta).view_as(bank.weight))
+        return model
+
+    def _is_gaussian(self) -> bool:
+        model = self.linear.model
+        g = self.job.folds[0].train.sample(model, lambda x: model.bank(x.stimulus)).cpu().numpy()
+        g = g[g.std(1) > 0]
+        skew, kurtosis = (abs(f(g, axis=1)).max(initial=0) for f in (stats.skew, stats.kurtosis))
+        if skew < _SKEW and kurtosis < _KURTOSIS:
+            return True
+        problem = (
+            "The filtered stimulus is too far from Gaussian for the clustering step (skew "
+            f"{skew:.2g}, excess kurtosis {kurtosis:.2g})"
+        )
+        if not self.free:
+            raise InputError(f"{problem}. Set free_filters=true, or use model=nim.")
+        warn(f"{problem}, so the filters are fitted by the true likelihood. model=nim suits it.")
+        return False
+
+    def _start(self, count: int) -> Candidate:
+        def spread(model: Clustering, _: Part) -> None:
+            whole, each = model.bank.weight.detach(), np.array_split(range(count), self.cells)
+            model.keep([cell for cell, own in enumerate(each) for _ in own])
+            if self.parts.axes > 1:
+                pieces = (
+                    len(own) ** 0.5 * tiles(k[None], len(own))
+                    for k, own in zip(whole, each, strict=True)
+                    if len(own)
+                )
+                model.bank.weight.copy_(torch.cat(list(pieces)))
+            _jitter(model, list(range(count)))
+
+        start = self.job.edit(self.linear, spread, subunits=count)
+        if not self.gaussian:
+            return warm_up(self.job, start)
+        return self.job.train(start, _CLUSTER, _SCALES)
+
+    def _finish(self, candidate: Candidate) -> Candidate:
+        finished = self.job.train(candidate, _FREE) if self.free else candidate
+        return replace(finished, refit=self.refit)
+
+    def _ladder(self) -> list[int]:
+        if self.job.settings.subunits != AUTO:
+            return [self.job.settings.subunits]
+        sizes = [n for n in (1, 4, 8, 12, 20) if n <= self.job.effort.subunits]
+        return [n * self.cells for n in sizes]
+
+    def grow(self) -> Candidate:
+        """The best along a ladder of sizes, then of further starts at that size."""
+        tried: list[Candidate] = []
+        for count in self._ladder():
+            tried.append(self._finish(self._start(count)))
+            if len(tried) > 1 and not clearly_better(tried[-1], best(tried[:-1])):
+                break
+        top = best(tried)
+        count, restarts = top.model.bank.count, self.job.restarts(top.model) - 1
+        if restarts < 1 or count == 1:
+            return top
+        return best([top, self._finish(best(self._start(count) for _ in range(restarts)))])
+
+    def split_up(self) -> Candidate:
+        """Split one subunit at a time: the one whose split fits the training spikes best."""
+        job, path = self.job, [self._start(1)]
+        for count in range(1, self._ladder()[-1]):
+            splits = [
+                job.train(
+                    job.edit(path[-1], partial(_split, parent), subunits=count + 1),
+                    replace(_CLUSTER, name="split", options={"children": (parent, count)}),
+                )
+                for parent in range(count)
+            ]
+            greedy = max(splits, key=lambda c: _training_gain(c.model, job.folds[0].train))
+            path.append(job.train(greedy, _SCALES))
+            stalled = len(path) > 2 and not clearly_better(best(path[-2:]), best(path[:-2]))
+            if job.settings.subunits == AUTO and stalled:
+                break
+        return self._finish(simplest(*path) if job.settings.subunits == AUTO else path[-1])
+
+    def tuning(self, fitted: Candidate) -> list[Stage]:
+        """The stages that judge a penalty. Clustering anew would undo a hierarchy."""
+        if self.free or self.job.settings.hierarchical:
+            return [] if self.free else [_SCALES]
+        return [_CLUSTER, _SCALES]
+
+    def prune(self, fitted: Candidate) -> Candidate:
+        top, step = fitted, max(1, fitted.model.bank.count // 4)
+        while step and (left := fitted.model.bank.count - step) > 0:
+            smaller = self.job.edit(fitted, partial(_drop, step), subunits=left)
+            smaller = self.job.train(smaller, replace(self.last, name="prune"))
+            if clearly_better(top, smaller):
+                step = step // 2 if step > self.cells else 0
+            else:
+                fitted, top, step = smaller, best([top, smaller]), min(step, max(1, left // 4))
+        return fitted
+
+    def own_time_courses(self, fitted: Candidate) -> Candidate:
+        """Give each subunit its own time course where that is asked for, or helps a population."""
+
+        def untie(model: Clustering, _: Part) -> None:
+            bank = self.parts.bank(model.bank.count, "separable").to(self.job.device)
+            bank.assign(model.bank.coefficients())
+            model.bank = bank
+
+        named = self.job.settings.filters
+        if self.form == "free" or named == "shared" or (named == AUTO and self.cells == 1):
+            return fitted
+        untied = self.job.train(self.job.edit(fitted, untie, filters="separable"), _FREE)
+        return simplest(fitted, untied) if named == AUTO else untied
+
+
+def _jitter(model: Clustering, subunits: list[int]) -> None:
+    weight = model.bank.weight
+    noise = torch.randn(len(subunits), *weight.shape[1:]).to(weight)
+    # Noise within the field: the sparse penalties would remove any outside it.
+    weight[subunits] += _NOISE * noise * (weight[subunits].abs() + 0.1 / noise[0].numel() ** 0.5)
+
+
+def _split(parent: int, model: Clustering, _: Part) -> None:
+    children = [parent, model.bank.count]
+    model.keep([*range(model.bank.count), parent])
+    model.log_weight[:, children] -= math.log(2)
+    _jitter(model, children)
+
+
+def _training_gain(model: Clustering, part: Part) -> float:
+    return float(ClusteringObjective.gains(model, part, part).sum())
+
+
+def _spike_shares(model: Clustering, part: Part) -> tuple[torch.Tensor, torch.Tensor]:
+    """Each subunit's spikes, and the log-likelihood that the others could not make up."""
+    spikes = loss = torch.zeros((), device=model.log_weight.device)
+    for batch in part.batches(model).items:
+        cell, where = (batch.inputs.counts * batch.scored).nonzero().T
+        g = model.bank(batch.inputs.stimulus)[:, where].T
+        shares = torch.softmax(g + model.log_weight[cell], 1).clamp(max=1 - 1e-4)
+        counts = batch.inputs.counts[cell, where]
+        spikes, loss = spikes + counts @ shares, loss - counts @ (shares + (-shares).log1p())
+    return spikes, loss
+
+
+def _drop(count: int, model: Clustering, part: Part) -> None:
+    for _ in range(count):  # one at a time, or both of a pair of twins would go
+        weakest = int(_spike_shares(model, part)[1].argmin())
+        model.keep([n for n in range(model.bank.count) if n != weakest])
+
+
+@torch.no_grad()
+def _without_the_empty(job: Job, fitted: Candidate) -> Candidate:
+    """Report subunits that explain no spike. A number that the user named is kept."""
+    model = fitted.model
+    assert isinstance(model, Clustering)
+    silent = _spike_shares(model, job.folds[0].train)[0] < _LEAST_SPIKES
+    empty = (silent | ~model.bank.weight.flatten(1).any(1)).nonzero()[:, 0].tolist()
+    if empty:
+        warn(
+            f"Subunit(s) {empty} lost all their spikes or all their pixels, and describe nothing. "
+            "Lower subunits, or the strength of lnl1 and l1."
+        )
+    return fitted
+
+
+def _convolutional(job: Job, parts: Parts) -> Candidate:
+    """The paper's comparison: one kernel, with a scale and a weight at each position."""
+
+    if job.rec.cells > 1:
+        raise InputError("convolutional=true fits one cell at a time. Set population=false.")
+    layout = KernelLayout(parts, pooled_in_time=False)
+
+    def convert(glm: Model, _: Part) -> Clustering:
+        bank, power = layout.cut(glm.bank.kernels(), scaled=True)
+        model = Clustering(parts.preprocess, bank, parts.output(), glm.terms)
+        model.log_weight.copy_(((power + 0.01) / (power + 0.01).sum()).log().view(1, -1))
+        return model
+
+    start = job.edit(fit_linear(job, parts), convert, output=parts.output_form)
+    return tune_penalties(job, job.train(warm_up(job, start), Stage("filters", length=0.5)))

@@ -1,0 +1,144 @@
+"""The convolutional model starts from kernels cut out of the GLM's filter or the GQM's."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from subunits import layers
+from subunits.models import GQM, Conv, Model
+from subunits.settings import AUTO
+from subunits.training.data import Part
+from subunits.training.job import Candidate, Job
+from subunits.training.kernel_layout import KernelLayout
+from subunits.training.parts import Parts
+from subunits.training.recipes.common import finish, warm_up
+from subunits.training.recipes.glm import fit_linear
+from subunits.training.recipes.gqm import start_quadratic
+from subunits.training.recipes.upstream import FIXED, learn_upstream
+from subunits.training.selection import clearly_better, simplest, tune_penalties
+from subunits.training.sizes import require_subunits
+from subunits.training.stages import Stage
+
+# The GLM's score over the GQM's: below the first the cell is quadratic, above the second rectifying.
+_LINEARITY = (0.3, 0.7)
+_RELEASED = 16  # subunits at most
+
+
+def recipe(job: Job) -> Candidate:
+    require_subunits(job)
+    parts = Parts(job)
+    fitted = Starts(job, parts).grow()
+    fitted = add_gain(job, fitted, job.settings.divisive)
+    fitted = _scale_positions(job, tune_penalties(job, fitted))
+    if not job.settings.convolutional:
+        fitted = tune_penalties(job, job.train(job.edit(fitted, _release), Stage("released")))
+    return finish(job, parts, fitted)
+
+
+class Starts:
+    def __init__(self, job: Job, parts: Parts) -> None:
+        self.job, self.parts, self.layout = job, parts, KernelLayout(parts)
+        self.glm = fit_linear(job, parts)
+
+    @cached_property
+    def gqm(self) -> Candidate:
+        sizes = (max(2, self.job.settings.named(k, 2)) for k in ("excitatory", "suppressive"))
+        return start_quadratic(self.job, self.parts, *sizes)
+
+    def grow(self) -> Candidate:
+        """More kernels, for as long as they clearly help."""
+        linearity = self.glm.score / max(self.gqm.score, self.glm.score, 1e-9)
+        kinds = [False] * (linearity > _LINEARITY[0]) + [True] * (linearity < _LINEARITY[1])
+        named = self.job.settings.named
+        ladder = [(1, 1), (2, 2)] if kinds == [True] else [(1, 0), (1, 1), (2, 1)]
+        sizes = dict.fromkeys((named("excitatory", e), named("suppressive", s)) for e, s in ladder)
+        fitted = None
+        for size in (size for size in sizes if sum(size)):
+            warm = {kind: self._start(kind, *size) for kind in kinds}
+            kinds = [max(warm, key=lambda kind: warm[kind].score)]
+            larger = learn_upstream(self.job, warm[kinds[0]], "tents")
+            if fitted and not clearly_better(larger, fitted):
+                break
+            fitted = larger
+        assert fitted is not None
+        return fitted
+
+    def _start(self, quadratic: bool, excitatory: int, suppressive: int) -> Candidate:
+        job, parts = self.job, self.parts
+        signs = [1] * excitatory + [-1] * suppressive
+        upstream = "squared" if quadratic else "softplus"
+        upstream = job.settings.upstream if job.settings.upstream in FIXED else upstream
+
+        def convert(source: Model, _: Part) -> Conv:
+            filters = _strongest(source, signs) if quadratic else _polarities(source, signs)
+            bank, maps = self.layout.cut(filters)
+            pooling = layers.Pooling(len(signs), bank.grid, self.layout.pooling_basis)
+            for weight, spread, sign in zip(pooling.weight, maps, signs, strict=True):
+                size = 1 if sign > 0 or quadratic else 0.2
+                weight[0] = size * sign * spread / (spread.sum() + 1e-9) * (0.7 if quadratic else 3)
+            linear = None if job.settings.linear is False else parts.bank(1)
+            f = FIXED[upstream]()
+            return Conv(parts.preprocess, bank, f, pooling, parts.output(), source.terms, linear)
+
+        sizes = {"excitatory": excitatory, "suppressive": suppressive, "upstream": upstream}
+        start = job.edit(
+            self.gqm if quadratic else self.glm, convert, output=parts.output_form, **sizes
+        )
+        return warm_up(job, start)
+
+
+def _strongest(gqm: Model, signs: list[int]) -> Tensor:
+    assert isinstance(gqm, GQM)
+    filters = gqm.bank.kernels()
+    order = (1 + filters[1:].flatten(1).norm(dim=1).argsort(descending=True)).tolist()
+    each = [[n for n in order if gqm.signs[n] == sign][: signs.count(sign)] for sign in (1, -1)]
+    return filters[each[0] + each[1]]
+
+
+def _polarities(glm: Model, signs: list[int]) -> Tensor:
+    """The GLM's filter; for every second kernel of a sign, its negative."""
+    flips = [(-1) ** n for sign in (1, -1) for n in range(signs.count(sign))]
+    return torch.cat([flip * glm.bank.kernels() for flip in flips])
+
+
+def add_gain(job: Job, fitted: Candidate, count: int) -> Candidate:
+    """Add divisive pools that start almost flat, and double the drive that they then halve."""
+
+    def attach(model: Conv, _: Part) -> None:
+        old = model.pooling
+        new = layers.Pooling(old.count, old.grid, old.basis, 1 + count).to(job.device)
+        new.weight.copy_(0.1 * old.weight.abs() * torch.randn(new.weight.shape).to(job.device))
+        new.weight[:, :1] = 2 * old.weight
+        new.bias.fill_(-torch.tensor(count).log())
+        new.bias[0] = 2 * (old.bias[0] - model.output.threshold.squeeze())
+        model.pooling = new
+        if model.linear is not None:
+            model.linear.amplify(new.bias.new_full((1,), 2))
+
+    if not count:
+        return fitted
+    return job.train(job.edit(fitted, attach, divisive=count), Stage("gain", length=0.7))
+
+
+def _scale_positions(job: Job, fitted: Candidate) -> Candidate:
+    def free(model: Conv, _: Part) -> None:
+        assert isinstance(model.bank, layers.ConvFilters)
+        model.bank.scaled = True
+
+    named = job.settings.position_scales
+    fitted = fitted.choosing(position_scales=False)
+    if named is False or (named == AUTO and not job.is_light(fitted.model)):
+        return fitted
+    scaled = job.train(job.edit(fitted, free, position_scales=True), Stage("scales", length=0.2))
+    return simplest(fitted, scaled) if named == AUTO else scaled
+
+
+def _release(model: Conv, part: Part) -> Conv:
+    """Untie the subunits, and keep those that move the drive most."""
+    free = model.release()
+    spread = part.sample(free, lambda inputs: free.subunits(inputs.stimulus)).std(1)
+    effect = spread * free.pooling.kernels().norm(dim=(0, 2))
+    order = effect.argsort(descending=True)[:_RELEASED]
+    free.keep(sorted(order[effect[order] >= 0.05 * effect.max()].tolist()))
+    return free
