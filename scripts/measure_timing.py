@@ -32,9 +32,8 @@ def adaptation() -> None:
     gains = su.fit_trial_gains(su.fit("gnm", rec, excitation="linear").model, rec, seconds=5)
     for name in ("excitation", "suppression"):
         found, true = getattr(gains, name), rec.truth.details[name]
-        print(
-            f"{name}: correlation {np.corrcoef(found, true)[0, 1]:.3f}, largest error {np.abs(found - true).max():.3f}"
-        )
+        correlation, error = np.corrcoef(found, true)[0, 1], np.abs(found - true).max()
+        print(f"{name}: correlation {correlation:.3f}, largest error {error:.3f}")
 
 
 def parasol() -> None:
@@ -61,9 +60,8 @@ def contrast() -> None:
             "glm", rec, output="exp", window=0.15, history=0.03, basis="cosine", basis_size=12
         )
         kernel = fit.model.filters()[0]
-        print(
-            f"contrast {level}: peak {kernel.max():.4f} at {1e3 * kernel.argmax() * rec.bin_width:.1f} ms"
-        )
+        latency = 1e3 * kernel.argmax() * rec.bin_width
+        print(f"contrast {level}: peak {kernel.max():.4f} at {latency:.1f} ms")
 
 
 if __name__ == "__main__":

@@ -34,6 +34,20 @@ def train(arguments: str) -> su.Fit:
     return fit
 
 
+def salamander(arguments: str) -> list[float]:
+    """Each of the eight salamander cells' test score: on the last 6,000 frames, without history."""
+    path = Path(os.environ["SUBUNITS_DATA"], "liu2017_crop.npz")
+    fit = train(f"{arguments} model.history=0 test={1 / 6} data=file data.path={path}")
+    scores = [cell["test"]["bits_per_spike"] for cell in fit.metrics["cells"]]
+    print("  cells:", *(f"{score:.3f}" for score in scores), flush=True)
+    return scores
+
+
+def score_on(model: Any, rec: su.Recording) -> float:
+    """Bits/spike on a whole recording that the model has never seen."""
+    return su.analysis.bits_per_spike(model.predict(rec) * rec.bin_width, rec.counts)
+
+
 def test_score(fit: su.Fit) -> float:
     return fit.metrics["test"]["bits_per_spike"]
 

@@ -1,10 +1,12 @@
 import os
+import sys
 
 import pytest
 import torch
 from hypothesis import settings
 
 import subunits as su
+from subunits import cli
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -34,3 +36,25 @@ def public_data():
     if not os.environ.get("SUBUNITS_DATA"):
         pytest.skip("SUBUNITS_DATA does not name a folder of the public recordings")
     return os.environ["SUBUNITS_DATA"]
+
+
+@pytest.fixture(scope="session")
+def five():
+    return su.datasets.five_subunits(duration=600)
+
+
+@pytest.fixture(scope="session")
+def five_fit(five):
+    return su.fit("clustering", five, history=0)
+
+
+@pytest.fixture
+def train(tmp_path, monkeypatch):
+    """The command line, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(arguments):
+        monkeypatch.setattr(sys, "argv", ["subunits-train", *arguments.split()])
+        cli.main()
+
+    return run

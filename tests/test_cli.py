@@ -10,21 +10,10 @@ from omegaconf import OmegaConf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import subunits as su
-from subunits import cli, settings
+from subunits import settings
 
 ROOT = Path(__file__).parents[1]
 SMALL = "data=on_off data.duration=200 model.effort=quick"
-
-
-@pytest.fixture
-def train(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(arguments):
-        monkeypatch.setattr(sys, "argv", ["subunits-train", *arguments.split()])
-        cli.main()
-
-    return run
 
 
 def test_a_run_leaves_a_whole_folder(tmp_path):

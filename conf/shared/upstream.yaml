@@ -2,6 +2,6 @@ excitatory: auto
 suppressive: auto
 divisive: 0
 upstream: auto
-knots: 13
+knots: auto
 knot_spacing: even
 smooth_upstream: auto

@@ -1,6 +1,7 @@
 """Scores, and what can be learned from a recording or a fitted model."""
 
 from subunits.analysis.currents import compare_conductances, effective_filters
+from subunits.analysis.energies import information, spectrotemporal_sensitivity
 from subunits.analysis.intervals import interval_histogram, time_rescaling
 from subunits.analysis.matching import match_filters
 from subunits.analysis.null import null_stimulus
@@ -21,6 +22,7 @@ from subunits.analysis.spatial import (
     rate_shares,
     spatial_maps,
 )
+from subunits.analysis.triggered import sta, stc
 
 __all__ = [
     "bits_per_spike",
@@ -29,6 +31,7 @@ __all__ = [
     "effective_filters",
     "firing_events",
     "fit_gaussians",
+    "information",
     "interval_histogram",
     "locality",
     "match_filters",
@@ -41,5 +44,8 @@ __all__ = [
     "response_time_scale",
     "single_spike_information",
     "spatial_maps",
+    "spectrotemporal_sensitivity",
+    "sta",
+    "stc",
     "time_rescaling",
 ]

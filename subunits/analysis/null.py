@@ -11,7 +11,7 @@ from subunits.data import checks
 from subunits.errors import InputError, warn
 
 _SETTLED = 1e-4  # of the stimulus's spread, in one round
-_NULL = 0.01
+_NULL, _SAME_VARIANCE = 0.01, 0.05
 
 Projection = Callable[[NDArray], NDArray]
 
@@ -68,13 +68,13 @@ def null_stimulus(
         result = low + shown * ((high - low) / 255)
     after, before = (np.linalg.norm(respond(x), axis=0) for x in (result - grey, start))
     left = after / before.clip(min=1e-300)
-    if left.max() > _NULL:
-        warn(
-            f"{left.max():.1%} of the linear response is left, since the constraints conflict. "
-            "Start from a lower contrast, or widen limits."
-        )
     varying = spread > 0
     change = np.abs(result.var(0)[varying] / spread[varying] ** 2 - 1).max(initial=0)
+    if left.max() > _NULL or (keep_variance and change > _SAME_VARIANCE):
+        warn(
+            f"The constraints conflict: {left.max():.1%} of the linear response is left, and "
+            f"variances are up to {change:.0%} off. Start from a lower contrast, or widen limits."
+        )
     outside = max(0.0, low - result.min(), result.max() - high)
     return NullStimulus(shown.reshape(movie.shape), left, float(change), float(outside))
 

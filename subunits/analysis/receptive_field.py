@@ -54,7 +54,7 @@ def receptive_fields(
 
 
 def _correlate(rec: Recording, spans: Spans, lags: int) -> NDArray:
-    """(cells, lags, pixels): the STA over each pixel's spread, up to a factor."""
+    """(cells, lags, pixels): the STA over its noise, which grows if spikes prefer contrast."""
     scored = rec.mask(spans, 0)[:, None]
     mean = (rec.counts * scored).sum(0) / max(scored.sum(), 1)
     y = ((rec.counts - mean) * scored).reshape(rec.frames, -1, rec.cells).sum(1, dtype=np.float32)
@@ -66,8 +66,8 @@ def _correlate(rec: Recording, spans: Spans, lags: int) -> NDArray:
             x = rec.stimulus[part].reshape(part.stop - part.start, -1)
             level = x.mean(0, dtype=np.float64).astype(np.float32) if level is None else level
             x = (x - level).astype(np.float32, copy=False)
-            total = total + later[part.start - start : part.stop - start].reshape(len(x), -1).T @ x
-            power = power + np.einsum("tp,tp->p", x, x)
+            spikes = later[part.start - start : part.stop - start].reshape(len(x), -1).T
+            total, power = total + spikes @ x, power + np.square(spikes) @ np.square(x)
     return np.reshape(total / np.sqrt(np.maximum(power, 1e-30)), (rec.cells, lags, -1))
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from subunits.data.files import read
 from subunits.data.recording import Recording
+from subunits.datasets.energy_cells import auditory, complex_cell, random_kernel, ratio_cell
 from subunits.datasets.nim_cells import on_off, v1, v1_squared
 from subunits.datasets.public import butts2011, rust2005
 from subunits.datasets.retina_cells import five_subunits, neighbours, parasol
@@ -13,14 +14,18 @@ from subunits.errors import InputError
 from subunits.settings import defaults, override
 
 __all__ = [
+    "auditory",
     "butts2011",
     "centre_surround",
+    "complex_cell",
     "five_subunits",
     "lgn",
     "neighbours",
     "on_off",
     "parasol",
     "parasol_conductance",
+    "random_kernel",
+    "ratio_cell",
     "rust2005",
     "v1",
     "v1_squared",

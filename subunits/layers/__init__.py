@@ -5,6 +5,7 @@ from subunits.layers.bases import LagBasis, RaisedCosineBasis, SineBasis, TentBa
 from subunits.layers.centre_surround import CentreSurroundFilters
 from subunits.layers.convolutional import ConvFilters, Pooling
 from subunits.layers.filters import FreeFilters, SeparableFilters
+from subunits.layers.link import Link
 from subunits.layers.membrane import Membrane
 from subunits.layers.nonlinearities import (
     Exponential,
@@ -18,6 +19,7 @@ from subunits.layers.nonlinearities import (
 from subunits.layers.outputs import ExpOutput, PowerOutput, SaturatingOutput, SoftplusOutput
 from subunits.layers.preprocess import Preprocess
 from subunits.layers.psc import PSC, DivisiveGain
+from subunits.layers.quadratic import SignedSquares, SymmetricForm
 from subunits.layers.terms import Coupling, Covariates, SpikeHistory
 
 __all__ = [
@@ -34,6 +36,7 @@ __all__ = [
     "LagBasis",
     "Layer",
     "Linear",
+    "Link",
     "Membrane",
     "MonotoneTents",
     "Pooling",
@@ -43,11 +46,13 @@ __all__ = [
     "Rectified",
     "SaturatingOutput",
     "SeparableFilters",
+    "SignedSquares",
     "SineBasis",
     "Softplus",
     "SoftplusOutput",
     "SpikeHistory",
     "Squared",
+    "SymmetricForm",
     "TentBasis",
     "Tents",
 ]

@@ -4,10 +4,26 @@ from subunits.models.base import Model
 from subunits.models.cbsm import CBSM
 from subunits.models.clustering import Clustering
 from subunits.models.conv import Conv
+from subunits.models.energy import Energy
 from subunits.models.glm import GLM
 from subunits.models.gnm import GNM
 from subunits.models.gqm import GQM
+from subunits.models.mid import MID
 from subunits.models.nim import NIM
 from subunits.models.separate import SeparateCells
+from subunits.models.stc import STC
 
-__all__ = ["CBSM", "GLM", "GNM", "GQM", "NIM", "Clustering", "Conv", "Model", "SeparateCells"]
+__all__ = [
+    "CBSM",
+    "GLM",
+    "GNM",
+    "GQM",
+    "MID",
+    "NIM",
+    "STC",
+    "Clustering",
+    "Conv",
+    "Energy",
+    "Model",
+    "SeparateCells",
+]

@@ -7,12 +7,14 @@ import numpy as np
 import torch
 
 from subunits import layers
+from subunits.analysis.energies import information
 from subunits.analysis.precision import repeat_metrics
 from subunits.analysis.scores import bit_gains
 from subunits.data.recording import Recording, Split
 from subunits.data.splits import split_recording
 from subunits.errors import InputError, warn
 from subunits.models import GLM, Model, SeparateCells
+from subunits.models.feature import FeatureModel
 from subunits.settings import AUTO, Settings
 from subunits.training.data import Fold, Part
 from subunits.training.job import Job
@@ -43,6 +45,13 @@ def score(pairs: Sequence[tuple[Model, Part]]) -> list[Metrics]:
         {"bits_per_spike": float(gain / n) if n else None, "spikes": int(n), "bins": bins}
         for gain, n in np.broadcast(gains, spikes)
     ]
+
+
+def _information(model: FeatureModel, part: Part) -> float | None:
+    if not part.spikes:
+        return None
+    x = part.signal(model, lambda inputs: model.feature(inputs.stimulus))
+    return information(x.T, part.counts, model.link.size)
 
 
 def scores_before(models: Sequence[Model], rec: Recording, run: Settings) -> Metrics:
@@ -95,6 +104,11 @@ def fit_together(
         metrics["cells"] = [{n: scores[n][cell] for n in PARTS} for cell in range(rec.cells)]
     for cell in np.flatnonzero(job.folds[0].train.counts.sum(0) == 0):
         warn(f"Cell {cell} has no spikes in the training data, so its weights mean nothing.")
+    if isinstance(model, FeatureModel):
+        metrics["information"] = {
+            name: _information(model, Part(rec, spans, model.reach))
+            for name, spans in (("train", trained_on), ("test", split.test))
+        }
     if repeats := repeat_metrics(model, rec, split.test, run.seed):
         metrics["repeats"] = repeats
     if len(split.test) and metrics["test"]["bits_per_spike"] is None:

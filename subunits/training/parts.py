@@ -28,14 +28,19 @@ OUTPUTS = {
 _MARGIN = 1.5  # a filter's weak tail lasts longer than its detectable part
 _BLIND_LAGS = 10  # frames, where no response shows
 _PSC_SIZE = 14
-_FREE_LAGS = 40  # longer filters go into a basis
+_MOST_TENTS = 40
 
 
 class Parts:
     """Settles the window, history and basis, then makes layers of those sizes."""
 
-    def __init__(self, job: Job, basis: str | None = None, output: str = "saturating") -> None:
-        """`basis` and `output` are what `auto` stands for, where a model has its own."""
+    def __init__(
+        self, job: Job, basis: str | None = None, output: str = "saturating", free_lags: int = 40
+    ) -> None:
+        """`basis` and `output` are what `auto` stands for, where a model has its own.
+
+        A filter of more than `free_lags` lags goes into a basis.
+        """
         rec, settings = job.rec, job.settings
         self.job, self.rec, self.settings = job, rec, settings
         for key in ("window", "history", "coupling", "psc"):
@@ -44,7 +49,7 @@ class Parts:
         self.axes = sum(size > 1 for size in self.preprocess.shape)
         self.window = settings.named("window", None) or self._find_window()
         self.history = settings.named("history", self.window)
-        self.basis = self._basis(basis)
+        self.basis = self._basis(basis, free_lags)
         self.psc = settings.named("psc", self.window / 4) if "psc" in settings else 0.0
         self.output_form = settings.named("output", output)
         if settings.coupling and rec.cells > 1:
@@ -160,15 +165,15 @@ class Parts:
             )
         return window
 
-    def _basis(self, usual: str | None) -> Basis:
+    def _basis(self, usual: str | None, free_lags: int) -> Basis:
         rec, lags = self.rec, count_lags(self.window, self.rec.bin_width)
-        few = lags <= _FREE_LAGS and rec.upsample == 1 and not self.settings.named("basis_size", 0)
+        few = lags <= free_lags and rec.upsample == 1 and not self.settings.named("basis_size", 0)
         kind = self.settings.named("basis", usual or ("lags" if few else "tent"))
         self.job.chosen["basis"] = kind
         if kind == "lags":
             return layers.LagBasis(self.window, rec.dt, rec.upsample)
         # Two tents to a frame resolve latencies finer than the frame.
-        tents = min(_FREE_LAGS, 2 * math.ceil(lags / rec.upsample) + 1)
+        tents = min(_MOST_TENTS, 2 * math.ceil(lags / rec.upsample) + 1)
         size = self.settings.named("basis_size", tents if kind == "tent" else min(tents, 24))
         self.job.chosen["basis_size"] = size
         if kind == "cosine":  # spaced more evenly than for history: a response has a latency

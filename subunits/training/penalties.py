@@ -12,10 +12,12 @@ from torch import Tensor, nn
 
 from subunits.layers.convolutional import Pooling
 from subunits.layers.filters import Filters
+from subunits.layers.link import Link
 from subunits.layers.nonlinearities import Tents
 from subunits.layers.psc import PSC
+from subunits.layers.quadratic import SymmetricForm
 from subunits.layers.terms import SpikeHistory
-from subunits.models import CBSM, Model
+from subunits.models import CBSM, Energy, Model
 
 Strengths = Mapping[str, float]
 
@@ -70,6 +72,18 @@ def _pooling(pooling: Pooling) -> Tensor:
     return laplacian(pooling.weight, range(2, pooling.weight.ndim))
 
 
+def _free_kernel(model: Energy) -> Tensor:
+    """Q, where its entries are free. The rows of K are orthogonal, so only their sizes count."""
+    if not isinstance(model.form, SymmetricForm):
+        return model.bank.bias[:0]
+    sizes = model.bank.weight.detach().flatten(1).norm(dim=1)
+    return sizes[:, None] * model.form.matrix() * sizes
+
+
+def _link(link: Link) -> Tensor:
+    return laplacian(link.heights, range(link.features))
+
+
 def _departure(now: Tensor, then: Tensor) -> Tensor:
     """The change in a parameter, apart from that in the size of each row."""
     if now.ndim < 2:
@@ -100,6 +114,8 @@ PENALTIES = [
     Penalty("smooth_space", Filters, _in_space, 8),
     Penalty("l1_pooling", Pooling, lambda pool: torch.ones_like(pool.weight), 0.05, sparse=True),
     Penalty("smooth_pooling", Pooling, _pooling, 3),
+    Penalty("ridge_kernel", Energy, _free_kernel, 1),
+    Penalty("smooth_link", Link, _link, 0.3, searched=False),
     Penalty("ridge", Filters, lambda bank: bank.coefficients(), 0.05, searched=False),
     Penalty("smooth_upstream", Tents, lambda tents: tents.slopes().diff(), 40, searched=False),
     Penalty("smooth_psc", PSC, lambda psc: psc.coefficients().diff(), 5, searched=False),

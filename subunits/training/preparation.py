@@ -80,7 +80,7 @@ def tiles(filters: Tensor, count: int) -> Tensor:
     power = (power - 0.05 * power.max()).clamp(min=0).sqrt() + 1e-12
     places = torch.cartesian_prod(*map(torch.arange, filters.shape[2:])).float()
     places = places.view(len(power), -1)
-    centres = places[torch.multinomial(power, count, replacement=count > len(power))]
+    centres = places[torch.multinomial(power, count, replacement=bool(count > len(power)))]
     for _ in range(_LLOYD_STEPS):
         distances = torch.cdist(centres, places).square()
         owned = torch.nn.functional.one_hot(distances.argmin(0), count).T * power + 1e-15

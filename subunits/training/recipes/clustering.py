@@ -94,15 +94,13 @@ class _Fitter:
         return False
 
     def _start(self, count: int) -> Candidate:
-        def spread(model: Clustering, _: Part) -> None:
-            whole, each = model.bank.weight.detach(), np.array_split(range(count), self.cells)
-            model.keep([cell for cell, own in enumerate(each) for _ in own])
+        def spread(model: Clustering, part: Part) -> None:
+            whole, firing = model.bank.weight.detach(), np.flatnonzero(part.counts.sum(0))
+            owners = np.sort(np.resize(firing, count))
+            model.keep(owners.tolist())
             if self.parts.axes > 1:
-                pieces = (
-                    len(own) ** 0.5 * tiles(k[None], len(own))
-                    for k, own in zip(whole, each, strict=True)
-                    if len(own)
-                )
+                cells, sizes = np.unique(owners, return_counts=True)
+                pieces = (n**0.5 * tiles(whole[[c]], n) for c, n in zip(cells, sizes, strict=True))
                 model.bank.weight.copy_(torch.cat(list(pieces)))
             _jitter(model, list(range(count)))
 
@@ -132,7 +130,13 @@ class _Fitter:
         count, restarts = top.model.bank.count, self.job.restarts(top.model) - 1
         if restarts < 1 or count == 1:
             return top
-        return best([top, self._finish(best(self._start(count) for _ in range(restarts)))])
+        again = best(self._start(count) for _ in range(restarts))
+        for _ in range(count // 2 if self.gaussian else 0):
+            swapped = self.job.train(self.job.edit(again, _swap), _CLUSTER, _SCALES)
+            if not clearly_better(swapped, again):
+                break
+            again = swapped
+        return best([top, self._finish(again)])
 
     def split_up(self) -> Candidate:
         """Split one subunit at a time: the one whose split fits the training spikes best."""
@@ -194,8 +198,16 @@ def _jitter(model: Clustering, subunits: list[int]) -> None:
 def _split(parent: int, model: Clustering, _: Part) -> None:
     children = [parent, model.bank.count]
     model.keep([*range(model.bank.count), parent])
+    if sum(size > 1 for size in model.bank.space) > 1:
+        model.bank.weight[children] = 2**0.5 * tiles(model.bank.weight[[parent]], 2)
     model.log_weight[:, children] -= math.log(2)
     _jitter(model, children)
+
+
+def _swap(model: Clustering, part: Part) -> None:
+    """Leave the usual local optimum: one subunit wasted, and another doing the work of two."""
+    _drop(1, model, part)
+    _split(int(_spike_shares(model, part)[0].argmax()), model, part)
 
 
 def _training_gain(model: Clustering, part: Part) -> float:

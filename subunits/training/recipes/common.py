@@ -37,9 +37,9 @@ def delayed(bank: Filters, kernels: Tensor, share: float) -> Tensor:
     return bank.basis.project(functional.pad(kernels, (0, 0) * (kernels.ndim - 2) + (lags, 0)))
 
 
-def simplify(job: Job, parts: Parts, candidate: Candidate) -> Candidate:
+def simplify(job: Job, parts: Parts, candidate: Candidate, stage: Stage | None = None) -> Candidate:
     """Drop the saturation, and shorten or drop the history, where the data do not need them."""
-    stage = Stage("simplify", length=0.2 if job.is_light(candidate.model) else 0.05)
+    stage = stage or Stage("simplify", length=0.2 if job.is_light(candidate.model) else 0.05)
     if job.settings.output == AUTO and candidate.choices.get("output") == "saturating":
         plain = job.edit(candidate, partial(_set_output, parts, "softplus"), output="softplus")
         candidate = simplest(job.train(plain, stage), candidate, errors=0.5)

@@ -20,7 +20,7 @@ from subunits.training.selection import clearly_better, simplest, tune_penalties
 from subunits.training.sizes import require_subunits
 from subunits.training.stages import Stage
 
-# The GLM's score over the GQM's: below the first the cell is quadratic, above the second rectifying.
+# The GLM's score over the GQM's. Below the first a cell is quadratic, above the second rectifying.
 _LINEARITY = (0.3, 0.7)
 _RELEASED = 16  # subunits at most
 

@@ -30,7 +30,9 @@ def first_upstream(job: Job) -> layers.Layer:
 
 def to_tents(job: Job, model: NIM | Conv, part: Part, usual: str = "monotone") -> None:
     inputs = part.sample(model, lambda inputs: model.upstream_input(inputs.stimulus))
-    tents = _LEARNED[job.settings.named("upstream", usual)](len(inputs), job.settings.knots)
+    tents = _LEARNED[job.settings.named("upstream", usual)](
+        len(inputs), job.settings.named("knots", 13)
+    )
     model.upstream = tents.to(job.device).place(inputs, model.upstream, job.settings.knot_spacing)
 
 

@@ -1,0 +1,2 @@
+knots: auto
+smooth_link: auto

@@ -1,0 +1,40 @@
+"""Quadratic forms zᵀAz of a bank's outputs z (count, bins). Each gives (1, bins)."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from subunits.layers.base import Layer
+
+
+class SignedSquares(Layer):
+    """Σ_i ± z_i²: a kernel of low rank, whose vectors are the filters."""
+
+    w: Tensor
+
+    def __init__(self, signs: Sequence[int]) -> None:
+        super().__init__()
+        self.signs = list(signs)
+        self.register_buffer("w", torch.tensor([self.signs]).float(), persistent=False)
+
+    def matrix(self) -> Tensor:
+        return self.w[0].diag()
+
+    def forward(self, z: Tensor) -> Tensor:
+        return self.w @ (z * z)
+
+
+class SymmetricForm(Layer):
+    """zᵀAz for a free symmetric A. The filters then only say which kernels it can make."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self.count = count
+        self.weight = nn.Parameter(torch.randn(count, count) / count)
+
+    def matrix(self) -> Tensor:
+        return (self.weight + self.weight.T) / 2
+
+    def forward(self, z: Tensor) -> Tensor:
+        return (z * (self.matrix() @ z)).sum(0, keepdim=True)

@@ -1,0 +1,44 @@
+"""The model made from the STA and STC filters (McFarland, Cui and Butts 2013, Methods)."""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from subunits.layers.filters import Filters
+from subunits.layers.link import Link
+from subunits.layers.outputs import Output
+from subunits.layers.preprocess import Preprocess
+from subunits.layers.quadratic import SignedSquares
+from subunits.models.base import Terms
+from subunits.models.feature import FeatureModel
+
+
+class STC(FeatureModel):
+    """r = g(k_sta · s + Σ_i ± (k_i · s)²). The bank's first filter is k_sta.
+
+    Each filter's size stands for its coefficient, and `squares` holds the signs of the k_i.
+    """
+
+    def __init__(
+        self,
+        preprocess: Preprocess,
+        bank: Filters,
+        squares: SignedSquares,
+        link: Link,
+        output: Output,
+        terms: Terms = None,
+    ) -> None:
+        super().__init__(preprocess, bank, link, output, terms)
+        self.squares = squares
+
+    def feature(self, stimulus: Tensor) -> Tensor:
+        linear, quadratic = self.bank(stimulus).split([1, self.bank.count - 1])
+        return linear + self.squares(quadratic)
+
+    def subunits(self, stimulus: Tensor) -> Tensor:
+        g = self.bank(stimulus)
+        return torch.cat([g[:1], g[1:].square()])
+
+    def weights(self) -> NDArray:
+        return np.array([[1, *self.squares.signs]])

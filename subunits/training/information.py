@@ -1,0 +1,68 @@
+"""The information objective (Rajan and Bialek 2013), as a LightningModule."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from subunits.analysis.energies import nats_per_spike
+from subunits.layers.link import Taming
+from subunits.models.feature import FeatureModel
+from subunits.training.data import Batch, Batches, Part
+from subunits.training.objectives import PoissonObjective
+
+_KEPT_VALUES = 2**26  # filter outputs; beyond this the backward pass computes them again
+_PIN = 0.3
+
+
+@torch.no_grad()
+def estimate_link(model: FeatureModel, part: Part) -> None:
+    """Set g by Bayes' rule, which makes the model a predictor of rates."""
+    x = part.signal(model, lambda inputs: model.feature(inputs.stimulus))
+    counts = x.new_tensor(part.counts[:, 0])
+    model.link.estimate(x, counts)
+    model.output.threshold.copy_(-counts.mean().log())
+
+
+class InformationObjective(PoissonObjective):
+    """Maximises I = ∫ P(x | spike) log[P(x | spike) / P(x)] dx over the feature's parameters.
+
+    I does not see a feature's scale, so the penalties could shrink that to nothing: a further term
+    pins it at 1, and keeps two features apart. Held-out scores use the g of the training data.
+    """
+
+    model: FeatureModel
+
+    def backpropagate(self, batches: Sequence[Batch], spikes: float) -> Tensor:
+        large = self.model.bank.count * sum(len(b.scored) for b in batches) > _KEPT_VALUES
+        features, counts = [], []
+        for batch in batches:
+            stimulus, where = batch.inputs.stimulus, batch.scored.nonzero()[:, 0]
+            if large:
+                x = checkpoint(self.model.feature, stimulus, use_reentrant=False)
+            else:
+                x = self.model.feature(stimulus)
+            features.append(x.index_select(1, where))
+            counts.append(batch.inputs.counts[0].index_select(0, where))
+        x = torch.cat(features, 1)
+        taming = Taming.of(x)
+        z = taming(x)
+        pin = taming.spread.log().square().sum()
+        if len(z) > 1:
+            pin = pin + (z[0] * z[1]).mean() ** 4
+        loss = _PIN * pin - nats_per_spike(z, torch.cat(counts), self.model.link.size)
+        loss.backward()
+        return loss.detach()
+
+    def curvature(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        x, counts = self.model.feature(batch.inputs.stimulus), batch.inputs.counts
+        return x, batch.scored * (counts + counts.mean()) / (2 + x.detach().square())
+
+    def validation_step(self, batches: Batches) -> None:
+        estimate_link(self.model, self.fold.train)
+        super().validation_step(batches)
+
+    def on_train_end(self, *_: Any) -> None:
+        estimate_link(self.model, self.fold.train)

@@ -1,0 +1,120 @@
+"""Steps that the STC, MID and energy models share."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from subunits import layers
+from subunits.analysis.triggered import Ensemble, Spectrum
+from subunits.layers.filters import Filters
+from subunits.models import GLM
+from subunits.models.feature import FeatureModel
+from subunits.training.data import Part
+from subunits.training.information import InformationObjective, estimate_link
+from subunits.training.job import Candidate, Job
+from subunits.training.parts import Parts
+from subunits.training.penalties import PENALTIES
+from subunits.training.recipes.common import simplify
+from subunits.training.selection import best, ease_smoothing, tune_penalties
+from subunits.training.stages import Stage
+
+INFORMATION = Stage(
+    "information",
+    frozen=["link.*", "output.*", "terms.*"],
+    length=0.1,
+    objective=InformationObjective,
+)
+LINK = Stage("nonlinearity", ["link.*", "terms.*", "output.threshold"], length=0.3)
+_SPIKES_A_DIRECTION = 10  # whitening more directions than this allows would amplify noise
+_MOST_LAGS = 256  # a waveform's filters oscillate, which a coarse basis would miss
+
+
+class Triggered:
+    """A job's parts, and the STA and STC of a training part in the filters' own coordinates."""
+
+    def __init__(self, job: Job) -> None:
+        job.require("filters", ("free", "shared", "separable"))
+        job.require("output", ("exp",))
+        self.job, self.parts = job, Parts(job, output="exp", free_lags=_MOST_LAGS)
+
+    @cached_property
+    def probe(self) -> Filters:
+        return self.parts.bank(1).to(self.job.device)
+
+    def ensemble(self, part: Part) -> Ensemble:
+        arguments = (part.rec, part.spans, self.job.reach, self.parts.preprocess, self.probe)
+        return part.remember((self, "ensemble"), lambda: Ensemble(*arguments))
+
+    def whitening(self, part: Part) -> Tensor:
+        ensemble = self.ensemble(part)
+        variances = ensemble.prior[1].diagonal()
+        correlated = ensemble.prior[1].norm() > 2 * variances.norm()
+        keep = max(4, int(part.spikes / _SPIKES_A_DIRECTION)) if correlated else None
+        return part.remember((self, "whitening"), lambda: ensemble.whitening(keep))
+
+    def sta(self, part: Part) -> Tensor:
+        return self.ensemble(part).average(self.whitening(part))[None]
+
+    def stc(self, part: Part) -> Spectrum:
+        find = partial(self.ensemble(part).spectrum, self.whitening(part), project=False)
+        return part.remember((self, "stc"), find)
+
+    def strongest(self, part: Part) -> Spectrum:
+        """Log ratios of variance, the largest in size first.
+
+        They are taken about their median: under heavy tails, spikes raise every variance.
+        """
+        values, vectors = self.stc(part)
+        ratios = (1 + values).clamp(min=1e-6).log()
+        ratios = ratios - (ratios.median() if len(ratios) > 8 else 0)
+        order = ratios.abs().argsort(descending=True)
+        return Spectrum(ratios[order], vectors[order])
+
+    def bank(self, vectors: Tensor) -> Filters:
+        """Filters from rows of weights on the regressors."""
+        bank = self.probe.take([0] * len(vectors))
+        bank.weight.data.copy_(vectors.view_as(bank.weight))
+        return bank
+
+    def started(self, vectors: Tensor) -> Filters:
+        """The same, or under start=random as many random filters."""
+        if self.job.settings.start == "random":
+            vectors = functional.normalize(torch.randn_like(vectors))
+        return self.bank(vectors)
+
+    def link(self, features: int = 1) -> layers.Link:
+        return layers.Link(features, self.job.settings.named("knots", 20 if features == 1 else 12))
+
+    def blank(self) -> Candidate:
+        """A candidate to edit into the real ones."""
+        parts = self.parts
+        build = partial(GLM, parts.preprocess, self.probe, parts.output(), parts.terms())
+        return self.job.start(build)
+
+
+def with_link(model: FeatureModel, part: Part) -> FeatureModel:
+    estimate_link(model.to(model.bank.weight.device), part)
+    return model
+
+
+def climb(job: Job, candidate: Candidate) -> Candidate:
+    """Raise the information in short stages, and stop when validation data no longer gain."""
+    dense = {p.name: 0.0 for p in PENALTIES if p.sparse and p.name in candidate.strengths}
+    warm = job.train(candidate.under(**dense), INFORMATION)
+    path = [ease_smoothing(job, warm.under(**candidate.strengths))]
+    for _ in range(round(1 / INFORMATION.length)):
+        path.append(job.train(path[-1], INFORMATION))
+        stalled = len(path) > 2 and best(path[-2:]).score < 1.002 * best(path[:-2]).score
+        if path[-1].converged or stalled:
+            break
+    return best(path)
+
+
+def conclude(job: Job, parts: Parts, candidate: Candidate) -> Candidate:
+    """Tune the penalties, then fit g and the spike history by their likelihood."""
+    tuned = tune_penalties(job, candidate, INFORMATION)
+    fitted = replace(job.train(tuned, LINK), refit=[INFORMATION, LINK])
+    return simplify(job, parts, fitted, LINK)

@@ -1,0 +1,63 @@
+"""The STC model: the significant filters, their coefficients by a GLM, then the free g."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from subunits import layers
+from subunits.errors import InputError
+from subunits.models import GQM, STC, Model
+from subunits.training.data import Part
+from subunits.training.job import Candidate, Job
+from subunits.training.recipes.common import simplify
+from subunits.training.recipes.informative import LINK, Triggered, with_link
+from subunits.training.stages import Stage
+
+_COEFFICIENTS = Stage(
+    "coefficients", ["bank.scale", "output.threshold", "output.log_alpha"], length=0.4
+)
+
+
+def recipe(job: Job) -> Candidate:
+    triggered = Triggered(job)
+    parts, first = triggered.parts, job.folds[0].train
+    excitatory, suppressive = _counts(job, triggered, first)
+
+    def quadratic(blank: Model, part: Part) -> GQM:
+        values, vectors = triggered.stc(part)
+        chosen = [*range(excitatory), *range(-1, -1 - suppressive, -1)]
+        sizes = (values[chosen] / (1 + values[chosen]).clamp(min=0.1) / 2).abs().clamp(max=1).sqrt()
+        bank = triggered.bank(torch.cat([triggered.sta(part), sizes[:, None] * vectors[chosen]]))
+        signs = [1] * (1 + excitatory) + [-1] * suppressive
+        return GQM(parts.preprocess, bank, signs, parts.output("softplus"), blank.terms)
+
+    def free(gqm: GQM, part: Part) -> Model:
+        squares = layers.SignedSquares(gqm.signs[1:])
+        model = STC(
+            parts.preprocess, gqm.bank, squares, triggered.link(), parts.output(), gqm.terms
+        )
+        return with_link(model, part)
+
+    blank = triggered.blank().under(lnl1=0, l1=0, smooth_time=0, smooth_space=0, ridge=0)
+    start = job.edit(blank, quadratic, excitatory=excitatory, suppressive=suppressive)
+    fitted = job.train(job.edit(job.train(start, _COEFFICIENTS), free), LINK)
+    return simplify(job, parts, replace(fitted, refit=[LINK]), LINK)
+
+
+def _counts(job: Job, triggered: Triggered, part: Part) -> tuple[int, int]:
+    """The numbers of eigenvalues above and below chance, unless the user names them."""
+    values, settings = triggered.stc(part).values, job.settings
+    low, high = -np.inf, np.inf
+    if "auto" in (settings.excitatory, settings.suppressive):
+        rng = np.random.default_rng(int(torch.randint(2**31, ())))
+        low, high = triggered.ensemble(part).chance(
+            triggered.whitening(part), False, settings.shifts, rng
+        )
+    rises = settings.named("excitatory", int((values > high).sum()))
+    falls = settings.named("suppressive", int((values < low).sum()))
+    if rises + falls > len(values):
+        raise InputError(
+            f"The stimulus has {len(values)} directions, fewer than {rises} + {falls}."
+        )
+    return rises, falls
