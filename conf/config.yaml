@@ -1,7 +1,7 @@
 defaults:
   - /shared/run@_here_
   - /shared/tuning@_here_
-  - model: nim
+  - model: auto
   - data: v1
   - trainer: auto
   - _self_
@@ -12,6 +12,7 @@ defaults:
 out: runs/${now:%Y-%m-%d_%H-%M-%S}  # the run's folder; in a sweep, the folder of the runs' folders
 progress: true
 init_from: null  # a run to fine-tune
+repeat: null     # a run whose winning fit to make again, without the search
 
 hydra:
   # The run's folder is checked before anything is written, so Hydra must not make it.

@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from subunits import analysis, datasets, layers, models
     from subunits.analysis.simulation import simulate
     from subunits.api import Fit, fit
+    from subunits.comparison import Comparison, CrossValidation, compare, cross_validate
     from subunits.data.files import read
     from subunits.data.recording import Recording, Split
     from subunits.errors import InputError, SubunitsWarning
@@ -15,12 +16,16 @@ if TYPE_CHECKING:
     from subunits.training.trial_gains import fit_trial_gains
 
 __all__ = [
+    "Comparison",
+    "CrossValidation",
     "Fit",
     "InputError",
     "Recording",
     "Split",
     "SubunitsWarning",
     "analysis",
+    "compare",
+    "cross_validate",
     "datasets",
     "fit",
     "fit_conductances",
@@ -36,6 +41,7 @@ __all__ = [
 _HOMES = {
     "Fit": "api",
     "fit": "api",
+    **dict.fromkeys(["Comparison", "CrossValidation", "compare", "cross_validate"], "comparison"),
     "read": "data.files",
     "Recording": "data.recording",
     "Split": "data.recording",

@@ -12,15 +12,18 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from numpy.typing import NDArray
 from omegaconf import OmegaConf
 
 from subunits import storage
 from subunits.data.recording import Recording
 from subunits.errors import InputError, SubunitsWarning
+from subunits.kernels.runtime import warm_allocator
 from subunits.models import Model, SeparateCells
 from subunits.report.monitors import Checkpoints, Progress, TensorBoard
 from subunits.settings import Settings, defaults, override
 from subunits.training import fitting
+from subunits.training.context import Context
 from subunits.training.monitor import Monitor
 from subunits.training.recipes import Recipe, find_recipe
 from subunits.training.recipes.module import continue_from, with_new_cells
@@ -37,6 +40,7 @@ class Fit:
     model: Model | SeparateCells
     metrics: dict[str, Any]
     config: dict[str, Any]
+    filter_errors: NDArray | None = None  # standard errors of `model.filters()`
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Write config.yaml, model.safetensors and metrics.json into a folder."""
@@ -85,9 +89,16 @@ def fit(
     line's `model.` keys, and `seed`, `val`, `test` and `overwrite`. With `out`, the run's folder
     is written too, with TensorBoard events and checkpoints.
     """
-    run_keys = defaults("shared/run").keys()
-    run = {key: settings.pop(key) for key in run_keys & settings.keys()}
-    return Run(model, settings, run, defaults("trainer", trainer), out).fit(rec, progress)
+    return prepare(model, settings, trainer, out).fit(rec, progress)
+
+
+def prepare(
+    model: Any, settings: dict[str, Any], trainer: str, out: PathLike | None = None
+) -> "Run":
+    """A run from `su.fit`'s arguments, in which the run's keys stand among the model's."""
+    run = {key: settings[key] for key in defaults("shared/run").keys() & settings.keys()}
+    own = {key: value for key, value in settings.items() if key not in run}
+    return Run(model, own, run, defaults("trainer", trainer), out)
 
 
 class Run:
@@ -113,10 +124,13 @@ class Run:
         self.device = pick_device(trainer)
         self.folder = None if out is None else claim(out, self.run.overwrite)
 
-    def fit(self, rec: Recording, progress: bool, config: dict[str, Any] | None = None) -> Fit:
+    def fit(
+        self, rec: Recording, progress: bool = False, config: dict[str, Any] | None = None
+    ) -> Fit:
         if not isinstance(rec, Recording):
             raise InputError(f"Give the data as a subunits.Recording, not {type(rec).__name__}.")
         began = time.perf_counter()
+        warm_allocator()
         with ExitStack() as stack:
             caught = stack.enter_context(warnings.catch_warnings(record=True))
             warnings.simplefilter("always", SubunitsWarning)
@@ -125,7 +139,7 @@ class Run:
                 monitors += [TensorBoard(self.folder), Checkpoints(self.folder / "checkpoints")]
             for monitor in monitors:
                 stack.callback(monitor.close)
-            model, scores = self._fit(rec, monitors)
+            model, scores, errors = self._fit(rec, Context(self.device, monitors))
         for warning in caught:
             warnings.warn(warning.message, stacklevel=3)
 
@@ -137,36 +151,28 @@ class Run:
             "warnings": [str(w.message) for w in caught if w.category is SubunitsWarning],
         }
         used = {**self.run, "model": dict(self.settings), "trainer": dict(self.trainer)}
-        result = Fit(model, metrics | scores, used | (config or {}))
+        result = Fit(model, metrics | scores, used | (config or {}), errors)
         if self.folder:
             result.save(self.folder, overwrite=True)
         return result
 
-    def _fit(
-        self, rec: Recording, monitors: list[Monitor]
-    ) -> tuple[Model | SeparateCells, dict[str, Any]]:
+    def _fit(self, rec: Recording, context: Context) -> fitting.Outcome:
         if isinstance(self.model, str):
             together = self.settings.get("population", False)
             recipes = [find_recipe(self.model)] * (1 if together else rec.cells)
-            return self._fit_recipes(recipes, rec, monitors)
-        source = self.model
-        each = list(source) if isinstance(source, SeparateCells) else [source]
+            return self._follow(recipes, rec, context)
+        each = list(self.model) if isinstance(self.model, SeparateCells) else [self.model]
         new_cells = self.settings.tune == "cells"
-        if new_cells:
-            if len(each) > 1:
-                raise InputError("tune=cells needs one bank, but each cell has its own. Pick one.")
-            each = with_new_cells(each[0], rec.cells)
-            source = each[0] if len(each) == 1 else SeparateCells(each)
-        source.check(rec)
-        model, scores = self._fit_recipes([partial(continue_from, m) for m in each], rec, monitors)
+        if new_cells and len(each) > 1:
+            raise InputError("tune=cells needs one bank, but each cell has its own. Pick one.")
+        each = with_new_cells(each[0], rec.cells) if new_cells else each
+        (each[0] if len(each) == 1 else SeparateCells(each)).check(rec)
+        outcome = self._follow([partial(continue_from, model) for model in each], rec, context)
         if not new_cells:
-            scores["before"] = fitting.scores_before(each, rec, self.run)
-        return model, scores
+            outcome.metrics["before"] = fitting.scores_before(each, rec, self.run)
+        return outcome
 
-    def _fit_recipes(
-        self, recipes: list[Recipe], rec: Recording, monitors: list[Monitor]
-    ) -> tuple[Model | SeparateCells, dict[str, Any]]:
-        shared = (rec, self.settings, self.run, self.device, monitors)
+    def _follow(self, recipes: list[Recipe], rec: Recording, context: Context) -> fitting.Outcome:
         if len(recipes) == 1:
-            return fitting.fit_together(recipes[0], *shared)
-        return fitting.fit_separately(recipes, *shared)
+            return fitting.fit_together(recipes[0], rec, self.settings, self.run, context)
+        return fitting.fit_separately(recipes, rec, self.settings, self.run, context)

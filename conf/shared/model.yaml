@@ -7,7 +7,7 @@ coupling: 0
 crop: auto
 time_course: fitted
 filters: auto
-filter_rank: 1
+filter_rank: auto
 basis: auto
 basis_size: auto
 output: auto

@@ -32,7 +32,12 @@ def split_recording(rec: Recording, val: float, test: float) -> Split:
     if val + test >= 1:
         raise InputError(f"val={val} and test={test} leave nothing to train on. Lower them.")
     rest, tested = hold_out(rec, rec.trials, np.array([[1 - test, 1]]))
-    return Split(*hold_out(rec, rest, _spread(rest, val / (1 - test), 0.5)), tested)
+    return Split(*validation(rec, rest, val / (1 - test)), tested)
+
+
+def validation(rec: Recording, spans: Spans, share: float) -> tuple[Spans, Spans]:
+    """Training spans, and validation ones spread among them."""
+    return hold_out(rec, spans, _spread(spans, share, 0.5))
 
 
 def folds(rec: Recording, spans: Spans, count: int) -> list[tuple[Spans, Spans]]:

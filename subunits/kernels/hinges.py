@@ -7,6 +7,7 @@ import torch
 from numba import prange
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn import functional
 
 from subunits.kernels.runtime import SHARES, compiled, launch, tuned
 
@@ -19,6 +20,8 @@ def hinges(x: Tensor, line: Tensor, knots: Tensor, bends: Tensor) -> Tensor:
     The knots are constants.
     """
     if tuned(x):
+        spare = (0, -knots.shape[1] % 4)  # the loops take four hinges in a pass
+        knots, bends = (functional.pad(a, spare) for a in (knots, bends))
         return _Hinges.apply(*(a.contiguous() for a in (x, line, knots, bends)))
     out = line[:, :1] + line[:, 1:] * x
     for j in range(knots.shape[1]):
@@ -45,15 +48,22 @@ class _Hinges(torch.autograd.Function):
 
 
 @compiled()
+def _beyond(x: float, knot: float, value: Any) -> Any:
+    return value if x > knot else np.float32(0)
+
+
+@compiled()
 def _forward_chunk(x: NDArray, line: NDArray, knots: NDArray, bends: NDArray, out: NDArray) -> None:
-    level, slope, zero = line[0], line[1], np.float32(0)
+    level, slope = line[0], line[1]
     for t in range(len(x)):
         out[t] = level + slope * x[t]
-    for j in range(len(knots)):
-        knot, bend = knots[j], bends[j]
+    for j in range(0, len(knots), 4):
+        k0, k1, k2, k3 = knots[j], knots[j + 1], knots[j + 2], knots[j + 3]
+        b0, b1, b2, b3 = bends[j], bends[j + 1], bends[j + 2], bends[j + 3]
         for t in range(len(x)):
-            above = x[t] - knot
-            out[t] += bend * (above if above > zero else zero)
+            v = x[t]
+            first = b0 * _beyond(v, k0, v - k0) + b1 * _beyond(v, k1, v - k1)
+            out[t] += first + b2 * _beyond(v, k2, v - k2) + b3 * _beyond(v, k3, v - k3)
 
 
 @compiled()
@@ -74,14 +84,25 @@ def _backward_chunk(
         to_slope += grad[t] * x[t]
     sums[0] += to_level
     sums[1] += to_slope
-    for j in range(len(knots)):
-        knot, bend, to_bend = knots[j], bends[j], zero
+    for j in range(0, len(knots), 4):
+        k0, k1, k2, k3 = knots[j], knots[j + 1], knots[j + 2], knots[j + 3]
+        b0, b1, b2, b3 = bends[j], bends[j + 1], bends[j + 2], bends[j + 3]
+        s0 = s1 = s2 = s3 = zero
         for t in range(len(x)):
-            above, value = x[t] - knot, grad[t]
-            passed = value if above > zero else zero
-            to_x[t] += bend * passed
-            to_bend += above * passed
-        sums[2 + j] += to_bend
+            v, g = x[t], grad[t]
+            g0, g1, g2, g3 = (
+                _beyond(v, k0, g),
+                _beyond(v, k1, g),
+                _beyond(v, k2, g),
+                _beyond(v, k3, g),
+            )
+            to_x[t] += b0 * g0 + b1 * g1 + b2 * g2 + b3 * g3
+            s0 += (v - k0) * g0
+            s1 += (v - k1) * g1
+            s2 += (v - k2) * g2
+            s3 += (v - k3) * g3
+        for i, total in enumerate((s0, s1, s2, s3)):
+            sums[2 + j + i] += total
 
 
 @compiled(parallel=True)

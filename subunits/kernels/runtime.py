@@ -64,3 +64,11 @@ def memory_size() -> float:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):
         return 16e9
+
+
+def warm_allocator() -> None:
+    """Spare each pass the page faults of fresh memory.
+
+    glibc keeps freed blocks only up to the size of the largest that it has seen freed.
+    """
+    torch.empty(2**25 - 2**16, dtype=torch.uint8)

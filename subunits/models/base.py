@@ -1,5 +1,6 @@
 """What every model can do."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -103,6 +104,16 @@ class Model(Layer):
     def signs(self) -> list[int]:
         """1 for each excitatory subunit of `bank`, and −1 for each suppressive one."""
         return [1 if w >= 0 else -1 for w in self.weights().sum(0)]
+
+    def distinct_filters(self) -> NDArray:
+        """Those of `bank`, over the crop. A convolutional kernel stands once for all its copies."""
+        return self.banks()[0].kernels().detach().cpu().numpy()
+
+    def without(self, index: int) -> "Model":
+        """A copy in which that one of the `distinct_filters` is zero."""
+        lesioned = copy.deepcopy(self)
+        lesioned.banks()[0].weight.data[index] = 0
+        return lesioned
 
     def banks(self) -> list[Filters]:
         """Every bank of filters, `bank` first. For a convolutional one, its kernels."""

@@ -16,7 +16,7 @@ from subunits.layers.preprocess import Preprocess
 # A block's intermediate results should stay in the processor's cache.
 _BLOCK_BINS = 2**18
 _BLOCK_FRAMES = 2**16
-_BLOCK_VALUES = 2**23
+_BLOCK_VALUES = 2**24
 
 
 class Block(NamedTuple):

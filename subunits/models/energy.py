@@ -1,5 +1,7 @@
 """Maximally informative stimulus energies (Rajan and Bialek 2013)."""
 
+import copy
+
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
@@ -74,6 +76,19 @@ class Energy(FeatureModel):
     def filters(self) -> NDArray:
         """The leading eigenvectors of `kernel()`, each of unit norm."""
         return self._spectrum()[1][: len(self.signs)]
+
+    def distinct_filters(self) -> NDArray:
+        return self.filters()
+
+    def without(self, index: int) -> "Energy":
+        """A copy whose kernel lacks that eigenvector."""
+        k = self.preprocess.restore(self.bank.kernels()).reshape(self.bank.count, -1)
+        vector, matrix = self.filters()[index].ravel(), self.form.matrix().detach()
+        along, mixture = (matrix.new_tensor(v) for v in (k @ vector, np.linalg.pinv(k.T) @ vector))
+        lesioned = copy.deepcopy(self)
+        lesioned.form = SymmetricForm(self.bank.count).to(matrix)
+        lesioned.form.weight.data = matrix - along @ matrix @ along * mixture.outer(mixture)
+        return lesioned
 
     @property
     def signs(self) -> list[int]:

@@ -1,6 +1,6 @@
 """Many cells, each with a model of its own."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,9 +44,11 @@ class SeparateCells(Layer):
 
     def filters(self) -> NDArray:
         """Every cell's filters in turn, with zeros beyond a shorter window."""
-        each = [model.filters() for model in self]
-        joined = np.zeros((sum(map(len, each)), *max(k.shape[1:] for k in each)))
-        rows = (row for filters in each for row in filters)
-        for target, row in zip(joined, rows, strict=True):
-            target[: len(row)] = row
-        return joined
+        return join_filters([model.filters() for model in self])
+
+
+def join_filters(each: Sequence[NDArray]) -> NDArray:
+    joined = np.zeros((sum(map(len, each)), *max(k.shape[1:] for k in each)))
+    for target, row in zip(joined, (row for filters in each for row in filters), strict=True):
+        target[: len(row)] = row
+    return joined

@@ -11,7 +11,10 @@ from lightning.pytorch import LightningDataModule
 from numpy.typing import NDArray
 from torch import Tensor
 
+from subunits.analysis.bootstrap import Tally, number_blocks
+from subunits.analysis.scores import bit_gains
 from subunits.data.recording import Recording, Spans
+from subunits.errors import InputError
 from subunits.layers.base import Inputs
 from subunits.models import Model
 from subunits.models.blocks import Block, read_blocks
@@ -53,6 +56,14 @@ class Batches:
         return self  # they were made on the device
 
 
+class Memory(dict[object, Any]):
+    def __call__(self, key: object, make: Callable[[], T]) -> T:
+        """What `make` gives, made once for each key."""
+        if key not in self:
+            self[key] = make()
+        return self[key]
+
+
 class Part:
     """Some spans of a recording, scored from `reach` frames after each break.
 
@@ -63,11 +74,12 @@ class Part:
         self, rec: Recording, spans: Spans, reach: int, block_bins: int | None = None
     ) -> None:
         self.rec, self.spans, self.block_bins = rec, rec.unbroken(spans), block_bins
+        self.reach = reach
         self.mask = rec.mask(spans, reach)
         self.counts = rec.counts[self.mask]
         self.spikes = float(self.counts.sum())
         self._batches: dict[tuple[object, ...], Batches] = {}
-        self._remembered: dict[object, Any] = {}
+        self.remember = Memory()
 
     def batches(self, model: Model) -> Batches:
         like = model.output.threshold
@@ -85,13 +97,7 @@ class Part:
     def release(self) -> None:
         """Free the batches' memory."""
         self._batches.clear()
-        self._remembered.clear()
-
-    def remember(self, key: object, make: Callable[[], T]) -> T:
-        """What `make` gives, made once for each key."""
-        if key not in self._remembered:
-            self._remembered[key] = make()
-        return self._remembered[key]
+        self.remember.clear()
 
     @torch.no_grad()
     def regressors(self, model: Model, about: int) -> Tensor:
@@ -130,6 +136,22 @@ class Part:
         """(scored bins, cells), in spikes per bin."""
         return self.signal(model, model).T.cpu().numpy().astype(np.float64)
 
+    def gains(self, model: Model) -> NDArray:
+        """(scored bins, cells): bits gained over each cell's mean count."""
+        return bit_gains(self.expected(model), self.counts)
+
+    def tally(self, model: Model) -> Tally:
+        """The model's likelihood in blocks of this part, for a bootstrap."""
+        if not len(self.counts):
+            return Tally(*np.zeros((3, 0, self.rec.cells)))
+        blocks = self.remember(
+            "blocks", lambda: number_blocks(self.rec, self.spans, self.mask, self.reach)
+        )
+        tally = Tally.of(self.expected(model), self.counts, blocks)
+        if not np.isfinite(tally.likelihood).all():
+            raise InputError("The score is not finite. Check the data for extreme values.")
+        return tally
+
     def calibrate(self, model: Model) -> None:
         """Set the model's threshold so that its mean rate is the cell's."""
         if "output.threshold" in model.fixed:
@@ -146,6 +168,10 @@ class Fold(LightningDataModule):
         super().__init__()
         self.train, self.val = train, val
         self.most_bins = math.inf  # that the running stage trains on
+
+    def release(self) -> None:
+        for part in filter(None, (self.train, self.val)):
+            part.release()
 
     def train_dataloader(self) -> Iterable[Batches]:
         return _Once(self._batches(self.train).subset(self.most_bins))

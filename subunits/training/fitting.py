@@ -1,29 +1,40 @@
 """From a recipe and a recording to a fitted model and its scores."""
 
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from subunits import layers
+from subunits.analysis.bootstrap import Tally
 from subunits.analysis.energies import information
 from subunits.analysis.precision import repeat_metrics
-from subunits.analysis.scores import bit_gains
 from subunits.data.recording import Recording, Split
 from subunits.data.splits import split_recording
 from subunits.errors import InputError, warn
 from subunits.models import GLM, Model, SeparateCells
 from subunits.models.feature import FeatureModel
+from subunits.models.separate import join_filters
 from subunits.settings import AUTO, Settings
+from subunits.training import assessment
+from subunits.training.contest import with_enough_window
+from subunits.training.context import Context
 from subunits.training.data import Fold, Part
-from subunits.training.job import Job
-from subunits.training.monitor import Monitor
+from subunits.training.flags import find_flags
+from subunits.training.job import Candidate, Job
 from subunits.training.recipes import Recipe
+from subunits.training.scoring import PARTS, Metrics, mean_score, score
 
-Metrics = dict[str, Any]
-PARTS = Split._fields
 _SHARE = 0.15
+
+
+class Outcome(NamedTuple):
+    model: Model | SeparateCells
+    metrics: Metrics
+    filter_errors: NDArray | None = None
 
 
 def make_split(rec: Recording, run: Settings) -> Split:
@@ -32,19 +43,77 @@ def make_split(rec: Recording, run: Settings) -> Split:
     return split_recording(rec, run.named("val", _SHARE), run.named("test", _SHARE))
 
 
-def score(pairs: Sequence[tuple[Model, Part]]) -> list[Metrics]:
-    """Each cell's score over these parts together, each part under its own model."""
-    spikes = sum(part.counts.sum(0) for _, part in pairs)
-    gains = sum(
-        bit_gains(part.expected(model), part.counts).sum(0) for model, part in pairs if part.spikes
-    )
-    if not np.isfinite(gains).all():
-        raise InputError("The score is not finite. Check the data for extreme values.")
-    bins = sum(len(part.counts) for _, part in pairs)
-    return [
-        {"bits_per_spike": float(gain / n) if n else None, "spikes": int(n), "bins": bins}
-        for gain, n in np.broadcast(gains, spikes)
-    ]
+def fit_together(
+    recipe: Recipe, rec: Recording, settings: Settings, run: Settings, context: Context
+) -> Outcome:
+    """One model of all the cells of the recording."""
+    if not rec.counts[rec.valid].any():
+        raise InputError("There are no spikes in the recording's valid bins, so nothing to fit.")
+    split = make_split(rec, run)
+    job = Job(rec, split, settings, context)
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(run.seed)
+        winner = with_enough_window(recipe, job)
+        # Taken before the refit, which sees the validation data.
+        held_out = zip(winner.models, job.folds, strict=True)
+        val = Tally.joined([fold.val.tally(model) for model, fold in held_out if fold.val])
+        model, converged, train = _refit(job, winner)
+        refits = assessment.resample(job, winner, model, train.spans)
+        test = Part(rec, split.test, model.reach)
+        subunits = assessment.judge_subunits(model, refits, train, test)
+
+    tallies = {"train": train.tally(model), "val": val, "test": test.tally(model)}
+    metrics: Metrics = {name: score(tally) for name, tally in tallies.items()}
+    metrics["converged"] = converged
+    flags = find_flags(model, metrics, train)
+    metrics |= {
+        "flags": list(flags),
+        "family": job.settings.get("name"),
+        "families": job.families,
+        "chosen": {**job.chosen, **winner.choices, **winner.strengths},
+        "subunits": subunits,
+        "split": {name: spans.tolist() for name, spans in split._asdict().items()},
+        **_further_measures(model, tallies, train, test, run.seed),
+        "tried": job.tried,
+    }
+    for cell in np.flatnonzero(train.counts.sum(0) == 0):
+        warn(f"Cell {cell} has no spikes in the training data, so its weights mean nothing.")
+    if len(split.test) and not test.spikes:
+        warn("No test bin holds a spike, so there is no test score. Raise test=, or add data.")
+    for message in flags.values():
+        warn(message)
+    for monitor in context.monitors:
+        monitor.finish(model)
+    return Outcome(model.cpu(), metrics, assessment.filter_errors(model, refits))
+
+
+def _refit(job: Job, winner: Candidate) -> tuple[Model, bool, Part]:
+    """The final model, whether it converged, and the data that it was fitted to."""
+    model = job.copy(winner.model)
+    if not job.settings.refit and len(job.folds) == 1:
+        return model, winner.converged, job.folds[0].train
+    for fold in job.folds:
+        fold.release()
+    known = job.part(job.known_spans, "training")
+    return model, job.run(model, Fold(known, None), winner.refit, winner.strengths), known
+
+
+def _further_measures(
+    model: Model, tallies: dict[str, Tally], train: Part, test: Part, seed: int
+) -> Metrics:
+    """Those that only some models and recordings have."""
+    found: Metrics = {}
+    if model.cells > 1:
+        cells = range(model.cells)
+        found["cells"] = [{n: score(t.cell(cell)) for n, t in tallies.items()} for cell in cells]
+    if isinstance(model, FeatureModel):
+        found["information"] = {
+            "train": _information(model, train),
+            "test": _information(model, test),
+        }
+    if repeats := repeat_metrics(model, test.rec, test.spans, seed):
+        found["repeats"] = repeats
+    return found
 
 
 def _information(model: FeatureModel, part: Part) -> float | None:
@@ -54,92 +123,22 @@ def _information(model: FeatureModel, part: Part) -> float | None:
     return information(x.T, part.counts, model.link.size)
 
 
-def scores_before(models: Sequence[Model], rec: Recording, run: Settings) -> Metrics:
-    """The scores of models as they came, on the parts that their fine-tuned copies are given."""
-    each: dict[str, list[Metrics]] = {name: [] for name in PARTS}
-    for index, model in enumerate(models):
-        own = rec.cell(index) if len(models) > 1 else rec
-        for name, spans in zip(PARTS, make_split(own, run), strict=True):
-            each[name] += score([(model, Part(own, spans, model.reach))])
-    return {name: mean_score(scores) for name, scores in each.items()}
-
-
-def fit_together(
-    recipe: Recipe,
-    rec: Recording,
-    settings: Settings,
-    run: Settings,
-    device: torch.device,
-    monitors: Sequence[Monitor],
-) -> tuple[Model, Metrics]:
-    """One model of all the cells of the recording."""
-    if not rec.counts[rec.valid].any():
-        raise InputError("There are no spikes in the recording's valid bins, so nothing to fit.")
-    split = make_split(rec, run)
-    job = Job(rec, split, settings, device, monitors)
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(run.seed)
-        winner = recipe(job)
-        model, converged, trained_on = job.copy(winner.model), winner.converged, split.train
-        if settings.refit or len(job.folds) > 1:
-            trained_on = job.known_spans
-            everything = Fold(job.part(trained_on, "training"), None)
-            job.folds[0].train.release()
-            converged = job.run(model, everything, winner.refit, winner.strengths)
-
-    scores = {
-        "train": score([(model, Part(rec, trained_on, model.reach))]),
-        # Taken before the refit, which sees the validation data.
-        "val": score([(m, f.val) for m, f in zip(winner.models, job.folds, strict=True) if f.val]),
-        "test": score([(model, Part(rec, split.test, model.reach))]),
-    }
-    metrics: Metrics = {
-        **{name: each[0] if rec.cells == 1 else mean_score(each) for name, each in scores.items()},
-        "converged": converged,
-        "chosen": {**job.chosen, **winner.choices, **winner.strengths},
-        "split": {name: spans.tolist() for name, spans in split._asdict().items()},
-        "tried": job.tried,
-    }
-    if rec.cells > 1:
-        metrics["cells"] = [{n: scores[n][cell] for n in PARTS} for cell in range(rec.cells)]
-    for cell in np.flatnonzero(job.folds[0].train.counts.sum(0) == 0):
-        warn(f"Cell {cell} has no spikes in the training data, so its weights mean nothing.")
-    if isinstance(model, FeatureModel):
-        metrics["information"] = {
-            name: _information(model, Part(rec, spans, model.reach))
-            for name, spans in (("train", trained_on), ("test", split.test))
-        }
-    if repeats := repeat_metrics(model, rec, split.test, run.seed):
-        metrics["repeats"] = repeats
-    if len(split.test) and metrics["test"]["bits_per_spike"] is None:
-        warn("No test bin holds a spike, so there is no test score. Raise test=, or add data.")
-    if winner.score <= 0:
-        warn("On validation data the model is no better than a constant rate.")
-    for monitor in monitors:
-        monitor.finish(model)
-    return model.cpu(), metrics
-
-
 def fit_separately(
-    recipes: Sequence[Recipe],
-    rec: Recording,
-    settings: Settings,
-    run: Settings,
-    device: torch.device,
-    monitors: Sequence[Monitor],
-) -> tuple[SeparateCells, Metrics]:
+    recipes: Sequence[Recipe], rec: Recording, settings: Settings, run: Settings, context: Context
+) -> Outcome:
     """Each cell as if it came alone. One that cannot be fitted does not stop the others."""
-    models, cells = [], []
+    outcomes = []
     for index, recipe in enumerate(recipes):
-        for monitor in monitors:
+        for monitor in context.monitors:
             monitor.cell = index
-        cell = rec.cell(index)
-        try:
-            model, metrics = fit_together(recipe, cell, settings, run, device, monitors)
-        except InputError as error:
-            model, metrics = _constant(cell), {"error": str(error)}
-        models.append(model)
-        cells.append(metrics)
+        with warnings.catch_warnings(record=True) as caught:
+            try:
+                outcomes.append(fit_together(recipe, rec.cell(index), settings, run, context))
+            except InputError as error:
+                outcomes.append(Outcome(_constant(rec.cell(index)), {"error": str(error)}))
+        for warning in caught:
+            warnings.warn(f"Cell {index}: {warning.message}", warning.category, stacklevel=2)
+    cells = [outcome.metrics for outcome in outcomes]
     if all("error" in cell for cell in cells):
         raise InputError(cells[0]["error"])
     for index, failed in enumerate(cells):
@@ -147,14 +146,22 @@ def fit_separately(
             warn(f"Cell {index} was not fitted, and predicts its mean rate. {failed['error']}")
     summary: Metrics = {name: mean_score([c[name] for c in cells if name in c]) for name in PARTS}
     summary["converged"] = all(cell.get("converged", True) for cell in cells)
-    return SeparateCells(models), summary | {"cells": cells}
+    summary["flags"] = sorted({flag for cell in cells for flag in cell.get("flags", [])})
+    errors = [o.model.filters() if "error" in o.metrics else o.filter_errors for o in outcomes]
+    known = [each for each in errors if each is not None]
+    model = SeparateCells(o.model for o in outcomes if isinstance(o.model, Model))
+    joined = join_filters(known) if len(known) == len(cells) else None
+    return Outcome(model, summary | {"cells": cells}, joined)
 
 
-def mean_score(scores: Sequence[Metrics]) -> Metrics:
-    """Each cell counts once, however many spikes it fired."""
-    values = [s["bits_per_spike"] for s in scores if s["bits_per_spike"] is not None]
-    mean = float(np.mean(values)) if values else None
-    return {"bits_per_spike": mean, "spikes": sum(s["spikes"] for s in scores)}
+def scores_before(models: Sequence[Model], rec: Recording, run: Settings) -> Metrics:
+    """The scores of models as they came, on the parts that their fine-tuned copies are given."""
+    each: dict[str, list[Metrics]] = {name: [] for name in PARTS}
+    for index, model in enumerate(models):
+        own = rec.cell(index) if len(models) > 1 else rec
+        for name, spans in zip(PARTS, make_split(own, run), strict=True):
+            each[name].append(score(Part(own, spans, model.reach).tally(model)))
+    return {name: mean_score(scores) for name, scores in each.items()}
 
 
 @torch.no_grad()

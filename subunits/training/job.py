@@ -15,14 +15,15 @@ from subunits.data.recording import Recording, Spans, Split
 from subunits.errors import InputError, warn
 from subunits.models import Model
 from subunits.settings import AUTO, Settings, choice
-from subunits.training.data import Fold, Part
-from subunits.training.monitor import Monitor
+from subunits.training.context import Context
+from subunits.training.data import Fold, Memory, Part
 from subunits.training.penalties import Strengths, starting_strengths
 from subunits.training.stages import Stage, run_stage
 
 M = TypeVar("M", bound=Model)
 
 _CHUNKS = 40  # stretches of validation data, taken as independent when candidates are compared
+_FEW_SPIKES, _FOLDS = 250, 4  # with fewer validation spikes, use folds
 _MINIBATCH_BINS = 2**12
 _LIGHT_WORK = 2e8  # multiplications in one pass over the data
 
@@ -35,12 +36,13 @@ class Effort(NamedTuple):
     restarts: int
     moves: int  # along each penalty's path
     subunits: int  # of each sign
+    resamples: int
 
 
 EFFORTS = {
-    "quick": Effort(100, 4e-4, 1, 1, 8),
-    "normal": Effort(200, 1.5e-4, 3, 3, 12),
-    "thorough": Effort(500, 4e-5, 8, 5, 20),
+    "quick": Effort(100, 4e-4, 1, 1, 8, 0),
+    "normal": Effort(200, 1.5e-4, 3, 3, 12, 4),
+    "thorough": Effort(500, 4e-5, 8, 5, 20, 16),
 }
 
 
@@ -69,11 +71,22 @@ class Candidate:
         difference = self.gains - other.gains
         return float(difference.sum()), float(difference.std() * math.sqrt(len(difference)))
 
+    def beats_a_constant(self) -> bool:
+        return self.score > 2 * self.gains.std() * math.sqrt(len(self.gains))
+
     def choosing(self, **choices: Any) -> "Candidate":
         return replace(self, choices=self.choices | choices)
 
     def under(self, **strengths: float) -> "Candidate":
         return replace(self, strengths={**self.strengths, **strengths})
+
+
+def held_out_gains(models: Sequence[Model], parts: Sequence[Part | None]) -> NDArray:
+    """Bits/spike, shared out among stretches of the parts. Each part has its own model."""
+    pairs = [(model, part) for model, part in zip(models, parts, strict=True) if part]
+    gains = np.concatenate([part.gains(model).sum(1) for model, part in pairs])
+    edges = np.unique(np.linspace(0, len(gains), _CHUNKS, endpoint=False).astype(int))
+    return np.add.reduceat(gains, edges) / sum(part.spikes for _, part in pairs)
 
 
 class Job:
@@ -86,25 +99,43 @@ class Job:
         rec: Recording,
         split: Split,
         settings: Settings,
-        device: torch.device,
-        monitors: Sequence[Monitor] = (),
+        context: Context,
     ) -> None:
-        self.rec, self.settings, self.device, self.monitors = rec, settings, device, monitors
+        self.rec, self.settings, self.context, self.device = rec, settings, context, context.device
         self.train_spans, self.val_spans = split.train, split.val
         known = np.concatenate([split.train, split.val])
         self.known_spans = known[np.argsort(known[:, 0])]
-        effort = EFFORTS[settings.effort]
-        self.effort = effort._replace(
-            **{k: settings.named(k, getattr(effort, k)) for k in ("steps", "tolerance", "restarts")}
-        )
+        self.remember = Memory()  # shared with every variant
         self.frozen: list[str] = []  # parameters that the user keeps as they are
         self.chosen: dict[str, Any] = {}
         self.tried: list[dict[str, Any]] = []
+        self.families: list[dict[str, Any]] = []  # how each fared, where several were tried
+
+    @property
+    def effort(self) -> Effort:
+        usual = EFFORTS[self.settings.effort]._asdict()
+        named = ("steps", "tolerance", "restarts", "resamples")
+        return Effort(**usual | {key: self.settings.named(key, usual[key]) for key in named})
+
+    def variant(self, settings: Settings) -> "Job":
+        """A job on the same data under other settings, whose candidates join the same record."""
+        other = copy.copy(self)
+        other.settings, other.chosen = settings, {}
+        return other
+
+    def become(self, variant: "Job") -> None:
+        vars(self).update(vars(variant))
 
     def set_reach(self, reach: int) -> None:
         """Make the folds. All candidates are scored on the same bins, so none may reach further."""
         self.reach = reach
-        count = self.settings.named("folds", 1)
+        spikes = [
+            Part(self.rec, spans, reach).spikes for spans in (self.val_spans, self.known_spans)
+        ]
+        # Short folds would lose too much at their edges.
+        long = np.diff(self.known_spans).sum() > 40 * _FOLDS * (reach + 1)
+        noisy = spikes[0] < _FEW_SPIKES and 20 * _FOLDS < spikes[1] < 2 * _FOLDS * _FEW_SPIKES
+        count = self.settings.named("folds", _FOLDS if noisy and long else 1)
         pairs = [(self.train_spans, self.val_spans)]
         if count > 1:
             pairs = splits.folds(self.rec, self.known_spans, count)
@@ -177,22 +208,17 @@ class Job:
         models = [self.copy(model) for model in candidate.models]
         pairs = list(zip(models, self.folds, strict=True))
         converged = [self.run(model, fold, stages, candidate.strengths) for model, fold in pairs]
-        held_out = [(model, fold.train, fold.val) for model, fold in pairs if fold.val]
-        gains = np.concatenate([stages[-1].objective.gains(*each) for each in held_out])
-        edges = np.unique(np.linspace(0, len(gains), _CHUNKS, endpoint=False).astype(int))
-        spikes = sum(val.spikes for _, _, val in held_out)
-        gains = np.add.reduceat(gains, edges) / spikes
+        gains = held_out_gains(models, [fold.val for fold in self.folds])
         trained = replace(candidate, models=models, gains=gains, converged=all(converged))
-        self.tried.append(
-            {"stage": stages[-1].name, **trained.choices, **trained.strengths, "val": trained.score}
-        )
+        record = {"model": self.settings.get("name"), "stage": stages[-1].name}
+        self.tried.append(record | trained.choices | {**trained.strengths, "val": trained.score})
         return trained
 
     def run(self, model: Model, fold: Fold, stages: Sequence[Stage], strengths: Strengths) -> bool:
         """Train one model in place. Returns whether every stage converged."""
         converged = True
         for stage in stages:
-            for monitor in self.monitors:
+            for monitor in self.context.monitors:
                 monitor.stage = stage.name
             adam = self.settings.optimizer == "adam"
             converged &= run_stage(
@@ -200,7 +226,7 @@ class Job:
                 fold,
                 replace(stage, frozen=[*stage.frozen, *self.frozen]),
                 self.effort.steps,
-                self.monitors,
+                self.context.monitors,
                 strengths=strengths,
                 tolerance=self.effort.tolerance / stage.precision,
                 learning_rate=self.settings.learning_rate if adam else None,

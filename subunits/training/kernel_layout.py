@@ -21,7 +21,7 @@ class KernelLayout:
     def __init__(self, parts: Parts, pooled_in_time: bool = True) -> None:
         self.parts, settings, rec = parts, parts.settings, parts.rec
         parts.job.require("filters", ("free", "shared", "separable"))
-        shape, movie = parts.preprocess.shape, parts.forms()[0] != "free"
+        shape, movie = parts.preprocess.shape, parts.form != "free"
         axes = [size for size in shape if size > 1] or [1]
         width = settings.named("kernel_size", math.ceil(_SIZE * np.mean(axes)))
         if width > max(axes):

@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 import torch
 from lightning.pytorch import LightningModule
-from numpy.typing import NDArray
 from torch import Tensor
 
-from subunits.analysis.scores import TINY_RATE, bit_gains
+from subunits.analysis.scores import TINY_RATE
 from subunits.errors import InputError
 from subunits.models import Model
 from subunits.training.adam import ProximalAdam
-from subunits.training.data import Batch, Batches, Fold, Part
+from subunits.training.data import Batch, Batches, Fold
 from subunits.training.lbfgs import LBFGS
 from subunits.training.penalties import Penalties, Strengths
 from subunits.training.scaling import step_scales
@@ -61,11 +60,6 @@ class Objective(LightningModule):
         """An output of the model, and the summed loss's second derivative with respect to it."""
         raise NotImplementedError
 
-    @classmethod
-    def gains(cls, model: Model, train: Part, part: Part) -> NDArray:
-        """Each scored bin's share of the score, in bits, for a model that was fitted to `train`."""
-        raise NotImplementedError
-
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if self.learning_rate:
             return ProximalAdam(self.free, self.learning_rate)
@@ -93,7 +87,7 @@ class Objective(LightningModule):
     def validation_step(self, _: Batches) -> None:
         fold = self.fold
         assert fold.val is not None
-        gain = self.gains(self.model, fold.train, fold.val).sum()
+        gain = fold.val.gains(self.model).sum()
         self.val_score = float(gain / max(fold.val.spikes, 1))
 
     def _penalised(self, batches: Sequence[Batch], spikes: float) -> float:
@@ -144,7 +138,3 @@ class PoissonObjective(Objective):
     def curvature(self, batch: Batch) -> tuple[Tensor, Tensor]:
         rate = self.model(batch.inputs)
         return rate, batch.scored / (rate.detach() + TINY_RATE)
-
-    @classmethod
-    def gains(cls, model: Model, train: Part, part: Part) -> NDArray:
-        return bit_gains(part.expected(model), part.counts).sum(1)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 import torch
@@ -45,8 +45,14 @@ class Parts:
         self.job, self.rec, self.settings = job, rec, settings
         for key in ("window", "history", "coupling", "psc"):
             self._check_length(key, settings.named(key, 0))
-        self.preprocess = layers.Preprocess.measure(rec, job.train_spans, choose_crop(job))
+        crop = choose_crop(job)
+        measure = partial(layers.Preprocess.measure, rec, job.train_spans, crop)
+        self.preprocess = job.remember(("preprocess", str(crop)), measure)
         self.axes = sum(size > 1 for size in self.preprocess.shape)
+        prefiltered = "shared" if settings.time_course == "sta" else None
+        self.form = settings.named(
+            "filters", prefiltered or ("separable" if self.axes > 1 else "free")
+        )
         self.window = settings.named("window", None) or self._find_window()
         self.history = settings.named("history", self.window)
         self.basis = self._basis(basis, free_lags)
@@ -60,10 +66,10 @@ class Parts:
         spike_reach = -(-spike_lags // rec.upsample) if self.history or settings.coupling else 0
         spread = -(-(count_lags(self.psc, rec.bin_width) - 1) // rec.upsample)
         job.set_reach(max(self.basis.reach + spread, spike_reach))
-        job.chosen |= {"window": self.window, "history": self.history}
+        job.chosen |= {"window": self.window, "history": self.history, "filters": self.form}
         if rec.space:
             job.chosen["crop"] = [list(limits) for limits in self.preprocess.crop]
-        if settings.time_course == "sta" and self.forms()[0] not in ("shared", "separable"):
+        if settings.time_course == "sta" and self.form not in ("shared", "separable"):
             raise InputError("time_course=sta needs filters=shared or filters=separable.")
 
     def bank(
@@ -72,15 +78,19 @@ class Parts:
         form: str | None = None,
         shape: Sequence[int] | None = None,
         basis: Basis | None = None,
+        rank: int | None = None,
     ) -> Filters:
         """Small random filters; by default of the job's form, over its crop and window."""
-        form, basis = form or self.forms()[0], basis or self.basis
+        form, basis = form or self.form, basis or self.basis
         shape = self.preprocess.shape if shape is None else shape
         if form == "free":
             return layers.FreeFilters(count, shape, basis)
         if form == "centre_surround":
             return self._centre_surround(count)
-        rank, fixed = self.settings.filter_rank, self.settings.time_course == "sta"
+        rank, fixed = (
+            rank or self.settings.named("filter_rank", 1),
+            self.settings.time_course == "sta",
+        )
         bank = layers.SeparableFilters(count, shape, basis, rank, form == "shared", fixed)
         courses = time_courses(self.correlations, basis, rank)
         bank.time.data[..., : courses.shape[1]] = courses
@@ -92,11 +102,6 @@ class Parts:
         if "size" in arguments:
             arguments["size"] = max(2, round(self.basis.size * window / self.window))
         return type(self.basis)(**arguments)
-
-    def forms(self) -> Sequence[str]:
-        """The forms of filter worth trying, the likeliest first."""
-        prefiltered = self.axes > 1 or self.settings.time_course == "sta"
-        return [self.settings.named("filters", "shared" if prefiltered else "free")]
 
     def output(self, form: str | None = None) -> Output:
         return OUTPUTS[form or self.output_form](self.rec.cells)
@@ -120,9 +125,10 @@ class Parts:
     def psc_filters(self, count: int) -> layers.PSC:
         return layers.PSC(count, layers.TentBasis(self.psc, self.rec.bin_width, size=_PSC_SIZE))
 
-    @cached_property
+    @property
     def correlations(self) -> extent.Correlations:
-        return extent.correlations(self.rec, self.job.train_spans, self.preprocess)
+        find = partial(extent.correlations, self.rec, self.job.train_spans, self.preprocess)
+        return self.job.remember(self.preprocess, find)
 
     def _centre_surround(self, count: int) -> Filters:
         if not self.rec.space:

@@ -30,7 +30,8 @@ def choose_crop(job: Job) -> Crop:
         return _checked(named, rec.space)
     if named == "none" or pixels <= _SMALL_FRAME:
         return whole
-    fields = receptive_fields(rec, job.train_spans, job.settings.named("window", None))
+    window = job.settings.named("window", None)
+    fields = job.remember("fields", lambda: receptive_fields(rec, job.train_spans, window))
     boxes = np.array([field.crop for field in fields if field])
     if not len(boxes):
         problem = "No receptive field stands above the noise in the spike-triggered average"

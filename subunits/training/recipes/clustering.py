@@ -57,7 +57,7 @@ class _Fitter:
         self.job, self.parts = job, parts
         self.cells, self.free = job.rec.cells, job.settings.free_filters
         # The update is linear in the filters, so it keeps the time course as it is.
-        self.form = "free" if parts.forms()[0] == "free" else "shared"
+        self.form = job.chosen["filters"] = "free" if parts.form == "free" else "shared"
         self.last = _FREE if self.free else _SCALES
         self.refit = [Stage("refit", precision=2)] if self.free else [_SCALES]
         self.linear = job.start(self._build, output=parts.output_form)
@@ -174,7 +174,7 @@ class _Fitter:
         return fitted
 
     def own_time_courses(self, fitted: Candidate) -> Candidate:
-        """Give each subunit its own time course where that is asked for, or helps a population."""
+        """Give each subunit its own time course where that is asked for, or helps."""
 
         def untie(model: Clustering, _: Part) -> None:
             bank = self.parts.bank(model.bank.count, "separable").to(self.job.device)
@@ -182,7 +182,11 @@ class _Fitter:
             model.bank = bank
 
         named = self.job.settings.filters
-        if self.form == "free" or named == "shared" or (named == AUTO and self.cells == 1):
+        if (
+            self.form == "free"
+            or named == "shared"
+            or (named == AUTO and self.parts.basis.size == 1)
+        ):
             return fitted
         untied = self.job.train(self.job.edit(fitted, untie, filters="separable"), _FREE)
         return simplest(fitted, untied) if named == AUTO else untied
@@ -211,7 +215,7 @@ def _swap(model: Clustering, part: Part) -> None:
 
 
 def _training_gain(model: Clustering, part: Part) -> float:
-    return float(ClusteringObjective.gains(model, part, part).sum())
+    return float(part.gains(model).sum())
 
 
 def _spike_shares(model: Clustering, part: Part) -> tuple[torch.Tensor, torch.Tensor]:

@@ -1,5 +1,6 @@
 """The convolutional model starts from kernels cut out of the GLM's filter or the GQM's."""
 
+import math
 from functools import cached_property
 
 import torch
@@ -15,7 +16,7 @@ from subunits.training.parts import Parts
 from subunits.training.recipes.common import finish, warm_up
 from subunits.training.recipes.glm import fit_linear
 from subunits.training.recipes.gqm import start_quadratic
-from subunits.training.recipes.upstream import FIXED, learn_upstream
+from subunits.training.recipes.upstream import FIXED, learn_upstream, with_gain
 from subunits.training.selection import clearly_better, simplest, tune_penalties
 from subunits.training.sizes import require_subunits
 from subunits.training.stages import Stage
@@ -29,8 +30,7 @@ def recipe(job: Job) -> Candidate:
     require_subunits(job)
     parts = Parts(job)
     fitted = Starts(job, parts).grow()
-    fitted = add_gain(job, fitted, job.settings.divisive)
-    fitted = _scale_positions(job, tune_penalties(job, fitted))
+    fitted = _scale_positions(job, with_gain(job, tune_penalties(job, fitted), _attach_gain))
     if not job.settings.convolutional:
         fitted = tune_penalties(job, job.train(job.edit(fitted, _release), Stage("released")))
     return finish(job, parts, fitted)
@@ -102,23 +102,17 @@ def _polarities(glm: Model, signs: list[int]) -> Tensor:
     return torch.cat([flip * glm.bank.kernels() for flip in flips])
 
 
-def add_gain(job: Job, fitted: Candidate, count: int) -> Candidate:
+def _attach_gain(count: int, model: Conv, _: Part) -> None:
     """Add divisive pools that start almost flat, and double the drive that they then halve."""
-
-    def attach(model: Conv, _: Part) -> None:
-        old = model.pooling
-        new = layers.Pooling(old.count, old.grid, old.basis, 1 + count).to(job.device)
-        new.weight.copy_(0.1 * old.weight.abs() * torch.randn(new.weight.shape).to(job.device))
-        new.weight[:, :1] = 2 * old.weight
-        new.bias.fill_(-torch.tensor(count).log())
-        new.bias[0] = 2 * (old.bias[0] - model.output.threshold.squeeze())
-        model.pooling = new
-        if model.linear is not None:
-            model.linear.amplify(new.bias.new_full((1,), 2))
-
-    if not count:
-        return fitted
-    return job.train(job.edit(fitted, attach, divisive=count), Stage("gain", length=0.7))
+    old = model.pooling
+    new = layers.Pooling(old.count, old.grid, old.basis, 1 + count).to(old.bias.device)
+    new.weight.copy_(0.1 * old.weight.abs() * torch.randn(new.weight.shape).to(old.bias))
+    new.weight[:, :1] = 2 * old.weight
+    new.bias.fill_(-math.log(count))
+    new.bias[0] = 2 * (old.bias[0] - model.output.threshold.squeeze())
+    model.pooling = new
+    if model.linear is not None:
+        model.linear.amplify(new.bias.new_full((1,), 2))
 
 
 def _scale_positions(job: Job, fitted: Candidate) -> Candidate:

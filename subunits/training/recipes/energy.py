@@ -14,12 +14,13 @@ from subunits.models import Energy, Model
 from subunits.settings import AUTO
 from subunits.training.data import Part
 from subunits.training.job import Candidate, Job
-from subunits.training.recipes.informative import Triggered, climb, conclude, with_link
+from subunits.training.recipes.informative import INFORMATION, Triggered, climb, conclude, with_link
 from subunits.training.selection import best, clearly_better, simplest
 
 _BYTES_AN_ENTRY = 4 * 80  # the optimiser's memory holds dozens of copies of a full kernel
 _LEAST_SPIKES, _AMPLE_SPIKES = 1, 5  # for each parameter of a full kernel
 _AFFORDABLE = 1e9  # multiplications in a pass, up to which `auto` tries a full kernel
+_SPARE = 4  # STC directions beyond the rank, among which a low-rank kernel starts
 _MOST_BUMPS = 256
 
 
@@ -53,11 +54,15 @@ class _Starts:
         most = max(1, len(self.triggered.whitening(self.job.folds[0].train)) // (1 + ratio))
         if named and named > most:
             raise InputError(f"rank={named} is more than the {most} that this stimulus allows.")
-        build, form = (self._ratio, "ratio") if ratio else (self._squares, "low_rank")
-        return self._ladder(
-            self.job.edit(self.blank, partial(build, rank), form=form, rank=rank)
-            for rank in ([named] if named else [n for n in ranks if n <= most])
-        )
+        ranks = [named] if named else [n for n in ranks if n <= most]
+        if ratio:
+            starts = (self.job.edit(self.blank, partial(self._ratio, n), rank=n) for n in ranks)
+            return self._ladder(starts).choosing(form="ratio")
+        # The STC's own signs are biased under a stimulus that is not Gaussian.
+        leading = partial(self._leading, ranks[-1] + _SPARE)
+        core = self.job.train(self._within(leading), INFORMATION).under(**self.blank.strengths)
+        starts = (self.job.edit(core, partial(self._squares, n), rank=n) for n in ranks)
+        return self._ladder(starts).choosing(form="low_rank")
 
     def ratio(self) -> Candidate:
         return self.low_rank(ratio=True)
@@ -74,7 +79,7 @@ class _Starts:
                 f"A full kernel has {self.parameters} parameters, far more than "
                 f"{self.job.spikes:.0f} spikes support. {ways_out}"
             )
-        return climb(self.job, self._within(lambda: torch.eye(self.size), form="full"))
+        return climb(self.job, self._within(lambda _: torch.eye(self.size), form="full"))
 
     def basis(self) -> Candidate:
         shape, named = self.triggered.probe.weight.shape[1:], self.job.settings.named("bumps", None)
@@ -110,12 +115,16 @@ class _Starts:
         model = Energy(parts.preprocess, link=link, output=parts.output(), terms=old.terms, **made)  # type: ignore[arg-type]
         return with_link(model, part)
 
-    def _squares(self, rank: int, old: Model, part: Part) -> Model:
-        values, vectors = (each[:rank] for each in self.triggered.strongest(part))
-        sizes = (values.abs() / (values.norm() + 1e-9) / 2).sqrt()
-        bank = self.triggered.started(sizes[:, None] * vectors)
-        form = layers.SignedSquares([1 if value >= 0 else -1 for value in values])
-        return self._model(old, part, bank=bank, form=form)
+    def _leading(self, count: int, part: Part) -> Tensor:
+        return self.triggered.strongest(part).vectors[:count]
+
+    def _squares(self, rank: int, core: Energy, part: Part) -> Model:
+        """The leading terms of a free kernel."""
+        values, vectors = torch.linalg.eigh(core.form.matrix().cpu())
+        order = values.abs().argsort(descending=True)[:rank]
+        rows = (vectors * values.abs().sqrt()).T[order] @ core.bank.weight.flatten(1).cpu()
+        form = layers.SignedSquares([1 if value >= 0 else -1 for value in values[order]])
+        return self._model(core, part, bank=self.triggered.started(rows), form=form)
 
     def _ratio(self, rank: int, old: Model, part: Part) -> Model:
         vectors = self.triggered.stc(part).vectors / rank**0.5
@@ -124,12 +133,12 @@ class _Starts:
             old, part, bank=above, form=layers.SignedSquares([1] * rank), divisor=below
         )
 
-    def _within(self, span: Callable[[], Tensor], **choices: object) -> Candidate:
+    def _within(self, span: Callable[[Part], Tensor], **choices: object) -> Candidate:
         """A free kernel inside the span of some vectors."""
 
         def build(old: Model, part: Part) -> Model:
             # Whitened coordinates, short of the weakest directions, are the best conditioned.
-            axes = torch.linalg.qr(span().double().T).Q.T
+            axes = torch.linalg.qr(span(part).double().T).Q.T
             ensemble = self.triggered.ensemble(part)
             variances, turn = torch.linalg.eigh(axes @ ensemble.prior[1] @ axes.T)
             rows = (turn / (variances.clamp(min=0) + 0.03 * variances.mean()).sqrt()).T @ axes
@@ -144,7 +153,7 @@ class _Starts:
         return self.job.edit(plain, build, **choices)
 
 
-def _bumps(shape: torch.Size, count: int) -> Tensor:
+def _bumps(shape: torch.Size, count: int, _: Part) -> Tensor:
     """Gaussians that tile each axis. Products of two of them tile the kernel."""
     each = []
     for size in shape:

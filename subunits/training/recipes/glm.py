@@ -6,6 +6,7 @@ from subunits.models import GLM
 from subunits.training.job import Candidate, Job
 from subunits.training.parts import Parts
 from subunits.training.recipes.common import ROUGH_BINS, simplify, warm_up
+from subunits.training.recipes.forms import choose_filters
 from subunits.training.selection import best, tune_penalties
 from subunits.training.stages import Stage
 
@@ -26,4 +27,4 @@ def recipe(job: Job) -> Candidate:
     fitted = best(
         fit_linear(job, parts, o, math.inf) for o in ([named] if named else ["saturating", "exp"])
     )
-    return simplify(job, parts, tune_penalties(job, fitted))
+    return simplify(job, parts, choose_filters(job, parts, tune_penalties(job, fitted)))

@@ -40,7 +40,7 @@ def recipe(job: Job) -> Candidate:
     )
     possible = [f for f in forms if f[2] != "linear" or (f[0] == 1 and f[1] > 0)]
     fitted = simplest(*(learn_upstream(job, _start(job, parts, glm, *form)) for form in possible))
-    fitted = add_gain(job, parts, tune_penalties(job, fitted), settings.divisive)
+    fitted = add_gain(job, parts, tune_penalties(job, fitted))
     return finish(job, parts, fitted)
 
 

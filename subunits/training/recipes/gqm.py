@@ -6,6 +6,7 @@ from subunits.models import GQM
 from subunits.training.job import Candidate, Job
 from subunits.training.parts import Parts
 from subunits.training.recipes.common import simplify, warm_up
+from subunits.training.recipes.forms import choose_filters
 from subunits.training.selection import best, tune_penalties
 from subunits.training.sizes import grow, prune
 from subunits.training.stages import Stage
@@ -29,4 +30,4 @@ def recipe(job: Job) -> Candidate:
         return best(job.train(start(), stage) for _ in range(job.effort.restarts))
 
     fitted = prune(job, tune_penalties(job, grow(job, fit, fixed=1)), fixed=1)
-    return simplify(job, parts, fitted)
+    return simplify(job, parts, choose_filters(job, parts, fitted))

@@ -39,10 +39,12 @@ class Triggered:
         job.require("filters", ("free", "shared", "separable"))
         job.require("output", ("exp",))
         self.job, self.parts = job, Parts(job, output="exp", free_lags=_MOST_LAGS)
+        # All filters must weigh the same regressors.
+        self.form = job.chosen["filters"] = "free" if self.parts.form == "free" else "shared"
 
     @cached_property
     def probe(self) -> Filters:
-        return self.parts.bank(1).to(self.job.device)
+        return self.parts.bank(1, self.form).to(self.job.device)
 
     def ensemble(self, part: Part) -> Ensemble:
         arguments = (part.rec, part.spans, self.job.reach, self.parts.preprocess, self.probe)

@@ -13,6 +13,7 @@ from subunits.training.job import Candidate, Job
 from subunits.training.parts import Parts
 from subunits.training.preparation import tiles
 from subunits.training.recipes.common import OUTPUT, delayed, finish, simplify, warm_up
+from subunits.training.recipes.forms import choose_filters
 from subunits.training.recipes.glm import fit_linear
 from subunits.training.recipes.gqm import start_quadratic
 from subunits.training.recipes.upstream import (
@@ -42,7 +43,7 @@ def recipe(job: Job) -> Candidate:
     fitted = starts.restart(grow(job, starts.first))
     alternate = job.settings.order == "alternate"
     fitted = prune(job, tune_penalties(job, fitted if alternate else learn_upstream(job, fitted)))
-    fitted = add_gain(job, parts, fitted, job.settings.divisive)
+    fitted = add_gain(job, parts, choose_filters(job, parts, fitted))
     return (
         _alternate(job, simplify(job, parts, fitted)) if alternate else finish(job, parts, fitted)
     )

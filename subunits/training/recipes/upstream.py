@@ -1,5 +1,6 @@
 """Steps that the NIM and the GNM share: learning upstream nonlinearities, and adding a gain."""
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -8,6 +9,7 @@ from torch.nn import functional
 from subunits import layers
 from subunits.errors import InputError
 from subunits.models import NIM, Conv
+from subunits.settings import AUTO
 from subunits.training.data import Part
 from subunits.training.job import Candidate, Job
 from subunits.training.parts import Parts
@@ -49,14 +51,24 @@ def learn_upstream(job: Job, fitted: Candidate, usual: str = "monotone") -> Cand
 
 
 def check_gain(job: Job) -> None:
-    if job.settings.divisive and job.settings.excitatory == 0:
+    if job.settings.named("divisive", 0) and job.settings.excitatory == 0:
         raise InputError("divisive scales the excitation, so it needs excitatory of 1 or more.")
 
 
-def add_gain(job: Job, parts: Parts, fitted: Candidate, count: int) -> Candidate:
+def with_gain(job: Job, fitted: Candidate, attach: Callable[..., None]) -> Candidate:
+    """Train the model after `attach(pools, model, part)`. On `auto`, one pool stays if it helps."""
+    count, plain = job.settings.named("divisive", 1), fitted.choosing(divisive=0)
+    if not count or fitted.choices.get("excitatory") == 0:
+        return plain
+    gained = job.edit(fitted, partial(attach, count), divisive=count)
+    gained = job.train(gained, Stage("gain", length=0.7))
+    return simplest(plain, gained, errors=0.5) if job.settings.divisive == AUTO else gained
+
+
+def add_gain(job: Job, parts: Parts, fitted: Candidate) -> Candidate:
     """Add a divisive pool that starts as weak, delayed copies of the excitatory filters."""
 
-    def attach(model: NIM, _: Part) -> None:
+    def attach(count: int, model: NIM, _: Part) -> None:
         gain = layers.DivisiveGain(
             parts.bank(count), parts.psc_filters(count) if parts.psc else None
         )
@@ -69,6 +81,4 @@ def add_gain(job: Job, parts: Parts, fitted: Candidate, count: int) -> Candidate
             gain.psc.centre_on(torch.linspace(0.2, 0.6, count))
         model.gain = gain
 
-    if not count:
-        return fitted
-    return job.train(job.edit(fitted, attach, divisive=count), Stage("gain", length=0.7))
+    return with_gain(job, fitted, attach)

@@ -1,0 +1,69 @@
+"""Block-bootstrap intervals on held-out scores, and on differences between them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import stats
+from scipy.special import xlogy
+
+from subunits.analysis.scores import log_likelihood
+from subunits.data.recording import Recording, Spans
+from subunits.data.splits import repeat_groups
+
+_BLOCKS = (5, 40)
+_REACHES = 10  # in a block, so that neighbouring blocks are nearly independent
+_DRAWS = 1000
+
+
+class Tally(NamedTuple):
+    """Sums over each block of the scored bins: (blocks, cells)."""
+
+    likelihood: NDArray  # nats
+    spikes: NDArray
+    bins: NDArray
+
+    @classmethod
+    def of(cls, expected: NDArray, counts: NDArray, blocks: NDArray) -> "Tally":
+        columns = (log_likelihood(expected, counts), counts, np.ones_like(counts))
+        sums = [np.stack([np.bincount(blocks, cell) for cell in each.T], 1) for each in columns]
+        return cls(*sums)
+
+    @classmethod
+    def joined(cls, tallies: Sequence["Tally"], axis: int = 0) -> "Tally":
+        return cls(*(np.concatenate(each, axis) for each in zip(*tallies, strict=True)))
+
+    def cell(self, index: int) -> "Tally":
+        return Tally(*(each[:, [index]] for each in self))
+
+    def scores(self, weights: NDArray) -> NDArray:
+        """Bits/spike, as a mean over the cells that fire, for each row of weights on the blocks."""
+        likelihood, spikes, bins = (weights @ each for each in self)
+        constant = xlogy(spikes, spikes / bins.clip(min=1)) - spikes
+        each = (likelihood - constant) / spikes.clip(min=1) / np.log(2)
+        return (each * (spikes > 0)).sum(1) / (spikes > 0).sum(1).clip(min=1)
+
+
+def number_blocks(rec: Recording, spans: Spans, mask: NDArray, reach: int) -> NDArray:
+    """The block of each bin of the mask. Repeats of one stretch of stimulus share a block."""
+    place, before = np.zeros(rec.frames, np.int64), 0
+    for group in repeat_groups(rec, spans):
+        for start, stop in group:
+            place[start:stop] = before + np.arange(stop - start)
+        before += int(group[0, 1] - group[0, 0])
+    distinct, rank = np.unique(place[np.flatnonzero(mask) // rec.upsample], return_inverse=True)
+    count = min(int(np.clip(len(distinct) // (_REACHES * (reach + 1)), *_BLOCKS)), len(distinct))
+    return rank * count // max(len(distinct), 1)
+
+
+def estimate(tally: Tally, less: Tally | None = None) -> tuple[float, list[float]]:
+    """The score, or its lead over another on the same blocks, and a 95% interval."""
+    count = len(tally.spikes)
+    draws = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _DRAWS)
+    weights = np.vstack([np.ones(count), draws])
+    value, *others = tally.scores(weights) - (0 if less is None else less.scores(weights))
+    # Student's t, since the blocks are few.
+    freedom = max(count - 1, 1)
+    margin = stats.t.isf(0.025, freedom) * np.std(others) * (count / freedom) ** 0.5
+    return float(value), [float(value - margin), float(value + margin)]

@@ -1,0 +1,142 @@
+"""Cross-validation, and the ranking of several models on the same folds."""
+
+import copy
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from subunits.analysis.bootstrap import Tally, estimate, number_blocks
+from subunits.api import Fit, Run, prepare
+from subunits.data import splits
+from subunits.data.recording import Recording, Split
+from subunits.errors import InputError, SubunitsWarning
+from subunits.models import Model, SeparateCells
+from subunits.settings import RULES
+from subunits.training.data import Part
+from subunits.training.scoring import Metrics, score
+
+_VALIDATION = 0.18  # of a fold's training data
+
+
+@dataclass
+class CrossValidation:
+    """A model's fit on each fold, and its score over all the held-out folds together."""
+
+    fits: list[Fit]
+    metrics: Metrics  # bits_per_spike, interval, spikes and bins
+
+
+@dataclass
+class Comparison:
+    """`ranking` has a row for each model, the best first. `fits` has its fit on each fold."""
+
+    ranking: list[Metrics]
+    fits: dict[str, list[Fit]]
+
+    @property
+    def verdict(self) -> str:
+        first, *others = self.ranking
+        tied = [row["model"] for row in others if not row["distinguishable"]]
+        if tied:
+            return f"The data cannot tell {first['model']} from {' or '.join(tied)}."
+        if not others:
+            return f"{first['model']} scores {first['bits_per_spike']:.4f} bits/spike."
+        return f"{first['model']} is the best, by {others[0]['behind']:.4f} bits/spike."
+
+    def __repr__(self) -> str:
+        scores = ", ".join(f"{row['model']} {row['bits_per_spike']:.3f}" for row in self.ranking)
+        return f"Comparison({scores} bits/spike. {self.verdict})"
+
+
+def cross_validate(
+    model: str | Model | SeparateCells, rec: Recording, *, k: int = 5, **settings: Any
+) -> CrossValidation:
+    """Hold out each of k folds in turn. Every choice is made again inside each fold."""
+    fits = _fit_folds(_prepare(model, settings), rec, _folds(rec, k, settings))
+    return CrossValidation(fits, score(_tallies([fits], rec)[0]))
+
+
+def compare(
+    models: Sequence[str] | Mapping[str, Mapping[str, Any]],
+    rec: Recording,
+    *,
+    k: int = 5,
+    **settings: Any,
+) -> Comparison:
+    """Cross-validate several models on the same folds and bins, and rank them.
+
+    `models` lists names, or maps labels to settings with the name under "model", as in
+    {"two": {"model": "nim", "excitatory": 2}}. `settings` apply to all.
+    """
+    named = models if isinstance(models, Mapping) else {name: {} for name in models}
+    if isinstance(models, str) or not named or len(named) < len(models):
+        raise InputError(f"models must list different models, such as [glm,nim], not {models!r}.")
+    runs = {}
+    for label, own in named.items():
+        merged = settings | dict(own)
+        runs[label] = _prepare(merged.pop("model", label), merged)
+    folds = _folds(rec, k, settings)
+    fits = {label: _fit_folds(run, rec, folds) for label, run in runs.items()}
+    tallies = dict(zip(fits, _tallies(list(fits.values()), rec), strict=True))
+    rows = [{"model": label, **score(tally)} for label, tally in tallies.items()]
+    rows.sort(key=lambda row: -row["bits_per_spike"])
+    for row in rows:
+        behind, interval = estimate(tallies[rows[0]["model"]], tallies[row["model"]])
+        row |= {"behind": behind, "behind_interval": interval, "distinguishable": interval[0] > 0}
+    return Comparison(rows, fits)
+
+
+def _prepare(model: Any, settings: dict[str, Any]) -> Run:
+    if "test" in settings:
+        raise InputError("Each fold is the test set in turn, so there is no test=. Set k.")
+    own = {key: value for key, value in settings.items() if key != "val"}
+    trainer = own.pop("trainer", "auto")
+    return prepare(model, {"resamples": 0} | own, trainer)
+
+
+def _folds(rec: Recording, k: int, settings: dict[str, Any]) -> list[Split]:
+    if not isinstance(rec, Recording):
+        raise InputError(f"Give the data as a subunits.Recording, not {type(rec).__name__}.")
+    val = RULES["val"].check("val", settings.get("val", "auto"))
+    made = [
+        Split(*splits.validation(rec, rest, _VALIDATION if val == "auto" else val), test)
+        for rest, test in splits.folds(rec, rec.trials, RULES["k"].check("k", k))
+    ]
+    if not all(len(part) for split in made for part in split) or not rec.counts.any():
+        raise InputError(f"The recording has too few spikes or trials for {k} folds. Lower k.")
+    return made
+
+
+def _fit_folds(run: Run, rec: Recording, folds: list[Split]) -> list[Fit]:
+    fits = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SubunitsWarning)
+        for split in folds:
+            own = copy.copy(rec)
+            own.split = split
+            fits.append(run.fit(own))
+    for message in dict.fromkeys(text for fit in fits for text in fit.metrics["warnings"]):
+        warnings.warn(f"{fits[0].metrics['model']}: {message}", SubunitsWarning, stacklevel=3)
+    return fits
+
+
+def _tallies(fits: list[list[Fit]], rec: Recording) -> list[Tally]:
+    """For each model, over the held-out bins that all of the models can predict."""
+    by_fold = []
+    for fold in zip(*fits, strict=True):
+        each = [list(f.model) if isinstance(f.model, SeparateCells) else [f.model] for f in fold]
+        reach = max(model.reach for models in each for model in models)
+        metrics = fold[0].metrics
+        test = next(
+            m["split"]["test"] for m in [metrics, *metrics.get("cells", [])] if "split" in m
+        )
+        part = Part(rec, np.array(test), reach)
+        blocks = number_blocks(rec, part.spans, part.mask, reach)
+        held_out = rec.excerpt(part.spans)
+        scored = part.mask[np.repeat(rec.frame_mask(part.spans), rec.upsample)]
+        rates = [fit.model.predict(held_out)[scored] * rec.bin_width for fit in fold]
+        by_fold.append([Tally.of(rate, part.counts, blocks) for rate in rates])
+    return [Tally.joined(tallies) for tallies in zip(*by_fold, strict=True)]

@@ -1,0 +1,84 @@
+"""How sure a fit is of each subunit: refits on halves of the data, and the score without it."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from subunits.analysis.bootstrap import estimate
+from subunits.analysis.matching import match_filters
+from subunits.data.recording import Spans
+from subunits.data.splits import hold_out
+from subunits.errors import InputError
+from subunits.models import Model
+from subunits.training.data import Fold, Part
+from subunits.training.job import Candidate, Job
+from subunits.training.scoring import Metrics
+
+_STRETCHES = 8  # that are dealt into two halves
+_STABLE = 0.8  # the least cosine with a refit
+
+
+def resample(job: Job, winner: Candidate, model: Model, spans: Spans) -> list[Model]:
+    """Refits on pairs of complementary halves. None if no stage would move the filters."""
+    names = dict(model.named_parameters()).keys() - {*model.fixed, *job.frozen}
+    shaping = [n for n in names if n.startswith(("bank.", "form.")) and n.endswith("weight")]
+    if not any(stage.frees(name) for stage in winner.refit for name in shaping):
+        return []
+    light = job.is_light(model)
+    count = job.settings.named("resamples", job.effort.resamples // (1 if light else 2))
+    stage = replace(winner.refit[0], name="resample", precision=1, length=0.15 if light else 0.1)
+    refits = []
+    for _ in range(-(-count // 2)):
+        dealt = torch.randperm(_STRETCHES)[: _STRETCHES // 2, None].numpy()
+        for half in hold_out(job.rec, spans, (dealt + np.arange(2)) / _STRETCHES):
+            try:
+                fold = Fold(job.part(half, "training"), None)
+            except InputError:  # too few data to halve
+                return []
+            refits.append(job.copy(model))
+            job.run(refits[-1], fold, [stage], winner.strengths)
+    return refits
+
+
+def filter_errors(model: Model, refits: list[Model]) -> NDArray | None:
+    """The standard error of each entry of `filters()`, apart from that of a filter's size.
+
+    Estimates from halves of the data scatter about that from all by its own standard error.
+    """
+    if not refits:
+        return None
+    whole = model.filters()
+    flat, squares = whole.reshape(len(whole), -1), np.zeros(whole.shape)
+    for refit in refits:
+        other = refit.filters()
+        other = other[match_filters(whole, other, signed=False)[0]].reshape(flat.shape)
+        sizes = np.linalg.norm(flat, axis=1) / np.linalg.norm(other, axis=1).clip(min=1e-30)
+        sizes *= np.where((flat * other).sum(1) < 0, -1, 1)
+        squares += np.square(other * sizes[:, None] - flat).reshape(whole.shape)
+    return np.sqrt(squares / len(refits))
+
+
+def judge_subunits(model: Model, refits: list[Model], train: Part, test: Part) -> list[Metrics]:
+    """A subunit is stable if refits find it again, and held-out spikes are worse off without it.
+
+    The second matters: a pattern fitted to noise is in both halves of the data that it came from.
+    """
+    own, found = model.distinct_filters(), []
+    cosines = [match_filters(own, refit.distinct_filters(), False)[1] for refit in refits]
+    whole = test.tally(model)
+    for index in range(len(own)):
+        stability = float(np.mean([each[index] for each in cosines])) if refits else None
+        lost, interval, stable = None, None, None
+        if test.spikes:
+            lesioned = model.without(index)
+            train.calibrate(lesioned)
+            lost, interval = estimate(whole, test.tally(lesioned))
+            # Raising a useless model's score does not make a subunit real.
+            useful = interval[0] > 0 and estimate(whole)[1][0] > 0
+            stable = useful and (None if stability is None else stability >= _STABLE)
+        found.append(
+            {"stability": stability, "score_lost": lost, "interval": interval, "stable": stable}
+        )
+    return found

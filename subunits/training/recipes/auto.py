@@ -1,0 +1,75 @@
+"""Fit each family that suits the data, and keep the one that validates best."""
+
+from collections.abc import Iterator
+
+from subunits.errors import InputError
+from subunits.settings import AUTO, Settings, defaults, options, unknown
+from subunits.training.contest import Entry, on_common_bins
+from subunits.training.flags import count_parameters
+from subunits.training.job import Candidate, Job
+from subunits.training.recipes import find_recipe
+from subunits.training.selection import best, simplest
+
+_FINE_BIN = 0.005  # s
+_FINE_LAGS = 30  # bins in the window, with which excitation and suppression can be told apart
+_LEAST_POSITIONS = 6  # along an axis, for shared kernels
+_QUADRATIC = 0.5  # a GLM with less than this share of the best score misses squared terms
+
+
+def recipe(job: Job) -> Candidate:
+    entries: dict[str, Entry] = {}
+    skipped: dict[str, str] = {}
+    for name in _families(job, entries):
+        try:
+            settings = _settings(job, name)
+            if entries:  # every family is judged on the same folds
+                settings["folds"] = len(next(iter(entries.values())).job.folds)
+            entries[name] = Entry.run(find_recipe(name), job, settings)
+        except InputError as error:
+            skipped[name] = str(error)
+        else:
+            entries[name].release()
+    if not entries:
+        raise InputError(next(iter(skipped.values())))
+
+    scored = dict(zip(entries, on_common_bins(list(entries.values())), strict=True))
+    winner = simplest(*sorted(scored.values(), key=lambda c: count_parameters(c.model)), errors=0.5)
+    for name, candidate in sorted(scored.items(), key=lambda item: -item[1].score):
+        lead, error = winner.lead_over(candidate)
+        job.families.append({"model": name, "val": candidate.score, "behind": lead, "error": error})
+    job.families += [{"model": name, "skipped": reason} for name, reason in skipped.items()]
+    return next(entries[name] for name in scored if scored[name] is winner).win(job)
+
+
+def _settings(job: Job, family: str) -> Settings:
+    """The family's defaults, under whatever the user named."""
+    own, usual = defaults("model", family), defaults("model", "auto")
+    named = {k: v for k, v in job.settings.items() if v != usual[k] or k == "divisive"}
+    for key in named.keys() - own.keys() - {"families"}:
+        if named[key] not in (AUTO, 0):
+            raise InputError(f"{family} has no setting {key}.")
+    return Settings({key: named.get(key, value) for key, value in own.items()})
+
+
+def _families(job: Job, entries: dict[str, Entry]) -> Iterator[str]:
+    """Those worth a fit, given the fits so far."""
+    if job.settings.families != AUTO:
+        known = [name for name in options("model") if name != "auto"]
+        if wrong := [name for name in job.settings.families or [""] if name not in known]:
+            raise unknown("family", wrong[0], known)
+        yield from job.settings.families
+        return
+    yield from ("glm", "nim")
+    if not entries:
+        return
+    first = next(iter(entries.values())).candidate.model
+    top = best(entry.candidate for entry in entries.values())
+    if max(first.preprocess.shape, default=0) >= _LEAST_POSITIONS:
+        yield "conv"
+    quadratic = "glm" not in entries or entries["glm"].candidate.score < _QUADRATIC * top.score
+    if quadratic or not top.beats_a_constant():
+        yield "gqm"
+        if job.is_light(top.model) or not job.rec.space:
+            yield "energy"
+    if job.rec.bin_width <= _FINE_BIN and first.bank.basis.lags >= _FINE_LAGS:
+        yield from ("gnm", "cbsm")
