@@ -11,6 +11,7 @@ defaults:
 
 out: runs/${now:%Y-%m-%d_%H-%M-%S}  # the run's folder; in a sweep, the folder of the runs' folders
 progress: true
+export: null     # mat or npz: also write filters, nonlinearities and predictions
 init_from: null  # a run to fine-tune
 repeat: null     # a run whose winning fit to make again, without the search
 
@@ -20,6 +21,7 @@ hydra:
   output_subdir: null
   sweep: {dir: "${out}", subdir: .}
   job: {chdir: false}
+  callbacks: {summary: {_target_: subunits.cli.sweep.Summary}}
   help:
     app_name: subunits-train
     template: |

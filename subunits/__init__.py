@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from subunits import analysis, datasets, layers, models
     from subunits.analysis.simulation import simulate
-    from subunits.api import Fit, fit
+    from subunits.api import fit
     from subunits.comparison import Comparison, CrossValidation, compare, cross_validate
     from subunits.data.files import read
     from subunits.data.recording import Recording, Split
-    from subunits.errors import InputError, SubunitsWarning
+    from subunits.errors import InputError, Interrupted, SubunitsWarning
+    from subunits.report import plots
+    from subunits.runs import Fit
     from subunits.storage import load
     from subunits.training.conductance import fit_conductances
     from subunits.training.trial_gains import fit_trial_gains
@@ -20,6 +22,7 @@ __all__ = [
     "CrossValidation",
     "Fit",
     "InputError",
+    "Interrupted",
     "Recording",
     "Split",
     "SubunitsWarning",
@@ -33,19 +36,21 @@ __all__ = [
     "layers",
     "load",
     "models",
+    "plots",
     "read",
     "simulate",
 ]
 
 # Names load on first use: torch and Lightning take seconds to import.
 _HOMES = {
-    "Fit": "api",
+    "Fit": "runs",
     "fit": "api",
     **dict.fromkeys(["Comparison", "CrossValidation", "compare", "cross_validate"], "comparison"),
     "read": "data.files",
     "Recording": "data.recording",
     "Split": "data.recording",
     "InputError": "errors",
+    "Interrupted": "errors",
     "SubunitsWarning": "errors",
     "load": "storage",
     "simulate": "analysis.simulation",
@@ -58,7 +63,7 @@ def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(importlib.import_module(f"subunits.{_HOMES[name]}"), name)
     if name in __all__:
-        return importlib.import_module(f"subunits.{name}")
+        return importlib.import_module(f"subunits.{'report.' * (name == 'plots')}{name}")
     raise AttributeError(f"module 'subunits' has no attribute {name!r}")
 
 

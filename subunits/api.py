@@ -1,77 +1,37 @@
-"""`su.fit`, and the run folder that it and the command line write."""
+"""`su.fit`: from a model's name and a recording to a Fit, and to its folder."""
 
-import json
-import os
-import re
-import tempfile
+import hashlib
+import shutil
 import time
 import warnings
+from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from numpy.typing import NDArray
-from omegaconf import OmegaConf
+import numpy as np
+import safetensors.torch
+import torch
 
 from subunits import storage
 from subunits.data.recording import Recording
-from subunits.errors import InputError, SubunitsWarning
+from subunits.errors import InputError, Interrupted, SubunitsWarning
 from subunits.kernels.runtime import warm_allocator
 from subunits.models import Model, SeparateCells
+from subunits.records import FORMAT_VERSION, METRICS_FILE
 from subunits.report.monitors import Checkpoints, Progress, TensorBoard
+from subunits.runs import Fit, PathLike, claim
 from subunits.settings import Settings, defaults, override
 from subunits.training import fitting
 from subunits.training.context import Context
+from subunits.training.journal import Journal
 from subunits.training.monitor import Monitor
 from subunits.training.recipes import Recipe, find_recipe
 from subunits.training.recipes.module import continue_from, with_new_cells
-from subunits.training.stages import pick_device
+from subunits.training.team import assemble, pick_device
 
-_NUMBERS = re.compile(r"\[\n[-+.,e\d\s]+\]")  # a list of numbers, which reads best on one line
-PathLike = str | os.PathLike[str]
-
-
-@dataclass
-class Fit:
-    """A fitted model, its scores as in metrics.json, and the settings that made it."""
-
-    model: Model | SeparateCells
-    metrics: dict[str, Any]
-    config: dict[str, Any]
-    filter_errors: NDArray | None = None  # standard errors of `model.filters()`
-
-    def save(self, path: PathLike, overwrite: bool = False) -> None:
-        """Write config.yaml, model.safetensors and metrics.json into a folder."""
-        folder = claim(path, overwrite)
-        storage.save_model(self.model, folder / storage.MODEL_FILE)
-        storage.write_atomically(folder / "config.yaml", OmegaConf.to_yaml(self.config))
-        metrics = _NUMBERS.sub(
-            lambda found: "".join(found[0].split()),
-            json.dumps(self.metrics, indent=1, allow_nan=False),
-        )
-        storage.write_atomically(folder / "metrics.json", metrics + "\n")
-
-    def __repr__(self) -> str:
-        scores = {part: self.metrics[part]["bits_per_spike"] for part in fitting.PARTS}
-        text = ", ".join(f"{part} {s:.3f}" for part, s in scores.items() if s is not None)
-        return f"Fit({type(self.model).__name__}: {text} bits/spike)"
-
-
-def claim(path: PathLike, overwrite: bool) -> Path:
-    """Make sure that a run can be written there, without replacing one unasked."""
-    folder = Path(path).expanduser()
-    if not overwrite and any((folder / n).exists() for n in (storage.MODEL_FILE, "metrics.json")):
-        raise InputError(
-            f"{folder} already holds a finished run. Choose another folder, or set overwrite=true."
-        )
-    existing = next(p for p in (folder, *folder.absolute().parents) if p.exists())
-    try:
-        tempfile.TemporaryFile(dir=existing).close()
-    except OSError as error:
-        raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another.") from None
-    return folder
+_STAGES = Path("checkpoints", "stages")  # kept only until the run has finished
 
 
 def fit(
@@ -79,26 +39,17 @@ def fit(
     rec: Recording,
     *,
     out: PathLike | None = None,
-    trainer: str = "auto",
+    trainer: str | Mapping[str, Any] = "auto",
     progress: bool = False,
     **settings: Any,
 ) -> Fit:
     """Fit a model, named or given as a module, and score it on held-out data.
 
     A module is copied, and training continues from its parameters. `settings` are the command
-    line's `model.` keys, and `seed`, `val`, `test` and `overwrite`. With `out`, the run's folder
-    is written too, with TensorBoard events and checkpoints.
+    line's `model.` keys, and `seed`, `val`, `test`, `overwrite` and `resume`. With `out`, the run's
+    folder is written too. `trainer` is a name, or a dictionary of the `trainer.` keys.
     """
-    return prepare(model, settings, trainer, out).fit(rec, progress)
-
-
-def prepare(
-    model: Any, settings: dict[str, Any], trainer: str, out: PathLike | None = None
-) -> "Run":
-    """A run from `su.fit`'s arguments, in which the run's keys stand among the model's."""
-    run = {key: settings[key] for key in defaults("shared/run").keys() & settings.keys()}
-    own = {key: value for key, value in settings.items() if key not in run}
-    return Run(model, own, run, defaults("trainer", trainer), out)
+    return Run(model, settings, trainer, out).fit(rec, progress)
 
 
 class Run:
@@ -107,54 +58,128 @@ class Run:
     def __init__(
         self,
         model: str | Model | SeparateCells,
-        settings: dict[str, Any],
-        run: dict[str, Any],
-        trainer: Settings,
-        out: PathLike | None,
+        settings: Mapping[str, Any],
+        trainer: str | Mapping[str, Any] = "auto",
+        out: PathLike | None = None,
     ) -> None:
         if not isinstance(model, str | Model | SeparateCells):
             raise InputError(
                 f"model must be a name or a subunits.models.Model, not {type(model).__name__}."
             )
-        self.model, self.trainer = model, trainer
-        tuning = Settings(defaults("shared/fitting") | defaults("shared/tuning"))
-        base = defaults("model", model) if isinstance(model, str) else tuning
-        self.settings = override(base, settings, model if isinstance(model, str) else "fine-tuning")
-        self.run = override(defaults("shared/run"), run, "run")
-        self.device = pick_device(trainer)
-        self.folder = None if out is None else claim(out, self.run.overwrite)
+        self.model, usual = model, defaults("shared/run")
+        self.run = override(usual, {k: v for k, v in settings.items() if k in usual}, "run")
+        own = {key: value for key, value in settings.items() if key not in usual}
+        if isinstance(model, str):
+            self.settings = override(defaults("model", model), own, model)
+        else:
+            tuning = Settings(defaults("shared/fitting") | defaults("shared/tuning"))
+            self.settings = override(tuning, own, "fine-tuning")
+        given = defaults("trainer", trainer) if isinstance(trainer, str) else trainer
+        self.trainer = override(defaults("shared/trainer"), given, "trainer")
+        pick_device(self.trainer)
+        if self.run.resume and out is None:
+            raise InputError("resume needs out, the folder of the run to continue.")
+        self.folder = None if out is None else claim(out, self.run.overwrite or self.run.resume)
 
     def fit(
-        self, rec: Recording, progress: bool = False, config: dict[str, Any] | None = None
+        self,
+        rec: Recording,
+        progress: bool = False,
+        config: Mapping[str, Any] | None = None,
+        command: str | None = None,
     ) -> Fit:
         if not isinstance(rec, Recording):
             raise InputError(f"Give the data as a subunits.Recording, not {type(rec).__name__}.")
+        identity = self._identity(rec)
+        if self.folder and self.run.resume and (self.folder / METRICS_FILE).exists():
+            finished = Fit.load(self.folder)
+            self._require_same(finished.metrics.get("identity"), identity)
+            return finished
         began = time.perf_counter()
-        warm_allocator()
         with ExitStack() as stack:
             caught = stack.enter_context(warnings.catch_warnings(record=True))
             warnings.simplefilter("always", SubunitsWarning)
-            monitors: list[Monitor] = [Progress(rec.cells)] if progress else []
-            if self.folder:
-                monitors += [TensorBoard(self.folder), Checkpoints(self.folder / "checkpoints")]
-            for monitor in monitors:
-                stack.callback(monitor.close)
-            model, scores, errors = self._fit(rec, Context(self.device, monitors))
-        for warning in caught:
+            context = self._open(stack, rec, identity, progress)
+            try:
+                model, scores, errors = self._fit(rec, context)
+            except KeyboardInterrupt:
+                raise Interrupted(context.best and context.best.cpu()) from None
+        for warning in caught if not context.team.rank else ():
             warnings.warn(warning.message, stacklevel=3)
 
         metrics = {
-            "format_version": storage.FORMAT_VERSION,
+            "format_version": FORMAT_VERSION,
             "model": self.settings.get("name", type(model).__name__),
-            "data": {"name": rec.name, "simulated": rec.simulated, "summary": repr(rec)},
+            "data": {
+                "name": rec.name,
+                "simulated": rec.simulated,
+                "summary": repr(rec),
+                "cells": rec.cell_names,
+            },
+            "command": command or self._as_python(),
+            "identity": identity,
             "fit_seconds": time.perf_counter() - began,
             "warnings": [str(w.message) for w in caught if w.category is SubunitsWarning],
         }
         used = {**self.run, "model": dict(self.settings), "trainer": dict(self.trainer)}
-        result = Fit(model, metrics | scores, used | (config or {}), errors)
-        if self.folder:
+        result = Fit(model, metrics | scores, {**used, **(config or {})}, errors, rec)
+        if self.folder and not context.team.rank:
             result.save(self.folder, overwrite=True)
+            shutil.rmtree(self.folder / _STAGES, ignore_errors=True)
         return result
+
+    def _open(self, stack: ExitStack, rec: Recording, identity: str, progress: bool) -> Context:
+        warm_allocator()
+        marker = self.folder and self.folder / _STAGES / "identity"
+        if marker and self.run.resume and marker.is_file():
+            self._require_same(marker.read_text(errors="replace"), identity)
+        elif self.folder:
+            claim(self.folder, self.run.overwrite)
+        team = assemble(self.trainer)
+        stack.callback(torch.set_num_threads, torch.get_num_threads())
+        torch.set_num_threads(self.trainer.named("threads", torch.get_num_threads()))
+        leads = team.rank == 0
+        monitors: list[Monitor] = [Progress(rec.cells)] if progress and leads else []
+        if self.folder and marker and leads:
+            if not self.run.resume:
+                shutil.rmtree(marker.parent, ignore_errors=True)
+            storage.write_atomically(marker, identity)
+            monitors += [TensorBoard(self.folder), Checkpoints(self.folder / "checkpoints")]
+        for monitor in monitors:
+            stack.callback(monitor.close)
+        return Context(team, monitors, marker and Journal(marker.parent, self.run.resume, leads))
+
+    def _identity(self, rec: Recording) -> str:
+        """A digest of the settings and the data. Of a long stimulus it reads only a sample."""
+        told = (sorted(self.settings.items()), self.run.seed, self.run.val, self.run.test, rec.dt)
+        digest = hashlib.sha256(repr(told).encode())
+        sample = rec.stimulus[np.linspace(0, rec.frames - 1, 16).astype(int)]
+        for array in (
+            sample,
+            rec.counts,
+            rec.valid,
+            rec.trials,
+            rec.covariates,
+            *(rec.split or ()),
+        ):
+            digest.update(np.ascontiguousarray(array).tobytes())
+        if not isinstance(self.model, str):
+            digest.update(safetensors.torch.save(storage.state_of(self.model)))
+        return digest.hexdigest()[:16]
+
+    def _require_same(self, found: Any, identity: str) -> None:
+        if found != identity:
+            raise InputError(
+                f"{self.folder} holds a run with other settings or data, so it cannot be resumed. "
+                "Repeat its command, or choose another folder."
+            )
+
+    def _as_python(self) -> str:
+        named = isinstance(self.model, str)
+        usual = defaults("shared/run") | defaults("shared/fitting") | defaults("shared/tuning")
+        usual |= defaults("model", self.model) if isinstance(self.model, str) else {}
+        given = [f"{k}={v!r}" for k, v in (self.settings | self.run).items() if v != usual[k]]
+        return f"su.fit({', '.join([repr(self.model) if named else 'model', 'rec', *given])})"
 
     def _fit(self, rec: Recording, context: Context) -> fitting.Outcome:
         if isinstance(self.model, str):

@@ -1,6 +1,7 @@
 """Cross-validation, and the ranking of several models on the same folds."""
 
 import copy
+import json
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,12 +10,15 @@ from typing import Any
 import numpy as np
 
 from subunits.analysis.bootstrap import Tally, estimate, number_blocks
-from subunits.api import Fit, Run, prepare
+from subunits.api import Run
 from subunits.data import splits
 from subunits.data.recording import Recording, Split
 from subunits.errors import InputError, SubunitsWarning
 from subunits.models import Model, SeparateCells
+from subunits.records import FORMAT_VERSION
+from subunits.runs import Fit, PathLike, claim
 from subunits.settings import RULES
+from subunits.storage import write_atomically
 from subunits.training.data import Part
 from subunits.training.scoring import Metrics, score
 
@@ -45,6 +49,21 @@ class Comparison:
         if not others:
             return f"{first['model']} scores {first['bits_per_spike']:.4f} bits/spike."
         return f"{first['model']} is the best, by {others[0]['behind']:.4f} bits/spike."
+
+    def save(self, path: PathLike, overwrite: bool = False) -> None:
+        """Write the ranking into a folder, as metrics.json and report.html."""
+        from subunits.report.html import comparison_report  # Matplotlib is slow to import
+
+        folder, first = claim(path, overwrite), next(iter(self.fits.values()))
+        metrics = {
+            "format_version": FORMAT_VERSION,
+            "data": first[0].metrics["data"],
+            "folds": len(first),
+            "verdict": self.verdict,
+            "ranking": self.ranking,
+        }
+        write_atomically(folder / "report.html", comparison_report(metrics))
+        write_atomically(folder / "metrics.json", json.dumps(metrics, indent=1) + "\n")
 
     def __repr__(self) -> str:
         scores = ", ".join(f"{row['model']} {row['bits_per_spike']:.3f}" for row in self.ranking)
@@ -94,7 +113,7 @@ def _prepare(model: Any, settings: dict[str, Any]) -> Run:
         raise InputError("Each fold is the test set in turn, so there is no test=. Set k.")
     own = {key: value for key, value in settings.items() if key != "val"}
     trainer = own.pop("trainer", "auto")
-    return prepare(model, {"resamples": 0} | own, trainer)
+    return Run(model, {"resamples": 0} | own, trainer)
 
 
 def _folds(rec: Recording, k: int, settings: dict[str, Any]) -> list[Split]:

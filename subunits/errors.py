@@ -13,3 +13,11 @@ class SubunitsWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, SubunitsWarning, stacklevel=3)
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a fit. `model` is the best one so far, or None."""
+
+    def __init__(self, model: object) -> None:
+        super().__init__()
+        self.model = model

@@ -48,7 +48,7 @@ class Rule:
         raise InputError(f"{key} must be {self}, but it is {value!r}.")
 
     def __str__(self) -> str:
-        options = [str(word).lower() for word in self.words]
+        options = ["null" if word is None else str(word).lower() for word in self.words]
         if self.number:
             limits = f"above {self.least:g}" if self.above else f"from {self.least:g}"
             limits += f" to {self.most:g}" if self.most < math.inf else "" if self.above else " up"
@@ -77,13 +77,13 @@ RULES: dict[str, Rule] = {
     "seed": Rule(int, 0, 2**32 - 1),
     "val": Rule(float, 0, 0.9, words=(AUTO,), above=True),
     "test": _SHARE,
-    "duration": Rule(float, above=True, words=(None,)),
-    "freedom": Rule(float, above=True, words=(None,)),
-    "repeats": Rule(int, 1, words=(None,)),
-    "adaptation": Rule(float, 0, 1, words=(None,)),
-    "contrast": Rule(float, above=True, words=(None,)),
-    "resolution": choice("coarse", "cone", None),
     "overwrite": _FLAG,
+    "resume": _FLAG,
+    "accelerator": choice(AUTO, "cpu", "gpu"),
+    "export": choice(None, "mat", "npz"),
+    "nodes": Rule(int, 1),
+    "devices": _SIZE,
+    "threads": _SIZE,
     "progress": _FLAG,
     "window": Rule(float, above=True, words=(AUTO,)),
     "history": _AMOUNT,
@@ -133,7 +133,6 @@ RULES: dict[str, Rule] = {
     "rank": _SIZE,
     "bumps": _SIZE,
     "dimensions": Rule(int, 1, 2, words=(AUTO,)),
-    "size": Rule(int, 2, words=(None,)),
     "shifts": Rule(int, 3),
     "ridge_kernel": _AMOUNT,
     "smooth_link": _AMOUNT,
@@ -152,6 +151,29 @@ RULES: dict[str, Rule] = {
         ["smooth_time", "smooth_space", "l1", "lnl1", "ridge", "smooth_upstream", "smooth_history"],
         _AMOUNT,
     ),
+}
+
+_POSITIVE = Rule(float, above=True, words=(None,))
+_TIMES = Rule(int, 1, words=(None,))
+_UNIT = choice(None, "s", "ms", "us", "µs", "samples")
+
+DATA_RULES: dict[str, Rule] = {
+    "seed": RULES["seed"],
+    **dict.fromkeys(["duration", "freedom", "contrast", "step"], _POSITIVE),
+    **dict.fromkeys(["repeats", "downsample", "downsample_time", "bands"], _TIMES),
+    "adaptation": Rule(float, 0, 1, words=(None,)),
+    "resolution": choice("coarse", "cone", None),
+    "size": Rule(int, 2, words=(None,)),
+    "time_unit": _UNIT,
+    "frame_time_unit": _UNIT,
+    "time_axis": choice(None, "first", "last"),
+    "spike_lists": choice(None, "cells", "trials"),
+    "trial_separator": Rule(float, -math.inf, words=(None,)),
+    "trim": choice(None, True, False),
+    "delimiter": choice(None, "tab", "space", "comma", "semicolon", "|"),
+    "decimal": choice(None, "point", "comma"),
+    "crop": Rule(words=(None,), listing="[start, stop] for each axis"),
+    "frequencies": Rule(words=(None,), listing="the lowest and the highest"),
 }
 
 
@@ -198,10 +220,10 @@ def defaults(group: str, name: str | None = None) -> Settings:
     return Settings(_read(f"{group}/{name}"))
 
 
-def override(base: Settings, given: Mapping[str, Any], owner: str) -> Settings:
+def override(base: Settings, given: Mapping[str, Any], owner: str, group: str = "") -> Settings:
     """`base` with the given values in place, each checked."""
     for key in given:
         if key not in base:
             raise unknown(f"{owner} setting", key, sorted(base))
-    merged = {**base, **given}
-    return Settings({k: RULES[k].check(k, v) if k in RULES else v for k, v in merged.items()})
+    merged, rules = {**base, **given}, DATA_RULES if group == "data" else RULES
+    return Settings({k: rules[k].check(k, v) if k in rules else v for k, v in merged.items()})

@@ -14,8 +14,8 @@ from torch import nn
 from subunits.errors import InputError
 from subunits.layers.base import Layer
 from subunits.models import Model, SeparateCells
+from subunits.records import FORMAT_VERSION, check_version
 
-FORMAT_VERSION = 1
 MODEL_FILE = "model.safetensors"
 
 
@@ -69,18 +69,20 @@ def _build(value: Any) -> Any:
     return Layer.kinds[value["layer"]](**_build(value["arguments"]))
 
 
+def state_of(model: Layer) -> dict[str, torch.Tensor]:
+    return {name: t.detach().cpu().contiguous().clone() for name, t in model.state_dict().items()}
+
+
 def save_model(model: Layer, path: Path) -> None:
-    tensors = {
-        name: t.detach().cpu().contiguous().clone() for name, t in model.state_dict().items()
-    }
     # One entry, since safetensors writes several in no fixed order.
     header = json.dumps({"format_version": FORMAT_VERSION, "model": describe(model)})
-    write_atomically(path, safetensors.torch.save(tensors, {"subunits": header}))
+    write_atomically(path, safetensors.torch.save(state_of(model), {"subunits": header}))
 
 
 def load(path: str | os.PathLike[str]) -> Model | SeparateCells:
     """The model in a run's folder, or in a .safetensors file, on the CPU."""
-    file = Path(path) / MODEL_FILE if Path(path).is_dir() else Path(path)
+    given = Path(path).expanduser()
+    file = given / MODEL_FILE if given.is_dir() else given
     if not file.is_file():
         raise InputError(f"There is no saved model at {file}. Give the folder of a finished run.")
     try:
@@ -89,11 +91,9 @@ def load(path: str | os.PathLike[str]) -> Model | SeparateCells:
                 raise InputError("it was not saved by this package")
             header = json.loads(saved.metadata()["subunits"])
             tensors = {name: saved.get_tensor(name) for name in list(saved.keys())}
-        if header["format_version"] > FORMAT_VERSION:
-            raise InputError(
-                f"it has format version {header['format_version']}, and this release reads up to "
-                f"{FORMAT_VERSION}. Upgrade subunits"
-            )
+        check_version(header["format_version"])
+        if not all(tensor.isfinite().all() for tensor in tensors.values()):
+            raise InputError("it holds values that are not finite")
         with torch.random.fork_rng(devices=[]):  # new layers start at random
             model = _build(header["model"])
         model.load_state_dict(tensors)

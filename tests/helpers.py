@@ -21,8 +21,8 @@ def like(rec, **changes):
 
 def randomise(model, spread=0.2):
     with torch.no_grad():
-        for parameter in model.parameters():
-            parameter += spread * torch.randn_like(parameter)
+        for name, parameter in model.named_parameters():
+            parameter += spread * torch.randn_like(parameter) * (not name.endswith("scale"))
     return model
 
 

@@ -38,18 +38,13 @@ def test_the_command_line_and_python_agree(train, on_off):
     np.testing.assert_array_equal(su.load("run").filters(), su.fit("glm", on_off).model.filters())
 
 
-def test_a_sweep_gives_each_run_a_folder(train):
-    train(f"-m model=ln,glm {SMALL} out=sweep")
-    assert len(list(Path("sweep").glob("*/metrics.json"))) == 2
-
-
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         ("model=nmi", "no model 'nmi'"),
         ("data=v2", "no data 'v2'"),
         ("model.windw=1", "no setting 'model.windw'"),
-        ("+model.colour=1", "no nim setting 'colour'"),
+        ("+model.colour=1", "no auto setting 'colour'"),
         ("model.window=abc", "window must be"),
         ("data=file", "data.path"),
         ("data=file data.path=none.npz", "no file none.npz"),

@@ -1,12 +1,63 @@
 name: file
-path: null
-# Each names a variable of the file, or gives a number. null looks for a variable of that name.
+path: null         # a list for several stimuli
+spikes_path: null  # where the spikes lie in another file
+
+# Each of these names a variable, or gives its value. null looks for a variable of that name.
 stimulus: null
 counts: null
 spike_times: null
+spike_cells: null
+spike_trials: null
 dt: null
 frame_times: null
 upsample: null
 trial_starts: null
+trial_stimuli: null
 covariates: null
 valid: null
+sampling_rate: null
+time_offset: null
+pixel_size: null
+
+# How to read them. null takes what the file says, or else the one reading that fits.
+time_unit: null
+frame_time_unit: null
+time_axis: null
+spike_lists: null
+trial_separator: null
+repeats: null
+trim: null
+pixel_unit: null
+delimiter: null
+decimal: null
+
+# What to keep.
+cells: null
+labels: null
+crop: null
+downsample: null
+downsample_time: null
+
+# A sound as a spectrogram.
+bands: null
+step: null
+frequencies: null
+
+# A separate test recording: whatever differs from the above.
+test:
+  path: null
+  spikes_path: null
+  stimulus: null
+  counts: null
+  spike_times: null
+  spike_cells: null
+  spike_trials: null
+  frame_times: null
+  trial_starts: null
+  trial_stimuli: null
+  covariates: null
+  valid: null
+  time_offset: null
+  spike_lists: null
+  trial_separator: null
+  repeats: null

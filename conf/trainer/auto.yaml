@@ -1,1 +1,1 @@
-accelerator: auto  # a GPU if there is one
+defaults: [/shared/trainer@_here_, _self_]

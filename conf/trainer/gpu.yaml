@@ -1,1 +1,3 @@
+defaults: [/shared/trainer@_here_, _self_]
+
 accelerator: gpu

@@ -17,7 +17,7 @@ def match_filters(
     a, b = (
         k[:, :lags].reshape(len(k), -1)
         / np.linalg.norm(k.reshape(len(k), -1), axis=1, keepdims=True).clip(min=1e-300)
-        for k in (reference, fitted)
+        for k in (np.asarray(reference, np.float64), np.asarray(fitted, np.float64))
     )
     cosines = a @ b.T if signed else np.abs(a @ b.T)
     rows, columns = linear_sum_assignment(cosines, maximize=True)

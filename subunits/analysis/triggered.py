@@ -15,7 +15,7 @@ from subunits.data.recording import Recording, Spans
 from subunits.errors import InputError
 from subunits.layers import FreeFilters, LagBasis, Preprocess
 from subunits.layers.filters import Filters
-from subunits.models.blocks import read_blocks
+from subunits.models.blocks import Blocks
 
 _CHUNK = 2**22  # values of the lagged stimulus at a time
 _WEAKEST = 1e-4  # of the largest variance: whitening drops weaker directions
@@ -41,8 +41,10 @@ class Ensemble:
         if not self.counts.any():
             raise InputError("No spike follows a whole window of valid frames. Shorten window.")
         self.dimensions = bank.weight[0].numel()
-        blocks = read_blocks(rec, rec.unbroken(spans), preprocess, reach, bank.weight)
-        self.blocks = [(b.inputs.stimulus, np.flatnonzero(b.own & mask[b.bins])) for b in blocks]
+        blocks = Blocks(rec, rec.unbroken(spans), preprocess, reach, bank.weight)
+        self.blocks = blocks if blocks.large else list(blocks)
+        places = map(blocks.place, range(len(blocks)))
+        self.scored = [np.flatnonzero(own & mask[bins]) for bins, own in places]
 
     @torch.no_grad()
     def moments(self, weights: NDArray, second: bool = True) -> tuple[Tensor, Tensor]:
@@ -55,9 +57,9 @@ class Ensemble:
             )
         mean = torch.zeros(self.dimensions, dtype=torch.float64)
         power = mean.new_zeros([self.dimensions * second] * 2)
-        edges = np.cumsum([len(bins) for _, bins in self.blocks])
-        for (stimulus, bins), own in zip(self.blocks, np.split(weights, edges[:-1]), strict=True):
-            used = np.flatnonzero(own)
+        shares = np.split(weights, np.cumsum([len(bins) for bins in self.scored])[:-1])
+        for block, bins, own in zip(self.blocks, self.scored, shares, strict=True):
+            stimulus, used = block.inputs.stimulus, np.flatnonzero(own)
             for some in np.array_split(used, 1 + len(used) * self.dimensions // _CHUNK):
                 x = self.bank.regressors(stimulus, torch.tensor(bins[some], device=stimulus.device))
                 weight = x.new_tensor(own[some])

@@ -5,17 +5,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from subunits import limits
 from subunits.data import checks
 from subunits.errors import InputError, warn
 
 _EDGE = 1e-7  # of a bin: a spike on an edge, but for rounding, belongs to the later bin
 _GAP = 1.5  # frames further apart than this many usual intervals have a gap between them
+_ROUNDING = 1e-3  # of a bin
+_ENOUGH = 10  # spikes, to judge their range by
 _STRAY = 0.05  # the share of spikes that may fall outside the stimulus
 
 
 def frame_durations(frame_times: NDArray) -> tuple[float, NDArray, NDArray]:
     """The usual duration of a frame, each frame's own, and the frames that follow a gap."""
     steps = np.diff(frame_times)
+    if not len(steps):
+        raise InputError("frame_times must give the onsets of two frames or more.")
     if (steps <= 0).any():
         frame = int(np.argmax(steps <= 0)) + 1
         raise InputError(f"frame_times must rise, but frame {frame} is at {frame_times[frame]:g}.")
@@ -32,29 +37,90 @@ def trains(spike_times: Any) -> list[NDArray]:
     return [checks.vector(spike_times, "spike_times")]
 
 
-def bin_spikes(times: NDArray, onsets: NDArray, durations: NDArray, upsample: int) -> NDArray:
-    """Counts in `upsample` equal bins of each frame. Spikes outside every frame are left out."""
+def _place(
+    times: NDArray, onsets: NDArray, durations: NDArray, upsample: float
+) -> tuple[NDArray, NDArray]:
+    """Each time's frame, and how far through it; 1 or more outside every frame."""
     nudged = times + _EDGE * durations.min() / upsample
     frame = np.searchsorted(onsets, nudged, side="right") - 1
-    phase = (nudged - onsets[frame]) / durations[frame]
-    inside = (frame >= 0) & (phase < 1)
-    index = frame[inside] * upsample + (phase[inside] * upsample).astype(np.int64)
-    return np.bincount(index, minlength=len(onsets) * upsample)
+    return frame, np.where(frame < 0, 1, (nudged - onsets[frame]) / durations[frame])
+
+
+def within_frames(times: NDArray, onsets: NDArray, durations: NDArray, upsample: float) -> NDArray:
+    return _place(times, onsets, durations, upsample)[1] < 1
+
+
+def bin_spikes(times: NDArray, onsets: NDArray, durations: NDArray, upsample: int) -> NDArray:
+    """Counts in `upsample` equal bins of each frame. Spikes outside every frame are left out."""
+    frame, phase = _place(times, onsets, durations, upsample)
+    index = frame[phase < 1] * upsample + (phase[phase < 1] * upsample).astype(np.int64)
+    return np.bincount(index, minlength=len(onsets) * upsample).astype(np.int32)
 
 
 def count_spikes(spike_times: Any, onsets: NDArray, durations: NDArray, upsample: int) -> NDArray:
     """(bins, cells) counts, after checking that the times suit the stimulus."""
     cells = trains(spike_times)
-    counts = np.stack([bin_spikes(times, onsets, durations, upsample) for times in cells], 1)
+    limits.require_memory(4 * len(cells) * len(onsets) * upsample, "The binned spikes")
     times = np.concatenate(cells)
-    start, end = onsets[0], onsets[-1] + durations[-1]
-    stray = int(((times < start) | (times >= end)).sum())
-    if stray > max(1, _STRAY * len(times)):
-        raise InputError(
-            f"spike_times run from {times.min():g} to {times.max():g}, but the stimulus runs from "
-            f"{start:g} to {end:g} s, which leaves out {stray} of {len(times)} spikes. Give times "
-            "in seconds, on the stimulus's clock."
-        )
+    _check_range(times, onsets[0], onsets[-1] + durations[-1])
+    counts = np.stack([bin_spikes(times, onsets, durations, upsample) for times in cells], 1)
     if dropped := len(times) - int(counts.sum()):
         warn(f"{dropped} of {len(times)} spikes fall outside the frames and are left out.")
     return counts
+
+
+def _check_range(times: NDArray, start: float, end: float) -> None:
+    if not len(times):
+        return
+    stray = int(((times < start) | (times >= end)).sum())
+    ranges = (
+        f"spike_times run from {times.min():g} to {times.max():g}, but the stimulus runs from "
+        f"{start:g} to {end:g} s"
+    )
+    if stray > max(1, _STRAY * len(times)):
+        remedy = _remedy(times, end - start)
+        raise InputError(f"{ranges}, which leaves out {stray} of {len(times)} spikes. {remedy}")
+    if len(times) >= _ENOUGH and times.max() - start < 2e-3 * (end - start):
+        raise InputError(
+            f"{ranges}, so they fill only its first thousandth. If dt or frame_times are in "
+            "milliseconds, give them in seconds (data.frame_time_unit=ms). If the spike times were "
+            "in seconds already, leave data.time_unit unset."
+        )
+
+
+def _remedy(times: NDArray, duration: float) -> str:
+    ratio = np.ptp(times) / duration
+    for unit, name, size in (("ms", "milliseconds", 1e3), ("us", "microseconds", 1e6)):
+        if size / 30 < ratio < 1.5 * size and not (unit == "us" and ratio < 1e5):
+            return f"If they are in {name}, convert them to seconds or set data.time_unit={unit}."
+    if ratio > 30:
+        return (
+            f"If they are sample indices, at about {ratio:.2g} Hz, convert them to seconds or set "
+            "data.time_unit=samples and data.sampling_rate."
+        )
+    return (
+        "Give times in seconds, on the stimulus's clock: data.time_offset shifts them, and "
+        "data.trim=true drops those from before and after the stimulus."
+    )
+
+
+def _overlap(intervals: NDArray, onsets: NDArray, durations: NDArray, upsample: int) -> NDArray:
+    """The share of each bin that lies inside the intervals (n, 2)."""
+    if not len(intervals):
+        return np.zeros(len(onsets) * upsample)
+    starts, stops = intervals[np.argsort(intervals[:, 0])].T
+    stops = np.maximum.accumulate(stops)
+    starts = np.maximum(starts, np.append(-np.inf, stops[:-1]))
+    total = np.cumsum(stops - starts)
+    knots = np.stack([starts, stops], 1).ravel()
+    inside = np.stack([total - (stops - starts), total], 1).ravel()
+    edges = onsets[:, None] + durations[:, None] * np.linspace(0, 1, upsample + 1)
+    return (np.diff(np.interp(edges, knots, inside)) / np.diff(edges)).ravel()
+
+
+def covered(intervals: NDArray, onsets: NDArray, durations: NDArray, upsample: int) -> NDArray:
+    return _overlap(intervals, onsets, durations, upsample) > 1 - _ROUNDING
+
+
+def touched(intervals: NDArray, onsets: NDArray, durations: NDArray, upsample: int) -> NDArray:
+    return _overlap(intervals, onsets, durations, upsample) > _ROUNDING

@@ -1,6 +1,6 @@
 """Checks on the arrays that a user brings."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from numbers import Real
 from typing import Any
 
@@ -82,16 +82,40 @@ def whole_counts(counts: NDArray) -> NDArray[np.int32]:
     return known.astype(np.int32)
 
 
-def chunks(stimulus: NDArray, start: int, stop: int, least_width: int = 1) -> Iterator[slice]:
+def chunks(stimulus: Any, start: int, stop: int, least_width: int = 1) -> Iterator[slice]:
     """Stretches of frames small enough to copy, were each at least `least_width` values."""
     step = max(1, _CHUNK_VALUES // max(int(np.prod(stimulus.shape[1:])), least_width))
     return (slice(first, min(first + step, stop)) for first in range(start, stop, step))
 
 
-def finite_frames(stimulus: NDArray) -> NDArray[np.bool_]:
+def finite_frames(stimulus: Any) -> NDArray[np.bool_]:
     finite = np.ones(len(stimulus), bool)
     if stimulus.dtype.kind == "f":
         for part in chunks(stimulus, 0, len(stimulus)):
             values = stimulus[part]
             finite[part] = np.isfinite(values).reshape(len(values), -1).all(1)
     return finite
+
+
+def crop(given: Any, space: Sequence[int]) -> list[list[int]]:
+    pairs = [given] if len(space) == 1 and given and isinstance(given[0], int) else given
+    fits = len(pairs) == len(space) and all(
+        isinstance(pair, list)
+        and [type(edge) for edge in pair] == [int, int]
+        and 0 <= pair[0] < pair[1] <= size
+        for pair, size in zip(pairs, space, strict=True)
+    )
+    if not fits:
+        raise InputError(
+            f"crop must be [start, stop] within each axis of frames of shape {tuple(space)}, "
+            f"but it is {given}."
+        )
+    return pairs
+
+
+def one_time_a_frame(frame_times: NDArray, frames: int) -> None:
+    if len(frame_times) != frames:
+        raise InputError(
+            f"frame_times has {len(frame_times)} entries, but the stimulus has {frames} frames. "
+            "Give one onset for each frame shown, and remove frames that were dropped."
+        )

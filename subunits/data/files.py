@@ -1,78 +1,175 @@
-"""A recording from a user's file."""
+"""A recording from a user's files."""
 
 import os
-import zipfile
-import zlib
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from subunits.data import binning, checks, combine
+from subunits.data.movie import Movie, settled
+from subunits.data.options import Source
 from subunits.data.recording import Recording
+from subunits.data.sound import spectrogram
+from subunits.data.spike_lists import Spikes, per_second, pick_cells, read_spikes
+from subunits.data.stimuli import orient
+from subunits.data.trials import Showing, arrange
 from subunits.errors import InputError
+from subunits.settings import Settings, defaults, override
+
+PathLike = str | os.PathLike[str]
 
 
-def read(
-    path: str | os.PathLike[str],
-    *,
-    stimulus: str | None = None,
-    counts: str | None = None,
-    spike_times: str | None = None,
-    dt: float | str | None = None,
-    frame_times: str | None = None,
-    upsample: int | str | None = None,
-    trial_starts: str | list[int] | None = None,
-    covariates: str | None = None,
-    valid: str | None = None,
-) -> Recording:
-    """Read an .npz file. Each argument names the variable for that argument of `Recording`.
+def read(path: PathLike | Sequence[PathLike], **options: Any) -> Recording:
+    """Read a recording. `options` are the `data.` keys of `data=file`, which docs/files.md lists.
 
-    Numbers may be given directly. A variable with the argument's own name is found unasked.
+    Most name a variable or give its value. A variable with the option's own name is found unasked.
     """
-    given = {key: value for key, value in locals().items() if key != "path" and value is not None}
-    file = Path(path).expanduser()
-    if not file.is_file():
-        raise InputError(f"There is no file {file}.")
-    if not zipfile.is_zipfile(file):
-        raise InputError(f"{file} is not a whole .npz file. Save the arrays with numpy.savez.")
-    with np.load(file, allow_pickle=False) as variables:
-        names = _find(given, list(variables), file)
-        arguments: dict[str, Any] = {
-            key: _variable(variables, name, file) if isinstance(name, str) else name
-            for key, name in names.items()
-        }
-    return Recording(**arguments, name=file.name)
+    paths = [str(path)] if isinstance(path, str | os.PathLike) else [*map(str, path)]
+    usual = defaults("data", "file")
+    plain = {k: list(v) if isinstance(v, tuple) else v for k, v in options.items()}
+    settings = override(usual, {**plain, "path": paths}, "data", group="data")
+    rec = _read(settings)
+    test = override(Settings(usual.test), settings.test or {}, "data.test", group="data")
+    named = {key: value for key, value in test.items() if value is not None}
+    if not named:
+        return rec
+    if "counts" in named or "spike_times" in named:
+        named = {"counts": None, "spike_times": None} | named
+    return combine.with_test(rec, _read(Settings(settings | named)))
 
 
-def _find(given: dict[str, Any], present: list[str], file: Path) -> dict[str, Any]:
-    """Add the variables that are found by their own names."""
-    names, holds = dict(given), f"It holds: {', '.join(present) or 'nothing'}."
-    for keys in (["stimulus"], ["counts", "spike_times"], ["dt", "frame_times"]):
-        if not any(key in given for key in keys):
-            found = [key for key in keys if key in present]
-            settings = " or ".join(f"data.{key}" for key in keys)
-            if not found:
-                raise InputError(f"{file} has no {' or '.join(keys)}. {holds} Set {settings}.")
-            if len(found) > 1:
-                raise InputError(f"{file} has both {' and '.join(keys)}. Choose with {settings}.")
-            names[found[0]] = found[0]
-    for key in ("upsample", "trial_starts", "covariates", "valid"):
-        if key in present:
-            names.setdefault(key, key)
-    for key, name in names.items():
-        if isinstance(name, str) and name not in present:
-            raise InputError(f"{file} has no variable {name!r} for {key}. {holds}")
-    return names
+def _read(settings: Settings) -> Recording:
+    source = Source(settings)
+    stored = source.stimuli()
+    upsample = checks.positive(_or(source.value("upsample"), 1), "upsample")
+    dt, frame_times = _clock(source)
+    from_counts = source.choose("counts", "spike_times") == "counts"
+    spikes = source.value("counts") if from_counts else read_spikes(source)
+    plausible = _plausible(source, spikes, dt, frame_times, upsample)
+    pieces = [orient(source, each, plausible) for each in stored]
+    if settings.bands or settings.step:
+        if not (settings.bands and settings.step and dt):
+            raise InputError("A spectrogram needs data.bands, data.step and evenly spaced samples.")
+        sound = (dt, settings.bands, settings.step, settings.frequencies)
+        pieces = [Movie.of(spectrogram(piece[:].squeeze(), *sound)) for piece in pieces]
+        dt = settings.step
+    if isinstance(spikes, Spikes):
+        shown, spikes = arrange(source, pieces, dt, frame_times, spikes)
+        chosen = pick_cells(source, spikes.names)
+        names, response = spikes.names, _times(source, spikes, shown, chosen, upsample)
+    else:
+        shown, names, counts = _counts(source, pieces, dt, frame_times, spikes, upsample)
+        chosen = pick_cells(source, names)
+        response = {"counts": counts[:, chosen]}
+    starts, valid = _trials(source, shown, upsample)
+    size = source.value("pixel_size")
+    rec = Recording(
+        settled(shown.stimulus),
+        **response,
+        dt=shown.dt,
+        frame_times=shown.frame_times,
+        upsample=upsample,  # type: ignore[arg-type]
+        trial_starts=starts,
+        covariates=_by_time(source.value("covariates"), len(shown.stimulus), upsample),
+        valid=valid,
+        pixel_size=None if size is None else size * (settings.downsample or 1),
+        pixel_unit=settings.pixel_unit or "µm",
+        cell_names=[names[cell] for cell in chosen],
+        name=source.files[0].path.name,
+    )
+    return combine.coarsened(rec, settings.downsample_time or 1)
 
 
-def _variable(variables: Any, name: str, file: Path) -> NDArray:
-    try:
-        return variables[name]
-    except (ValueError, OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        if "pickle" in str(error):
-            raise InputError(
-                f"{name} in {file} holds Python objects, which could run code when read. "
-                "Save it as an array of numbers."
-            ) from None
-        raise InputError(f"Cannot read {name} from {file}, which is damaged: {error}.") from None
+def _or(value: Any, otherwise: Any) -> Any:
+    return otherwise if value is None else value
+
+
+def _clock(source: Source) -> tuple[float | None, NDArray | None]:
+    if source.choose("dt", "frame_times") == "dt":
+        dt = source.value("dt")
+        repeated = isinstance(dt, np.ndarray) and dt.size and (dt == dt.flat[0]).all()
+        return checks.positive(dt.flat[0] if repeated else dt, "dt"), None
+    times = checks.vector(source.value("frame_times"), "frame_times")
+    return None, times / per_second(source, "frame_time_unit")
+
+
+def _plausible(
+    source: Source, spikes: Any, dt: float | None, frame_times: NDArray | None, upsample: float
+) -> Callable[[int], bool]:
+    if frame_times is not None:
+        return lambda frames: frames % max(len(frame_times), 1) == 0
+    if isinstance(spikes, Spikes):
+        return lambda frames: (
+            frames * (dt or 0) > 0.9 * spikes.latest or bool(source.setting("trim"))
+        )
+    each = spikes if isinstance(spikes, list) else [spikes]
+    lengths = {max(np.shape(counts), default=1) for counts in each}
+    return lambda frames: frames * upsample in {*lengths, sum(np.size(c) for c in each)}
+
+
+def _by_time(values: Any, frames: int, upsample: float) -> Any:
+    """With time first, where only the other axis has the right length."""
+    right = (frames, frames * upsample)
+    flipped = np.ndim(values) == 2 and len(values) not in right and values.shape[1] in right
+    return values.T if flipped else values
+
+
+def _counts(
+    source: Source, pieces: list[Movie], dt: Any, frame_times: Any, given: Any, upsample: float
+) -> tuple[Showing, list[str], NDArray]:
+    """Columns or lists of counts are cells, unless spike_lists calls them trials."""
+    frames = sum(map(len, pieces))
+    if isinstance(given, list):
+        each = [checks.numeric(counts, "counts").ravel() for counts in given]
+    else:
+        given = _by_time(given, frames, upsample)
+        each = list(checks.columns(given.T if np.shape(given)[:1] == (1,) else given, "counts").T)
+    consecutive = len(each) > 1 and sum(map(len, each)) == frames * upsample
+    if source.setting("spike_lists") == "trials" or (consecutive and isinstance(given, list)):
+        lengths = [int(len(counts) // upsample) for counts in each]
+        shown = Showing.of(
+            source, pieces, dt, frame_times, len(each), lengths if consecutive else None
+        )
+        return shown, ["0"], np.concatenate(each)[:, None]
+    if len(set(map(len, each))) != 1:
+        raise InputError(
+            "The lists of counts differ in length. If trials, set data.spike_lists=trials."
+        )
+    names = source.facts.get("cell_names", [str(n) for n in range(len(each))])
+    return Showing.of(source, pieces, dt, frame_times), names, np.stack(each, 1)
+
+
+def _times(
+    source: Source, spikes: Spikes, shown: Showing, chosen: list[int], upsample: float
+) -> dict[str, Any]:
+    times = [shown.on_one_clock(spikes.times[cell], spikes.by_trial) for cell in chosen]
+    if source.setting("trim"):
+        onsets, durations = shown.frames()
+        times = [t[binning.within_frames(t, onsets, durations, upsample)] for t in times]
+    observed = source.facts.get("observed")
+    return {"spike_times": times, "observed": observed and [observed[cell] for cell in chosen]}
+
+
+def _trials(source: Source, shown: Showing, upsample: float) -> tuple[Any, Any]:
+    """Trial starts and the valid bins, with any intervals that the format itself marks."""
+    frames = len(shown.stimulus)
+    starts, valid = shown.trial_starts, _by_time(source.value("valid"), frames, upsample)
+    trials, invalid = source.facts.get("trials"), source.facts.get("invalid")
+    if (trials is None and invalid is None) or shown.frame_times is None:
+        return starts, valid
+    onsets, durations = shown.frames()
+    usable = np.ones(frames * int(upsample), bool)
+    if trials is not None and len(trials):
+        usable &= binning.covered(trials, onsets, durations, int(upsample))
+        first = np.searchsorted(onsets + durations / 2, trials[:, 0])
+        starts = np.unique(first[first < frames]) if starts is None else starts
+    if invalid is not None:
+        usable &= ~binning.touched(invalid, onsets, durations, int(upsample))
+    if valid is not None:
+        flags = checks.vector(valid, "valid")
+        flags = np.repeat(flags, int(upsample)) if len(flags) == frames else flags
+        checks.one_row_a_bin(flags, "valid", frames, int(upsample))
+        usable &= flags != 0
+    return starts, usable

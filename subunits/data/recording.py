@@ -1,6 +1,7 @@
 """A stimulus and the spikes that it drove."""
 
 import copy
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple, Self
@@ -8,7 +9,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from subunits.data import binning, checks
+from subunits.data import binning, checks, foreign
+from subunits.data.movie import Movie
 from subunits.errors import InputError, warn
 
 Spans = NDArray[np.int64]  # (stretches, 2): first frame, and the frame after the last
@@ -36,14 +38,16 @@ class Recording:
         trial_starts: the first frame of each trial. Nothing carries over between trials.
         covariates: (bins, k) or (frames, k) further inputs, such as running speed.
         valid: (bins,) or (frames,), false where a bin must be neither fitted nor scored.
+        observed: (start, stop) times outside which spikes were not recorded; or such intervals
+            for each cell, in a list.
         split: fixed training, validation and test frames, in place of the automatic split.
         pixel_size, pixel_unit: a pixel's width, such as 30 "µm" or 0.1 "deg".
-        name, simulated: how output describes the data.
+        cell_names, name, simulated: how output describes the data.
     """
 
     def __init__(
         self,
-        stimulus: ArrayLike,
+        stimulus: Any,
         counts: ArrayLike | None = None,
         *,
         spike_times: Any = None,
@@ -53,16 +57,23 @@ class Recording:
         trial_starts: ArrayLike | None = None,
         covariates: ArrayLike | None = None,
         valid: ArrayLike | None = None,
+        observed: Any = None,
         split: Split | None = None,
         pixel_size: float | None = None,
         pixel_unit: str = "µm",
+        cell_names: Sequence[Any] | None = None,
         name: str = "recording",
         simulated: bool = False,
     ) -> None:
         self.name, self.simulated = name, simulated
         self.pixel_size = 1.0 if pixel_size is None else checks.positive(pixel_size, "pixel_size")
         self.pixel_unit = "pixels" if pixel_size is None else str(pixel_unit)
-        self.stimulus = checks.numeric(stimulus, "stimulus")
+        stimulus, own_times, own_starts = foreign.stimulus_of(stimulus)
+        spike_times, own_intervals, own_names = foreign.spikes_of(spike_times)
+        frame_times = own_times if frame_times is None else frame_times
+        trial_starts = own_starts if trial_starts is None else trial_starts
+        on_disk = isinstance(stimulus, Movie)
+        self.stimulus: Any = stimulus if on_disk else checks.numeric(stimulus, "stimulus")
         if self.stimulus.ndim == 0 or len(self.stimulus) < 2 or 0 in self.stimulus.shape:
             raise InputError(f"stimulus must be (frames, *space), but is {self.stimulus.shape}.")
         if checks.positive(upsample, "upsample") % 1:
@@ -83,7 +94,13 @@ class Recording:
         self.covariates = np.zeros((self.bins, 0))
         if covariates is not None:
             self.covariates = self._by_bin(covariates, "covariates").astype(np.float64)
-        self._known = np.isfinite(given)
+        self.known = np.isfinite(given)  # (bins, cells)
+        self._observe(own_intervals if observed is None else observed, onsets, durations)
+        names = own_names if cell_names is None else cell_names
+        self.cell_names = [str(name) for name in (range(self.cells) if names is None else names)]
+        if len(self.cell_names) != self.cells:
+            raise InputError(f"There are {len(self.cell_names)} cell_names for {self.cells} cells.")
+        self.digests: dict[tuple[int, int], bytes] = {}  # of stretches of the stimulus
         self._set_mask(valid)
         self.split = None if split is None else self._checked_split(split)
 
@@ -114,7 +131,7 @@ class Recording:
     @cached_property
     def valid(self) -> NDArray[np.bool_]:
         """(bins,): where stimulus, counts and covariates are all known and not masked."""
-        return self._usable & self._known.all(1)
+        return self.usable & self.known.all(1)
 
     def cell(self, index: int) -> Self:
         """One cell's recording. The other cells remain as inputs for coupling."""
@@ -123,8 +140,9 @@ class Recording:
         if self.cells == 1:
             return self
         single = copy.copy(self)
-        single.counts, single._known = self.counts[:, [index]], self._known[:, [index]]
+        single.counts, single.known = self.counts[:, [index]], self.known[:, [index]]
         single.neighbours = np.delete(self.counts, index, axis=1)
+        single.cell_names = [self.cell_names[index]]
         vars(single).pop("valid", None)
         return single
 
@@ -134,9 +152,11 @@ class Recording:
         frames = np.concatenate([np.arange(*span) for span in spans])
         bins = np.concatenate([np.arange(*span) for span in spans * self.upsample])
         part = copy.copy(self)
-        for name in ("counts", "neighbours", "covariates", "_known", "_usable"):
+        for name in ("counts", "neighbours", "covariates", "known", "usable"):
             setattr(part, name, getattr(self, name)[bins])
-        part.stimulus, part._finite, part.split = self.stimulus[frames], self._finite[frames], None
+        on_disk = isinstance(self.stimulus, Movie)
+        part.stimulus = self.stimulus.take(frames) if on_disk else self.stimulus[frames]
+        part._finite, part.split, part.digests = self._finite[frames], None, {}
         part.trial_starts = np.append(0, np.diff(spans).cumsum()[:-1])
         vars(part).pop("valid", None)
         return part
@@ -179,11 +199,7 @@ class Recording:
             edges = np.arange(self.frames + 1) * self.dt
             return edges[:-1], np.diff(edges), np.zeros(0, np.int64)
         onsets = checks.vector(frame_times, "frame_times")
-        if len(onsets) != self.frames:
-            raise InputError(
-                f"frame_times has {len(onsets)} entries, but the stimulus has {self.frames} "
-                "frames. Give one onset for each frame shown, and remove frames that were dropped."
-            )
+        checks.one_time_a_frame(onsets, self.frames)
         self.dt, durations, gaps = binning.frame_durations(onsets)
         return onsets, durations, gaps
 
@@ -204,14 +220,26 @@ class Recording:
         checks.one_row_a_bin(array, name, self.frames, self.upsample)
         return array
 
+    def _observe(self, observed: Any, onsets: NDArray, durations: NDArray) -> None:
+        if observed is None:
+            return
+        shared = len(observed) == 0 or np.ndim(observed[0]) < 2
+        each = [observed] * self.cells if shared else observed
+        if len(each) != self.cells or any(np.size(pairs) % 2 for pairs in each):
+            raise InputError("observed must be (start, stop) pairs, or such pairs for each cell.")
+        for cell, pairs in enumerate(each):
+            intervals = checks.vector(np.ravel(pairs), "observed").reshape(-1, 2)
+            self.known[:, cell] &= binning.covered(intervals, onsets, durations, self.upsample)
+        self.counts *= self.known
+
     def _set_mask(self, valid: Any) -> None:
         self._finite = checks.finite_frames(self.stimulus)
         has_covariates = np.isfinite(self.covariates).all(1)
-        self._usable = np.repeat(self._finite, self.upsample) & has_covariates
+        self.usable = np.repeat(self._finite, self.upsample) & has_covariates
         for known, what in [
             (self._finite, "stimulus frames hold NaN or infinity. They and the bins they reach"),
             (has_covariates, "bins have NaN or infinity among their covariates and"),
-            (self._known.all(1), "bins have NaN counts and"),
+            (self.known.all(1), "bins have NaN counts, or were not observed, and"),
         ]:
             if not known.all():
                 warn(f"{(~known).sum()} {what} are masked.")
@@ -219,7 +247,7 @@ class Recording:
             flags = self._by_bin(valid, "valid")
             if flags.shape[1] != 1 or not np.isin(flags, (0, 1)).all():
                 raise InputError("valid must hold one true or false for each bin or frame.")
-            self._usable &= flags[:, 0].astype(bool)
+            self.usable &= flags[:, 0].astype(bool)
 
     def _checked_split(self, split: Split) -> Split:
         parts = Split(*(np.asarray(part, np.int64).reshape(-1, 2) for part in split))

@@ -19,12 +19,18 @@ def repeat_groups(rec: Recording, spans: Spans) -> list[Spans]:
     groups: dict[bytes, list[NDArray]] = {}
     lengths = spans[:, 1] - spans[:, 0]
     for span, length in zip(spans, lengths, strict=True):
-        digest = hashlib.sha256(str(length).encode())
-        if (lengths == length).sum() > 1:
-            for part in chunks(rec.stimulus, *span):
-                digest.update(np.ascontiguousarray(rec.stimulus[part]).tobytes())
-        groups.setdefault(digest.digest(), []).append(span)
+        alone = (lengths == length).sum() == 1
+        groups.setdefault(b"%d" % length if alone else _digest(rec, *span), []).append(span)
     return [np.array(group) for group in groups.values()]
+
+
+def _digest(rec: Recording, start: int, stop: int) -> bytes:
+    if (start, stop) not in rec.digests:
+        digest = hashlib.sha256()
+        for part in chunks(rec.stimulus, start, stop):
+            digest.update(np.ascontiguousarray(rec.stimulus[part]).tobytes())
+        rec.digests[start, stop] = digest.digest()
+    return rec.digests[start, stop]
 
 
 def split_recording(rec: Recording, val: float, test: float) -> Split:

@@ -34,10 +34,10 @@ __all__ = [
 
 def from_config(config: Mapping[str, Any]) -> Recording:
     """The recording that a `data` config describes. A config can only pick from `__all__`."""
-    arguments = override(defaults("data", config["name"]), config, "data")
+    arguments = override(defaults("data", config["name"]), config, "data", group="data")
     name = arguments.pop("name")
     if name != "file":
         return globals()[name](**{k: v for k, v in arguments.items() if v is not None})
     if arguments.path is None:
         raise InputError("data=file needs data.path, the file to read.")
-    return read(str(arguments.pop("path")), **arguments)
+    return read(path if isinstance(path := arguments.pop("path"), list) else str(path), **arguments)

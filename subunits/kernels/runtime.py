@@ -1,6 +1,5 @@
 """When compiled loops are used, and how they are compiled and given threads."""
 
-import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -56,14 +55,6 @@ def launch(kernel: Callable[..., None], *arguments: Any) -> None:
     kernel(*(a.detach().numpy() if isinstance(a, Tensor) else a for a in arguments))
     if torch.get_num_threads() != threads:  # starting Numba's pool can reset it
         torch.set_num_threads(threads)
-
-
-def memory_size() -> float:
-    """The machine's memory in bytes; 16 GB where the system does not say."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        return 16e9
 
 
 def warm_allocator() -> None:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from subunits.layers.base import Layer
+from subunits.limits import require_layer
 
 
 def count_lags(window: float, step: float) -> int:
@@ -31,6 +32,7 @@ class Basis(Layer):
         self.window, self.dt, self.upsample = window, dt, upsample
         self.lags = count_lags(window, dt / upsample)
         self.size = min(size or self.lags, self.lags)
+        require_layer((self.lags + upsample) * self.size, "A temporal basis")
         matrix = self.functions()
         # A frame is held for `upsample` bins, so each bin of a frame has its own filter over
         # whole frames. That lets filtering run at the frame rate.

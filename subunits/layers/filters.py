@@ -1,5 +1,6 @@
 """Banks of linear space-time filters: g_n = k_n · s + b_n."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -9,6 +10,7 @@ from torch.nn import functional
 from subunits.kernels.convolution import convolve, convolve_patches
 from subunits.layers.base import PerSubunit
 from subunits.layers.bases import Basis
+from subunits.limits import require_layer
 
 _START = 0.1  # the norm of a random filter: small, so that the data shape it
 _GATHERED = 2**20  # values at a time
@@ -46,6 +48,7 @@ class Filters(PerSubunit):
 
     def __init__(self, count: int, space: Sequence[int], basis: Basis) -> None:
         super().__init__(count)
+        require_layer(count * basis.size * math.prod(space), "A bank of filters")
         self.space, self.basis = tuple(space), basis
         self.bias = nn.Parameter(torch.zeros(count))
         self.scale = nn.Parameter(torch.ones(count))

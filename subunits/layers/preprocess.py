@@ -14,6 +14,7 @@ from subunits.data.recording import Recording, Spans
 from subunits.errors import InputError
 from subunits.layers.base import Layer
 
+_CACHED_VALUES = 2**17
 _RATE_TOLERANCE = 0.01  # clocks of two sessions never agree exactly
 
 
@@ -70,12 +71,16 @@ class Preprocess(Layer):
     def region(self) -> tuple[Any, ...]:
         return tuple(slice(*limits) for limits in self.crop)
 
-    def forward(self, stimulus: NDArray, frames: NDArray) -> Tensor:
+    def forward(self, stimulus: Any, frames: NDArray) -> Tensor:
         """(pixels, len(frames)). Frame −1, and any NaN, is the mean stimulus."""
-        values = (stimulus[(frames, *self.region)] - self.mean) / self.scale
-        values = values.reshape(len(frames), -1).astype(np.float32)
-        values[frames < 0] = 0
-        return torch.from_numpy(values).nan_to_num_(0, 0, 0).T.contiguous()
+        step = max(1, _CACHED_VALUES // self.pixels)
+        out = torch.zeros(self.pixels, len(frames), dtype=torch.float32)
+        raw = stimulus[(np.where(frames < 0, frames.max(initial=0), frames), *self.region)]
+        for part in (slice(n, n + step) for n in range(0, len(frames), step)):
+            values = (raw[part] - self.mean) / self.scale
+            out.numpy()[:, part] = values.reshape(len(values), -1).T
+        out[:, frames < 0] = 0
+        return out.nan_to_num_(0, 0, 0)
 
     def restore(self, filters: Tensor) -> NDArray:
         """Filters (n, lags, *shape) in the units and the whole space of the stimulus as given."""

@@ -11,13 +11,13 @@ from torch import Tensor, nn
 from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.layers.base import Inputs, Layer, PerSubunit
-from subunits.layers.convolutional import Pooling
+from subunits.layers.convolutional import ConvFilters, Pooling
 from subunits.layers.filters import Filters
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
 from subunits.layers.psc import PSC
 from subunits.layers.terms import Term
-from subunits.models.blocks import read_blocks
+from subunits.models.blocks import Blocks
 
 Terms = Mapping[str, Term] | nn.ModuleDict | None
 
@@ -92,6 +92,10 @@ class Model(Layer):
         banks = [self.bank, *self.banks()[1:]]
         return np.concatenate([self.preprocess.restore(bank.kernels()) for bank in banks])
 
+    def upstream_input(self, stimulus: Tensor) -> Tensor:
+        """What the upstream nonlinearities are applied to."""
+        return self.bank(stimulus)
+
     def subunits(self, stimulus: Tensor) -> Tensor:
         """The output of each subunit of `bank`, before its weight or sign: (subunits, bins)."""
         return self.bank(stimulus)
@@ -107,7 +111,16 @@ class Model(Layer):
 
     def distinct_filters(self) -> NDArray:
         """Those of `bank`, over the crop. A convolutional kernel stands once for all its copies."""
-        return self.banks()[0].kernels().detach().cpu().numpy()
+        return self.banks()[0].kernels().detach().cpu().numpy() / self.preprocess.scale
+
+    def distinct_signs(self) -> list[int]:
+        weights = self.weights().sum(0).reshape(self.banks()[0].count, -1).sum(1)
+        return [1 if weight >= 0 else -1 for weight in weights]
+
+    @property
+    def repeats_kernels(self) -> bool:
+        """Whether `filters` gives shifted copies of the `distinct_filters`."""
+        return any(isinstance(layer, ConvFilters | Pooling) for layer in self.modules())
 
     def without(self, index: int) -> "Model":
         """A copy in which that one of the `distinct_filters` is zero."""
@@ -139,7 +152,7 @@ class Model(Layer):
         like = self.output.threshold
         parts = [
             signal(block.inputs).cpu().numpy()[:, block.own]
-            for block in read_blocks(rec, rec.trials, self.preprocess, self.lead, like)
+            for block in Blocks(rec, rec.trials, self.preprocess, self.lead, like)
         ]
         return np.concatenate(parts, 1).T.astype(np.float64)
 

@@ -1,6 +1,6 @@
 """A recording as blocks of tensors that a model can take."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from subunits.layers.preprocess import Preprocess
 _BLOCK_BINS = 2**18
 _BLOCK_FRAMES = 2**16
 _BLOCK_VALUES = 2**24
+KEPT_BYTES = 2**29  # of standardised stimulus; more is read again in every pass
 
 
 class Block(NamedTuple):
@@ -25,22 +26,40 @@ class Block(NamedTuple):
     own: NDArray  # false in the lead-in
 
 
-def read_blocks(
-    rec: Recording,
-    spans: Spans,
-    preprocess: Preprocess,
-    lead: int,
-    like: Tensor,
-    block_bins: int | None = None,
-) -> Iterator[Block]:
-    """Blocks over the spans, with `lead` frames of lead-in, in the type and device of `like`."""
-    size = (block_bins or _BLOCK_BINS) // rec.upsample
-    size = min(size, _BLOCK_FRAMES, _BLOCK_VALUES // preprocess.pixels)
-    for frames, own in cut(spans, lead, max(size, 1)):
-        bins = bins_of(frames, rec.upsample)
+class Blocks(Sequence[Block]):
+    """Blocks over the spans, with `lead` frames of lead-in, in the type and device of `like`.
+
+    Each is read from the recording when it is asked for.
+    """
+
+    def __init__(
+        self,
+        rec: Recording,
+        spans: Spans,
+        preprocess: Preprocess,
+        lead: int,
+        like: Tensor,
+        block_bins: int | None = None,
+    ) -> None:
+        self.rec, self.preprocess, self.like = rec, preprocess, like
+        size = min(block_bins or _BLOCK_BINS, _BLOCK_BINS) // rec.upsample
+        size = min(size, _BLOCK_FRAMES, _BLOCK_VALUES // preprocess.pixels)
+        self.cuts = list(cut(spans, lead, max(size, 1)))
+        self.large = 4 * preprocess.pixels * sum(len(own) for _, own in self.cuts) > KEPT_BYTES
+
+    def __len__(self) -> int:
+        return len(self.cuts)
+
+    def place(self, index: int) -> tuple[NDArray, NDArray]:
+        """A block's `bins` and `own`, without reading it."""
+        frames, own = self.cuts[index]
+        return bins_of(frames, self.rec.upsample), np.repeat(own, self.rec.upsample)
+
+    def __getitem__(self, index: int) -> Block:  # type: ignore[override]
+        rec, (bins, own) = self.rec, self.place(index)
         signals = [
-            torch.from_numpy(np.where(bins >= 0, values[bins].T, 0)).to(like).contiguous()
+            torch.from_numpy(np.where(bins >= 0, values[bins].T, 0)).to(self.like).contiguous()
             for values in (rec.counts, rec.neighbours, rec.covariates)
         ]
-        inputs = Inputs(preprocess(rec.stimulus, frames).to(like), *signals)
-        yield Block(inputs, bins, np.repeat(own, rec.upsample))
+        stimulus = self.preprocess(rec.stimulus, self.cuts[index][0]).to(self.like)
+        return Block(Inputs(stimulus, *signals), bins, own)

@@ -45,8 +45,11 @@ class CBSM(SignedModel):
             output.threshold.data.fill_(-math.log(membrane.step))
             self.fixed = ("output.threshold",)
 
+    def upstream_input(self, stimulus: Tensor) -> Tensor:
+        return UNIT * self.bank(stimulus)
+
     def subunits(self, stimulus: Tensor) -> Tensor:
-        return self.upstream(UNIT * self.bank(stimulus))
+        return self.upstream(self.upstream_input(stimulus))
 
     def components(self, stimulus: Tensor) -> Tensor:
         """g_e and g_i in 1/s: (2, bins)."""

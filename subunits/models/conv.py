@@ -63,8 +63,7 @@ class Conv(Model):
 
     def kernels(self) -> NDArray:
         """(kernels, lags, *kernel size), in the units of the stimulus."""
-        small = self.bank.kernel if isinstance(self.bank, ConvFilters) else self.bank
-        return small.kernels().detach().cpu().numpy() / self.preprocess.scale
+        return self.distinct_filters()
 
     def pooling_weights(self) -> NDArray:
         """w: (kernels, lags, *positions)."""

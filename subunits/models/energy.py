@@ -78,7 +78,10 @@ class Energy(FeatureModel):
         return self._spectrum()[1][: len(self.signs)]
 
     def distinct_filters(self) -> NDArray:
-        return self.filters()
+        return self.filters()[(slice(None), slice(None), *self.preprocess.region)]
+
+    def distinct_signs(self) -> list[int]:
+        return self.signs
 
     def without(self, index: int) -> "Energy":
         """A copy whose kernel lacks that eigenvector."""

@@ -51,9 +51,5 @@ class NIM(SignedModel):
         excitation, suppression = super().components(stimulus).split(1)
         return torch.cat([excitation * self.gain(stimulus), suppression])
 
-    def upstream_input(self, stimulus: Tensor) -> Tensor:
-        """What the f_i are applied to."""
-        return self.bank(stimulus)
-
     def amplify(self, gains: Tensor) -> None:
         (self.upstream if isinstance(self.upstream, Tents) else self.bank).amplify(gains)

@@ -2,6 +2,8 @@
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -9,21 +11,18 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from rich import progress
 from rich.console import Console
 
+from subunits.errors import InputError
 from subunits.models import Model
-from subunits.report import plots
 from subunits.storage import save_model
 from subunits.training.monitor import Monitor
 from subunits.training.subspace import Subspace
 
 _SHARE_OF_TIME = 0.02  # drawing can take as long as many iterations
 _PICTURE_SECONDS = 5.0
-_CHECKPOINT_SECONDS = 2.0
 
 
 class Progress(Monitor):
     """A bar for the running stage."""
-
-    validates = True
 
     def __init__(self, cells: int) -> None:
         self.cells, self.stages = cells, 0
@@ -32,6 +31,7 @@ class Progress(Monitor):
         self.bar = progress.Progress(
             *columns, console=console, transient=True, disable=not console.is_terminal
         )
+        self.validates = console.is_terminal
         self.task = self.bar.add_task("preparing", total=None, note="")
         self.bar.start()
 
@@ -51,61 +51,59 @@ class Progress(Monitor):
             self.bar.stop()
 
 
-class _Periodic(Monitor):
-    """Acts on the model in training now and then, and on each cell's final model."""
-
-    seconds: float
-    due = -math.inf
-
-    def act(self, model: Model) -> None:
-        raise NotImplementedError
-
-    def on_train_epoch_end(self, trainer: Any, objective: Any) -> None:
-        whole = not isinstance(objective.model.preprocess, Subspace)
-        if whole and time.monotonic() > self.due:
-            self.finish(objective.model)
-
-    def finish(self, model: Model) -> None:
-        began = time.monotonic()
-        self.act(model)
-        self.due = began + max(self.seconds, (time.monotonic() - began) / _SHARE_OF_TIME)
-
-
-class TensorBoard(_Periodic):
+class TensorBoard(Monitor):
     """Loss and validation score after each round, on one axis across all stages, and pictures."""
 
-    validates, seconds = True, _PICTURE_SECONDS
+    validates = True
 
     def __init__(self, folder: Path) -> None:
         self.logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
-        self.step = 0
+        self.folder, self.step, self.due = folder, 0, time.monotonic() + _PICTURE_SECONDS
 
     def _tag(self, name: str) -> str:
         return f"cell{self.cell}/{name}" if self.cell else name
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise InputError(
+                f"Cannot write to {self.folder}: {error.strerror}. Free some space, then continue "
+                "with resume=true."
+            ) from None
 
     def on_train_epoch_end(self, trainer: Any, objective: Any) -> None:
         self.step += 1
         values = {"train/loss": objective.loss, "val/bits_per_spike": objective.val_score}
         known = {self._tag(name): v for name, v in values.items() if math.isfinite(v)}
-        self.logger.log_metrics(known, self.step)
-        super().on_train_epoch_end(trainer, objective)
+        with self._writing():
+            self.logger.log_metrics(known, self.step)
+        if time.monotonic() > self.due and not isinstance(objective.model.preprocess, Subspace):
+            self.finish(objective.model)
 
-    def act(self, model: Model) -> None:
-        add = self.logger.experiment.add_figure
-        add(self._tag("filters"), plots.filters_figure(model), self.step, close=False)
-        add(self._tag("nonlinearities"), plots.nonlinearities_figure(model), self.step, close=False)
+    def finish(self, model: Model) -> None:
+        from subunits.report import figures  # Matplotlib is slow to import
+
+        began = time.monotonic()
+        drawn = {"filters": figures.filters(model, most=8), "nonlinearities": figures.shapes(model)}
+        with self._writing():
+            for name, figure in drawn.items():
+                self.logger.experiment.add_figure(self._tag(name), figure, self.step, close=False)
+        self.due = began + max(_PICTURE_SECONDS, (time.monotonic() - began) / _SHARE_OF_TIME)
 
     def close(self) -> None:
-        self.logger.finalize("closed")
+        with self._writing():
+            self.logger.finalize("closed")
 
 
-class Checkpoints(_Periodic):
-    """Keeps each cell's latest model in a file that `su.load` opens."""
-
-    seconds = _CHECKPOINT_SECONDS
+class Checkpoints(Monitor):
+    """Keeps each cell's best model so far in a file that `su.load` opens."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 
-    def act(self, model: Model) -> None:
+    def improve(self, model: Model) -> None:
         save_model(model, self.folder / f"cell{self.cell}.safetensors")
+
+    finish = improve

@@ -1,30 +1,130 @@
-"""The table of scores that ends a run."""
+"""The tables that end a run, a comparison and a sweep."""
 
+import csv
+import io
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
+from rich.text import Text
 
-_PARTS = ("train", "val", "test")
+from subunits import records
+
+Metrics = dict[str, Any]
+COLUMNS = ("train", "val", "test", "95% interval", "converged")
 
 
-def _row(metrics: dict[str, Any]) -> list[str]:
-    scores = [metrics.get(part, {}).get("bits_per_spike") for part in _PARTS]
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    table, console = Table(*header, box=box.SIMPLE_HEAD), Console()
+    for row in rows:  # names from files are text, never markup or terminal codes
+        table.add_row(*(Text(re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", cell)) for cell in row))
+    console.width = console.width if console.is_terminal else 200
+    console.print(table)
+
+
+def number(value: float | None) -> str:
+    return "-" if value is None else f"{value:.4f}"
+
+
+def span(interval: Sequence[float] | None) -> str:
+    return "-" if interval is None else f"{interval[0]:.3f} to {interval[1]:.3f}"
+
+
+def score_row(metrics: Metrics) -> list[str]:
+    scores = [number(metrics.get(part, {}).get("bits_per_spike")) for part in COLUMNS[:3]]
     converged = {True: "yes", False: "no", None: "-"}[metrics.get("converged")]
-    return [*("-" if score is None else f"{score:.4f}" for score in scores), converged]
+    return [*scores, span(metrics.get("test", {}).get("interval")), converged]
 
 
-def print_scores(metrics: dict[str, Any]) -> None:
+def score_rows(metrics: Metrics) -> list[list[str]]:
+    rows = [
+        [f"cell {name} {cell.get('family') or ''}".strip(), *score_row(cell)]
+        for name, cell in zip(metrics["data"]["cells"], metrics.get("cells", []), strict=False)
+    ]
+    if "before" in metrics:
+        return [*rows, ["before", *score_row(metrics["before"])], ["after", *score_row(metrics)]]
+    return [*rows, ["mean" if rows else "", *score_row(metrics)]]
+
+
+def who_won(metrics: Metrics) -> str:
+    """Empty unless several families were fitted."""
+    others = [
+        f for f in metrics.get("families", []) if f["model"] != metrics["family"] and "val" in f
+    ]
+    if not others:
+        return ""
+    lead = f"{others[0]['behind']:.4f} ± {others[0]['error']:.4f} bits/spike"
+    tie = " The data cannot tell them apart." * (others[0]["behind"] < 2 * others[0]["error"])
+    winner, second = metrics["family"], others[0]["model"]
+    return f"{winner} was chosen. On validation data it leads {second} by {lead}.{tie}"
+
+
+def print_scores(metrics: Metrics) -> None:
     data = metrics["data"]
     kind = "simulated" if data["simulated"] else "recorded"
     print(f"{metrics['model']} on {data['name']} ({kind} data), {metrics['fit_seconds']:.0f} s")
-    table = Table("bits/spike", *_PARTS, "converged", box=box.SIMPLE_HEAD)
-    for index, cell in enumerate(metrics.get("cells", [])):
-        table.add_row(f"cell {index}", *_row(cell))
-    if "before" in metrics:
-        table.add_row("before", *_row(metrics["before"]))
-    table.add_row(
-        "after" if "before" in metrics else "mean" if "cells" in metrics else "", *_row(metrics)
-    )
-    Console().print(table)
+    if sentence := who_won(metrics):
+        print(sentence)
+    print_table(("bits/spike", *COLUMNS), score_rows(metrics))
+
+
+def ranking_rows(ranking: list[Metrics]) -> list[list[str]]:
+    return [
+        ["model", "bits/spike", "95% interval", "behind the best", "95% interval of that"],
+        *(
+            [
+                row["model"],
+                number(row["bits_per_spike"]),
+                span(row["interval"]),
+                *((number(row["behind"]), span(row["behind_interval"])) if place else ("", "")),
+            ]
+            for place, row in enumerate(ranking)
+        ),
+    ]
+
+
+def print_ranking(ranking: list[Metrics]) -> None:
+    header, *rows = ranking_rows(ranking)
+    print_table(header, rows)
+
+
+def summarise_sweep(folder: Path, jobs: dict[Path, Metrics]) -> int:
+    """Print the table, write summary.csv and report.html, and count the failures."""
+    from subunits.report.html import sweep_report
+    from subunits.storage import write_atomically
+
+    common = set.intersection(*(set(job["settings"]) for job in jobs.values()))
+    runs = []
+    for path, job in jobs.items():
+        done = (path / records.METRICS_FILE).exists()
+        label = " ".join(word for word in job["settings"] if word not in common) or path.name
+        metrics = records.read_metrics(path) if done else {}
+        note = ", ".join(metrics["flags"]) if done else f"failed: {job['error']}"
+        runs.append({"label": label, "folder": path.name, "metrics": metrics, "note": note})
+    runs.sort(key=lambda run: re.sub(r"\d+", lambda n: n[0].zfill(12), run["label"]))
+    header = ("run", *COLUMNS, "note")
+    rows = [[run["label"], *score_row(run["metrics"]), run["note"]] for run in runs]
+    print_table(header, rows)
+
+    writer = csv.writer(text := io.StringIO())
+    writer.writerow(["run", "folder", *COLUMNS[:3], "low", "high", "note"])
+    for run in runs:
+        scores = [run["metrics"].get(part, {}) for part in COLUMNS[:3]]
+        values = [
+            *(s.get("bits_per_spike") for s in scores),
+            *(scores[2].get("interval") or [None] * 2),
+        ]
+        writer.writerow([_inert(run["label"]), _inert(run["folder"]), *values, _inert(run["note"])])
+    write_atomically(folder / "summary.csv", text.getvalue())
+    write_atomically(folder / "report.html", sweep_report(sorted(common), runs, header, rows))
+    print(f"Sweep folder: {folder}")
+    return sum(not run["metrics"] for run in runs)
+
+
+def _inert(text: str) -> str:
+    """A spreadsheet would take it for a formula."""
+    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text

@@ -9,7 +9,7 @@ from subunits.data import checks
 from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.layers.bases import count_lags
-from subunits.models.blocks import read_blocks
+from subunits.models.blocks import Blocks
 from subunits.training.direct import minimise
 
 
@@ -32,9 +32,7 @@ class ConductanceLN(layers.Layer):
     def conductances(self, rec: Recording) -> NDArray:
         """(bins, conductances), in the units of those that were fitted."""
         self.preprocess.check(rec)
-        blocks = read_blocks(
-            rec, rec.trials, self.preprocess, self.bank.basis.reach, self.log_scale
-        )
+        blocks = Blocks(rec, rec.trials, self.preprocess, self.bank.basis.reach, self.log_scale)
         return np.hstack([self(block.inputs).cpu().numpy()[:, block.own] for block in blocks]).T
 
 
@@ -57,7 +55,7 @@ def fit_conductances(
     target = torch.tensor(np.where(mask[:, None], values / spread, 0).T).float()
     blocks = [
         (block.inputs, target[:, block.bins], torch.from_numpy(block.own & mask[block.bins]))
-        for block in read_blocks(rec, rec.trials, model.preprocess, basis.reach, target)
+        for block in Blocks(rec, rec.trials, model.preprocess, basis.reach, target)
     ]
 
     def loss() -> torch.Tensor:

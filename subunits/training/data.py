@@ -17,7 +17,7 @@ from subunits.data.recording import Recording, Spans
 from subunits.errors import InputError
 from subunits.layers.base import Inputs
 from subunits.models import Model
-from subunits.models.blocks import Block, read_blocks
+from subunits.models.blocks import Blocks
 
 T = TypeVar("T")
 
@@ -25,17 +25,22 @@ _SAMPLE = 2**15  # bins; enough for a mean or a quantile
 _KEPT_LAYOUTS = 3
 
 
-@dataclass(frozen=True)
 class Batch:
-    """A block and what the likelihood needs of it."""
+    """A block and what the likelihood needs of it. Those of a large recording are not kept."""
 
-    inputs: Inputs
-    scored: Tensor  # (bins,), 1 or 0
+    def __init__(self, blocks: Blocks, index: int, mask: NDArray) -> None:
+        bins, own = blocks.place(index)
+        scored = own & mask[bins]
+        self.scored = torch.from_numpy(scored).to(blocks.like)  # (bins,), 1 or 0
+        self.bins, self.spikes = int(scored.sum()), float(blocks.rec.counts[bins[scored]].sum())
+        self._blocks, self._index = blocks, index
+        self._kept: Inputs | None = None
 
-    @classmethod
-    def of(cls, block: Block, mask: NDArray) -> "Batch":
-        scored = torch.from_numpy(block.own & mask[block.bins])
-        return cls(block.inputs, scored.to(block.inputs.counts))
+    @property
+    def inputs(self) -> Inputs:
+        inputs = self._kept or self._blocks[self._index].inputs
+        self._kept = None if self._blocks.large else inputs
+        return inputs
 
 
 @dataclass(frozen=True)
@@ -49,7 +54,7 @@ class Batches:
         """Evenly spaced batches that hold about this many bins, or all of them."""
         every = sum(len(batch.scored) for batch in self.items) // bins
         items = self.items[:: int(every)] if every > 1 else self.items
-        spikes = sum(float((batch.inputs.counts * batch.scored).sum()) for batch in items)
+        spikes = sum(batch.spikes for batch in items)
         return Batches(items, spikes) if spikes else self
 
     def to(self, *_: object, **__: object) -> "Batches":
@@ -87,11 +92,11 @@ class Part:
         if key not in self._batches:
             if len(self._batches) == _KEPT_LAYOUTS:
                 del self._batches[next(iter(self._batches))]
-            blocks = read_blocks(
+            blocks = Blocks(
                 self.rec, self.spans, model.preprocess, model.lead, like, self.block_bins
             )
-            items = [Batch.of(block, self.mask) for block in blocks]
-            self._batches[key] = Batches([b for b in items if b.scored.any()], self.spikes)
+            items = [Batch(blocks, index, self.mask) for index in range(len(blocks))]
+            self._batches[key] = Batches([b for b in items if b.bins], self.spikes)
         return self._batches[key]
 
     def release(self) -> None:

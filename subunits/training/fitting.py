@@ -13,7 +13,7 @@ from subunits.analysis.bootstrap import Tally
 from subunits.analysis.energies import information
 from subunits.analysis.precision import repeat_metrics
 from subunits.data.recording import Recording, Split
-from subunits.data.splits import split_recording
+from subunits.data.splits import split_recording, validation
 from subunits.errors import InputError, warn
 from subunits.models import GLM, Model, SeparateCells
 from subunits.models.feature import FeatureModel
@@ -38,8 +38,11 @@ class Outcome(NamedTuple):
 
 
 def make_split(rec: Recording, run: Settings) -> Split:
-    if rec.split is not None and run.val == run.test == AUTO:
-        return rec.split
+    if rec.split is not None and run.test == AUTO:
+        if run.val == AUTO:
+            return rec.split
+        known = rec.unbroken(np.concatenate(rec.split[:2]))
+        return Split(*validation(rec, known, run.val), rec.split.test)
     return split_recording(rec, run.named("val", _SHARE), run.named("test", _SHARE))
 
 
@@ -129,8 +132,7 @@ def fit_separately(
     """Each cell as if it came alone. One that cannot be fitted does not stop the others."""
     outcomes = []
     for index, recipe in enumerate(recipes):
-        for monitor in context.monitors:
-            monitor.cell = index
+        context.turn_to(index)
         with warnings.catch_warnings(record=True) as caught:
             try:
                 outcomes.append(fit_together(recipe, rec.cell(index), settings, run, context))

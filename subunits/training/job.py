@@ -101,7 +101,12 @@ class Job:
         settings: Settings,
         context: Context,
     ) -> None:
-        self.rec, self.settings, self.context, self.device = rec, settings, context, context.device
+        self.rec, self.settings, self.context, self.device = (
+            rec,
+            settings,
+            context,
+            context.team.device,
+        )
         self.train_spans, self.val_spans = split.train, split.val
         known = np.concatenate([split.train, split.val])
         self.known_spans = known[np.argsort(known[:, 0])]
@@ -133,7 +138,7 @@ class Job:
             Part(self.rec, spans, reach).spikes for spans in (self.val_spans, self.known_spans)
         ]
         # Short folds would lose too much at their edges.
-        long = np.diff(self.known_spans).sum() > 40 * _FOLDS * (reach + 1)
+        long = np.diff(self.known_spans).sum() > 20 * _FOLDS * (reach + 1)
         noisy = spikes[0] < _FEW_SPIKES and 20 * _FOLDS < spikes[1] < 2 * _FOLDS * _FEW_SPIKES
         count = self.settings.named("folds", _FOLDS if noisy and long else 1)
         pairs = [(self.train_spans, self.val_spans)]
@@ -148,7 +153,10 @@ class Job:
 
     def part(self, spans: Spans, name: str) -> Part:
         small = name == "training" and self.settings.optimizer == "adam"
-        part = Part(self.rec, spans, self.reach, _MINIBATCH_BINS if small else None)
+        # Each device needs blocks of its own, and as many as the others.
+        bins, team = int(np.diff(spans).sum()) * self.rec.upsample, self.context.team.size
+        shared = bins // (4 * team) + 1 if team > 1 else None
+        part = Part(self.rec, spans, self.reach, _MINIBATCH_BINS if small else shared)
         if not len(part.counts):
             longest = int(np.diff(part.spans).max(initial=0))
             raise InputError(
@@ -210,25 +218,42 @@ class Job:
         converged = [self.run(model, fold, stages, candidate.strengths) for model, fold in pairs]
         gains = held_out_gains(models, [fold.val for fold in self.folds])
         trained = replace(candidate, models=models, gains=gains, converged=all(converged))
+        self.context.team.agree([torch.from_numpy(gains)])
+        self.context.consider(trained.model, trained.score)
         record = {"model": self.settings.get("name"), "stage": stages[-1].name}
         self.tried.append(record | trained.choices | {**trained.strengths, "val": trained.score})
         return trained
 
     def run(self, model: Model, fold: Fold, stages: Sequence[Stage], strengths: Strengths) -> bool:
         """Train one model in place. Returns whether every stage converged."""
-        converged = True
-        for stage in stages:
-            for monitor in self.context.monitors:
-                monitor.stage = stage.name
-            adam = self.settings.optimizer == "adam"
-            converged &= run_stage(
-                model,
-                fold,
-                replace(stage, frozen=[*stage.frozen, *self.frozen]),
-                self.effort.steps,
-                self.context.monitors,
-                strengths=strengths,
-                tolerance=self.effort.tolerance / stage.precision,
-                learning_rate=self.settings.learning_rate if adam else None,
-            )
-        return converged
+        # A seed of its own leaves the recipe's random numbers the same, trained or replayed.
+        seed, journal = int(torch.randint(2**31, ())), self.context.journal
+        entry = journal and journal.entry(
+            model, (self.context.cell, seed, sorted(strengths.items()))
+        )
+        if journal and entry and (converged := journal.replay(entry, model)) is not None:
+            return converged
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            each = [self._run_stage(model, fold, stage, strengths) for stage in stages]
+        self.context.team.agree(list(model.state_dict().values()))
+        if journal and entry:
+            journal.record(entry, model, all(each))
+        return all(each)
+
+    def _run_stage(self, model: Model, fold: Fold, stage: Stage, strengths: Strengths) -> bool:
+        for monitor in self.context.monitors:
+            monitor.stage = stage.name
+        return run_stage(
+            model,
+            fold,
+            replace(stage, frozen=[*stage.frozen, *self.frozen]),
+            self.effort.steps,
+            self.context.monitors,
+            strengths=strengths,
+            tolerance=self.effort.tolerance / stage.precision,
+            learning_rate=self.settings.learning_rate
+            if self.settings.optimizer == "adam"
+            else None,
+            team=self.context.team,
+        )

@@ -12,6 +12,9 @@ class Monitor(Callback):
     stage = ""
     cell = 0
 
+    def improve(self, model: Model) -> None:
+        """This model has the cell's best validation score so far."""
+
     def finish(self, model: Model) -> None:
         """A cell's fit has ended with this model."""
 

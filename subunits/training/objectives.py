@@ -18,6 +18,7 @@ from subunits.training.data import Batch, Batches, Fold
 from subunits.training.lbfgs import LBFGS
 from subunits.training.penalties import Penalties, Strengths
 from subunits.training.scaling import step_scales
+from subunits.training.team import Team
 
 ROUND = 10  # iterations
 _PROBED_BINS = 2**15
@@ -38,10 +39,11 @@ class Objective(LightningModule):
         tolerance: float,
         learning_rate: float | None = None,
         source: Model | None = None,
+        team: Team | None = None,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.model = model
+        self.model, self.team = model, team or Team(model.output.threshold.device)
         self.tolerance, self.learning_rate = tolerance, learning_rate
         self.penalties = Penalties(model, strengths, source)
         self.free = [p for p in model.parameters() if p.requires_grad]
@@ -66,6 +68,7 @@ class Objective(LightningModule):
         batches = self.fold.train.batches(self.model)
         with torch.enable_grad():
             scales = step_scales(self.free, self._probes(batches), self.penalties.smooth())
+        self.team.agree(scales)
         return LBFGS(self.free, scales, ROUND)
 
     def training_step(self, batches: Batches) -> None:
@@ -100,7 +103,7 @@ class Objective(LightningModule):
         return loss + float(penalty.detach())
 
     def _probes(self, batches: Batches) -> Iterator[tuple[Tensor, Tensor]]:
-        sizes = np.array([float(batch.scored.sum()) for batch in batches.items])
+        sizes = np.array([batch.bins for batch in batches.items])
         count = int(np.searchsorted(sizes.cumsum(), _PROBED_BINS)) + 1
         spikes = batches.spikes * sizes[:count].sum() / sizes.sum()
         for batch in batches.items[:count]:
@@ -127,13 +130,14 @@ class PoissonObjective(Objective):
     """The Poisson negative log-likelihood, Σ_t rΔ − y log(rΔ), per spike."""
 
     def backpropagate(self, batches: Sequence[Batch], spikes: float) -> Tensor:
-        losses = []
-        for batch in batches:
-            u = self.model.generator(batch.inputs)
-            loss = self.model.output.loss(u, batch.inputs.counts, batch.scored) / spikes
+        losses = [batches[0].scored.new_zeros(())]
+        for batch in self.team.share(batches):
+            inputs = batch.inputs
+            loss = self.model.output.loss(self.model.generator(inputs), inputs.counts, batch.scored)
+            loss = loss / spikes
             loss.backward()
             losses.append(loss.detach())
-        return torch.stack(losses).cpu().double().sum()
+        return self.team.add_up(torch.stack(losses).cpu().double().sum(), self.free)
 
     def curvature(self, batch: Batch) -> tuple[Tensor, Tensor]:
         rate = self.model(batch.inputs)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from subunits.analysis.extent import Correlations
 from subunits.analysis.receptive_field import receptive_fields
+from subunits.data import checks
 from subunits.errors import InputError, warn
 from subunits.layers.bases import Basis
 from subunits.settings import AUTO
@@ -27,7 +28,7 @@ def choose_crop(job: Job) -> Crop:
     rec, named = job.rec, job.settings.crop
     whole, pixels = [[0, size] for size in rec.space], math.prod(rec.space)
     if named not in (AUTO, "none"):
-        return _checked(named, rec.space)
+        return checks.crop(named, rec.space)
     if named == "none" or pixels <= _SMALL_FRAME:
         return whole
     window = job.settings.named("window", None)
@@ -42,22 +43,6 @@ def choose_crop(job: Job) -> Crop:
         return whole
     crop = np.stack([boxes[..., 0].min(0), boxes[..., 1].max(0)], 1)
     return crop.tolist() if np.diff(crop).prod() < _WORTH_CROPPING * pixels else whole
-
-
-def _checked(crop: Crop, space: Sequence[int]) -> Crop:
-    pairs = [crop] if len(space) == 1 and crop and isinstance(crop[0], int) else crop
-    fits = len(pairs) == len(space) and all(
-        isinstance(pair, list)
-        and [type(edge) for edge in pair] == [int, int]
-        and 0 <= pair[0] < pair[1] <= size
-        for pair, size in zip(pairs, space, strict=True)
-    )
-    if not fits:
-        raise InputError(
-            f"crop must be [start, stop] within each axis of frames of shape {tuple(space)}, "
-            f"but it is {crop}."
-        )
-    return pairs  # type: ignore[return-value]
 
 
 def time_courses(found: Correlations, basis: Basis, rank: int) -> Tensor:

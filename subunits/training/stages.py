@@ -10,11 +10,10 @@ from fnmatch import fnmatch
 from typing import Any
 
 import torch
+from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.pytorch import Callback, Trainer
 
-from subunits.errors import InputError
 from subunits.models import Model
-from subunits.settings import Settings
 from subunits.training.data import Fold
 from subunits.training.objectives import ROUND, Objective, PoissonObjective
 
@@ -34,6 +33,7 @@ class Stage:
     length: float = 1.0  # the most iterations, as a multiple of the `steps` setting
     precision: float = 1.0  # the tolerance is divided by this
     most_bins: float = math.inf  # a rough stage needs only some of a long recording
+    stops_early: bool = False  # on purpose, so that it need not converge
     objective: type[Objective] = PoissonObjective
     options: Mapping[str, Any] = field(default_factory=dict)
 
@@ -42,16 +42,6 @@ class Stage:
             return False
         free, frozen = (any(fnmatch(parameter, p) for p in ps) for ps in (self.free, self.frozen))
         return free and not frozen
-
-
-def pick_device(trainer: Settings) -> torch.device:
-    gpus = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
-    gpu = next((name for name, found in gpus.items() if found), None)
-    if trainer.accelerator not in ("auto", "cpu", "gpu"):
-        raise InputError(f"accelerator must be auto, cpu or gpu, not {trainer.accelerator!r}.")
-    if trainer.accelerator == "gpu" and gpu is None:
-        raise InputError("A GPU was asked for, but PyTorch finds none. Use trainer=cpu.")
-    return torch.device("cpu") if trainer.accelerator == "cpu" or not gpu else torch.device(gpu, 0)
 
 
 @contextmanager
@@ -91,7 +81,8 @@ def run_stage(
         with _quiet(), torch.enable_grad():
             Trainer(
                 accelerator=device.type,
-                devices=1,
+                devices=[device.index or 0] if device.type == "cuda" else 1,
+                plugins=[LightningEnvironment()],  # a cluster is no concern of a single stage
                 max_epochs=max(1, round(stage.length * steps / ROUND)),
                 limit_val_batches=int(watched),
                 num_sanity_val_steps=0,
@@ -110,4 +101,4 @@ def run_stage(
         model.to(device).requires_grad_(True).zero_grad()  # Lightning leaves it on the CPU
         for bank in model.banks():
             bank.absorb_scale()
-    return objective.converged
+    return objective.converged or stage.stops_early

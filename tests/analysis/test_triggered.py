@@ -41,8 +41,10 @@ def test_the_stc_finds_the_one_squared_filter_and_nothing_in_unrelated_spikes():
     rng = np.random.default_rng(0)
     stimulus = ndimage.gaussian_filter1d(rng.normal(size=(20000, 8)), 0.7)
     true = np.array([0, 0, 1, -2, 1, 0, 0, 0]) / 6**0.5
-    found = analysis.stc(su.Recording(stimulus, rng.poisson(20 * (stimulus @ true) ** 2), dt=1), 2)
-    assert found.significant.tolist() == [True] + [False] * 14
+    found = analysis.stc(
+        su.Recording(stimulus, rng.poisson(20 * (stimulus @ true) ** 2), dt=1), 2, True, False
+    )
+    assert found.significant.tolist() == [True] + [False] * 15
     assert abs(found.filters[0, 0] @ true) > 0.98
     for seed in range(5):
         assert not analysis.stc(noise_recording(3000, seed=seed), 0.05).significant.any()

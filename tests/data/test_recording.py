@@ -56,7 +56,7 @@ def test_a_nan_count_masks_that_cell_alone():
         ({"counts": ONES / 2}, "fractional"),
         ({"counts": ONES * np.inf}, "too large"),
         ({"counts": None}, "counts or as spike_times"),
-        ({"counts": None, "spike_times": [100, 5000, 9000]}, "in seconds"),
+        ({"counts": None, "spike_times": [100, 5000, 9000]}, "in milliseconds"),
         ({"dt": 0}, "dt must be"),
         ({"dt": None, "frame_times": np.arange(9)}, "9 entries"),
         ({"dt": None, "frame_times": ONES}, "must rise"),

@@ -29,7 +29,7 @@ def test_convolution_equals_numpy(lags):
 
 def test_patches_equal_their_twin():
     x, patches = torch.randn(9, 700), torch.arange(9).unfold(0, 3, 2).T
-    assert_equals_twin(lambda w: convolve_patches(x, patches, w), torch.randn(2, 3, 5))
+    assert_equals_twin(lambda w: convolve_patches(x, patches, w, w[:, 0, 0]), torch.randn(2, 3, 5))
 
 
 @given(few, st.integers(1, 40000), st.integers(1, 6))

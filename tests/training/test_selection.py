@@ -41,7 +41,12 @@ def test_the_chosen_values_repeat_the_fit_without_the_search(auto_fit, on_off):
 
 
 def test_few_spikes_bring_folds():
-    assert su.fit("ln", su.datasets.on_off(duration=90), **QUICK).metrics["chosen"]["folds"] == 4
+    assert (
+        su.fit("ln", su.datasets.on_off(duration=90), window=0.3, **QUICK).metrics["chosen"][
+            "folds"
+        ]
+        == 4
+    )
 
 
 def test_real_subunits_are_stable_and_a_spare_one_is_not(on_off):
@@ -75,8 +80,8 @@ def test_spikes_that_ignore_the_stimulus_are_flagged():
 
 def test_each_other_flag_is_raised_by_its_cause_alone(on_off):
     assert su.fit("ln", on_off).metrics["flags"] == []
-    assert flags(on_off, window=0.2)["flags"] == ["window_too_short"]
-    assert flags(on_off, "nim", steps=1, tolerance=1e-9, **{"effort": "quick"})["flags"] == [
+    assert flags(on_off, "nim", window=0.23, effort="quick")["flags"] == ["window_too_short"]
+    assert flags(on_off, "nim", steps=1, tolerance=1e-9, effort="quick")["flags"] == [
         "not_converged"
     ]
     rng = np.random.default_rng(0)

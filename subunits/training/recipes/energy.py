@@ -9,7 +9,7 @@ from torch import Tensor
 
 from subunits import layers
 from subunits.errors import InputError, warn
-from subunits.kernels.runtime import memory_size
+from subunits.limits import memory_size
 from subunits.models import Energy, Model
 from subunits.settings import AUTO
 from subunits.training.data import Part

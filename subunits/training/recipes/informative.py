@@ -25,6 +25,7 @@ INFORMATION = Stage(
     "information",
     frozen=["link.*", "output.*", "terms.*"],
     length=0.1,
+    stops_early=True,
     objective=InformationObjective,
 )
 LINK = Stage("nonlinearity", ["link.*", "terms.*", "output.threshold"], length=0.3)
@@ -110,7 +111,7 @@ def climb(job: Job, candidate: Candidate) -> Candidate:
     for _ in range(round(1 / INFORMATION.length)):
         path.append(job.train(path[-1], INFORMATION))
         stalled = len(path) > 2 and best(path[-2:]).score < 1.002 * best(path[:-2]).score
-        if path[-1].converged or stalled:
+        if stalled:
             break
     return best(path)
 

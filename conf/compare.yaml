@@ -1,0 +1,27 @@
+defaults:
+  - /shared/model@model
+  - data: v1
+  - trainer: auto
+  - _self_
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+models: [glm, nim]
+k: 5  # folds
+seed: 0
+val: auto
+out: runs/${now:%Y-%m-%d_%H-%M-%S}
+overwrite: false
+
+hydra:
+  run: {dir: .}
+  output_subdir: null
+  job: {chdir: false}
+  help:
+    app_name: subunits-compare
+    template: |
+      Cross-validate models on the same folds, and rank them. `model.` keys apply to all.
+
+        subunits-compare 'models=[glm,gqm,nim]' data=on_off model.history=0
+
+      $CONFIG

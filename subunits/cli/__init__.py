@@ -1,0 +1,7 @@
+"""The commands. Their modules import torch late, so that help and a typo need not wait for it."""
+
+from subunits.cli.compare import compare_main
+from subunits.cli.inspect import inspect_main
+from subunits.cli.train import main
+
+__all__ = ["compare_main", "inspect_main", "main"]

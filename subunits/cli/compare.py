@@ -1,0 +1,31 @@
+"""`subunits-compare`: several models on the same folds."""
+
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+
+from subunits import settings
+from subunits.cli.shell import launch, plain_errors
+
+
+def compare_main() -> None:
+    launch(_task, "compare")
+
+
+def _task(cfg: DictConfig) -> None:
+    from subunits.comparison import compare
+    from subunits.datasets import from_config
+    from subunits.report.summary import print_ranking
+    from subunits.runs import claim
+
+    with plain_errors():
+        config: Any = OmegaConf.to_container(cfg, resolve=True)
+        out = claim(Path(str(config.pop("out"))), config.pop("overwrite"))
+        usual = settings.defaults("shared/model")
+        named = {k: v for k, v in config.pop("model").items() if k not in usual or v != usual[k]}
+        print(rec := from_config(config.pop("data")), flush=True)
+        result = compare(config.pop("models"), rec, **config, **named)
+        result.save(out, overwrite=True)
+    print_ranking(result.ranking)
+    print(f"{result.verdict}\nFolder: {out}")

@@ -1,0 +1,39 @@
+"""`subunits-inspect`: a file's variables, and the command that would fit it."""
+
+import argparse
+import re
+import shlex
+from pathlib import Path
+
+from subunits.cli.shell import plain_errors
+
+
+def inspect_main() -> None:
+    parser = argparse.ArgumentParser("subunits-inspect", description=__doc__)
+    parser.add_argument("file", type=Path, help="a data file, or a Kilosort folder")
+    parser.add_argument("--decimal", choices=["point", "comma"], help="of an ambiguous text file")
+    arguments = parser.parse_args()
+
+    from subunits.data.formats import open_file
+    from subunits.data.inspection import describe, suggest
+    from subunits.report.summary import print_table
+
+    with plain_errors():
+        file = open_file(arguments.file, decimal=arguments.decimal)
+        rows = describe(file)
+        print(f"{arguments.file} ({file.kind})")
+        print_table(("variable", "shape", "type", "range"), rows)
+        options, outcome = suggest(file, arguments.decimal)
+    words = [
+        f"data.{key}={_quoted(value)}" for key, value in {"path": file.path, **options}.items()
+    ]
+    print(shlex.join(["subunits-train", "data=file", *words]))
+    print(outcome)
+
+
+def _quoted(value: object) -> str:
+    """As text for Hydra, which would otherwise read commas, brackets and ${...}."""
+    text = str(value)
+    if re.fullmatch(r"[A-Za-z/_.?][\w/.?-]*", text, re.ASCII):
+        return text
+    return '"' + text.replace("${", "\\${").replace('"', '\\"') + '"'

@@ -1,0 +1,66 @@
+"""Running a command under Hydra, so that a mistake ends in one message."""
+
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import hydra
+from hydra.errors import HydraException, MissingConfigException
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from subunits import settings
+from subunits.errors import InputError, SubunitsWarning
+
+_GROUPS = ("model", "data", "trainer", "experiment")
+# With these, Hydra would instantiate what a given file names, or unpickle it.
+_UNSAFE = ("--config-p", "--config-n", "-cp", "-cn", "--ex")
+
+
+def launch(task: Callable[[DictConfig], None], config: str) -> None:
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and leaves the wording to us
+    with plain_errors():
+        if unsafe := [word for word in sys.argv[1:] if word.startswith(_UNSAFE)]:
+            raise InputError(
+                f"{unsafe[0]} is not offered, since a config file could then run code. To fit a "
+                "run again, use repeat=FOLDER."
+            )
+        hydra.main(str(settings.CONF), config, version_base="1.3")(task)()
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """Warnings as single lines, and an exit in place of a traceback."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            yield
+    except (InputError, HydraException, OmegaConfBaseException) as error:
+        sys.exit(f"Error: {_explain(error)}")
+    except KeyboardInterrupt as stop:
+        print("Interrupted.", *getattr(stop, "__notes__", []), file=sys.stderr)
+        sys.exit(130)
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    label = "Warning" if category is SubunitsWarning else category.__name__
+    print(f"{label}: {message}", file=sys.stderr)
+
+
+def _explain(error: Exception) -> str:
+    """Hydra's complaint in the user's terms, where it is about a choice or a key."""
+    if isinstance(error, MissingConfigException):
+        group, _, name = (error.missing_cfg_file or "").partition("/")
+        if group in _GROUPS:
+            return str(settings.unknown(group, name, settings.options(group)))
+        if name in ("launcher/joblib", "launcher/submitit_local", "launcher/submitit_slurm"):
+            plugin = f"hydra-{name.removeprefix('launcher/').partition('_')[0]}-launcher"
+            return f"That launcher is not installed. Install it with: pip install {plugin}"
+    cause = error.__cause__
+    if isinstance(cause, OmegaConfBaseException) and "not in struct" in str(cause):
+        known = sorted(str(key) for key in getattr(cause, "parent_node", None) or [])
+        return str(settings.unknown("setting", cause.full_key, known))
+    return str(error).strip()

@@ -1,0 +1,41 @@
+"""Each file format as named variables. A format is told by a file's content."""
+
+from pathlib import Path
+
+from subunits.data.formats import arrays, hdf5, kilosort, matlab, nwb, text, wav
+from subunits.data.formats.guard import rehearse
+from subunits.data.formats.variables import Variables, failing_as_damaged
+from subunits.errors import InputError
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+def open_file(path: Path, delimiter: str | None = None, decimal: str | None = None) -> Variables:
+    """`delimiter` and `decimal` settle what a text file leaves ambiguous."""
+    if not path.exists():
+        raise InputError(f"There is no file {path}.")
+    with failing_as_damaged(path):
+        if path.is_dir():
+            return kilosort.read(path)
+        if not path.is_file():
+            raise InputError(f"{path} is not a regular file.")
+        with path.open("rb") as file:
+            head = file.read(4104)
+        if head.startswith(b"\x93NUMPY"):
+            return arrays.read_npy(path)
+        if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+            return arrays.read_npz(path)
+        if head.startswith((b"RIFF", b"RIFX", b"RF64")):
+            return wav.read(path)
+        if any(head[at:].startswith(_HDF5) for at in (0, 512, 1024, 2048, 4096)):
+            rehearse(path, "hdf5")
+            return nwb.read(path) if nwb.is_nwb(path) else hdf5.read(path)
+        if head.startswith(b"MATLAB") or head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
+            rehearse(path, "matlab")
+            return matlab.read(path)
+        if head[:1] == b"\x80" and head[1:2] <= b"\x05":
+            raise InputError(
+                f"{path} is a pickle, which could run code when read. Save the arrays with "
+                "numpy.savez."
+            )
+        return text.read(path, delimiter, decimal)

@@ -1,0 +1,43 @@
+"""A rehearsal in another process, since a damaged file can crash or hang a compiled reader."""
+
+import contextlib
+import importlib
+import math
+import subprocess
+import sys
+from pathlib import Path
+
+from subunits import limits
+from subunits.errors import InputError
+
+_SECONDS, _BYTES_A_SECOND = 20, 5e6
+_PROGRAM = (
+    "import sys; sys.path[:] = sys.argv[3:];"
+    "from subunits.data.formats.guard import read_all; read_all(*sys.argv[1:3])"
+)
+
+
+def rehearse(path: Path, reader: str) -> None:
+    command = [sys.executable, "-P", "-c", _PROGRAM, str(path), reader, *sys.path]
+    seconds = _SECONDS + path.stat().st_size / _BYTES_A_SECOND
+    try:
+        crashed = subprocess.run(command, capture_output=True, timeout=seconds).returncode
+    except subprocess.TimeoutExpired:
+        raise InputError(f"Cannot read {path}, which is damaged: its reader hangs on it.") from None
+    if crashed:
+        raise InputError(f"Cannot read {path}, which is damaged: its reader crashes on it.")
+
+
+def read_all(path: str, reader: str) -> None:
+    """Ordinary errors pass in silence: the real reading will meet and report them."""
+    with contextlib.suppress(Exception):
+        if reader == "hdf5":
+            importlib.import_module("subunits.data.formats.hdf5").touch_attributes(Path(path))
+    with contextlib.suppress(Exception):
+        variables = importlib.import_module(f"subunits.data.formats.{reader}").read(Path(path))
+        budget = limits.IN_MEMORY_BYTES
+        for variable in sorted(variables.values(), key=lambda v: math.prod(v.shape)):
+            budget -= math.prod(variable.shape) * variable.dtype.itemsize
+            if budget > 0 and not variable.is_list:
+                with contextlib.suppress(Exception):
+                    variable.load()

@@ -1,0 +1,127 @@
+"""HDF5, and MATLAB 7.3, which is HDF5 with every array transposed."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from scipy import sparse
+
+from subunits.data.formats.matlab import sparse_variable
+from subunits.data.formats.variables import Variable, Variables
+from subunits.data.movie import Movie
+from subunits.errors import InputError
+
+_NUMBERS = {
+    "double",
+    "single",
+    "logical",
+    *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)),
+}
+_SMALL = 4096  # values, which are read at once
+
+
+@contextmanager
+def _dataset(path: Path, name: str) -> Iterator[h5py.Dataset]:
+    with h5py.File(path, "r") as file:
+        yield file[name]
+
+
+def stored_movie(path: Path, dataset: h5py.Dataset) -> Movie:
+    if dataset.is_virtual or dataset.external or Path(dataset.file.filename) != path:
+        raise InputError(f"{dataset.name} in {path} points to another file. Give that file itself.")
+    return Movie(partial(_dataset, path, dataset.name), dataset.shape, dataset.dtype)
+
+
+def _load(path: Path, reference: Any, transposed: bool) -> Any:
+    with h5py.File(path, "r") as file:
+        dataset = file[reference]
+        if not dataset.shape or not dataset.size:
+            return np.asarray(dataset[()]).T if transposed else np.asarray(dataset[()])
+        movie = stored_movie(path, dataset)
+        if dataset.size <= _SMALL or dataset.dtype.hasobject:
+            values = dataset[()]
+            return values.T if transposed else values
+    return movie.transpose(range(movie.ndim)[::-1]) if transposed else movie
+
+
+def touch_attributes(path: Path) -> None:
+    with h5py.File(path, "r") as file:
+        file.visititems(lambda _, node: (dict(node.attrs), None)[1])
+        dict(file.attrs)
+
+
+def read(path: Path) -> Variables:
+    with path.open("rb") as raw:
+        is_matlab = raw.read(6) == b"MATLAB"
+    variables = Variables(path, "MATLAB 7.3" if is_matlab else "HDF5")
+    with h5py.File(path, "r") as file:
+        for name, node in _children(file):
+            if not (is_matlab and name.startswith("#")):
+                (_matlab if is_matlab else _plain)(variables, name, node, 0)
+    return variables
+
+
+def _children(group: h5py.Group) -> Iterator[tuple[str, Any]]:
+    """Links to elsewhere are not followed."""
+    names = (name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink))
+    return ((name, group[name]) for name in names)
+
+
+def _plain(variables: Variables, name: str, node: Any, depth: int) -> None:
+    variables.check_depth(depth)
+    if isinstance(node, h5py.Group):
+        variables.check_count(1)
+        for key, child in _children(node):
+            _plain(variables, f"{name}.{key}", child, depth + 1)
+    elif isinstance(node, h5py.Dataset) and node.shape is not None:
+        ragged = h5py.check_vlen_dtype(node.dtype)
+        if isinstance(ragged, np.dtype) and node.ndim == 1:
+            variables.check_count(len(node))
+            variables.add(name, Variable.listing([Variable.of(row) for row in node[()]]))
+        else:
+            source = partial(_load, variables.path, node.name, False)
+            variables.add(name, Variable(node.shape, node.dtype, source))
+
+
+def _matlab(variables: Variables, name: str, node: Any, depth: int) -> Variable | None:
+    """Text, function handles and objects are left out."""
+    variables.check_depth(depth)
+    kind = node.attrs.get("MATLAB_class", b"")
+    kind = kind.decode() if isinstance(kind, bytes) else str(kind)
+    if isinstance(node, h5py.Group):
+        if "MATLAB_sparse" in node.attrs:
+            return variables.add(name, _sparse(node))
+        for key, child in _children(node) if kind == "struct" else ():
+            if isinstance(child, h5py.Dataset) and "MATLAB_class" not in child.attrs:
+                for index, item in enumerate(_referenced(variables, child)):  # a struct array
+                    _matlab(variables, f"{name}.{index}.{key}", item, depth + 1)
+            else:
+                _matlab(variables, f"{name}.{key}", child, depth + 1)
+    elif node.attrs.get("MATLAB_empty"):  # the dataset then holds the shape
+        if kind in _NUMBERS or kind == "canonical empty":
+            return variables.add(name, Variable.of(np.zeros(node[()].astype(int).ravel())))
+    elif kind == "cell":
+        elements = enumerate(_referenced(variables, node))
+        items = [_matlab(variables, f"{name}.{i}", item, depth + 1) for i, item in elements]
+        if all(items):
+            return variables.add(name, Variable.listing([item for item in items if item]))
+    elif kind in _NUMBERS:
+        source = partial(_load, variables.path, node.ref, True)
+        return variables.add(name, Variable(node.shape[::-1], node.dtype, source))
+    return None
+
+
+def _referenced(variables: Variables, dataset: h5py.Dataset) -> Iterator[Any]:
+    variables.check_count(dataset.size)
+    return (dataset.file[reference] for reference in dataset[()].ravel())
+
+
+def _sparse(group: h5py.Group) -> Variable:
+    starts = group["jc"][()].astype(np.int64)
+    values, rows = (group[key][()] if key in group else np.zeros(0) for key in ("data", "ir"))
+    shape = (int(group.attrs["MATLAB_sparse"]), len(starts) - 1)
+    return sparse_variable(sparse.csc_array((values, rows.astype(np.int64), starts), shape))

@@ -1,0 +1,109 @@
+"""What a file holds, whatever its format."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from subunits import limits
+from subunits.data.movie import Movie
+from subunits.errors import InputError
+
+_LISTED = 40
+
+
+@dataclass
+class Variable:
+    """An array that is read when asked for, or a list of such, as a MATLAB cell array is.
+
+    `facts` are what the format itself says about it, such as the unit of its times.
+    """
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    source: Callable[[], Any]  # gives an array, a Movie or a list of Variables
+    facts: dict[str, Any] = field(default_factory=dict)
+    is_list: bool = False
+
+    @classmethod
+    def of(cls, array: NDArray | Movie, **facts: Any) -> "Variable":
+        return cls(array.shape, array.dtype, lambda: array, facts)
+
+    @classmethod
+    def listing(cls, items: list["Variable"], **facts: Any) -> "Variable":
+        return cls((len(items),), np.dtype(object), lambda: items, facts, is_list=True)
+
+    def load(self, lazily: bool = False) -> Any:
+        """An array or a list of them. With `lazily`, a Movie may stand for an array."""
+        if self.is_list:
+            return [item.load() for item in self.source()]
+        size = math.prod(self.shape) * self.dtype.itemsize
+        # Its index of frames must fit, even where the values stay on disk.
+        limits.require_memory(8 * max(self.shape, default=1), f"An array of shape {self.shape}")
+        if not lazily:
+            limits.require_memory(size, f"An array of shape {self.shape}")
+        value = self.source()
+        return value if lazily else np.asarray(value)
+
+
+class Variables(dict[str, Variable]):
+    def __init__(self, path: Path, kind: str) -> None:
+        super().__init__()
+        self.path, self.kind, self.visited = path, kind, 0
+
+    def add(self, name: str, variable: Variable) -> Variable:
+        self.check_count(1)
+        self[name] = variable
+        return variable
+
+    def check_count(self, more: int) -> None:
+        self.visited += more  # counts references too, which can repeat without end
+        if self.visited > 2 * limits.VARIABLES or len(self) + more > limits.VARIABLES:
+            raise InputError(f"{self.path} holds over {limits.VARIABLES} variables, the limit.")
+
+    def check_depth(self, depth: int) -> None:
+        if depth > limits.NESTING:
+            raise InputError(f"{self.path} is nested over {limits.NESTING} levels deep, the limit.")
+
+    def matches(self, pattern: str) -> list[str]:
+        """The variable of that name, or else in any case, or else all that fit it as a pattern."""
+        if pattern in self:
+            return [pattern]
+        alike = [name for name in self if _folded(name) == _folded(pattern)]
+        if len(alike) > 1:
+            raise InputError(f"{pattern!r} could be {' or '.join(alike)} in {self.path}. Name one.")
+        return alike or [name for name in self if fnmatchcase(_folded(name), _folded(pattern))]
+
+    def outline(self) -> list[str]:
+        """The names, without those of lists' elements."""
+        parents = {name: self.get(name.rpartition(".")[0]) for name in self}
+        return [name for name, parent in parents.items() if not (parent and parent.is_list)]
+
+    def holds(self) -> str:
+        names = self.outline()
+        more = f", and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
+        return f"It holds: {', '.join(names[:_LISTED]) or 'nothing'}{more}."
+
+
+def _folded(name: str) -> str:
+    return "_".join(name.casefold().split())
+
+
+@contextmanager
+def failing_as_damaged(path: Path) -> Iterator[None]:
+    """A damaged file can make a reading library raise anything."""
+    try:
+        yield
+    except InputError:
+        raise
+    except PermissionError:
+        raise InputError(f"Cannot read {path}: permission denied.") from None
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(f"Cannot read {path}, which is damaged or cut short: {cause}.") from None

@@ -1,0 +1,171 @@
+"""A stimulus that stays on disk, in its own type, and is read a block at a time."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from subunits import limits
+from subunits.errors import InputError
+
+Opener = Callable[[], AbstractContextManager[Any]]
+
+_READ_VALUES = 2**24
+
+
+class Movie:
+    """A view (frames, *space) of a stored array. Indexing it with frames and slices gives arrays.
+
+    `opener` gives the stored array for one read. A memory map that is dropped after each read
+    leaves nothing resident.
+    """
+
+    def __init__(self, opener: Opener, stored: Sequence[int], dtype: Any) -> None:
+        self._opener, self._dtype = opener, np.dtype(dtype)
+        self._stored = tuple(stored)
+        self._axes = tuple(range(len(stored)))  # the stored axis of each of the view's
+        self._frames = np.arange(stored[0])[:, None]  # the stored frames that each one averages
+        self._limits = [(0, size) for size in stored[1:]]
+        self._block, self._scaling = 1, (1.0, 0.0)
+        self._kept: tuple[Any, NDArray] | None = None
+
+    @classmethod
+    def of(cls, array: Any) -> "Movie":
+        """For anything that is sliced like an array, such as an h5py dataset."""
+        if isinstance(array, Movie):
+            return array
+        return cls(lambda: nullcontext(array), array.shape, array.dtype)
+
+    @classmethod
+    def joined(cls, *movies: "Movie") -> "Movie":
+        return cls.of(_Sequence(movies))
+
+    def _but(self, **changes: Any) -> Self:
+        other = copy.copy(self)
+        vars(other).update({f"_{name}": value for name, value in changes.items()}, _kept=None)
+        return other
+
+    def transpose(self, axes: Sequence[int]) -> Self:
+        """Reorder the axes of a whole movie. Axes of size 1 may be left out."""
+        order = tuple(self._axes[axis] for axis in axes)
+        frames, *space = (self._stored[axis] for axis in order)
+        return self._but(
+            axes=order, frames=np.arange(frames)[:, None], limits=[(0, n) for n in space]
+        )
+
+    def take(self, frames: NDArray) -> Self:
+        """These frames. Each row of a matrix of frames is averaged."""
+        return self._but(frames=self._frames[frames].reshape(len(frames), -1))
+
+    def crop(self, region: Sequence[Sequence[int]], block: int = 1) -> Self:
+        """A region of a whole frame, with squares of `block` pixels averaged."""
+        return self._but(limits=[(a, b - (b - a) % block) for a, b in region], block=block)
+
+    def scaled(self, gain: float, offset: float) -> Self:
+        return self._but(scaling=(gain, offset))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self._frames), *((b - a) // self._block for a, b in self._limits))
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def _plain(self) -> bool:
+        return self._block == self._frames.shape[1] == 1 and self._scaling == (1, 0)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._dtype if self._plain else np.dtype(np.float64)
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+    def __len__(self) -> int:
+        return len(self._frames)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> NDArray:
+        limits.require_memory(self.nbytes, "The whole stimulus")
+        return np.asarray(self[:], dtype)
+
+    def __getitem__(self, key: Any) -> NDArray:
+        when, *region = key if isinstance(key, tuple) else (key,)
+        region += [slice(None)] * (self.ndim - 1 - len(region))
+        edges = [part.indices(size)[:2] for part, size in zip(region, self.shape[1:], strict=True)]
+        size = len(self) * math.prod(b - a for a, b in edges) * self.dtype.itemsize
+        if size < min(self.nbytes, limits.IN_MEMORY_BYTES):  # a crop is read again and again
+            if self._kept is None or self._kept[0] != edges:
+                self._kept = edges, self._gather(self._frames, edges)
+            return self._kept[1][when]
+        frames = self._frames[when]
+        return (
+            self._gather(frames, edges)
+            if frames.ndim == 2
+            else self._gather(frames[None], edges)[0]
+        )
+
+    def _gather(self, frames: NDArray, edges: list[tuple[int, ...]]) -> NDArray:
+        out = np.empty((len(frames), *(b - a for a, b in edges)), self.dtype)
+        stored = [
+            slice(first + a * self._block, first + b * self._block)
+            for (first, _), (a, b) in zip(self._limits, edges, strict=True)
+        ]
+        # One read for each stretch of the file that holds a wanted frame.
+        step = max(1, _READ_VALUES * self._stored[self._axes[0]] // math.prod(self._stored))
+        stretch = frames.min(1) // step
+        order = np.argsort(stretch, kind="stable")
+        for rows in filter(len, np.split(order, np.flatnonzero(np.diff(stretch[order])) + 1)):
+            first, last = int(frames[rows].min()), int(frames[rows].max())
+            out[rows] = self._reduce(
+                self._read([slice(first, last + 1), *stored])[frames[rows] - first]
+            )
+        return out
+
+    def _read(self, parts: list[slice]) -> NDArray:
+        key: list[Any] = [0] * len(self._stored)
+        for axis, part in zip(self._axes, parts, strict=True):
+            key[axis] = part
+        try:
+            with self._opener() as stored:
+                return np.array(stored[tuple(key)]).transpose(np.argsort(np.argsort(self._axes)))
+        except (OSError, ValueError) as error:
+            raise InputError(f"Cannot read the stimulus, whose file is damaged: {error}.") from None
+
+    def _reduce(self, values: NDArray) -> NDArray:
+        """From (frames, averaged frames, *pixels)."""
+        if self._plain:
+            return values[:, 0]
+        split = [n for size in values.shape[2:] for n in (size // self._block, self._block)]
+        values = values.reshape(*values.shape[:2], *split)
+        mean = values.mean(tuple(range(1, values.ndim, 2)), dtype=np.float64)
+        return self._scaling[0] * mean + self._scaling[1]
+
+
+class _Sequence:
+    """Movies end to end, for reading with slices."""
+
+    def __init__(self, movies: Sequence[Movie]) -> None:
+        self.movies, self.starts = movies, np.cumsum([0, *map(len, movies)])
+        self.shape = (int(self.starts[-1]), *movies[0].shape[1:])
+        self.dtype = np.result_type(*(movie.dtype for movie in movies))
+
+    def __getitem__(self, key: tuple[slice, ...]) -> NDArray:
+        (first, last, _), region = key[0].indices(self.shape[0]), key[1:]
+        parts = [
+            movie[(slice(max(first - start, 0), last - start), *region)]
+            for movie, start in zip(self.movies, self.starts, strict=False)
+            if start < last and first < start + len(movie)
+        ]
+        return np.concatenate(parts)
+
+
+def settled(movie: Movie) -> Movie | NDArray:
+    """In memory, if it is small."""
+    return movie if movie.nbytes > limits.IN_MEMORY_BYTES else movie[:]

@@ -1,0 +1,112 @@
+"""The options of `data=file`, and the variables that they name."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from subunits.data.formats import open_file
+from subunits.data.formats.variables import Variable, Variables, failing_as_damaged
+from subunits.errors import InputError
+from subunits.settings import Settings
+
+_SPIKE_KEYS = ("counts", "spike_times", "spike_cells", "spike_trials")
+
+
+class Source:
+    """Finds each option's value: as given, in a variable, or among what the format itself says."""
+
+    def __init__(self, options: Settings) -> None:
+        self.options, self.facts = options, dict[str, Any]()
+        paths = options.path if isinstance(options.path, list) else [options.path]
+        if not paths:
+            raise InputError("data.path must name a file.")
+        self.files = [self._open(path) for path in paths]
+        self.spike_file = self._open(options.spikes_path) if options.spikes_path else self.files[0]
+
+    def _open(self, path: Any) -> Variables:
+        return open_file(Path(str(path)).expanduser(), self.options.delimiter, self.options.decimal)
+
+    def choose(self, *keys: str) -> str:
+        """Which of these alternatives is given, or else is there under its own name."""
+        given = [key for key in keys if self.options[key] is not None]
+        found = given or [key for key in keys if key in self.facts or self._find(key, key)]
+        file = self._files_for(keys[0])[0]
+        settings = " or ".join(f"data.{key}" for key in keys)
+        if len(found) > 1:
+            raise InputError(f"{file.path} has both {' and '.join(keys)}. Choose with {settings}.")
+        if not found:
+            other = ", or data.spikes_path" * (
+                keys[0] in _SPIKE_KEYS and not self.options.spikes_path
+            )
+            raise InputError(
+                f"{file.path} has no {' or '.join(keys)}. {file.holds()} Set {settings}{other}."
+            )
+        return found[0]
+
+    def setting(self, key: str) -> Any:
+        """An option that is never a variable's name."""
+        return self.facts.get(key) if self.options.get(key) is None else self.options[key]
+
+    def value(self, key: str, columns: bool = True) -> Any:
+        """None if there is none. Several variables become columns, or else a list."""
+        given = self.setting(key)
+        names = given if isinstance(given, list) else [key if given is None else given]
+        if not (names and all(isinstance(name, str) for name in names)):
+            return given
+        if given is None and not self._find(key, key):
+            return None
+        return self._load(key, names, self._files_for(key), columns)
+
+    def stimuli(self) -> list[Any]:
+        """One stimulus, or one for each file or each element of a cell array."""
+        given = self.options.stimulus or "stimulus"
+        names = given if isinstance(given, list) else [given]
+        each = [self._load("stimulus", names, [file], True) for file in self.files]
+        return [
+            piece for value in each for piece in (value if isinstance(value, list) else [value])
+        ]
+
+    def _files_for(self, key: str) -> list[Variables]:
+        return [self.spike_file] if key in _SPIKE_KEYS else [self.files[0], self.spike_file]
+
+    def _find(
+        self, key: str, name: str, files: list[Variables] | None = None
+    ) -> list[tuple[Variables, str]]:
+        for file in files or self._files_for(key):
+            found = file.matches(name)
+            if not found and name == key and key in ("stimulus", "counts", "spike_times"):
+                found = file.matches(f"{key}_[0-9]*")
+                found = found or (["array"] if key == "stimulus" and "array" in file else [])
+            if found:
+                return [(file, each) for each in found]
+        return []
+
+    def _load(self, key: str, names: list[Any], files: list[Variables], columns: bool) -> Any:
+        found = []
+        for name in map(str, names):
+            if not (matches := self._find(key, name, files)):
+                missing = f"no {key}" if name == key else f"no variable {name!r} for {key}"
+                raise InputError(
+                    f"{files[0].path} has {missing}. {files[0].holds()} Set data.{key}."
+                )
+            found += matches
+        values = []
+        for file, name in found:
+            if key in ("stimulus", "spike_times"):
+                self._note(file[name], file)
+            with failing_as_damaged(file.path):
+                values.append(file[name].load(lazily=key == "stimulus" and len(found) == 1))
+        if len(found) == 1:
+            return values[0]
+        if key in _SPIKE_KEYS:
+            self.facts["cell_names"] = [name for _, name in found]
+        if columns and len({len(np.atleast_1d(value)) for value in values}) > 1:
+            raise InputError(f"The variables for {key} differ in length: {[n for _, n in found]}.")
+        return np.column_stack(values) if columns else values
+
+    def _note(self, variable: Variable, file: Variables) -> None:
+        dt = variable.facts.get("dt")
+        if dt and dt != self.facts.get("dt", dt):
+            raise InputError(f"{file.path} has another sampling rate than the first sound.")
+        self.facts |= variable.facts

@@ -1,0 +1,129 @@
+"""Spike times as files hold them, to seconds for each cell and trial."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from subunits.data import checks
+from subunits.data.options import Source
+from subunits.errors import InputError
+
+UNITS = {"s": 1, "ms": 1e3, "us": 1e6, "µs": 1e6}
+
+
+class Spikes(NamedTuple):
+    times: list[list[NDArray]]  # [cell][trial]
+    names: list[str]
+    by_trial: bool  # whether times count from the start of each trial
+    owned: bool = False  # whether the file says that the lists are cells
+
+    @property
+    def latest(self) -> float:
+        return max(float(t.max(initial=0)) for cell in self.times for t in cell)
+
+    def as_trials(self) -> "Spikes":
+        return Spikes([[cell[0] for cell in self.times]], ["0"], True)
+
+
+def per_second(source: Source, key: str) -> float:
+    unit = source.setting(key) or "s"
+    if unit != "samples":
+        return UNITS[unit]
+    if (rate := source.value("sampling_rate")) is None:
+        raise InputError(f"{key}=samples needs data.sampling_rate, in Hz.")
+    return checks.positive(rate, "sampling_rate")
+
+
+def read_spikes(source: Source) -> Spikes:
+    given = source.value("spike_times", columns=False)
+    cells, trials = source.value("spike_cells"), source.value("spike_trials")
+    if cells is None and trials is None and _is_table(given):
+        given, ids = _rows(given)
+        cells, trials = (None, ids) if source.setting("spike_lists") == "trials" else (ids, None)
+    if cells is not None or trials is not None:
+        spikes = _grouped(checks.vector(given, "spike_times"), cells, trials)
+    else:
+        spikes = _listed(source, given)
+    scale, offset = per_second(source, "time_unit"), source.value("time_offset")
+    shift = 0.0 if offset is None else checks.vector(offset, "time_offset")[0]
+    return spikes._replace(times=[[t / scale - shift for t in cell] for cell in spikes.times])
+
+
+def _is_table(given: Any) -> bool:
+    return isinstance(given, np.ndarray) and given.ndim == 2 and given.shape[1] == 2 < len(given)
+
+
+def _rows(table: NDArray) -> tuple[NDArray, NDArray]:
+    """The times and the owners of rows of (owner, time), or of (time, owner)."""
+    columns = checks.numeric(table, "spike_times").T
+    distinct = [len(c) if (c % 1).any() else len(np.unique(c)) for c in columns]
+    if min(distinct) > len(table) / 2:
+        raise InputError(
+            "spike_times has two columns, but neither numbers the cells. Give rows of "
+            "(cell, time), or one list for each cell."
+        )
+    owner = int(np.argmin(distinct))
+    return table[:, 1 - owner], table[:, owner]
+
+
+def _grouped(times: NDArray, cells: Any, trials: Any) -> Spikes:
+    by_trial = trials is not None
+    cells, trials = (
+        np.zeros(len(times)) if ids is None else np.ravel(ids) for ids in (cells, trials)
+    )
+    if not len(times) == len(cells) == len(trials) or not len(times):
+        raise InputError(
+            f"There are {len(times)} spike_times, but {len(cells)} spike_cells and {len(trials)} "
+            "spike_trials. Each spike needs one of each."
+        )
+    trials = checks.vector(trials, "spike_trials")
+    if (trials % 1).any() or trials.min() not in (0, 1) or trials.max() > 10 * len(trials) + 1000:
+        raise InputError("spike_trials must number the trials from 0 or from 1.")
+    names, cell = np.unique(cells, return_inverse=True)
+    count = int(np.ptp(trials)) + 1
+    group = cell * count + (trials - trials.min()).astype(int)
+    edges = np.bincount(group, minlength=len(names) * count).cumsum()[:-1]
+    lists = np.split(times[np.argsort(group, kind="stable")], edges)
+    each = [lists[n * count : (n + 1) * count] for n in range(len(names))]
+    return Spikes(each, [str(name).removesuffix(".0") for name in names], by_trial, True)
+
+
+def _listed(source: Source, given: Any) -> Spikes:
+    if (mark := source.setting("trial_separator")) is not None:
+        times = checks.vector(given, "spike_times")
+        lists = [t[t != mark] for t in np.split(times, np.flatnonzero(times[:-1] == mark) + 1)]
+        return Spikes([lists], ["0"], True)
+    lists = given if isinstance(given, list) else [given]
+    nested = [isinstance(cell, list) for cell in lists]
+    if not lists or (any(nested) and (not all(nested) or len(set(map(len, lists))) > 1)):
+        raise InputError("spike_times must hold lists of times, and as many trials for each cell.")
+    each = [[checks.vector(t, "spike_times") for t in (c if any(nested) else [c])] for c in lists]
+    names = source.facts.get("cell_names", [str(n) for n in range(len(each))])
+    spikes = Spikes(each, names, any(nested))
+    trials = source.setting("spike_lists") == "trials" and not spikes.by_trial
+    return spikes.as_trials() if trials else spikes
+
+
+def pick_cells(source: Source, names: list[str]) -> list[int]:
+    """By name or number, and by the sorter's label. Noise is left out unless asked for."""
+    wanted, labels = source.setting("cells"), source.setting("labels")
+    known = source.facts.get("cell_labels", {})
+    if wanted is not None:
+        wanted = [str(name) for name in (wanted if isinstance(wanted, list) else [wanted])]
+        if missing := [name for name in wanted if name not in names]:
+            raise InputError(
+                f"There is no cell {missing[0]}. The cells are: {', '.join(names[:50])}."
+            )
+    chosen = names if wanted is None else wanted
+    if labels is not None:
+        labels = labels if isinstance(labels, list) else [labels]
+        chosen = [name for name in chosen if known.get(name) in labels]
+    elif wanted is None:
+        chosen = [name for name in chosen if known.get(name) != "noise"]
+    if not chosen:
+        present = ", ".join(sorted(set(known.values()))) or "none"
+        raise InputError(
+            f"No cell is left by data.cells and data.labels. The labels are: {present}."
+        )
+    return [names.index(name) for name in chosen]

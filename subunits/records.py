@@ -1,0 +1,58 @@
+"""A run's config.yaml and metrics.json, read as plain values. Nothing in them is ever run."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from subunits.errors import InputError
+
+FORMAT_VERSION = 1
+METRICS_FILE = "metrics.json"
+_LARGEST = {"config.yaml": 2**24, METRICS_FILE: 2**30}  # bytes
+
+
+class _Writer(yaml.SafeDumper):
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+
+def config_text(config: dict[str, Any]) -> str:
+    versioned = {"format_version": FORMAT_VERSION, **config}
+    return yaml.dump(versioned, Dumper=_Writer, sort_keys=False, allow_unicode=True)
+
+
+def check_version(version: Any) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"it has format version {version}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade subunits"
+        )
+
+
+def _plain_yaml(text: str) -> Any:
+    if any(isinstance(token, yaml.AliasToken) for token in yaml.scan(text)):
+        raise InputError("it has YAML aliases, which can expand without limit")
+    return yaml.safe_load(text)
+
+
+def _read(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise InputError(f"There is no {path}. Give the folder of a finished run.")
+    try:
+        if path.stat().st_size > _LARGEST[path.name]:
+            raise InputError(f"it is over {_LARGEST[path.name]} bytes")
+        content = (json.loads if path.suffix == ".json" else _plain_yaml)(path.read_text("utf-8"))
+        check_version(content["format_version"])
+    except (ValueError, OSError, KeyError, TypeError, RecursionError, yaml.YAMLError) as error:
+        raise InputError(f"Cannot load {path}: {' '.join(str(error).split())}.") from None
+    return content
+
+
+def read_config(folder: Path) -> dict[str, Any]:
+    return {k: v for k, v in _read(folder / "config.yaml").items() if k != "format_version"}
+
+
+def read_metrics(folder: Path) -> dict[str, Any]:
+    return _read(folder / METRICS_FILE)

@@ -1,0 +1,51 @@
+"""A model's filters, nonlinearities and predictions as plain arrays in a file."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.io import savemat
+
+from subunits.analysis.curves import output_curves, upstream_curves
+from subunits.data.recording import Recording
+from subunits.errors import InputError
+from subunits.models import Model, SeparateCells
+from subunits.storage import write_atomically
+
+
+def export(
+    path: Path, model: Model | SeparateCells, rec: Recording | None, errors: NDArray | None
+) -> None:
+    if path.suffix not in (".mat", ".npz"):
+        raise InputError(f"{path} must end in .mat or .npz.")
+    if isinstance(model, Model):
+        arrays = _arrays(model, rec)
+    else:
+        each = (_arrays(own, rec and rec.cell(n)) for n, own in enumerate(model))
+        arrays = {f"cell{n}_{name}": v for n, own in enumerate(each) for name, v in own.items()}
+    if rec:
+        arrays |= {"prediction": model.predict(rec), "counts": rec.counts}
+    if errors is not None:
+        arrays["filter_errors"] = errors
+    content = io.BytesIO()
+    if path.suffix == ".mat":
+        savemat(content, arrays, do_compression=True)
+    else:
+        np.savez_compressed(content, **arrays)
+    write_atomically(path, content.getvalue())
+
+
+def _arrays(model: Model, rec: Recording | None) -> dict[str, Any]:
+    step = model.preprocess.dt / model.preprocess.upsample
+    arrays = {"filters": model.filters(), "signs": np.array(model.signs), "bin_width": step}
+    for name, curves in (
+        ("upstream", upstream_curves(model, rec)),
+        ("output", output_curves(model, rec)),
+    ):
+        arrays |= {f"{name}_x": curves.x, f"{name}_y": curves.y} if curves else {}
+    for name, layer in model.named_modules():
+        if name in ("terms.history", "terms.coupling", "psc"):
+            arrays[name.removeprefix("terms.")] = layer.kernels().detach().cpu().numpy()
+    return arrays

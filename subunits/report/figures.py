@@ -1,0 +1,118 @@
+"""The plots laid out as figures, for the report and for TensorBoard."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from subunits.analysis.curves import upstream_curves
+from subunits.analysis.simulation import simulate
+from subunits.data.recording import Recording
+from subunits.layers import PSC
+from subunits.models import CBSM, Conv, Energy, Model
+from subunits.report import plots
+from subunits.report.plots.responses import draw_nonlinearity, excerpt
+
+Panel = tuple[str, Callable[..., Axes]]  # a title, and a plot that lacks only its `ax`
+
+_LARGEST_KERNEL = 1024
+_WIDTH = 10.5  # inches
+
+
+def grid(panels: Sequence[Panel | None], columns: int, height: float, left: float = 0.7) -> Figure:
+    """Fixed margins in inches: Matplotlib's own layout would take most of the time."""
+    rows = math.ceil(len(panels) / columns)
+    tall, wide = rows * (height + 0.8), _WIDTH / columns
+    figure = Figure((min(len(panels), columns) * wide, tall), dpi=90)
+    for n, panel in enumerate(panels):
+        if panel:
+            row, column = divmod(n, columns)
+            box = np.array(
+                [
+                    column * wide + left,
+                    (rows - row - 1) * (height + 0.8) + 0.48,
+                    wide - left - 0.1,
+                    height,
+                ]
+            )
+            ax = figure.add_axes(tuple(box / np.tile(figure.get_size_inches(), 2)))
+            panel[1](ax=ax).set_title(panel[0], fontsize=9, loc="left", y=1)
+            ax.tick_params(labelsize=7.5)
+            for text in (ax.xaxis.label, ax.yaxis.label, *(ax.legend_.texts if ax.legend_ else ())):
+                text.set_fontsize(8.5)
+    return figure
+
+
+def filters(
+    model: Model, rec: Recording | None = None, errors: NDArray | None = None, most: int = 24
+) -> Figure:
+    """A column for each subunit: its filter, its nonlinearity if `rec` is given, its pooling."""
+    shape, signs = model.distinct_filters().shape, model.distinct_signs()
+    axes, curves = sum(size > 1 for size in shape[2:]), upstream_curves(model, rec) if rec else None
+    linear = len(signs) - len(curves.x) if curves else 0
+    columns = []
+    for n, sign in enumerate(signs[:most]):
+        draws: list[Any] = [partial(plots.filter_image, model, n, rec)] * (axes > 0)
+        if axes == 0 or (axes > 1 and shape[1] > 1):
+            draws.append(partial(plots.time_course, model, n, errors))
+        if curves and linear >= 0:
+            draws.append(
+                partial(draw_nonlinearity, curves, n - linear, sign) if n >= linear else None
+            )
+        if isinstance(model, Conv) and math.prod(model.pooling_weights().shape[1:]) > 1:
+            draws.append(partial(plots.pooling, model, n))
+        titles = [f"{n}: {'excitatory' if sign > 0 else 'suppressive'}", "", "", ""]
+        columns.append([draw and (t, draw) for t, draw in zip(titles, draws, strict=False)])
+    if len(columns) == 1:
+        return grid(columns[0], 4, 1.7)
+    across, panels = 4 if len(columns) <= 4 else 5 if len(columns) in (5, 9, 10) else 6, []
+    for first in range(0, len(columns), across):
+        for row in zip(*columns[first : first + across], strict=True):
+            panels += [*row, *[None] * (across - len(row))]
+    return grid(panels, across, 1.5 if across == 4 else 1.15)
+
+
+def shapes(model: Model, rec: Recording | None = None) -> Figure:
+    """The output nonlinearity, and whichever other parts the model has."""
+    panels: list[Panel] = [("Output nonlinearity", partial(plots.output, model, rec))]
+    if rec is None and (curves := upstream_curves(model)):
+        panels += [
+            (f"Subunit {n}", partial(plots.nonlinearity, model, n))
+            for n in range(min(len(curves.x), 7))
+        ]
+    if "history" in model.terms:
+        panels.append(("Spike history", partial(plots.history, model)))
+    if any(isinstance(layer, PSC) for layer in model.modules()):
+        panels.append(("Postsynaptic currents", partial(plots.pscs, model)))
+    if isinstance(model, Energy):
+        if model.filters()[0].size <= _LARGEST_KERNEL:
+            panels.append(("Kernel", partial(plots.kernel, model)))
+        panels.append(("Eigenvalues", partial(plots.eigenvalues, model)))
+    elif rec and len(rec.space) == 2 and min(model.preprocess.shape) > 1:
+        panels.append(("Subunit outlines (1σ)", partial(plots.outlines, model, rec)))
+    return grid(panels, 3 if len(panels) <= 3 else 4, 2.1)
+
+
+def responses(model: Model, rec: Recording, most: int = 4) -> Figure:
+    panels: list[Panel] = [
+        (
+            f"Cell {rec.cell_names[cell]}".replace("$", "") * (model.cells > 1),
+            partial(plots.prediction, model, rec, cell),
+        )
+        for cell in range(min(model.cells, most))
+    ]
+    part, bins = excerpt(model, rec, None)
+    if (repeats := len(part.trials)) > 1:
+        for title, counts in (("Recorded", part.counts), ("Simulated", simulate(model, part)[0])):
+            shown = counts[:, 0].reshape(repeats, -1)[:, bins]
+            panels.append(
+                (title, partial(plots.raster, shown, rec.bin_width, bins.start * rec.bin_width))
+            )
+    if isinstance(model, CBSM):
+        panels += [("", partial(draw, model, rec)) for draw in (plots.conductances, plots.voltage)]
+    return grid(panels, 1, 1.3)

@@ -1,0 +1,119 @@
+"""report.html: one self-contained page for a run, a comparison or a sweep."""
+
+import base64
+import io
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jinja2
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from subunits.data.recording import Recording
+from subunits.models import Model, SeparateCells
+from subunits.report import figures, plots, summary
+from subunits.report.summary import Metrics, number, span
+
+_SHOWN_BINS, _SHOWN_VALUES = 2**20, 2**26
+_DRAWN_CELLS = 32
+_NAMES = {
+    "ln": "linear-nonlinear model",
+    "GLM": "generalized linear model",
+    "GQM": "generalized quadratic model",
+    "NIM": "Nonlinear Input Model",
+    "GNM": "generalized nonlinear model",
+    "CBSM": "conductance-based spiking model",
+    "Clustering": "spike-triggered clustering model",
+    "Conv": "convolutional subunit model",
+    "STC": "spike-triggered covariance model",
+    "MID": "model of maximally informative dimensions",
+    "Energy": "stimulus energy model",
+}
+
+
+def _render(page: str, **values: Any) -> str:
+    loader = jinja2.PackageLoader("subunits.report")
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
+    environment.filters.update(number=number, span=span, picture=_picture)
+    return environment.get_template(page).render(values)
+
+
+def _picture(figure: Figure) -> str:
+    with warnings.catch_warnings(action="ignore"):  # a name may lack glyphs
+        figure.savefig(image := io.BytesIO(), format="png", pil_kwargs={"compress_level": 3})
+    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+
+
+def run_report(
+    model: Model | SeparateCells, metrics: Metrics, rec: Recording | None, errors: NDArray | None
+) -> str:
+    if isinstance(model, Model):
+        sections = [_section(model, metrics, rec, errors)]
+    else:
+        edges = np.cumsum([0, *(len(own.filters()) for own in model)])
+        sections = [
+            _section(own, cell, rec and rec.cell(n), None if errors is None else errors[edges[n] :])
+            | {"cell": metrics["data"]["cells"][n]}
+            for n, (own, cell) in enumerate(zip(model, metrics["cells"], strict=True))
+            if "error" not in cell and n < _DRAWN_CELLS
+        ]
+    part = "test" if metrics["test"]["spikes"] else "val"
+    rows = summary.score_rows(metrics)
+    return _render(
+        "run.html", metrics=metrics, part=part, sections=sections, header=summary.COLUMNS, rows=rows
+    )
+
+
+def _held_out(rec: Recording, metrics: Metrics) -> Recording:
+    """Enough of the test data to draw, or without any, of the validation data."""
+    spans = np.array(metrics["split"]["test" if metrics["test"]["spikes"] else "val"])
+    most = min(_SHOWN_BINS // rec.upsample, _SHOWN_VALUES // int(np.prod(rec.space)))
+    spans[:, 1] = np.minimum(spans[:, 1], spans[:, 0] + max(most // len(spans), min(most, 2000)))
+    return rec.excerpt(spans[:200])
+
+
+def _section(
+    model: Model, metrics: Metrics, rec: Recording | None, errors: NDArray | None
+) -> Metrics:
+    shown, kind, signs = (
+        rec and _held_out(rec, metrics),
+        type(model).__name__,
+        model.distinct_signs(),
+    )
+    return {
+        "metrics": metrics,
+        "name": _NAMES.get(metrics["family"], _NAMES.get(kind, kind)),
+        "equation": (type(model).__doc__ or "").partition("\n")[0],
+        "unit": "kernel" if model.repeats_kernels else "filter",
+        "signs": signs,
+        "who_won": summary.who_won(metrics),
+        "filters": figures.filters(model, shown, errors),
+        "shapes": figures.shapes(model, shown),
+        "responses": shown and figures.responses(model, shown),
+        "search": figures.grid([("", partial(plots.search, metrics))], 1, 1.6),
+    }
+
+
+def _ranking(rows: Sequence[Metrics]) -> Figure | None:
+    left = 0.3 + 0.07 * min(40, max((len(row["model"]) for row in rows), default=0))
+    panel = ("", partial(plots.ranking, rows))
+    return figures.grid([panel], 1, 0.2 + 0.22 * len(rows), left) if 0 < len(rows) <= 100 else None
+
+
+def comparison_report(metrics: Metrics) -> str:
+    header, *rows = summary.ranking_rows(metrics["ranking"])
+    figure = _ranking(metrics["ranking"])
+    return _render("comparison.html", metrics=metrics, header=header, rows=rows, figure=figure)
+
+
+def sweep_report(
+    common: list[str], runs: list[Metrics], header: Sequence[str], rows: list[list[str]]
+) -> str:
+    tested = [run for run in runs if run["metrics"].get("test", {}).get("spikes")]
+    figure = _ranking([{"model": run["label"], **run["metrics"]["test"]} for run in tested])
+    simulated = any(run["metrics"]["data"]["simulated"] for run in tested)
+    values = {"header": header, "rows": rows, "figure": figure, "simulated": simulated}
+    return _render("sweep.html", common=common, runs=runs, **values)

@@ -1,0 +1,43 @@
+"""Plots. Each takes an optional Matplotlib `ax`, draws on it or on a new one, and returns it."""
+
+from subunits.report.plots.responses import (
+    conductances,
+    nonlinearity,
+    output,
+    prediction,
+    raster,
+    voltage,
+)
+from subunits.report.plots.scores import ranking, search
+from subunits.report.plots.structure import (
+    eigenvalues,
+    filter_image,
+    history,
+    kernel,
+    outlines,
+    pooling,
+    pscs,
+    time_course,
+)
+from subunits.report.plots.style import EXCITATION, SUPPRESSION
+
+__all__ = [
+    "EXCITATION",
+    "SUPPRESSION",
+    "conductances",
+    "eigenvalues",
+    "filter_image",
+    "history",
+    "kernel",
+    "nonlinearity",
+    "outlines",
+    "output",
+    "pooling",
+    "prediction",
+    "pscs",
+    "ranking",
+    "raster",
+    "search",
+    "time_course",
+    "voltage",
+]

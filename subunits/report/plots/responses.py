@@ -1,0 +1,129 @@
+"""Plots of what a model does with a recording."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike, NDArray
+from scipy import ndimage
+
+from subunits.analysis.curves import Curves, output_curves, upstream_curves
+from subunits.analysis.simulation import simulate
+from subunits.data.recording import Recording
+from subunits.data.splits import repeat_groups
+from subunits.errors import InputError
+from subunits.models import CBSM, Model
+from subunits.report.plots.style import EXCITATION, MEASURED, SUPPRESSION, axes, colour
+
+_GROUPS = 20
+
+
+def _distribution(ax: Axes, curves: Curves, index: int) -> None:
+    if curves.inputs is not None and np.ptp(curves.x[index]) > 1e-6:
+        heights, edges = np.histogram(curves.inputs[index], 40, curves.x[index, [0, -1]])
+        shares, transform = 0.6 * heights / max(heights.max(), 1), ax.get_xaxis_transform()
+        ax.fill_between(edges, [0, *shares], step="pre", color="#E4E4E4", transform=transform)
+
+
+def draw_nonlinearity(curves: Curves, index: int, sign: int, ax: Axes | None) -> Axes:
+    ax = axes(ax, "subunit input", "output")
+    _distribution(ax, curves, index)
+    ax.plot(curves.x[index], curves.y[index], color=colour(sign))
+    return ax
+
+
+def nonlinearity(
+    model: Model, index: int = 0, rec: Recording | None = None, ax: Axes | None = None
+) -> Axes:
+    """An upstream nonlinearity, over the distribution of its input in `rec`."""
+    curves = upstream_curves(model, rec)
+    if curves is None:
+        raise InputError(
+            f"A {type(model).__name__} has no upstream nonlinearity. See plots.output."
+        )
+    signs = np.resize(model.distinct_signs()[-len(curves.x) :], len(curves.x))
+    return draw_nonlinearity(curves, index, signs[index], ax)
+
+
+def output(
+    model: Model, rec: Recording | None = None, cell: int = 0, ax: Axes | None = None
+) -> Axes:
+    """The output nonlinearity, over the rates that were measured in `rec`."""
+    single = getattr(getattr(model, "link", None), "features", 0) == 1
+    ax, curves = axes(ax, "feature" if single else "drive", "spikes/s"), output_curves(model, rec)
+    _distribution(ax, curves, cell)
+    ax.plot(curves.x[cell], curves.y[cell], color="black", label="model")
+    if rec and curves.inputs is not None:
+        scored = rec.mask(rec.trials, model.reach)
+        u, counts = curves.inputs[cell, scored], rec.counts[scored, cell]
+        group = np.digitize(u, np.linspace(*curves.x[cell, [0, -1]], _GROUPS + 1))
+        full = [g for g in range(1, _GROUPS + 1) if (group == g).sum() >= 10]
+        points = [(u[group == g].mean(), counts[group == g].mean() / rec.bin_width) for g in full]
+        ax.plot(
+            *np.reshape(points, (-1, 2)).T, "o", color=EXCITATION, markersize=3, label="measured"
+        )
+        ax.legend(frameon=False)
+    return ax
+
+
+def excerpt(model: Model, rec: Recording, seconds: float | None) -> tuple[Recording, slice]:
+    """The start of each showing of the most repeated stimulus, and its bins after the lead-in."""
+    group = max(repeat_groups(rec, rec.unbroken(rec.trials)), key=lambda g: (len(g), np.ptp(g[0])))
+    usual = max(12 * model.bank.basis.lags * rec.bin_width, 120 * rec.dt)
+    frames = min(np.ptp(group[0]), model.reach + max(2, round((seconds or usual) / rec.dt)))
+    part = rec.excerpt(group[:, :1] + [0, frames])
+    return part, slice(min(model.reach, frames // 2) * rec.upsample, frames * rec.upsample)
+
+
+def prediction(
+    model: Model,
+    rec: Recording,
+    cell: int = 0,
+    seconds: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The predicted against the measured rate. With repeats, the PSTHs of model and cell."""
+    (part, bins), ax = excerpt(model, rec, seconds), axes(ax, "time (s)", "spikes/s")
+    repeats = len(part.trials)
+    rate = model.predict(part) if repeats == 1 else simulate(model, part, 4).mean(0) / rec.bin_width
+    measured, predicted = (
+        values[:, cell].reshape(repeats, -1).mean(0)[bins]
+        for values in (part.counts / rec.bin_width, rate)
+    )
+    t, width = np.arange(bins.start, bins.stop) * rec.bin_width, len(measured) / 1200
+    measured, predicted = (ndimage.gaussian_filter1d(v, width) for v in (measured, predicted))
+    ax.fill_between(t, measured, step="mid", color=MEASURED, linewidth=0, label="measured")
+    ax.plot(t, predicted, color="black", linewidth=0.9, label="model")
+    ax.set_xlim(t[0], t[-1])
+    ax.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 0.95))
+    return ax
+
+
+def raster(counts: ArrayLike, dt: float, start: float = 0.0, ax: Axes | None = None) -> Axes:
+    """Counts (repeats, bins), recorded or simulated."""
+    ax, (repeat, where) = axes(ax, "time (s)", "repeat"), np.nonzero(np.asarray(counts))
+    ax.plot(start + where * dt, repeat, "|", color="black", markersize=1.5, markeredgewidth=0.7)
+    ax.set_xlim(start, start + np.shape(counts)[1] * dt)
+    return ax
+
+
+def _trace(ax: Axes, rec: Recording, bins: slice, values: NDArray, **style: str) -> None:
+    ax.plot(np.arange(bins.start, bins.stop) * rec.bin_width, values[bins], **style)  # type: ignore[arg-type]
+    ax.set_xlim(bins.start * rec.bin_width, bins.stop * rec.bin_width)
+
+
+def conductances(
+    model: CBSM, rec: Recording, seconds: float | None = None, ax: Axes | None = None
+) -> Axes:
+    (part, bins), ax = excerpt(model, rec, seconds), axes(ax, "time (s)", "conductance (1/s)")
+    excitatory, inhibitory = model.conductances(part.excerpt(part.trials[:1])).T
+    _trace(ax, rec, bins, excitatory, color=EXCITATION, label="excitatory")
+    _trace(ax, rec, bins, inhibitory, color=SUPPRESSION, label="inhibitory")
+    ax.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 0.95))
+    return ax
+
+
+def voltage(
+    model: CBSM, rec: Recording, seconds: float | None = None, ax: Axes | None = None
+) -> Axes:
+    (part, bins), ax = excerpt(model, rec, seconds), axes(ax, "time (s)", "voltage (mV)")
+    _trace(ax, rec, bins, model.voltage(part.excerpt(part.trials[:1])), color="black")
+    return ax

@@ -1,0 +1,141 @@
+"""Plots of a model's own parameters."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import NDArray
+
+from subunits.analysis.spatial import fit_gaussians
+from subunits.data.recording import Recording
+from subunits.errors import InputError
+from subunits.layers import PSC, SpikeHistory
+from subunits.models import Conv, Energy, Model
+from subunits.report.plots.style import CELLS, axes, colour, image
+
+_WEAK = 0.1  # of the strongest subunit, below which an outline would only clutter
+
+
+def bin_width(model: Model) -> float:
+    return model.preprocess.dt / model.preprocess.upsample
+
+
+def _pixels(rec: Recording | None) -> tuple[float, str]:
+    return (rec.pixel_size, rec.pixel_unit) if rec else (1.0, "pixels")
+
+
+def time_course(
+    model: Model, index: int = 0, errors: NDArray | None = None, ax: Axes | None = None
+) -> Axes:
+    """One of `distinct_filters()` at its strongest pixel, ± twice `fit.filter_errors` if given."""
+    own, sign = model.distinct_filters(), model.distinct_signs()[index]
+    flat = own[index].reshape(own.shape[1], -1)
+    pixel, lags = np.square(flat).sum(0).argmax(), np.arange(len(flat)) * bin_width(model)
+    ax = axes(ax, "lag (s)", "weight per unit")
+    ax.axhline(0, color="black", linewidth=0.5)
+    ax.plot(lags, flat[:, pixel], color=colour(sign), marker="." if len(flat) < 3 else "")
+    if errors is not None and not model.repeats_kernels:
+        band = 2 * errors[(index, slice(len(flat)), *model.preprocess.region)].reshape(flat.shape)
+        low, high = (flat - band)[:, pixel], (flat + band)[:, pixel]
+        ax.fill_between(lags, low, high, color=colour(sign), alpha=0.25, linewidth=0)
+    return ax
+
+
+def filter_image(
+    model: Model, index: int = 0, rec: Recording | None = None, ax: Axes | None = None
+) -> Axes:
+    """One of `distinct_filters()` over space and time, or a movie's strongest frame.
+
+    `rec` gives the pixel size. Any further spatial axes are cut at the strongest value.
+    """
+    kernel, (size, unit) = model.distinct_filters()[index], _pixels(rec)
+    wide = [axis for axis in range(1, kernel.ndim) if kernel.shape[axis] > 1]
+    if not wide:
+        raise InputError("This filter has no spatial axis. Use plots.time_course.")
+    shown = (
+        [0, *wide] if len(wide) == 1 else sorted(sorted(wide, key=kernel.shape.__getitem__)[-2:])
+    )
+    peak = np.unravel_index(np.abs(kernel).argmax(), kernel.shape)
+    values = kernel[tuple(slice(None) if a in shown else peak[a] for a in range(kernel.ndim))]
+    starts = [0, *(0 if model.repeats_kernels else start for start, _ in model.preprocess.crop)]
+    if len(wide) == 1 and len(values) == 1:
+        ax = axes(ax, unit, "weight per unit")
+        places = size * (starts[wide[0]] + np.arange(values.shape[1]))
+        ax.plot(places, values[0], color=colour(model.distinct_signs()[index]))
+        return ax
+    ax = axes(ax, unit, "lag (s)" if len(wide) == 1 else unit)
+    image(
+        ax, values, (bin_width(model) if len(wide) == 1 else size, size), [starts[a] for a in shown]
+    )
+    ax.spines[:].set_color(colour(model.distinct_signs()[index]))
+    return ax
+
+
+def history(model: Model, ax: Axes | None = None) -> Axes:
+    """What a spike adds to the drive."""
+    ax = axes(ax, "time after a spike (s)", "added drive")
+    ax.axhline(0, color="black", linewidth=0.5)
+    for term in (term for term in model.terms.values() if isinstance(term, SpikeHistory)):
+        lags = np.arange(1, term.lags + 1) * bin_width(model)
+        ax.plot(lags, term.kernels().detach().cpu().T, color="black")
+    return ax
+
+
+def pscs(model: Model, ax: Axes | None = None) -> Axes:
+    """Each postsynaptic current with its sign. Those of a divisive pool are dashed."""
+    ax = axes(ax, "lag (s)", "PSC")
+    for name, layer in model.named_modules():
+        if isinstance(layer, PSC):
+            own, kernels = name == "psc", layer.kernels().detach().cpu().numpy()
+            signs = model.signs[-len(kernels) :] if own else [-1] * len(kernels)
+            for sign, values in zip(signs, kernels, strict=True):
+                lags = np.arange(len(values)) * bin_width(model)
+                ax.plot(lags, sign * values, "-" if own else "--", color=colour(sign))
+    return ax
+
+
+def pooling(model: Conv, index: int = 0, ax: Axes | None = None) -> Axes:
+    """One kernel's pooling weights over positions and lags; for a movie, summed over lags."""
+    weights = model.pooling_weights()[index]
+    if sum(size > 1 for size in weights.shape[1:]) > 1:
+        summed = weights.sum(0)
+        return image(axes(ax, "position", "position"), summed.reshape(len(summed), -1), (1, 1))
+    flat = weights.reshape(len(weights), -1)
+    if min(flat.shape) > 1:
+        return image(axes(ax, "position", "lag (s)"), flat, (bin_width(model), 1))
+    ax = axes(ax, "position" if len(flat) == 1 else "lag (s)", "pooling weight")
+    ax.plot(np.arange(flat.size) * (1 if len(flat) == 1 else bin_width(model)), flat.ravel(), "k")
+    return ax
+
+
+def outlines(model: Model, rec: Recording | None = None, ax: Axes | None = None) -> Axes:
+    """The subunits' 1σ ellipses. In a population, each has its main cell's colour."""
+    (size, unit), filters = _pixels(rec), model.filters()[: model.bank.count]
+    weights = model.weights() * np.linalg.norm(filters.reshape(len(filters), -1), axis=1)
+    shares = np.abs(weights) / np.abs(weights).max(1, keepdims=True).clip(min=1e-300)
+    ax, kept = axes(ax, unit, unit), np.flatnonzero(shares.max(0) > _WEAK)
+    cropped = filters[(kept, slice(None), *model.preprocess.region)]
+    corner = size * np.array([start for start, _ in model.preprocess.crop])
+    for n, ring in zip(
+        kept, fit_gaussians(cropped, size).outlines() if len(kept) else [], strict=True
+    ):
+        own = (
+            colour(weights[0, n]) if model.cells == 1 else CELLS[shares[:, n].argmax() % len(CELLS)]
+        )
+        ax.plot(*(corner + ring).T[::-1], color=own, alpha=0.3 + 0.7 * shares[:, n].max())
+    (top, bottom), (left, right) = size * (np.array(model.preprocess.crop) - 0.5)
+    ax.set(xlim=(left, right), ylim=(top, bottom), aspect="equal")
+    return ax
+
+
+def kernel(model: Energy, ax: Axes | None = None) -> Axes:
+    """Q."""
+    label, step = (
+        ("lag (s)", bin_width(model)) if model.preprocess.pixels == 1 else ("dimension", 1)
+    )
+    return image(axes(ax, label, label), model.kernel(), (step, step))
+
+
+def eigenvalues(model: Energy, ax: Axes | None = None) -> Axes:
+    ax, values = axes(ax, "rank", "eigenvalue"), np.sort(model.eigenvalues())[::-1]
+    ax.axhline(0, color="black", linewidth=0.5)
+    ax.scatter(np.arange(len(values)) + 1, values, 14, [colour(v) for v in values])
+    return ax

@@ -1,0 +1,39 @@
+"""What all plots share."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import NDArray
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+EXCITATION, SUPPRESSION = "#D55E00", "#0072B2"
+CELLS = ("#E69F00", "#56B4E9", "#009E73", "#CC79A7", "#D55E00", "#0072B2", "#000000", "#999999")
+MEASURED = "#BBBBBB"
+
+
+def colour(sign: float) -> str:
+    return EXCITATION if sign >= 0 else SUPPRESSION
+
+
+def axes(ax: Axes | None, x: str = "", y: str = "") -> Axes:
+    if ax is None:
+        from matplotlib import pyplot  # only here, since it picks a backend
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.set_xlabel(x, parse_math=False)
+    ax.set_ylabel(y, parse_math=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.locator_params(nbins=4)
+    return ax
+
+
+def image(ax: Axes, values: NDArray, steps: tuple[float, float], corner: Any = (0, 0)) -> Axes:
+    """Rows upward; green above zero and purple below, unlike excitation and suppression."""
+    limit, (top, left), (down, across) = np.abs(values).max() or 1, corner, steps
+    rows, columns = np.array([top, top + len(values)]), np.array([left, left + values.shape[1]])
+    extent: Any = (*((columns - 0.5) * across), *((rows - 0.5) * down))
+    aspect: Any = "equal" if down == across else "auto"
+    ax.imshow(values, "PRGn", aspect=aspect, vmin=-limit, vmax=limit, origin="lower", extent=extent)
+    ax.spines[:].set_visible(True)
+    return ax

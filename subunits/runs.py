@@ -1,0 +1,94 @@
+"""A finished fit, and the folder that holds it."""
+
+import io
+import json
+import os
+import re
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from subunits import storage
+from subunits.data.formats.variables import failing_as_damaged
+from subunits.data.recording import Recording
+from subunits.errors import InputError
+from subunits.models import Model, SeparateCells
+from subunits.records import METRICS_FILE, config_text, read_config, read_metrics
+
+_NUMBERS = re.compile(r"\[\n[-+.,e\d\s]+\]")  # a list of numbers, which reads best on one line
+_ERRORS_FILE = "filter_errors.npy"
+PathLike = str | os.PathLike[str]
+
+
+@dataclass
+class Fit:
+    """A fitted model, its scores as in metrics.json, and the settings that made it."""
+
+    model: Model | SeparateCells
+    metrics: dict[str, Any]
+    config: dict[str, Any]
+    filter_errors: NDArray | None = None  # standard errors of `model.filters()`
+    recording: Recording | None = None  # what it was fitted to; a loaded fit has none
+
+    def save(self, path: PathLike, overwrite: bool = False) -> None:
+        """Write the run's folder. metrics.json comes last, and marks it as finished."""
+        from subunits.report.html import run_report  # Matplotlib is slow to import
+
+        folder = claim(path, overwrite)
+        for name in (METRICS_FILE, _ERRORS_FILE):
+            (folder / name).unlink(missing_ok=True)
+        storage.save_model(self.model, folder / storage.MODEL_FILE)
+        storage.write_atomically(folder / "config.yaml", config_text(self.config))
+        if self.filter_errors is not None:
+            np.save(errors := io.BytesIO(), self.filter_errors.astype(np.float32))
+            storage.write_atomically(folder / _ERRORS_FILE, errors.getvalue())
+        report = run_report(self.model, self.metrics, self.recording, self.filter_errors)
+        storage.write_atomically(folder / "report.html", report)
+        text = json.dumps(self.metrics, indent=1, allow_nan=False)
+        text = _NUMBERS.sub(lambda found: "".join(found[0].split()), text)
+        storage.write_atomically(folder / METRICS_FILE, text + "\n")
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Fit":
+        """The fit in a run's folder. `su.load` gives its model alone."""
+        folder, errors = Path(path).expanduser(), None
+        model, metrics, config = storage.load(folder), read_metrics(folder), read_config(folder)
+        if (folder / _ERRORS_FILE).is_file():
+            with failing_as_damaged(folder / _ERRORS_FILE):
+                errors = np.load(folder / _ERRORS_FILE, allow_pickle=False)
+        return cls(model, metrics, config, errors)
+
+    def export(self, path: PathLike, rec: Recording | None = None) -> None:
+        """Write filters, nonlinearities and predictions to a .mat or .npz file.
+
+        The predictions are for `rec`; by default for the recording that was fitted.
+        """
+        from subunits.report.export import export
+
+        export(Path(path).expanduser(), self.model, rec or self.recording, self.filter_errors)
+
+    def __repr__(self) -> str:
+        scores = {part: self.metrics[part]["bits_per_spike"] for part in ("train", "val", "test")}
+        text = ", ".join(f"{part} {s:.3f}" for part, s in scores.items() if s is not None)
+        return f"Fit({type(self.model).__name__}: {text} bits/spike)"
+
+
+def claim(path: PathLike, overwrite: bool) -> Path:
+    """Make sure that a run can be written there, without replacing one unasked."""
+    folder = Path(path).expanduser()
+    try:
+        if not overwrite and any((folder / n).exists() for n in (storage.MODEL_FILE, METRICS_FILE)):
+            raise InputError(
+                f"{folder} already holds a finished run. Choose another folder, or set "
+                "overwrite=true."
+            )
+        existing = next(p for p in (folder, *folder.absolute().parents) if p.exists())
+        with tempfile.TemporaryFile(dir=existing, buffering=0) as probe:
+            probe.write(bytes(4096))
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another.") from None
+    return folder

@@ -1,0 +1,43 @@
+"""Each stage's result on disk, so that a killed run can be replayed up to where it stopped.
+
+A recipe is a fixed function of its seed. On resuming it simply runs again, and a stage that it has
+seen before is read instead of trained.
+"""
+
+import hashlib
+from pathlib import Path
+
+import safetensors.torch
+import torch
+
+from subunits.models import Model
+from subunits.storage import state_of, write_atomically
+
+_CONVERGED = "(converged)"
+
+
+class Journal:
+    def __init__(self, folder: Path, reads: bool, writes: bool) -> None:
+        self.folder, self.reads, self.writes = folder, reads, writes
+
+    def entry(self, model: Model, task: object) -> Path:
+        """Named after all that the result depends on, but for the run's own settings and data."""
+        digest = hashlib.sha256(repr(task).encode() + safetensors.torch.save(state_of(model)))
+        return self.folder / f"{digest.hexdigest()[:32]}.safetensors"
+
+    def replay(self, entry: Path, model: Model) -> bool | None:
+        """Give the model the recorded state, and say whether it converged; None if unseen."""
+        if not (self.reads and entry.is_file()):
+            return None
+        try:
+            state = safetensors.torch.load(entry.read_bytes())
+            converged = bool(state.pop(_CONVERGED))
+        except (safetensors.SafetensorError, KeyError):  # training it again does no harm
+            return None
+        model.load_state_dict(state)
+        return converged
+
+    def record(self, entry: Path, model: Model, converged: bool) -> None:
+        if self.writes:
+            state = state_of(model) | {_CONVERGED: torch.tensor(converged)}
+            write_atomically(entry, safetensors.torch.save(state))

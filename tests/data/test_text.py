@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import subunits as su
+from subunits.data.formats import open_file
+
+STIMULUS, COUNTS = [0.5, -1.25, 3e-5, 2], [0, 2, 1, 0]
+
+
+@given(
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "latin-1"]),
+    st.sampled_from([",", ", ", ";", "\t", " ", "   ", "|"]),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+    st.sampled_from([str.lower, str.upper, str.title, '"{}"'.format]),
+    st.lists(st.sampled_from(["Rétine, 30 µm", "Cell 12", "# 1,2", "% note", ""]), max_size=3),
+    st.booleans(),
+)
+def test_every_spelling_reads_the_same(
+    tmp_path_factory, encoding, delimiter, end, case, above, comma
+):
+    rows = [
+        (case("stimulus"), case("counts")),
+        *zip(map(str, STIMULUS), map(str, COUNTS), strict=True),
+    ]
+    lines = [delimiter.join(row) for row in rows]
+    lines = [line.replace(".", ",") for line in lines] if comma and "," not in delimiter else lines
+    path = tmp_path_factory.mktemp("text") / "cell.txt"
+    path.write_bytes(
+        end.join([*above, *lines[:3], "", "# a break", *lines[3:], ""]).encode(encoding)
+    )
+    rec = su.read(path, dt=0.1)
+    assert (rec.stimulus.tolist(), rec.counts[:, 0].tolist()) == (STIMULUS, COUNTS)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("0,5\n1,25\n", "two columns, or one number"),
+        ("a;b\n1,234;1\n2,500;0\n", "thousands or decimals"),
+        ("a;b\n1,5;1\n2.5;0\n", "one decimal mark"),
+        ("a,b\n1.5,1\nx,0\n2,0\n", "'x' on line 3"),
+        ("a\n1.5x\n2\n3\n", "Line 2"),
+        ("a b\n1 2\n3\n4 5\n", "Line 3"),
+        ("a,a\n1.5,2\n", "Two columns"),
+        ("", "no table of numbers"),
+    ],
+)
+def test_what_is_ambiguous_or_wrong_is_named(tmp_path, content, message):
+    (tmp_path / "a.csv").write_text(content)
+    with pytest.raises(su.InputError, match=message):
+        open_file(tmp_path / "a.csv")
+
+
+def test_the_decimal_mark_can_be_named(tmp_path):
+    (tmp_path / "a.csv").write_text("0,5\n1,25\n")
+    assert open_file(tmp_path / "a.csv", decimal="comma")["column_0"].load().tolist() == [0.5, 1.25]
+    assert open_file(tmp_path / "a.csv", decimal="point")["table"].load().tolist() == [
+        [0, 5],
+        [1, 25],
+    ]
+
+
+def test_columns_may_differ_in_length_and_have_holes(tmp_path):
+    (tmp_path / "a.csv").write_text("Stimulus,Spike times,dt\n1,0.25,0.1\nNaN,0.35,\n3,,\n4,,\n")
+    with pytest.warns(su.SubunitsWarning, match="1 stimulus frames"):
+        rec = su.read(tmp_path / "a.csv")
+    np.testing.assert_array_equal(rec.counts[:, 0], [0, 0, 1, 1])
