@@ -1,5 +1,7 @@
 """Figures for stimulus energies in docs/results.md: python scripts/measure_energy.py [row ...]."""
 
+import warnings
+
 import numpy as np
 from measuring import run, test_score, train
 from numpy.typing import NDArray
@@ -35,7 +37,8 @@ def kernel_error(size: int, spikes_a_parameter: float, seed: int) -> float:
     spikes = spikes_a_parameter * size * (size + 1) / 2
     rec = su.datasets.random_kernel(spikes / 5, seed, size)
     settings = {"form": "full", "linear": False, "window": rec.dt, "history": 0, "folds": 1}
-    kernel = su.fit("energy", rec, **settings, test=0).model.kernel()
+    with warnings.catch_warnings(action="ignore"):  # few spikes are the point here
+        kernel = su.fit("energy", rec, **settings, test=0).model.kernel()
     return 1 - agreement(kernel, rec.truth.details["kernel"])
 
 

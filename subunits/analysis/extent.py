@@ -18,6 +18,7 @@ _LONGEST = 4096  # lags
 _PRODUCT_PIXELS = 512  # beyond this, products add more noise than signal
 _VALUES = 2**27  # of the stimulus; more would only cost time
 _NOISE_FLOOR = 0.02  # of the mean power: whitening must not amplify what the stimulus lacks
+_CLIP = 5.0  # mean absolute deviations
 _FALSE_ALARM = 1e-3
 _TAIL = 0.004  # the share of the signal that a window may leave out
 
@@ -57,6 +58,11 @@ def correlations(rec: Recording, spans: Spans, preprocess: Preprocess) -> Correl
         at = np.arange(first - lags, first + step + lags)
         index = np.where((at >= 0) & (at < len(frames)), frames[at % len(frames)], -1)
         x = preprocess(rec.stimulus, index).numpy().T.reshape(size, *preprocess.shape)
+        if not first:  # a few extreme frames would otherwise outweigh all the rest
+            middle = np.median(x[index >= 0], axis=0)
+            limit = _CLIP * np.abs(x[index >= 0] - middle).mean() + 1e-6
+        x = np.clip(x - middle, -limit, limit) * (_CLIP / limit)
+        x -= x[index >= 0].mean(0)
         spikes = fft.rfft(np.pad(y[first : first + step], (lags, 0)), size)[:, None]
         for i, feature in enumerate(_features(x)):
             flat = feature.reshape(size, -1)

@@ -3,15 +3,18 @@
 import warnings
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from subunits.errors import InputError
+from subunits.models import Model
 from subunits.settings import AUTO, Settings
 from subunits.training.data import Part
-from subunits.training.flags import cut_off
+from subunits.training.flags import cut_off, lag_power
 from subunits.training.job import Candidate, Job, held_out_gains
 from subunits.training.recipes import Recipe, find_recipe
-from subunits.training.selection import clearly_better
 
-_LONGER = 1.7
+_LONGER, _IDLE = 1.7, 0.4  # of the window
+_FEW_FRAMES = 20
 
 
 @dataclass
@@ -49,18 +52,27 @@ def on_common_bins(entries: list[Entry]) -> list[Candidate]:
     return scored
 
 
-def with_enough_window(recipe: Recipe, job: Job) -> Candidate:
-    """Run the recipe, and once more with a longer window if an automatic one cut a filter off."""
+def with_fitting_window(recipe: Recipe, job: Job) -> Candidate:
+    """Run the recipe, and once more if an automatic window proves too short or far too long."""
     first = Entry.run(recipe, job, job.settings)
     own, fitted = first.job, first.candidate
-    short = job.settings.get("window") == AUTO and job.settings.effort != "quick"
-    if not (short and cut_off(fitted.model) and fitted.beats_a_constant()):
+    open_to_change = job.settings.get("window") == AUTO and job.settings.effort != "quick"
+    factor = _LONGER if cut_off(fitted.model) else _used_share(fitted.model)
+    if not (open_to_change and fitted.beats_a_constant()) or _IDLE < factor < _LONGER:
         return first.win(job)
     first.release()
-    longer = own.settings | {"window": _LONGER * own.chosen["window"], "folds": len(own.folds)}
+    changed = {"window": factor * own.chosen["window"], "folds": len(own.folds)}
     try:
-        second = Entry.run(find_recipe(own.settings.name), own, Settings(longer))
-    except InputError:  # the trials leave no room for it
+        second = Entry.run(find_recipe(own.settings.name), own, Settings(own.settings | changed))
+    except InputError:  # the trials leave no room for it, or the bins
         return first.win(job)
     before, after = on_common_bins([first, second])
-    return (second if clearly_better(after, before, 0.5) else first).win(job)
+    return (second if after.score > before.score else first).win(job)
+
+
+def _used_share(model: Model) -> float:
+    """Of the window, with a margin. One of a few frames counts as full."""
+    power = lag_power(model)
+    total = np.cumsum((power - np.median(power)).clip(min=0))
+    used = 1.5 * (np.searchsorted(total, 0.98 * total[-1]) + 1) + model.preprocess.upsample
+    return min(1.0, float(used / len(power))) if model.bank.basis.reach > _FEW_FRAMES else 1.0

@@ -20,7 +20,7 @@ from subunits.models.feature import FeatureModel
 from subunits.models.separate import join_filters
 from subunits.settings import AUTO, Settings
 from subunits.training import assessment
-from subunits.training.contest import with_enough_window
+from subunits.training.contest import with_fitting_window
 from subunits.training.context import Context
 from subunits.training.data import Fold, Part
 from subunits.training.flags import find_flags
@@ -56,7 +56,7 @@ def fit_together(
     job = Job(rec, split, settings, context)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(run.seed)
-        winner = with_enough_window(recipe, job)
+        winner = with_fitting_window(recipe, job)
         # Taken before the refit, which sees the validation data.
         held_out = zip(winner.models, job.folds, strict=True)
         val = Tally.joined([fold.val.tally(model) for model, fold in held_out if fold.val])

@@ -1,6 +1,7 @@
 """Reasons to distrust a fit. Each becomes a warning, and an entry of `flags` in metrics.json."""
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import stats
 
 from subunits.models import Model
@@ -17,10 +18,14 @@ def count_parameters(model: Model) -> int:
     return sum(int(p.count_nonzero()) for name, p in named if name not in model.fixed)
 
 
+def lag_power(model: Model) -> NDArray:
+    filters = model.filters()
+    return np.square(filters).reshape(*filters.shape[:2], -1).sum((0, 2))
+
+
 def cut_off(model: Model) -> bool:
     """Whether the filters are still strong at the end of their window."""
-    filters = model.filters()
-    power = np.square(filters).reshape(*filters.shape[:2], -1).sum((0, 2))
+    power = lag_power(model)
     # Noise puts some power at every lag.
     excess = power - power.min()
     return len(power) > 2 and excess[-1 - len(power) // 20 :].mean() > _CUT_OFF * excess.max()

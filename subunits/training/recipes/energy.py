@@ -14,7 +14,13 @@ from subunits.models import Energy, Model
 from subunits.settings import AUTO
 from subunits.training.data import Part
 from subunits.training.job import Candidate, Job
-from subunits.training.recipes.informative import INFORMATION, Triggered, climb, conclude, with_link
+from subunits.training.recipes.informative import (
+    INFORMATION,
+    climb,
+    conclude,
+    prepare,
+    with_link,
+)
 from subunits.training.selection import best, clearly_better, simplest
 
 _BYTES_AN_ENTRY = 4 * 80  # the optimiser's memory holds dozens of copies of a full kernel
@@ -41,7 +47,7 @@ def recipe(job: Job) -> Candidate:
 
 class _Starts:
     def __init__(self, job: Job) -> None:
-        self.job, self.triggered = job, Triggered(job)
+        self.job, self.triggered = job, prepare(job)
         self.parts, self.size = self.triggered.parts, self.triggered.probe.weight[0].numel()
         self.parameters = self.size * (self.size + 1) // 2
         work = self.size**2 * len(job.folds[0].train.counts)

@@ -1,5 +1,6 @@
 """Steps that the STC, MID and energy models share."""
 
+import math
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -10,15 +11,17 @@ from torch.nn import functional
 from subunits import layers
 from subunits.analysis.triggered import Ensemble, Spectrum
 from subunits.layers.filters import Filters
-from subunits.models import GLM
+from subunits.models import GLM, STC, Model
 from subunits.models.feature import FeatureModel
+from subunits.settings import AUTO, Settings
+from subunits.training.contest import Entry, on_common_bins
 from subunits.training.data import Part
 from subunits.training.information import InformationObjective, estimate_link
 from subunits.training.job import Candidate, Job
 from subunits.training.parts import Parts
 from subunits.training.penalties import PENALTIES
 from subunits.training.recipes.common import simplify
-from subunits.training.selection import best, ease_smoothing, tune_penalties
+from subunits.training.selection import best, clearly_better, ease_smoothing, tune_penalties
 from subunits.training.stages import Stage
 
 INFORMATION = Stage(
@@ -28,9 +31,10 @@ INFORMATION = Stage(
     stops_early=True,
     objective=InformationObjective,
 )
-LINK = Stage("nonlinearity", ["link.*", "terms.*", "output.threshold"], length=0.3)
+LINK = Stage("nonlinearity", ["link.*", "terms.*", "output.threshold"], length=0.5, precision=0.5)
 _SPIKES_A_DIRECTION = 10  # whitening more directions than this allows would amplify noise
-_MOST_LAGS = 256  # a waveform's filters oscillate, which a coarse basis would miss
+_LONG = 48  # lags, beyond which shorter windows are tried
+_MOST_LAGS = 512  # a waveform's filters oscillate, which a coarse basis would miss
 
 
 class Triggered:
@@ -96,6 +100,41 @@ class Triggered:
         parts = self.parts
         build = partial(GLM, parts.preprocess, self.probe, parts.output(), parts.terms())
         return self.job.start(build)
+
+
+def prepare(job: Job) -> Triggered:
+    """With the shortest window that serves.
+
+    Slow changes in a natural stimulus's power correlate with spikes long after the cell has
+    forgotten them, so the first estimate can be far too long.
+    """
+    first = Triggered(job)
+    lags = first.parts.basis.reach + 1
+    if job.settings.window != AUTO or lags <= _LONG:
+        return first
+    entries: list[Entry] = []
+    for halvings in range(int(math.log2(lags / 12)), -1, -1):
+        own = {"window": round(lags / 2**halvings) * job.rec.dt, "folds": len(job.folds)}
+        entries.append(Entry.run(_sketch, job, Settings(job.settings | own)))
+        entries[-1].release()
+        scored = on_common_bins(entries[-2:])
+        if len(entries) > 1 and scored[0].beats_a_constant() and not clearly_better(*scored[::-1]):
+            break
+    job.settings = entries[-1].job.settings
+    return Triggered(job)
+
+
+def _sketch(job: Job) -> Candidate:
+    triggered = Triggered(job)
+
+    def build(old: Model, part: Part) -> Model:
+        values, vectors = (each[:4] for each in triggered.strongest(part))
+        bank = triggered.bank(torch.cat([0.3 * triggered.sta(part), 0.5 * vectors]))
+        squares = layers.SignedSquares([1 if value >= 0 else -1 for value in values])
+        return with_link(STC(old.preprocess, bank, squares, triggered.link(), old.output), part)
+
+    start = job.edit(triggered.blank().under(lnl1=0, l1=0), build, window=job.settings.window)
+    return job.train(start, replace(INFORMATION, name="window"))
 
 
 def with_link(model: FeatureModel, part: Part) -> FeatureModel:

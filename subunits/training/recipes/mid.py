@@ -8,7 +8,13 @@ from torch.nn import functional
 from subunits.models import MID, Model
 from subunits.training.data import Part
 from subunits.training.job import Candidate, Job
-from subunits.training.recipes.informative import INFORMATION, Triggered, climb, conclude, with_link
+from subunits.training.recipes.informative import (
+    INFORMATION,
+    climb,
+    conclude,
+    prepare,
+    with_link,
+)
 from subunits.training.selection import best, simplest
 
 _STARTS = {1: [[0], [1]], 2: [[0, 1], [1, 2]]}  # 0 is the STA
@@ -16,7 +22,7 @@ _STARTS = {1: [[0], [1]], 2: [[0, 1], [1, 2]]}  # 0 is the STA
 
 def recipe(job: Job) -> Candidate:
     job.require("start", ("stc", "random"))
-    triggered = Triggered(job)
+    triggered = prepare(job)
     parts, blank = triggered.parts, triggered.blank()
 
     def build(chosen: list[int], old: Model, part: Part) -> Model:

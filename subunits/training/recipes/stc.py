@@ -11,7 +11,7 @@ from subunits.models import GQM, STC, Model
 from subunits.training.data import Part
 from subunits.training.job import Candidate, Job
 from subunits.training.recipes.common import simplify
-from subunits.training.recipes.informative import LINK, Triggered, with_link
+from subunits.training.recipes.informative import LINK, Triggered, prepare, with_link
 from subunits.training.stages import Stage
 
 _COEFFICIENTS = Stage(
@@ -20,7 +20,7 @@ _COEFFICIENTS = Stage(
 
 
 def recipe(job: Job) -> Candidate:
-    triggered = Triggered(job)
+    triggered = prepare(job)
     parts, first = triggered.parts, job.folds[0].train
     excitatory, suppressive = _counts(job, triggered, first)
 
