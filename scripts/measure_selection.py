@@ -14,7 +14,9 @@ REPORTED = range(1000, 1030)  # the recipes were developed on seeds below 100
 
 def _families(fit: su.Fit) -> None:
     for cell in fit.metrics.get("cells", [fit.metrics]):
-        scores = ", ".join(f"{row['model']} {row['val']:.3f}" for row in cell["families"])
+        scores = ", ".join(
+            f"{row['model']} {row['val']:.3f}" for row in cell["families"] if "val" in row
+        )
         print(f"  {cell['family']} won; validation: {scores}", flush=True)
 
 

@@ -1,11 +1,9 @@
 """What the measuring scripts share: timed runs of the command line, and picking rows by name."""
 
-import json
 import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -15,20 +13,27 @@ import numpy as np
 import subunits as su
 
 TRAIN = Path(__file__).parents[1] / "train.py"
+_WATCHER = """
+import resource, subprocess, sys, time
+began = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def timed(*command: object) -> tuple[float, float]:
+    """A command's wall time in seconds and its peak memory in GB."""
+    # A child starts with its parent's peak, so a small process stands in between.
+    words = [sys.executable, "-c", _WATCHER, *map(str, command)]
+    seconds, peak = subprocess.run(words, stdout=subprocess.PIPE, check=True).stdout.split()
+    return float(seconds), float(peak) / (1e9 if sys.platform == "darwin" else 1e6)
 
 
 def train(arguments: str) -> su.Fit:
     """Run `python train.py arguments`, and print its score, wall time and peak memory."""
     with tempfile.TemporaryDirectory() as out:
-        began = time.perf_counter()
-        command = [sys.executable, str(TRAIN), *arguments.split(), f"out={out}"]
-        process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - began
-        if status:
-            sys.exit(f"{arguments} failed")
-        fit = su.Fit(su.load(out), json.loads(Path(out, "metrics.json").read_text()), {})
-    gigabytes = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+        seconds, gigabytes = timed(sys.executable, TRAIN, *arguments.split(), f"out={out}")
+        fit = su.Fit.load(out)
     scores = f"test {test_score(fit):.4f} (val {fit.metrics['val']['bits_per_spike']:.4f})"
     print(f"{arguments}: {scores} bits/spike, {seconds:.0f} s, {gigabytes:.2f} GB", flush=True)
     return fit

@@ -1,7 +1,9 @@
 """Models on disk: safetensors, with the layers' arguments as JSON. Nothing is pickled."""
 
+import importlib
 import json
 import os
+import pkgutil
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ import safetensors.torch
 import torch
 from torch import nn
 
+from subunits import models
 from subunits.errors import InputError
 from subunits.layers.base import Layer
 from subunits.models import Model, SeparateCells
@@ -55,6 +58,12 @@ def describe(value: Any) -> Any:
     )
 
 
+def _import_models() -> None:
+    """A model's class is known once its module has been imported."""
+    for module in pkgutil.iter_modules(models.__path__, f"{models.__name__}."):
+        importlib.import_module(module.name)
+
+
 def _build(value: Any) -> Any:
     if isinstance(value, list):
         return [_build(item) for item in value]
@@ -62,6 +71,8 @@ def _build(value: Any) -> Any:
         return value
     if "layer" not in value:
         return {name: _build(item) for name, item in value.items()}
+    if value["layer"] not in Layer.kinds:
+        _import_models()
     if value["layer"] not in Layer.kinds:
         raise InputError(
             f"it has a layer {value['layer']!r}. If that is your own, import it before loading"

@@ -1,10 +1,14 @@
 import json
 import re
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
 import subunits as su
+from subunits import settings
 
 ROOT = Path(__file__).parents[1]
 
@@ -32,3 +36,30 @@ def test_examples_run_and_their_fits_beat_a_constant_rate(page, tmp_path, monkey
         exec(code, names)
     fits = [value for value in names.values() if isinstance(value, su.Fit)]
     assert min(fit.metrics["val"]["bits_per_spike"] for fit in fits) > 0
+
+
+def test_the_guide_to_adding_a_model_works(tmp_path):
+    for name in ("subunits", "conf"):
+        shutil.copytree(ROOT / name, tmp_path / name)
+    guide = (ROOT / "docs" / "architecture.md").read_text()
+    files = re.findall(r"^`(\S+)`.*?:\n\n```\w+\n(?s:(.*?))```", guide, re.MULTILINE)
+    assert len(files) == 3
+    for name, content in files:
+        (tmp_path / name).write_text(content)
+    shutil.copy(ROOT / "train.py", tmp_path)
+    words = "train.py model=squared data=on_off data.duration=200 model.effort=quick out=run"
+    subprocess.run([sys.executable, *words.split()], cwd=tmp_path, check=True)
+    check = (
+        "import subunits as su; assert su.Fit.load('run').metrics['test']['bits_per_spike'] > 0.5"
+    )
+    subprocess.run([sys.executable, "-c", check], cwd=tmp_path, check=True)
+
+
+def test_every_link_and_file_key_is_in_the_manual():
+    for page in (page for page in PAGES if page.suffix == ".md"):
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)
+    manual = (ROOT / "docs" / "files.md").read_text()
+    assert [key for key in settings.defaults("data", "file") if f"`{key}`" not in manual] == [
+        "name"
+    ]

@@ -68,6 +68,9 @@ class CBSM(SignedModel):
     def filters(self) -> NDArray:
         return UNIT * super().filters()
 
+    def distinct_filters(self) -> NDArray:
+        return UNIT * super().distinct_filters()
+
     def conductances(self, rec: Recording) -> NDArray:
         """(bins, 2): g_e and g_i, in 1/s."""
         return self.trace(rec, lambda inputs: self.components(inputs.stimulus))

@@ -1,5 +1,6 @@
 """How sure a fit is of each subunit: refits on halves of the data, and the score without it."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -12,11 +13,14 @@ from subunits.data.recording import Spans
 from subunits.data.splits import hold_out
 from subunits.errors import InputError
 from subunits.models import Model
+from subunits.models.feature import FeatureModel
 from subunits.training.data import Fold, Part
+from subunits.training.information import estimate_link
 from subunits.training.job import Candidate, Job
 from subunits.training.scoring import Metrics
 
 _STRETCHES = 8  # that are dealt into two halves
+_FEW_PIXELS = 100
 _STABLE = 0.8  # the least cosine with a refit
 
 
@@ -26,7 +30,7 @@ def resample(job: Job, winner: Candidate, model: Model, spans: Spans) -> list[Mo
     shaping = [n for n in names if n.startswith(("bank.", "form.")) and n.endswith("weight")]
     if not any(stage.frees(name) for stage in winner.refit for name in shaping):
         return []
-    light = job.is_light(model)
+    light = job.is_light(model) and model.preprocess.pixels <= _FEW_PIXELS
     count = job.settings.named("resamples", job.effort.resamples // (1 if light else 2))
     stage = replace(winner.refit[0], name="resample", precision=1, length=0.15 if light else 0.1)
     refits = []
@@ -60,6 +64,13 @@ def filter_errors(model: Model, refits: list[Model]) -> NDArray | None:
     return np.sqrt(squares / len(refits))
 
 
+def _adjusted(model: Model, train: Part) -> Model:
+    if isinstance(model, FeatureModel):
+        estimate_link(model, train)
+    train.calibrate(model)
+    return model
+
+
 def judge_subunits(model: Model, refits: list[Model], train: Part, test: Part) -> list[Metrics]:
     """A subunit is stable if refits find it again, and held-out spikes are worse off without it.
 
@@ -67,14 +78,14 @@ def judge_subunits(model: Model, refits: list[Model], train: Part, test: Part) -
     """
     own, found = model.distinct_filters(), []
     cosines = [match_filters(own, refit.distinct_filters(), False)[1] for refit in refits]
-    whole = test.tally(model)
+    # A free g is tied to the scale of its feature, so it is estimated anew, with and without.
+    free = isinstance(model, FeatureModel)
+    whole = test.tally(_adjusted(copy.deepcopy(model), train) if free else model)
     for index in range(len(own)):
         stability = float(np.mean([each[index] for each in cosines])) if refits else None
         lost, interval, stable = None, None, None
         if test.spikes:
-            lesioned = model.without(index)
-            train.calibrate(lesioned)
-            lost, interval = estimate(whole, test.tally(lesioned))
+            lost, interval = estimate(whole, test.tally(_adjusted(model.without(index), train)))
             # Raising a useless model's score does not make a subunit real.
             useful = interval[0] > 0 and estimate(whole)[1][0] > 0
             stable = useful and (None if stability is None else stability >= _STABLE)

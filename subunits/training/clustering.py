@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from subunits.kernels.clustering import assign, chunked, weigh
 from subunits.models import Clustering
 from subunits.training.data import Part
 from subunits.training.objectives import ROUND, PoissonObjective
 
 _COVARIANCE_BINS = 2**15
 _WEAKEST = 1e-3  # of the largest variance: the stimulus says nothing along weaker directions
-_LEAST_LOG_SHARE = -30.0  # smaller shares of a spike would be slow denormal numbers
 
 
 class SpikeTriggered(NamedTuple):
     """All that the update needs of a recording."""
 
-    stimuli: Tensor  # X: (dimensions, bins with a spike)
-    counts: Tensor  # Y: (cells, those bins)
+    stimuli: Tensor  # X: (dimensions, bins with a spike), chunked
+    counts: Tensor  # Y: (cells, those bins), chunked
     bins: int  # T, with the silent ones
     covariance: Tensor  # Σ; a single variance where the stimulus is white
     precision: Tensor  # its pseudoinverse
@@ -30,11 +30,11 @@ class SpikeTriggered(NamedTuple):
         stimuli, counts = [], []
         for batch in part.batches(model).items:
             where = (batch.inputs.counts.sum(0) * batch.scored).nonzero()[:, 0]
-            stimuli.append(model.bank.regressors(batch.inputs.stimulus, where))
-            counts.append(batch.inputs.counts[:, where])
+            stimuli.append(chunked(model.bank.regressors(batch.inputs.stimulus, where)))
+            counts.append(chunked(batch.inputs.counts[:, where]))
         sample = part.regressors(model, _COVARIANCE_BINS)
         moments = _moments(sample, model.preprocess.upsample)
-        return cls(torch.cat(stimuli, 1), torch.cat(counts, 1), len(part.counts), *moments)
+        return cls(torch.cat(stimuli), torch.cat(counts), len(part.counts), *moments)
 
     def power(self, filters: Tensor) -> Tensor:
         """KᵀΣK for each filter."""
@@ -57,23 +57,17 @@ def _times(filters: Tensor, matrix: Tensor) -> Tensor:
     return filters @ matrix if matrix.ndim else filters * matrix
 
 
-def assign(filters: Tensor, log_weight: Tensor, data: SpikeTriggered) -> tuple[Tensor, Tensor]:
-    """Step 1. Y α: (cells, subunits, bins), and Σ Y log λ."""
-    logits = log_weight[..., None] + filters @ data.stimuli
-    top = logits.amax(1, keepdim=True)
-    odds = logits.sub_(top).clamp_(min=_LEAST_LOG_SHARE).exp_()
-    total = odds.sum(1, keepdim=True)
-    counts = data.counts[:, None]
-    return odds.mul_(counts / total), (counts * (top + total.log())).sum()
-
-
-def update(shares: Tensor, data: SpikeTriggered, thresholds: Tensor) -> tuple[Tensor, Tensor]:
-    """Steps 2 and 3: the filters, soft-thresholded, and their log weights."""
-    spikes = shares.sum(2).clamp(min=1e-12)
-    summed = shares[0] if len(shares) == 1 else shares.sum(0)
-    filters = _times(summed @ data.stimuli.T / spikes.sum(0)[:, None], data.precision)
+def step(
+    filters: Tensor, log_weight: Tensor, data: SpikeTriggered, thresholds: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The new filters, soft-thresholded; their log weights; and the loss per spike before it."""
+    sums, spikes, fit = weigh(filters, log_weight, data.stimuli, data.counts)
+    expected = (log_weight + data.power(filters) / 2).exp().sum()
+    spikes = spikes.clamp(min=1e-12)
+    filters = _times(sums / spikes.sum(0)[:, None], data.precision)
     filters = filters - filters.clamp(-thresholds, thresholds)
-    return filters, (spikes / data.bins).log() - data.power(filters) / 2
+    loss = (data.bins * expected - fit) / spikes.sum()
+    return filters, (spikes / data.bins).log() - data.power(filters) / 2, loss
 
 
 class ClusteringObjective(PoissonObjective):
@@ -98,19 +92,18 @@ class ClusteringObjective(PoissonObjective):
             ("spike-triggered", self.model.preprocess), lambda: SpikeTriggered.of(self.model, part)
         )
         if len(self.moving) < bank.count:
-            shares, _ = assign(bank.weight.flatten(1), self.model.log_weight, self.data)
-            self.data = self.data._replace(counts=shares[:, self.moving].sum(1))
+            shares, _ = assign(bank.weight.flatten(1), self.model.log_weight, *self.data[:2])
+            self.data = self.data._replace(counts=shares[:, :, self.moving].sum(2))
 
     @torch.no_grad()
     def training_step(self, _: Any) -> None:
         bank, log_weight, data = self.model.bank, self.model.log_weight, self.data
         filters, moving, before = bank.weight.view(bank.count, -1), self.moving, self.loss
         for _ in range(ROUND):
-            shares, fit = assign(filters[moving], log_weight[:, moving], data)
-            expected = (log_weight[:, moving] + data.power(filters[moving]) / 2).exp().sum()
             # The loss is per spike, and a subunit has only its share of them.
             thresholds = self.penalties.l1([bank.weight])[0].flatten(1) * bank.count
-            filters[moving], log_weight[:, moving] = update(shares, data, thresholds[moving])
-        self.loss = float((data.bins * expected - fit) / data.counts.sum())
+            moved = step(filters[moving], log_weight[:, moving], data, thresholds[moving])
+            filters[moving], log_weight[:, moving], loss = moved
+        self.loss = float(loss)
         self.converged = abs(before - self.loss) <= self.tolerance
         self.trainer.should_stop = self.converged

@@ -78,7 +78,7 @@ class Objective(LightningModule):
         if self.learning_rate:
             self._adam_round(optimizer, batches)
         else:
-            self.loss = optimizer.step(partial(self._penalised, batches.items, batches.spikes))
+            self.loss = optimizer.step(partial(self.penalised, batches.items, batches.spikes))
             self.converged = optimizer.optimizer.gained <= self.tolerance
         if not math.isfinite(self.loss):
             raise InputError(
@@ -93,7 +93,7 @@ class Objective(LightningModule):
         gain = fold.val.gains(self.model).sum()
         self.val_score = float(gain / max(fold.val.spikes, 1))
 
-    def _penalised(self, batches: Sequence[Batch], spikes: float) -> float:
+    def penalised(self, batches: Sequence[Batch], spikes: float) -> float:
         loss = float(self.backpropagate(batches, spikes))
         penalty = self.penalties.smooth()
         if penalty is None:
@@ -113,9 +113,7 @@ class Objective(LightningModule):
     def _adam_round(self, optimizer: Any, batches: Batches) -> None:
         share, before = batches.spikes / len(batches.items), self.loss
         order = torch.cat([torch.randperm(len(batches.items)) for _ in range(ROUND)]).tolist()
-        losses = [
-            optimizer.step(partial(self._penalised, [batches.items[i]], share)) for i in order
-        ]
+        losses = [optimizer.step(partial(self.penalised, [batches.items[i]], share)) for i in order]
         sparse = zip(optimizer.optimizer.l1, self.free, strict=True)
         self.loss = float(np.mean(losses)) + sum(
             float((w * p.detach().abs()).sum()) for w, p in sparse

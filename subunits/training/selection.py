@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
+from subunits.layers import SeparableFilters
 from subunits.settings import AUTO
 from subunits.training.job import Candidate, Job
 from subunits.training.penalties import in_effect
@@ -43,9 +44,13 @@ def ease_smoothing(job: Job, candidate: Candidate) -> Candidate:
 def tune_penalties(job: Job, candidate: Candidate, *stages: Stage) -> Candidate:
     """Walk each automatic strength up or down while the score rises, warm-starting every step."""
     light = job.is_light(candidate.model)
+    bank = candidate.model.banks()[0]
+    movie = isinstance(bank, SeparableFilters) and bank.weight[0].numel() > 2 * bank.basis.size
     stages = stages or (Stage("penalties", length=0.2 if light else 0.05),)
     for penalty in in_effect(candidate.model, candidate.strengths):
         if not penalty.searched or job.settings[penalty.name] != AUTO:
+            continue
+        if penalty.name == "smooth_time" and movie:  # a separable filter's few lags are well known
             continue
         step = 2.5 if penalty.sparse else 6.0  # a sparse penalty acts more abruptly
         raised, change = _walk(job, candidate, penalty.name, step, stages)

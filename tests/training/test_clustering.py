@@ -6,7 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import subunits as su
-from subunits.training.clustering import SpikeTriggered, assign, update
+from subunits.kernels.clustering import chunked, weigh
+from subunits.kernels.runtime import plain_torch
+from subunits.training.clustering import SpikeTriggered, step
 
 QUICK = {"history": 0, "effort": "quick"}
 
@@ -21,17 +23,27 @@ def test_the_loss_never_rises_and_the_subunits_sum_to_the_sta(subunits, cells, w
     mixing = (torch.eye(6) + (0 if white else 0.3) * torch.randn(6, 6)).double()
     covariance, x = mixing @ mixing.T, mixing @ torch.randn(6, 400).double()
     y = torch.poisson(x[:cells].abs())
-    data = SpikeTriggered(x, y, 1000, covariance, covariance.inverse())
+    data = SpikeTriggered(chunked(x), chunked(y), 1000, covariance, covariance.inverse())
     filters, log_weight = 0.3 * torch.randn(subunits, 6).double(), y.new_zeros(cells, subunits)
     losses = []
     for _ in range(8):
-        filters, log_weight = update(assign(filters, log_weight, data)[0], data, torch.tensor(0))
+        filters, log_weight, _ = step(filters, log_weight, data, torch.tensor(0))
         rates = log_weight.exp() * torch.exp((filters @ covariance * filters).sum(1) / 2)
         torch.testing.assert_close(rates.sum(0) @ filters @ covariance, x @ y.sum(0) / 1000)
         losses.append(
             rates.sum() - (y * (log_weight.exp() @ (filters @ x).exp()).log()).sum() / 1e3
         )
     assert np.diff(losses).max() < 1e-9
+
+
+@given(st.integers(1, 9), st.integers(1, 3), st.integers(1, 30), st.integers(1, 5000))
+def test_the_compiled_step_equals_its_twin(subunits, cells, size, bins):
+    x, y = chunked(torch.randn(size, bins)), chunked(torch.poisson(torch.ones(cells, bins)))
+    arguments = (torch.randn(subunits, size), torch.randn(cells, subunits), x, y)
+    with plain_torch():
+        plain = weigh(*arguments)
+    for ours, twin in zip(weigh(*arguments), plain, strict=True):
+        torch.testing.assert_close(ours.float(), twin, rtol=1e-3, atol=1e-2)
 
 
 def test_five_subunits_are_found_with_equal_shares(five, five_fit):

@@ -14,6 +14,7 @@ from subunits.models import CBSM, Model
 from subunits.report.plots.style import EXCITATION, MEASURED, SUPPRESSION, axes, colour
 
 _GROUPS = 20
+_SPIKES = 80  # in a stretch that is drawn, on average
 
 
 def _distribution(ax: Axes, curves: Curves, index: int) -> None:
@@ -67,7 +68,8 @@ def output(
 def excerpt(model: Model, rec: Recording, seconds: float | None) -> tuple[Recording, slice]:
     """The start of each showing of the most repeated stimulus, and its bins after the lead-in."""
     group = max(repeat_groups(rec, rec.unbroken(rec.trials)), key=lambda g: (len(g), np.ptp(g[0])))
-    usual = max(12 * model.bank.basis.lags * rec.bin_width, 120 * rec.dt)
+    rate = max(rec.counts.sum(), 1) / rec.cells / (rec.frames * rec.dt)
+    usual = max(12 * model.bank.basis.lags * rec.bin_width, 120 * rec.dt, _SPIKES / rate)
     frames = min(np.ptp(group[0]), model.reach + max(2, round((seconds or usual) / rec.dt)))
     part = rec.excerpt(group[:, :1] + [0, frames])
     return part, slice(min(model.reach, frames // 2) * rec.upsample, frames * rec.upsample)
@@ -100,7 +102,14 @@ def prediction(
 def raster(counts: ArrayLike, dt: float, start: float = 0.0, ax: Axes | None = None) -> Axes:
     """Counts (repeats, bins), recorded or simulated."""
     ax, (repeat, where) = axes(ax, "time (s)", "repeat"), np.nonzero(np.asarray(counts))
-    ax.plot(start + where * dt, repeat, "|", color="black", markersize=1.5, markeredgewidth=0.7)
+    ax.plot(
+        start + where * dt,
+        repeat,
+        "|",
+        color="black",
+        markersize=min(8, 80 / len(np.asarray(counts))),
+        markeredgewidth=0.7,
+    )
     ax.set_xlim(start, start + np.shape(counts)[1] * dt)
     return ax
 

@@ -53,10 +53,13 @@ class Starts:
         named = self.job.settings.named
         ladder = [(1, 1), (2, 2)] if kinds == [True] else [(1, 0), (1, 1), (2, 1)]
         sizes = dict.fromkeys((named("excitatory", e), named("suppressive", s)) for e, s in ladder)
-        fitted = None
+        fitted, promise = None, None
         for size in (size for size in sizes if sum(size)):
             warm = {kind: self._start(kind, *size) for kind in kinds}
             kinds = [max(warm, key=lambda kind: warm[kind].score)]
+            if promise and warm[kinds[0]].score < promise.score:
+                break  # it starts worse than the smaller one did
+            promise = warm[kinds[0]]
             larger = learn_upstream(self.job, warm[kinds[0]], "tents")
             if fitted and not clearly_better(larger, fitted):
                 break

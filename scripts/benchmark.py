@@ -1,0 +1,243 @@
+"""Speed beside the peers, for docs/performance.md: python scripts/benchmark.py [row ...].
+
+The `glm` and `cbsm` rows need the package's `benchmark` extra.
+"""
+
+import contextlib
+import os
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import baselines
+import numpy as np
+import torch
+from measuring import TRAIN, run, test_score, timed, train
+from scipy import signal
+
+import subunits as su
+from subunits import layers, models
+from subunits.kernels.runtime import plain_torch, warm_allocator
+from subunits.settings import defaults, override
+from subunits.training import clustering as update
+from subunits.training.context import Context
+from subunits.training.data import Part
+from subunits.training.fitting import fit_together
+from subunits.training.monitor import Monitor
+from subunits.training.objectives import PoissonObjective
+from subunits.training.recipes import find_recipe
+from subunits.training.team import Team
+
+TARGET = 0.391  # bits/spike: the NIM lab's own toolbox on the V1 cell
+V1_NIM = {"excitatory": 8, "suppressive": 8, "history": 0, "window": 0.16, "effort": "quick"}
+v1 = cache(su.datasets.rust2005)
+
+
+def seconds(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def medians(*works: Callable[[], object], rounds: int = 5) -> list[float]:
+    """Each is warmed up in turn, since an idle library's threads keep spinning for a while."""
+    times = [[[seconds(work) for _ in range(4)][2:] for work in works] for _ in range(rounds)]
+    return np.median(times, (0, 2)).tolist()
+
+
+def show(name: str, ours: float, theirs: float) -> None:
+    times = f"{1e3 * ours:.1f} ms against {1e3 * theirs:.1f} ms"
+    print(f"{name}: {times}, {theirs / ours:.1f} times as fast", flush=True)
+
+
+def one_pass(model: models.Model, rec: su.Recording, spans: Any) -> Callable[[], object]:
+    """Our loss and gradient, with penalties."""
+    batches = Part(rec, spans, model.reach).batches(model)
+    objective = PoissonObjective(model, {"smooth_time": 1e-3, "smooth_space": 1e-3}, 0)
+    return lambda: objective.penalised(batches.items, batches.spikes)
+
+
+def nim_of(rec: su.Recording, count: int) -> models.NIM:
+    bank = layers.FreeFilters(count, rec.space, layers.LagBasis(0.16, rec.dt))
+    signs = [1 if 2 * n < count else -1 for n in range(count)]
+    return models.NIM(
+        layers.Preprocess.measure(rec), bank, layers.Rectified(), signs, layers.SoftplusOutput()
+    )
+
+
+def nim_pass() -> None:
+    rec, square = v1(), torch.randn(2048, 2048)
+    x, y = baselines.lag_matrix(rec, rec.split.train)
+    products = (lambda: square @ square, lambda: square.numpy() @ square.numpy())
+    limit = 2 * 2048**3 / min(medians(*products))
+    ours, theirs = medians(
+        one_pass(nim_of(rec, 16), rec, rec.split.train), baselines.DenseNIM(x, y).loss_and_gradient
+    )
+    show("loss and gradient", ours, theirs)
+    print(f"{4 * 16 * x.size / ours / limit:.0%} of the limit, {limit / 1e9:.0f} GFLOP/s")
+
+
+class Reached(Exception):
+    pass
+
+
+class Stopwatch(Monitor):
+    """Ends the fit when its test score reaches the target. Scoring is not timed."""
+
+    def __init__(self, rec: su.Recording) -> None:
+        self.test, self.began, self.total = Part(rec, rec.split.test, 15), time.perf_counter(), 0.0
+
+    def on_train_epoch_end(self, _: Any, objective: Any) -> None:
+        self.total += time.perf_counter() - self.began
+        if (
+            su.analysis.bits_per_spike(self.test.expected(objective.model), self.test.counts)
+            >= TARGET
+        ):
+            raise Reached
+        self.began = time.perf_counter()
+
+
+def nim_fit() -> None:
+    rec = v1()
+    torch.manual_seed(0)
+    dense = baselines.DenseNIM(*baselines.lag_matrix(rec, rec.split.train))
+    x, y = baselines.lag_matrix(rec, rec.split.test)
+    optimiser, times, scores = dense.optimiser(10), [], []
+    while len(times) < 15 or (max(scores) < TARGET and len(times) < 30):
+        times.append(seconds(lambda: optimiser.step(dense.loss_and_gradient)))
+        scores.append(su.analysis.bits_per_spike(dense(torch.from_numpy(x)).detach().numpy(), y))
+    reached = next((n + 1 for n, score in enumerate(scores) if score >= TARGET), len(times))
+    print(f"baseline: best {max(scores):.3f}; {10 * reached} steps in {sum(times[:reached]):.1f} s")
+
+    su.fit("nim", su.datasets.v1(60), **V1_NIM)  # loads the compiled loops
+    watch, settings = Stopwatch(rec), override(defaults("model", "nim"), V1_NIM, "nim")
+    with contextlib.suppress(Reached):
+        context = Context(Team(torch.device("cpu")), [watch])
+        fit_together(find_recipe("nim"), rec, settings, defaults("shared/run"), context)
+        sys.exit("The target was not reached.")
+    show(f"time to {TARGET}", watch.total, sum(times[:reached]))
+    fit = su.fit("nim", rec, **V1_NIM)
+    show(
+        f"whole fit ({test_score(fit):.3f}) against 150 steps",
+        fit.metrics["fit_seconds"],
+        sum(times[:15]),
+    )
+
+
+def glm() -> None:
+    import nemos
+
+    rec, found = v1(), {}
+    x, y = baselines.lag_matrix(rec, rec.split.train)
+    plain = dict.fromkeys(["lnl1", "l1", "ridge", "smooth_time", "smooth_space", "history"], 0)
+
+    def ours() -> None:
+        fit = su.fit(
+            "glm",
+            rec,
+            window=0.16,
+            output="exp",
+            refit=False,
+            effort="quick",
+            tolerance=1e-5,
+            **plain,
+        )
+        found["ours"] = fit.metrics["train"]["bits_per_spike"]
+
+    def theirs() -> None:
+        found["theirs"] = nemos.glm.GLM(solver_name="LBFGS").fit(x, y)
+
+    with warnings.catch_warnings(action="ignore"):
+        show("whole fit", *medians(ours, theirs, rounds=1))
+    reached = su.analysis.bits_per_spike(np.asarray(found["theirs"].predict(x), float), y)
+    print(f"training bits/spike {found['ours']:.6f} against {reached:.6f}")
+
+
+def cbsm() -> None:
+    rec = su.datasets.parasol_conductance(duration=142)
+    bank = layers.FreeFilters(2, (), layers.RaisedCosineBasis(0.15, rec.dt, rec.upsample, 10))
+    history = layers.SpikeHistory(layers.RaisedCosineBasis(0.03, rec.bin_width, size=10))
+    parts = (bank, layers.Softplus(), [1, -1], layers.Membrane(rec.bin_width), layers.ExpOutput())
+    model = models.CBSM(layers.Preprocess.measure(rec), *parts, {"history": history})
+    signals = (np.repeat(rec.stimulus, rec.upsample), np.roll(rec.counts[:, 0], 1))
+    designs = [
+        signal.oaconvolve(values[:, None], layer.basis.matrix.numpy(), axes=0)[: rec.bins]
+        for values, layer in zip(signals, (bank, history), strict=True)
+    ]
+    theirs = baselines.jax_cbsm(*designs, rec.counts[:, 0], rec.bin_width)
+    show(f"{rec.bins} bins", *medians(one_pass(model, rec, rec.trials), theirs))
+
+
+def clustering() -> None:
+    rec = v1()
+    x, y = baselines.lag_matrix(rec, rec.split.train)
+    nim, fired, counts = nim_of(rec, 8), x[y > 0], y[y > 0]
+    model = models.Clustering(nim.preprocess, nim.bank, layers.PowerOutput()).requires_grad_(False)
+    data, filters = (
+        update.SpikeTriggered.of(model, Part(rec, rec.split.train, 15)),
+        nim.bank.weight.flatten(1),
+    )
+    weights = model.weights()[0]
+    show(
+        "one step",
+        *medians(
+            lambda: update.step(filters, model.log_weight, data, torch.zeros(())),
+            lambda: baselines.clustering_step(fired, counts, filters.numpy(), weights, len(y)),
+        ),
+    )
+
+
+def conv() -> None:
+    rec, retina = (
+        v1(),
+        su.read(
+            f"{os.environ['SUBUNITS_DATA']}/liu2017_crop.npz", cells=2, crop=[[5, 25], [5, 25]]
+        ),
+    )
+    lags = layers.LagBasis
+    banks = {
+        rec: (layers.FreeFilters(2, (10,), lags(0.09, rec.dt)), 1, lags(0.08, rec.dt)),
+        retina: (
+            layers.SeparableFilters(1, (7, 7), lags(0.6, retina.dt)),
+            2,
+            lags(retina.dt, retina.dt),
+        ),
+    }
+    for own, (kernel, stride, delays) in banks.items():
+        bank = layers.ConvFilters(kernel, own.space, stride)
+        parts = (layers.Tents(kernel.count), layers.Pooling(kernel.count, bank.grid, delays))
+        model = models.Conv(layers.Preprocess.measure(own), bank, *parts, layers.SaturatingOutput())
+        tuned = one_pass(model, own, own.trials)
+        show(own.name, *medians(tuned, plain_torch()(tuned), rounds=1))
+
+
+def scaling() -> None:
+    def work(frames: int = 60_000, bars: int = 24, count: int = 8) -> Callable[[], object]:
+        rng = np.random.default_rng(0)
+        rec = su.Recording(rng.normal(size=(frames, bars)), rng.poisson(0.5, frames), dt=0.01)
+        return one_pass(nim_of(rec, count), rec, rec.trials)
+
+    for key, least in {"frames": 60_000, "bars": 24, "count": 8}.items():
+        times = medians(*(work(**{key: factor * least}) for factor in (1, 3, 10)), rounds=3)
+        print(f"{key} × 1, 3, 10:", *(f"{1e3 * t:.0f}" for t in times), "ms", flush=True)
+
+
+def start_up() -> None:
+    commands = {
+        "--help": [TRAIN, "--help"],
+        **{f"import {m}": ["-c", f"import {m}"] for m in ("subunits", "torch")},
+    }
+    for name, words in commands.items():
+        print(f"{name}: {np.median([timed(sys.executable, *words)[0] for _ in range(5)]):.2f} s")
+
+
+def memory() -> None:
+    train("model=nim data=rust2005 " + " ".join(f"model.{k}={v}" for k, v in V1_NIM.items()))
+
+
+if __name__ == "__main__":
+    warm_allocator()
+    run(nim_pass, nim_fit, clustering, conv, scaling, start_up, memory, cbsm, glm)

@@ -1,0 +1,76 @@
+"""Add new public names and new kinds of saved model to tests/promises. Nothing there is replaced."""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import subunits as su
+from subunits.records import FORMAT_VERSION
+from subunits.storage import save_model
+
+PROMISES = Path(__file__).parents[1] / "tests" / "promises"
+sys.path.append(str(PROMISES))
+import surface  # noqa: E402
+
+warnings.simplefilter("ignore", su.SubunitsWarning)  # the recordings are short on purpose
+flicker, lgn = su.datasets.on_off(200), su.datasets.lgn(40, repeats=2)
+five, kernel = su.datasets.five_subunits(200), su.datasets.random_kernel(200, size=6)
+pair = su.Recording(
+    flicker.stimulus,
+    np.hstack([flicker.counts, np.roll(flicker.counts, 1, 0)]),
+    dt=flicker.dt,
+    covariates=np.sin(np.arange(flicker.bins) / 50),
+)
+ONE_EACH = {"excitatory": 1, "suppressive": 1}
+KINDS = {
+    "ln": ("ln", five, {"filters": "centre_surround", "output": "softplus"}),
+    "glm": ("glm", pair, {"history": 0.2, "coupling": 0.2, "output": "exp"}),
+    "gqm": ("gqm", flicker, {**ONE_EACH, "output": "saturating"}),
+    "nim": ("nim", flicker, {"excitatory": 2, "suppressive": 0, "upstream": "monotone"}),
+    "nim_linear": ("nim", flicker, {**ONE_EACH, "upstream": "linear", "history": 0}),
+    "nim_squared": ("nim", flicker, {**ONE_EACH, "upstream": "squared", "history": 0}),
+    "gnm": ("gnm", lgn, {**ONE_EACH, "divisive": 1, "basis": "sine", "upstream": "rectified"}),
+    "cbsm": ("cbsm", lgn, {**ONE_EACH, "output": "exp", "start": "delayed"}),
+    "clustering": ("clustering", su.datasets.neighbours(200), {"subunits": 8, "history": 0}),
+    "conv": (
+        "conv",
+        five,
+        {**ONE_EACH, "divisive": 1, "upstream": "tents", "position_scales": True},
+    ),
+    "stc": ("stc", flicker, {}),
+    "mid": ("mid", flicker, {"dimensions": 2}),
+    "energy": ("energy", kernel, {"form": "full", "linear": True}),
+    "energy_ratio": ("energy", su.datasets.ratio_cell(200), {"form": "ratio", "rank": 2}),
+}
+
+path = PROMISES / "interface.json"
+old = json.loads(path.read_text()) if path.exists() else {"signatures": {}, "config_keys": {}}
+keys = {
+    f: sorted({*now, *old["config_keys"].get(f, [])}) for f, now in surface.config_keys().items()
+}
+both = {
+    "signatures": surface.signatures() | old["signatures"],
+    "config_keys": old["config_keys"] | keys,
+}
+lines = (
+    f' "{title}": {{\n'
+    + ",\n".join(f'  "{k}": {json.dumps(v)}' for k, v in sorted(part.items()))
+    + "\n }"
+    for title, part in both.items()
+)
+path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+folder = PROMISES / f"format{FORMAT_VERSION}"
+for kind, (name, rec, settings) in KINDS.items():
+    if not (file := folder / f"{kind}.safetensors").exists():
+        model = su.fit(name, rec, effort="quick", folds=1, **settings).model
+        save_model(model, file)
+        file.with_suffix(".json").write_text(
+            json.dumps(surface.predictions(model).round(5).tolist()) + "\n"
+        )
+if not (folder / "run").exists():
+    su.fit("ln", flicker, effort="quick", resamples=2).save(folder / "run")
+    (folder / "run" / "report.html").unlink()

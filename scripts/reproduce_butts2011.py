@@ -1,0 +1,34 @@
+"""Delayed suppression explains the precise spikes of a cat LGN cell."""
+
+import numpy as np
+from reproducing import as_published, scores, sheet
+from scipy import signal
+
+import subunits as su
+
+rec = su.datasets.butts2011()
+fits = {name: su.fit(name, rec) for name in ("ln", "glm")}
+fits["gnm"] = su.fit("gnm", rec, **as_published("gnm"))
+figure, axes = sheet(2, 3)
+scores("Cat LGN cell", fits, axes[1, 2])
+repeats = rec.excerpt(rec.split.test)
+for ax, (name, fit) in zip(axes[0], fits.items(), strict=True):
+    su.plots.prediction(fit.model, repeats, seconds=0.7, ax=ax).set_title(name, loc="left")
+    found = fit.metrics["repeats"]
+    own, cell = (1e3 * found[who]["response_time_scale"] for who in ("model", "cell"))
+    print(f"  {name}: time scale {own:.1f} ms, the cell's {cell:.1f} ms")
+
+model = fits["gnm"].model
+su.plots.pscs(model, axes[1, 0])
+traces = model.traces(rec.excerpt(rec.split.test[:1]))
+excitation, suppression = (
+    traces[n][:, 0] - traces[n].mean() for n in ("excitation", "suppression")
+)
+delay = signal.correlate(suppression, excitation).argmax() - len(excitation) + 1
+print(f"suppression follows excitation by {1e3 * delay * rec.bin_width:.1f} ms")
+t = np.arange(600, 1400)
+axes[1, 1].plot(t * rec.bin_width, excitation[t], color=su.plots.EXCITATION, label="excitation")
+axes[1, 1].plot(t * rec.bin_width, suppression[t], color=su.plots.SUPPRESSION, label="suppression")
+axes[1, 1].set_xlabel("time (s)")
+axes[1, 1].legend()
+figure.savefig("butts2011.png")

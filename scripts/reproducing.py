@@ -1,0 +1,34 @@
+"""What the five reproductions share. Each writes NAME.png into the current folder."""
+
+from typing import Any
+
+import numpy as np
+import yaml
+from matplotlib.figure import Figure
+from measuring import test_score
+
+import subunits as su
+from subunits.settings import CONF
+
+
+def as_published(model: str) -> dict[str, Any]:
+    """The settings of `experiment=MODEL_paper`."""
+    return yaml.safe_load((CONF / "experiment" / f"{model}_paper.yaml").read_text())["model"]
+
+
+def sheet(rows: int, columns: int) -> tuple[Figure, np.ndarray]:
+    figure = Figure((3.4 * columns, 2.7 * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def scores(title: str, fits: dict[str, su.Fit], ax: Any) -> None:
+    print(
+        f"{title}:", ", ".join(f"{n} {test_score(fit):.3f}" for n, fit in fits.items()), flush=True
+    )
+    rows = [{"model": name, **fit.metrics["test"]} for name, fit in fits.items()]
+    su.plots.ranking(rows, ax).set_title(title)
+
+
+def cosines(rec: Any, filters: np.ndarray) -> np.ndarray:
+    """Of each true filter with its partner, whatever the sign."""
+    return su.analysis.match_filters(rec.truth.filters, filters, signed=False)[1].round(3)
