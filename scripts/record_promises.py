@@ -1,4 +1,4 @@
-"""Add new public names and new kinds of saved model to tests/promises. Nothing there is replaced."""
+"""Add new public names and kinds of saved model to tests/promises. Nothing is replaced."""
 
 import json
 import sys
@@ -34,7 +34,7 @@ KINDS = {
     "nim_squared": ("nim", flicker, {**ONE_EACH, "upstream": "squared", "history": 0}),
     "gnm": ("gnm", lgn, {**ONE_EACH, "divisive": 1, "basis": "sine", "upstream": "rectified"}),
     "cbsm": ("cbsm", lgn, {**ONE_EACH, "output": "exp", "start": "delayed"}),
-    "clustering": ("clustering", su.datasets.neighbours(200), {"subunits": 8, "history": 0}),
+    "clustering": ("clustering", su.datasets.neighbours(200), {"subunits": 8, "cell_scales": True}),
     "conv": (
         "conv",
         five,

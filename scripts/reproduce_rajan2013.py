@@ -24,9 +24,7 @@ axes[0, 2].legend()
 
 rec = su.datasets.auditory(duration=30)
 model = su.fit("energy", rec, bumps=20, window=0.005, history=0, effort="quick").model
-print(
-    f"the auditory kernel in 20 × 20 bumps: {agreement(model.kernel(), rec.truth.details['kernel']):.3f}"
-)
+print(f"auditory, 20 × 20 bumps: {agreement(model.kernel(), rec.truth.details['kernel']):.3f}")
 su.plots.kernel(model, axes[1, 0])
 lags, frequencies, values = su.analysis.spectrotemporal_sensitivity(model.kernel(), rec.dt)
 axes[1, 1].pcolormesh(lags, frequencies, values.T)

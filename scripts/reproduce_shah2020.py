@@ -19,9 +19,7 @@ print(f"neighbours lie {spacing.round(2)} diameters apart")
 
 cones = su.datasets.parasol(3600, resolution="cone")
 fine = su.fit("clustering", cones, subunits=12, **paper).model
-print(
-    f"at cone resolution, cosines with the 12 bipolar cells: {np.sort(cosines(cones, fine.filters()))}"
-)
+print(f"cone resolution, cosines with the bipolar cells: {np.sort(cosines(cones, fine.filters()))}")
 su.plots.outlines(fine, cones, axes[0, 2]).set_title("Cone resolution")
 
 rec = su.datasets.neighbours()

@@ -52,6 +52,11 @@ def fit(
     return Run(model, settings, trainer, out).fit(rec, progress)
 
 
+def _for_modules() -> Settings:
+    files = (defaults(f"shared/{name}") for name in ("fitting", "penalties", "tuning"))
+    return Settings(item for file in files for item in file.items())
+
+
 class Run:
     """Everything that defines a fit but the data, checked before the data are read."""
 
@@ -72,8 +77,7 @@ class Run:
         if isinstance(model, str):
             self.settings = override(defaults("model", model), own, model)
         else:
-            tuning = Settings(defaults("shared/fitting") | defaults("shared/tuning"))
-            self.settings = override(tuning, own, "fine-tuning")
+            self.settings = override(_for_modules(), own, "fine-tuning")
         given = defaults("trainer", trainer) if isinstance(trainer, str) else trainer
         self.trainer = override(defaults("shared/trainer"), given, "trainer")
         pick_device(self.trainer)
@@ -147,7 +151,8 @@ class Run:
             monitors += [TensorBoard(self.folder), Checkpoints(self.folder / "checkpoints")]
         for monitor in monitors:
             stack.callback(monitor.close)
-        return Context(team, monitors, marker and Journal(marker.parent, self.run.resume, leads))
+        journal = Journal(marker.parent, self.run.resume, leads) if marker else None
+        return Context(team, monitors, journal)
 
     def _identity(self, rec: Recording) -> str:
         """A digest of the settings and the data. Of a long stimulus it reads only a sample."""
@@ -176,7 +181,7 @@ class Run:
 
     def _as_python(self) -> str:
         named = isinstance(self.model, str)
-        usual = defaults("shared/run") | defaults("shared/fitting") | defaults("shared/tuning")
+        usual = defaults("shared/run") | _for_modules()
         usual |= defaults("model", self.model) if isinstance(self.model, str) else {}
         given = [f"{k}={v!r}" for k, v in (self.settings | self.run).items() if v != usual[k]]
         return f"su.fit({', '.join([repr(self.model) if named else 'model', 'rec', *given])})"

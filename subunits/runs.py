@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subunits import storage
+from subunits.data.formats.arrays import read_npz
 from subunits.data.formats.variables import failing_as_damaged
 from subunits.data.recording import Recording
 from subunits.errors import InputError
@@ -20,7 +21,7 @@ from subunits.models import Model, SeparateCells
 from subunits.records import METRICS_FILE, config_text, read_config, read_metrics
 
 _NUMBERS = re.compile(r"\[\n[-+.,e\d\s]+\]")  # a list of numbers, which reads best on one line
-_ERRORS_FILE = "filter_errors.npy"
+_ERRORS_FILE = "filter_errors.npz"
 PathLike = str | os.PathLike[str]
 
 
@@ -44,7 +45,7 @@ class Fit:
         storage.save_model(self.model, folder / storage.MODEL_FILE)
         storage.write_atomically(folder / "config.yaml", config_text(self.config))
         if self.filter_errors is not None:
-            np.save(errors := io.BytesIO(), self.filter_errors.astype(np.float32))
+            np.savez_compressed(errors := io.BytesIO(), filter_errors=self.filter_errors)
             storage.write_atomically(folder / _ERRORS_FILE, errors.getvalue())
         report = run_report(self.model, self.metrics, self.recording, self.filter_errors)
         storage.write_atomically(folder / "report.html", report)
@@ -59,7 +60,7 @@ class Fit:
         model, metrics, config = storage.load(folder), read_metrics(folder), read_config(folder)
         if (folder / _ERRORS_FILE).is_file():
             with failing_as_damaged(folder / _ERRORS_FILE):
-                errors = np.load(folder / _ERRORS_FILE, allow_pickle=False)
+                errors = read_npz(folder / _ERRORS_FILE)["filter_errors"].load()
         return cls(model, metrics, config, errors)
 
     def export(self, path: PathLike, rec: Recording | None = None) -> None:

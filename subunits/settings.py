@@ -102,6 +102,7 @@ RULES: dict[str, Rule] = {
     "time_course": choice("fitted", "sta"),
     "subunits": _SIZE,
     "population": _FLAG,
+    "cell_scales": _FLAG,
     "hierarchical": _FLAG,
     "free_filters": _FLAG,
     "convolutional": _FLAG,

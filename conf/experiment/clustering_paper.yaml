@@ -5,4 +5,5 @@ defaults:
 
 model:
   free_filters: false
+  cell_scales: true
   history: 0

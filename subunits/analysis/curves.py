@@ -22,7 +22,8 @@ class Curves(NamedTuple):
 
 
 def _grid(inputs: NDArray) -> NDArray:
-    return np.linspace(*np.quantile(inputs, [_TAIL, 1 - _TAIL], axis=1), _POINTS, axis=1)
+    low, high = np.quantile(inputs, [_TAIL, 1 - _TAIL], axis=1)
+    return np.linspace(low, high, _POINTS, axis=1)
 
 
 @torch.no_grad()

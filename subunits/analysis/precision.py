@@ -19,38 +19,39 @@ _FACTORS = (1, 2, 4, 8, 16, 32)  # bins in a PSTH's bin
 _INTERVAL_BINS = 50
 
 
-def repeat_metrics(model: Model, rec: Recording, spans: Spans, seed: int) -> dict[str, Any] | None:
-    """For the most repeated stimulus among the spans, if there is one, and a single cell."""
+def repeat_metrics(model: Model, rec: Recording, spans: Spans, seed: int) -> list[dict[str, Any]]:
+    """For each cell, under the most repeated stimulus among the spans. Empty without repeats."""
     group = max(repeat_groups(rec, rec.unbroken(spans)), key=len, default=spans[:0])
-    if len(group) < 2 or rec.cells > 1:
-        return None
+    if len(group) < 2:
+        return []
     bins = np.array([np.arange(*span) for span in group * rec.upsample])
     kept = rec.mask(group, model.reach)[bins].all(0)
-    recorded, dt = rec.counts[bins[:, kept], 0], rec.bin_width
-    if not recorded.any():
-        return None
     shown = rec.excerpt(group)
-    rounds = int(np.clip(_SIMULATED_BINS // shown.bins, 1, -(-512 // len(group))))
-    simulated = simulate(model, shown, rounds, seed).reshape(-1, bins.shape[1])[:, kept]
-    rate, predicted = simulated.mean(0) / dt, model.predict(shown).reshape(bins.shape)[:, kept]
-    by_width = (
-        _known(
-            lambda f: {
-                "width": f * dt,
-                **repeats.compare_psth(recorded, rate, dt, f * dt)._asdict(),
-            },
-            f,
-        )
-        for f in _FACTORS
-    )
+    rounds = int(np.clip(_SIMULATED_BINS // shown.counts.size, 1, -(-512 // len(group))))
+    rasters = (rec.counts[bins], simulate(model, shown, rounds, seed), model.predict(shown))
+    by_cell = (np.moveaxis(r.reshape(-1, len(kept), rec.cells)[:, kept], 2, 0) for r in rasters)
+    return [_compare(y, s, p, rec.bin_width, seed) for y, s, p in zip(*by_cell, strict=True)]
+
+
+def _compare(
+    recorded: NDArray, simulated: NDArray, predicted: NDArray, dt: float, seed: int
+) -> dict[str, Any]:
+    if not recorded.any():
+        return {}
+
+    def agreement(width: float) -> dict[str, Any]:
+        found = repeats.compare_psth(recorded, simulated.mean(0) / dt, dt, width)
+        return {"width": width, **found._asdict()}
+
+    def rescaled(y: NDArray) -> dict[str, Any]:
+        return time_rescaling(y, predicted.ravel(), dt, seed)._asdict()
+
     return {
-        "repeats": len(group),
-        "psth_fit": [fit for fit in by_width if fit],
-        "time_rescaling": _known(
-            lambda y: time_rescaling(y, predicted.ravel(), dt, seed)._asdict(), recorded.ravel()
-        ),
+        "repeats": len(recorded),
+        "psth_fit": [fit for factor in _FACTORS if (fit := _known(agreement, factor * dt))],
+        "time_rescaling": _known(rescaled, recorded.ravel()),
         "cell": _describe(recorded, dt),
-        "model": _describe(simulated[: len(group)], dt),  # as many repeats, so the same biases
+        "model": _describe(simulated[: len(recorded)], dt),  # as many repeats, so the same biases
     }
 
 

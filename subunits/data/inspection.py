@@ -37,7 +37,7 @@ def _summary(variable: Variable) -> tuple[str, str, str]:
         shape, items = f"list of {shape}", [item for item in variable.source() if not item.is_list]
         kind = str(items[0].dtype) if items else ""
     ends = []
-    for item in (item for item in items if item.dtype.kind in "biuf" and math.prod(item.shape)):
+    for item in (item for item in items if item.dtype.kind in "biuf" and all(item.shape)):
         values = item.load(lazily=True)
         if isinstance(values, Movie):
             frames = max(1, _SAMPLED_VALUES // math.prod(values.shape[1:]))

@@ -79,7 +79,7 @@ def _share_out(
             shares[n, t] += share
             taken += share
         spikes[n] += taken
-    return fit
+    return float(fit)
 
 
 @compiled()

@@ -40,6 +40,11 @@ class Layer(nn.Module):
             return {}
         return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
 
+    def rebuilt(self, **changes: Any) -> Self:
+        """A new layer of this kind with some arguments changed. Its own parameters start afresh."""
+        arguments: dict[str, Any] = self.arguments() | changes
+        return type(self)(**arguments)
+
 
 class PerSubunit(Layer):
     """A layer whose own tensors have one row for each of `count` subunits."""

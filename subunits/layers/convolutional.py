@@ -96,9 +96,8 @@ class Pooling(PerSubunit):
         return torch.einsum("ls,nosp->onpl", self.basis.matrix, flat).flatten(1, 2)
 
     def forward(self, x: Tensor, kernels: Tensor | None = None) -> Tensor:
-        """(count × positions, bins) to (outputs, bins). Given `kernels` replace w."""
-        kernels = self.kernels() if kernels is None else kernels
-        bias = self.bias[None] if len(kernels) == self.outputs else None
+        """(count × positions, bins) to (outputs, bins). Given `kernels` replace w and b."""
+        kernels, bias = (self.kernels(), self.bias[None]) if kernels is None else (kernels, None)
         return convolve(x[None, :, None], kernels[None], bias).flatten(0, 2)
 
     @torch.no_grad()

@@ -79,7 +79,7 @@ class Preprocess(Layer):
         for part in (slice(n, n + step) for n in range(0, len(frames), step)):
             values = (raw[part] - self.mean) / self.scale
             out.numpy()[:, part] = values.reshape(len(values), -1).T
-        out[:, frames < 0] = 0
+        out.numpy()[:, frames < 0] = 0
         return out.nan_to_num_(0, 0, 0)
 
     def restore(self, filters: Tensor) -> NDArray:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from typing import Self
 
 import numpy as np
 import torch
@@ -108,6 +109,13 @@ class Model(Layer):
     def signs(self) -> list[int]:
         """1 for each excitatory subunit of `bank`, and −1 for each suppressive one."""
         return [1 if w >= 0 else -1 for w in self.weights().sum(0)]
+
+    def within_crop(self) -> Self:
+        """The same model for frames that are already cropped. It shares this one's parameters."""
+        inner, old = copy.copy(self), self.preprocess
+        inner._modules = dict(self._modules)
+        inner.preprocess = Preprocess(old.shape, old.dt, old.upsample, old.mean, old.scale)
+        return inner
 
     def distinct_filters(self) -> NDArray:
         """Those of `bank`, over the crop. A convolutional kernel stands once for all its copies."""

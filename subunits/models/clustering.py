@@ -11,6 +11,7 @@ from subunits.layers.filters import Filters
 from subunits.layers.nonlinearities import Exponential
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
+from subunits.layers.terms import Covariates, SpikeHistory
 from subunits.models.base import Model, Terms
 
 
@@ -18,23 +19,33 @@ class Clustering(Model):
     """λ_c = g_c(Σ_n w_nc exp(K_n · X)), with w ≥ 0. All cells c share the bank of filters K_n.
 
     The drive is the logarithm of the sum, so `PowerOutput` is the paper's g(x) = x^a / (b x + 1).
+    With `cell_scales`, each cell sees each K_n at a magnitude of its own.
     """
 
     fixed = ("bank.bias", "bank.kernel.bias")  # they would only repeat the weights
 
     def __init__(
-        self, preprocess: Preprocess, bank: Filters, output: Output, terms: Terms = None
+        self,
+        preprocess: Preprocess,
+        bank: Filters,
+        output: Output,
+        terms: Terms = None,
+        cell_scales: bool = False,
     ) -> None:
         super().__init__(preprocess, bank, output, terms)
         self.upstream = Exponential()
         even = torch.full((output.cells, bank.count), -math.log(bank.count))
-        self.log_weight = nn.Parameter(even)
+        self.log_weight, self.cell_scales = nn.Parameter(even), cell_scales
+        self.magnitudes = nn.Parameter(torch.ones_like(even)) if cell_scales else None
 
     def subunits(self, stimulus: Tensor) -> Tensor:
         """exp(K_n · X): (subunits, bins)."""
         return self.upstream(self.bank(stimulus))
 
     def drive(self, stimulus: Tensor) -> Tensor:
+        if self.magnitudes is not None:
+            scaled = self.magnitudes[..., None] * self.bank(stimulus)
+            return torch.logsumexp(self.log_weight[..., None] + scaled, 1)
         return torch.log(self.upstream(self.log_weight) @ self.subunits(stimulus))
 
     def weights(self) -> NDArray:
@@ -42,9 +53,18 @@ class Clustering(Model):
         return self.log_weight.detach().exp().cpu().numpy()
 
     def for_cells(self, cells: int) -> "Clustering":
-        """The same bank, with even weights and a new output for other cells."""
-        return Clustering(self.preprocess, self.bank, type(self.output)(cells))
+        """The same bank, with even weights and a new output and history for other cells."""
+        terms = {
+            n: t.rebuilt(cells=cells)
+            for n, t in self.terms.items()
+            if isinstance(t, SpikeHistory | Covariates)
+        }
+        return Clustering(
+            self.preprocess, self.bank, type(self.output)(cells), terms, self.cell_scales
+        )
 
     def keep(self, subunits: Sequence[int]) -> None:
         super().keep(subunits)
         self.log_weight = nn.Parameter(self.log_weight.detach()[:, list(subunits)])
+        if self.magnitudes is not None:
+            self.magnitudes = nn.Parameter(self.magnitudes.detach()[:, list(subunits)])

@@ -78,7 +78,7 @@ class Energy(FeatureModel):
         return self._spectrum()[1][: len(self.signs)]
 
     def distinct_filters(self) -> NDArray:
-        return self.filters()[(slice(None), slice(None), *self.preprocess.region)]
+        return self.within_crop().filters()
 
     def distinct_signs(self) -> list[int]:
         return self.signs

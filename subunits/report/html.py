@@ -53,7 +53,7 @@ def run_report(
     if isinstance(model, Model):
         sections = [_section(model, metrics, rec, errors)]
     else:
-        edges = np.cumsum([0, *(len(own.filters()) for own in model)])
+        edges = np.cumsum([0, *(len(own.within_crop().filters()) for own in model)])
         sections = [
             _section(own, cell, rec and rec.cell(n), None if errors is None else errors[edges[n] :])
             | {"cell": metrics["data"]["cells"][n]}

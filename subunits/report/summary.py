@@ -98,7 +98,7 @@ def summarise_sweep(folder: Path, jobs: dict[Path, Metrics]) -> int:
     from subunits.storage import write_atomically
 
     common = set.intersection(*(set(job["settings"]) for job in jobs.values()))
-    runs = []
+    runs: list[Metrics] = []
     for path, job in jobs.items():
         done = (path / records.METRICS_FILE).exists()
         label = " ".join(word for word in job["settings"] if word not in common) or path.name

@@ -53,15 +53,17 @@ def filter_errors(model: Model, refits: list[Model]) -> NDArray | None:
     """
     if not refits:
         return None
-    whole = model.filters()
+    whole = model.within_crop().filters()
     flat, squares = whole.reshape(len(whole), -1), np.zeros(whole.shape)
     for refit in refits:
-        other = refit.filters()
+        other = refit.within_crop().filters()
         other = other[match_filters(whole, other, signed=False)[0]].reshape(flat.shape)
         sizes = np.linalg.norm(flat, axis=1) / np.linalg.norm(other, axis=1).clip(min=1e-30)
         sizes *= np.where((flat * other).sum(1) < 0, -1, 1)
         squares += np.square(other * sizes[:, None] - flat).reshape(whole.shape)
-    return np.sqrt(squares / len(refits))
+    errors = np.zeros((*whole.shape[:2], *model.preprocess.space), np.float32)
+    errors[(..., *model.preprocess.region)] = np.sqrt(squares / len(refits))
+    return errors
 
 
 def _adjusted(model: Model, train: Part) -> Model:

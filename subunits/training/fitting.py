@@ -114,8 +114,9 @@ def _further_measures(
             "train": _information(model, train),
             "test": _information(model, test),
         }
-    if repeats := repeat_metrics(model, test.rec, test.spans, seed):
-        found["repeats"] = repeats
+    repeats = repeat_metrics(model, test.rec, test.spans, seed)
+    for own, measures in zip(found.get("cells", [found]), repeats, strict=False):
+        own |= {"repeats": measures} if measures else {}
     return found
 
 

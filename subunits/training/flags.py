@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
+from subunits.layers import RaisedCosineBasis, SineBasis
 from subunits.models import Model
 from subunits.training.data import Part
 from subunits.training.scoring import Metrics
@@ -19,7 +20,7 @@ def count_parameters(model: Model) -> int:
 
 
 def lag_power(model: Model) -> NDArray:
-    filters = model.filters()
+    filters = model.within_crop().filters()
     return np.square(filters).reshape(*filters.shape[:2], -1).sum((0, 2))
 
 
@@ -28,7 +29,11 @@ def cut_off(model: Model) -> bool:
     power = lag_power(model)
     # Noise puts some power at every lag.
     excess = power - power.min()
-    return len(power) > 2 and excess[-1 - len(power) // 20 :].mean() > _CUT_OFF * excess.max()
+    basis = model.bank.basis
+    # These bases fall to zero at the window's end, whatever the filter does.
+    tapered = isinstance(basis, SineBasis | RaisedCosineBasis)
+    tail = 1 + (2 * len(power) // basis.size if tapered else len(power) // 20)
+    return len(power) > 2 and excess[-tail:].mean() > _CUT_OFF * excess.max()
 
 
 def _drift(model: Model, part: Part) -> float:

@@ -12,6 +12,7 @@ from subunits.layers.link import Taming
 from subunits.models.feature import FeatureModel
 from subunits.training.data import Batch, Batches, Part
 from subunits.training.objectives import PoissonObjective
+from subunits.training.penalties import Strengths
 
 _KEPT_VALUES = 2**26  # filter outputs; beyond this the backward pass computes them again
 _PIN = 0.3
@@ -34,6 +35,10 @@ class InformationObjective(PoissonObjective):
     """
 
     model: FeatureModel
+
+    def __init__(self, model: FeatureModel, strengths: Strengths, **options: Any) -> None:
+        # g is no part of this loss, and is estimated anew whenever a monitor asks for a score.
+        super().__init__(model, {**strengths, "smooth_link": 0}, **options)
 
     def backpropagate(self, batches: Sequence[Batch], spikes: float) -> Tensor:
         large = self.model.bank.count * sum(len(b.scored) for b in batches) > _KEPT_VALUES

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import torch
-from scipy import ndimage
+from scipy import signal
 from torch import Tensor
 
 from subunits import layers
@@ -56,12 +56,9 @@ class KernelLayout:
             np.meshgrid(np.ones(extent[0]), *map(_bump, self.size), indexing="ij", sparse=True)
         )
         delays = min(self.pooling_basis.lags, whole.shape[1] - extent[0] + 1)
-        inside = [
-            slice(n // 2, n // 2 + m - n + 1) for n, m in zip(extent, whole.shape[1:], strict=True)
-        ]
         kernels, maps = [], []
         for k in whole:
-            power = ndimage.correlate(np.square(k), taper, mode="constant")[tuple(inside)][:delays]
+            power = signal.fftconvolve(np.square(k), taper, "valid")[:delays]
             corner = np.unravel_index(power.argmax(), power.shape)
             kernels.append(
                 taper * k[tuple(slice(c, c + n) for c, n in zip(corner, extent, strict=True))]
@@ -72,7 +69,7 @@ class KernelLayout:
         small = torch.nn.functional.normalize(small.flatten(1)).view_as(small)
         kernel.assign(small + 0.3 * kernel.coefficients().detach())
         bank = layers.ConvFilters(kernel, self.parts.preprocess.shape, self.stride, scaled)
-        power = torch.tensor(np.array(maps)).float()[(..., *bank.corners)]
+        power = torch.tensor(np.array(maps)[(..., *bank.corners)]).float()
         return bank, self.pooling_basis.project(power).clamp(min=0)
 
 

@@ -98,10 +98,10 @@ class Parts:
 
     def basis_over(self, window: float) -> Basis:
         """The job's basis, as fine but over a shorter window."""
-        arguments = self.basis.arguments() | {"window": window}
-        if "size" in arguments:
-            arguments["size"] = max(2, round(self.basis.size * window / self.window))
-        return type(self.basis)(**arguments)
+        if isinstance(self.basis, layers.LagBasis):
+            return self.basis.rebuilt(window=window)
+        size = max(2, round(self.basis.size * window / self.window))
+        return self.basis.rebuilt(window=window, size=size)
 
     def output(self, form: str | None = None) -> Output:
         return OUTPUTS[form or self.output_form](self.rec.cells)

@@ -114,3 +114,9 @@ def test_a_comparison_ranks_models_and_admits_a_tie(on_off):
     found = su.compare({"ln": {}, "a": nim, "b": nim | {"seed": 1}}, on_off, k=2, **QUICK)
     assert [row["distinguishable"] for row in found.ranking] == [False, False, True]
     assert found.ranking[2]["model"] == "ln" and "cannot tell" in found.verdict
+
+
+def test_auto_tries_shared_kernels_and_squares_on_a_complex_cell():
+    fit = su.fit("auto", su.datasets.v1_squared(duration=150), **QUICK)
+    tried = {row["model"] for row in fit.metrics["families"] if "val" in row}
+    assert tried == {"glm", "nim", "conv", "gqm", "energy"} and fit.metrics["family"] != "glm"

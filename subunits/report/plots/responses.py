@@ -19,7 +19,9 @@ _SPIKES = 80  # in a stretch that is drawn, on average
 
 def _distribution(ax: Axes, curves: Curves, index: int) -> None:
     if curves.inputs is not None and np.ptp(curves.x[index]) > 1e-6:
-        heights, edges = np.histogram(curves.inputs[index], 40, curves.x[index, [0, -1]])
+        heights, edges = np.histogram(
+            curves.inputs[index], np.linspace(curves.x[index, 0], curves.x[index, -1], 41)
+        )
         shares, transform = 0.6 * heights / max(heights.max(), 1), ax.get_xaxis_transform()
         ax.fill_between(edges, [0, *shares], step="pre", color="#E4E4E4", transform=transform)
 
@@ -55,7 +57,7 @@ def output(
     if rec and curves.inputs is not None:
         scored = rec.mask(rec.trials, model.reach)
         u, counts = curves.inputs[cell, scored], rec.counts[scored, cell]
-        group = np.digitize(u, np.linspace(*curves.x[cell, [0, -1]], _GROUPS + 1))
+        group = np.digitize(u, np.linspace(curves.x[cell, 0], curves.x[cell, -1], _GROUPS + 1))
         full = [g for g in range(1, _GROUPS + 1) if (group == g).sum() >= 10]
         points = [(u[group == g].mean(), counts[group == g].mean() / rec.bin_width) for g in full]
         ax.plot(

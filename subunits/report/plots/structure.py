@@ -33,7 +33,7 @@ def time_course(
     ax.axhline(0, color="black", linewidth=0.5)
     ax.plot(lags, flat[:, pixel], color=colour(sign), marker="." if len(flat) < 3 else "")
     if errors is not None and not model.repeats_kernels:
-        band = 2 * errors[(index, slice(len(flat)), *model.preprocess.region)].reshape(flat.shape)
+        band = 2 * errors[index, : len(flat)][(..., *model.preprocess.region)].reshape(flat.shape)
         low, high = (flat - band)[:, pixel], (flat + band)[:, pixel]
         ax.fill_between(lags, low, high, color=colour(sign), alpha=0.25, linewidth=0)
     return ax
@@ -108,11 +108,11 @@ def pooling(model: Conv, index: int = 0, ax: Axes | None = None) -> Axes:
 
 def outlines(model: Model, rec: Recording | None = None, ax: Axes | None = None) -> Axes:
     """The subunits' 1σ ellipses. In a population, each has its main cell's colour."""
-    (size, unit), filters = _pixels(rec), model.filters()[: model.bank.count]
+    (size, unit), filters = _pixels(rec), model.within_crop().filters()[: model.bank.count]
     weights = model.weights() * np.linalg.norm(filters.reshape(len(filters), -1), axis=1)
     shares = np.abs(weights) / np.abs(weights).max(1, keepdims=True).clip(min=1e-300)
     ax, kept = axes(ax, unit, unit), np.flatnonzero(shares.max(0) > _WEAK)
-    cropped = filters[(kept, slice(None), *model.preprocess.region)]
+    cropped = filters[kept]
     corner = size * np.array([start for start, _ in model.preprocess.crop])
     for n, ring in zip(
         kept, fit_gaussians(cropped, size).outlines() if len(kept) else [], strict=True

@@ -35,8 +35,8 @@ def recipe(job: Job) -> Candidate:
     scored = dict(zip(entries, on_common_bins(list(entries.values())), strict=True))
     winner = simplest(*sorted(scored.values(), key=lambda c: count_parameters(c.model)), errors=0.5)
     for name, candidate in sorted(scored.items(), key=lambda item: -item[1].score):
-        lead, error = winner.lead_over(candidate)
-        job.families.append({"model": name, "val": candidate.score, "behind": lead, "error": error})
+        lead, noise = winner.lead_over(candidate)
+        job.families.append({"model": name, "val": candidate.score, "behind": lead, "error": noise})
     job.families += [{"model": name, "skipped": reason} for name, reason in skipped.items()]
     return next(entries[name] for name in scored if scored[name] is winner).win(job)
 
@@ -62,14 +62,15 @@ def _families(job: Job, entries: dict[str, Entry]) -> Iterator[str]:
     yield from ("glm", "nim")
     if not entries:
         return
-    first = next(iter(entries.values())).candidate.model
+    first = next(iter(entries.values()))
+    layout = first.candidate.model
     top = best(entry.candidate for entry in entries.values())
-    if max(first.preprocess.shape, default=0) >= _LEAST_POSITIONS:
+    if max(layout.preprocess.shape, default=0) >= _LEAST_POSITIONS:
         yield "conv"
     quadratic = "glm" not in entries or entries["glm"].candidate.score < _QUADRATIC * top.score
-    if quadratic or not top.beats_a_constant():
-        yield "gqm"
-        if job.is_light(top.model) or not job.rec.space:
-            yield "energy"
-    if job.rec.bin_width <= _FINE_BIN and first.bank.basis.lags >= _FINE_LAGS:
+    # A costly recording has the spikes for the NIM and shared kernels to do as well.
+    affordable = first.job.is_light(top.model) or "conv" not in entries
+    if affordable and (quadratic or not top.beats_a_constant()):
+        yield from ("gqm", "energy")
+    if job.rec.bin_width <= _FINE_BIN and layout.bank.basis.lags >= _FINE_LAGS:
         yield from ("gnm", "cbsm")

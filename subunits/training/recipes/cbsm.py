@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import torch
 
@@ -104,5 +103,6 @@ def _pair(
     bank.assign(torch.cat([(direct if s > 0 else inhibitory) / signs.count(s) for s in signs]))
     if len(signs) > 2:  # identical copies would never part
         bank.weight.add_(parts.bank(len(signs)).weight.to(job.device))
-    changed: dict[str, Any] = {"bank": bank, "signs": signs, "upstream": layers.Softplus()}
-    return CBSM(**one.arguments() | changed | {"output": parts.output(output)})
+    return one.rebuilt(
+        bank=bank, signs=signs, upstream=layers.Softplus(), output=parts.output(output)
+    )

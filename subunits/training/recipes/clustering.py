@@ -18,14 +18,17 @@ from subunits.training.job import Candidate, Job
 from subunits.training.kernel_layout import KernelLayout
 from subunits.training.parts import Parts
 from subunits.training.preparation import tiles
-from subunits.training.recipes.common import simplify, warm_up
+from subunits.training.recipes.common import OUTPUT, finish, simplify, warm_up
 from subunits.training.recipes.glm import fit_linear
 from subunits.training.selection import best, clearly_better, simplest, tune_penalties
 from subunits.training.stages import Stage
 
 _CLUSTER = Stage("clustering", objective=ClusteringObjective, length=0.75)
 _SCALES = Stage(
-    "scales", free=["*.scale", "log_weight", "output.*", "terms.*"], frozen=[], length=0.15
+    "scales",
+    free=["*.scale", "log_weight", "magnitudes", "output.*", "terms.*"],
+    frozen=[],
+    length=0.15,
 )
 _FREE = Stage("filters", length=0.2)
 _SKEW, _KURTOSIS = 0.6, 1.5  # beyond these, E exp(K·X) is far from its Gaussian value
@@ -35,11 +38,11 @@ _NOISE = 0.3  # the norm of what sets new subunits apart
 
 def recipe(job: Job) -> Candidate:
     settings = job.settings
-    job.require("filters", ("free", "shared", "separable"))
+    job.require("filters", ("free", "shared", *["separable"] * settings.free_filters))
     job.require("output", ("power", "exp"))
     parts = Parts(job, output="power")
     if settings.convolutional:
-        return simplify(job, parts, _convolutional(job, parts))
+        return finish(job, parts, _convolutional(job, parts))
     fitter = _Fitter(job, parts)
     fitted = fitter.split_up() if settings.hierarchical and fitter.gaussian else fitter.grow()
     fitted = tune_penalties(job, fitted, *fitter.tuning(fitted))
@@ -49,7 +52,16 @@ def recipe(job: Job) -> Candidate:
     if settings.free_filters:
         fitted = fitter.own_time_courses(fitted)
         fitted = best([fitted, job.train(fitted, _FREE)])
-    return simplify(job, parts, fitted)
+    if settings.cell_scales and job.rec.cells > 1:
+        fitted = job.train(job.edit(fitted, _scale_by_cell), _SCALES)
+        fitted = replace(fitted, refit=fitter.refit[-1:])
+    return simplify(job, parts, fitted, None if settings.free_filters else _SCALES)
+
+
+def _scale_by_cell(model: Clustering, _: Part) -> Clustering:
+    scaled = model.rebuilt(cell_scales=True)
+    scaled.log_weight = model.log_weight
+    return scaled
 
 
 class _Fitter:
@@ -59,23 +71,25 @@ class _Fitter:
         # The update is linear in the filters, so it keeps the time course as it is.
         self.form = job.chosen["filters"] = "free" if parts.form == "free" else "shared"
         self.last = _FREE if self.free else _SCALES
-        self.refit = [Stage("refit", precision=2)] if self.free else [_SCALES]
-        self.linear = job.start(self._build, output=parts.output_form)
+        two_stages = [_SCALES] if job.settings.hierarchical else [_CLUSTER, _SCALES]
+        self.refit = [Stage("refit", precision=2)] if self.free else two_stages
+        self.linear = job.edit(job.start(self._build, output=parts.output_form), self._along_sta)
         self.gaussian = self._is_gaussian()
 
     def _build(self) -> Clustering:
-        """One subunit for each cell, along its STA."""
-        parts, part = self.parts, self.job.folds[0].train
+        parts = self.parts
         bank = parts.bank(self.cells, self.form)
         model = Clustering(parts.preprocess, bank, parts.output(), parts.terms())
         model.log_weight.data.copy_(3 * torch.eye(self.cells) - 3)
-        model.to(self.job.device)
+        return model
+
+    def _along_sta(self, model: Clustering, part: Part) -> None:
+        """One subunit for each cell."""
         sta = part.sta(model)
-        if parts.axes > 1:  # most of a movie's pixels are noise
+        if self.parts.axes > 1:  # most of a movie's pixels are noise
             noise = 2 * sta.abs().median(1, keepdim=True).values
             sta = sta - sta.clamp(-noise, noise)
-        bank.weight.data.copy_(functional.normalize(sta).view_as(bank.weight))
-        return model
+        model.bank.weight.copy_(functional.normalize(sta).view_as(model.bank.weight))
 
     def _is_gaussian(self) -> bool:
         model = self.linear.model
@@ -106,7 +120,7 @@ class _Fitter:
 
         start = self.job.edit(self.linear, spread, subunits=count)
         if not self.gaussian:
-            return warm_up(self.job, start)
+            return self.job.train(warm_up(self.job, start), OUTPUT)
         return self.job.train(start, _CLUSTER, _SCALES)
 
     def _finish(self, candidate: Candidate) -> Candidate:
@@ -214,7 +228,7 @@ def _swap(model: Clustering, part: Part) -> None:
     _split(int(_spike_shares(model, part)[0].argmax()), model, part)
 
 
-def _training_gain(model: Clustering, part: Part) -> float:
+def _training_gain(model: Model, part: Part) -> float:
     return float(part.gains(model).sum())
 
 

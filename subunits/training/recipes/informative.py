@@ -41,7 +41,7 @@ class Triggered:
     """A job's parts, and the STA and STC of a training part in the filters' own coordinates."""
 
     def __init__(self, job: Job) -> None:
-        job.require("filters", ("free", "shared", "separable"))
+        job.require("filters", ("free", "shared"))
         job.require("output", ("exp",))
         self.job, self.parts = job, Parts(job, output="exp", free_lags=_MOST_LAGS)
         # All filters must weigh the same regressors.
@@ -118,7 +118,11 @@ def prepare(job: Job) -> Triggered:
         entries.append(Entry.run(_sketch, job, Settings(job.settings | own)))
         entries[-1].release()
         scored = on_common_bins(entries[-2:])
-        if len(entries) > 1 and scored[0].beats_a_constant() and not clearly_better(*scored[::-1]):
+        if (
+            len(entries) > 1
+            and scored[0].beats_a_constant()
+            and not clearly_better(scored[1], scored[0])
+        ):
             break
     job.settings = entries[-1].job.settings
     return Triggered(job)

@@ -12,8 +12,13 @@ from subunits.training.selection import best, clearly_better, simplest, tune_pen
 from subunits.training.stages import Stage
 
 _PRESETS = {
-    "output": OUTPUT,
-    "scales": Stage("scales", ["*.scale", "*.bias", "log_weight", "output.*"], [], length=0.3),
+    "output": replace(OUTPUT, free=["output.*", "link.*"]),
+    "scales": Stage(
+        "scales",
+        ["*.scale", "*.bias", "log_weight", "magnitudes", "output.*", "link.*"],
+        [],
+        length=0.3,
+    ),
     "cells": Stage("cells", frozen=["bank.*"], length=0.5),
 }
 _ANCHORS = (3000, 300, 30, 3)  # nats for a unit of squared departure, from tight to loose

@@ -161,7 +161,9 @@ class Starts:
 def _alternate(job: Job, fitted: Candidate) -> Candidate:
     """The paper's order: nonlinearities and filters in turn, and the output last."""
     for _ in range(0 if job.settings.upstream in FIXED else _ALTERNATIONS):
-        fitted = job.edit(fitted, partial(to_tents, job))
+        fitted = job.edit(
+            fitted, partial(to_tents, job), upstream=job.settings.named("upstream", "monotone")
+        )
         before = {
             f.train: _spread(m, f.train) for f, m in zip(job.folds, fitted.models, strict=True)
         }
