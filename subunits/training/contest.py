@@ -14,6 +14,7 @@ from subunits.training.job import Candidate, Job, held_out_gains
 from subunits.training.recipes import Recipe, find_recipe
 
 _LONGER, _IDLE = 1.7, 0.4  # of the window
+_TEMPORAL = ("basis", "basis_size", "kernel_window", "smooth_time")
 _FEW_FRAMES = 20
 
 
@@ -61,7 +62,9 @@ def with_fitting_window(recipe: Recipe, job: Job) -> Candidate:
     if not (open_to_change and fitted.beats_a_constant()) or _IDLE < factor < _LONGER:
         return first.win(job)
     first.release()
-    changed = {"window": factor * own.chosen["window"], "folds": len(own.folds)}
+    # What the search found still holds, but for what is measured in parts of the window.
+    changed = {k: v for k, v in (fitted.choices | fitted.strengths).items() if k not in _TEMPORAL}
+    changed |= {"window": factor * own.chosen["window"], "folds": len(own.folds)}
     try:
         second = Entry.run(find_recipe(own.settings.name), own, Settings(own.settings | changed))
     except InputError:  # the trials leave no room for it, or the bins

@@ -12,22 +12,28 @@ from subunits.errors import InputError
 from subunits.layers.bases import count_lags
 from subunits.training.parts import Parts
 
-_SIZE = 0.4  # of the crop
+_SIZES = {1: (0.4, 0.65), 2: (0.32, 0.5)}  # of the crop, by spatial axes; the likeliest first
 _WINDOW = 0.55  # of the whole window; the pooling spans the rest
 _POOLING_SIZE = 8
 
 
+def kernel_widths(parts: Parts) -> list[int]:
+    axes = [size for size in parts.preprocess.shape if size > 1] or [1]
+    shares = _SIZES[min(len(axes), 2)]
+    usual = (min(math.ceil(share * np.mean(axes)), max(axes)) for share in shares)
+    return list(dict.fromkeys(parts.settings.named("kernel_size", width) for width in usual))
+
+
 class KernelLayout:
-    def __init__(self, parts: Parts, pooled_in_time: bool = True) -> None:
+    def __init__(self, parts: Parts, width: int, pooled_in_time: bool = True) -> None:
         self.parts, settings, rec = parts, parts.settings, parts.rec
         parts.job.require("filters", ("free", "shared", "separable"))
         shape, movie = parts.preprocess.shape, parts.form != "free"
         axes = [size for size in shape if size > 1] or [1]
-        width = settings.named("kernel_size", math.ceil(_SIZE * np.mean(axes)))
         if width > max(axes):
             raise InputError(f"kernel_size={width} is larger than the frame or crop, {shape}.")
         self.size = tuple(min(width, size) for size in shape)
-        self.stride = settings.named("stride", max(1, round(width / 3.5)) if len(axes) > 1 else 1)
+        self.stride = settings.named("stride", math.ceil(width / 4) if len(axes) > 1 else 1)
         # A separable kernel has a whole time course, and leaves little to pool over.
         share = _WINDOW if pooled_in_time and not movie else 1
         window = settings.named("kernel_window", max(share * parts.window, rec.bin_width))
@@ -42,9 +48,9 @@ class KernelLayout:
         self.pooling_basis = layers.TentBasis(
             lags * rec.bin_width, rec.bin_width, size=_POOLING_SIZE
         )
-        parts.job.chosen |= {"kernel_size": width, "stride": self.stride}
+        self.choices: dict[str, float] = {"kernel_size": width, "stride": self.stride}
         if pooled_in_time:
-            parts.job.chosen["kernel_window"] = count_lags(window, rec.bin_width) * rec.bin_width
+            self.choices["kernel_window"] = count_lags(window, rec.bin_width) * rec.bin_width
 
     def cut(self, filters: Tensor, scaled: bool = False) -> tuple[layers.ConvFilters, Tensor]:
         """Kernels of unit norm from the strongest part of filters (n, lags, *crop).
@@ -69,7 +75,7 @@ class KernelLayout:
         small = torch.nn.functional.normalize(small.flatten(1)).view_as(small)
         kernel.assign(small + 0.3 * kernel.coefficients().detach())
         bank = layers.ConvFilters(kernel, self.parts.preprocess.shape, self.stride, scaled)
-        power = torch.tensor(np.array(maps)[(..., *bank.corners)]).float()
+        power = torch.tensor(np.array([each[:, *bank.corners] for each in maps])).float()
         return bank, self.pooling_basis.project(power).clamp(min=0)
 
 

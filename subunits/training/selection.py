@@ -46,7 +46,7 @@ def tune_penalties(job: Job, candidate: Candidate, *stages: Stage) -> Candidate:
     light = job.is_light(candidate.model)
     bank = candidate.model.banks()[0]
     movie = isinstance(bank, SeparableFilters) and bank.weight[0].numel() > 2 * bank.basis.size
-    stages = stages or (Stage("penalties", length=0.2 if light else 0.05),)
+    stages = stages or (Stage("penalties", length=0.05 if not light else 0.15 if movie else 0.2),)
     for penalty in in_effect(candidate.model, candidate.strengths):
         if not penalty.searched or job.settings[penalty.name] != AUTO:
             continue

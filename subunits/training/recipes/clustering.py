@@ -15,7 +15,7 @@ from subunits.settings import AUTO
 from subunits.training.clustering import ClusteringObjective
 from subunits.training.data import Part
 from subunits.training.job import Candidate, Job
-from subunits.training.kernel_layout import KernelLayout
+from subunits.training.kernel_layout import KernelLayout, kernel_widths
 from subunits.training.parts import Parts
 from subunits.training.preparation import tiles
 from subunits.training.recipes.common import OUTPUT, finish, simplify, warm_up
@@ -270,7 +270,7 @@ def _convolutional(job: Job, parts: Parts) -> Candidate:
 
     if job.rec.cells > 1:
         raise InputError("convolutional=true fits one cell at a time. Set population=false.")
-    layout = KernelLayout(parts, pooled_in_time=False)
+    layout = KernelLayout(parts, kernel_widths(parts)[0], pooled_in_time=False)
 
     def convert(glm: Model, _: Part) -> Clustering:
         bank, power = layout.cut(glm.bank.kernels(), scaled=True)
@@ -278,5 +278,5 @@ def _convolutional(job: Job, parts: Parts) -> Candidate:
         model.log_weight.copy_(((power + 0.01) / (power + 0.01).sum()).log().view(1, -1))
         return model
 
-    start = job.edit(fit_linear(job, parts), convert, output=parts.output_form)
+    start = job.edit(fit_linear(job, parts), convert, output=parts.output_form, **layout.choices)
     return tune_penalties(job, job.train(warm_up(job, start), Stage("filters", length=0.5)))

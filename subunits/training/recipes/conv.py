@@ -11,7 +11,7 @@ from subunits.models import GQM, Conv, Model
 from subunits.settings import AUTO
 from subunits.training.data import Part
 from subunits.training.job import Candidate, Job
-from subunits.training.kernel_layout import KernelLayout
+from subunits.training.kernel_layout import KernelLayout, kernel_widths
 from subunits.training.parts import Parts
 from subunits.training.recipes.common import finish, warm_up
 from subunits.training.recipes.glm import fit_linear
@@ -23,6 +23,7 @@ from subunits.training.stages import Stage
 
 # The GLM's score over the GQM's. Below the first a cell is quadratic, above the second rectifying.
 _LINEARITY = (0.3, 0.7)
+_SPIKES_A_SCALE = 200
 _RELEASED = 16  # subunits at most
 
 
@@ -38,7 +39,8 @@ def recipe(job: Job) -> Candidate:
 
 class Starts:
     def __init__(self, job: Job, parts: Parts) -> None:
-        self.job, self.parts, self.layout = job, parts, KernelLayout(parts)
+        self.job, self.parts = job, parts
+        self.layouts = [KernelLayout(parts, width) for width in kernel_widths(parts)]
         self.glm = fit_linear(job, parts)
 
     @cached_property
@@ -55,19 +57,26 @@ class Starts:
         sizes = dict.fromkeys((named("excitatory", e), named("suppressive", s)) for e, s in ladder)
         fitted, promise = None, None
         for size in (size for size in sizes if sum(size)):
-            warm = {kind: self._start(kind, *size) for kind in kinds}
-            kinds = [max(warm, key=lambda kind: warm[kind].score)]
-            if promise and warm[kinds[0]].score < promise.score:
+            by_kind = {kind: self._start(self.layouts[0], kind, *size) for kind in kinds}
+            kinds = [max(by_kind, key=lambda kind: by_kind[kind].score)]
+            others = self.layouts[1:] if self.job.is_light(by_kind[kinds[0]].model) else []
+            by_layout = [by_kind[kinds[0]], *(self._start(o, kinds[0], *size) for o in others)]
+            warm = simplest(*by_layout, errors=2)  # a brief start favours the larger kernel
+            self.layouts = [
+                next(o for o, c in zip(self.layouts, by_layout, strict=False) if c is warm)
+            ]
+            if promise and warm.score < promise.score:
                 break  # it starts worse than the smaller one did
-            promise = warm[kinds[0]]
-            larger = learn_upstream(self.job, warm[kinds[0]], "tents")
+            promise, larger = warm, learn_upstream(self.job, warm, "tents")
             if fitted and not clearly_better(larger, fitted):
                 break
             fitted = larger
         assert fitted is not None
         return fitted
 
-    def _start(self, quadratic: bool, excitatory: int, suppressive: int) -> Candidate:
+    def _start(
+        self, layout: KernelLayout, quadratic: bool, excitatory: int, suppressive: int
+    ) -> Candidate:
         job, parts = self.job, self.parts
         signs = [1] * excitatory + [-1] * suppressive
         upstream = "squared" if quadratic else "softplus"
@@ -75,8 +84,8 @@ class Starts:
 
         def convert(source: Model, _: Part) -> Conv:
             filters = _strongest(source, signs) if quadratic else _polarities(source, signs)
-            bank, maps = self.layout.cut(filters)
-            pooling = layers.Pooling(len(signs), bank.grid, self.layout.pooling_basis)
+            bank, maps = layout.cut(filters)
+            pooling = layers.Pooling(len(signs), bank.grid, layout.pooling_basis)
             for weight, spread, sign in zip(pooling.weight, maps, signs, strict=True):
                 size = 1 if sign > 0 or quadratic else 0.2
                 weight[0] = size * sign * spread / (spread.sum() + 1e-9) * (0.7 if quadratic else 3)
@@ -86,7 +95,11 @@ class Starts:
 
         sizes = {"excitatory": excitatory, "suppressive": suppressive, "upstream": upstream}
         start = job.edit(
-            self.gqm if quadratic else self.glm, convert, output=parts.output_form, **sizes
+            self.gqm if quadratic else self.glm,
+            convert,
+            output=parts.output_form,
+            **sizes,
+            **layout.choices,
         )
         return warm_up(job, start)
 
@@ -125,7 +138,10 @@ def _scale_positions(job: Job, fitted: Candidate) -> Candidate:
 
     named = job.settings.position_scales
     fitted = fitted.choosing(position_scales=False)
-    if named is False or (named == AUTO and not job.is_light(fitted.model)):
+    worthwhile = (
+        job.is_light(fitted.model) and job.spikes > _SPIKES_A_SCALE * fitted.model.bank.count
+    )
+    if named is False or (named == AUTO and not worthwhile):
         return fitted
     scaled = job.train(job.edit(fitted, free, position_scales=True), Stage("scales", length=0.2))
     return simplest(fitted, scaled) if named == AUTO else scaled
