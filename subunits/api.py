@@ -95,7 +95,7 @@ class Run:
         if not isinstance(rec, Recording):
             raise InputError(f"Give the data as a subunits.Recording, not {type(rec).__name__}.")
         identity = self._identity(rec)
-        if self.folder and self.run.resume and (self.folder / METRICS_FILE).exists():
+        if self.folder and self.run.resume and self._is_finished(self.folder):
             finished = Fit.load(self.folder)
             self._require_same(finished.metrics.get("identity"), identity)
             return finished
@@ -131,6 +131,11 @@ class Run:
             result.save(self.folder, overwrite=True)
             shutil.rmtree(self.folder / _STAGES, ignore_errors=True)
         return result
+
+    @staticmethod
+    def _is_finished(folder: Path) -> bool:
+        """A run that was to overwrite another leaves that one's files until its own end."""
+        return (folder / METRICS_FILE).exists() and not (folder / _STAGES / "identity").exists()
 
     def _open(self, stack: ExitStack, rec: Recording, identity: str, progress: bool) -> Context:
         warm_allocator()

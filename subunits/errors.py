@@ -21,3 +21,7 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, model: object) -> None:
         super().__init__()
         self.model = model
+
+
+class WriteError(InputError):
+    """The run's folder cannot be written. No one cell is to blame, so the whole run stops."""

@@ -14,7 +14,7 @@ import torch
 from torch import nn
 
 from subunits import models
-from subunits.errors import InputError
+from subunits.errors import InputError, WriteError
 from subunits.layers.base import Layer
 from subunits.models import Model, SeparateCells
 from subunits.records import FORMAT_VERSION, check_version
@@ -35,7 +35,7 @@ def write_atomically(path: Path, content: bytes | str) -> None:
     except OSError as error:
         if partial.exists():
             partial.unlink()
-        raise InputError(
+        raise WriteError(
             f"Cannot write {path}: {error.strerror}. Free some space or choose another folder."
         ) from None
 

@@ -11,7 +11,6 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from subunits import records
 from subunits.errors import InputError
 
 _JOB_FILE = "job.json"
@@ -26,8 +25,8 @@ def run_one(
     label = re.sub(r"[^\w=.,-]+", "_", ",".join(w for w in words if "path=" not in w))[-80:]
     digest = hashlib.sha256(" ".join(sorted(words)).encode()).hexdigest()[:8]
     folder = Path(hydra.sweep.dir) / f"{label}-{digest}".lstrip(".-")
-    if (folder / records.METRICS_FILE).exists() and not config["overwrite"]:
-        return
+    if config["trainer"]["devices"] != 1 or config["trainer"]["nodes"] != 1:
+        raise InputError("A sweep gives each run one device. Leave out trainer=ddp, or -m.")
     # joblib shares the cores out by itself; submitit leaves that to the job.
     if "cpus_per_task" in hydra.launcher and config["trainer"]["threads"] == "auto":
         config["trainer"]["threads"] = hydra.launcher.cpus_per_task or 1

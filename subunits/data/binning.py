@@ -13,6 +13,7 @@ _EDGE = 1e-7  # of a bin: a spike on an edge, but for rounding, belongs to the l
 _GAP = 1.5  # frames further apart than this many usual intervals have a gap between them
 _ROUNDING = 1e-3  # of a bin
 _ENOUGH = 10  # spikes, to judge their range by
+_LEAST_KEPT = 0.005
 _STRAY = 0.05  # the share of spikes that may fall outside the stimulus
 
 
@@ -46,8 +47,15 @@ def _place(
     return frame, np.where(frame < 0, 1, (nudged - onsets[frame]) / durations[frame])
 
 
-def within_frames(times: NDArray, onsets: NDArray, durations: NDArray, upsample: float) -> NDArray:
-    return _place(times, onsets, durations, upsample)[1] < 1
+def trimmed(cells: list[NDArray], onsets: NDArray, durations: NDArray) -> list[NDArray]:
+    """Without the spikes outside the frames. Losing nearly all points to a wrong unit or clock."""
+    kept = [times[_place(times, onsets, durations, 1)[1] < 1] for times in cells]
+    before, after = (sum(map(len, each)) for each in (cells, kept))
+    if after < _LEAST_KEPT * before:
+        _check_range(np.concatenate(cells), onsets[0], onsets[-1] + durations[-1])
+    if before - after > _STRAY * before:
+        warn(f"{before - after} of {before} spikes fall outside the frames and are left out.")
+    return kept
 
 
 def bin_spikes(times: NDArray, onsets: NDArray, durations: NDArray, upsample: int) -> NDArray:

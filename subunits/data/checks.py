@@ -38,7 +38,9 @@ def vector(value: Any, name: str) -> NDArray:
 
 def positive(value: Any, name: str) -> float:
     if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
+        value = value.flat[0]
+    if isinstance(value, np.float32):  # 0.001 was meant, and not 0.00100000005
+        value = float(str(value))
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise InputError(f"{name} must be one positive number, but it is {value!r}.")
     return float(value)

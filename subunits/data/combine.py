@@ -54,6 +54,11 @@ def with_test(rec: Recording, test: Recording) -> Recording:
                 f"The test recording's {name} is {getattr(test, name)}, but the training "
                 f"recording's is {getattr(rec, name)}."
             )
+    if rec.cells > 1 and rec.cell_names != test.cell_names:
+        raise InputError(
+            f"The test recording has the cells {', '.join(test.cell_names)}, but the training one "
+            f"{', '.join(rec.cell_names)}. Pick the same ones with data.cells."
+        )
     if abs(test.dt / rec.dt - 1) > 0.01 or test.covariates.shape[1] != rec.covariates.shape[1]:
         raise InputError("The test recording needs the training one's frame rate and covariates.")
     first, second = _signals(rec), _signals(test)

@@ -15,10 +15,11 @@ from subunits.data.sound import spectrogram
 from subunits.data.spike_lists import Spikes, per_second, pick_cells, read_spikes
 from subunits.data.stimuli import orient
 from subunits.data.trials import Showing, arrange
-from subunits.errors import InputError
+from subunits.errors import InputError, warn
 from subunits.settings import Settings, defaults, override
 
 PathLike = str | os.PathLike[str]
+_SLOW = 2.0  # s a frame
 
 
 def read(path: PathLike | Sequence[PathLike], **options: Any) -> Recording:
@@ -35,7 +36,9 @@ def read(path: PathLike | Sequence[PathLike], **options: Any) -> Recording:
     named = {key: value for key, value in test.items() if value is not None}
     if not named:
         return rec
-    if "counts" in named or "spike_times" in named:
+    if "path" in named and not named.keys() & {"counts", "spike_times", "spikes_path"}:
+        named["spikes_path"] = None  # or the training spikes would be read again
+    if named.keys() & {"counts", "spike_times"}:
         named = {"counts": None, "spike_times": None} | named
     return combine.with_test(rec, _read(Settings(settings | named)))
 
@@ -74,7 +77,9 @@ def _read(settings: Settings) -> Recording:
         trial_starts=starts,
         covariates=_by_time(source.value("covariates"), len(shown.stimulus), upsample),
         valid=valid,
-        pixel_size=None if size is None else size * (settings.downsample or 1),
+        pixel_size=None
+        if size is None
+        else checks.positive(size, "pixel_size") * (settings.downsample or 1),
         pixel_unit=settings.pixel_unit or "µm",
         cell_names=[names[cell] for cell in chosen],
         name=source.files[0].path.name,
@@ -88,11 +93,23 @@ def _or(value: Any, otherwise: Any) -> Any:
 
 def _clock(source: Source) -> tuple[float | None, NDArray | None]:
     if source.choose("dt", "frame_times") == "dt":
+        if "frame_times" in source.facts:
+            raise InputError("The stimulus has frame times of its own, so leave data.dt unset.")
         dt = source.value("dt")
         repeated = isinstance(dt, np.ndarray) and dt.size and (dt == dt.flat[0]).all()
         return checks.positive(dt.flat[0] if repeated else dt, "dt"), None
     times = checks.vector(source.value("frame_times"), "frame_times")
-    return None, times / per_second(source, "frame_time_unit")
+    times = times / per_second(source, "frame_time_unit")
+    if (
+        len(times) > 1
+        and np.median(np.diff(times)) > _SLOW
+        and not source.setting("frame_time_unit")
+    ):
+        warn(
+            f"Frames are {np.median(np.diff(times)):g} s apart. If the times are in milliseconds, "
+            "set data.frame_time_unit=ms and data.time_unit=ms; if not, data.frame_time_unit=s."
+        )
+    return None, times
 
 
 def _plausible(
@@ -112,7 +129,9 @@ def _plausible(
 def _by_time(values: Any, frames: int, upsample: float) -> Any:
     """With time first, where only the other axis has the right length."""
     right = (frames, frames * upsample)
-    flipped = np.ndim(values) == 2 and len(values) not in right and values.shape[1] in right
+    flipped = (
+        getattr(values, "ndim", 0) == 2 and len(values) not in right and values.shape[1] in right
+    )
     return values.T if flipped else values
 
 
@@ -145,9 +164,9 @@ def _times(
     source: Source, spikes: Spikes, shown: Showing, chosen: list[int], upsample: float
 ) -> dict[str, Any]:
     times = [shown.on_one_clock(spikes.times[cell], spikes.by_trial) for cell in chosen]
-    if source.setting("trim"):
-        onsets, durations = shown.frames()
-        times = [t[binning.within_frames(t, onsets, durations, upsample)] for t in times]
+    # An NWB file has one clock, so spikes outside its own stimulus are no mistake.
+    if source.setting("trim") or {"frame_times", "observed"} <= source.facts.keys():
+        times = binning.trimmed(times, *shown.frames())
     observed = source.facts.get("observed")
     return {"spike_times": times, "observed": observed and [observed[cell] for cell in chosen]}
 

@@ -50,18 +50,25 @@ def _summary(variable: Variable) -> tuple[str, str, str]:
 
 def suggest(file: Variables, decimal: str | None = None) -> tuple[dict[str, Any], str]:
     """Likely options, and what reading with them gave. "???" marks a value that the file lacks."""
+    if file.path.is_dir():
+        return {
+            "path": "???",
+            "spikes_path": file.path,
+            "dt": "???",
+        }, "Give the stimulus's file, and a frame's duration."
     first: tuple[dict[str, Any], str] | None = None
     for guess in itertools.islice(_guesses(file), 24):
         options = guess | ({"decimal": decimal} if decimal else {})
         tried = {k: 1.0 if v == "???" else v for k, v in options.items()}
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with warnings.catch_warnings(record=True, action="always") as caught:
                 rec = read(file.path, **tried)
         except InputError as error:
             first = first or (options, f"It needs more: {error}")
         else:
             unknown = "???" in options.values()
-            return options, "Give a frame's duration in seconds for ???." if unknown else repr(rec)
+            told = "\n".join([repr(rec), *(f"Warning: {w.message}" for w in caught)])
+            return options, "Give a frame's duration in seconds for ???." if unknown else told
     assert first is not None
     return first
 

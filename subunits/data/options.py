@@ -1,12 +1,13 @@
 """The options of `data=file`, and the variables that they name."""
 
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from subunits.data.formats import open_file
-from subunits.data.formats.variables import Variable, Variables, failing_as_damaged
+from subunits.data.formats.variables import Variables, failing_as_damaged
 from subunits.errors import InputError
 from subunits.settings import Settings
 
@@ -60,7 +61,9 @@ class Source:
 
     def stimuli(self) -> list[Any]:
         """One stimulus, or one for each file or each element of a cell array."""
-        given = self.options.stimulus or "stimulus"
+        given = "stimulus" if self.options.stimulus is None else self.options.stimulus
+        if isinstance(given, np.ndarray):
+            return [given]
         names = given if isinstance(given, list) else [given]
         each = [self._load("stimulus", names, [file], True) for file in self.files]
         return [
@@ -93,20 +96,27 @@ class Source:
             found += matches
         values = []
         for file, name in found:
-            if key in ("stimulus", "spike_times"):
-                self._note(file[name], file)
+            self._note(key, name, file)
             with failing_as_damaged(file.path):
                 values.append(file[name].load(lazily=key == "stimulus" and len(found) == 1))
         if len(found) == 1:
             return values[0]
+        if key == "stimulus" and max(np.ndim(np.squeeze(value)) for value in values) > 1:
+            return values  # movies are shown in turn, where columns are shown together
         if key in _SPIKE_KEYS:
-            self.facts["cell_names"] = [name for _, name in found]
+            self.facts["cell_names"] = [re.sub(r".*_(?=\d+$)", "", name) for _, name in found]
         if columns and len({len(np.atleast_1d(value)) for value in values}) > 1:
             raise InputError(f"The variables for {key} differ in length: {[n for _, n in found]}.")
         return np.column_stack(values) if columns else values
 
-    def _note(self, variable: Variable, file: Variables) -> None:
-        dt = variable.facts.get("dt")
-        if dt and dt != self.facts.get("dt", dt):
-            raise InputError(f"{file.path} has another sampling rate than the first sound.")
-        self.facts |= variable.facts
+    def _note(self, key: str, name: str, file: Variables) -> None:
+        facts = file[name].facts
+        for clock in facts.keys() & self.facts.keys() & {"dt", "frame_times"}:
+            own, other = facts[clock], self.facts[clock]
+            if np.shape(own) != np.shape(other) or not np.allclose(own, other, 0, 1e-6):
+                raise InputError(
+                    f"{name} in {file.path} is not sampled at the same times as the stimulus. "
+                    "Resample it, or leave it out."
+                )
+        if key in ("stimulus", "spike_times"):
+            self.facts |= facts

@@ -26,6 +26,8 @@ def spectrogram(
             f"A spectrogram needs one channel, and a step of at least one sample ({dt:g} s). "
             "Pick a channel with data.crop=[0,1], or lengthen data.step."
         )
+    if 2 * step > len(wave) * dt:
+        raise InputError(f"step={step:g} s leaves under two frames of sound. It is in seconds.")
     edges = np.geomspace(low, high, bands + 2)
     length = round(max(2 * step, 2 / low) / dt)
     size = fft.next_fast_len(max(length, round(2 / (edges[1] - edges[0]) / dt)))

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from subunits.data import checks
 from subunits.data.options import Source
-from subunits.errors import InputError
+from subunits.errors import InputError, warn
 
 UNITS = {"s": 1, "ms": 1e3, "us": 1e6, "µs": 1e6}
 
@@ -38,16 +38,29 @@ def per_second(source: Source, key: str) -> float:
 def read_spikes(source: Source) -> Spikes:
     given = source.value("spike_times", columns=False)
     cells, trials = source.value("spike_cells"), source.value("spike_trials")
+    trials = trials if np.size(trials) else None
+    if isinstance(given, list) and all(np.isscalar(time) for time in given):
+        given = np.array(given)
     if cells is None and trials is None and _is_table(given):
         given, ids = _rows(given)
         cells, trials = (None, ids) if source.setting("spike_lists") == "trials" else (ids, None)
     if cells is not None or trials is not None:
-        spikes = _grouped(checks.vector(given, "spike_times"), cells, trials)
+        spikes = _grouped(checks.vector(given, "spike_times"), cells, trials, _trial_count(source))
     else:
         spikes = _listed(source, given)
     scale, offset = per_second(source, "time_unit"), source.value("time_offset")
-    shift = 0.0 if offset is None else checks.vector(offset, "time_offset")[0]
+    shift = 0.0 if offset is None else checks.vector(offset, "time_offset")
+    if np.size(shift) != 1:
+        raise InputError(f"time_offset must be one number, but it has {np.size(shift)}.")
     return spikes._replace(times=[[t / scale - shift for t in cell] for cell in spikes.times])
+
+
+def _trial_count(source: Source) -> int | None:
+    """Where the options settle it. Otherwise a silent first or last trial could go unnoticed."""
+    for key in ("trial_starts", "trial_stimuli"):
+        if (given := source.value(key)) is not None:
+            return int(np.size(given))
+    return source.setting("repeats") and source.setting("repeats") * len(source.files)
 
 
 def _is_table(given: Any) -> bool:
@@ -67,7 +80,7 @@ def _rows(table: NDArray) -> tuple[NDArray, NDArray]:
     return table[:, 1 - owner], table[:, owner]
 
 
-def _grouped(times: NDArray, cells: Any, trials: Any) -> Spikes:
+def _grouped(times: NDArray, cells: Any, trials: Any, expected: int | None) -> Spikes:
     by_trial = trials is not None
     cells, trials = (
         np.zeros(len(times)) if ids is None else np.ravel(ids) for ids in (cells, trials)
@@ -78,11 +91,29 @@ def _grouped(times: NDArray, cells: Any, trials: Any) -> Spikes:
             "spike_trials. Each spike needs one of each."
         )
     trials = checks.vector(trials, "spike_trials")
-    if (trials % 1).any() or trials.min() not in (0, 1) or trials.max() > 10 * len(trials) + 1000:
+    first = 0 if trials.min() == 0 or not by_trial else 1
+    count = int(trials.max()) + 1 - first
+    if (trials % 1).any() or trials.min() < 0 or count > 10 * len(trials) + 1000:
         raise InputError("spike_trials must number the trials from 0 or from 1.")
+    if by_trial and expected and first and trials.max() < expected:
+        raise InputError(
+            "No spike has trial 0, nor the last number from 1, so it is unclear where spike_trials "
+            "start. Give one list of times for each trial."
+        )
+    if by_trial and not expected:
+        warn(
+            f"spike_trials are taken as {count} trials, from {first}. "
+            "data.repeats or data.trial_starts would confirm it."
+        )
+    order = np.lexsort((times, trials))
+    if count > 2 and len(times) > 2 * count and (np.diff(times[order]) >= 0).all():
+        raise InputError(
+            "The spike times rise from trial to trial, so they do not count from each trial's "
+            "start. Set data.spike_trials=[] to ignore the trials, and give data.trial_starts."
+        )
+    count = max(count, expected or 0) if by_trial else 1
     names, cell = np.unique(cells, return_inverse=True)
-    count = int(np.ptp(trials)) + 1
-    group = cell * count + (trials - trials.min()).astype(int)
+    group = cell * count + (trials - first).astype(int)
     edges = np.bincount(group, minlength=len(names) * count).cumsum()[:-1]
     lists = np.split(times[np.argsort(group, kind="stable")], edges)
     each = [lists[n * count : (n + 1) * count] for n in range(len(names))]
@@ -98,11 +129,25 @@ def _listed(source: Source, given: Any) -> Spikes:
     nested = [isinstance(cell, list) for cell in lists]
     if not lists or (any(nested) and (not all(nested) or len(set(map(len, lists))) > 1)):
         raise InputError("spike_times must hold lists of times, and as many trials for each cell.")
-    each = [[checks.vector(t, "spike_times") for t in (c if any(nested) else [c])] for c in lists]
+    each = [
+        [checks.vector(_unpadded(t), "spike_times") for t in (c if any(nested) else [c])]
+        for c in lists
+    ]
     names = source.facts.get("cell_names", [str(n) for n in range(len(each))])
     spikes = Spikes(each, names, any(nested))
     trials = source.setting("spike_lists") == "trials" and not spikes.by_trial
     return spikes.as_trials() if trials else spikes
+
+
+def _unpadded(times: Any) -> NDArray:
+    """Lists of unequal length are often filled up with NaN."""
+    values = checks.numeric(times, "spike_times")
+    flat = values.ravel()
+    return (
+        flat[: len(np.trim_zeros(~np.isnan(flat), "b"))]
+        if flat.size == max(values.shape, default=1)
+        else values
+    )
 
 
 def pick_cells(source: Source, names: list[str]) -> list[int]:

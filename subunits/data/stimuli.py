@@ -14,8 +14,8 @@ def orient(source: Source, stored: Any, plausible: Callable[[int], bool]) -> Mov
 
     `plausible` says whether the spikes could belong to a given number of frames.
     """
-    if not stored.shape:
-        raise InputError("stimulus must be (frames, *space), but it is a single number.")
+    if not getattr(stored, "shape", None):
+        raise InputError("stimulus must be (frames, *space), not a number or a list of lists.")
     movie = Movie.of(stored)
     axes = [axis for axis, size in enumerate(movie.shape) if size != 1]
     if not axes or 0 in movie.shape or movie.dtype.kind not in "biuf":

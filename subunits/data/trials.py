@@ -40,6 +40,8 @@ class Showing(NamedTuple):
         edges, starts = np.cumsum([0, *map(len, pieces)]), source.value("trial_starts")
         if starts is not None:
             starts = checks.vector(starts, "trial_starts")
+            if len(starts) and starts[0] == 1:
+                raise InputError("trial_starts begin at 1, but frames count from 0. Subtract 1.")
             if trials and len(np.union1d(starts, 0)) != trials:
                 raise InputError(
                     f"There are spikes of {trials} trials, but {len(starts)} trial_starts."

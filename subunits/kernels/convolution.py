@@ -11,7 +11,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn import functional
 
-from subunits.kernels import tiles
+from subunits.kernels import spectral, tiles
 from subunits.kernels.runtime import SHARES, compiled, launch, tuned
 from subunits.kernels.tiles import LANES, VECTORS, WIDTH
 
@@ -34,6 +34,19 @@ def convolve(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     padded = functional.pad(x.flatten(0, 1).transpose(0, 1), (lags - 1, 0))
     out = functional.conv1d(padded, weight.flatten(0, 1).flip(-1), bias.flatten(), groups=groups)
     return out.transpose(0, 1).unflatten(0, (groups, filters))
+
+
+def convolve_stimulus(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """out[n, t] = bias[n] + Σ_jl weight[n, j, l] x[j, t − l], for an x that will come again."""
+    training = weight.requires_grad and not x.requires_grad
+    if (
+        training
+        and tuned(x)
+        and weight.shape[2] <= _FFT_LAGS
+        and spectral.pays(weight.shape, x.shape[1])
+    ):
+        return spectral.convolve_spectrally(x, weight, bias)
+    return convolve(x[None, :, None], weight[None], bias[None]).reshape(len(weight), -1)
 
 
 def convolve_patches(x: Tensor, patches: Tensor, weight: Tensor, bias: Tensor) -> Tensor:

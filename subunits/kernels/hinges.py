@@ -14,26 +14,28 @@ from subunits.kernels.runtime import SHARES, compiled, launch, tuned
 _CHUNK = 1024
 
 
-def hinges(x: Tensor, line: Tensor, knots: Tensor, bends: Tensor) -> Tensor:
+def hinges(x: Tensor, line: Tensor, knots: Tensor, bends: Tensor, summed: bool = False) -> Tensor:
     """out[n, t] = line[n, 0] + line[n, 1] x[n, t] + Σ_j bends[n, j] max(0, x[n, t] − knots[n, j]).
 
-    The knots are constants.
+    The knots are constants. With `summed`, the one row Σ_n out[n], and the others are never stored.
     """
     if tuned(x):
         spare = (0, -knots.shape[1] % 4)  # the loops take four hinges in a pass
         knots, bends = (functional.pad(a, spare) for a in (knots, bends))
-        return _Hinges.apply(*(a.contiguous() for a in (x, line, knots, bends)))
+        return _Hinges.apply(*(a.contiguous() for a in (x, line, knots, bends)), summed)
     out = line[:, :1] + line[:, 1:] * x
     for j in range(knots.shape[1]):
         out = out + bends[:, j, None] * torch.relu(x - knots[:, j, None].detach())
-    return out
+    return out.sum(0, keepdim=True) if summed else out
 
 
 class _Hinges(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, line: Tensor, knots: Tensor, bends: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, x: Tensor, line: Tensor, knots: Tensor, bends: Tensor, summed: bool
+    ) -> Tensor:
         ctx.save_for_backward(x, line, knots, bends)
-        out = torch.empty_like(x)
+        out = torch.empty_like(x[:1] if summed else x)
         launch(_forward, x, line, knots, bends, out)
         return out
 
@@ -44,7 +46,7 @@ class _Hinges(torch.autograd.Function):
         shares = x.new_zeros(SHARES, len(x), 2 + knots.shape[1])
         launch(_backward, x, line, knots, bends, grad.contiguous(), to_x, shares)
         total = shares.sum(0)
-        return to_x, total[:, :2], None, total[:, 2:]
+        return to_x, total[:, :2], None, total[:, 2:], None
 
 
 @compiled()
@@ -53,10 +55,12 @@ def _beyond(x: float, knot: float, value: Any) -> Any:
 
 
 @compiled()
-def _forward_chunk(x: NDArray, line: NDArray, knots: NDArray, bends: NDArray, out: NDArray) -> None:
+def _forward_chunk(
+    x: NDArray, line: NDArray, knots: NDArray, bends: NDArray, out: NDArray, adds: bool
+) -> None:
     level, slope = line[0], line[1]
     for t in range(len(x)):
-        out[t] = level + slope * x[t]
+        out[t] = level + slope * x[t] + (out[t] if adds else np.float32(0))
     for j in range(0, len(knots), 4):
         k0, k1, k2, k3 = knots[j], knots[j + 1], knots[j + 2], knots[j + 3]
         b0, b1, b2, b3 = bends[j], bends[j + 1], bends[j + 2], bends[j + 3]
@@ -113,7 +117,8 @@ def _forward(x: NDArray, line: NDArray, knots: NDArray, bends: NDArray, out: NDA
         for n in range(rows):
             for a in range(first, last, _CHUNK):
                 b = min(a + _CHUNK, last)
-                _forward_chunk(x[n, a:b], line[n], knots[n], bends[n], out[n, a:b])
+                row = n % len(out)
+                _forward_chunk(x[n, a:b], line[n], knots[n], bends[n], out[row, a:b], row < n)
 
 
 @compiled(parallel=True)
@@ -137,7 +142,7 @@ def _backward(
                     line[n, 1],
                     knots[n],
                     bends[n],
-                    grad[n, a:b],
+                    grad[n % len(grad), a:b],
                     to_x[n, a:b],
                     sums[share, n],
                 )

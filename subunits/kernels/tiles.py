@@ -1,4 +1,4 @@
-"""The two innermost loops of a convolution, as LLVM vector code.
+"""The innermost loops of a convolution, as LLVM vector code.
 
 Numba's own vectoriser keeps partial sums in memory. These keep a tile of them in registers.
 Arrays are flat float32; indices are not checked.
@@ -124,6 +124,30 @@ def _gradient_tile(rows: int) -> Any:
         return types.void(x, offsets, i, i, i, g, i, i, out, i, i), generate
 
     return tile
+
+
+def _generate_transpose(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    emit = _Emitter(context, builder, signature, values)
+    source, first, step, target, start, stride = emit.arguments
+    rows = [emit.load(emit.at(emit.at(source, first), step, n)) for n in range(LANES)]
+    half = LANES // 2
+    zips = [
+        ir.VectorType(_INT, LANES)([side + i // 2 + i % 2 * LANES for i in range(LANES)])
+        for side in (0, half)
+    ]
+    for _ in range(LANES.bit_length() - 1):  # that many perfect shuffles make a transpose
+        rows = [
+            builder.shuffle_vector(rows[n], rows[n + half], z) for n in range(half) for z in zips
+        ]
+    for n, row in enumerate(rows):
+        builder.store(row, emit.vector(emit.at(emit.at(target, start), stride, n)), align=4)
+
+
+@intrinsic
+def transpose(_, source, first, step, target, start, stride):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN201
+    """target[start + i·stride + j] = source[first + j·step + i], for i and j below LANES."""
+    i = types.int64
+    return types.void(source, i, i, target, i, i), _generate_transpose
 
 
 filter_4, filter_2, filter_1 = (_filter_tile(rows) for rows in (4, 2, 1))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from subunits.kernels.convolution import convolve, convolve_patches
+from subunits.kernels.convolution import convolve, convolve_patches, convolve_stimulus
 from subunits.layers.base import PerSubunit
 from subunits.layers.bases import Basis
 from subunits.limits import require_layer
@@ -95,15 +95,17 @@ class Filters(PerSubunit):
     def _in_time(self, x: Tensor, coefficients: Tensor, patches: Tensor | None = None) -> Tensor:
         """Filter x (groups, channels, positions, frames) by (count, size, channels).
 
-        The filters are shared out by group. With `patches`, x is the stimulus that they index.
+        The filters are shared out by group. x may also be the stimulus, which any `patches` index.
         """
         phases = self.basis.phases
         weight = torch.einsum("uls,nsj->nujl", phases, coefficients * self.scale[:, None, None])
         weight, bias = weight.flatten(0, 1), self.bias.repeat_interleave(len(phases))
-        if patches is None:
-            out = convolve(x, weight.unflatten(0, (len(x), -1)), bias.view(len(x), -1))
-        else:
+        if patches is not None:
             out = convolve_patches(x, patches, weight, bias)
+        elif x.ndim == 2:
+            out = convolve_stimulus(x, weight, bias)[:, None]
+        else:
+            out = convolve(x, weight.unflatten(0, (len(x), -1)), bias.view(len(x), -1))
         return out.reshape(self.count, len(phases), *out.shape[-2:]).movedim(1, 3).flatten(2)
 
 
@@ -115,7 +117,7 @@ class FreeFilters(Filters):
         self.weight = self._random(basis.size)
 
     def forward(self, stimulus: Tensor) -> Tensor:
-        return self._in_time(stimulus[None, :, None], self._flat()).flatten(1)
+        return self._in_time(stimulus, self._flat()).flatten(1)
 
     def at(self, stimulus: Tensor, patches: Tensor) -> Tensor:
         return self._in_time(stimulus, self._flat(), patches)

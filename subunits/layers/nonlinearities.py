@@ -80,10 +80,14 @@ class Tents(PerSubunit):
     def amplify(self, gains: Tensor) -> None:
         self.heights.mul_(gains[:, None])
 
-    def forward(self, g: Tensor) -> Tensor:
+    def as_hinges(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The first segment's line, the inner knots, and the change of slope at each."""
         slopes = self.slopes()
         line = torch.stack([self.values()[:, 0] - slopes[:, 0] * self.knots[:, 0], slopes[:, 0]], 1)
-        return hinges(g.flatten(1), line, self.knots[:, 1:-1], slopes.diff()).view_as(g)
+        return line, self.knots[:, 1:-1], slopes.diff()
+
+    def forward(self, g: Tensor) -> Tensor:
+        return hinges(g.flatten(1), *self.as_hinges()).view_as(g)
 
     @torch.no_grad()
     def place(self, g: Tensor, like: nn.Module, spacing: str = "even") -> Self:
@@ -150,3 +154,13 @@ class MonotoneTents(Tents):
         self.scale.copy_(self._typical(slopes))
         # A slope of exactly zero would have no gradient.
         self.root_slopes.data.copy_((slopes / self.scale).clamp(min=0.01).sqrt())
+
+
+def weighted_sum(w: Tensor, f: nn.Module, g: Tensor) -> Tensor:
+    """Σ_n w_n f_n(g_n), for w (1, subunits). In one pass, where f is piecewise linear."""
+    if type(f) is Rectified:  # exact types only: a user's subclass may have another forward
+        return hinges(g, w.new_zeros(len(g), 2), w.new_zeros(len(g), 1), w.T, summed=True)
+    if isinstance(f, Tents) and type(f).forward is Tents.forward:
+        line, knots, bends = f.as_hinges()
+        return hinges(g, w.T * line, knots, w.T * bends, summed=True)
+    return w @ f(g)

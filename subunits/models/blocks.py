@@ -15,7 +15,7 @@ from subunits.layers.preprocess import Preprocess
 
 # A block's intermediate results should stay in the processor's cache.
 _BLOCK_BINS = 2**18
-_BLOCK_FRAMES = 2**16
+_BLOCK_FRAMES = 100_000
 _BLOCK_VALUES = 2**24
 KEPT_BYTES = 2**29  # of standardised stimulus; more is read again in every pass
 

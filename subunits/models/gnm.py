@@ -44,3 +44,8 @@ class GNM(NIM):
             return self.psc(self.upstream(self.bank(stimulus)))
         linear, g = self.bank(stimulus).split([self.linear, self.psc.count])
         return torch.cat([linear, self.psc(self.upstream(g))])
+
+    def drive(self, stimulus: Tensor) -> Tensor:
+        if self.gain is not None:
+            return self.combine(self.components(stimulus))
+        return self.w @ self.subunits(stimulus)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from subunits.layers.base import Layer
 from subunits.layers.filters import Filters
-from subunits.layers.nonlinearities import Tents
+from subunits.layers.nonlinearities import Tents, weighted_sum
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
 from subunits.layers.psc import DivisiveGain
@@ -43,7 +43,7 @@ class NIM(SignedModel):
     def drive(self, stimulus: Tensor) -> Tensor:
         if self.gain is not None:
             return self.combine(self.components(stimulus))
-        return self.w @ self.subunits(stimulus)
+        return weighted_sum(self.w, self.upstream, self.bank(stimulus))
 
     def components(self, stimulus: Tensor) -> Tensor:
         if self.gain is None:

@@ -11,7 +11,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from rich import progress
 from rich.console import Console
 
-from subunits.errors import InputError
+from subunits.errors import WriteError
 from subunits.models import Model
 from subunits.storage import save_model
 from subunits.training.monitor import Monitor
@@ -68,7 +68,7 @@ class TensorBoard(Monitor):
         try:
             yield
         except OSError as error:
-            raise InputError(
+            raise WriteError(
                 f"Cannot write to {self.folder}: {error.strerror}. Free some space, then continue "
                 "with resume=true."
             ) from None

@@ -100,7 +100,7 @@ def summarise_sweep(folder: Path, jobs: dict[Path, Metrics]) -> int:
     common = set.intersection(*(set(job["settings"]) for job in jobs.values()))
     runs: list[Metrics] = []
     for path, job in jobs.items():
-        done = (path / records.METRICS_FILE).exists()
+        done = job["error"] is None
         label = " ".join(word for word in job["settings"] if word not in common) or path.name
         metrics = records.read_metrics(path) if done else {}
         note = ", ".join(metrics["flags"]) if done else f"failed: {job['error']}"

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subunits.errors import InputError
+from subunits.errors import InputError, WriteError
 from subunits.models import Model
 from subunits.settings import AUTO, Settings
 from subunits.training.data import Part
@@ -67,6 +67,8 @@ def with_fitting_window(recipe: Recipe, job: Job) -> Candidate:
     changed |= {"window": factor * own.chosen["window"], "folds": len(own.folds)}
     try:
         second = Entry.run(find_recipe(own.settings.name), own, Settings(own.settings | changed))
+    except WriteError:
+        raise
     except InputError:  # the trials leave no room for it, or the bins
         return first.win(job)
     before, after = on_common_bins([first, second])

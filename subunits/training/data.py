@@ -125,17 +125,18 @@ class Part:
         return total / total.new_tensor(self.counts.sum(0).clip(min=1))[:, None]
 
     @torch.no_grad()
-    def signal(self, model: Model, signal: Callable[[Inputs], Tensor], every: int = 1) -> Tensor:
-        """A signal (..., bins) of the model, in the scored bins."""
-        parts = [
-            signal(batch.inputs)[..., batch.scored.nonzero()[::every, 0]]
-            for batch in self.batches(model).items
-        ]
+    def signal(
+        self, model: Model, signal: Callable[[Inputs], Tensor], about: float = math.inf
+    ) -> Tensor:
+        """A signal (..., bins) of the model in the scored bins, or in about so many of them."""
+        items = self.batches(model).subset(4 * about).items
+        every = int(sum(batch.bins for batch in items) // about) | 1
+        parts = [signal(batch.inputs)[..., batch.scored.nonzero()[::every, 0]] for batch in items]
         return torch.cat(parts, -1)
 
     def sample(self, model: Model, signal: Callable[[Inputs], Tensor]) -> Tensor:
         """The same in an even sample of the scored bins."""
-        return self.signal(model, signal, every=len(self.counts) // _SAMPLE | 1)
+        return self.signal(model, signal, _SAMPLE)
 
     def expected(self, model: Model) -> NDArray:
         """(scored bins, cells), in spikes per bin."""

@@ -14,7 +14,7 @@ from subunits.analysis.energies import information
 from subunits.analysis.precision import repeat_metrics
 from subunits.data.recording import Recording, Split
 from subunits.data.splits import split_recording, validation
-from subunits.errors import InputError, warn
+from subunits.errors import InputError, WriteError, warn
 from subunits.models import GLM, Model, SeparateCells
 from subunits.models.feature import FeatureModel
 from subunits.models.separate import join_filters
@@ -137,6 +137,8 @@ def fit_separately(
         with warnings.catch_warnings(record=True) as caught:
             try:
                 outcomes.append(fit_together(recipe, rec.cell(index), settings, run, context))
+            except WriteError:
+                raise
             except InputError as error:
                 outcomes.append(Outcome(_constant(rec.cell(index)), {"error": str(error)}))
         for warning in caught:

@@ -49,6 +49,7 @@ class Objective(LightningModule):
         self.free = [p for p in model.parameters() if p.requires_grad]
         self.loss, self.converged = math.inf, False
         self.val_score = math.nan
+        self.settled: dict[Batch, tuple[Tensor, Tensor]] = {}
 
     @property
     def fold(self) -> Fold:
@@ -130,12 +131,19 @@ class PoissonObjective(Objective):
     def backpropagate(self, batches: Sequence[Batch], spikes: float) -> Tensor:
         losses = [batches[0].scored.new_zeros(())]
         for batch in self.team.share(batches):
-            inputs = batch.inputs
-            loss = self.model.output.loss(self.model.generator(inputs), inputs.counts, batch.scored)
-            loss = loss / spikes
+            loss = self.model.output.loss(*self._drive_and_counts(batch), batch.scored) / spikes
             loss.backward()
             losses.append(loss.detach())
         return self.team.add_up(torch.stack(losses).cpu().double().sum(), self.free)
+
+    def _drive_and_counts(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        if batch in self.settled:
+            return self.settled[batch]
+        inputs = batch.inputs
+        both = self.model.generator(inputs), inputs.counts
+        if not both[0].requires_grad:  # only the output is free
+            self.settled[batch] = both
+        return both
 
     def curvature(self, batch: Batch) -> tuple[Tensor, Tensor]:
         rate = self.model(batch.inputs)

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import signal
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from typing import Any
 import torch
 from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from subunits.models import Model
 from subunits.training.data import Fold
@@ -96,6 +98,8 @@ def run_stage(
     except SystemExit as stop:  # Lightning turns Ctrl-C into an exit, which would end a notebook
         if isinstance(stop.__context__, KeyboardInterrupt):
             raise KeyboardInterrupt from None
+        if isinstance(stop, SIGTERMException):  # which would exit as if all were well
+            raise SystemExit(128 + signal.SIGTERM) from None
         raise
     finally:
         model.to(device).requires_grad_(True).zero_grad()  # Lightning leaves it on the CPU

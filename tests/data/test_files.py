@@ -1,3 +1,4 @@
+import h5py
 import numpy as np
 import pytest
 from scipy.io import wavfile
@@ -107,3 +108,42 @@ def test_a_fit_from_disk_equals_that_from_memory(saved, monkeypatch):
     monkeypatch.setattr("subunits.models.blocks.KEPT_BYTES", 1000)
     on_disk = su.fit("ln", su.read(path), effort="quick")
     np.testing.assert_array_equal(on_disk.model.filters(), in_memory.model.filters())
+
+
+def test_numbered_variables_come_in_their_numbers_order(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.update({f"spike_times_{n}": [n + 0.5] for n in range(12)}, stimulus=np.arange(12))
+    rec = su.read(tmp_path / "a.h5", dt=1, spike_lists="cells")
+    np.testing.assert_array_equal(rec.counts, np.eye(12))
+
+
+def test_a_test_file_brings_its_own_spikes(saved, tmp_path):
+    np.save(tmp_path / "shown.npy", np.arange(40))
+    np.savez(tmp_path / "test.npz", stimulus=np.arange(40) ** 2, spike_times=[7.5])
+    options = {"spikes_path": saved(spike_times=[1.5]), "test": {"path": tmp_path / "test.npz"}}
+    assert np.flatnonzero(su.read(tmp_path / "shown.npy", dt=1, **options).counts).tolist() == [
+        1,
+        47,
+    ]
+
+
+def test_a_silent_last_trial_and_a_single_precision_dt_shift_nothing(saved):
+    path = saved(
+        stimulus=np.arange(9), spike_times=[0.001, 0.002], spike_trials=[0, 1], dt=np.float32(0.001)
+    )
+    assert np.flatnonzero(su.read(path, trial_starts=[0, 3, 6]).counts).tolist() == [1, 5]
+
+
+@pytest.mark.parametrize(
+    ("variables", "options", "message"),
+    [
+        ({"spike_trials": np.arange(20) // 5}, {"repeats": 4}, "rise from trial to trial"),
+        ({"trial_starts": [1, 11]}, {}, "count from 0"),
+        ({"time_offset": [0, 1]}, {}, "one number"),
+        ({"spike_times": 1e3 * np.arange(1, 20)}, {"trim": True}, "time_unit=ms"),
+    ],
+)
+def test_what_would_be_misread_is_refused(saved, variables, options, message):
+    path = saved(**{"stimulus": np.arange(20), "spike_times": np.arange(20.0), "dt": 1} | variables)
+    with pytest.raises(ValueError, match=message):
+        su.read(path, **options)

@@ -23,8 +23,9 @@ def assert_is_the_recording(rec):
 
 
 @pytest.mark.parametrize("write", WRITERS)
-def test_every_format_gives_the_same_recording(write, tmp_path):
-    path, options = write(tmp_path)
+def test_every_format_gives_the_same_recording(write, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    path, options = write(Path())
     assert_is_the_recording(su.read(path, **options))
 
 

@@ -67,3 +67,19 @@ def test_columns_may_differ_in_length_and_have_holes(tmp_path):
     with pytest.warns(su.SubunitsWarning, match="1 stimulus frames"):
         rec = su.read(tmp_path / "a.csv")
     np.testing.assert_array_equal(rec.counts[:, 0], [0, 0, 1, 1])
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("# a b\n1 2\n3 4\n", {"a": [1, 3], "b": [2, 4]}),
+        ("0,1\n1.5,2.5\n", {"column_0": [1.5], "column_1": [2.5]}),
+        ("a,b\n(ms),s\n1.5,2\n", {"a": [1.5], "b": [2]}),
+        ('a\n1\n""\n3\n', {"a": [1, np.nan, 3]}),
+        ("a,b,c\n1.5,,2\n", {"a": [1.5], "b": [], "c": [2]}),
+    ],
+)
+def test_the_habits_of_numpy_pandas_and_spreadsheets(tmp_path, content, expected):
+    (tmp_path / "a.csv").write_text(content)
+    file = open_file(tmp_path / "a.csv")
+    np.testing.assert_equal({name: file[name].load() for name in file if name != "table"}, expected)

@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 from subunits import layers
 from subunits.kernels.convolution import convolve, convolve_patches
 from subunits.kernels.hinges import hinges
+from subunits.kernels.runtime import tuned
+from subunits.kernels.spectral import convolve_spectrally
 from subunits.kernels.spikes import after_spikes
 
 few = st.integers(1, 3)
@@ -52,3 +54,15 @@ def test_fused_loss_equals_its_twin(kind):
     u = torch.randn(2, 5000) * 2
     u[0, :3] = torch.tensor([-1e4, -50, -20])
     assert_equals_twin(lambda u, *_: output.loss(u, counts, scored), u, *output.parameters())
+
+
+@given(st.integers(1, 7), st.integers(1, 40), st.integers(1, 30), st.integers(1, 7000))
+def test_the_spectral_convolution_equals_the_direct_one(filters, channels, lags, length):
+    x = torch.randn(channels, length)
+
+    def either(weight, bias):
+        if tuned(x):
+            return convolve_spectrally(x, weight, bias)
+        return convolve(x[None, :, None], weight[None], bias[None])[0, :, 0]
+
+    assert_equals_twin(either, torch.randn(filters, channels, lags), torch.randn(filters))

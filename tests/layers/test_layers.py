@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
 import torch
-from helpers import randomise
+from helpers import assert_equals_twin, randomise
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.func import functional_call
 
 from subunits import layers
+from subunits.layers.nonlinearities import weighted_sum
 
 
 @pytest.mark.parametrize("basis", [layers.LagBasis, layers.TentBasis, layers.RaisedCosineBasis])
@@ -90,3 +91,10 @@ def test_gradients(layer):
         return functional_call(layer, dict(zip(parameters, values, strict=True)), x)
 
     assert torch.autograd.gradcheck(call, tuple(parameters.values()))
+
+
+@pytest.mark.parametrize("f", [layers.Rectified(), layers.Tents(3), layers.MonotoneTents(3)])
+def test_the_fused_sum_of_subunits_is_their_sum(f):
+    w, g = torch.tensor([[1.0, -1, 2]]), torch.randn(3, 5000)
+    torch.testing.assert_close(weighted_sum(w, randomise(f), g), w @ f(g), atol=1e-4, rtol=1e-4)
+    assert_equals_twin(lambda g, *_: weighted_sum(w, f, g), g, *f.parameters())

@@ -42,7 +42,7 @@ def test_the_chosen_values_repeat_the_fit_without_the_search(auto_fit, on_off):
 
 def test_few_spikes_bring_folds():
     assert (
-        su.fit("ln", su.datasets.on_off(duration=90), window=0.3, **QUICK).metrics["chosen"][
+        su.fit("ln", su.datasets.on_off(duration=60), window=0.3, **QUICK).metrics["chosen"][
             "folds"
         ]
         == 4
@@ -86,7 +86,7 @@ def test_each_other_flag_is_raised_by_its_cause_alone(on_off):
     ]
     rng = np.random.default_rng(0)
     fading = rng.binomial(on_off.counts, np.linspace(1, 0.3, on_off.bins)[:, None])
-    assert flags(like(on_off, counts=fading))["flags"] == ["drifting_rate"]
+    assert flags(like(on_off, counts=fading), "gqm")["flags"] == ["drifting_rate"]
     assert "few_spikes" in flags(like(on_off, counts=rng.binomial(on_off.counts, 0.03)))["flags"]
 
 

@@ -31,7 +31,7 @@ def _dataset(path: Path, name: str) -> Iterator[h5py.Dataset]:
 
 
 def stored_movie(path: Path, dataset: h5py.Dataset) -> Movie:
-    if dataset.is_virtual or dataset.external or Path(dataset.file.filename) != path:
+    if dataset.is_virtual or dataset.external or not path.samefile(dataset.file.filename):
         raise InputError(f"{dataset.name} in {path} points to another file. Give that file itself.")
     return Movie(partial(_dataset, path, dataset.name), dataset.shape, dataset.dtype)
 
@@ -108,7 +108,9 @@ def _matlab(variables: Variables, name: str, node: Any, depth: int) -> Variable 
         elements = enumerate(_referenced(variables, node))
         items = [_matlab(variables, f"{name}.{i}", item, depth + 1) for i, item in elements]
         if all(items):
-            return variables.add(name, Variable.listing([item for item in items if item]))
+            return variables.add(
+                name, Variable.listing([item for item in items if item], node.shape[::-1])
+            )
     elif kind in _NUMBERS:
         source = partial(_load, variables.path, node.ref, True)
         return variables.add(name, Variable(node.shape[::-1], node.dtype, source))

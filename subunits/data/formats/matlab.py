@@ -47,7 +47,9 @@ def _add(variables: Variables, name: str, value: Any, depth: int) -> Variable | 
         elements = enumerate(value.ravel("F"))
         items = [_add(variables, f"{name}.{i}", item, depth + 1) for i, item in elements]
         if all(items):
-            return variables.add(name, Variable.listing([item for item in items if item]))
+            return variables.add(
+                name, Variable.listing([item for item in items if item], value.shape)
+            )
     elif value.dtype.kind in "biufc":
         return variables.add(name, Variable.of(value))
     return None

@@ -71,8 +71,7 @@ def _frames(path: Path, series: Any) -> Movie:
 
 def _units(units: Any) -> Variable:
     rows, names = range(len(units)), [str(name) for name in units.id[:]]
-    # Units and stimulus share one clock, so spikes outside the stimulus are no mistake.
-    facts: dict[str, Any] = {"cell_names": names, "spike_lists": "cells", "trim": True}
+    facts: dict[str, Any] = {"cell_names": names, "spike_lists": "cells", "observed": None}
     if "obs_intervals" in units:
         facts["observed"] = [np.reshape(units["obs_intervals"][row], (-1, 2)) for row in rows]
     if "quality" in units:

@@ -5,6 +5,7 @@ import csv
 import re
 import unicodedata
 from collections import Counter
+from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from subunits import limits
 from subunits.data.formats.variables import Variable, Variables
-from subunits.errors import InputError
+from subunits.errors import InputError, warn
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -36,12 +37,32 @@ class _Row(NamedTuple):
 def read(path: Path, delimiter: str | None = None, decimal: str | None = None) -> Variables:
     """Each column is a variable, named by its header or as column_0. `table` is all of them."""
     delimiter, decimal = (_NAMED.get(given or "", given) for given in (delimiter, decimal))
-    lines = _lines(path)
+    every = _lines(path)
+    lines = [(number, text) for number, text in every if not _is_comment(text)]
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0][1], re.I)):
         delimiter, lines = delimiter or declared[1], lines[1:]
     delimiter = delimiter or _delimiter(path, lines, decimal)
     rows = [_Row(number, _split(text, delimiter)) for number, text in lines]
-    names, rows, numeric = _layout(path, [row for row in rows if any(row.fields)], delimiter)
+    lone = all(len(row.fields) == 1 for row in rows[-200:])  # then "" is a hole, not an empty row
+    header, rows, numeric = _layout(path, [r for r in rows if any(r.fields) or lone], delimiter)
+    above = [text for number, text in every if number == rows[0].line - 1 and _is_comment(text)]
+    if not header and above:  # as numpy.savetxt writes it
+        header = _split(above[0].lstrip(" #%/"), delimiter)
+        header = header if len(header) == len(numeric) else []
+    names = [
+        name or f"column_{i}"
+        for i, name in zip_longest(range(len(numeric)), header[: len(numeric)])
+    ]
+    if lone and (
+        blank := rows[-1].line
+        - rows[0].line
+        + 1
+        - sum(rows[0].line <= n <= rows[-1].line for n, _ in every)
+    ):
+        warn(
+            f"{blank} empty line(s) among the values of {path} are skipped. "
+            "Write NaN for a missing value."
+        )
     _check_commas(path, rows, numeric, decimal)
 
     variables, columns = Variables(path, "text"), []
@@ -55,6 +76,8 @@ def read(path: Path, delimiter: str | None = None, decimal: str | None = None) -
             columns.append(
                 np.array([_number(path, *pair) for pair in zip(fields, rows, strict=False)])
             )
+        if not fields and not name.startswith("column_"):  # such as a trial without spikes
+            variables.add(name, Variable.of(np.zeros(0)))
         if fields:
             variables.add(name, Variable.of(columns[-1] if numeric[index] else np.array(fields)))
     if len(columns) > 1 and len(set(map(len, columns))) == 1:
@@ -80,7 +103,7 @@ def _lines(path: Path) -> list[tuple[int, str]]:
         )
     text = unicodedata.normalize("NFC", text).replace("\u2212", "-").replace("\ufeff", "")
     numbered = enumerate(re.split(r"\r\n|\r|\n", text.rstrip("\x1a")), 1)
-    return [(n, line) for n, line in numbered if line.strip() and not _is_comment(line)]
+    return [(n, line) for n, line in numbered if line.strip()]
 
 
 def _is_comment(line: str) -> bool:
@@ -138,7 +161,7 @@ def _delimiter(path: Path, lines: list[tuple[int, str]], decimal: str | None) ->
 def _layout(
     path: Path, rows: list[_Row], delimiter: str
 ) -> tuple[list[str], list[_Row], list[bool]]:
-    """The columns' names, the rows of data, and which columns hold numbers."""
+    """The header, the rows of data, and which columns hold numbers."""
     sample = [row.fields for row in rows if any(map(_is_number, row.fields))][:200]
     if not sample:
         raise InputError(f"{path} holds no table of numbers, and is in no other known format.")
@@ -167,11 +190,18 @@ def _layout(
             raise InputError(
                 f"Line {row.line} of {path} has {len(row.fields)} columns, not {width}."
             )
-    header = rows[first - 1].fields if first else []
+    numbered = [str(n) for n in range(usual)]
+    if rows[first:] and rows[first].fields == numbered and any("." in f for f in rows[-1].fields):
+        return [], rows[first + 1 :], numeric  # pandas's default header
+    units = first > 1 and all(
+        re.fullmatch(r"|[(\[].*[)\]]|[mµu]?s|-", f) for f in rows[first - 1].fields
+    )
+    header = rows[first - 1 - units].fields if first else []
     lone = usual > 1 and not any(header[1:])
     header = [] if lone or (delimiter == " " and len(header) != width) else header  # a title
-    names = [header[i] if i < len(header) and header[i] else f"column_{i}" for i in range(width)]
-    return names, rows[first:], numeric
+    if not rows[first:]:
+        raise InputError(f"{path} holds no row that is all numbers.")
+    return header, rows[first:], numeric
 
 
 def _check_commas(path: Path, rows: list[_Row], numeric: list[bool], decimal: str | None) -> None:

@@ -1,6 +1,7 @@
 """What a file holds, whatever its format."""
 
 import math
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -36,11 +37,26 @@ class Variable:
         return cls(array.shape, array.dtype, lambda: array, facts)
 
     @classmethod
-    def listing(cls, items: list["Variable"], **facts: Any) -> "Variable":
-        return cls((len(items),), np.dtype(object), lambda: items, facts, is_list=True)
+    def listing(
+        cls, items: list["Variable"], shape: tuple[int, ...] = (), **facts: Any
+    ) -> "Variable":
+        """`shape` is that of a cell array, whose items run down its columns."""
+        wide = tuple(size for size in shape if size > 1)
+        return cls(
+            wide if wide[1:] else (len(items),),
+            np.dtype(object),
+            lambda: items,
+            facts,
+            is_list=True,
+        )
 
     def load(self, lazily: bool = False) -> Any:
         """An array or a list of them. With `lazily`, a Movie may stand for an array."""
+        if self.is_list and len(self.shape) > 1:
+            raise InputError(
+                f"A cell array of shape {self.shape} could be read along either axis. Name its "
+                "elements in a list, or save a cell array of cells that each hold their trials."
+            )
         if self.is_list:
             return [item.load() for item in self.source()]
         size = math.prod(self.shape) * self.dtype.itemsize
@@ -78,7 +94,10 @@ class Variables(dict[str, Variable]):
         alike = [name for name in self if _folded(name) == _folded(pattern)]
         if len(alike) > 1:
             raise InputError(f"{pattern!r} could be {' or '.join(alike)} in {self.path}. Name one.")
-        return alike or [name for name in self if fnmatchcase(_folded(name), _folded(pattern))]
+        found = [name for name in self if fnmatchcase(_folded(name), _folded(pattern))]
+        if len({re.sub(r"\d+", "", name) for name in found}) == 1:  # numbered: 2 comes before 10
+            found.sort(key=lambda name: [int(number) for number in re.findall(r"\d+", name)])
+        return alike or found
 
     def outline(self) -> list[str]:
         """The names, without those of lists' elements."""

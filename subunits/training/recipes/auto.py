@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from subunits.errors import InputError
+from subunits.errors import InputError, WriteError
 from subunits.settings import AUTO, Settings, defaults, options, unknown
 from subunits.training.contest import Entry, on_common_bins
 from subunits.training.flags import count_parameters
@@ -25,6 +25,8 @@ def recipe(job: Job) -> Candidate:
             if entries:  # every family is judged on the same folds
                 settings["folds"] = len(next(iter(entries.values())).job.folds)
             entries[name] = Entry.run(find_recipe(name), job, settings)
+        except WriteError:
+            raise
         except InputError as error:
             skipped[name] = str(error)
         else:

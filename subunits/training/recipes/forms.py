@@ -19,8 +19,9 @@ _SCARCE = 2  # and below which free filters have no chance
 
 def choose_filters(job: Job, parts: Parts, fitted: Candidate) -> Candidate:
     """Convert the fitted filters to each other plausible form, and keep the simplest good one."""
-    simpler, richer = _alternatives(job, parts, fitted.model.bank.count)
-    stage = Stage("filter form", length=0.2 if job.is_light(fitted.model) else 0.1)
+    light = job.is_light(fitted.model)
+    simpler, richer = _alternatives(job, parts, fitted.model.bank.count, light)
+    stage = Stage("filter form", length=0.2 if light else 0.1)
 
     def attempt(form: dict[str, Any]) -> Candidate:
         return job.train(job.edit(fitted, partial(_convert, parts, form), **form), stage)
@@ -28,10 +29,10 @@ def choose_filters(job: Job, parts: Parts, fitted: Candidate) -> Candidate:
     return simplest(*map(attempt, simpler), fitted, *map(attempt, richer), errors=0.5)
 
 
-def _alternatives(job: Job, parts: Parts, count: int) -> tuple[list[Any], list[Any]]:
+def _alternatives(job: Job, parts: Parts, count: int, light: bool) -> tuple[list[Any], list[Any]]:
     settings, basis = job.settings, parts.basis
     spikes_a_weight = job.spikes / (count * basis.size * parts.preprocess.pixels)
-    if spikes_a_weight > _AMPLE and parts.form == "free":
+    if parts.form == "free" and (spikes_a_weight > _AMPLE or not light):
         return [], []
     if not parts.axes:
         unsettled = settings.basis == AUTO and isinstance(basis, layers.LagBasis)

@@ -1,0 +1,211 @@
+"""Convolution over many channels and lags, by overlap-save written as matrix products.
+
+The stimulus never changes during a fit, so its transform is kept. Mixing channels then takes two
+multiplications for each sample, where the direct sum takes one for each lag. Vector lanes run over
+segments. Rounding lets a sample feel later ones of its segment, so this serves training alone.
+"""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from numba import prange
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn import functional
+from torch.utils.weak import WeakIdKeyDictionary
+
+from subunits.kernels import tiles
+from subunits.kernels.elementary import F
+from subunits.kernels.runtime import compiled, launch
+from subunits.kernels.tiles import LANES, WIDTH
+
+_HOP = 48  # samples that each segment yields
+_CHUNK = _HOP * WIDTH
+_SHARES = 8
+_HANDICAP = 1.4  # for the transposes, and for reading the transform
+
+_spectra = WeakIdKeyDictionary()
+
+
+def _size(lags: int) -> int:
+    return (_HOP + lags - 1) | 3  # odd, to have no Nyquist term, and with rows in whole tiles
+
+
+def pays(shape: torch.Size, length: int) -> bool:
+    filters, channels, lags = shape
+    size, even = _size(lags), filters + filters % 2
+    cheaper = (
+        _HANDICAP * even * (2 * channels * size / _HOP + size) < max(filters, 2) * channels * lags
+    )
+    return cheaper and length >= 2 * _CHUNK
+
+
+@lru_cache(maxsize=16)
+def _transforms(lags: int) -> tuple[Tensor, Tensor, Tensor]:
+    """For a segment, for a filter's taps, and back to the segment's last `_HOP` samples."""
+    size = _size(lags)
+    ticks = torch.arange(size, dtype=torch.float64, device="cpu")
+    angles = 2 * math.pi / size * ticks[: size // 2 + 1].outer(ticks)
+    cos, sin = angles.cos(), angles.sin()
+    forward = torch.stack([cos, -sin], 1)
+    inverse = forward[..., -_HOP:] * (2 - (ticks[: len(cos)] == 0).double())[:, None, None] / size
+    taps = torch.stack([cos, sin, -sin, cos], 1)[..., :lags]  # a complex product, as 2 × 2
+    return forward.flatten(0, 1).float(), taps.flatten(0, 1).float(), inverse.flatten(0, 1).float()
+
+
+def _spectrum(x: Tensor, lags: int) -> Tensor:
+    """(chunks, frequencies, 2 × channels, WIDTH segments)."""
+    key, kept = (lags, x._version), _spectra.get(x)
+    if kept is None or kept[0] != key:
+        size = _size(lags)
+        padded = functional.pad(x, (size - _HOP, -x.shape[1] % _CHUNK))
+        segments = padded.unfold(1, size, _HOP).unflatten(1, (-1, WIDTH)).permute(1, 3, 0, 2)
+        spectrum = _transforms(lags)[0] @ segments.flatten(2)
+        kept = _spectra[x] = key, spectrum.view(len(spectrum), -1, 2 * len(x), WIDTH)
+    return kept[1]
+
+
+def convolve_spectrally(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """out[n, t] = bias[n] + Σ_jl weight[n, j, l] x[j, t − l], for a constant float32 x."""
+    return _Spectral.apply(x, weight, bias.contiguous())
+
+
+class _Spectral(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+        count, channels, lags = ctx.shape = weight.shape
+        _, taps, inverse = _transforms(lags)
+        even = functional.pad(weight, (0, 0, 0, 0, 0, count % 2))
+        mixing = (taps @ even.flatten(0, 1).T).view(-1, 2, 2, len(even), channels).transpose(2, 3)
+        mixing = mixing.reshape(-1, 2 * len(even), 2 * channels).contiguous()
+        ctx.spectrum, out = _spectrum(x, lags), x.new_empty(count, x.shape[1])
+        launch(_forward, ctx.spectrum, mixing, inverse.T.contiguous(), bias, out)
+        return out
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor, Tensor]:  # type: ignore[override]
+        count, channels, lags = ctx.shape
+        (_, taps, inverse), even = _transforms(lags), count + count % 2
+        shares = grad.new_empty(_SHARES, len(inverse) // 2, 2 * even, 2 * channels)
+        launch(_backward, ctx.spectrum, inverse, grad.contiguous(), shares)
+        to_mixing = shares.sum(0).view(-1, 2, even, 2, channels).transpose(2, 3)
+        to_weight = (to_mixing.reshape(len(taps), -1).T @ taps).view(even, channels, lags)
+        return None, to_weight[:count], grad.sum(1)
+
+
+@compiled()
+def _product(
+    w: NDArray,
+    x: NDArray,
+    offsets: NDArray,
+    start: int,
+    zeros: NDArray,
+    out: NDArray,
+    first: int,
+    stride: int,
+) -> None:
+    """Rows of `out` = w @ rows of x, each WIDTH long. Both are addressed as flat arrays."""
+    for row in range(0, len(w), 4):
+        tiles.filter_4(
+            x, offsets, w.shape[1], start, w, zeros, row, out, first + row * stride, stride
+        )
+
+
+@compiled()
+def _turn(
+    source: NDArray, first: int, rows: int, columns: int, target: NDArray, start: int, stride: int
+) -> None:
+    """Transpose (rows, columns), both in whole vectors, between flat arrays."""
+    for row in range(0, rows, LANES):
+        for column in range(0, columns, LANES):
+            at, to = first + row * columns + column, start + column * stride + row
+            tiles.transpose(source, at, columns, target, to, stride)
+
+
+@compiled()
+def _copy(source: NDArray, target: NDArray) -> None:
+    for i in range(min(len(source), len(target))):
+        target[i] = source[i]
+
+
+@compiled()
+def _forward_chunks(
+    spectrum: NDArray,
+    mixing: NDArray,
+    inverse: NDArray,
+    bias: NDArray,
+    out: NDArray,
+    first: int,
+    last: int,
+) -> None:
+    frequencies, rows, columns = mixing.shape
+    half, step = rows // 2, rows // 2 * WIDTH + LANES  # a step of an odd number of cache lines
+    mixed, own = np.empty((2 * frequencies, step), F), np.empty((2, half * WIDTH), F)
+    samples, tail = np.empty(_CHUNK, F), np.empty(_CHUNK, F)
+    channels, terms = np.arange(columns) * WIDTH, np.arange(2 * frequencies) * step
+    zeros, level = np.zeros(rows, F), np.empty(_HOP, F)
+    for chunk in range(first, last):
+        for f in range(frequencies):
+            _product(mixing[f], spectrum[chunk, f], channels, 0, zeros, own, 0, WIDTH)
+            _copy(own[0], mixed[2 * f])
+            _copy(own[1], mixed[2 * f + 1])
+        for n in range(len(out)):
+            level[:], target = bias[n], out[n, chunk * _CHUNK :]
+            _product(inverse, mixed, terms, n * WIDTH, level, samples, 0, WIDTH)
+            _turn(samples, 0, _HOP, WIDTH, target if len(target) >= _CHUNK else tail, 0, _HOP)
+            if len(target) < _CHUNK:
+                _copy(tail, target)
+
+
+@compiled()
+def _backward_chunks(
+    spectrum: NDArray, inverse: NDArray, grad: NDArray, total: NDArray, first: int, last: int
+) -> None:
+    frequencies, rows, columns = total.shape
+    half, step = rows // 2, rows // 2 * WIDTH + LANES
+    mixed, own = np.zeros((2 * frequencies, step), F), np.empty((rows, WIDTH), F)
+    samples, tail, halves = np.empty(_CHUNK, F), np.zeros(_CHUNK, F), own.reshape(2, half * WIDTH)
+    turned, sums = np.zeros((WIDTH, WIDTH), F), np.empty((rows, WIDTH), F)
+    lines, zeros = np.arange(max(_HOP, WIDTH)) * WIDTH, np.zeros(max(rows, 2 * frequencies), F)
+    total[:] = 0
+    for chunk in range(first, last):
+        for n in range(len(grad)):
+            source = grad[n, chunk * _CHUNK :]
+            if len(source) < _CHUNK:
+                _copy(source, tail)
+            _turn(source if len(source) >= _CHUNK else tail, 0, WIDTH, _HOP, samples, 0, WIDTH)
+            _product(inverse, samples, lines, 0, zeros, mixed, n * WIDTH, step)
+        for f in range(frequencies):
+            _copy(mixed[2 * f], halves[0])
+            _copy(mixed[2 * f + 1], halves[1])
+            for left in range(0, columns, WIDTH):
+                block = spectrum[chunk, f, left : left + WIDTH]
+                whole = len(block) // LANES * LANES
+                _turn(block, 0, whole, WIDTH, turned, 0, WIDTH)
+                for j in range(whole, len(block)):
+                    for segment in range(WIDTH):
+                        turned[segment, j] = block[j, segment]
+                _product(own, turned, lines, 0, zeros, sums, 0, WIDTH)
+                for row in range(rows):
+                    target = total[f, row, left:]
+                    for j in range(len(block)):
+                        target[j] += sums[row, j]
+
+
+@compiled(parallel=True)
+def _forward(
+    spectrum: NDArray, mixing: NDArray, inverse: NDArray, bias: NDArray, out: NDArray
+) -> None:
+    for share in prange(_SHARES):
+        first, last = len(spectrum) * share // _SHARES, len(spectrum) * (share + 1) // _SHARES
+        _forward_chunks(spectrum, mixing, inverse, bias, out, np.int64(first), np.int64(last))
+
+
+@compiled(parallel=True)
+def _backward(spectrum: NDArray, inverse: NDArray, grad: NDArray, shares: NDArray) -> None:
+    for share in prange(_SHARES):
+        first, last = len(spectrum) * share // _SHARES, len(spectrum) * (share + 1) // _SHARES
+        _backward_chunks(spectrum, inverse, grad, shares[share], np.int64(first), np.int64(last))
