@@ -94,19 +94,9 @@ class Job:
 
     folds: list[Fold]
 
-    def __init__(
-        self,
-        rec: Recording,
-        split: Split,
-        settings: Settings,
-        context: Context,
-    ) -> None:
-        self.rec, self.settings, self.context, self.device = (
-            rec,
-            settings,
-            context,
-            context.team.device,
-        )
+    def __init__(self, rec: Recording, split: Split, settings: Settings, context: Context) -> None:
+        self.rec, self.settings = rec, settings
+        self.context, self.device = context, context.team.device
         self.train_spans, self.val_spans = split.train, split.val
         known = np.concatenate([split.train, split.val])
         self.known_spans = known[np.argsort(known[:, 0])]
@@ -134,13 +124,7 @@ class Job:
     def set_reach(self, reach: int) -> None:
         """Make the folds. All candidates are scored on the same bins, so none may reach further."""
         self.reach = reach
-        spikes = [
-            Part(self.rec, spans, reach).spikes for spans in (self.val_spans, self.known_spans)
-        ]
-        # Short folds would lose too much at their edges.
-        long = np.diff(self.known_spans).sum() > 20 * _FOLDS * (reach + 1)
-        noisy = spikes[0] < _FEW_SPIKES and 20 * _FOLDS < spikes[1] < 2 * _FOLDS * _FEW_SPIKES
-        count = self.settings.named("folds", _FOLDS if noisy and long else 1)
+        count = self.settings.named("folds", _FOLDS if self._needs_folds() else 1)
         pairs = [(self.train_spans, self.val_spans)]
         if count > 1:
             pairs = splits.folds(self.rec, self.known_spans, count)
@@ -150,6 +134,13 @@ class Job:
         self.chosen["folds"] = count
         if short := int((np.diff(self.rec.trials) <= reach).sum()):
             warn(f"{short} trial(s) are no longer than the model's window and are masked.")
+
+    def _needs_folds(self) -> bool:
+        both = (self.val_spans, self.known_spans)
+        val, known = (Part(self.rec, spans, self.reach).spikes for spans in both)
+        # Short folds would lose too much at their edges.
+        long = np.diff(self.known_spans).sum() > 20 * _FOLDS * (self.reach + 1)
+        return long and val < _FEW_SPIKES and 20 * _FOLDS < known < 2 * _FOLDS * _FEW_SPIKES
 
     def part(self, spans: Spans, name: str) -> Part:
         small = name == "training" and self.settings.optimizer == "adam"
@@ -228,9 +219,8 @@ class Job:
         """Train one model in place. Returns whether every stage converged."""
         # A seed of its own leaves the recipe's random numbers the same, trained or replayed.
         seed, journal = int(torch.randint(2**31, ())), self.context.journal
-        entry = journal and journal.entry(
-            model, (self.context.cell, seed, sorted(strengths.items()))
-        )
+        task = (self.context.cell, seed, sorted(strengths.items()))
+        entry = journal and journal.entry(model, task)
         if journal and entry and (converged := journal.replay(entry, model)) is not None:
             return converged
         with torch.random.fork_rng(devices=[]):
@@ -244,6 +234,7 @@ class Job:
     def _run_stage(self, model: Model, fold: Fold, stage: Stage, strengths: Strengths) -> bool:
         for monitor in self.context.monitors:
             monitor.stage = stage.name
+        adam = self.settings.optimizer == "adam"
         return run_stage(
             model,
             fold,
@@ -252,8 +243,6 @@ class Job:
             self.context.monitors,
             strengths=strengths,
             tolerance=self.effort.tolerance / stage.precision,
-            learning_rate=self.settings.learning_rate
-            if self.settings.optimizer == "adam"
-            else None,
+            learning_rate=self.settings.learning_rate if adam else None,
             team=self.context.team,
         )

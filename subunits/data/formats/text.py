@@ -45,26 +45,28 @@ def read(path: Path, delimiter: str | None = None, decimal: str | None = None) -
     rows = [_Row(number, _split(text, delimiter)) for number, text in lines]
     lone = all(len(row.fields) == 1 for row in rows[-200:])  # then "" is a hole, not an empty row
     header, rows, numeric = _layout(path, [r for r in rows if any(r.fields) or lone], delimiter)
-    above = [text for number, text in every if number == rows[0].line - 1 and _is_comment(text)]
-    if not header and above:  # as numpy.savetxt writes it
-        header = _split(above[0].lstrip(" #%/"), delimiter)
-        header = header if len(header) == len(numeric) else []
-    names = [
-        name or f"column_{i}"
-        for i, name in zip_longest(range(len(numeric)), header[: len(numeric)])
-    ]
-    if lone and (
-        blank := rows[-1].line
-        - rows[0].line
-        + 1
-        - sum(rows[0].line <= n <= rows[-1].line for n, _ in every)
-    ):
-        warn(
-            f"{blank} empty line(s) among the values of {path} are skipped. "
-            "Write NaN for a missing value."
-        )
+    header = header or _commented_header(dict(every).get(rows[0].line - 1, ""), delimiter, numeric)
+    pairs = zip_longest(range(len(numeric)), header[: len(numeric)])
+    names = [name or f"column_{index}" for index, name in pairs]
+    if lone:
+        _report_gaps(path, range(rows[0].line, rows[-1].line), dict(every))
     _check_commas(path, rows, numeric, decimal)
+    return _columns(path, names, rows, numeric)
 
+
+def _commented_header(line: str, delimiter: str, numeric: list[bool]) -> list[str]:
+    """As numpy.savetxt writes one."""
+    fields = _split(line.lstrip(" #%/"), delimiter) if _is_comment(line) else []
+    return fields if len(fields) == len(numeric) else []
+
+
+def _report_gaps(path: Path, span: range, lines: dict[int, str]) -> None:
+    """In a single column, a spreadsheet writes a missing value as an empty line."""
+    if blank := sum(number not in lines for number in span):
+        warn(f"{blank} empty line(s) in {path} are skipped. Write NaN for a missing value.")
+
+
+def _columns(path: Path, names: list[str], rows: list[_Row], numeric: list[bool]) -> Variables:
     variables, columns = Variables(path, "text"), []
     for index, name in enumerate(names):
         fields = [row.fields[index] if index < len(row.fields) else "" for row in rows]
@@ -72,14 +74,12 @@ def read(path: Path, delimiter: str | None = None, decimal: str | None = None) -
             fields.pop()
         if name in variables:
             raise InputError(f"Two columns of {path} are named {name!r}. Rename one.")
-        if fields and numeric[index]:
-            columns.append(
-                np.array([_number(path, *pair) for pair in zip(fields, rows, strict=False)])
-            )
-        if not fields and not name.startswith("column_"):  # such as a trial without spikes
-            variables.add(name, Variable.of(np.zeros(0)))
-        if fields:
-            variables.add(name, Variable.of(columns[-1] if numeric[index] else np.array(fields)))
+        if not fields and name.startswith("column_"):  # a named one may be a silent trial
+            continue
+        if numeric[index]:
+            values = [_number(path, *pair) for pair in zip(fields, rows, strict=False)]
+            columns.append(np.array(values))
+        variables.add(name, Variable.of(columns[-1] if numeric[index] else np.array(fields)))
     if len(columns) > 1 and len(set(map(len, columns))) == 1:
         variables.setdefault("table", Variable.of(np.stack(columns, 1)))
     return variables
