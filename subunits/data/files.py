@@ -46,7 +46,9 @@ def read(path: PathLike | Sequence[PathLike], **options: Any) -> Recording:
 def _read(settings: Settings) -> Recording:
     source = Source(settings)
     stored = source.stimuli()
-    upsample = checks.positive(_or(source.value("upsample"), 1), "upsample")
+    upsample = checks.positive(
+        1 if (given := source.value("upsample")) is None else given, "upsample"
+    )
     dt, frame_times = _clock(source)
     from_counts = source.choose("counts", "spike_times") == "counts"
     spikes = source.value("counts") if from_counts else read_spikes(source)
@@ -67,7 +69,8 @@ def _read(settings: Settings) -> Recording:
         chosen = pick_cells(source, names)
         response = {"counts": counts[:, chosen]}
     starts, valid = _trials(source, shown, upsample)
-    size = source.value("pixel_size")
+    if (size := source.value("pixel_size")) is not None:
+        size = checks.positive(size, "pixel_size") * (settings.downsample or 1)
     rec = Recording(
         settled(shown.stimulus),
         **response,
@@ -77,18 +80,12 @@ def _read(settings: Settings) -> Recording:
         trial_starts=starts,
         covariates=_by_time(source.value("covariates"), len(shown.stimulus), upsample),
         valid=valid,
-        pixel_size=None
-        if size is None
-        else checks.positive(size, "pixel_size") * (settings.downsample or 1),
+        pixel_size=size,
         pixel_unit=settings.pixel_unit or "µm",
         cell_names=[names[cell] for cell in chosen],
         name=source.files[0].path.name,
     )
     return combine.coarsened(rec, settings.downsample_time or 1)
-
-
-def _or(value: Any, otherwise: Any) -> Any:
-    return otherwise if value is None else value
 
 
 def _clock(source: Source) -> tuple[float | None, NDArray | None]:
@@ -100,13 +97,10 @@ def _clock(source: Source) -> tuple[float | None, NDArray | None]:
         return checks.positive(dt.flat[0] if repeated else dt, "dt"), None
     times = checks.vector(source.value("frame_times"), "frame_times")
     times = times / per_second(source, "frame_time_unit")
-    if (
-        len(times) > 1
-        and np.median(np.diff(times)) > _SLOW
-        and not source.setting("frame_time_unit")
-    ):
+    step = np.median(np.diff(times)) if len(times) > 1 else 0
+    if step > _SLOW and not source.setting("frame_time_unit"):
         warn(
-            f"Frames are {np.median(np.diff(times)):g} s apart. If the times are in milliseconds, "
+            f"Frames are {step:g} s apart. If the times are in milliseconds, "
             "set data.frame_time_unit=ms and data.time_unit=ms; if not, data.frame_time_unit=s."
         )
     return None, times

@@ -142,12 +142,9 @@ def _listed(source: Source, given: Any) -> Spikes:
 def _unpadded(times: Any) -> NDArray:
     """Lists of unequal length are often filled up with NaN."""
     values = checks.numeric(times, "spike_times")
-    flat = values.ravel()
-    return (
-        flat[: len(np.trim_zeros(~np.isnan(flat), "b"))]
-        if flat.size == max(values.shape, default=1)
-        else values
-    )
+    if values.size != max(values.shape, default=1):
+        return values  # not a list, which the caller will say
+    return values.ravel()[: len(np.trim_zeros(~np.isnan(values.ravel()), "b"))]
 
 
 def pick_cells(source: Source, names: list[str]) -> list[int]:

@@ -32,16 +32,10 @@ def grid(panels: Sequence[Panel | None], columns: int, height: float, left: floa
     for n, panel in enumerate(panels):
         if panel:
             row, column = divmod(n, columns)
-            box = np.array(
-                [
-                    column * wide + left,
-                    (rows - row - 1) * (height + 0.8) + 0.48,
-                    wide - left - 0.1,
-                    height,
-                ]
-            )
-            ax = figure.add_axes(tuple(box / np.tile(figure.get_size_inches(), 2)))
-            panel[1](ax=ax).set_title(panel[0], fontsize=9, loc="left", y=1)
+            x, y = column * wide + left, (rows - row - 1) * (height + 0.8) + 0.48
+            box = np.array([x, y, wide - left - 0.1, height]) / np.tile(figure.get_size_inches(), 2)
+            ax = figure.add_axes(tuple(box))
+            panel[1](ax=ax).set_title(panel[0], fontsize=9, loc="left", y=1, parse_math=False)
             ax.tick_params(labelsize=7.5)
             for text in (ax.xaxis.label, ax.yaxis.label, *(ax.legend_.texts if ax.legend_ else ())):
                 text.set_fontsize(8.5)
@@ -100,11 +94,8 @@ def shapes(model: Model, rec: Recording | None = None) -> Figure:
 
 def responses(model: Model, rec: Recording, most: int = 4) -> Figure:
     panels: list[Panel] = [
-        (
-            f"Cell {rec.cell_names[cell]}".replace("$", "") * (model.cells > 1),
-            partial(plots.prediction, model, rec, cell),
-        )
-        for cell in range(min(model.cells, most))
+        (f"Cell {name}" * (model.cells > 1), partial(plots.prediction, model, rec, cell))
+        for cell, name in enumerate(rec.cell_names[:most])
     ]
     part, bins = excerpt(model, rec, None)
     if (repeats := len(part.trials)) > 1:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 
 from subunits.analysis.extent import Correlations
@@ -75,3 +76,11 @@ def tiles(filters: Tensor, count: int) -> Tensor:
     width = distances.amin(0) @ power / power.sum() + 0.1
     shares = torch.softmax(-distances / (2 * width), 0)
     return filters * shares.view(count, 1, *filters.shape[2:]).to(filters)
+
+
+def field_mask(maps: Tensor) -> Tensor:
+    """(*space): the patch round the peak of noisy maps (n, *space) that stands out once blurred."""
+    blurred = ndimage.gaussian_filter(maps.cpu().numpy(), (0, *[1] * (maps.ndim - 1)))
+    size = np.linalg.norm(blurred, axis=0)
+    patches = ndimage.label(ndimage.binary_dilation(size >= _STRONG * size.max()))[0]
+    return torch.from_numpy(patches == patches.flat[size.argmax()]).to(maps)

@@ -17,7 +17,7 @@ from subunits.training.data import Part
 from subunits.training.job import Candidate, Job
 from subunits.training.kernel_layout import KernelLayout, kernel_widths
 from subunits.training.parts import Parts
-from subunits.training.preparation import tiles
+from subunits.training.preparation import field_mask, tiles
 from subunits.training.recipes.common import OUTPUT, finish, simplify, warm_up
 from subunits.training.recipes.glm import fit_linear
 from subunits.training.selection import best, clearly_better, simplest, tune_penalties
@@ -48,7 +48,11 @@ def recipe(job: Job) -> Candidate:
     fitted = tune_penalties(job, fitted, *fitter.tuning(fitted))
     if settings.subunits == AUTO:
         fitted = fitter.prune(fitted)
-    fitted = _without_the_empty(job, fitted)
+    if empty := _empty(job, fitted):  # a number that the user named is kept
+        warn(
+            f"Subunit(s) {empty} lost all their spikes or all their pixels, and describe nothing. "
+            "Lower subunits, or the strength of lnl1 and l1."
+        )
     if settings.free_filters:
         fitted = fitter.own_time_courses(fitted)
         fitted = best([fitted, job.train(fitted, _FREE)])
@@ -86,10 +90,10 @@ class _Fitter:
     def _along_sta(self, model: Clustering, part: Part) -> None:
         """One subunit for each cell."""
         sta = part.sta(model)
+        sta = sta.view_as(model.bank.weight)
         if self.parts.axes > 1:  # most of a movie's pixels are noise
-            noise = 2 * sta.abs().median(1, keepdim=True).values
-            sta = sta - sta.clamp(-noise, noise)
-        model.bank.weight.copy_(functional.normalize(sta).view_as(model.bank.weight))
+            sta = torch.stack([each * field_mask(each) for each in sta])
+        model.bank.weight.copy_(functional.normalize(sta.flatten(1)).view_as(sta))
 
     def _is_gaussian(self) -> bool:
         model = self.linear.model
@@ -177,6 +181,10 @@ class _Fitter:
         return [_CLUSTER, _SCALES]
 
     def prune(self, fitted: Candidate) -> Candidate:
+        live = sorted(set(range(fitted.model.bank.count)) - set(_empty(self.job, fitted)))
+        if 0 < len(live) < fitted.model.bank.count:
+            fitted = self.job.edit(fitted, lambda model, _: model.keep(live), subunits=len(live))
+            fitted = self.job.train(fitted, replace(self.last, name="prune"))
         top, step = fitted, max(1, fitted.model.bank.count // 4)
         while step and (left := fitted.model.bank.count - step) > 0:
             smaller = self.job.edit(fitted, partial(_drop, step), subunits=left)
@@ -251,18 +259,11 @@ def _drop(count: int, model: Clustering, part: Part) -> None:
 
 
 @torch.no_grad()
-def _without_the_empty(job: Job, fitted: Candidate) -> Candidate:
-    """Report subunits that explain no spike. A number that the user named is kept."""
+def _empty(job: Job, fitted: Candidate) -> list[int]:
     model = fitted.model
     assert isinstance(model, Clustering)
     silent = _spike_shares(model, job.folds[0].train)[0] < _LEAST_SPIKES
-    empty = (silent | ~model.bank.weight.flatten(1).any(1)).nonzero()[:, 0].tolist()
-    if empty:
-        warn(
-            f"Subunit(s) {empty} lost all their spikes or all their pixels, and describe nothing. "
-            "Lower subunits, or the strength of lnl1 and l1."
-        )
-    return fitted
+    return (silent | ~model.bank.weight.flatten(1).any(1)).nonzero()[:, 0].tolist()
 
 
 def _convolutional(job: Job, parts: Parts) -> Candidate:

@@ -1,7 +1,6 @@
 """The convolutional model starts from kernels cut out of the GLM's filter or the GQM's."""
 
 import math
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -42,37 +41,39 @@ class Starts:
         self.job, self.parts = job, parts
         self.layouts = [KernelLayout(parts, width) for width in kernel_widths(parts)]
         self.glm = fit_linear(job, parts)
-
-    @cached_property
-    def gqm(self) -> Candidate:
-        sizes = (max(2, self.job.settings.named(k, 2)) for k in ("excitatory", "suppressive"))
-        return start_quadratic(self.job, self.parts, *sizes)
+        sizes = (max(2, job.settings.named(key, 2)) for key in ("excitatory", "suppressive"))
+        self.gqm = start_quadratic(job, parts, *sizes)
+        linearity = self.glm.score / max(self.gqm.score, self.glm.score, 1e-9)
+        # Whether kernels start as squares: either way, where the cell is in between.
+        self.kinds = [False] * (linearity > _LINEARITY[0]) + [True] * (linearity < _LINEARITY[1])
 
     def grow(self) -> Candidate:
         """More kernels, for as long as they clearly help."""
-        linearity = self.glm.score / max(self.gqm.score, self.glm.score, 1e-9)
-        kinds = [False] * (linearity > _LINEARITY[0]) + [True] * (linearity < _LINEARITY[1])
         named = self.job.settings.named
-        ladder = [(1, 1), (2, 2)] if kinds == [True] else [(1, 0), (1, 1), (2, 1)]
+        ladder = [(1, 1), (2, 2)] if self.kinds == [True] else [(1, 0), (1, 1), (2, 1)]
         sizes = dict.fromkeys((named("excitatory", e), named("suppressive", s)) for e, s in ladder)
-        fitted, promise = None, None
-        for size in (size for size in sizes if sum(size)):
-            by_kind = {kind: self._start(self.layouts[0], kind, *size) for kind in kinds}
-            kinds = [max(by_kind, key=lambda kind: by_kind[kind].score)]
-            others = self.layouts[1:] if self.job.is_light(by_kind[kinds[0]].model) else []
-            by_layout = [by_kind[kinds[0]], *(self._start(o, kinds[0], *size) for o in others)]
-            warm = simplest(*by_layout, errors=2)  # a brief start favours the larger kernel
-            self.layouts = [
-                next(o for o, c in zip(self.layouts, by_layout, strict=False) if c is warm)
-            ]
-            if promise and warm.score < promise.score:
-                break  # it starts worse than the smaller one did
-            promise, larger = warm, learn_upstream(self.job, warm, "tents")
-            if fitted and not clearly_better(larger, fitted):
+        smallest, *larger = (size for size in sizes if sum(size))
+        promise = self._first_start(*smallest)
+        fitted = learn_upstream(self.job, promise, "tents")
+        for size in larger:
+            start = self._start(self.layouts[0], self.kinds[0], *size)
+            if start.score < promise.score:
                 break
-            fitted = larger
-        assert fitted is not None
+            richer = learn_upstream(self.job, start, "tents")
+            if not clearly_better(richer, fitted):
+                break
+            promise, fitted = start, richer
         return fitted
+
+    def _first_start(self, *size: int) -> Candidate:
+        """Also settles the kind of start and the kernel's width, for the larger sizes."""
+        by_kind = {kind: self._start(self.layouts[0], kind, *size) for kind in self.kinds}
+        self.kinds = [kind := max(by_kind, key=lambda each: by_kind[each].score)]
+        others = self.layouts[1:] if self.job.is_light(by_kind[kind].model) else []
+        starts = [by_kind[kind], *(self._start(layout, kind, *size) for layout in others)]
+        start = simplest(*starts, errors=2)  # a brief start favours the wider kernel
+        self.layouts = [o for o, c in zip(self.layouts, starts, strict=False) if c is start]
+        return start
 
     def _start(
         self, layout: KernelLayout, quadratic: bool, excitatory: int, suppressive: int
@@ -94,13 +95,8 @@ class Starts:
             return Conv(parts.preprocess, bank, f, pooling, parts.output(), source.terms, linear)
 
         sizes = {"excitatory": excitatory, "suppressive": suppressive, "upstream": upstream}
-        start = job.edit(
-            self.gqm if quadratic else self.glm,
-            convert,
-            output=parts.output_form,
-            **sizes,
-            **layout.choices,
-        )
+        source, choices = self.gqm if quadratic else self.glm, {**sizes, **layout.choices}
+        start = job.edit(source, convert, output=parts.output_form, **choices)
         return warm_up(job, start)
 
 
