@@ -33,6 +33,7 @@ _SCALES = Stage(
 _FREE = Stage("filters", length=0.2)
 _SKEW, _KURTOSIS = 0.6, 1.5  # beyond these, E exp(K·X) is far from its Gaussian value
 _LEAST_SPIKES = 1.0
+_SCARCE = 2  # spikes for each weight
 _NOISE = 0.3  # the norm of what sets new subunits apart
 
 
@@ -112,10 +113,15 @@ class _Fitter:
         return False
 
     def _start(self, count: int) -> Candidate:
+        # With few spikes, a long clustering fits their noise and leaves most subunits empty.
+        weights = count * self.linear.model.bank.weight[0].numel()
+        scarce = self.free and self.job.spikes < _SCARCE * weights
+
         def spread(model: Clustering, part: Part) -> None:
             whole, firing = model.bank.weight.detach(), np.flatnonzero(part.counts.sum(0))
             owners = np.sort(np.resize(firing, count))
             model.keep(owners.tolist())
+            model.log_weight.mul_(2.5 if scarce else 1)  # other cells would blur a subunit
             if self.parts.axes > 1:
                 cells, sizes = np.unique(owners, return_counts=True)
                 pieces = (n**0.5 * tiles(whole[[c]], n) for c, n in zip(cells, sizes, strict=True))
@@ -125,7 +131,9 @@ class _Fitter:
         start = self.job.edit(self.linear, spread, subunits=count)
         if not self.gaussian:
             return self.job.train(warm_up(self.job, start), OUTPUT)
-        return self.job.train(start, _CLUSTER, _SCALES)
+        return self.job.train(
+            start, replace(_CLUSTER, length=0.05) if scarce else _CLUSTER, _SCALES
+        )
 
     def _finish(self, candidate: Candidate) -> Candidate:
         finished = self.job.train(candidate, _FREE) if self.free else candidate
