@@ -21,8 +21,8 @@ def _families(fit: su.Fit) -> None:
 
 
 def rust2005() -> None:
-    train("model=nim data=rust2005 model.history=0")
     _families(train("model=auto data=rust2005 model.history=0"))
+    train("model=nim data=rust2005 model.history=0")
 
 
 def butts2011() -> None:

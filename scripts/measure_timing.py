@@ -53,16 +53,5 @@ def centre_surround() -> None:
     print(f"position off by {offsets.round(3)} pixels; widths off by {errors.round(3).tolist()}")
 
 
-def contrast() -> None:
-    for level in (0.25, 0.5, 1, 2):
-        rec = su.datasets.parasol_conductance(duration=300, contrast=level)
-        fit = su.fit(
-            "glm", rec, output="exp", window=0.15, history=0.03, basis="cosine", basis_size=12
-        )
-        kernel = fit.model.filters()[0]
-        latency = 1e3 * kernel.argmax() * rec.bin_width
-        print(f"contrast {level}: peak {kernel.max():.4f} at {latency:.1f} ms")
-
-
 if __name__ == "__main__":
-    run(butts2011, adaptation, parasol, centre_surround, contrast)
+    run(butts2011, adaptation, parasol, centre_surround)

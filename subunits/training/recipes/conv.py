@@ -50,14 +50,15 @@ class Starts:
     def grow(self) -> Candidate:
         """More kernels, for as long as they clearly help."""
         named = self.job.settings.named
-        ladder = [(1, 1), (2, 2)] if self.kinds == [True] else [(1, 0), (1, 1), (2, 1)]
+        ladder = [(1, 1), (2, 2), (3, 3)] if self.kinds == [True] else [(1, 0), (1, 1), (2, 1)]
+        ladder = ladder[: 1 + self.job.effort.moves]
         sizes = dict.fromkeys((named("excitatory", e), named("suppressive", s)) for e, s in ladder)
         smallest, *larger = (size for size in sizes if sum(size))
         promise = self._first_start(*smallest)
         fitted = learn_upstream(self.job, promise, "tents")
         for size in larger:
             start = self._start(self.layouts[0], self.kinds[0], *size)
-            if start.score < promise.score:
+            if start.score < promise.score and self.job.is_light(start.model):
                 break
             richer = learn_upstream(self.job, start, "tents")
             if not clearly_better(richer, fitted):
