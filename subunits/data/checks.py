@@ -21,6 +21,12 @@ def numeric(value: Any, name: str) -> NDArray:
         array = np.asarray(value)
     except ValueError:
         raise InputError(f"{name} must be one array, but its rows differ in length.") from None
+    if array.dtype.kind == "U" and array.size:
+        values = [
+            text for text in array.ravel()[:1000].tolist() if not text.replace(".", "", 1).isdigit()
+        ]
+        example = values[0] if values else str(array.flat[0])
+        raise InputError(f"{name} must hold real numbers, but has text such as {example!r}.")
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} must hold real numbers, but its type is {array.dtype}.")
     return array

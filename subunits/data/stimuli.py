@@ -16,7 +16,7 @@ def orient(source: Source, stored: Any, plausible: Callable[[int], bool]) -> Mov
     """
     if not getattr(stored, "shape", None):
         raise InputError("stimulus must be (frames, *space), not a number or a list of lists.")
-    movie = Movie.of(stored)
+    movie = Movie.of(stored if isinstance(stored, Movie) else checks.numeric(stored, "stimulus"))
     axes = [axis for axis, size in enumerate(movie.shape) if size != 1]
     if not axes or 0 in movie.shape or movie.dtype.kind not in "biuf":
         raise InputError(

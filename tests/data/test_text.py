@@ -42,6 +42,7 @@ def test_every_spelling_reads_the_same(
         ("a;b\n1,5;1\n2.5;0\n", "one decimal mark"),
         ("a,b\n1.5,1\nx,0\n2,0\n", "'x' on line 3"),
         ("a\n1.5x\n2\n3\n", "Line 2"),
+        ("a,b\n1.5,1\n#DIV/0!,0\n2,0\n", "'#DIV/0!' on line 3"),
         ("a b\n1 2\n3\n4 5\n", "Line 3"),
         ("a,a\n1.5,2\n", "Two columns"),
         ("", "no table of numbers"),

@@ -26,6 +26,7 @@ _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf(inity)?)", re
 _MISSING = {"", "nan", "na", "n/a", "#n/a"}
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")  # could be thousands, or a fraction
 _SPLIT_FRACTION = re.compile(r"[-+]?\d+(,\d+)?(e[-+]?\d+)?", re.I)
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")  # a cell's value, and no comment
 _BINARY = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
 
 
@@ -108,7 +109,7 @@ def _lines(path: Path) -> list[tuple[int, str]]:
 
 def _is_comment(line: str) -> bool:
     bare = line.lstrip(' \t"')
-    return bare.startswith(("#", "%", "//")) and not bare.lower().startswith("#n/a")
+    return bare.startswith(("#", "%", "//")) and not _SPREADSHEET_ERROR.match(bare)
 
 
 def _split(line: str, delimiter: str) -> list[str]:

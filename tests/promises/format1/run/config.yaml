@@ -1,0 +1,38 @@
+format_version: 1
+seed: 0
+val: auto
+test: auto
+overwrite: false
+resume: false
+model:
+  effort: quick
+  optimizer: lbfgs
+  learning_rate: 0.01
+  steps: auto
+  tolerance: auto
+  folds: auto
+  resamples: 2
+  refit: true
+  smooth_time: auto
+  smooth_space: auto
+  l1: auto
+  lnl1: auto
+  ridge: auto
+  smooth_history: auto
+  window: auto
+  history: 0.0
+  history_size: 12
+  coupling: 0.0
+  crop: auto
+  time_course: fitted
+  filters: auto
+  filter_rank: auto
+  basis: auto
+  basis_size: auto
+  output: auto
+  name: ln
+trainer:
+  accelerator: auto
+  devices: 1
+  nodes: 1
+  threads: auto
