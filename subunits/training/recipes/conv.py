@@ -50,8 +50,7 @@ class Starts:
     def grow(self) -> Candidate:
         """More kernels, for as long as they clearly help."""
         named = self.job.settings.named
-        ladder = [(1, 1), (2, 2), (3, 3)] if self.kinds == [True] else [(1, 0), (1, 1), (2, 1)]
-        ladder = ladder[: 1 + self.job.effort.moves]
+        ladder = [(1, 1), (2, 2)] if self.kinds == [True] else [(1, 0), (1, 1), (2, 1)]
         sizes = dict.fromkeys((named("excitatory", e), named("suppressive", s)) for e, s in ladder)
         smallest, *larger = (size for size in sizes if sum(size))
         promise = self._first_start(*smallest)
