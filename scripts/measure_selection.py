@@ -22,6 +22,9 @@ def _families(fit: su.Fit) -> None:
 
 def rust2005() -> None:
     _families(train("model=auto data=rust2005 model.history=0"))
+
+
+def nim_alone() -> None:
     train("model=nim data=rust2005 model.history=0")
 
 
@@ -81,4 +84,4 @@ def coverage() -> None:
 
 
 if __name__ == "__main__":
-    run(random_cells, unrelated_spikes, coverage, butts2011, rust2005, liu2017)
+    run(random_cells, unrelated_spikes, coverage, butts2011, rust2005, nim_alone, liu2017)

@@ -143,12 +143,12 @@ def _generate_transpose(context: Any, builder: Any, signature: Any, values: Any)
         builder.store(row, emit.vector(emit.at(emit.at(target, start), stride, n)), align=4)
 
 
-@intrinsic
-def transpose(_, source, first, step, target, start, stride):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN201
+def _transpose(_, source, first, step, target, start, stride):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
     """target[start + i·stride + j] = source[first + j·step + i], for i and j below LANES."""
     i = types.int64
     return types.void(source, i, i, target, i, i), _generate_transpose
 
 
+transpose: Any = intrinsic(_transpose)
 filter_4, filter_2, filter_1 = (_filter_tile(rows) for rows in (4, 2, 1))
 gradient_4, gradient_2, gradient_1 = (_gradient_tile(rows) for rows in (4, 2, 1))

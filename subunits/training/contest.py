@@ -63,7 +63,9 @@ def with_fitting_window(recipe: Recipe, job: Job) -> Candidate:
         return first.win(job)
     first.release()
     # What the search found still holds, but for what is measured in parts of the window.
-    changed = {k: v for k, v in (fitted.choices | fitted.strengths).items() if k not in _TEMPORAL}
+    changed = {
+        k: v for k, v in {**fitted.choices, **fitted.strengths}.items() if k not in _TEMPORAL
+    }
     changed |= {"window": factor * own.chosen["window"], "folds": len(own.folds)}
     try:
         second = Entry.run(find_recipe(own.settings.name), own, Settings(own.settings | changed))

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import torch
+
 from subunits.errors import InputError, WriteError
 from subunits.settings import AUTO, Settings, defaults, options, unknown
 from subunits.training.contest import Entry, on_common_bins
@@ -24,7 +26,8 @@ def recipe(job: Job) -> Candidate:
             settings = _settings(job, name)
             if entries:  # every family is judged on the same folds
                 settings["folds"] = len(next(iter(entries.values())).job.folds)
-            entries[name] = Entry.run(find_recipe(name), job, settings)
+            with torch.random.fork_rng(devices=[]):  # so it fares as it would if it were named
+                entries[name] = Entry.run(find_recipe(name), job, settings)
         except WriteError:
             raise
         except InputError as error:
