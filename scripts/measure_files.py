@@ -54,11 +54,14 @@ def large_movie() -> None:
 def kills() -> None:
     command = [sys.executable, TRAIN, "data=on_off", "data.duration=300", "model.effort=quick"]
     with tempfile.TemporaryDirectory() as folder:
-        seconds, _ = timed(*command, f"out={folder}/whole")
+        timed(*command, f"out={folder}/whole")
+        seconds = su.Fit.load(f"{folder}/whole").metrics["fit_seconds"]
         whole, same, stopped = Path(folder, "whole/model.safetensors").read_bytes(), 0, []
-        for n, share in enumerate(np.random.default_rng(0).uniform(0.3, 0.95, 10)):
+        for n, share in enumerate(np.random.default_rng(0).uniform(0, 1, 10)):
             out = Path(folder, str(n))
             with subprocess.Popen([*command, f"out={out}"], stdout=subprocess.DEVNULL) as process:
+                while not out.exists() and process.poll() is None:
+                    time.sleep(0.01)
                 time.sleep(share * seconds)
                 process.kill()
             stopped.append(len(list(out.glob("checkpoints/stages/*.safetensors"))))

@@ -26,7 +26,9 @@ for contrast in (0.25, 0.5, 1, 2):
     kernel = su.fit("glm", cell, **linear).model.filters()[0]
     lags = np.arange(len(kernel)) * cell.bin_width
     axes[1, 1].plot(lags, kernel, label=f"contrast {contrast}")
-    print(f"contrast {contrast}: peak {kernel.max():.4f} at {1e3 * lags[kernel.argmax()]:.1f} ms")
+    # The peak itself sticks to a basis function's, so the latency is the first lobe's centre.
+    latency = np.average(lags, weights=kernel.clip(min=0) ** 2 * (lags < 0.07))
+    print(f"contrast {contrast}: peak {kernel.max():.4f}, latency {1e3 * latency:.1f} ms")
 axes[1, 1].set(xlabel="lag (s)", ylabel="the GLM's filter")
 axes[1, 1].legend()
 figure.savefig("latimer2014.png")

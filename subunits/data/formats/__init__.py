@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from subunits.data.formats import arrays, hdf5, kilosort, matlab, nwb, text, wav
-from subunits.data.formats.guard import rehearse
+from subunits.data.formats import arrays, kilosort, text, wav
+from subunits.data.formats.guard import read_guarded
 from subunits.data.formats.variables import Variables, failing_as_damaged
 from subunits.errors import InputError
 
@@ -28,11 +28,9 @@ def open_file(path: Path, delimiter: str | None = None, decimal: str | None = No
         if head.startswith((b"RIFF", b"RIFX", b"RF64")):
             return wav.read(path)
         if any(head[at:].startswith(_HDF5) for at in (0, 512, 1024, 2048, 4096)):
-            rehearse(path, "hdf5")
-            return nwb.read(path) if nwb.is_nwb(path) else hdf5.read(path)
+            return read_guarded(path, "hdf5")
         if head.startswith(b"MATLAB") or head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
-            rehearse(path, "matlab")
-            return matlab.read(path)
+            return read_guarded(path, "matlab")
         if head[:1] == b"\x80" and head[1:2] <= b"\x05":
             raise InputError(
                 f"{path} is a pickle, which could run code when read. Save the arrays with "

@@ -1,13 +1,14 @@
 """A rehearsal in another process, since a damaged file can crash or hang a compiled reader."""
 
 import contextlib
-import importlib
 import math
 import subprocess
 import sys
 from pathlib import Path
 
 from subunits import limits
+from subunits.data.formats import hdf5, matlab, nwb
+from subunits.data.formats.variables import Variables
 from subunits.errors import InputError
 
 _SECONDS, _BYTES_A_SECOND = 20, 5e6
@@ -17,7 +18,14 @@ _PROGRAM = (
 )
 
 
-def rehearse(path: Path, reader: str) -> None:
+def _read_hdf5(path: Path) -> Variables:
+    return nwb.read(path) if nwb.is_nwb(path) else hdf5.read(path)
+
+
+READERS = {"hdf5": _read_hdf5, "matlab": matlab.read}
+
+
+def read_guarded(path: Path, reader: str) -> Variables:
     command = [sys.executable, "-P", "-c", _PROGRAM, str(path), reader, *sys.path]
     seconds = _SECONDS + path.stat().st_size / _BYTES_A_SECOND
     try:
@@ -26,15 +34,13 @@ def rehearse(path: Path, reader: str) -> None:
         raise InputError(f"Cannot read {path}, which is damaged: its reader hangs on it.") from None
     if crashed:
         raise InputError(f"Cannot read {path}, which is damaged: its reader crashes on it.")
+    return READERS[reader](path)
 
 
 def read_all(path: str, reader: str) -> None:
     """Ordinary errors pass in silence: the real reading will meet and report them."""
     with contextlib.suppress(Exception):
-        if reader == "hdf5":
-            importlib.import_module("subunits.data.formats.hdf5").touch_attributes(Path(path))
-    with contextlib.suppress(Exception):
-        variables = importlib.import_module(f"subunits.data.formats.{reader}").read(Path(path))
+        variables = READERS[reader](Path(path))
         budget = limits.IN_MEMORY_BYTES
         for variable in sorted(variables.values(), key=lambda v: math.prod(v.shape)):
             budget -= math.prod(variable.shape) * variable.dtype.itemsize

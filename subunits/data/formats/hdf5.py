@@ -48,12 +48,6 @@ def _load(path: Path, reference: Any, transposed: bool) -> Any:
     return movie.transpose(range(movie.ndim)[::-1]) if transposed else movie
 
 
-def touch_attributes(path: Path) -> None:
-    with h5py.File(path, "r") as file:
-        file.visititems(lambda _, node: (dict(node.attrs), None)[1])
-        dict(file.attrs)
-
-
 def read(path: Path) -> Variables:
     with path.open("rb") as raw:
         is_matlab = raw.read(6) == b"MATLAB"
