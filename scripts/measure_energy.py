@@ -59,7 +59,7 @@ def auditory() -> None:
 
 def complex_cell() -> None:
     rec = su.datasets.complex_cell()
-    for rank in (2, 4):
+    for rank in (2, 3):
         fit = su.fit("energy", rec, rank=rank, history=0)
         planes = (k[:2, 0].reshape(2, -1).T for k in (rec.truth.filters, fit.model.filters()))
         cosines = np.cos(linalg.subspace_angles(*planes)).round(3)

@@ -51,20 +51,24 @@ def large_movie() -> None:
             )
 
 
+def finished(out: Path) -> int:
+    return len(list(out.glob("checkpoints/stages/*.safetensors")))
+
+
 def kills() -> None:
     command = [sys.executable, TRAIN, "data=on_off", "data.duration=300", "model.effort=quick"]
     with tempfile.TemporaryDirectory() as folder:
         timed(*command, f"out={folder}/whole")
-        seconds = su.Fit.load(f"{folder}/whole").metrics["fit_seconds"]
+        stages = len(su.Fit.load(f"{folder}/whole").metrics["tried"])
         whole, same, stopped = Path(folder, "whole/model.safetensors").read_bytes(), 0, []
         for n, share in enumerate(np.random.default_rng(0).uniform(0, 1, 10)):
             out = Path(folder, str(n))
             with subprocess.Popen([*command, f"out={out}"], stdout=subprocess.DEVNULL) as process:
-                while not out.exists() and process.poll() is None:
+                while process.poll() is None and finished(out) < share * stages:
                     time.sleep(0.01)
-                time.sleep(share * seconds)
+                time.sleep(share * stages % 1 / 5)  # into the next stage
                 process.kill()
-            stopped.append(len(list(out.glob("checkpoints/stages/*.safetensors"))))
+            stopped.append(finished(out))
             timed(*command, f"out={out}", "resume=true")
             same += (out / "model.safetensors").read_bytes() == whole
     print(

@@ -152,11 +152,10 @@ class Run:
         if self.folder and marker and leads:
             if not self.run.resume:
                 shutil.rmtree(marker.parent, ignore_errors=True)
-            storage.write_atomically(marker, identity)
             monitors += [TensorBoard(self.folder), Checkpoints(self.folder / "checkpoints")]
         for monitor in monitors:
             stack.callback(monitor.close)
-        journal = Journal(marker.parent, self.run.resume, leads) if marker else None
+        journal = Journal(marker, identity, self.run.resume, leads) if marker else None
         return Context(team, monitors, journal)
 
     def _identity(self, rec: Recording) -> str:

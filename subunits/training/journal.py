@@ -17,13 +17,15 @@ _CONVERGED = "(converged)"
 
 
 class Journal:
-    def __init__(self, folder: Path, reads: bool, writes: bool) -> None:
-        self.folder, self.reads, self.writes = folder, reads, writes
+    """Entries lie beside `marker`, which holds the run's `identity`. Both appear only when due."""
+
+    def __init__(self, marker: Path, identity: str, reads: bool, writes: bool) -> None:
+        self.marker, self.identity, self.reads, self.writes = marker, identity, reads, writes
 
     def entry(self, model: Model, task: object) -> Path:
         """Named after all that the result depends on, but for the run's own settings and data."""
         digest = hashlib.sha256(repr(task).encode() + safetensors.torch.save(state_of(model)))
-        return self.folder / f"{digest.hexdigest()[:32]}.safetensors"
+        return self.marker.parent / f"{digest.hexdigest()[:32]}.safetensors"
 
     def replay(self, entry: Path, model: Model) -> bool | None:
         """Give the model the recorded state, and say whether it converged; None if unseen."""
@@ -39,5 +41,7 @@ class Journal:
 
     def record(self, entry: Path, model: Model, converged: bool) -> None:
         if self.writes:
+            if not self.marker.exists():
+                write_atomically(self.marker, self.identity)
             state = state_of(model) | {_CONVERGED: torch.tensor(converged)}
             write_atomically(entry, safetensors.torch.save(state))
