@@ -57,7 +57,7 @@ def one_pass(model: models.Model, rec: su.Recording, spans: Any) -> Callable[[],
     """Our loss and gradient, with penalties."""
     batches = Part(rec, spans, model.reach).batches(model)
     objective = PoissonObjective(model, {"smooth_time": 1e-3, "smooth_space": 1e-3}, 0)
-    return lambda: objective.penalised(batches.items, batches.spikes)
+    return lambda: (model.zero_grad(), objective.penalised(batches.items, batches.spikes))
 
 
 def nim_of(rec: su.Recording, count: int) -> models.NIM:

@@ -59,6 +59,20 @@ def convolve_patches(x: Tensor, patches: Tensor, weight: Tensor, bias: Tensor) -
     return _Convolve.apply(x.contiguous(), weight[None], bias[None], patches[None]).squeeze(0)
 
 
+def convolve_held(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """As `convolve`, but with weight[g, n, u, j, l] for each bin u of a frame: out[g, n, p, t, u].
+
+    For few channels: their lagged frames are then no larger than the result, and one matrix
+    product writes the bins in order.
+    """
+    lags = weight.shape[-1]
+    windows = functional.pad(x, (lags - 1, 0)).unfold(-1, lags, 1).movedim(-1, 2).flatten(1, 2)
+    windows = torch.cat([windows, torch.ones_like(windows[:, :1])], 1).flatten(2)
+    offsets = bias[..., None, None].expand(*weight.shape[:3], 1)
+    taps = torch.cat([weight.flip(-1).flatten(3), offsets], 3)
+    return (windows.mT[:, None] @ taps.mT).unflatten(2, x.shape[2:])
+
+
 def _by_fft(x: Tensor, weight: Tensor) -> Tensor:
     length = x.shape[-1]
     size = next_fast_len(length + weight.shape[-1], real=True)

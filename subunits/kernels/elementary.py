@@ -14,7 +14,7 @@ _EXP = tuple(F(1 / math.factorial(n)) for n in range(8))
 _ATANH = tuple(F(2 / n) for n in range(1, 16, 2))
 _ROOT_HALF = Bits(F(0.5**0.5).view(Bits))
 
-_inlined = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"})
+inlined = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"})
 
 
 def _reinterpret(source: Any, target: Any) -> Any:
@@ -28,14 +28,14 @@ _as_float = _reinterpret(types.int32, types.float32)
 _as_bits = _reinterpret(types.float32, types.int32)
 
 
-@_inlined
+@inlined
 def _polynomial(c: tuple[Any, ...], x: Any) -> Any:
     return c[0] + x * (
         c[1] + x * (c[2] + x * (c[3] + x * (c[4] + x * (c[5] + x * (c[6] + x * c[7])))))
     )
 
 
-@_inlined
+@inlined
 def exp(x: Any) -> Any:
     """For x from −80 to 80."""
     power = np.floor(x * F(1 / math.log(2)) + F(0.5))
@@ -43,14 +43,14 @@ def exp(x: Any) -> Any:
     return _polynomial(_EXP, rest) * _as_float(Bits((Bits(power) + 127) << 23))
 
 
-@_inlined
+@inlined
 def log1p(x: Any) -> Any:
     """For x from −0.3 to 1."""
     z = x / (x + F(2))
     return z * _polynomial(_ATANH, z * z)
 
 
-@_inlined
+@inlined
 def log(x: Any) -> Any:
     """For positive, normal x."""
     bits = _as_bits(x)
@@ -58,7 +58,7 @@ def log(x: Any) -> Any:
     return F(power) * F(math.log(2)) + log1p(_as_float(Bits(bits - (power << 23))) - F(1))
 
 
-@_inlined
+@inlined
 def softplus(x: Any) -> tuple[Any, Any]:
     """log(1 + exp(x)) and its slope."""
     size = abs(x)

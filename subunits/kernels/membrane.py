@@ -9,21 +9,23 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
-from subunits.kernels.elementary import F, exp
+from subunits.kernels.elementary import F, exp, inlined
 from subunits.kernels.runtime import SHARES, compiled, launch, tuned
 
 _LEAST = 1e-6  # total conductance × bin; linear conductances could make it negative
 _SMALL = 0.05  # below this, 1 − exp(−x) loses digits and its series takes over
 
 
-def relax(g: Tensor, leak: Tensor, reversals: Tensor) -> Tensor:
-    """v(t+1) = a v(t) + (1 − a) Σ_i g_i E_i / G, with G = leak + Σ_i g_i, a = exp(−G), v(0) = 0.
+def relax(g: Tensor, leak: Tensor, reversals: Tensor, step: float = 1.0) -> Tensor:
+    """v(t+1) = a v(t) + (1 − a) Σ_i g_i E_i / G, with G = leak + Σ_i g_i and a = exp(−G step).
 
-    `g` is (2, bins) and, like `leak`, per bin. `reversals` E (2,) are measured from the leak's.
+    `g` is (2, bins), and v(0) = 0. `reversals` E (2,) are measured from the leak's.
     """
+    leak, reversals = step * leak, step * reversals
     if tuned(g):
-        return _Relax.apply(g.contiguous(), leak, reversals)
-    total = (g.sum(0) + leak).clamp(min=_LEAST)
+        constants = torch.cat([reversals, leak.view(1), leak.new_full((1,), step)])
+        return _Relax.apply(g.contiguous(), constants)
+    total = (step * g.sum(0) + leak).clamp(min=_LEAST)
     after = recurrence(torch.exp(-total), -torch.expm1(-total) * (reversals @ g) / total)
     return functional.pad(after, (1, -1))
 
@@ -60,48 +62,55 @@ class _Recurrence(torch.autograd.Function):
 
 class _Relax(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, g: Tensor, leak: Tensor, reversals: Tensor) -> Tensor:
-        constants = torch.cat([reversals, leak.view(1)])
+    def forward(ctx: Any, g: Tensor, constants: Tensor) -> Tensor:
         a, b, v = (g.new_empty(g.shape[1]) for _ in range(3))
         launch(_coefficients, g, constants, a, b)
         launch(_sweep, a, b, v)
         ctx.save_for_backward(g, constants, a, v)
-        ctx.leak_shape = leak.shape
         return v
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, ...]:  # type: ignore[override]
         g, constants, a, v = ctx.saved_tensors
-        to_b, to_g, sums = torch.empty_like(v), torch.empty_like(g), g.new_zeros(SHARES, 3)
+        to_b, to_g, sums = torch.empty_like(v), torch.empty_like(g), g.new_zeros(SHARES, 4)
         launch(_sweep_back, a, grad.contiguous(), to_b)
         launch(_gradient, g, constants, a, v, to_b, to_g, sums)
-        total = sums.sum(0)
-        return to_g, total[2].view(ctx.leak_shape), total[:2]
+        return to_g, sums.sum(0)
+
+
+@inlined
+def _two_steps(state: Any, a: Any, b: Any, next_a: Any, next_b: Any) -> Any:
+    return (next_a * a) * state + (next_a * b + next_b)
 
 
 @compiled()
 def _sweep(a: NDArray, b: NDArray, v: NDArray) -> None:
+    """Two steps at a time, since each must wait for the one before."""
     state = F(0)
-    for t in range(len(v)):
-        v[t] = state
-        state = a[t] * state + b[t]
+    for t in range(0, len(v) - 1, 2):
+        v[t], v[t + 1] = state, a[t] * state + b[t]
+        state = _two_steps(state, a[t], b[t], a[t + 1], b[t + 1])
+    if len(v) % 2:
+        v[-1] = state
 
 
 @compiled()
 def _sweep_back(a: NDArray, grad: NDArray, to_b: NDArray) -> None:
     state = F(0)
-    for t in range(len(a) - 1, -1, -1):
-        to_b[t] = state
-        state = a[t] * state + grad[t]
-    for t in range(len(a)):  # in unscored stretches it decays into slow denormal numbers
-        to_b[t] = to_b[t] if abs(to_b[t]) > F(1e-25) else F(0)
+    for t in range(len(a) - 1, 0, -2):
+        to_b[t], to_b[t - 1] = state, a[t] * state + grad[t]
+        state = _two_steps(state, a[t], grad[t], a[t - 1], grad[t - 1])
+        if t % 16 < 2 and abs(state) < F(1e-20):  # unscored, it decays into slow denormal numbers
+            state = F(0)
+    if len(a) % 2:
+        to_b[0] = state
 
 
 @compiled()
 def _coefficients_share(e: NDArray, i: NDArray, constants: NDArray, a: NDArray, b: NDArray) -> None:
-    e_reversal, i_reversal, leak = constants[0], constants[1], constants[2]
+    e_reversal, i_reversal, leak, step = constants[0], constants[1], constants[2], constants[3]
     for t in range(len(a)):
-        x = e[t] + i[t] + leak
+        x = step * (e[t] + i[t]) + leak
         x = F(_LEAST) if x < F(_LEAST) else x
         kept = exp(-(F(40) if x > F(40) else x))
         series = F(1) - x * (F(1 / 2) - x * (F(1 / 6) - x * F(1 / 24)))
@@ -130,10 +139,10 @@ def _gradient_share(
     to_i: NDArray,
     sums: NDArray,
 ) -> None:
-    e_reversal, i_reversal, leak = constants[0], constants[1], constants[2]
+    e_reversal, i_reversal, leak, step = constants[0], constants[1], constants[2], constants[3]
     to_e_reversal = to_i_reversal = to_leak = F(0)
     for t in range(len(a)):
-        raw = e[t] + i[t] + leak
+        raw = step * (e[t] + i[t]) + leak
         x = F(_LEAST) if raw < F(_LEAST) else raw
         small = x < F(_SMALL)
         # q = (1 − a) / x, and its slope
@@ -145,8 +154,8 @@ def _gradient_share(
         to_e_reversal += to_current * e[t]
         to_i_reversal += to_current * i[t]
         to_leak += to_x
-        to_e[t] = to_x + to_current * e_reversal
-        to_i[t] = to_x + to_current * i_reversal
+        to_e[t] = step * to_x + to_current * e_reversal
+        to_i[t] = step * to_x + to_current * i_reversal
     sums[0], sums[1], sums[2] = to_e_reversal, to_i_reversal, to_leak
 
 

@@ -44,7 +44,7 @@ class _Fused(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         to_u, to_shape = ctx.saved_tensors
-        return to_u * float(grad), None, None, to_shape * float(grad), None
+        return to_u if grad == 1 else to_u * float(grad), None, None, to_shape * float(grad), None
 
 
 @compiled()

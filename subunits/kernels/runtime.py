@@ -1,8 +1,11 @@
 """When compiled loops are used, and how they are compiled and given threads."""
 
+import os
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import Any
 
 import numba
@@ -11,7 +14,14 @@ from torch import Tensor
 
 # Sums are cut into this many shares whatever the thread count, so rounding never depends on it.
 SHARES = 16
+# Reordering lets sums use vector instructions; NaN and infinity keep their meaning.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "error_model": "numpy",
+}
 
+_pool = threading.Lock()  # Numba's fallback pool aborts if two threads use it at once
 _plain: ContextVar[bool] = ContextVar("plain", default=False)
 
 
@@ -31,13 +41,7 @@ def tuned(x: Tensor) -> bool:
 
 def compiled(parallel: bool = False) -> Callable[[Callable[..., Any]], Any]:
     """Numba's `njit`, cached on disk wherever a folder can be written."""
-    # Reordering lets sums use vector instructions; NaN and infinity keep their meaning.
-    options: dict[str, Any] = {
-        "parallel": parallel,
-        "nogil": True,
-        "fastmath": {"reassoc", "contract", "nsz"},
-        "error_model": "numpy",
-    }
+    options: dict[str, Any] = _OPTIONS | {"parallel": parallel}
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:
@@ -50,11 +54,30 @@ def compiled(parallel: bool = False) -> Callable[[Callable[..., Any]], Any]:
 
 def launch(kernel: Callable[..., None], *arguments: Any) -> None:
     """Run a kernel on tensors' own memory, with as many threads as torch has."""
+    arrays = [a.detach().numpy() if isinstance(a, Tensor) else a for a in arguments]
+    if _first_process() != os.getpid():
+        _serial(kernel)(*arrays)
+        return
     threads = torch.get_num_threads()
-    numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
-    kernel(*(a.detach().numpy() if isinstance(a, Tensor) else a for a in arguments))
+    with _pool:
+        numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
+        kernel(*arrays)
     if torch.get_num_threads() != threads:  # starting Numba's pool can reset it
         torch.set_num_threads(threads)
+
+
+@cache
+def _first_process() -> int:
+    """The one that started OpenMP's threads. A forked child would hang or die if it used them."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
+    return os.getpid()
+
+
+@cache
+def _serial(kernel: Any) -> Callable[..., None]:
+    parallel = kernel.targetoptions["parallel"]
+    return numba.njit(**_OPTIONS)(kernel.py_func) if parallel else kernel
 
 
 def warm_allocator() -> None:

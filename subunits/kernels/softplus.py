@@ -12,31 +12,33 @@ from subunits.kernels import elementary
 from subunits.kernels.runtime import SHARES, compiled, launch, tuned
 
 
-def softplus(x: Tensor) -> Tensor:
-    return _Softplus.apply(x.contiguous()) if tuned(x) else functional.softplus(x)
+def softplus(x: Tensor, gain: float = 1.0) -> Tensor:
+    """log(1 + exp(gain x))."""
+    return _Softplus.apply(x.contiguous(), gain) if tuned(x) else functional.softplus(gain * x)
 
 
 class _Softplus(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor) -> Tensor:
+    def forward(ctx: Any, x: Tensor, gain: float) -> Tensor:
         out, slope = torch.empty_like(x), torch.empty_like(x)
-        launch(_forward, x.view(-1), out.view(-1), slope.view(-1))
+        launch(_forward, x.view(-1), elementary.F(gain), out.view(-1), slope.view(-1))
         ctx.save_for_backward(slope)
         return out
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:  # type: ignore[override]
-        return grad * ctx.saved_tensors[0]
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+        return grad * ctx.saved_tensors[0], None
 
 
 @compiled()
-def _stretch(x: NDArray, out: NDArray, slope: NDArray) -> None:
+def _stretch(x: NDArray, gain: float, out: NDArray, slope: NDArray) -> None:
     for t in range(len(x)):
-        out[t], slope[t] = elementary.softplus(x[t])
+        out[t], steepness = elementary.softplus(gain * x[t])
+        slope[t] = gain * steepness
 
 
 @compiled(parallel=True)
-def _forward(x: NDArray, out: NDArray, slope: NDArray) -> None:
+def _forward(x: NDArray, gain: float, out: NDArray, slope: NDArray) -> None:
     for share in prange(SHARES):
         a, b = len(x) * share // SHARES, len(x) * (share + 1) // SHARES
-        _stretch(x[a:b], out[a:b], slope[a:b])
+        _stretch(x[a:b], gain, out[a:b], slope[a:b])

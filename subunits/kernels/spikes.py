@@ -8,8 +8,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from subunits.kernels.convolution import convolve
+from subunits.kernels.elementary import inlined
 from subunits.kernels.runtime import compiled, launch, tuned
 
+_STRETCH = 64  # bins that are tested for spikes at once, by vector instructions
 _SPARSE_LAGS = 32  # shorter filters are cheaper as dense convolutions
 
 
@@ -37,14 +39,24 @@ class _AfterSpikes(torch.autograd.Function):
         return None, to_kernel
 
 
+@inlined
+def _holds_spikes(counts: NDArray) -> bool:
+    found = False
+    for t in range(len(counts)):
+        found |= counts[t] != 0
+    return found
+
+
 @compiled()
 def _spread(counts: NDArray, kernel: NDArray, signal: NDArray, backward: bool) -> None:
     """Add the kernel to the signal after each spike; backward, add the signal to the kernel."""
     for c in range(len(counts)):
-        for t in range(counts.shape[1]):
-            if counts[c, t] == 0:
-                continue
-            after, count = signal[c, t + 1 : t + 1 + kernel.shape[1]], counts[c, t]
-            source, target = (after, kernel[c]) if backward else (kernel[c], after)
-            for lag in range(len(after)):
-                target[lag] += count * source[lag]
+        for start in range(0, counts.shape[1], _STRETCH):
+            stretch = counts[c, start : start + _STRETCH]
+            for t in range(len(stretch) if _holds_spikes(stretch) else 0):
+                if stretch[t] == 0:
+                    continue
+                after, count = signal[c, start + t + 1 :][: kernel.shape[1]], stretch[t]
+                source, target = (after, kernel[c]) if backward else (kernel[c], after)
+                for lag in range(len(after)):
+                    target[lag] += count * source[lag]

@@ -35,7 +35,7 @@ class ConvFilters(Filters):
         del self.bias, self.scale  # the kernels have these
         self.kernel, self.stride, self.scaled, self.grid = kernel, stride, scaled, grid
         self.weight = nn.Parameter(torch.ones(kernel.count, *grid))
-        pixels = np.arange(math.prod(space)).reshape(space)
+        pixels = np.arange(math.prod(space), dtype=np.int64).reshape(space)
         windows = (
             np.lib.stride_tricks.sliding_window_view(pixels, kernel.space) if space else pixels
         )

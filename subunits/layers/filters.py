@@ -7,12 +7,19 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from subunits.kernels.convolution import convolve, convolve_patches, convolve_stimulus
+from subunits.kernels import expansion
+from subunits.kernels.convolution import (
+    convolve,
+    convolve_held,
+    convolve_patches,
+    convolve_stimulus,
+)
 from subunits.layers.base import PerSubunit
 from subunits.layers.bases import Basis
 from subunits.limits import require_layer
 
 _START = 0.1  # the norm of a random filter: small, so that the data shape it
+_MANY_BINS = 16  # in a frame; narrower matrix products are slow
 _GATHERED = 2**20  # values at a time
 
 
@@ -33,6 +40,11 @@ def lagged(stimulus: Tensor, bins: Tensor, phases: Tensor) -> Tensor:
         else:
             torch.bmm(phases[some % upsample].transpose(1, 2), windows, out=target)
     return out.flatten(1).T
+
+
+def _few_taps(shape: torch.Size) -> bool:
+    _, upsample, channels, lags = shape
+    return upsample >= _MANY_BINS and channels * lags <= 2 * upsample
 
 
 class Filters(PerSubunit):
@@ -99,6 +111,10 @@ class Filters(PerSubunit):
         """
         phases = self.basis.phases
         weight = torch.einsum("uls,nsj->nujl", phases, coefficients * self.scale[:, None, None])
+        if patches is None and _few_taps(weight.shape):
+            x = x[None, :, None] if x.ndim == 2 else x
+            out = convolve_held(x, weight.unflatten(0, (len(x), -1)), self.bias.view(len(x), -1))
+            return out.flatten(0, 1).flatten(2)
         weight, bias = weight.flatten(0, 1), self.bias.repeat_interleave(len(phases))
         if patches is not None:
             out = convolve_patches(x, patches, weight, bias)
@@ -117,6 +133,9 @@ class FreeFilters(Filters):
         self.weight = self._random(basis.size)
 
     def forward(self, stimulus: Tensor) -> Tensor:
+        if expansion.pays(stimulus, self.basis.phases, self.weight):
+            weight = self.weight.flatten(1) * self.scale[:, None]
+            return expansion.mix(stimulus, self.basis.phases, weight, self.bias)
         return self._in_time(stimulus, self._flat()).flatten(1)
 
     def at(self, stimulus: Tensor, patches: Tensor) -> Tensor:

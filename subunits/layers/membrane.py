@@ -41,7 +41,8 @@ class Membrane(Layer):
         """Seconds."""
         return _SETTLED / self.least_leak
 
-    def forward(self, conductances: Tensor) -> Tensor:
+    def forward(self, conductances: Tensor, origin: float = 0.0, unit: float = 1.0) -> Tensor:
+        """(V − origin) / unit, which costs no more than V."""
         rest = self.leak_reversal
         reversals = torch.stack([self.excitatory_reversal - rest, self.inhibitory_reversal - rest])
-        return rest + relax(conductances * self.step, self.leak * self.step, reversals)
+        return (rest - origin) / unit + relax(conductances, self.leak, reversals / unit, self.step)

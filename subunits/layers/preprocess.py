@@ -68,6 +68,10 @@ class Preprocess(Layer):
         return cls(rec.space, rec.dt, rec.upsample, mean, (power / frames / mean.size) ** 0.5, crop)
 
     @property
+    def bin_width(self) -> float:
+        return self.dt / self.upsample
+
+    @property
     def region(self) -> tuple[Any, ...]:
         return tuple(slice(*limits) for limits in self.crop)
 

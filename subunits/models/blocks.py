@@ -14,7 +14,8 @@ from subunits.layers.base import Inputs
 from subunits.layers.preprocess import Preprocess
 
 # A block's intermediate results should stay in the processor's cache.
-_BLOCK_BINS = 2**18
+_BLOCK_BINS, _FULL_FIELD_BINS = 2**18, 2**19  # the second has few subunits to fill it
+_MPS_BINS = 2**15  # Apple's GPU refuses a convolution of over 2¹⁶
 _BLOCK_FRAMES = 100_000
 _BLOCK_VALUES = 2**24
 KEPT_BYTES = 2**29  # of standardised stimulus; more is read again in every pass
@@ -42,7 +43,9 @@ class Blocks(Sequence[Block]):
         block_bins: int | None = None,
     ) -> None:
         self.rec, self.preprocess, self.like = rec, preprocess, like
-        size = min(block_bins or _BLOCK_BINS, _BLOCK_BINS) // rec.upsample
+        most = _BLOCK_BINS if preprocess.pixels > 1 else _FULL_FIELD_BINS
+        most = _MPS_BINS if like.device.type == "mps" else most
+        size = min(block_bins or most, most) // rec.upsample
         size = min(size, _BLOCK_FRAMES, _BLOCK_VALUES // preprocess.pixels)
         self.cuts = list(cut(spans, lead, max(size, 1)))
         self.large = 4 * preprocess.pixels * sum(len(own) for _, own in self.cuts) > KEPT_BYTES

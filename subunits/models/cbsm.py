@@ -7,9 +7,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from subunits.data.recording import Recording
+from subunits.kernels.softplus import softplus
 from subunits.layers.base import Layer
 from subunits.layers.filters import Filters
 from subunits.layers.membrane import Membrane
+from subunits.layers.nonlinearities import Softplus
 from subunits.layers.outputs import ExpOutput, Output
 from subunits.layers.preprocess import Preprocess
 from subunits.models.base import Terms
@@ -49,6 +51,8 @@ class CBSM(SignedModel):
         return UNIT * self.bank(stimulus)
 
     def subunits(self, stimulus: Tensor) -> Tensor:
+        if type(self.upstream) is Softplus:  # which can take the unit in its own pass
+            return softplus(self.bank(stimulus), UNIT)
         return self.upstream(self.upstream_input(stimulus))
 
     def components(self, stimulus: Tensor) -> Tensor:
@@ -56,7 +60,7 @@ class CBSM(SignedModel):
         return self.subunits(stimulus) if self.paired else super().components(stimulus)
 
     def combine(self, components: Tensor) -> Tensor:
-        return (self.membrane(components)[None] - self.spike_threshold) / self.spike_slope
+        return self.membrane(components, self.spike_threshold, self.spike_slope)[None]
 
     def drive(self, stimulus: Tensor) -> Tensor:
         return self.combine(self.components(stimulus))

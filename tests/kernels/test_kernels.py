@@ -1,3 +1,8 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -66,3 +71,32 @@ def test_the_spectral_convolution_equals_the_direct_one(filters, channels, lags,
         return convolve(x[None, :, None], weight[None], bias[None])[0, :, 0]
 
     assert_equals_twin(either, torch.randn(filters, channels, lags), torch.randn(filters))
+
+
+@pytest.mark.parametrize(
+    ("space", "upsample", "frames", "size"),
+    [((), 16, 9, 12), ((2,), 20, 5, 12), ((), 1, 300, 6), ((), 5, 150, 6)],
+)
+@pytest.mark.parametrize("form", [layers.FreeFilters, layers.SeparableFilters])
+def test_every_route_filters_a_held_stimulus_as_numpy_does(form, space, upsample, frames, size):
+    bank = randomise(form(2, space, layers.TentBasis(frames, 1, upsample, size)))
+    x = torch.randn(*space or (1,), 700)
+    held = x.repeat_interleave(upsample, 1)
+    kernels = bank.kernels().detach().reshape(2, -1, len(x)).mT
+    expected = [sum(map(np.convolve, held, k))[: held.shape[1]] for k in kernels]
+    np.testing.assert_allclose((bank(x) - bank.bias[:, None]).detach(), expected, atol=1e-3)
+    assert_equals_twin(lambda *_: bank(x), *bank.parameters())
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_process_can_use_the_compiled_loops():
+    code = """
+import multiprocessing, torch
+from subunits.kernels.softplus import softplus
+def total(_=None): return float(softplus(torch.linspace(-5, 5, 100_000)).double().sum())
+torch.set_num_threads(2)
+first = total()
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    assert abs(pool.map_async(total, [0]).get(100)[0] - first) < 0.1
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[2])

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -35,17 +37,19 @@ def test_the_scan_equals_a_loop(length):
 
 def test_gradcheck():
     inputs = torch.rand(2, 21), torch.tensor(0.1), torch.tensor([70.0, -10.0])
-    assert torch.autograd.gradcheck(relax, [x.double().requires_grad_() for x in inputs])
+    assert torch.autograd.gradcheck(
+        partial(relax, step=0.5), [x.double().requires_grad_() for x in inputs]
+    )
 
 
 @given(st.integers(2, 3000), st.sampled_from([0.001, 0.05, 3.0]))
 def test_the_compiled_membrane_equals_the_scan(length, size):
     inputs = size * torch.rand(2, length), torch.tensor(size), torch.tensor([70.0, -10.0])
-    assert_equals_twin(relax, *inputs)
+    assert_equals_twin(partial(relax, step=0.5), *inputs)
 
 
 def test_compiled_softplus_equals_torchs():
-    assert_equals_twin(softplus, torch.linspace(-100, 100, 5001))
+    assert_equals_twin(partial(softplus, gain=2.0), torch.linspace(-50, 50, 5001))
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
