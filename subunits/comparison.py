@@ -12,17 +12,16 @@ import numpy as np
 from subunits.analysis.bootstrap import Tally, estimate, number_blocks
 from subunits.api import Run
 from subunits.data import splits
+from subunits.data.files import PathLike
 from subunits.data.recording import Recording, Split
 from subunits.errors import InputError, SubunitsWarning
 from subunits.models import Model, SeparateCells
 from subunits.records import FORMAT_VERSION
-from subunits.runs import Fit, PathLike, claim
+from subunits.runs import Fit, claim
 from subunits.settings import RULES
 from subunits.storage import write_atomically
 from subunits.training.data import Part
 from subunits.training.scoring import Metrics, score
-
-_VALIDATION = 0.18  # of a fold's training data
 
 
 @dataclass
@@ -121,7 +120,7 @@ def _folds(rec: Recording, k: int, settings: dict[str, Any]) -> list[Split]:
         raise InputError(f"Give the data as a subunits.Recording, not {type(rec).__name__}.")
     val = RULES["val"].check("val", settings.get("val", "auto"))
     made = [
-        Split(*splits.validation(rec, rest, _VALIDATION if val == "auto" else val), test)
+        Split(*splits.validation(rec, rest, splits.VALIDATION if val == "auto" else val), test)
         for rest, test in splits.folds(rec, rec.trials, RULES["k"].check("k", k))
     ]
     if not all(len(part) for split in made for part in split) or not rec.counts.any():

@@ -9,8 +9,6 @@ from subunits.data.movie import Movie, settled
 from subunits.data.recording import Recording, Split
 from subunits.errors import InputError
 
-_VALIDATION = 0.18
-
 
 def _rebuilt(like: Recording, stimulus: Any, **parts: Any) -> Recording:
     described = {name: getattr(like, name) for name in ("upsample", "name", "cell_names")}
@@ -68,5 +66,7 @@ def with_test(rec: Recording, test: Recording) -> Recording:
         **{name: np.concatenate([first[name], second[name]]) for name in first},
         dt=rec.dt,
         trial_starts=np.append(rec.trial_starts, rec.frames + test.trial_starts),
-        split=Split(*splits.validation(rec, rec.trials, _VALIDATION), rec.frames + test.trials),
+        split=Split(
+            *splits.validation(rec, rec.trials, splits.VALIDATION), rec.frames + test.trials
+        ),
     )

@@ -38,7 +38,10 @@ def _summary(variable: Variable) -> tuple[str, str, str]:
         kind = str(items[0].dtype) if items else ""
     ends = []
     for item in (item for item in items if item.dtype.kind in "biuf" and all(item.shape)):
-        values = item.load(lazily=True)
+        try:
+            values = item.load(lazily=True)
+        except InputError:  # the others may still serve
+            return shape, kind, "cannot be read"
         if isinstance(values, Movie):
             frames = max(1, _SAMPLED_VALUES // math.prod(values.shape[1:]))
             values, note = values[:frames], " at its start" * (frames < len(values))

@@ -96,9 +96,12 @@ class Source:
             found += matches
         values = []
         for file, name in found:
-            self._note(key, name, file)
             with failing_as_damaged(file.path):
-                values.append(file[name].load(lazily=key == "stimulus" and len(found) == 1))
+                self._note(key, name, file)
+                variable = file[name]
+                if key == "spike_times" and self.options.spike_lists:
+                    variable = variable.nested(by_column=self.options.spike_lists == "cells")
+                values.append(variable.load(lazily=key == "stimulus" and len(found) == 1))
         if len(found) == 1:
             return values[0]
         if key == "stimulus" and max(np.ndim(np.squeeze(value)) for value in values) > 1:
@@ -110,7 +113,7 @@ class Source:
         return np.column_stack(values) if columns else values
 
     def _note(self, key: str, name: str, file: Variables) -> None:
-        facts = file[name].facts
+        facts = {k: fact() if callable(fact) else fact for k, fact in file[name].facts.items()}
         for clock in facts.keys() & self.facts.keys() & {"dt", "frame_times"}:
             own, other = facts[clock], self.facts[clock]
             if np.shape(own) != np.shape(other) or not np.allclose(own, other, 0, 1e-6):

@@ -182,12 +182,12 @@ class Recording:
 
     def __repr__(self) -> str:
         duration, spikes = self.frames * self.dt, int(self.counts.sum())
-        rate = spikes / duration / self.cells
+        rate, trials = spikes / duration / self.cells, len(self.trial_starts)
         shape = " × ".join(map(str, self.space)) or "full field"
         return (
             f"{self.name}{' (simulated)' if self.simulated else ''}: {duration:.4g} s at "
-            f"{1 / self.dt:.4g} frames/s, stimulus {shape}, {len(self.trial_starts)} trial(s), "
-            f"{self.cells} cell(s), {spikes} spikes, {rate:.3g} spikes/s, "
+            f"{1 / self.dt:.4g} frames/s, stimulus {shape}, {trials} trial{'s' * (trials > 1)}, "
+            f"{self.cells} cell{'s' * (self.cells > 1)}, {spikes} spikes, {rate:.3g} spikes/s, "
             f"{int((~self.valid).sum())} of {self.bins} bins masked"
         )
 

@@ -9,6 +9,7 @@ from subunits.data.checks import chunks
 from subunits.data.recording import Recording, Spans, Split
 from subunits.errors import InputError
 
+VALIDATION = 0.18  # of what a given test set leaves: as much as the usual split takes
 _WHOLE_TRIALS = 10  # with this many different stimuli, trials are never cut
 _VALIDATION_BLOCKS = 3  # spread over the recording, so that drift does not bias choices
 _BLOCK_FRAMES = 1000  # shorter blocks would lose too much at their edges

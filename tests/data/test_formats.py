@@ -92,7 +92,8 @@ def test_nwb_image_stacks_trials_and_intervals(tmp_path):
 
     def fill(file):
         images = [GrayscaleImage(name=name, data=MOVIE[n]) for n, name in enumerate("cba")]
-        stack = Images("stack", images, order_of_images=ImageReferences("order_of_images", images))
+        ordered = ImageReferences(name="order_of_images", data=images)
+        stack = Images(name="stack", images=images, order_of_images=ordered)
         file.add_stimulus_template(stack)
         times = np.arange(20.0)
         file.add_stimulus(
@@ -109,6 +110,37 @@ def test_nwb_image_stacks_trials_and_intervals(tmp_path):
     np.testing.assert_array_equal(rec.stimulus, MOVIE[order])
     assert np.flatnonzero(~rec.valid).tolist() == [2, 3, 8, 9, 18, 19]
     assert (rec.trial_starts.tolist(), rec.cell_names) == ([0, 10], ["42"])
+
+
+def test_an_unused_nwb_series_that_cannot_be_read_blocks_nothing(tmp_path):
+    from pynwb import TimeSeries
+
+    def fill(file):
+        file.add_stimulus(TimeSeries(name="flicker", data=np.arange(20.0), unit="a.u.", rate=1.0))
+        file.add_acquisition(TimeSeries(name="raw", data=np.zeros(9), unit="V", rate=3e4))
+        file.add_unit(spike_times=[0.5, 12.5])
+
+    path = writers.nwb_file(tmp_path / "a.nwb", fill)
+    with h5py.File(path, "a") as file, h5py.File(tmp_path / "raw.h5", "w") as other:
+        file.copy("acquisition/raw/data", other)
+        del file["acquisition/raw/data"]
+        file["acquisition/raw/data"] = h5py.ExternalLink("raw.h5", "data")
+    assert np.flatnonzero(su.read(path).counts).tolist() == [0, 12]
+    with pytest.raises(su.InputError, match="points to another file"):
+        su.read(path, stimulus="acquisition.raw")
+
+
+@pytest.mark.parametrize("columns", ["cells", "trials"])
+def test_a_cell_array_of_cells_by_trials_is_read_once_its_columns_are_named(columns, tmp_path):
+    times = np.empty((2, 3), object)
+    for cell, trial in np.ndindex(times.shape):
+        times[cell, trial] = np.array([4 * cell + trial + 0.5, 9.5])
+    stored = times.T if columns == "cells" else times
+    io.savemat(path := tmp_path / "a.mat", {"stimulus": np.arange(10.0), "spike_times": stored})
+    with pytest.raises(su.InputError, match="spike_lists"):
+        su.read(path, dt=1)
+    counts = su.read(path, dt=1, spike_lists=columns).counts.reshape(3, 10, 2)
+    assert counts.argmax(1).T.tolist() == [[0, 1, 2], [4, 5, 6]]
 
 
 def test_a_missing_package_is_named(tmp_path, monkeypatch):

@@ -1,6 +1,6 @@
 """HDF5, and MATLAB 7.3, which is HDF5 with every array transposed."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -21,7 +21,7 @@ _NUMBERS = {
     "logical",
     *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)),
 }
-_SMALL = 4096  # values, which are read at once
+_SMALL = 2**20  # values, which are read at once: the name of a cell array's element is slow to find
 
 
 @contextmanager
@@ -30,10 +30,21 @@ def _dataset(path: Path, name: str) -> Iterator[h5py.Dataset]:
         yield file[name]
 
 
-def stored_movie(path: Path, dataset: h5py.Dataset) -> Movie:
-    if dataset.is_virtual or dataset.external or not path.samefile(dataset.file.filename):
-        raise InputError(f"{dataset.name} in {path} points to another file. Give that file itself.")
-    return Movie(partial(_dataset, path, dataset.name), dataset.shape, dataset.dtype)
+def _is_elsewhere(path: Path, dataset: h5py.Dataset) -> bool:
+    return dataset.is_virtual or bool(dataset.external) or not path.samefile(dataset.file.filename)
+
+
+def stored_movie(path: Path, dataset: h5py.Dataset) -> Callable[[], Movie]:
+    """What gives the dataset as a Movie, or refuses it, after the file has been closed."""
+    name, shape, dtype = dataset.name, dataset.shape, dataset.dtype
+    elsewhere = _is_elsewhere(path, dataset)
+
+    def movie() -> Movie:
+        if elsewhere:
+            raise InputError(f"{name} in {path} points to another file. Give that file itself.")
+        return Movie(partial(_dataset, path, name), shape, dtype)
+
+    return movie
 
 
 def _load(path: Path, reference: Any, transposed: bool) -> Any:
@@ -41,10 +52,10 @@ def _load(path: Path, reference: Any, transposed: bool) -> Any:
         dataset = file[reference]
         if not dataset.shape or not dataset.size:
             return np.asarray(dataset[()]).T if transposed else np.asarray(dataset[()])
-        movie = stored_movie(path, dataset)
-        if dataset.size <= _SMALL or dataset.dtype.hasobject:
-            values = dataset[()]
-            return values.T if transposed else values
+        at_once = dataset.size <= _SMALL or dataset.dtype.hasobject
+        if at_once and not _is_elsewhere(path, dataset):
+            return dataset[()].T if transposed else dataset[()]
+        movie = stored_movie(path, dataset)()
     return movie.transpose(range(movie.ndim)[::-1]) if transposed else movie
 
 

@@ -1,6 +1,7 @@
 """Neurodata Without Borders, through pynwb."""
 
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -35,9 +36,9 @@ def read(path: Path) -> Variables:
         for group, members in groups.items():
             for name, series in members.items():
                 if isinstance(series, pynwb.TimeSeries) and series.data.size:
-                    movie = _frames(path, series)
-                    facts = {"frame_times": _times(series), "time_axis": "first", **intervals}
-                    variables.add(f"{group}.{name}", Variable.of(movie, **facts))
+                    variable = variables.add(f"{group}.{name}", _frames(path, series))
+                    times = _times(path, series)
+                    variable.facts = {"frame_times": times, "time_axis": "first", **intervals}
         if len(shown := variables.matches("stimulus.*")) == 1:
             variables.add("stimulus", variables[shown[0]])
         if file.units is not None and "spike_times" in file.units:
@@ -51,22 +52,39 @@ def _intervals(table: Any) -> NDArray | None:
     return np.stack([table["start_time"].data[:], table["stop_time"].data[:]], 1)
 
 
-def _times(series: Any) -> NDArray:
+def _times(path: Path, series: Any) -> Callable[[], NDArray]:
+    """Made only when asked for, as the frames are: a file may hold hours of raw voltages."""
     if series.timestamps is not None:
-        return series.timestamps[:]
-    return series.starting_time + np.arange(len(series.data)) / series.rate
+        stored = stored_movie(path, series.timestamps)
+        return lambda: stored()[:]
+    start, count, rate = series.starting_time, len(series.data), series.rate
+    return lambda: start + np.arange(count) / rate
 
 
-def _frames(path: Path, series: Any) -> Movie:
+def _frames(path: Path, series: Any) -> Variable:
     """In the series's own unit. An IndexSeries gives the images that it points to."""
-    if (stack := getattr(series, "indexed_timeseries", None)) is not None:
-        return _frames(path, stack).take(series.data[:])
-    if (images := getattr(series, "indexed_images", None)) is not None:
-        if images.order_of_images is None:
-            raise InputError(f"The images of {series.name} in {path} have no order_of_images.")
-        stacked = np.stack([image.data[:] for image in images.order_of_images.data[:]])
-        return Movie.of(stacked).take(series.data[:])
-    return stored_movie(path, series.data).scaled(float(series.conversion), float(series.offset))
+    if (shown := getattr(series, "indexed_timeseries", None)) is not None:
+        stack = _frames(path, shown)
+    elif (images := getattr(series, "indexed_images", None)) is not None:
+        stack = _images(path, images)
+    else:
+        stored, scaling = stored_movie(path, series.data), (series.conversion, series.offset)
+        dtype = series.data.dtype if scaling == (1, 0) else np.dtype(float)
+        return Variable(series.data.shape, dtype, lambda: stored().scaled(*map(float, scaling)))
+    order = series.data[:]
+    return Variable((len(order), *stack.shape[1:]), stack.dtype, lambda: stack.source().take(order))
+
+
+def _images(path: Path, images: Any) -> Variable:
+    if images.order_of_images is not None:
+        ordered = [image.data[:] for image in images.order_of_images.data[:]]
+        return Variable.of(Movie.of(np.stack(ordered)))
+    problem = f"The images {images.name} in {path} have no order_of_images."
+
+    def refuse() -> Movie:
+        raise InputError(problem)
+
+    return Variable((1,), np.dtype(float), refuse)
 
 
 def _units(units: Any) -> Variable:

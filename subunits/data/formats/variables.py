@@ -23,7 +23,8 @@ _LISTED = 40
 class Variable:
     """An array that is read when asked for, or a list of such, as a MATLAB cell array is.
 
-    `facts` are what the format itself says about it, such as the unit of its times.
+    `facts` are what the format itself says about it, such as the unit of its times. A large
+    one is a function that gives it.
     """
 
     shape: tuple[int, ...]
@@ -50,12 +51,21 @@ class Variable:
             is_list=True,
         )
 
+    def nested(self, by_column: bool) -> "Variable":
+        """A cell array with two axes as a list of its columns or of its rows. Others stay."""
+        if not (self.is_list and len(self.shape) == 2):
+            return self
+        places = np.arange(math.prod(self.shape)).reshape(self.shape, order="F")
+        items, lines = self.source(), places.T if by_column else places
+        return Variable.listing([Variable.listing([items[n] for n in line]) for line in lines])
+
     def load(self, lazily: bool = False) -> Any:
         """An array or a list of them. With `lazily`, a Movie may stand for an array."""
         if self.is_list and len(self.shape) > 1:
             raise InputError(
-                f"A cell array of shape {self.shape} could be read along either axis. Name its "
-                "elements in a list, or save a cell array of cells that each hold their trials."
+                f"A cell array of shape {self.shape} could be read along either axis. For spike "
+                "times, set data.spike_lists to what its columns are, cells or trials. Otherwise "
+                "name its elements in a list."
             )
         if self.is_list:
             return [item.load() for item in self.source()]
