@@ -17,11 +17,3 @@ hydra:
   run: {dir: .}
   output_subdir: null
   job: {chdir: false}
-  help:
-    app_name: subunits-compare
-    template: |
-      Cross-validate models on the same folds, and rank them. `model.` keys apply to all.
-
-        subunits-compare 'models=[glm,gqm,nim]' data=on_off model.history=0
-
-      $CONFIG

@@ -22,16 +22,3 @@ hydra:
   sweep: {dir: "${out}", subdir: .}
   job: {chdir: false}
   callbacks: {summary: {_target_: subunits.cli.sweep.Summary}}
-  help:
-    app_name: subunits-train
-    template: |
-      Fit a subunit model to a stimulus and spikes.
-
-        subunits-train model=nim data=v1
-        subunits-train model=nim data=file data.path=cell.npz model.window=0.3 out=runs/cell
-        subunits-train -m model=glm,gqm,nim data=rust2005
-
-      $APP_CONFIG_GROUPS
-      The settings for this choice of model and data (times are seconds):
-
-      $CONFIG

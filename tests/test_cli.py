@@ -70,6 +70,12 @@ def test_bad_input_is_one_message(train, arguments, message):
     assert [path.name for path in Path().iterdir()] == ["taken"]
 
 
+def test_help_lists_the_choices_and_the_named_models_settings(train, capsys):
+    train("model=cbsm --help")
+    text = capsys.readouterr().out
+    assert "least_leak" in text and "rust2005" in text and not list(Path().iterdir())
+
+
 def test_every_setting_has_a_rule_and_a_line_in_the_manual():
     manual = (ROOT / "docs" / "settings.md").read_text()
     keys = {key for m in settings.options("model") for key in settings.defaults("model", m)} - {

@@ -8,9 +8,14 @@ from omegaconf import DictConfig, OmegaConf
 from subunits import settings
 from subunits.cli.shell import launch, plain_errors
 
+_USAGE = """Cross-validate models on the same folds, and rank them. `model.` keys apply to all.
+
+  subunits-compare 'models=[glm,gqm,nim]' data=on_off model.history=0
+"""
+
 
 def compare_main() -> None:
-    launch(_task, "compare")
+    launch(_task, "compare", _USAGE)
 
 
 def _task(cfg: DictConfig) -> None:

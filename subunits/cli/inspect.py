@@ -1,8 +1,10 @@
 """`subunits-inspect`: a file's variables, and the command that would fit it."""
 
 import argparse
+import os
 import re
 import shlex
+import subprocess
 from pathlib import Path
 
 from subunits.cli.shell import plain_errors
@@ -27,13 +29,14 @@ def inspect_main() -> None:
     words = [
         f"data.{key}={_quoted(value)}" for key, value in {"path": file.path, **options}.items()
     ]
-    print(shlex.join(["subunits-train", "data=file", *words]))
+    join = subprocess.list2cmdline if os.name == "nt" else shlex.join
+    print(join(["subunits-train", "data=file", *words]))
     print(outcome)
 
 
 def _quoted(value: object) -> str:
     """As text for Hydra, which would otherwise read commas, brackets and ${...}."""
-    text = str(value)
+    text = value.as_posix() if isinstance(value, Path) else str(value)
     if re.fullmatch(r"[A-Za-z/_.?][\w/.?-]*", text, re.ASCII):
         return text
     return '"' + text.replace("${", "\\${").replace('"', '\\"') + '"'

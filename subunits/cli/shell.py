@@ -9,7 +9,7 @@ from typing import Any
 
 import hydra
 from hydra.errors import HydraException, MissingConfigException
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from subunits import settings
@@ -20,7 +20,7 @@ _GROUPS = ("model", "data", "trainer", "experiment")
 _UNSAFE = ("--config-p", "--config-n", "-cp", "-cn", "--ex")
 
 
-def launch(task: Callable[[DictConfig], None], config: str) -> None:
+def launch(task: Callable[[DictConfig], None], config: str, usage: str) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and leaves the wording to us
     with plain_errors():
         if unsafe := [word for word in sys.argv[1:] if word.startswith(_UNSAFE)]:
@@ -28,7 +28,19 @@ def launch(task: Callable[[DictConfig], None], config: str) -> None:
                 f"{unsafe[0]} is not offered, since a config file could then run code. To fit a "
                 "run again, use repeat=FOLDER."
             )
-        hydra.main(str(settings.CONF), config, version_base="1.3")(task)()
+        if {"-h", "--help"} & set(sys.argv[1:]):
+            print(_help(config, usage))
+        else:
+            hydra.main(str(settings.CONF), config, version_base="1.3")(task)()
+
+
+def _help(config: str, usage: str) -> str:
+    """Hydra's own takes twice as long, and offers conf/shared as a choice."""
+    with hydra.initialize_config_dir(str(settings.CONF), version_base="1.3"):
+        cfg = hydra.compose(config, [word for word in sys.argv[1:] if not word.startswith("-")])
+    groups = _GROUPS if config == "config" else ("data", "trainer")
+    choices = "\n".join(f"{group}: {', '.join(settings.options(group))}" for group in groups)
+    return f"{usage}\n{choices}\n\nThe settings (times are seconds):\n\n{OmegaConf.to_yaml(cfg)}"
 
 
 @contextmanager

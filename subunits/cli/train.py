@@ -14,12 +14,18 @@ from subunits.cli import sweep
 from subunits.cli.shell import launch, plain_errors
 from subunits.errors import InputError, Interrupted
 
+_USAGE = """Fit a subunit model to a stimulus and spikes.
+
+  subunits-train model=nim data=v1
+  subunits-train model=nim data=file data.path=cell.npz model.window=0.3 out=runs/cell
+  subunits-train -m model=glm,gqm,nim data=rust2005
+"""
 _HOUSEKEEPING = ("out=", "overwrite=", "resume=", "progress=", "hydra.", "hydra/")
 
 
 def main() -> None:
     sweep.Summary.failures = 0
-    launch(_task, "config")
+    launch(_task, "config", _USAGE)
     if sweep.Summary.failures:
         raise SystemExit(f"Error: {sweep.Summary.failures} run(s) of the sweep failed.")
 
