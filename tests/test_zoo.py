@@ -47,6 +47,12 @@ def test_plots_draw_the_models_own_values_on_the_given_axes(nim_fit, on_off):
     assert lags[1] == on_off.dt and ax.lines[-1].get_color() == su.plots.EXCITATION
 
 
+def test_the_surface_of_two_dimensions_peaks_at_the_highest_rates(on_off):
+    model = su.fit("mid", on_off, dimensions=2, history=0, effort="quick").model
+    drawn = su.plots.surface(model, on_off, Figure().subplots()).collections[0].get_array()
+    assert drawn.mask.any() and drawn.max() == pytest.approx(model.predict(on_off).max(), rel=0.2)
+
+
 @pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not on PATH")
 def test_a_browser_shows_the_report_with_names_as_text(on_off, tmp_path):
     name = "<script>document.title='ran'</script><h1>"
@@ -61,4 +67,4 @@ def test_a_browser_shows_the_report_with_names_as_text(on_off, tmp_path):
     command = ["chromium", *flags, (tmp_path / "report.html").as_uri()]
     page = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
     assert page.count("<h1>") == 1 and "<script>" not in page and "&lt;script&gt;" in page
-    assert page.count("<img") == 8
+    assert page.count("<img") == 8 and "k<sub>lin</sub>" in page

@@ -8,8 +8,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from subunits.data.recording import Recording
+from subunits.errors import InputError
 from subunits.layers import Link, Tents
 from subunits.models import Model
+from subunits.models.feature import FeatureModel
 
 _POINTS = 101
 _TAIL = 0.001
@@ -61,5 +63,24 @@ def output_curves(model: Model, rec: Recording | None = None) -> Curves:
     blind = free.knots()[:, 2:-2] if free else like + like.new_tensor([-4, 4])
     x = _grid(blind.cpu().numpy() if inputs is None else inputs)
     u = free(like.new_tensor(x)) if free else like.new_tensor(x)
-    rate = model.output(u).cpu().numpy() * model.preprocess.upsample / model.preprocess.dt
+    rate = model.output(u).cpu().numpy() / model.preprocess.bin_width
+    return Curves(x, rate, inputs)
+
+
+@torch.no_grad()
+def output_surface(model: Model, rec: Recording | None = None) -> Curves:
+    """Spikes/s (points, points) over a grid of two features, and NaN where `rec` never goes."""
+    if not (isinstance(model, FeatureModel) and model.link.features == 2):
+        raise InputError("Only a mid model with dimensions=2 has a surface. See plots.output.")
+    inputs = model.trace(rec, lambda x: model.feature(x.stimulus)).T if rec else None
+    x = _grid(model.link.knots()[:, 2:-2].cpu().numpy() if inputs is None else inputs)[:, ::4]
+    u = model.link(
+        model.output.threshold.new_tensor(np.stack(np.meshgrid(*x, indexing="ij")).reshape(2, -1))
+    )
+    rate = model.output(u).cpu().numpy().reshape(x.shape[1], -1) / model.preprocess.bin_width
+    if inputs is not None:
+        seen = np.zeros(rate.shape, bool)
+        middles = (x[:, 1:] + x[:, :-1]) / 2
+        seen[tuple(map(np.digitize, inputs, middles))] = True
+        rate[~seen] = np.nan
     return Curves(x, rate, inputs)

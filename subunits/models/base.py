@@ -125,6 +125,10 @@ class Model(Layer):
         weights = self.weights().sum(0).reshape(self.banks()[0].count, -1).sum(1)
         return [1 if weight >= 0 else -1 for weight in weights]
 
+    def roles(self) -> list[str]:
+        """What each of the `distinct_filters` is, in a word."""
+        return ["excitatory" if sign > 0 else "suppressive" for sign in self.distinct_signs()]
+
     @property
     def repeats_kernels(self) -> bool:
         """Whether `filters` gives shifted copies of the `distinct_filters`."""

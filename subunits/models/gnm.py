@@ -45,7 +45,8 @@ class GNM(NIM):
         linear, g = self.bank(stimulus).split([self.linear, self.psc.count])
         return torch.cat([linear, self.psc(self.upstream(g))])
 
-    def drive(self, stimulus: Tensor) -> Tensor:
-        if self.gain is not None:
-            return self.combine(self.components(stimulus))
+    def signed_sum(self, stimulus: Tensor) -> Tensor:
         return self.w @ self.subunits(stimulus)
+
+    def roles(self) -> list[str]:
+        return ["linear"] * self.linear + super().roles()[self.linear :]

@@ -23,3 +23,6 @@ class GQM(SignedModel):
 
     def amplify(self, gains: Tensor) -> None:
         self.bank.amplify(torch.cat([gains[:1], gains[1:].sqrt()]))
+
+    def roles(self) -> list[str]:
+        return ["linear", *super().roles()[1:]]

@@ -10,3 +10,6 @@ class MID(FeatureModel):
 
     def feature(self, stimulus: Tensor) -> Tensor:
         return self.bank(stimulus)
+
+    def roles(self) -> list[str]:
+        return ["informative"] * self.bank.count

@@ -41,8 +41,11 @@ class NIM(SignedModel):
         return self.upstream(self.bank(stimulus))
 
     def drive(self, stimulus: Tensor) -> Tensor:
-        if self.gain is not None:
-            return self.combine(self.components(stimulus))
+        if self.gain is None:
+            return self.signed_sum(stimulus)
+        return self.combine(self.components(stimulus))
+
+    def signed_sum(self, stimulus: Tensor) -> Tensor:
         return weighted_sum(self.w, self.upstream, self.bank(stimulus))
 
     def components(self, stimulus: Tensor) -> Tensor:

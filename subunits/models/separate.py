@@ -1,6 +1,7 @@
 """Many cells, each with a model of its own."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +22,11 @@ class SeparateCells(Layer):
 
     def __getitem__(self, cell: int) -> Model:
         return list(self)[cell]
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("bank", "preprocess", "terms") or hasattr(Model, name):
+            raise AttributeError(f"Each cell has a model of its own. Use model[i] to reach {name}.")
+        return super().__getattr__(name)
 
     def __iter__(self) -> Iterator[Model]:
         return (model for model in self.models if isinstance(model, Model))

@@ -15,9 +15,10 @@ from subunits.models.feature import FeatureModel
 
 
 class STC(FeatureModel):
-    """r = g(k_sta · s + Σ_i ± (k_i · s)²). The bank's first filter is k_sta.
+    """r = g(k_sta · s + Σ_i ± (k_i · s)²).
 
-    Each filter's size stands for its coefficient, and `squares` holds the signs of the k_i.
+    The bank's first filter is k_sta. Each filter's size stands for its coefficient, and `squares`
+    holds the signs of the k_i.
     """
 
     def __init__(
@@ -42,3 +43,6 @@ class STC(FeatureModel):
 
     def weights(self) -> NDArray:
         return np.array([[1, *self.squares.signs]])
+
+    def roles(self) -> list[str]:
+        return ["linear", *super().roles()[1:]]

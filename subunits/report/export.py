@@ -38,7 +38,7 @@ def export(
 
 
 def _arrays(model: Model, rec: Recording | None) -> dict[str, Any]:
-    step = model.preprocess.dt / model.preprocess.upsample
+    step = model.preprocess.bin_width
     arrays = {"filters": model.filters(), "signs": np.array(model.signs), "bin_width": step}
     for name, curves in (
         ("upstream", upstream_curves(model, rec)),

@@ -14,13 +14,14 @@ from subunits.analysis.curves import upstream_curves
 from subunits.analysis.simulation import simulate
 from subunits.data.recording import Recording
 from subunits.layers import PSC
-from subunits.models import CBSM, Conv, Energy, Model
+from subunits.models import CBSM, GLM, MID, Conv, Energy, Model
 from subunits.report import plots
 from subunits.report.plots.responses import draw_nonlinearity, excerpt
 
 Panel = tuple[str, Callable[..., Axes]]  # a title, and a plot that lacks only its `ax`
 
 _LARGEST_KERNEL = 1024
+_FURTHER = {"linear": "Linear path", "gain.bank": "Divisive pool", "divisor": "Divisor"}
 _WIDTH = 10.5  # inches
 
 
@@ -49,7 +50,7 @@ def filters(
     shape, signs = model.distinct_filters().shape, model.distinct_signs()
     axes, curves = sum(size > 1 for size in shape[2:]), upstream_curves(model, rec) if rec else None
     linear = len(signs) - len(curves.x) if curves else 0
-    columns = []
+    columns, roles = [], model.roles()
     for n, sign in enumerate(signs[:most]):
         draws: list[Any] = [partial(plots.filter_image, model, n, rec)] * (axes > 0)
         if axes == 0 or (axes > 1 and shape[1] > 1):
@@ -58,9 +59,9 @@ def filters(
             draws.append(
                 partial(draw_nonlinearity, curves, n - linear, sign) if n >= linear else None
             )
+        titles = [f"{n}: {roles[n]}", *[""] * (len(draws) - 1), "its pooling weights"]
         if isinstance(model, Conv) and math.prod(model.pooling_weights().shape[1:]) > 1:
             draws.append(partial(plots.pooling, model, n))
-        titles = [f"{n}: {'excitatory' if sign > 0 else 'suppressive'}", "", "", ""]
         columns.append([draw and (t, draw) for t, draw in zip(titles, draws, strict=False)])
     if len(columns) == 1:
         return grid(columns[0], 4, 1.7)
@@ -74,6 +75,8 @@ def filters(
 def shapes(model: Model, rec: Recording | None = None) -> Figure:
     """The output nonlinearity, and whichever other parts the model has."""
     panels: list[Panel] = [("Output nonlinearity", partial(plots.output, model, rec))]
+    if isinstance(model, MID) and model.link.features == 2:
+        panels.insert(0, ("Rate over both features", partial(plots.surface, model, rec)))
     if rec is None and (curves := upstream_curves(model)):
         panels += [
             (f"Subunit {n}", partial(plots.nonlinearity, model, n))
@@ -81,6 +84,8 @@ def shapes(model: Model, rec: Recording | None = None) -> Figure:
         ]
     if "history" in model.terms:
         panels.append(("Spike history", partial(plots.history, model)))
+    if "coupling" in model.terms:
+        panels.append(("Coupling from other cells", partial(plots.coupling, model)))
     if any(isinstance(layer, PSC) for layer in model.modules()):
         panels.append(("Postsynaptic currents", partial(plots.pscs, model)))
     if isinstance(model, Energy):
@@ -89,7 +94,25 @@ def shapes(model: Model, rec: Recording | None = None) -> Figure:
         panels.append(("Eigenvalues", partial(plots.eigenvalues, model)))
     elif rec and len(rec.space) == 2 and min(model.preprocess.shape) > 1:
         panels.append(("Subunit outlines (1σ)", partial(plots.outlines, model, rec)))
+    panels += _further_filters(model, rec)
     return grid(panels, 3 if len(panels) <= 3 else 4, 2.1)
+
+
+def _further_filters(model: Model, rec: Recording | None) -> list[Panel]:
+    """Those outside the model's `bank`. Each is drawn as the filter of a GLM."""
+    panels: list[Panel] = []
+    for name, bank in model.named_modules():
+        for n in range(bank.count if name in _FURTHER else 0):
+            alone = GLM(model.preprocess, bank.take([n]), model.output)
+            spatial = model.preprocess.pixels > 1
+            draw = (
+                partial(plots.filter_image, alone, 0, rec)
+                if spatial
+                else partial(plots.time_course, alone)
+            )
+            title = _FURTHER[name] + f" {n}" * (bank.count > 1)
+            panels.append((title if alone.bank.weight.any() else f"{title}: all zero", draw))
+    return panels
 
 
 def responses(model: Model, rec: Recording, most: int = 4) -> Figure:

@@ -2,9 +2,11 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Sequence
 from functools import partial
+from html import escape
 from typing import Any
 
 import jinja2
@@ -37,8 +39,12 @@ _NAMES = {
 def _render(page: str, **values: Any) -> str:
     loader = jinja2.PackageLoader("subunits.report")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
-    environment.filters.update(number=number, span=span, picture=_picture)
+    environment.filters.update(number=number, span=span, picture=_picture, subscripts=_subscripts)
     return environment.get_template(page).render(values)
+
+
+def _subscripts(text: str) -> str:
+    return re.sub(r"_([a-zA-Z]+)", r"<sub>\1</sub>", escape(text))
 
 
 def _picture(figure: Figure) -> str:
@@ -78,17 +84,15 @@ def _held_out(rec: Recording, metrics: Metrics) -> Recording:
 def _section(
     model: Model, metrics: Metrics, rec: Recording | None, errors: NDArray | None
 ) -> Metrics:
-    shown, kind, signs = (
-        rec and _held_out(rec, metrics),
-        type(model).__name__,
-        model.distinct_signs(),
-    )
+    shown, kind = rec and _held_out(rec, metrics), type(model).__name__
     return {
         "metrics": metrics,
         "name": _NAMES.get(metrics["family"], _NAMES.get(kind, kind)),
         "equation": (type(model).__doc__ or "").partition("\n")[0],
         "unit": "kernel" if model.repeats_kernels else "filter",
-        "signs": signs,
+        "roles": model.roles(),
+        "has_images": model.preprocess.pixels > 1,
+        "has_bands": errors is not None and not model.repeats_kernels,
         "who_won": summary.who_won(metrics),
         "filters": figures.filters(model, shown, errors),
         "shapes": figures.shapes(model, shown),

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch.loggers import TensorBoardLogger
 from rich import progress
 from rich.console import Console
+from torch.utils.tensorboard import SummaryWriter
 
 from subunits.errors import WriteError
 from subunits.models import Model
@@ -57,16 +57,17 @@ class TensorBoard(Monitor):
     validates = True
 
     def __init__(self, folder: Path) -> None:
-        self.logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
+        self.opened: SummaryWriter | None = None
         self.folder, self.step, self.due = folder, 0, time.monotonic() + _PICTURE_SECONDS
 
     def _tag(self, name: str) -> str:
         return f"cell{self.cell}/{name}" if self.cell else name
 
     @contextmanager
-    def _writing(self) -> Iterator[None]:
+    def _writing(self) -> Iterator[SummaryWriter]:
         try:
-            yield
+            self.opened = self.opened or SummaryWriter(self.folder)
+            yield self.opened
         except OSError as error:
             raise WriteError(
                 f"Cannot write to {self.folder}: {error.strerror}. Free some space, then continue "
@@ -77,8 +78,9 @@ class TensorBoard(Monitor):
         self.step += 1
         values = {"train/loss": objective.loss, "val/bits_per_spike": objective.val_score}
         known = {self._tag(name): v for name, v in values.items() if math.isfinite(v)}
-        with self._writing():
-            self.logger.log_metrics(known, self.step)
+        with self._writing() as writer:
+            for name, value in known.items():
+                writer.add_scalar(name, value, self.step)
         if time.monotonic() > self.due and not isinstance(objective.model.preprocess, Subspace):
             self.finish(objective.model)
 
@@ -87,14 +89,15 @@ class TensorBoard(Monitor):
 
         began = time.monotonic()
         drawn = {"filters": figures.filters(model, most=8), "nonlinearities": figures.shapes(model)}
-        with self._writing():
+        with self._writing() as writer:
             for name, figure in drawn.items():
-                self.logger.experiment.add_figure(self._tag(name), figure, self.step, close=False)
+                writer.add_figure(self._tag(name), figure, self.step, close=False)
         self.due = began + max(_PICTURE_SECONDS, (time.monotonic() - began) / _SHARE_OF_TIME)
 
     def close(self) -> None:
-        with self._writing():
-            self.logger.finalize("closed")
+        if self.opened:
+            with self._writing() as writer:
+                writer.close()
 
 
 class Checkpoints(Monitor):

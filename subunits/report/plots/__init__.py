@@ -6,10 +6,12 @@ from subunits.report.plots.responses import (
     output,
     prediction,
     raster,
+    surface,
     voltage,
 )
 from subunits.report.plots.scores import ranking, search
 from subunits.report.plots.structure import (
+    coupling,
     eigenvalues,
     filter_image,
     history,
@@ -25,6 +27,7 @@ __all__ = [
     "EXCITATION",
     "SUPPRESSION",
     "conductances",
+    "coupling",
     "eigenvalues",
     "filter_image",
     "history",
@@ -38,6 +41,7 @@ __all__ = [
     "ranking",
     "raster",
     "search",
+    "surface",
     "time_course",
     "voltage",
 ]

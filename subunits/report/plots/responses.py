@@ -5,12 +5,12 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from subunits.analysis.curves import Curves, output_curves, upstream_curves
+from subunits.analysis.curves import Curves, output_curves, output_surface, upstream_curves
 from subunits.analysis.simulation import simulate
 from subunits.data.recording import Recording
 from subunits.data.splits import repeat_groups
 from subunits.errors import InputError
-from subunits.models import CBSM, Model
+from subunits.models import CBSM, MID, Model
 from subunits.report.plots.style import EXCITATION, MEASURED, SUPPRESSION, axes, colour
 
 _GROUPS = 20
@@ -64,6 +64,14 @@ def output(
             *np.reshape(points, (-1, 2)).T, "o", color=EXCITATION, markersize=3, label="measured"
         )
         ax.legend(frameon=False)
+    return ax
+
+
+def surface(model: MID, rec: Recording | None = None, ax: Axes | None = None) -> Axes:
+    """The rate over two informative dimensions. It is blank where `rec` has no stimuli."""
+    found, ax = output_surface(model, rec), axes(ax, "feature 0", "feature 1")
+    mesh = ax.pcolormesh(*found.x, found.y.T, cmap="viridis", vmin=0)
+    ax.figure.colorbar(mesh, ax=ax, label="spikes/s").ax.tick_params(labelsize=7.5)
     return ax
 
 

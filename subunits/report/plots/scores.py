@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from subunits.report.plots.style import CELLS, axes
 
@@ -19,7 +20,16 @@ def search(metrics: dict[str, Any], ax: Axes | None = None) -> Axes:
         ax.plot(
             own + 1, scores[own], "o", color=CELLS[n % 8], markersize=3, label=family or "tuned"
         )
-    ax.legend(frameon=False, ncols=8, loc="lower right", bbox_to_anchor=(1, 0.97))
+    ax.step(
+        np.arange(len(scores)) + 1,
+        np.maximum.accumulate(scores),
+        "k",
+        where="post",
+        linewidth=0.6,
+        label="best so far",
+    )
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend(frameon=False, ncols=8, loc="lower right", bbox_to_anchor=(1, 1))
     return ax
 
 

@@ -7,15 +7,11 @@ from numpy.typing import NDArray
 from subunits.analysis.spatial import fit_gaussians
 from subunits.data.recording import Recording
 from subunits.errors import InputError
-from subunits.layers import PSC, SpikeHistory
+from subunits.layers import PSC, Coupling, SpikeHistory
 from subunits.models import Conv, Energy, Model
-from subunits.report.plots.style import CELLS, axes, colour, image
+from subunits.report.plots.style import CELLS, axes, colour, image, role_colour
 
 _WEAK = 0.1  # of the strongest subunit, below which an outline would only clutter
-
-
-def bin_width(model: Model) -> float:
-    return model.preprocess.dt / model.preprocess.upsample
 
 
 def _pixels(rec: Recording | None) -> tuple[float, str]:
@@ -26,16 +22,16 @@ def time_course(
     model: Model, index: int = 0, errors: NDArray | None = None, ax: Axes | None = None
 ) -> Axes:
     """One of `distinct_filters()` at its strongest pixel, ± twice `fit.filter_errors` if given."""
-    own, sign = model.distinct_filters(), model.distinct_signs()[index]
+    own, shade = model.distinct_filters(), role_colour(model.roles()[index])
     flat = own[index].reshape(own.shape[1], -1)
-    pixel, lags = np.square(flat).sum(0).argmax(), np.arange(len(flat)) * bin_width(model)
-    ax = axes(ax, "lag (s)", "weight per unit")
+    pixel, lags = np.square(flat).sum(0).argmax(), np.arange(len(flat)) * model.preprocess.bin_width
+    ax = axes(ax, "lag (s)", "weight / stimulus unit")
     ax.axhline(0, color="black", linewidth=0.5)
-    ax.plot(lags, flat[:, pixel], color=colour(sign), marker="." if len(flat) < 3 else "")
+    ax.plot(lags, flat[:, pixel], color=shade, marker="." if len(flat) < 3 else "")
     if errors is not None and not model.repeats_kernels:
         band = 2 * errors[index, : len(flat)][(..., *model.preprocess.region)].reshape(flat.shape)
         low, high = (flat - band)[:, pixel], (flat + band)[:, pixel]
-        ax.fill_between(lags, low, high, color=colour(sign), alpha=0.25, linewidth=0)
+        ax.fill_between(lags, low, high, color=shade, alpha=0.25, linewidth=0)
     return ax
 
 
@@ -57,15 +53,18 @@ def filter_image(
     values = kernel[tuple(slice(None) if a in shown else peak[a] for a in range(kernel.ndim))]
     starts = [0, *(0 if model.repeats_kernels else start for start, _ in model.preprocess.crop)]
     if len(wide) == 1 and len(values) == 1:
-        ax = axes(ax, unit, "weight per unit")
+        ax = axes(ax, unit, "weight / stimulus unit")
         places = size * (starts[wide[0]] + np.arange(values.shape[1]))
-        ax.plot(places, values[0], color=colour(model.distinct_signs()[index]))
+        ax.plot(places, values[0], color=role_colour(model.roles()[index]))
         return ax
     ax = axes(ax, unit, "lag (s)" if len(wide) == 1 else unit)
     image(
-        ax, values, (bin_width(model) if len(wide) == 1 else size, size), [starts[a] for a in shown]
+        ax,
+        values,
+        (model.preprocess.bin_width if len(wide) == 1 else size, size),
+        [starts[a] for a in shown],
     )
-    ax.spines[:].set_color(colour(model.distinct_signs()[index]))
+    ax.spines[:].set_color(role_colour(model.roles()[index]))
     return ax
 
 
@@ -74,8 +73,21 @@ def history(model: Model, ax: Axes | None = None) -> Axes:
     ax = axes(ax, "time after a spike (s)", "added drive")
     ax.axhline(0, color="black", linewidth=0.5)
     for term in (term for term in model.terms.values() if isinstance(term, SpikeHistory)):
-        lags = np.arange(1, term.lags + 1) * bin_width(model)
-        ax.plot(lags, term.kernels().detach().cpu().T, color="black")
+        lags = np.arange(1, term.lags + 1) * model.preprocess.bin_width
+        ax.plot(lags, term.kernels().detach().cpu().T, "k.-" if term.lags < 4 else "k")
+    return ax
+
+
+def coupling(model: Model, ax: Axes | None = None) -> Axes:
+    """What a spike of each other cell adds to the drive."""
+    ax = axes(ax, "time after its spike (s)", "added drive")
+    ax.axhline(0, color="black", linewidth=0.5)
+    ax.set_prop_cycle(color=CELLS)
+    for term in (term for term in model.terms.values() if isinstance(term, Coupling)):
+        ax.plot(
+            np.arange(1, term.lags + 1) * model.preprocess.bin_width,
+            term.kernels().detach().cpu().T,
+        )
     return ax
 
 
@@ -87,7 +99,7 @@ def pscs(model: Model, ax: Axes | None = None) -> Axes:
             own, kernels = name == "psc", layer.kernels().detach().cpu().numpy()
             signs = model.signs[-len(kernels) :] if own else [-1] * len(kernels)
             for sign, values in zip(signs, kernels, strict=True):
-                lags = np.arange(len(values)) * bin_width(model)
+                lags = np.arange(len(values)) * model.preprocess.bin_width
                 ax.plot(lags, sign * values, "-" if own else "--", color=colour(sign))
     return ax
 
@@ -100,9 +112,13 @@ def pooling(model: Conv, index: int = 0, ax: Axes | None = None) -> Axes:
         return image(axes(ax, "position", "position"), summed.reshape(len(summed), -1), (1, 1))
     flat = weights.reshape(len(weights), -1)
     if min(flat.shape) > 1:
-        return image(axes(ax, "position", "lag (s)"), flat, (bin_width(model), 1))
+        return image(axes(ax, "position", "lag (s)"), flat, (model.preprocess.bin_width, 1))
     ax = axes(ax, "position" if len(flat) == 1 else "lag (s)", "pooling weight")
-    ax.plot(np.arange(flat.size) * (1 if len(flat) == 1 else bin_width(model)), flat.ravel(), "k")
+    ax.plot(
+        np.arange(flat.size) * (1 if len(flat) == 1 else model.preprocess.bin_width),
+        flat.ravel(),
+        "k",
+    )
     return ax
 
 
@@ -129,7 +145,9 @@ def outlines(model: Model, rec: Recording | None = None, ax: Axes | None = None)
 def kernel(model: Energy, ax: Axes | None = None) -> Axes:
     """Q."""
     label, step = (
-        ("lag (s)", bin_width(model)) if model.preprocess.pixels == 1 else ("dimension", 1)
+        ("lag (s)", model.preprocess.bin_width)
+        if model.preprocess.pixels == 1
+        else ("dimension", 1)
     )
     return image(axes(ax, label, label), model.kernel(), (step, step))
 

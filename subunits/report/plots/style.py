@@ -16,6 +16,10 @@ def colour(sign: float) -> str:
     return EXCITATION if sign >= 0 else SUPPRESSION
 
 
+def role_colour(role: str) -> str:
+    return {"excitatory": EXCITATION, "suppressive": SUPPRESSION}.get(role, "black")
+
+
 def axes(ax: Axes | None, x: str = "", y: str = "") -> Axes:
     if ax is None:
         from matplotlib import pyplot  # only here, since it picks a backend
@@ -25,6 +29,8 @@ def axes(ax: Axes | None, x: str = "", y: str = "") -> Axes:
     ax.set_ylabel(y, parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
     ax.locator_params(nbins=4)
+    if ax.bbox.width > 3 * ax.bbox.height:
+        ax.locator_params("x", nbins=10)
     return ax
 
 
