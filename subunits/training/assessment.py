@@ -22,6 +22,8 @@ from subunits.training.scoring import Metrics
 _STRETCHES = 8  # that are dealt into two halves
 _FEW_PIXELS = 100
 _STABLE = 0.8  # the least cosine with a refit
+# Of an even share of the score. The others lean on even a spare subunit, so it costs a little.
+_WORTH = 0.05
 
 
 def resample(job: Job, winner: Candidate, model: Model, spans: Spans) -> list[Model]:
@@ -43,6 +45,7 @@ def resample(job: Job, winner: Candidate, model: Model, spans: Spans) -> list[Mo
                 return []
             refits.append(job.copy(model))
             job.run(refits[-1], fold, [stage], winner.strengths)
+            fold.release()
     return refits
 
 
@@ -89,7 +92,8 @@ def judge_subunits(model: Model, refits: list[Model], train: Part, test: Part) -
         if test.spikes:
             lost, interval = estimate(whole, test.tally(_adjusted(model.without(index), train)))
             # Raising a useless model's score does not make a subunit real.
-            useful = interval[0] > 0 and estimate(whole)[1][0] > 0
+            score, (least, _) = estimate(whole)
+            useful = least > 0 and interval[0] > _WORTH * score / len(own)
             stable = useful and (None if stability is None else stability >= _STABLE)
         found.append(
             {"stability": stability, "score_lost": lost, "interval": interval, "stable": stable}

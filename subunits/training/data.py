@@ -34,12 +34,12 @@ class Batch:
         self.scored = torch.from_numpy(scored).to(blocks.like)  # (bins,), 1 or 0
         self.bins, self.spikes = int(scored.sum()), float(blocks.rec.counts[bins[scored]].sum())
         self._blocks, self._index = blocks, index
-        self._kept: Inputs | None = None
+        self.kept: Inputs | None = None
 
     @property
     def inputs(self) -> Inputs:
-        inputs = self._kept or self._blocks[self._index].inputs
-        self._kept = None if self._blocks.large else inputs
+        inputs = self.kept or self._blocks[self._index].inputs
+        self.kept = None if self._blocks.large else inputs
         return inputs
 
 
@@ -100,7 +100,10 @@ class Part:
         return self._batches[key]
 
     def release(self) -> None:
-        """Free the batches' memory."""
+        """Free the batches' memory now, though finished Trainers still refer to them."""
+        for batches in self._batches.values():
+            for batch in batches.items:
+                batch.kept = None
         self._batches.clear()
         self.remember.clear()
 

@@ -61,6 +61,7 @@ def fit_together(
         held_out = zip(winner.models, job.folds, strict=True)
         val = Tally.joined([fold.val.tally(model) for model, fold in held_out if fold.val])
         model, converged, train = _refit(job, winner)
+        train.release()
         refits = assessment.resample(job, winner, model, train.spans)
         test = Part(rec, split.test, model.reach)
         subunits = assessment.judge_subunits(model, refits, train, test)
@@ -79,6 +80,7 @@ def fit_together(
         **_further_measures(model, tallies, train, test, run.seed),
         "tried": job.tried,
     }
+    train.release()
     for cell in np.flatnonzero(train.counts.sum(0) == 0):
         warn(f"Cell {cell} has no spikes in the training data, so its weights mean nothing.")
     if len(split.test) and not test.spikes:

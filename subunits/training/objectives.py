@@ -21,7 +21,7 @@ from subunits.training.scaling import step_scales
 from subunits.training.team import Team
 
 ROUND = 10  # iterations
-_PROBED_BINS = 2**15
+_PROBED_BINS = 30_000
 _REWEIGHTINGS = 6  # rounds; then LNL1's weights stand, since they can cycle for ever
 
 
@@ -48,6 +48,7 @@ class Objective(LightningModule):
         self.penalties = Penalties(model, strengths, source)
         self.free = [p for p in model.parameters() if p.requires_grad]
         self.loss, self.converged = math.inf, False
+        self.gained = math.inf  # by L-BFGS, over the last round
         self.val_score = math.nan
         self.settled: dict[Batch, tuple[Tensor, Tensor]] = {}
 
@@ -56,7 +57,7 @@ class Objective(LightningModule):
         return self.trainer.datamodule  # type: ignore[attr-defined]
 
     def backpropagate(self, batches: Sequence[Batch], spikes: float) -> Tensor:
-        """The loss per spike, with its gradient added to the parameters'."""
+        """The loss per spike, with its gradient left in the parameters, which must have none."""
         raise NotImplementedError
 
     def curvature(self, batch: Batch) -> tuple[Tensor, Tensor]:
@@ -80,7 +81,8 @@ class Objective(LightningModule):
             self._adam_round(optimizer, batches)
         else:
             self.loss = optimizer.step(partial(self.penalised, batches.items, batches.spikes))
-            self.converged = optimizer.optimizer.gained <= self.tolerance
+            self.gained = optimizer.optimizer.gained
+            self.converged = self.gained <= self.tolerance
         if not math.isfinite(self.loss):
             raise InputError(
                 "The loss is not finite. Check the stimulus and covariates for extreme values"
@@ -104,10 +106,11 @@ class Objective(LightningModule):
         return loss + float(penalty.detach())
 
     def _probes(self, batches: Batches) -> Iterator[tuple[Tensor, Tensor]]:
-        sizes = np.array([batch.bins for batch in batches.items])
+        items = sorted(batches.items, key=lambda batch: batch.bins)  # to overshoot the least
+        sizes = np.array([batch.bins for batch in items])
         count = int(np.searchsorted(sizes.cumsum(), _PROBED_BINS)) + 1
         spikes = batches.spikes * sizes[:count].sum() / sizes.sum()
-        for batch in batches.items[:count]:
+        for batch in items[:count]:
             output, weight = self.curvature(batch)
             yield output, weight / spikes
 
@@ -131,10 +134,13 @@ class PoissonObjective(Objective):
     def backpropagate(self, batches: Sequence[Batch], spikes: float) -> Tensor:
         losses = [batches[0].scored.new_zeros(())]
         for batch in self.team.share(batches):
-            loss = self.model.output.loss(*self._drive_and_counts(batch), batch.scored) / spikes
+            loss = self.model.output.loss(*self._drive_and_counts(batch), batch.scored)
             loss.backward()
             losses.append(loss.detach())
-        return self.team.add_up(torch.stack(losses).cpu().double().sum(), self.free)
+        for parameter in self.free:  # dividing each loss would take another pass over its bins
+            if parameter.grad is not None:
+                parameter.grad /= spikes
+        return self.team.add_up(torch.stack(losses).cpu().double().sum() / spikes, self.free)
 
     def _drive_and_counts(self, batch: Batch) -> tuple[Tensor, Tensor]:
         if batch in self.settled:

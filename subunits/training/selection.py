@@ -17,15 +17,18 @@ def best(candidates: Iterable[Candidate]) -> Candidate:
     return max(candidates, key=lambda candidate: candidate.score)
 
 
-def clearly_better(rich: Candidate, simple: Candidate, errors: float = 1.0) -> bool:
+def clearly_better(
+    rich: Candidate, simple: Candidate, errors: float = 1.0, share: float = 0.0
+) -> bool:
+    """By so many standard errors, and a share of the score besides."""
     lead, error = rich.lead_over(simple)
-    return lead > errors * error + _NEGLIGIBLE
+    return lead > errors * error + max(_NEGLIGIBLE, share * rich.score)
 
 
-def simplest(*candidates: Candidate, errors: float = 1.0) -> Candidate:
+def simplest(*candidates: Candidate, errors: float = 1.0, share: float = 0.0) -> Candidate:
     """The first that the best does not clearly beat. List them from simple to rich."""
     top = best(candidates)
-    return next(c for c in candidates if not clearly_better(top, c, errors))
+    return next(c for c in candidates if not clearly_better(top, c, errors, share))
 
 
 def ease_smoothing(job: Job, candidate: Candidate) -> Candidate:

@@ -17,6 +17,7 @@ from subunits.training.stages import Stage
 _KEYS = {1: "excitatory", -1: "suppressive"}
 _SLIGHT = 0.005  # of the drive's variance
 _PRUNING_ERRORS = 1.5  # standard errors by which a subunit must prove its worth
+_PRUNING_SHARE = 0.003  # of the score, besides
 
 
 def grow(job: Job, fit: Callable[[int, int], Candidate], fixed: int = 0) -> Candidate:
@@ -68,7 +69,7 @@ def prune(job: Job, candidate: Candidate, fixed: int = 0) -> Candidate:
         smaller = job.train(
             smaller.choosing(excitatory=left.count(1), suppressive=left.count(-1)), stage
         )
-        if not clearly_better(top, smaller, _PRUNING_ERRORS):
+        if not clearly_better(top, smaller, _PRUNING_ERRORS, _PRUNING_SHARE):
             candidate, top = smaller, best([top, smaller])
             count = min(count, max(1, len(left) // 4))
         elif len(dropped) > 1:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 import signal
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -77,14 +78,16 @@ def run_stage(
     fold.most_bins = stage.most_bins
     objective = stage.objective(model, **options, **stage.options)
     watched = fold.val is not None and any(getattr(c, "validates", False) for c in callbacks)
+    on_ctrl_c = signal.getsignal(signal.SIGINT)
     try:
         if not objective.free:
             return True
         with _quiet(), torch.enable_grad():
-            Trainer(
+            trainer = Trainer(
                 accelerator=device.type,
                 devices=[device.index or 0] if device.type == "cuda" else 1,
                 plugins=[LightningEnvironment()],  # a cluster is no concern of a single stage
+                default_root_dir=os.devnull,  # under SLURM it would load any checkpoint there
                 max_epochs=max(1, round(stage.length * steps / ROUND)),
                 limit_val_batches=int(watched),
                 num_sanity_val_steps=0,
@@ -94,9 +97,14 @@ def run_stage(
                 enable_checkpointing=False,
                 enable_progress_bar=False,
                 enable_model_summary=False,
-            ).fit(objective, datamodule=fold)
+            )
+            trainer.fit(objective, datamodule=fold)
+        if trainer.received_sigterm:  # after Lightning's last look
+            raise SIGTERMException
     except SystemExit as stop:  # Lightning turns Ctrl-C into an exit, which would end a notebook
         if isinstance(stop.__context__, KeyboardInterrupt):
+            if signal.getsignal(signal.SIGINT) is not on_ctrl_c:  # it may leave that ignored
+                signal.signal(signal.SIGINT, on_ctrl_c)
             raise KeyboardInterrupt from None
         if isinstance(stop, SIGTERMException):  # which would exit as if all were well
             raise SystemExit(128 + signal.SIGTERM) from None
@@ -105,4 +113,6 @@ def run_stage(
         model.to(device).requires_grad_(True).zero_grad()  # Lightning leaves it on the CPU
         for bank in model.banks():
             bank.absorb_scale()
-    return objective.converged or stage.stops_early
+    # A precise stage aims beyond the user's tolerance, but is judged by it.
+    near = objective.gained <= objective.tolerance * stage.precision
+    return objective.converged or near or stage.stops_early

@@ -9,7 +9,7 @@ from lightning.fabric import Fabric
 from torch import Tensor
 
 from subunits.errors import InputError
-from subunits.settings import Settings
+from subunits.settings import AUTO, Settings
 
 T = TypeVar("T")
 
@@ -55,7 +55,8 @@ def pick_device(trainer: Settings) -> torch.device:
     gpu = next((name for name, found in gpus.items() if found), None)
     if trainer.accelerator == "gpu" and gpu is None:
         raise InputError("A GPU was asked for, but PyTorch finds none. Use trainer=cpu.")
-    if trainer.accelerator == "cpu" or not gpu:
+    # Apple's GPU lacks some operations, so it is taken only when asked for.
+    if trainer.accelerator == "cpu" or not gpu or (gpu, trainer.accelerator) == ("mps", AUTO):
         return torch.device("cpu")
     if trainer.named("devices", 1) > max(1, torch.cuda.device_count()):
         raise InputError(f"trainer.devices={trainer.devices}, but there are not so many GPUs.")

@@ -51,3 +51,11 @@ def test_a_full_kernel_beyond_the_spikes_or_the_memory_is_named():
     movie = noise_recording(600, (50, 50))
     with pytest.raises(su.InputError, match=r"needs about \d+ GB"):
         su.fit("energy", movie, form="full", filters="free", crop="none", window=0.4, **QUICK)
+
+
+def test_the_stc_model_ends_with_the_sta_of_training_and_validation_data(on_off):
+    fit = su.fit("stc", on_off, window=1, history=0)
+    known = on_off.excerpt(np.concatenate([fit.metrics["split"][p] for p in ("train", "val")]))
+    sta = su.analysis.sta(known, 1, whiten=True)
+    assert np.corrcoef(sta, fit.model.filters()[0])[0, 1] > 0.9995
+    assert fit.filter_errors.shape == fit.model.filters().shape

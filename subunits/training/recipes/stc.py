@@ -1,15 +1,20 @@
 """The STC model: the significant filters, their coefficients by a GLM, then the free g."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.nn import functional
 
 from subunits import layers
 from subunits.errors import InputError
 from subunits.models import GQM, STC, Model
 from subunits.training.data import Part
 from subunits.training.job import Candidate, Job
+from subunits.training.objectives import Objective
 from subunits.training.recipes.common import simplify
 from subunits.training.recipes.informative import LINK, Triggered, prepare, with_link
 from subunits.training.stages import Stage
@@ -24,11 +29,15 @@ def recipe(job: Job) -> Candidate:
     parts, first = triggered.parts, job.folds[0].train
     excitatory, suppressive = _counts(job, triggered, first)
 
+    chosen = [*range(excitatory), *range(-1, -1 - suppressive, -1)]
+
+    def directions(part: Part) -> Tensor:
+        return torch.cat([triggered.sta(part), triggered.stc(part).vectors[chosen]])
+
     def quadratic(blank: Model, part: Part) -> GQM:
-        values, vectors = triggered.stc(part)
-        chosen = [*range(excitatory), *range(-1, -1 - suppressive, -1)]
-        sizes = (values[chosen] / (1 + values[chosen]).clamp(min=0.1) / 2).abs().clamp(max=1).sqrt()
-        bank = triggered.bank(torch.cat([triggered.sta(part), sizes[:, None] * vectors[chosen]]))
+        values = triggered.stc(part).values[chosen]
+        sizes = (values / (1 + values).clamp(min=0.1) / 2).abs().clamp(max=1).sqrt()
+        bank = triggered.bank(functional.pad(sizes, (1, 0), value=1)[:, None] * directions(part))
         signs = [1] * (1 + excitatory) + [-1] * suppressive
         return GQM(parts.preprocess, bank, signs, parts.output("softplus"), blank.terms)
 
@@ -42,7 +51,29 @@ def recipe(job: Job) -> Candidate:
     blank = triggered.blank().under(lnl1=0, l1=0, smooth_time=0, smooth_space=0, ridge=0)
     start = job.edit(blank, quadratic, excitatory=excitatory, suppressive=suppressive)
     fitted = job.train(job.edit(job.train(start, _COEFFICIENTS), free), LINK)
-    return simplify(job, parts, replace(fitted, refit=[LINK]), LINK)
+    again = Stage("directions", ["bank.weight"], objective=_Recount, options={"find": directions})
+    return simplify(job, parts, replace(fitted, refit=[again, LINK]), LINK)
+
+
+class _Recount(Objective):
+    """Takes the STA and STC of the stage's own data. Each filter keeps its size."""
+
+    model: STC
+
+    def __init__(self, model: STC, find: Callable[[Part], Tensor], **options: Any) -> None:
+        super().__init__(model, **options)
+        self.find = find
+
+    def configure_optimizers(self) -> None:  # type: ignore[override]
+        """The step needs none."""
+
+    @torch.no_grad()
+    def training_step(self, _: Any) -> None:
+        old = self.model.bank.weight.view(self.model.bank.count, -1)
+        new = functional.normalize(self.find(self.fold.train).to(old))
+        old.copy_(new * old.norm(dim=1, keepdim=True).copysign((new * old).sum(1, keepdim=True)))
+        with_link(self.model, self.fold.train)
+        self.trainer.should_stop = self.converged = True
 
 
 def _counts(job: Job, triggered: Triggered, part: Part) -> tuple[int, int]:
