@@ -26,7 +26,7 @@ def timed(*command: object) -> tuple[float, float]:
     # A child starts with its parent's peak, so a small process stands in between.
     words = [sys.executable, "-c", _WATCHER, *map(str, command)]
     seconds, peak = subprocess.run(words, stdout=subprocess.PIPE, check=True).stdout.split()
-    return float(seconds), float(peak) / (1e9 if sys.platform == "darwin" else 1e6)
+    return float(seconds), float(peak) / 1e9 * (1 if sys.platform == "darwin" else 1024)
 
 
 def train(arguments: str) -> su.Fit:

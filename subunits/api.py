@@ -15,13 +15,14 @@ import safetensors.torch
 import torch
 
 from subunits import storage
+from subunits.data.files import PathLike
 from subunits.data.recording import Recording
 from subunits.errors import InputError, Interrupted, SubunitsWarning
 from subunits.kernels.runtime import warm_allocator
 from subunits.models import Model, SeparateCells
 from subunits.records import FORMAT_VERSION, METRICS_FILE
 from subunits.report.monitors import Checkpoints, Progress, TensorBoard
-from subunits.runs import Fit, PathLike, claim
+from subunits.runs import Fit, claim
 from subunits.settings import Settings, defaults, override
 from subunits.training import fitting
 from subunits.training.context import Context
@@ -147,6 +148,8 @@ class Run:
         team = assemble(self.trainer)
         stack.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_num_threads(self.trainer.named("threads", torch.get_num_threads()))
+        if team.device.type == "cuda":  # TF32's ten bits are too coarse for a line search
+            stack.enter_context(torch.backends.cudnn.flags(enabled=True, allow_tf32=False))
         leads = team.rank == 0
         monitors: list[Monitor] = [Progress(rec.cells)] if progress and leads else []
         if self.folder and marker and leads:

@@ -2,9 +2,8 @@
 
 import io
 import json
-import os
 import re
-import tempfile
+import uuid
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subunits import storage
+from subunits.data.files import PathLike
 from subunits.data.formats.arrays import read_npz
 from subunits.data.formats.variables import failing_as_damaged
 from subunits.data.recording import Recording
@@ -22,7 +22,6 @@ from subunits.records import METRICS_FILE, config_text, read_config, read_metric
 
 _NUMBERS = re.compile(r"\[\n[-+.,e\d\s]+\]")  # a list of numbers, which reads best on one line
 _ERRORS_FILE = "filter_errors.npz"
-PathLike = str | os.PathLike[str]
 
 
 @dataclass
@@ -88,8 +87,12 @@ def claim(path: PathLike, overwrite: bool) -> Path:
                 "overwrite=true."
             )
         existing = next(p for p in (folder, *folder.absolute().parents) if p.exists())
-        with tempfile.TemporaryFile(dir=existing, buffering=0) as probe:
-            probe.write(bytes(4096))
+        probe = existing / f".{uuid.uuid4().hex}"  # on Windows, tempfile retries for ever
+        probe.touch()
+        try:
+            probe.write_bytes(bytes(4096))
+        finally:
+            probe.unlink()
     except OSError as error:
         raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another.") from None
     return folder

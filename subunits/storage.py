@@ -4,6 +4,7 @@ import importlib
 import json
 import os
 import pkgutil
+import time
 from pathlib import Path
 from typing import Any
 
@@ -31,13 +32,25 @@ def write_atomically(path: Path, content: bytes | str) -> None:
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        _replace(partial, path)
     except OSError as error:
         if partial.exists():
             partial.unlink()
         raise WriteError(
             f"Cannot write {path}: {error.strerror}. Free some space or choose another folder."
         ) from None
+
+
+def _replace(partial: Path, path: Path) -> None:
+    """Windows refuses for as long as another program is reading the old file."""
+    for pause in (0.05, 0.2, 1.0):
+        try:
+            partial.replace(path)
+        except PermissionError:
+            time.sleep(pause)
+        else:
+            return
+    partial.replace(path)
 
 
 def describe(value: Any) -> Any:

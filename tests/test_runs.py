@@ -4,6 +4,7 @@ import csv
 import errno
 import json
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -15,7 +16,7 @@ from scipy.io import loadmat
 
 import subunits as su
 from subunits import cli
-from subunits.training import job
+from subunits.training import job, objectives
 
 ROOT = Path(__file__).parents[1]
 SMALL = "data=on_off data.duration=200 model.effort=quick model.history=0"
@@ -53,6 +54,24 @@ def test_an_interrupted_search_keeps_its_best_and_resumes_to_the_same_end(on_off
     np.testing.assert_array_equal(resumed.model.predict(on_off), unbroken.model.predict(on_off))
     assert score(su.fit("auto", on_off, out=tmp_path, resume=True, **QUICK)) == score(resumed)
     assert stages.calls == total + 1
+
+
+def test_ctrl_c_while_a_stage_starts_leaves_ctrl_c_working(on_off, monkeypatch):
+    def pressed(*_):
+        raise KeyboardInterrupt
+
+    before = signal.getsignal(signal.SIGINT)
+    monkeypatch.setattr(objectives, "step_scales", pressed)
+    with pytest.raises(su.Interrupted):
+        su.fit("ln", on_off, **QUICK)
+    assert signal.getsignal(signal.SIGINT) is before
+
+
+def test_a_slurm_checkpoint_of_another_project_is_left_alone(on_off, tmp_path, monkeypatch):
+    (tmp_path / "hpc_ckpt_1.ckpt").write_text("not ours")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SLURM_NTASKS", "1")
+    assert score(su.fit("ln", on_off, **QUICK)) > 0.5
 
 
 def test_a_full_disk_is_reported_and_leaves_no_half_file(nim_fit, tmp_path, monkeypatch):
