@@ -23,7 +23,7 @@ from subunits.kernels.runtime import compiled, launch
 from subunits.kernels.tiles import LANES, WIDTH
 
 _HOP = 48  # samples that each segment yields
-_CHUNK = _HOP * WIDTH
+_HALF, _CHUNK = _HOP // 2, _HOP * WIDTH
 _SHARES = 8
 _HANDICAP = 1.4  # for the transposes, and for reading the transform
 
@@ -31,29 +31,32 @@ _spectra = WeakIdKeyDictionary()
 
 
 def _size(lags: int) -> int:
-    return (_HOP + lags - 1) | 3  # odd, to have no Nyquist term, and with rows in whole tiles
+    return (_HOP + lags - 1) | 7  # odd, to have no Nyquist term; frequencies in whole tiles
 
 
 def pays(shape: torch.Size, length: int) -> bool:
     filters, channels, lags = shape
     size, even = _size(lags), filters + filters % 2
-    cheaper = (
-        _HANDICAP * even * (2 * channels * size / _HOP + size) < max(filters, 2) * channels * lags
-    )
-    return cheaper and length >= 2 * _CHUNK
+    work = _HANDICAP * even * (2 * channels * size / _HOP + size)
+    return work < max(filters, 2) * channels * lags and length >= 2 * _CHUNK
 
 
 @lru_cache(maxsize=16)
 def _transforms(lags: int) -> tuple[Tensor, Tensor, Tensor]:
-    """For a segment, for a filter's taps, and back to the segment's last `_HOP` samples."""
+    """For a segment, for a filter's taps, and back to the segment's last `_HOP` samples.
+
+    Phases count from the middle of those. Their two halves then share a sum of cosines and one of
+    sines, so the way back is (2, frequencies, _HALF), for the earlier half.
+    """
     size = _size(lags)
     ticks = torch.arange(size, dtype=torch.float64, device="cpu")
-    angles = 2 * math.pi / size * ticks[: size // 2 + 1].outer(ticks)
-    cos, sin = angles.cos(), angles.sin()
-    forward = torch.stack([cos, -sin], 1)
-    inverse = forward[..., -_HOP:] * (2 - (ticks[: len(cos)] == 0).double())[:, None, None] / size
-    taps = torch.stack([cos, sin, -sin, cos], 1)[..., :lags]  # a complex product, as 2 × 2
-    return forward.flatten(0, 1).float(), taps.flatten(0, 1).float(), inverse.flatten(0, 1).float()
+    rates = 2 * math.pi / size * ticks[: size // 2 + 1]
+    phases, delays = rates.outer(ticks - (size - _HALF - 0.5)), rates.outer(ticks[:lags])
+    forward = torch.stack([phases.cos(), -phases.sin()], 1)
+    inverse = forward[..., -_HOP:-_HALF].transpose(0, 1) * (1 + rates.sign())[:, None] / size
+    cos, sin = delays.cos(), delays.sin()
+    taps = torch.stack([cos, sin, -sin, cos], 1)  # a complex product, as 2 × 2
+    return forward.flatten(0, 1).float(), taps.flatten(0, 1).float(), inverse.float().contiguous()
 
 
 def _spectrum(x: Tensor, lags: int) -> Tensor:
@@ -82,18 +85,20 @@ class _Spectral(torch.autograd.Function):
         mixing = (taps @ even.flatten(0, 1).T).view(-1, 2, 2, len(even), channels).transpose(2, 3)
         mixing = mixing.reshape(-1, 2 * len(even), 2 * channels).contiguous()
         ctx.spectrum, out = _spectrum(x, lags), x.new_empty(count, x.shape[1])
-        launch(_forward, ctx.spectrum, mixing, inverse.T.contiguous(), bias, out)
+        launch(_forward, ctx.spectrum, mixing, inverse.mT.contiguous(), bias, out)
         return out
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor, Tensor]:  # type: ignore[override]
         count, channels, lags = ctx.shape
         (_, taps, inverse), even = _transforms(lags), count + count % 2
-        shares = grad.new_empty(_SHARES, len(inverse) // 2, 2 * even, 2 * channels)
-        launch(_backward, ctx.spectrum, inverse, grad.contiguous(), shares)
-        to_mixing = shares.sum(0).view(-1, 2, even, 2, channels).transpose(2, 3)
-        to_weight = (to_mixing.reshape(len(taps), -1).T @ taps).view(even, channels, lags)
-        return None, to_weight[:count], grad.sum(1)
+        columns = 2 * channels + -2 * channels % WIDTH
+        shares = grad.new_empty(_SHARES, inverse.shape[1], 2 * even, columns)
+        sums = grad.new_zeros(_SHARES, count)
+        launch(_backward, ctx.spectrum, inverse, grad.contiguous(), shares, sums)
+        to_mixing = shares.sum(0)[..., : 2 * channels].view(-1, 2, even, 2, channels)
+        to_weight = to_mixing.transpose(2, 3).reshape(len(taps), -1).T @ taps
+        return None, to_weight.view(even, channels, lags)[:count], sums.sum(0) * _size(lags)
 
 
 @compiled()
@@ -142,19 +147,20 @@ def _forward_chunks(
     last: int,
 ) -> None:
     frequencies, rows, columns = mixing.shape
-    half, step = rows // 2, rows // 2 * WIDTH + LANES  # a step of an odd number of cache lines
-    mixed, own = np.empty((2 * frequencies, step), F), np.empty((2, half * WIDTH), F)
-    samples, tail = np.empty(_CHUNK, F), np.empty(_CHUNK, F)
-    channels, terms = np.arange(columns) * WIDTH, np.arange(2 * frequencies) * step
-    zeros, level = np.zeros(rows, F), np.empty(_HOP, F)
+    step, imaginary = (rows + 1) * WIDTH, rows // 2 * WIDTH  # an odd step spreads over the cache
+    mixed, parts = np.empty(frequencies * step, F), np.empty((2, _HALF, WIDTH), F)
+    samples, tail = np.empty((_HOP, WIDTH), F), np.empty(_CHUNK, F)
+    channels, terms = np.arange(columns) * WIDTH, np.arange(frequencies) * step
+    zeros, level = np.zeros(max(rows, _HALF), F), np.empty(_HALF, F)
     for chunk in range(first, last):
         for f in range(frequencies):
-            _product(mixing[f], spectrum[chunk, f], channels, 0, zeros, own, 0, WIDTH)
-            _copy(own[0], mixed[2 * f])
-            _copy(own[1], mixed[2 * f + 1])
+            _product(mixing[f], spectrum[chunk, f], channels, 0, zeros, mixed, f * step, WIDTH)
         for n in range(len(out)):
             level[:], target = bias[n], out[n, chunk * _CHUNK :]
-            _product(inverse, mixed, terms, n * WIDTH, level, samples, 0, WIDTH)
+            _product(inverse[0], mixed, terms, n * WIDTH, level, parts[0], 0, WIDTH)
+            _product(inverse[1], mixed, terms, imaginary + n * WIDTH, zeros, parts[1], 0, WIDTH)
+            for t in range(_HALF):
+                tiles.butterfly(parts, t, _HALF + t, samples, t, _HOP - 1 - t)
             _turn(samples, 0, _HOP, WIDTH, target if len(target) >= _CHUNK else tail, 0, _HOP)
             if len(target) < _CHUNK:
                 _copy(tail, target)
@@ -162,14 +168,19 @@ def _forward_chunks(
 
 @compiled()
 def _backward_chunks(
-    spectrum: NDArray, inverse: NDArray, grad: NDArray, total: NDArray, first: int, last: int
+    spectrum: NDArray,
+    inverse: NDArray,
+    grad: NDArray,
+    total: NDArray,
+    sums: NDArray,
+    first: int,
+    last: int,
 ) -> None:
-    frequencies, rows, columns = total.shape
-    half, step = rows // 2, rows // 2 * WIDTH + LANES
-    mixed, own = np.zeros((2 * frequencies, step), F), np.empty((rows, WIDTH), F)
-    samples, tail, halves = np.empty(_CHUNK, F), np.zeros(_CHUNK, F), own.reshape(2, half * WIDTH)
-    turned, sums = np.zeros((WIDTH, WIDTH), F), np.empty((rows, WIDTH), F)
-    lines, zeros = np.arange(max(_HOP, WIDTH)) * WIDTH, np.zeros(max(rows, 2 * frequencies), F)
+    (frequencies, rows, columns), channels = total.shape, spectrum.shape[2]
+    step, imaginary = (rows + 1) * WIDTH, rows // 2 * WIDTH
+    mixed, parts = np.zeros((frequencies, rows + 1, WIDTH), F), np.empty((2, _HALF, WIDTH), F)
+    samples, tail, turned = np.empty(_CHUNK, F), np.zeros(_CHUNK, F), np.zeros((WIDTH, WIDTH), F)
+    lines, zeros = np.arange(max(_HALF, WIDTH)) * WIDTH, np.zeros(frequencies, F)
     total[:] = 0
     for chunk in range(first, last):
         for n in range(len(grad)):
@@ -177,22 +188,23 @@ def _backward_chunks(
             if len(source) < _CHUNK:
                 _copy(source, tail)
             _turn(source if len(source) >= _CHUNK else tail, 0, WIDTH, _HOP, samples, 0, WIDTH)
-            _product(inverse, samples, lines, 0, zeros, mixed, n * WIDTH, step)
+            for t in range(_HALF):
+                tiles.butterfly(samples, t, _HOP - 1 - t, parts, t, _HALF + t)
+            _product(inverse[0], parts[0], lines, 0, zeros, mixed, n * WIDTH, step)
+            _product(inverse[1], parts[1], lines, 0, zeros, mixed, imaginary + n * WIDTH, step)
+            sums[n] += mixed[0, n].sum()  # frequency 0, for the bias
         for f in range(frequencies):
-            _copy(mixed[2 * f], halves[0])
-            _copy(mixed[2 * f + 1], halves[1])
-            for left in range(0, columns, WIDTH):
+            own, target = mixed[f], total[f]
+            for left in range(0, channels, WIDTH):
                 block = spectrum[chunk, f, left : left + WIDTH]
                 whole = len(block) // LANES * LANES
                 _turn(block, 0, whole, WIDTH, turned, 0, WIDTH)
                 for j in range(whole, len(block)):
                     for segment in range(WIDTH):
                         turned[segment, j] = block[j, segment]
-                _product(own, turned, lines, 0, zeros, sums, 0, WIDTH)
-                for row in range(rows):
-                    target = total[f, row, left:]
-                    for j in range(len(block)):
-                        target[j] += sums[row, j]
+                for row in range(0, rows, 4):
+                    at = row * columns + left
+                    tiles.add_4(turned, lines, WIDTH, 0, own, zeros, row, target, at, columns)
 
 
 @compiled(parallel=True)
@@ -205,7 +217,11 @@ def _forward(
 
 
 @compiled(parallel=True)
-def _backward(spectrum: NDArray, inverse: NDArray, grad: NDArray, shares: NDArray) -> None:
+def _backward(
+    spectrum: NDArray, inverse: NDArray, grad: NDArray, shares: NDArray, sums: NDArray
+) -> None:
     for share in prange(_SHARES):
         first, last = len(spectrum) * share // _SHARES, len(spectrum) * (share + 1) // _SHARES
-        _backward_chunks(spectrum, inverse, grad, shares[share], np.int64(first), np.int64(last))
+        _backward_chunks(
+            spectrum, inverse, grad, shares[share], sums[share], np.int64(first), np.int64(last)
+        )

@@ -39,6 +39,9 @@ class _Emitter:
     def load(self, pointer: Any) -> Any:
         return self.builder.load(self.vector(pointer), align=4)
 
+    def store(self, vector: Any, pointer: Any) -> None:
+        self.builder.store(vector, self.vector(pointer), align=4)
+
     def splat(self, pointer: Any) -> Any:
         first = self.builder.insert_element(_VECTOR(None), self.builder.load(pointer), _INT(0))
         return self.builder.shuffle_vector(first, first, ir.VectorType(_INT, LANES)(None))
@@ -63,17 +66,23 @@ class _Emitter:
         return self.builder.extract_element(vector, _INT(0))
 
 
-def _filter_tile(rows: int) -> Any:
-    """out[o + n·stride + t] = bias[b + n] + Σ_j w[(b + n)·taps + j] x[offsets[j] + start + t]."""
+def _filter_tile(rows: int, adds: bool = False) -> Any:
+    """out[o + n·stride + t] = bias[b + n] + Σ_j w[(b + n)·taps + j] x[offsets[j] + start + t].
+
+    With `adds`, what `out` holds stands in for the bias.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         emit = _Emitter(context, builder, signature, values)
         x, offsets, taps, start, w, bias, b, out, o, stride = emit.arguments
         x, w = emit.at(x, start), emit.at(w, builder.mul(b, taps))
         sums = emit.sums(rows)
+        targets = [emit.at(emit.at(out, o), stride, n) for n in range(rows)]
         for n in range(rows):
-            for total in sums[n]:
-                builder.store(emit.splat(emit.at(emit.at(bias, b), n)), total)
+            level = emit.at(emit.at(bias, b), n)
+            for v, total in enumerate(sums[n]):
+                held = emit.at(targets[n], v * LANES)
+                builder.store(emit.load(held) if adds else emit.splat(level), total)
         with cgutils.for_range(builder, taps) as loop:
             source = emit.at(x, builder.load(emit.at(offsets, loop.index)))
             inputs = [emit.load(emit.at(source, v * LANES)) for v in range(VECTORS)]
@@ -83,8 +92,7 @@ def _filter_tile(rows: int) -> Any:
                     emit.add_product(total, weight, value)
         for n in range(rows):
             for v, total in enumerate(sums[n]):
-                target = emit.at(emit.at(emit.at(out, o), stride, n), v * LANES)
-                builder.store(builder.load(total), emit.vector(target), align=4)
+                emit.store(builder.load(total), emit.at(targets[n], v * LANES))
 
     @intrinsic
     def tile(_, x, offsets, taps, start, w, bias, b, out, o, stride):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
@@ -140,7 +148,7 @@ def _generate_transpose(context: Any, builder: Any, signature: Any, values: Any)
             builder.shuffle_vector(rows[n], rows[n + half], z) for n in range(half) for z in zips
         ]
     for n, row in enumerate(rows):
-        builder.store(row, emit.vector(emit.at(emit.at(target, start), stride, n)), align=4)
+        emit.store(row, emit.at(emit.at(target, start), stride, n))
 
 
 def _transpose(_, source, first, step, target, start, stride):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
@@ -149,6 +157,23 @@ def _transpose(_, source, first, step, target, start, stride):  # type: ignore[n
     return types.void(source, i, i, target, i, i), _generate_transpose
 
 
+def _generate_butterfly(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    emit = _Emitter(context, builder, signature, values)
+    source, a, b, target, plus, minus = emit.arguments
+    for v in range(0, WIDTH, LANES):
+        pair = [emit.load(emit.at(emit.at(source, row, WIDTH), v)) for row in (a, b)]
+        for row, result in ((plus, builder.fadd(*pair)), (minus, builder.fsub(*pair))):
+            emit.store(result, emit.at(emit.at(target, row, WIDTH), v))
+
+
+def _butterfly(_, source, a, b, target, plus, minus):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+    """target[plus], target[minus] = source[a] ± source[b], for rows of WIDTH."""
+    i = types.int64
+    return types.void(source, i, i, target, i, i), _generate_butterfly
+
+
 transpose: Any = intrinsic(_transpose)
+butterfly: Any = intrinsic(_butterfly)
+add_4 = _filter_tile(4, adds=True)
 filter_4, filter_2, filter_1 = (_filter_tile(rows) for rows in (4, 2, 1))
 gradient_4, gradient_2, gradient_1 = (_gradient_tile(rows) for rows in (4, 2, 1))
