@@ -42,9 +42,18 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - began
 
 
-def medians(*works: Callable[[], object], rounds: int = 5) -> list[float]:
-    """Each is warmed up in turn, since an idle library's threads keep spinning for a while."""
-    times = [[[seconds(work) for _ in range(4)][2:] for work in works] for _ in range(rounds)]
+def settled(work: Callable[[], object]) -> list[float]:
+    """Times after a warm-up that outlasts the spinning of another library's idle threads."""
+    work()
+    until = time.perf_counter() + 0.3
+    while time.perf_counter() < until:
+        work()
+    return [seconds(work) for _ in range(3)]
+
+
+def medians(*works: Callable[[], object], rounds: int = 7) -> list[float]:
+    """The works take turns, so that a drift in the machine's speed meets them alike."""
+    times = [[settled(work) for work in works] for _ in range(rounds)]
     return np.median(times, (0, 2)).tolist()
 
 
