@@ -18,26 +18,15 @@ from subunits.training.selection import ease_smoothing, simplest
 from subunits.training.stages import Stage
 
 ROUGH_BINS = 2**20
-_LEAST_BINS, _SPIKES_A_WEIGHT = 2**16, 6
 _WARM_UP = Stage("warm up", length=0.15, most_bins=ROUGH_BINS)
 OUTPUT = Stage("output", free=["output.*"], frozen=[], length=0.2)
 
 
-def warm_up(job: Job, candidate: Candidate, stage: Stage = _WARM_UP) -> Candidate:
+def warm_up(job: Job, candidate: Candidate) -> Candidate:
     """Train without the sparse penalties, which would remove small random filters outright."""
     dense = {p.name: 0.0 for p in PENALTIES if p.sparse and p.name in candidate.strengths}
-    warm = job.train(candidate.under(**dense), stage)
+    warm = job.train(candidate.under(**dense), _WARM_UP)
     return ease_smoothing(job, warm.under(**candidate.strengths))
-
-
-def rough_out(job: Job, candidate: Candidate) -> Candidate:
-    """Warm up from random filters: on a part of the data, where that has ample spikes."""
-    bins, weights = len(job.folds[0].train.counts), candidate.model.bank.weight.numel()
-    enough = max(_LEAST_BINS, bins * _SPIKES_A_WEIGHT * weights / job.spikes)
-    if 2 * enough > bins or enough > ROUGH_BINS:
-        return warm_up(job, candidate)
-    stage = replace(_WARM_UP, length=0.1, most_bins=enough)
-    return job.train(warm_up(job, candidate, stage), replace(stage, name="rough"))
 
 
 def delayed(bank: Filters, kernels: Tensor, share: float) -> Tensor:

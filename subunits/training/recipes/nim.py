@@ -12,7 +12,7 @@ from subunits.training.data import Part
 from subunits.training.job import Candidate, Job
 from subunits.training.parts import Parts
 from subunits.training.preparation import tiles
-from subunits.training.recipes.common import OUTPUT, delayed, finish, rough_out, simplify, warm_up
+from subunits.training.recipes.common import OUTPUT, delayed, finish, simplify, warm_up
 from subunits.training.recipes.forms import choose_filters
 from subunits.training.recipes.glm import fit_linear
 from subunits.training.recipes.gqm import start_quadratic
@@ -95,7 +95,7 @@ class Starts:
 
     def _at_random(self, signs: list[int]) -> Candidate:
         start = self.job.start(partial(self._build, signs), output=self.parts.output_form)
-        return rough_out(self.job, start)
+        return warm_up(self.job, start)
 
     @cached_property
     def linear(self) -> Candidate:
