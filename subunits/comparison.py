@@ -3,6 +3,7 @@
 import copy
 import json
 import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -136,8 +137,10 @@ def _fit_folds(run: Run, rec: Recording, folds: list[Split]) -> list[Fit]:
             own = copy.copy(rec)
             own.split = split
             fits.append(run.fit(own))
-    for message in dict.fromkeys(text for fit in fits for text in fit.metrics["warnings"]):
-        warnings.warn(f"{fits[0].metrics['model']}: {message}", SubunitsWarning, stacklevel=3)
+    told = Counter(text for fit in fits for text in dict.fromkeys(fit.metrics["warnings"]))
+    for message, count in told.items():
+        where = f"{fits[0].metrics['model']}, in {count} of {len(fits)} folds"
+        warnings.warn(f"{where}: {message}", SubunitsWarning, stacklevel=3)
     return fits
 
 

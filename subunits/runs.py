@@ -22,6 +22,7 @@ from subunits.records import METRICS_FILE, config_text, read_config, read_metric
 
 _NUMBERS = re.compile(r"\[\n[-+.,e\d\s]+\]")  # a list of numbers, which reads best on one line
 _ERRORS_FILE = "filter_errors.npz"
+_PLAIN_NAMES = ("config.yaml", "report.html")  # a sweep or the user may have written these
 
 
 @dataclass
@@ -85,6 +86,11 @@ def claim(path: PathLike, overwrite: bool) -> Path:
             raise InputError(
                 f"{folder} already holds a finished run. Choose another folder, or set "
                 "overwrite=true."
+            )
+        if not overwrite and (names := [n for n in _PLAIN_NAMES if (folder / n).exists()]):
+            raise InputError(
+                f"{folder} already holds a {names[0]}, which a run would replace. Choose another "
+                "folder, or set overwrite=true."
             )
         existing = next(p for p in (folder, *folder.absolute().parents) if p.exists())
         probe = existing / f".{uuid.uuid4().hex}"  # on Windows, tempfile retries for ever

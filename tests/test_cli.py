@@ -50,6 +50,10 @@ def test_the_command_line_and_python_agree(train, on_off):
         ("data=file data.path=none.npz", "no file none.npz"),
         ("data=on_off data.duration=0.01", "duration"),
         (f"{SMALL} model.window=900", "longer than the recording"),
+        ("effort=quick", "Did you mean model.effort?"),
+        ("data.path=cell.npz", "setting of data=file"),
+        ("cell.npz", "subunits-inspect"),
+        ("resume=true", "resume needs out="),
         ("out=taken", "finished run"),
         ("out=taken/metrics.json/run", "Cannot write"),
         pytest.param(

@@ -111,10 +111,21 @@ def test_a_sweep_outlives_a_failure_and_a_rerun_skips_what_is_done(train, on_off
         train(sweep)
     one = stages.calls
     with pytest.raises(SystemExit, match="1 run"):
-        train(f"{sweep},2")
+        train(f"{sweep},2".replace("model=ln model.effort=quick", "model.effort=quick model=ln"))
     assert stages.calls == 2 * one
     rows = list(csv.DictReader(Path("sweep/summary.csv").read_text().splitlines()))
     assert rows[0]["test"] == rows[2]["test"] != "" and "no spikes" in rows[1]["note"]
+
+
+@pytest.mark.parametrize(
+    ("name", "mode"), [("config.yaml", ""), ("report.html", ""), ("report.html", "-m")]
+)
+def test_another_kind_of_folder_keeps_its_files(train, name, mode):
+    Path("mine").mkdir()
+    Path("mine", name).write_text("mine")
+    with pytest.raises(SystemExit, match=name):
+        train(f"{mode} model=ln {SMALL} out=mine")
+    assert Path("mine", name).read_text() == "mine"
 
 
 def command(arguments, folder):

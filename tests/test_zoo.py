@@ -34,7 +34,9 @@ def test_a_model_scores_and_leaves_a_whole_folder(train, model):
     assert score(fit) > 0.1
     assert f"{score(fit):.3f} bits/spike" in page and "simulated" in page
     assert not re.findall(r"(?:src|href)=\"(?!data:)", page)
-    np.testing.assert_array_equal(np.load("run/results.npz")["filters"], fit.model.filters())
+    exported = np.load("run/results.npz")
+    np.testing.assert_array_equal(exported["filters"], fit.model.filters())
+    assert exported["cell_names"].tolist() == fit.metrics["data"]["cells"]
     family = settings.defaults("model", fit.metrics["family"])
     assert settings.override(family, fit.metrics["chosen"], model).window > 0
 

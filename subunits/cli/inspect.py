@@ -13,22 +13,24 @@ from subunits.cli.shell import plain_errors
 def inspect_main() -> None:
     parser = argparse.ArgumentParser("subunits-inspect", description=__doc__)
     parser.add_argument("file", type=Path, help="a data file, or a Kilosort folder")
+    parser.add_argument("spikes", type=Path, nargs="?", help="the spikes' file, if another")
     parser.add_argument("--decimal", choices=["point", "comma"], help="of an ambiguous text file")
     arguments = parser.parse_args()
 
     from subunits.data.formats import open_file
-    from subunits.data.inspection import describe, suggest
+    from subunits.data.inspection import describe
+    from subunits.data.suggestion import suggest
     from subunits.report.summary import print_table
 
     with plain_errors():
-        file = open_file(arguments.file, decimal=arguments.decimal)
-        rows = describe(file)
-        print(f"{arguments.file} ({file.kind})")
-        print_table(("variable", "shape", "type", "range"), rows)
-        options, outcome = suggest(file, arguments.decimal)
-    words = [
-        f"data.{key}={_quoted(value)}" for key, value in {"path": file.path, **options}.items()
-    ]
+        paths = filter(None, (arguments.file, arguments.spikes))
+        files = [open_file(path, decimal=arguments.decimal) for path in paths]
+        for file in files:
+            rows = describe(file)
+            print(f"{file.path} ({file.kind})")
+            print_table(("variable", "shape", "type", "range"), rows)
+        options, outcome = suggest(files[0], files[1] if files[1:] else None, arguments.decimal)
+    words = [f"data.{key}={_quoted(value)}" for key, value in options.items()]
     join = subprocess.list2cmdline if os.name == "nt" else shlex.join
     print(join(["subunits-train", "data=file", *words]))
     print(outcome)
@@ -37,6 +39,6 @@ def inspect_main() -> None:
 def _quoted(value: object) -> str:
     """As text for Hydra, which would otherwise read commas, brackets and ${...}."""
     text = value.as_posix() if isinstance(value, Path) else str(value)
-    if re.fullmatch(r"[A-Za-z/_.?][\w/.?-]*", text, re.ASCII):
+    if isinstance(value, float) or re.fullmatch(r"[A-Za-z/_.?][\w/.?-]*", text, re.ASCII):
         return text
     return '"' + text.replace("${", "\\${").replace('"', '\\"') + '"'

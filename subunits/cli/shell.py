@@ -28,6 +28,11 @@ def launch(task: Callable[[DictConfig], None], config: str, usage: str) -> None:
                 f"{unsafe[0]} is not offered, since a config file could then run code. To fit a "
                 "run again, use repeat=FOLDER."
             )
+        if sys.argv[1:2] and "=" not in sys.argv[1] and not sys.argv[1].startswith(("-", "~")):
+            raise InputError(
+                f"{sys.argv[1]} is no key=value setting. For a file's command, run "
+                "subunits-inspect on it."
+            )
         if {"-h", "--help"} & set(sys.argv[1:]):
             print(_help(config, usage))
         else:
@@ -74,5 +79,16 @@ def _explain(error: Exception) -> str:
     cause = error.__cause__
     if isinstance(cause, OmegaConfBaseException) and "not in struct" in str(cause):
         known = sorted(str(key) for key in getattr(cause, "parent_node", None) or [])
-        return str(settings.unknown("setting", cause.full_key, known))
+        key = str(cause.full_key)
+        return _misplaced(key) or str(settings.unknown("setting", key, known))
     return str(error).strip()
+
+
+def _misplaced(key: str) -> str | None:
+    """The remedy for a real key that lacks its prefix, or its choice of data."""
+    of_files = settings.defaults("data", "file")
+    if key.startswith("data.") and key.removeprefix("data.") in of_files:
+        return f"{key} is a setting of data=file. Add that."
+    groups = {"model": settings.defaults("model", "auto"), "data": of_files}
+    group = next((group for group, keys in groups.items() if key in keys), None)
+    return group and f"There is no setting {key!r}. Did you mean {group}.{key}?"

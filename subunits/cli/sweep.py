@@ -21,10 +21,7 @@ def run_one(
 ) -> None:
     from subunits.storage import write_atomically
 
-    # Named after its own settings, so that a longer sweep finds the runs that are done.
-    label = re.sub(r"[^\w=.,-]+", "_", ",".join(w for w in words if "path=" not in w))[-80:]
-    digest = hashlib.sha256(" ".join(sorted(words)).encode()).hexdigest()[:8]
-    folder = Path(hydra.sweep.dir) / f"{label}-{digest}".lstrip(".-")
+    folder = _folder(Path(hydra.sweep.dir), words)
     if config["trainer"]["devices"] != 1 or config["trainer"]["nodes"] != 1:
         raise InputError("A sweep gives each run one device. Leave out trainer=ddp, or -m.")
     # joblib shares the cores out by itself; submitit leaves that to the job.
@@ -41,6 +38,16 @@ def run_one(
         traceback.print_exc()
         job["error"] = f"{type(error).__name__}: {error}"
     write_atomically(folder / _JOB_FILE, json.dumps(job))
+
+
+def _folder(sweep: Path, words: list[str]) -> Path:
+    """Named after the run's settings, so that a longer sweep finds the runs that are done."""
+    taken = [n for n in ("metrics.json", "report.html", "summary.csv") if (sweep / n).exists()]
+    if taken and not any(sweep.glob(f"*/{_JOB_FILE}")):
+        raise InputError(f"{sweep} holds a {taken[0]} that is no sweep's. Choose another folder.")
+    label = re.sub(r"[^\w=.,-]+", "_", ",".join(w for w in words if "path=" not in w))[-80:]
+    digest = hashlib.sha256(" ".join(sorted(words)).encode()).hexdigest()[:8]
+    return next(sweep.glob(f"*{digest}"), sweep / f"{label}-{digest}".lstrip(".-"))
 
 
 class Summary(Callback):

@@ -37,6 +37,9 @@ def _task(cfg: DictConfig) -> None:
         config: Any = OmegaConf.to_container(cfg, resolve=True)
         if config["out"] is None:
             raise InputError("out must name a folder for the run.")
+        named = any(word.startswith("out=") for word in context.overrides.task)
+        if config["resume"] and not named and not Path(str(config["out"])).exists():
+            raise InputError("resume needs out=, the folder of the run to continue.")
         if context.mode == RunMode.MULTIRUN:
             sweep.run_one(train, config, words, context)
         else:

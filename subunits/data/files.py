@@ -94,7 +94,10 @@ def _clock(source: Source) -> tuple[float | None, NDArray | None]:
             raise InputError("The stimulus has frame times of its own, so leave data.dt unset.")
         dt = source.value("dt")
         repeated = isinstance(dt, np.ndarray) and dt.size and (dt == dt.flat[0]).all()
-        return checks.positive(dt.flat[0] if repeated else dt, "dt"), None
+        dt = checks.positive(dt.flat[0] if repeated else dt, "dt")
+        if dt > _SLOW:
+            warn(f"dt makes each frame last {dt:g} s. If that is in ms or Hz, give it in seconds.")
+        return dt, None
     times = checks.vector(source.value("frame_times"), "frame_times")
     times = times / per_second(source, "frame_time_unit")
     step = np.median(np.diff(times)) if len(times) > 1 else 0

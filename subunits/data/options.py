@@ -11,6 +11,7 @@ from subunits.data.formats.variables import Variables, failing_as_damaged
 from subunits.errors import InputError
 from subunits.settings import Settings
 
+BLANK = "???"  # Hydra's mark for a value that the user has yet to give
 _SPIKE_KEYS = ("counts", "spike_times", "spike_cells", "spike_trials")
 
 
@@ -88,6 +89,8 @@ class Source:
     def _load(self, key: str, names: list[Any], files: list[Variables], columns: bool) -> Any:
         found = []
         for name in map(str, names):
+            if name == BLANK:
+                raise InputError(f"data.{key} is still {BLANK}. Put its value there.")
             if not (matches := self._find(key, name, files)):
                 missing = f"no {key}" if name == key else f"no variable {name!r} for {key}"
                 raise InputError(

@@ -1,15 +1,19 @@
 """Spike times as files hold them, to seconds for each cell and trial."""
 
+import math
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from subunits.data import checks
+from subunits.data.formats.variables import Variables, failing_as_damaged
 from subunits.data.options import Source
 from subunits.errors import InputError, warn
 
 UNITS = {"s": 1, "ms": 1e3, "us": 1e6, "µs": 1e6}
+_CELL_COLUMN = re.compile(r"(^|[._ ])(unit|cell|cluster|neuron)s?[_ ]?(ids?)?$", re.IGNORECASE)
 
 
 class Spikes(NamedTuple):
@@ -38,7 +42,9 @@ def per_second(source: Source, key: str) -> float:
 def read_spikes(source: Source) -> Spikes:
     given = source.value("spike_times", columns=False)
     cells, trials = source.value("spike_cells"), source.value("spike_trials")
-    trials = trials if np.size(trials) else None
+    if cells is None and isinstance(given, np.ndarray):
+        _warn_of_pooling(source.spike_file, given)
+    cells, trials = (ids if np.size(ids) else None for ids in (cells, trials))
     if isinstance(given, list) and all(np.isscalar(time) for time in given):
         given = np.array(given)
     if cells is None and trials is None and _is_table(given):
@@ -48,11 +54,31 @@ def read_spikes(source: Source) -> Spikes:
         spikes = _grouped(checks.vector(given, "spike_times"), cells, trials, _trial_count(source))
     else:
         spikes = _listed(source, given)
+    first = spikes.times[0][0]
+    if len(first) > 100 and not (first % 1).any() and (first == 0).mean() > 0.1:
+        raise InputError("spike_times are whole and often 0, like counts. If so, set data.counts.")
     scale, offset = per_second(source, "time_unit"), source.value("time_offset")
     shift = 0.0 if offset is None else checks.vector(offset, "time_offset")
     if np.size(shift) != 1:
         raise InputError(f"time_offset must be one number, but it has {np.size(shift)}.")
     return spikes._replace(times=[[t / scale - shift for t in cell] for cell in spikes.times])
+
+
+def cell_columns(file: Variables, spikes: int) -> list[str]:
+    """The variables that seem to give each spike's cell."""
+    named = (name for name in file.outline() if _CELL_COLUMN.search(name))
+    return [n for n in named if not file[n].is_list and math.prod(file[n].shape) == spikes > 1]
+
+
+def _warn_of_pooling(file: Variables, times: NDArray) -> None:
+    for name in cell_columns(file, times.size)[:1]:
+        with failing_as_damaged(file.path):
+            count = len(np.unique(file[name].load()))
+        if count > 1:
+            warn(
+                f"All spikes are taken as one cell's, though {name} has {count} values. Set "
+                f"data.spike_cells={name} to part them, or data.spike_cells=[] to confirm it."
+            )
 
 
 def _trial_count(source: Source) -> int | None:

@@ -38,7 +38,8 @@ class SeparateCells(Layer):
         if rec.cells != len(self):
             raise InputError(
                 f"The model is of {len(self)} cells, but the recording has {rec.cells}. "
-                "For one cell alone, use model[i]."
+                "For one cell alone, use model[i], or name the run's checkpoints/cell0.safetensors "
+                "and so on."
             )
         for cell, model in enumerate(self):
             model.check(rec.cell(cell))

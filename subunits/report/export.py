@@ -27,6 +27,7 @@ def export(
         arrays = {f"cell{n}_{name}": v for n, own in enumerate(each) for name, v in own.items()}
     if rec:
         arrays |= {"prediction": model.predict(rec), "counts": rec.counts}
+        arrays["cell_names"] = np.array(rec.cell_names, object if path.suffix == ".mat" else str)
     if errors is not None:
         arrays["filter_errors"] = errors
     content = io.BytesIO()

@@ -43,6 +43,13 @@ def grid(panels: Sequence[Panel | None], columns: int, height: float, left: floa
     return figure
 
 
+def has_time_courses(model: Model) -> bool:
+    """A filter with one spatial axis is shown whole as an image, so it needs none."""
+    _, lags, *space = model.distinct_filters().shape
+    axes = sum(size > 1 for size in space)
+    return axes == 0 or (axes > 1 and lags > 1)
+
+
 def filters(
     model: Model, rec: Recording | None = None, errors: NDArray | None = None, most: int = 24
 ) -> Figure:
@@ -53,7 +60,7 @@ def filters(
     columns, roles = [], model.roles()
     for n, sign in enumerate(signs[:most]):
         draws: list[Any] = [partial(plots.filter_image, model, n, rec)] * (axes > 0)
-        if axes == 0 or (axes > 1 and shape[1] > 1):
+        if has_time_courses(model):
             draws.append(partial(plots.time_course, model, n, errors))
         if curves and linear >= 0:
             draws.append(

@@ -85,6 +85,7 @@ def _section(
     model: Model, metrics: Metrics, rec: Recording | None, errors: NDArray | None
 ) -> Metrics:
     shown, kind = rec and _held_out(rec, metrics), type(model).__name__
+    banded = errors is not None and not model.repeats_kernels
     return {
         "metrics": metrics,
         "name": _NAMES.get(metrics["family"], _NAMES.get(kind, kind)),
@@ -92,7 +93,7 @@ def _section(
         "unit": "kernel" if model.repeats_kernels else "filter",
         "roles": model.roles(),
         "has_images": model.preprocess.pixels > 1,
-        "has_bands": errors is not None and not model.repeats_kernels,
+        "has_bands": banded and figures.has_time_courses(model),
         "who_won": summary.who_won(metrics),
         "filters": figures.filters(model, shown, errors),
         "shapes": figures.shapes(model, shown),

@@ -1,5 +1,6 @@
 """The CBSM starts from the GLM, then one linear conductance, then a pair made from that one."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -57,7 +58,7 @@ def _check(job: Job) -> None:
         raise InputError(
             f"Bins of {1e3 * rec.bin_width:.3g} ms are too coarse for a membrane, which needs "
             f"{1e3 * _COARSEST_BIN:g} ms or less. Give spike times with "
-            f"upsample={int(rec.dt / 0.001) + 1}, or use model=nim."
+            f"upsample={math.ceil(rec.dt / 0.001 - 1e-6)}, or use model=nim."
         )
     if min(settings.named("excitatory", 1), settings.named("suppressive", 1)) < 1:
         raise InputError("The CBSM needs excitatory and suppressive of 1 or more.")

@@ -1,0 +1,75 @@
+"""What `subunits-inspect` proposes, and the slips that a first command tends to hold."""
+
+import shlex
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from data.writers import COUNTS, DT, MOVIE, OWNERS, TIMES
+from omegaconf import OmegaConf
+from scipy import io
+
+import subunits as su
+from subunits import cli
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("movie.npy", MOVIE)
+    spikes = zip(OWNERS, np.concatenate(TIMES), strict=True)
+    rows = "".join(f"{cell},{1e3 * time:.6f}\n" for cell, time in spikes)
+    Path("spikes.csv").write_text("unit,time_ms\n" + rows)
+    io.savemat("rate.mat", {"stim": MOVIE, "rho": COUNTS, "frameRate": 1 / DT})
+
+
+@pytest.fixture
+def proposal(monkeypatch, capsys):
+    def run(*names):
+        monkeypatch.setattr(sys, "argv", ["subunits-inspect", *names])
+        cli.inspect_main()
+        lines = capsys.readouterr().out.splitlines()
+        (command,) = (line for line in lines if line.startswith("subunits-train"))
+        return OmegaConf.to_container(OmegaConf.from_dotlist(shlex.split(command)[2:]).data)
+
+    return run
+
+
+def test_a_frame_rate_becomes_dt(proposal):
+    rec = su.read(**proposal("rate.mat"))
+    np.testing.assert_array_equal(rec.counts, COUNTS)
+    assert rec.dt == pytest.approx(DT)
+
+
+def test_two_files_need_only_dt(proposal):
+    options = proposal("movie.npy", "spikes.csv")
+    with pytest.raises(su.InputError, match="dt is still"):
+        su.read(**options)
+    np.testing.assert_array_equal(su.read(**options | {"dt": DT}).counts, COUNTS)
+
+
+def test_spikes_alone_ask_for_the_stimulus(proposal):
+    options = proposal("spikes.csv")
+    assert options["path"] == "???" and options["spikes_path"] == "spikes.csv"
+
+
+@pytest.mark.filterwarnings("error::subunits.SubunitsWarning")
+def test_cells_are_pooled_only_with_a_warning_or_on_request():
+    options = {"spikes_path": "spikes.csv", "spike_times": "time_ms", "time_unit": "ms", "dt": DT}
+    with pytest.warns(su.SubunitsWarning, match="spike_cells=unit"):
+        su.read("movie.npy", **options)
+    pooled = su.read("movie.npy", **options, spike_cells=[])
+    np.testing.assert_array_equal(pooled.counts[:, 0], COUNTS.sum(1))
+
+
+def test_a_rate_given_as_dt_is_questioned():
+    with pytest.warns(su.SubunitsWarning, match="ms or Hz"):
+        su.read("rate.mat", stimulus="stim", counts="rho", dt="frameRate")
+
+
+def test_counts_and_times_are_not_taken_for_each_other():
+    with pytest.raises(su.InputError, match="like counts"):
+        su.read("movie.npy", spike_times=COUNTS[:, 0], dt=DT)
+    with pytest.raises(su.InputError, match="like times"):
+        su.read("movie.npy", counts=TIMES[0], dt=DT)
