@@ -1,5 +1,6 @@
 """Upstream nonlinearities f_n, applied to each subunit's input (subunits, ...)."""
 
+from collections.abc import Callable
 from typing import Self
 
 import torch
@@ -90,7 +91,7 @@ class Tents(PerSubunit):
         return hinges(g.flatten(1), *self.as_hinges()).view_as(g)
 
     @torch.no_grad()
-    def place(self, g: Tensor, like: nn.Module, spacing: str = "even") -> Self:
+    def place(self, g: Tensor, like: Callable[[Tensor], Tensor], spacing: str = "even") -> Self:
         """Spread the knots over inputs g (count, samples), and take the shape of `like` there."""
         ordered = g.flatten(1).sort().values
         shares = torch.linspace(0.002, 0.998, self.size, device=g.device)

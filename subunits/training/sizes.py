@@ -4,18 +4,20 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
-from torch import Tensor
 
 from subunits.errors import InputError
 from subunits.models.signed import SignedModel
 from subunits.settings import AUTO
 from subunits.training.data import Part
 from subunits.training.job import Candidate, Job
+from subunits.training.redundancy import removal_costs
 from subunits.training.selection import best, clearly_better
 from subunits.training.stages import Stage
+from subunits.training.turning import turn_round
 
 _KEYS = {1: "excitatory", -1: "suppressive"}
 _SLIGHT = 0.005  # of the drive's variance
+_IDLE = 0.001  # of the same: so little that any change in score comes from the further training
 _PRUNING_ERRORS = 1.5  # standard errors by which a subunit must prove its worth
 _PRUNING_SHARE = 0.003  # of the score, besides
 
@@ -33,7 +35,7 @@ def grow(job: Job, fit: Callable[[int, int], Candidate], fixed: int = 0) -> Cand
             return best([*tried, latest])
         tried.append(latest)
         model = _signed(latest)
-        costs = _removal_costs(model, job.folds[0].train)[0][fixed:]
+        costs = removal_costs(model, job.folds[0].train)[0][fixed:]
         useful = torch.tensor(model.signs[fixed:])[costs > _SLIGHT * costs.sum()].tolist()
         larger = [
             named(
@@ -56,22 +58,30 @@ def prune(job: Job, candidate: Candidate, fixed: int = 0) -> Candidate:
     signs = [s for s, key in _KEYS.items() if job.settings[key] == AUTO]
     top, stage = candidate, Stage("prune", length=0.3 if job.is_light(candidate.model) else 0.15)
     count = max(1, candidate.model.bank.count // 4)  # at first several at a time
+
+    def attempt(smaller: Candidate, idle: bool = False) -> Candidate | None:
+        left = _signed(smaller).signs[fixed:]
+        smaller = smaller.choosing(excitatory=left.count(1), suppressive=left.count(-1))
+        smaller = job.train(smaller, stage)
+        missed = not idle and clearly_better(top, smaller, _PRUNING_ERRORS, _PRUNING_SHARE)
+        return None if missed else smaller
+
     while signs:
         model = _signed(candidate)
-        costs = _removal_costs(model, job.folds[0].train)[0].tolist()
+        costs = removal_costs(model, job.folds[0].train)[0].tolist()
         order = sorted(range(fixed, len(costs)), key=costs.__getitem__)
-        dropped = [model.signs[i] for i in order if model.signs[i] in signs]
-        dropped = dropped[: min(count, len(costs) - 1)]
-        if not dropped:
+        weakest = [i for i in order if model.signs[i] in signs][: min(count, len(costs) - 1)]
+        if not weakest:
             break
-        smaller = job.edit(candidate, partial(_drop, dropped, fixed))
-        left = _signed(smaller).signs[fixed:]
-        smaller = job.train(
-            smaller.choosing(excitatory=left.count(1), suppressive=left.count(-1)), stage
-        )
-        if not clearly_better(top, smaller, _PRUNING_ERRORS, _PRUNING_SHARE):
+        dropped = [model.signs[i] for i in weakest]
+        idle = len(weakest) == 1 and costs[weakest[0]] < _IDLE * sum(costs)
+        smaller = attempt(job.edit(candidate, partial(_drop, dropped, fixed)), idle)
+        if smaller is None and len(dropped) == 1:
+            turned = turn_round(job, candidate, dropped[0])
+            smaller = turned and attempt(turned)
+        if smaller:
             candidate, top = smaller, best([top, smaller])
-            count = min(count, max(1, len(left) // 4))
+            count = min(count, max(1, (smaller.model.bank.count - fixed) // 4))
         elif len(dropped) > 1:
             count = len(dropped) // 2
         else:
@@ -84,24 +94,9 @@ def _signed(candidate: Candidate) -> SignedModel:
     return candidate.model
 
 
-def _removal_costs(model: SignedModel, part: Part) -> tuple[Tensor, Tensor]:
-    """What is lost with each subunit when the others are rescaled to stand in for it.
-
-    Also gives those scales: row i is for the removal of subunit i. A twin costs nothing.
-    """
-    outputs = part.sample(model, lambda inputs: model.w.T * model.subunits(inputs.stimulus))
-    rate = part.sample(model, model).cpu().double()
-    weights = (rate / rate.sum()).flatten()
-    centred = outputs.cpu().double() - outputs.cpu().double() @ weights[:, None]
-    covariance = centred * weights @ centred.T
-    ridge = 1e-6 * covariance.diagonal().mean() + 1e-12
-    precision = torch.linalg.inv(covariance + ridge * torch.eye(len(covariance)))
-    return 1 / precision.diagonal(), 1 - precision / precision.diagonal()[:, None]
-
-
 def _drop(signs: list[int], fixed: int, model: SignedModel, part: Part) -> None:
     for sign in signs:
-        costs, scales = _removal_costs(model, part)
+        costs, scales = removal_costs(model, part)
         same = [i for i in range(fixed, len(costs)) if model.signs[i] == sign]
         weakest = min(same, key=lambda i: float(costs[i]))
         model.amplify(scales[weakest].clamp(0.3, 3).to(model.w))

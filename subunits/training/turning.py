@@ -1,0 +1,72 @@
+"""Turning round NIM subunits that were fitted back to front.
+
+max(0, g) = max(0, −g) + g, so a fit can end with some filters negated and one more subunit that
+supplies their linear parts. No gradient leads out of that, and no subunit can be pruned alone.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from subunits.layers import Tents
+from subunits.models import NIM
+from subunits.training.data import Part
+from subunits.training.job import Candidate, Job
+from subunits.training.redundancy import precision, weighted_covariance
+
+
+class _Plan(NamedTuple):
+    """Without subunit `spare`, each f_n(g) becomes scales[n] f_n(g) + slopes[n] g."""
+
+    spare: int
+    scales: Tensor
+    slopes: Tensor
+    falling: Tensor  # whether that function falls, so that its filter must be negated
+
+
+def turn_round(job: Job, candidate: Candidate, sign: int) -> Candidate | None:
+    """An untrained copy without one subunit of this sign, if others must turn to stand in."""
+    model = candidate.model
+    if not isinstance(model, NIM) or sign not in model.signs:
+        return None
+    if not _plan(sign, model, job.folds[0].train).falling.any():
+        return None
+    return job.edit(candidate, partial(_carry_out, job, sign))
+
+
+def _plan(sign: int, model: NIM, part: Part) -> _Plan:
+    """Regress each subunit on the others' outputs and inputs, and take the best explained."""
+    count, w = model.bank.count, model.w[0].cpu().double()
+    g = part.sample(model, lambda inputs: model.bank(inputs.stimulus))
+    with torch.no_grad():
+        covariance = weighted_covariance(model, part, torch.cat([model.upstream(g), g]))
+    rows = {}
+    for i in (i for i in range(count) if model.signs[i] == sign):
+        used = torch.arange(2 * count) != count + i
+        rows[i] = covariance.new_zeros(2 * count)
+        rows[i][used] = precision(covariance[used][:, used])[i]
+    spare = max(rows, key=lambda i: float(rows[i][i]))
+    shares = -sign * w * (rows[spare] / rows[spare][spare]).view(2, count)
+    scales, slopes = 1 + shares[0], shares[1]
+    trend = scales * covariance.diagonal(count) + slopes * covariance.diagonal()[count:]
+    return _Plan(spare, scales, slopes, (trend < 0) & (torch.arange(count) != spare))
+
+
+def _carry_out(job: Job, sign: int, model: NIM, part: Part) -> None:
+    plan, old = _plan(sign, model, part), model.upstream
+    scales, slopes = plan.scales.to(model.w), plan.slopes.to(model.w)
+    turns = (1 - 2 * plan.falling.long()).to(model.w)
+    model.bank.amplify(turns)
+    if isinstance(old, Tents):
+
+        def shape(knots: Tensor) -> Tensor:
+            before = turns[:, None] * knots
+            return scales[:, None] * old(before) + slopes[:, None] * before
+
+        g = part.sample(model, lambda inputs: model.bank(inputs.stimulus))
+        old.place(g, shape, job.settings.knot_spacing)
+    else:
+        model.amplify(scales.clamp(0.3, 3))
+    model.keep([i for i in range(len(turns)) if i != plan.spare])

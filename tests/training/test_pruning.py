@@ -1,0 +1,60 @@
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+
+import subunits as su
+from subunits import layers
+from subunits.data.splits import split_recording
+from subunits.settings import defaults, override
+from subunits.training.context import Context
+from subunits.training.job import Job
+from subunits.training.recipes.common import OUTPUT
+from subunits.training.recipes.upstream import to_tents
+from subunits.training.sizes import prune
+from subunits.training.stages import Stage
+from subunits.training.team import Team
+
+TRUE = 2 * torch.eye(4)[:3]
+
+
+@pytest.fixture
+def job():
+    """A cell that sums three of four pixels, each rectified."""
+    rng = np.random.default_rng(0)
+    stimulus = rng.normal(size=(30_000, 4))
+    rate = np.logaddexp(0, np.maximum(stimulus @ TRUE.numpy().T, 0).sum(1) - 3)
+    rec = su.Recording(stimulus, rng.poisson(rate), dt=0.01)
+    split, context = split_recording(rec, 0.2, 0.1), Context(Team(torch.device("cpu")))
+    job = Job(rec, split, override(defaults("model", "nim"), {"excitatory": 3}, "nim"), context)
+    job.set_reach(1)
+    return job
+
+
+def trained_from(job, filters, signs):
+    def build():
+        bank = layers.FreeFilters(len(signs), (4,), layers.TentBasis(0.02, 0.01, size=2))
+        bank.assign(bank.basis.project(torch.stack([filters, 0 * filters], 1)))
+        preprocess, output = layers.Preprocess((4,), 0.01), layers.SoftplusOutput()
+        return su.models.NIM(preprocess, bank, layers.Rectified(), signs, output)
+
+    return job.train(job.start(build), Stage("filters"))
+
+
+@pytest.mark.parametrize("learned", [False, True])
+def test_subunits_fitted_back_to_front_are_turned_round(job, learned):
+    filters = torch.stack([TRUE[0], -TRUE[1], -TRUE[2], -TRUE[1] - TRUE[2]])
+    start = trained_from(job, filters, [1, 1, 1, -1])
+    if learned:
+        start = job.train(job.edit(start, partial(to_tents, job)), OUTPUT)
+    assert (start.model.filters()[[1, 2], 0, [1, 2]] < 0).all()
+    model = prune(job, start).model
+    assert model.signs == [1, 1, 1]
+    assert su.analysis.match_filters(TRUE.numpy()[:, None], model.filters())[1].min() > 0.98
+
+
+def test_a_dead_subunit_goes_even_when_the_fit_before_had_a_lucky_score(job):
+    start = trained_from(job, torch.cat([TRUE, torch.zeros(1, 4)]), [1, 1, 1, -1])
+    start.gains[:] *= 1.05
+    assert prune(job, start).model.signs == [1, 1, 1]
