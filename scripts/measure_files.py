@@ -76,6 +76,16 @@ def kills() -> None:
     )
 
 
+def first_run() -> None:
+    """Whether the run that compiles the loops gives the same model as one that finds them."""
+    for words in ("model=nim data=v1", "model=clustering data=v1", "model=cbsm data=lgn"):
+        with tempfile.TemporaryDirectory() as folder:
+            command = ["env", f"NUMBA_CACHE_DIR={folder}/loops", sys.executable, TRAIN]
+            seconds = [timed(*command, *words.split(), f"out={folder}/{n}")[0] for n in "ab"]
+            first, second = (Path(folder, n, "model.safetensors").read_bytes() for n in "ab")
+        print(f"{words}: equal {first == second}; {seconds[0]:.0f} s, then {seconds[1]:.0f} s")
+
+
 def damage() -> None:
     from data.writers import WRITERS
 
@@ -124,4 +134,4 @@ def sweep() -> None:
 
 
 if __name__ == "__main__":
-    run(mat_files, large_movie, kills, damage, sweep)
+    run(mat_files, large_movie, kills, first_run, damage, sweep)

@@ -43,11 +43,11 @@ def weigh(
     offsets = np.append(np.arange(size) * CHUNK, np.zeros(-size % VECTORS, np.int64))
     sums, spikes = (
         x.new_zeros(SHARES, len(rows), len(offsets)),
-        x.new_zeros(SHARES, *log_weight.shape),
+        x.new_zeros(SHARES, *log_weight.shape, CHUNK),
     )
     fit = torch.zeros(SHARES, dtype=torch.float64)
     launch(_weigh, rows, log_weight.contiguous(), x, y.contiguous(), offsets, sums, spikes, fit)
-    return sums.sum(0)[:count, :size], spikes.sum(0), fit.sum()
+    return sums.sum(0)[:count, :size], spikes.sum((0, 3)), fit.sum()
 
 
 @compiled()
@@ -73,12 +73,10 @@ def _share_out(
         fit += y[t] * (top[t] + log(total[t]))
         total[t] = y[t] / total[t]
     for n in range(count):
-        taken = F(0)
         for t in range(CHUNK):
             share = work[n, t] * total[t]
             shares[n, t] += share
-            taken += share
-        spikes[n] += taken
+            spikes[n, t] += share
     return float(fit)
 
 

@@ -43,10 +43,11 @@ class _Hinges(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         x, line, knots, bends = ctx.saved_tensors
         to_x = torch.empty_like(x)
-        shares = x.new_zeros(SHARES, len(x), 2 + knots.shape[1])
+        shares = x.new_zeros(SHARES, len(x), 1 + knots.shape[1])
         launch(_backward, x, line, knots, bends, grad.contiguous(), to_x, shares)
         total = shares.sum(0)
-        return to_x, total[:, :2], None, total[:, 2:], None
+        to_line = torch.stack([grad.sum(1).expand(len(x)), total[:, 0]], 1)
+        return to_x, to_line, None, total[:, 1:], None
 
 
 @compiled()
@@ -81,13 +82,11 @@ def _backward_chunk(
     sums: NDArray,
 ) -> None:
     zero = np.float32(0)
-    to_level = to_slope = zero
+    to_slope = zero
     for t in range(len(x)):
         to_x[t] = slope * grad[t]
-        to_level += grad[t]
         to_slope += grad[t] * x[t]
-    sums[0] += to_level
-    sums[1] += to_slope
+    sums[0] += to_slope
     for j in range(0, len(knots), 4):
         k0, k1, k2, k3 = knots[j], knots[j + 1], knots[j + 2], knots[j + 3]
         b0, b1, b2, b3 = bends[j], bends[j + 1], bends[j + 2], bends[j + 3]
@@ -106,7 +105,7 @@ def _backward_chunk(
             s2 += (v - k2) * g2
             s3 += (v - k3) * g3
         for i, total in enumerate((s0, s1, s2, s3)):
-            sums[2 + j + i] += total
+            sums[1 + j + i] += total
 
 
 @compiled(parallel=True)

@@ -15,6 +15,7 @@ from torch import Tensor
 # Sums are cut into this many shares whatever the thread count, so rounding never depends on it.
 SHARES = 16
 # Reordering lets sums use vector instructions; NaN and infinity keep their meaning.
+# Leave bare sums of an array to torch: fresh and cached code would order them differently.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "fastmath": {"reassoc", "contract", "nsz"},
