@@ -24,6 +24,8 @@ from subunits.storage import write_atomically
 from subunits.training.data import Part
 from subunits.training.scoring import Metrics, score
 
+_FIT_SCATTER = 0.005  # of the score: seeds of one model differ so, and no interval covers that
+
 
 @dataclass
 class CrossValidation:
@@ -102,9 +104,14 @@ def compare(
     tallies = dict(zip(fits, _tallies(list(fits.values()), rec), strict=True))
     rows = [{"model": label, **score(tally)} for label, tally in tallies.items()]
     rows.sort(key=lambda row: -row["bits_per_spike"])
+    margin = _FIT_SCATTER * abs(rows[0]["bits_per_spike"])
     for row in rows:
         behind, interval = estimate(tallies[rows[0]["model"]], tallies[row["model"]])
-        row |= {"behind": behind, "behind_interval": interval, "distinguishable": interval[0] > 0}
+        row |= {
+            "behind": behind,
+            "behind_interval": interval,
+            "distinguishable": interval[0] > margin,
+        }
     return Comparison(rows, fits)
 
 
