@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from subunits.errors import InputError
 from subunits.layers.base import Layer
 from subunits.layers.filters import Filters
 from subunits.layers.outputs import Output
@@ -47,6 +48,11 @@ class GNM(NIM):
 
     def signed_sum(self, stimulus: Tensor) -> Tensor:
         return self.w @ self.subunits(stimulus)
+
+    def keep(self, subunits: Sequence[int]) -> None:
+        if self.linear:
+            raise InputError("A GNM with linear excitation cannot be cut down. Use without().")
+        super().keep(subunits)
 
     def roles(self) -> list[str]:
         return ["linear"] * self.linear + super().roles()[self.linear :]

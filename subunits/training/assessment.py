@@ -12,18 +12,20 @@ from subunits.analysis.matching import match_filters
 from subunits.data.recording import Spans
 from subunits.data.splits import hold_out
 from subunits.errors import InputError
-from subunits.models import Model
+from subunits.models import NIM, Model
 from subunits.models.feature import FeatureModel
 from subunits.training.data import Fold, Part
 from subunits.training.information import estimate_link
 from subunits.training.job import Candidate, Job
 from subunits.training.scoring import Metrics
+from subunits.training.stages import Stage
 
 _STRETCHES = 8  # that are dealt into two halves
 _FEW_PIXELS = 100
 _STABLE = 0.8  # the least cosine with a refit
 # Of an even share of the score. The others lean on even a spare subunit, so it costs a little.
 _WORTH = 0.05
+_DOUBTFUL = 0.5  # of the same: below it, the subunit may only cancel a part of the others
 
 
 def resample(job: Job, winner: Candidate, model: Model, spans: Spans) -> list[Model]:
@@ -34,7 +36,7 @@ def resample(job: Job, winner: Candidate, model: Model, spans: Spans) -> list[Mo
         return []
     light = job.is_light(model) and model.preprocess.pixels <= _FEW_PIXELS
     count = job.settings.named("resamples", job.effort.resamples // (1 if light else 2))
-    stage = replace(winner.refit[0], name="resample", precision=1, length=0.15 if light else 0.1)
+    stage = _brief(winner, "resample", 0.15 if light else 0.1)
     refits = []
     for _ in range(-(-count // 2)):
         dealt = torch.randperm(_STRETCHES)[: _STRETCHES // 2, None].numpy()
@@ -76,7 +78,22 @@ def _adjusted(model: Model, train: Part) -> Model:
     return model
 
 
-def judge_subunits(model: Model, refits: list[Model], train: Part, test: Part) -> list[Metrics]:
+def _brief(winner: Candidate, name: str, length: float) -> Stage:
+    return replace(winner.refit[0], name=name, precision=1, length=length)
+
+
+def _retrained_without(job: Job, winner: Candidate, model: NIM, index: int, train: Part) -> Model:
+    smaller = job.copy(model)
+    smaller.keep([i for i in range(model.bank.count) if i != index])
+    train.calibrate(smaller)
+    job.run(smaller, Fold(train, None), [_brief(winner, "lesion", 0.1)], winner.strengths)
+    train.release()
+    return smaller
+
+
+def judge_subunits(
+    job: Job, winner: Candidate, model: Model, refits: list[Model], train: Part, test: Part
+) -> list[Metrics]:
     """A subunit is stable if refits find it again, and held-out spikes are worse off without it.
 
     The second matters: a pattern fitted to noise is in both halves of the data that it came from.
@@ -90,11 +107,15 @@ def judge_subunits(model: Model, refits: list[Model], train: Part, test: Part) -
         stability = float(np.mean([each[index] for each in cosines])) if refits else None
         lost, interval, stable = None, None, None
         if test.spikes:
-            lost, interval = estimate(whole, test.tally(_adjusted(model.without(index), train)))
-            # Raising a useless model's score does not make a subunit real.
             score, (least, _) = estimate(whole)
-            useful = least > 0 and interval[0] > _WORTH * score / len(own)
-            stable = useful and (None if stability is None else stability >= _STABLE)
+            share, recurs = score / len(own), None if stability is None else stability >= _STABLE
+            lost, interval = estimate(whole, test.tally(_adjusted(model.without(index), train)))
+            doubtful = recurs and _WORTH * share < interval[0] and lost < _DOUBTFUL * share
+            if doubtful and type(model) is NIM and len(own) > 1:
+                smaller = _retrained_without(job, winner, model, index, train)
+                lost, interval = estimate(whole, test.tally(smaller))
+            # Raising a useless model's score does not make a subunit real.
+            stable = least > 0 and interval[0] > _WORTH * share and recurs
         found.append(
             {"stability": stability, "score_lost": lost, "interval": interval, "stable": stable}
         )

@@ -64,7 +64,7 @@ def fit_together(
         train.release()
         refits = assessment.resample(job, winner, model, train.spans)
         test = Part(rec, split.test, model.reach)
-        subunits = assessment.judge_subunits(model, refits, train, test)
+        subunits = assessment.judge_subunits(job, winner, model, refits, train, test)
 
     tallies = {"train": train.tally(model), "val": val, "test": test.tally(model)}
     metrics: Metrics = {name: score(tally) for name, tally in tallies.items()}

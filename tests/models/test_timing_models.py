@@ -96,6 +96,11 @@ def test_the_gnm_finds_delayed_suppression(lgn, gnm_fit):
     assert 2 <= suppression.argmin() - excitation.argmax() <= 15
 
 
+def test_a_gnm_with_linear_excitation_refuses_to_be_cut_down(gnm_fit):
+    with pytest.raises(su.InputError, match="linear excitation"):
+        gnm_fit.model.keep([0])
+
+
 def test_a_recording_with_repeats_gets_their_measures(gnm_fit):
     repeats = gnm_fit.metrics["repeats"]
     assert repeats["repeats"] == 12 and repeats["psth_fit"][3]["correlation"] > 0.9

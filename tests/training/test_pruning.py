@@ -8,6 +8,7 @@ import subunits as su
 from subunits import layers
 from subunits.data.splits import split_recording
 from subunits.settings import defaults, override
+from subunits.training.assessment import judge_subunits
 from subunits.training.context import Context
 from subunits.training.job import Job
 from subunits.training.recipes.common import OUTPUT
@@ -58,3 +59,13 @@ def test_a_dead_subunit_goes_even_when_the_fit_before_had_a_lucky_score(job):
     start = trained_from(job, torch.cat([TRUE, torch.zeros(1, 4)]), [1, 1, 1, -1])
     start.gains[:] *= 1.05
     assert prune(job, start).model.signs == [1, 1, 1]
+
+
+def test_a_subunit_that_only_cancels_a_part_of_another_is_not_stable(job):
+    winner, fold = trained_from(job, TRUE, [1, 1, 1]), job.folds[0]
+    model = winner.model
+    model.keep([0, 1, 2, 0])
+    model.w[0, 3] = -1
+    model.amplify(torch.tensor([1.5, 1, 1, 0.5]))  # the same rate as before
+    judged = judge_subunits(job, winner, model, [model], fold.train, fold.val)
+    assert [subunit["stable"] for subunit in judged] == [True, True, True, False]
