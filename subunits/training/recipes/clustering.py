@@ -31,6 +31,8 @@ _SCALES = Stage(
     length=0.15,
 )
 _FREE = Stage("filters", length=0.2)
+# Penalties are judged after brief stages. With scarce spikes, a long refit under them fits noise.
+_BRIEF_REFIT = Stage("refit", length=0.3, stops_early=True)
 _SKEW, _KURTOSIS = 0.6, 1.5  # beyond these, E exp(K·X) is far from its Gaussian value
 _LEAST_SPIKES = 1.0
 _SCARCE = 2  # spikes for each weight
@@ -46,6 +48,8 @@ def recipe(job: Job) -> Candidate:
         return finish(job, parts, _convolutional(job, parts))
     fitter = _Fitter(job, parts)
     fitted = fitter.split_up() if settings.hierarchical and fitter.gaussian else fitter.grow()
+    if settings.free_filters:  # first, since the right penalties depend on it
+        fitted = fitter.own_time_courses(fitted)
     fitted = tune_penalties(job, fitted, *fitter.tuning(fitted))
     if settings.subunits == AUTO:
         fitted = fitter.prune(fitted)
@@ -55,8 +59,9 @@ def recipe(job: Job) -> Candidate:
             "Lower subunits, or the strength of lnl1 and l1."
         )
     if settings.free_filters:
-        fitted = fitter.own_time_courses(fitted)
         fitted = best([fitted, job.train(fitted, _FREE)])
+        if fitter.scarce(fitted.model.bank.count):
+            fitted = replace(fitted, refit=[_BRIEF_REFIT])
     if settings.cell_scales and job.rec.cells > 1:
         fitted = job.train(job.edit(fitted, _scale_by_cell), _SCALES)
         fitted = replace(fitted, refit=fitter.refit[-1:])
@@ -112,10 +117,13 @@ class _Fitter:
         warn(f"{problem}, so the filters are fitted by the true likelihood. model=nim suits it.")
         return False
 
+    def scarce(self, count: int) -> bool:
+        """Whether the spikes are few for so many subunits."""
+        return self.job.spikes < _SCARCE * count * self.linear.model.bank.weight[0].numel()
+
     def _start(self, count: int) -> Candidate:
         # With few spikes, a long clustering fits their noise and leaves most subunits empty.
-        weights = count * self.linear.model.bank.weight[0].numel()
-        scarce = self.free and self.job.spikes < _SCARCE * weights
+        scarce = self.free and self.scarce(count)
 
         def spread(model: Clustering, part: Part) -> None:
             whole, firing = model.bank.weight.detach(), np.flatnonzero(part.counts.sum(0))

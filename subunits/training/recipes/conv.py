@@ -23,6 +23,7 @@ from subunits.training.stages import Stage
 # The GLM's score over the GQM's. Below the first a cell is quadratic, above the second rectifying.
 _LINEARITY = (0.3, 0.7)
 _SPIKES_A_SCALE = 200
+_SPIKES_A_SUBUNIT = 50  # to go beyond two kernels: with fewer, that costs much and gains little
 _RELEASED = 16  # subunits at most
 
 
@@ -56,6 +57,9 @@ class Starts:
         promise = self._first_start(*smallest)
         fitted = learn_upstream(self.job, promise, "tents")
         for size in larger:
+            few = self.job.spikes < _SPIKES_A_SUBUNIT * fitted.model.bank.count
+            if few and sum(size) > 2 and self.job.settings.effort != "thorough":
+                break
             start = self._start(self.layouts[0], self.kinds[0], *size)
             if start.score < promise.score and self.job.is_light(start.model):
                 break
