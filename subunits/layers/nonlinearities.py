@@ -134,6 +134,13 @@ class MonotoneTents(Tents):
     def amplify(self, gains: Tensor) -> None:
         self.scale *= gains.detach()[:, None]
 
+    @torch.no_grad()
+    def mirror(self, which: Tensor) -> None:
+        """Replace f(g) by −f(−g) for the subunits in this mask."""
+        self.knots[which] = -self.knots[which]
+        for tensor in (self.knots, self.root_slopes, self.occupancy):
+            tensor[which] = tensor[which].flip(1)
+
     def _observe(self, ordered: Tensor) -> None:
         below = torch.searchsorted(ordered, self.knots[:, 1:-1].contiguous()) / ordered.shape[1]
         ends = torch.ones_like(below[:, :1])

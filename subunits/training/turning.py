@@ -2,19 +2,24 @@
 
 max(0, g) = max(0, −g) + g, so a fit can end with some filters negated and one more subunit that
 supplies their linear parts. No gradient leads out of that, and no subunit can be pruned alone.
+With learned functions, w f(g) is also −w f̃(−g), where f̃ is the mirror image of f.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from subunits.layers import Tents
+from subunits.layers import MonotoneTents, Tents
 from subunits.models import NIM
+from subunits.settings import AUTO
 from subunits.training.data import Part
 from subunits.training.job import Candidate, Job
 from subunits.training.redundancy import precision, weighted_covariance
+
+_SATURATING = 1.5  # a function's mean slope over its lower inputs, against that over its upper ones
 
 
 class _Plan(NamedTuple):
@@ -34,6 +39,30 @@ def turn_round(job: Job, candidate: Candidate, sign: int) -> Candidate | None:
     if not _plan(sign, model, job.folds[0].train).falling.any():
         return None
     return job.edit(candidate, partial(_carry_out, job, sign))
+
+
+def face_forward(job: Job, candidate: Candidate) -> Candidate:
+    """The same rates, with saturating subunits written as rectifying ones of the other sign."""
+    model, open_signs = candidate.model, job.settings.excitatory == job.settings.suppressive == AUTO
+    if not (open_signs and isinstance(model, NIM) and isinstance(model.upstream, MonotoneTents)):
+        return candidate
+    slopes, shares = model.upstream.slopes().detach(), model.upstream.occupancy
+    lower = torch.minimum(shares, (0.5 - shares.cumsum(1) + shares).clamp(min=0))
+    which = (slopes * lower).sum(1) > _SATURATING * (slopes * (shares - lower)).sum(1)
+    turns = (1 - 2 * which.long()).to(model.w)
+    signs = (turns * model.w[0]).tolist()
+    if not which.any() or 1 not in signs:  # a cell with no excitation would read worse
+        return candidate
+
+    def mirror(model: NIM, _: Part) -> None:
+        assert isinstance(model.upstream, MonotoneTents)
+        model.upstream.mirror(which)
+        model.bank.amplify(turns)
+        model.w *= turns
+        model.keep(sorted(range(len(signs)), key=lambda i: -signs[i]))
+
+    turned = job.edit(candidate, mirror, excitatory=signs.count(1), suppressive=signs.count(-1))
+    return replace(turned, gains=candidate.gains)
 
 
 def _plan(sign: int, model: NIM, part: Part) -> _Plan:

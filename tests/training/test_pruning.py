@@ -16,6 +16,7 @@ from subunits.training.recipes.upstream import to_tents
 from subunits.training.sizes import prune
 from subunits.training.stages import Stage
 from subunits.training.team import Team
+from subunits.training.turning import face_forward
 
 TRUE = 2 * torch.eye(4)[:3]
 
@@ -69,3 +70,18 @@ def test_a_subunit_that_only_cancels_a_part_of_another_is_not_stable(job):
     model.amplify(torch.tensor([1.5, 1, 1, 0.5]))  # the same rate as before
     judged = judge_subunits(job, winner, model, [model], fold.train, fold.val)
     assert [subunit["stable"] for subunit in judged] == [True, True, True, False]
+
+
+def test_a_saturating_suppressive_subunit_is_reported_as_its_excitatory_mirror_image(job):
+    job.settings = defaults("model", "nim")
+    true = job.train(job.edit(trained_from(job, TRUE, [1, 1, 1]), partial(to_tents, job)), OUTPUT)
+    rate, turns = true.model.predict(job.rec), torch.tensor([1.0, 1, -1])
+    assert face_forward(job, true) is true
+    true.model.upstream.mirror(turns < 0)
+    true.model.bank.amplify(turns)
+    true.model.w *= turns
+    np.testing.assert_allclose(true.model.predict(job.rec), rate, rtol=1e-3, atol=1e-3)
+    found = face_forward(job, true)
+    assert found.model.signs == [1, 1, 1] and found.choices["suppressive"] == 0
+    assert found.model.filters()[2, 0, 2] > 0
+    np.testing.assert_allclose(found.model.predict(job.rec), rate, rtol=0.02, atol=1e-3)

@@ -28,6 +28,7 @@ from subunits.training.selection import best, tune_penalties
 from subunits.training.sizes import grow, prune, require_subunits
 from subunits.training.stages import Stage
 from subunits.training.subspace import Subspace
+from subunits.training.turning import face_forward
 
 _FILTERS = Stage("filters", free=["bank.*", "terms.*", "output.threshold"], length=0.3)
 _SHAPES = Stage("nonlinearities", free=["upstream.*", "output.threshold"], length=0.3)
@@ -43,7 +44,7 @@ def recipe(job: Job) -> Candidate:
     fitted = starts.restart(grow(job, starts.first))
     alternate = job.settings.order == "alternate"
     fitted = prune(job, tune_penalties(job, fitted if alternate else learn_upstream(job, fitted)))
-    fitted = add_gain(job, parts, choose_filters(job, parts, fitted))
+    fitted = add_gain(job, parts, choose_filters(job, parts, face_forward(job, fitted)))
     return (
         _alternate(job, simplify(job, parts, fitted)) if alternate else finish(job, parts, fitted)
     )
