@@ -31,8 +31,8 @@ _SCALES = Stage(
     length=0.15,
 )
 _FREE = Stage("filters", length=0.2)
-# Penalties are judged after brief stages. With scarce spikes, a long refit under them fits noise.
-_BRIEF_REFIT = Stage("refit", length=0.3, stops_early=True)
+# Penalties are judged after brief stages. With scarce spikes, a long one under them fits noise.
+_BRIEF_REFIT = Stage("refit", length=0.1, stops_early=True)
 _SKEW, _KURTOSIS = 0.6, 1.5  # beyond these, E exp(K·X) is far from its Gaussian value
 _LEAST_SPIKES = 1.0
 _SCARCE = 2  # spikes for each weight
@@ -197,14 +197,17 @@ class _Fitter:
         return [_CLUSTER, _SCALES]
 
     def prune(self, fitted: Candidate) -> Candidate:
+        stage = replace(self.last, name="prune")
+        if self.free and self.scarce(fitted.model.bank.count):
+            stage = replace(stage, length=_BRIEF_REFIT.length / 2)
         live = sorted(set(range(fitted.model.bank.count)) - set(_empty(self.job, fitted)))
         if 0 < len(live) < fitted.model.bank.count:
             fitted = self.job.edit(fitted, lambda model, _: model.keep(live), subunits=len(live))
-            fitted = self.job.train(fitted, replace(self.last, name="prune"))
+            fitted = self.job.train(fitted, stage)
         top, step = fitted, max(1, fitted.model.bank.count // 4)
         while step and (left := fitted.model.bank.count - step) > 0:
             smaller = self.job.edit(fitted, partial(_drop, step), subunits=left)
-            smaller = self.job.train(smaller, replace(self.last, name="prune"))
+            smaller = self.job.train(smaller, stage)
             if clearly_better(top, smaller):
                 step = step // 2 if step > self.cells else 0
             else:
