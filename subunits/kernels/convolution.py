@@ -161,13 +161,13 @@ def _forward_share(
                     while b < end:
                         o = b * stride + p * length + t
                         if end - b >= 4:
-                            tiles.filter_4(x, offsets, taps, at, weight, bias, b, out, o, stride)
+                            tiles.stream_4(x, offsets, taps, at, weight, bias, b, out, o, stride)
                             b += 4
                         elif end - b >= 2:
-                            tiles.filter_2(x, offsets, taps, at, weight, bias, b, out, o, stride)
+                            tiles.stream_2(x, offsets, taps, at, weight, bias, b, out, o, stride)
                             b += 2
                         else:
-                            tiles.filter_1(x, offsets, taps, at, weight, bias, b, out, o, stride)
+                            tiles.stream_1(x, offsets, taps, at, weight, bias, b, out, o, stride)
                             b += 1
     for edge in range(share, length - (high - low), SHARES):
         t = edge if edge < low else edge + high - low

@@ -17,6 +17,7 @@ WIDTH = LANES * VECTORS
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _INT = ir.IntType(32)
+_CACHE_LINE = 16  # floats
 
 
 class _Emitter:
@@ -42,6 +43,13 @@ class _Emitter:
     def store(self, vector: Any, pointer: Any) -> None:
         self.builder.store(vector, self.vector(pointer), align=4)
 
+    def prefetch(self, pointer: Any) -> None:
+        """A hint to read into the second-level cache. Any address is safe."""
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
+        hint = self.builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        address = self.builder.bitcast(pointer, cgutils.voidptr_t)
+        self.builder.call(hint, [address, _INT(0), _INT(2), _INT(1)])
+
     def splat(self, pointer: Any) -> Any:
         first = self.builder.insert_element(_VECTOR(None), self.builder.load(pointer), _INT(0))
         return self.builder.shuffle_vector(first, first, ir.VectorType(_INT, LANES)(None))
@@ -66,10 +74,11 @@ class _Emitter:
         return self.builder.extract_element(vector, _INT(0))
 
 
-def _filter_tile(rows: int, adds: bool = False) -> Any:
+def _filter_tile(rows: int, adds: bool = False, streams: bool = False) -> Any:
     """out[o + n·stride + t] = bias[b + n] + Σ_j w[(b + n)·taps + j] x[offsets[j] + start + t].
 
-    With `adds`, what `out` holds stands in for the bias.
+    With `adds`, what `out` holds stands in for the bias. With `streams`, later tiles of `x` are
+    fetched early: a movie has more rows than the processor can follow by itself.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -86,6 +95,9 @@ def _filter_tile(rows: int, adds: bool = False) -> Any:
         with cgutils.for_range(builder, taps) as loop:
             source = emit.at(x, builder.load(emit.at(offsets, loop.index)))
             inputs = [emit.load(emit.at(source, v * LANES)) for v in range(VECTORS)]
+            if streams:
+                for ahead in range(4 * WIDTH, 5 * WIDTH, _CACHE_LINE):
+                    emit.prefetch(emit.at(source, ahead))
             for n in range(rows):
                 weight = emit.splat(emit.at(emit.at(w, taps, n), loop.index))
                 for total, value in zip(sums[n], inputs, strict=True):
@@ -175,5 +187,6 @@ def _butterfly(_, source, a, b, target, plus, minus):  # type: ignore[no-untyped
 transpose: Any = intrinsic(_transpose)
 butterfly: Any = intrinsic(_butterfly)
 add_4 = _filter_tile(4, adds=True)
-filter_4, filter_2, filter_1 = (_filter_tile(rows) for rows in (4, 2, 1))
+filter_4 = _filter_tile(4)
+stream_4, stream_2, stream_1 = (_filter_tile(rows, streams=True) for rows in (4, 2, 1))
 gradient_4, gradient_2, gradient_1 = (_gradient_tile(rows) for rows in (4, 2, 1))
