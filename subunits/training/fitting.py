@@ -82,7 +82,8 @@ def fit_together(
     }
     train.release()
     for cell in np.flatnonzero(train.counts.sum(0) == 0):
-        warn(f"Cell {cell} has no spikes in the training data, so its weights mean nothing.")
+        name = train.rec.cell_names[cell]
+        warn(f"Cell {name} has no spikes in the training data, so its weights mean nothing.")
     if len(split.test) and not test.spikes:
         warn("No test bin holds a spike, so there is no test score. Raise test=, or add data.")
     for message in flags.values():
@@ -144,13 +145,14 @@ def fit_separately(
             except InputError as error:
                 outcomes.append(Outcome(_constant(rec.cell(index)), {"error": str(error)}))
         for warning in caught:
-            warnings.warn(f"Cell {index}: {warning.message}", warning.category, stacklevel=2)
+            message = f"Cell {rec.cell_names[index]}: {warning.message}"
+            warnings.warn(message, warning.category, stacklevel=2)
     cells = [outcome.metrics for outcome in outcomes]
     if all("error" in cell for cell in cells):
         raise InputError(cells[0]["error"])
-    for index, failed in enumerate(cells):
+    for name, failed in zip(rec.cell_names, cells, strict=True):
         if "error" in failed:
-            warn(f"Cell {index} was not fitted, and predicts its mean rate. {failed['error']}")
+            warn(f"Cell {name} was not fitted, and predicts its mean rate. {failed['error']}")
     summary: Metrics = {name: mean_score([c[name] for c in cells if name in c]) for name in PARTS}
     summary["converged"] = all(cell.get("converged", True) for cell in cells)
     summary["flags"] = sorted({flag for cell in cells for flag in cell.get("flags", [])})

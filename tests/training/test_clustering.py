@@ -72,8 +72,9 @@ def test_a_correlated_gaussian_stimulus_does_not_blur_the_subunits():
 def test_a_population_shares_its_bank_and_survives_a_silent_cell():
     rec = su.datasets.neighbours()
     counts = np.column_stack([rec.counts, np.zeros(rec.bins)])
-    with pytest.warns(su.SubunitsWarning, match="Cell 4 has no spikes"):
-        fit = su.fit("clustering", like(rec, counts=counts), subunits=12, cell_scales=True, **QUICK)
+    population = like(rec, counts=counts, cell_names=list("abcde"))
+    with pytest.warns(su.SubunitsWarning, match="Cell e has no spikes"):
+        fit = su.fit("clustering", population, subunits=12, cell_scales=True, **QUICK)
     assert worst_cosine(rec, fit) > 0.9
     scores = [cell["test"]["bits_per_spike"] for cell in fit.metrics["cells"]]
     assert min(scores[:4]) > 0.4 and scores[4] is None

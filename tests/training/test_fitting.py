@@ -116,7 +116,8 @@ def test_the_seed_fixes_the_result_and_global_state_is_left_alone(on_off):
 def test_a_cell_is_fitted_as_if_alone_and_a_silent_one_is_reported():
     rec = linear_cell(cells=3)
     rec.counts[:, 0] = 0
-    with pytest.warns(su.SubunitsWarning, match="Cell 0 was not fitted"):
+    rec.cell_names = ["12", "5", "40"]
+    with pytest.warns(su.SubunitsWarning, match="Cell 12 was not fitted"):
         together = su.fit("ln", rec, **QUICK)
     alone = su.fit("ln", like(rec, counts=rec.counts[:, 2]), **QUICK)
     np.testing.assert_array_equal(
