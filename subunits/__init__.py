@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from subunits.analysis.simulation import simulate
     from subunits.api import fit
     from subunits.comparison import Comparison, CrossValidation, compare, cross_validate
-    from subunits.data.files import read
+    from subunits.data.reading.files import read
     from subunits.data.recording import Recording, Split
     from subunits.errors import InputError, Interrupted, SubunitsWarning
     from subunits.report import plots
@@ -46,7 +46,7 @@ _HOMES = {
     "Fit": "runs",
     "fit": "api",
     **dict.fromkeys(["Comparison", "CrossValidation", "compare", "cross_validate"], "comparison"),
-    "read": "data.files",
+    "read": "data.reading.files",
     "Recording": "data.recording",
     "Split": "data.recording",
     "InputError": "errors",

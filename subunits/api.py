@@ -15,7 +15,7 @@ import safetensors.torch
 import torch
 
 from subunits import storage
-from subunits.data.files import PathLike
+from subunits.data.reading.files import PathLike
 from subunits.data.recording import Recording
 from subunits.errors import InputError, Interrupted, SubunitsWarning
 from subunits.kernels.runtime import warm_allocator

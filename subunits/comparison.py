@@ -13,7 +13,7 @@ import numpy as np
 from subunits.analysis.bootstrap import Tally, estimate, number_blocks
 from subunits.api import Run
 from subunits.data import splits
-from subunits.data.files import PathLike
+from subunits.data.reading.files import PathLike
 from subunits.data.recording import Recording, Split
 from subunits.errors import InputError, SubunitsWarning
 from subunits.models import Model, SeparateCells

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subunits import storage
-from subunits.data.files import PathLike
-from subunits.data.formats.arrays import read_npz
-from subunits.data.formats.variables import failing_as_damaged
+from subunits.data.reading.files import PathLike
+from subunits.data.reading.formats.arrays import read_npz
+from subunits.data.reading.formats.variables import failing_as_damaged
 from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.models import Model, SeparateCells

@@ -17,9 +17,9 @@ def inspect_main() -> None:
     parser.add_argument("--decimal", choices=["point", "comma"], help="of an ambiguous text file")
     arguments = parser.parse_args()
 
-    from subunits.data.formats import open_file
-    from subunits.data.inspection import describe
-    from subunits.data.suggestion import suggest
+    from subunits.data.reading.formats import open_file
+    from subunits.data.reading.inspection import describe
+    from subunits.data.reading.suggestion import suggest
     from subunits.report.summary import print_table
 
     with plain_errors():

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from subunits.data.files import read
+from subunits.data.reading.files import read
 from subunits.data.recording import Recording
 from subunits.datasets.energy_cells import auditory, complex_cell, random_kernel, ratio_cell
 from subunits.datasets.nim_cells import on_off, v1, v1_squared

@@ -12,8 +12,8 @@ from scipy import io
 
 import subunits as su
 from subunits import cli, limits
-from subunits.data.formats import open_file
 from subunits.data.movie import Movie
+from subunits.data.reading.formats import open_file
 
 
 def assert_is_the_recording(rec):

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from subunits.data import binning, checks
 from subunits.data.movie import Movie
-from subunits.data.options import Source
-from subunits.data.spike_lists import Spikes
+from subunits.data.reading.options import Source
+from subunits.data.reading.spike_lists import Spikes
 from subunits.errors import InputError, warn
 
 _SLACK = 1.02  # a trial's last spike may follow its last frame

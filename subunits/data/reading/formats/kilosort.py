@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-from subunits.data.formats.arrays import npy_variable
-from subunits.data.formats.variables import Variable, Variables
+from subunits.data.reading.formats.arrays import npy_variable
+from subunits.data.reading.formats.variables import Variable, Variables
 from subunits.errors import InputError
 
 # params.py is Python, but is only searched, never run.

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy.io import wavfile
 
-from subunits.data.formats.variables import Variable, Variables
+from subunits.data.reading.formats.variables import Variable, Variables
 
 
 def read(path: Path) -> Variables:

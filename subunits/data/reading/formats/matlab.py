@@ -8,7 +8,7 @@ import numpy as np
 from scipy import io, sparse
 
 from subunits import limits
-from subunits.data.formats.variables import Variable, Variables
+from subunits.data.reading.formats.variables import Variable, Variables
 
 
 def read(path: Path) -> Variables:

@@ -7,14 +7,14 @@ import sys
 from pathlib import Path
 
 from subunits import limits
-from subunits.data.formats import hdf5, matlab, nwb
-from subunits.data.formats.variables import Variables
+from subunits.data.reading.formats import hdf5, matlab, nwb
+from subunits.data.reading.formats.variables import Variables
 from subunits.errors import InputError
 
 _SECONDS, _BYTES_A_SECOND = 20, 5e6
 _PROGRAM = (
     "import sys; sys.path[:] = sys.argv[3:];"
-    "from subunits.data.formats.guard import read_all; read_all(*sys.argv[1:3])"
+    "from subunits.data.reading.formats.guard import read_all; read_all(*sys.argv[1:3])"
 )
 
 

@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from subunits.data import binning, checks, combine
 from subunits.data.movie import Movie, settled
-from subunits.data.options import Source
+from subunits.data.reading.options import Source
+from subunits.data.reading.sound import spectrogram
+from subunits.data.reading.spike_lists import Spikes, per_second, pick_cells, read_spikes
+from subunits.data.reading.stimuli import orient
+from subunits.data.reading.trials import Showing, arrange
 from subunits.data.recording import Recording
-from subunits.data.sound import spectrogram
-from subunits.data.spike_lists import Spikes, per_second, pick_cells, read_spikes
-from subunits.data.stimuli import orient
-from subunits.data.trials import Showing, arrange
 from subunits.errors import InputError, warn
 from subunits.settings import Settings, defaults, override
 

@@ -7,10 +7,10 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from subunits.data.files import read
-from subunits.data.formats.variables import Variables, failing_as_damaged
-from subunits.data.options import BLANK
-from subunits.data.spike_lists import cell_columns
+from subunits.data.reading.files import read
+from subunits.data.reading.formats.variables import Variables, failing_as_damaged
+from subunits.data.reading.options import BLANK
+from subunits.data.reading.spike_lists import cell_columns
 from subunits.errors import InputError
 
 Options = dict[str, Any]

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from subunits.data.formats import arrays, kilosort, text, wav
-from subunits.data.formats.guard import read_guarded
-from subunits.data.formats.variables import Variables, failing_as_damaged
+from subunits.data.reading.formats import arrays, kilosort, text, wav
+from subunits.data.reading.formats.guard import read_guarded
+from subunits.data.reading.formats.variables import Variables, failing_as_damaged
 from subunits.errors import InputError
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"

@@ -5,7 +5,7 @@ from typing import Any
 
 from subunits.data import checks
 from subunits.data.movie import Movie
-from subunits.data.options import Source
+from subunits.data.reading.options import Source
 from subunits.errors import InputError
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from subunits import limits
-from subunits.data.formats.variables import Variable, Variables
 from subunits.data.movie import Movie
+from subunits.data.reading.formats.variables import Variable, Variables
 from subunits.errors import InputError
 
 

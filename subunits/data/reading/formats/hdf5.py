@@ -10,9 +10,9 @@ import h5py
 import numpy as np
 from scipy import sparse
 
-from subunits.data.formats.matlab import sparse_variable
-from subunits.data.formats.variables import Variable, Variables
 from subunits.data.movie import Movie
+from subunits.data.reading.formats.matlab import sparse_variable
+from subunits.data.reading.formats.variables import Variable, Variables
 from subunits.errors import InputError
 
 _NUMBERS = {

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subunits import limits
-from subunits.data.formats.variables import Variable, Variables
+from subunits.data.reading.formats.variables import Variable, Variables
 from subunits.errors import InputError, warn
 
 _MARKS = {

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subunits.data import checks
-from subunits.data.formats.variables import Variables, failing_as_damaged
-from subunits.data.options import Source
+from subunits.data.reading.formats.variables import Variables, failing_as_damaged
+from subunits.data.reading.options import Source
 from subunits.errors import InputError, warn
 
 UNITS = {"s": 1, "ms": 1e3, "us": 1e6, "µs": 1e6}

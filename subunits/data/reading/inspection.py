@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from subunits.data.formats.variables import Variable, Variables, failing_as_damaged
 from subunits.data.movie import Movie
+from subunits.data.reading.formats.variables import Variable, Variables, failing_as_damaged
 from subunits.errors import InputError
 
 _SAMPLED_VALUES = 2**24

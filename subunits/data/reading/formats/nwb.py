@@ -9,9 +9,9 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from subunits.data.formats.hdf5 import stored_movie
-from subunits.data.formats.variables import Variable, Variables
 from subunits.data.movie import Movie
+from subunits.data.reading.formats.hdf5 import stored_movie
+from subunits.data.reading.formats.variables import Variable, Variables
 from subunits.errors import InputError
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from subunits.data.formats import open_file
-from subunits.data.formats.variables import Variables, failing_as_damaged
+from subunits.data.reading.formats import open_file
+from subunits.data.reading.formats.variables import Variables, failing_as_damaged
 from subunits.errors import InputError
 from subunits.settings import Settings
 
