@@ -54,7 +54,7 @@ class Summary(Callback):
     failures = 0
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
-        from subunits.report.summary import summarise_sweep
+        from subunits.report.sweep import summarise_sweep
 
         folder = Path(config.hydra.sweep.dir)
         jobs = {p.parent: json.loads(p.read_text()) for p in folder.glob(f"*/{_JOB_FILE}")}

@@ -1,18 +1,13 @@
-"""The tables that end a run, a comparison and a sweep."""
+"""The tables that end a run and a comparison."""
 
-import csv
-import io
 import re
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
-
-from subunits import records
 
 Metrics = dict[str, Any]
 COLUMNS = ("train", "val", "test", "95% interval", "converged")
@@ -90,41 +85,3 @@ def ranking_rows(ranking: list[Metrics]) -> list[list[str]]:
 def print_ranking(ranking: list[Metrics]) -> None:
     header, *rows = ranking_rows(ranking)
     print_table(header, rows)
-
-
-def summarise_sweep(folder: Path, jobs: dict[Path, Metrics]) -> int:
-    """Print the table, write summary.csv and report.html, and count the failures."""
-    from subunits.report.html import sweep_report
-    from subunits.storage import write_atomically
-
-    common = set.intersection(*(set(job["settings"]) for job in jobs.values()))
-    runs: list[Metrics] = []
-    for path, job in jobs.items():
-        done = job["error"] is None
-        label = " ".join(word for word in job["settings"] if word not in common) or path.name
-        metrics = records.read_metrics(path) if done else {}
-        note = ", ".join(metrics["flags"]) if done else f"failed: {job['error']}"
-        runs.append({"label": label, "folder": path.name, "metrics": metrics, "note": note})
-    runs.sort(key=lambda run: re.sub(r"\d+", lambda n: n[0].zfill(12), run["label"]))
-    header = ("run", *COLUMNS, "note")
-    rows = [[run["label"], *score_row(run["metrics"]), run["note"]] for run in runs]
-    print_table(header, rows)
-
-    writer = csv.writer(text := io.StringIO())
-    writer.writerow(["run", "folder", *COLUMNS[:3], "low", "high", "note"])
-    for run in runs:
-        scores = [run["metrics"].get(part, {}) for part in COLUMNS[:3]]
-        values = [
-            *(s.get("bits_per_spike") for s in scores),
-            *(scores[2].get("interval") or [None] * 2),
-        ]
-        writer.writerow([_inert(run["label"]), _inert(run["folder"]), *values, _inert(run["note"])])
-    write_atomically(folder / "summary.csv", text.getvalue())
-    write_atomically(folder / "report.html", sweep_report(sorted(common), runs, header, rows))
-    print(f"Sweep folder: {folder}")
-    return sum(not run["metrics"] for run in runs)
-
-
-def _inert(text: str) -> str:
-    """A spreadsheet would take it for a formula."""
-    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
