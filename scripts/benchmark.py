@@ -20,16 +20,16 @@ from scipy import signal
 
 import subunits as su
 from subunits import layers, models
+from subunits.fitting import fit_together
 from subunits.kernels.runtime import plain_torch, warm_allocator
+from subunits.search.context import Context
+from subunits.search.recipes import find_recipe
 from subunits.settings import defaults, override
-from subunits.training import clustering as update
-from subunits.training.context import Context
-from subunits.training.data import Part
-from subunits.training.fitting import fit_together
+from subunits.training import clustering_update as update
+from subunits.training.devices import Processes
 from subunits.training.monitor import Monitor
 from subunits.training.objectives import PoissonObjective
-from subunits.training.recipes import find_recipe
-from subunits.training.team import Team
+from subunits.training.subsets import Subset
 
 TARGET = 0.391  # bits/spike: the NIM lab's own toolbox on the V1 cell
 V1_NIM = {"excitatory": 8, "suppressive": 8, "history": 0, "window": 0.16, "effort": "quick"}
@@ -64,7 +64,7 @@ def show(name: str, ours: float, theirs: float) -> None:
 
 def one_pass(model: models.Model, rec: su.Recording, spans: Any) -> Callable[[], object]:
     """Our loss and gradient, with penalties."""
-    batches = Part(rec, spans, model.reach).batches(model)
+    batches = Subset(rec, spans, model.reach).batches(model)
     objective = PoissonObjective(model, {"smooth_time": 1e-3, "smooth_space": 1e-3}, 0)
     return lambda: (model.zero_grad(), objective.penalised(batches.items, batches.spikes))
 
@@ -97,7 +97,11 @@ class Stopwatch(Monitor):
     """Ends the fit when its test score reaches the target. Scoring is not timed."""
 
     def __init__(self, rec: su.Recording) -> None:
-        self.test, self.began, self.total = Part(rec, rec.split.test, 15), time.perf_counter(), 0.0
+        self.test, self.began, self.total = (
+            Subset(rec, rec.split.test, 15),
+            time.perf_counter(),
+            0.0,
+        )
 
     def on_train_epoch_end(self, _: Any, objective: Any) -> None:
         self.total += time.perf_counter() - self.began
@@ -124,7 +128,7 @@ def nim_fit() -> None:
     su.fit("nim", su.datasets.v1(60), **V1_NIM)  # loads the compiled loops
     watch, settings = Stopwatch(rec), override(defaults("model", "nim"), V1_NIM, "nim")
     with contextlib.suppress(Reached):
-        context = Context(Team(torch.device("cpu")), [watch])
+        context = Context(Processes(torch.device("cpu")), [watch])
         fit_together(find_recipe("nim"), rec, settings, defaults("shared/run"), context)
         sys.exit("The target was not reached.")
     show(f"time to {TARGET}", watch.total, sum(times[:reached]))
@@ -186,7 +190,7 @@ def clustering() -> None:
     nim, fired, counts = nim_of(rec, 8), x[y > 0], y[y > 0]
     model = models.Clustering(nim.preprocess, nim.bank, layers.PowerOutput()).requires_grad_(False)
     data, filters = (
-        update.SpikeTriggered.of(model, Part(rec, rec.split.train, 15)),
+        update.SpikeTriggered.of(model, Subset(rec, rec.split.train, 15)),
         nim.bank.weight.flatten(1),
     )
     weights = model.weights()[0]

@@ -14,7 +14,7 @@ import numpy as np
 import safetensors.torch
 import torch
 
-from subunits import storage
+from subunits import fitting, storage
 from subunits.data.reading.files import PathLike
 from subunits.data.recording import Recording
 from subunits.errors import InputError, Interrupted, SubunitsWarning
@@ -23,14 +23,13 @@ from subunits.models import Model, SeparateCells
 from subunits.records import FORMAT_VERSION, METRICS_FILE
 from subunits.report.monitors import Checkpoints, Progress, TensorBoard
 from subunits.runs import Fit, claim
+from subunits.search.context import Context
+from subunits.search.journal import Journal
+from subunits.search.recipes import Recipe, find_recipe
+from subunits.search.recipes.fine_tuning import continue_from, with_new_cells
 from subunits.settings import Settings, defaults, override
-from subunits.training import fitting
-from subunits.training.context import Context
-from subunits.training.journal import Journal
+from subunits.training.devices import assemble, pick_device
 from subunits.training.monitor import Monitor
-from subunits.training.recipes import Recipe, find_recipe
-from subunits.training.recipes.module import continue_from, with_new_cells
-from subunits.training.team import assemble, pick_device
 
 _STAGES = Path("checkpoints", "stages")  # kept only until the run has finished
 
@@ -109,7 +108,7 @@ class Run:
                 model, scores, errors = self._fit(rec, context)
             except KeyboardInterrupt:
                 raise Interrupted(context.best and context.best.cpu()) from None
-        for warning in caught if not context.team.rank else ():
+        for warning in caught if not context.processes.rank else ():
             warnings.warn(warning.message, stacklevel=3)
 
         metrics = {
@@ -128,7 +127,7 @@ class Run:
         }
         used = {**self.run, "model": dict(self.settings), "trainer": dict(self.trainer)}
         result = Fit(model, metrics | scores, {**used, **(config or {})}, errors, rec)
-        if self.folder and not context.team.rank:
+        if self.folder and not context.processes.rank:
             result.save(self.folder, overwrite=True)
             shutil.rmtree(self.folder / _STAGES, ignore_errors=True)
         return result
@@ -145,12 +144,12 @@ class Run:
             self._require_same(marker.read_text(errors="replace"), identity)
         elif self.folder:
             claim(self.folder, self.run.overwrite)
-        team = assemble(self.trainer)
+        processes = assemble(self.trainer)
         stack.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_num_threads(self.trainer.named("threads", torch.get_num_threads()))
-        if team.device.type == "cuda":  # TF32's ten bits are too coarse for a line search
+        if processes.device.type == "cuda":  # TF32's ten bits are too coarse for a line search
             stack.enter_context(torch.backends.cudnn.flags(enabled=True, allow_tf32=False))
-        leads = team.rank == 0
+        leads = processes.rank == 0
         monitors: list[Monitor] = [Progress(rec.cells)] if progress and leads else []
         if self.folder and marker and leads:
             if not self.run.resume:
@@ -159,7 +158,7 @@ class Run:
         for monitor in monitors:
             stack.callback(monitor.close)
         journal = Journal(marker, identity, self.run.resume, leads) if marker else None
-        return Context(team, monitors, journal)
+        return Context(processes, monitors, journal)
 
     def _identity(self, rec: Recording) -> str:
         """A digest of the settings and the data. Of a long stimulus it reads only a sample."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from subunits.analysis.bootstrap import Tally, estimate, number_blocks
 from subunits.api import Run
+from subunits.assessment.scores import Metrics, score
 from subunits.data import splits
 from subunits.data.reading.files import PathLike
 from subunits.data.recording import Recording, Split
@@ -21,8 +22,7 @@ from subunits.records import FORMAT_VERSION
 from subunits.runs import Fit, claim
 from subunits.settings import RULES
 from subunits.storage import write_atomically
-from subunits.training.data import Part
-from subunits.training.scoring import Metrics, score
+from subunits.training.subsets import Subset
 
 _FIT_SCATTER = 0.005  # of the score: seeds of one model differ so, and no interval covers that
 
@@ -161,7 +161,7 @@ def _tallies(fits: list[list[Fit]], rec: Recording) -> list[Tally]:
         test = next(
             m["split"]["test"] for m in [metrics, *metrics.get("cells", [])] if "split" in m
         )
-        part = Part(rec, np.array(test), reach)
+        part = Subset(rec, np.array(test), reach)
         blocks = number_blocks(rec, part.spans, part.mask, reach)
         held_out = rec.excerpt(part.spans)
         scored = part.mask[np.repeat(rec.frame_mask(part.spans), rec.upsample)]

@@ -16,7 +16,8 @@ from scipy.io import loadmat
 
 import subunits as su
 from subunits import cli
-from subunits.training import job, objectives
+from subunits.search import job
+from subunits.training import objectives
 
 ROOT = Path(__file__).parents[1]
 SMALL = "data=on_off data.duration=200 model.effort=quick model.history=0"

@@ -13,9 +13,9 @@ from torch.utils.tensorboard import SummaryWriter
 
 from subunits.errors import WriteError
 from subunits.models import Model
+from subunits.search.subspace import Subspace
 from subunits.storage import save_model
 from subunits.training.monitor import Monitor
-from subunits.training.subspace import Subspace
 
 _SHARE_OF_TIME = 0.02  # drawing can take as long as many iterations
 _PICTURE_SECONDS = 5.0

@@ -10,7 +10,7 @@ from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.layers.bases import count_lags
 from subunits.models.blocks import Blocks
-from subunits.training.direct import minimise
+from subunits.training.minimise import minimise
 
 
 class ConductanceLN(layers.Layer):

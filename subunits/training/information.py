@@ -10,16 +10,16 @@ from torch.utils.checkpoint import checkpoint
 from subunits.analysis.energies import nats_per_spike
 from subunits.layers.link import Taming
 from subunits.models.feature import FeatureModel
-from subunits.training.data import Batch, Batches, Part
 from subunits.training.objectives import PoissonObjective
 from subunits.training.penalties import Strengths
+from subunits.training.subsets import Batch, Batches, Subset
 
 _KEPT_VALUES = 2**26  # filter outputs; beyond this the backward pass computes them again
 _PIN = 0.3
 
 
 @torch.no_grad()
-def estimate_link(model: FeatureModel, part: Part) -> None:
+def estimate_link(model: FeatureModel, part: Subset) -> None:
     """Set g by Bayes' rule, which makes the model a predictor of rates."""
     x = part.signal(model, lambda inputs: model.feature(inputs.stimulus))
     counts = x.new_tensor(part.counts[:, 0])

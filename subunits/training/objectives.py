@@ -14,11 +14,11 @@ from subunits.analysis.scores import TINY_RATE
 from subunits.errors import InputError
 from subunits.models import Model
 from subunits.training.adam import ProximalAdam
-from subunits.training.data import Batch, Batches, Fold
+from subunits.training.devices import Processes
 from subunits.training.lbfgs import LBFGS
 from subunits.training.penalties import Penalties, Strengths
-from subunits.training.scaling import step_scales
-from subunits.training.team import Team
+from subunits.training.step_sizes import step_scales
+from subunits.training.subsets import Batch, Batches, Fold
 
 ROUND = 10  # iterations
 _PROBED_BINS = 30_000
@@ -39,11 +39,11 @@ class Objective(LightningModule):
         tolerance: float,
         learning_rate: float | None = None,
         source: Model | None = None,
-        team: Team | None = None,
+        processes: Processes | None = None,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.model, self.team = model, team or Team(model.output.threshold.device)
+        self.model, self.processes = model, processes or Processes(model.output.threshold.device)
         self.tolerance, self.learning_rate = tolerance, learning_rate
         self.penalties = Penalties(model, strengths, source)
         self.free = [p for p in model.parameters() if p.requires_grad]
@@ -70,7 +70,7 @@ class Objective(LightningModule):
         batches = self.fold.train.batches(self.model)
         with torch.enable_grad():
             scales = step_scales(self.free, self._probes(batches), self.penalties.smooth())
-        self.team.agree(scales)
+        self.processes.agree(scales)
         return LBFGS(self.free, scales, ROUND)
 
     def training_step(self, batches: Batches) -> None:
@@ -133,14 +133,14 @@ class PoissonObjective(Objective):
 
     def backpropagate(self, batches: Sequence[Batch], spikes: float) -> Tensor:
         losses = [batches[0].scored.new_zeros(())]
-        for batch in self.team.share(batches):
+        for batch in self.processes.share(batches):
             loss = self.model.output.loss(*self._drive_and_counts(batch), batch.scored)
             loss.backward()
             losses.append(loss.detach())
         for parameter in self.free:  # dividing each loss would take another pass over its bins
             if parameter.grad is not None:
                 parameter.grad /= spikes
-        return self.team.add_up(torch.stack(losses).cpu().double().sum() / spikes, self.free)
+        return self.processes.add_up(torch.stack(losses).cpu().double().sum() / spikes, self.free)
 
     def _drive_and_counts(self, batch: Batch) -> tuple[Tensor, Tensor]:
         if batch in self.settled:

@@ -17,8 +17,8 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from subunits.models import Model
-from subunits.training.data import Fold
 from subunits.training.objectives import ROUND, Objective, PoissonObjective
+from subunits.training.subsets import Fold
 
 
 @dataclass(frozen=True)

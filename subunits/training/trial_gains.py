@@ -12,7 +12,7 @@ from subunits.analysis.scores import bits_per_spike
 from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.models import Model
-from subunits.training.direct import minimise
+from subunits.training.minimise import minimise
 
 _STRENGTHS = (1e5, 1e4, 1e3, 1e2, 1e1)
 _CHOOSING = 0.25  # the share of the fitted bins that picks the smoothness

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import subunits as su
 from subunits.kernels.clustering import chunked, weigh
 from subunits.kernels.runtime import plain_torch
-from subunits.training.clustering import SpikeTriggered, step
+from subunits.training.clustering_update import SpikeTriggered, step
 
 QUICK = {"history": 0, "effort": "quick"}
 

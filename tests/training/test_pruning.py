@@ -6,17 +6,17 @@ import torch
 
 import subunits as su
 from subunits import layers
+from subunits.assessment.lesions import judge_subunits
 from subunits.data.splits import split_recording
+from subunits.search.context import Context
+from subunits.search.job import Job
+from subunits.search.mirroring import face_forward
+from subunits.search.recipes.common import OUTPUT
+from subunits.search.recipes.upstream import to_tents
+from subunits.search.sizes import prune
 from subunits.settings import defaults, override
-from subunits.training.assessment import judge_subunits
-from subunits.training.context import Context
-from subunits.training.job import Job
-from subunits.training.recipes.common import OUTPUT
-from subunits.training.recipes.upstream import to_tents
-from subunits.training.sizes import prune
+from subunits.training.devices import Processes
 from subunits.training.stages import Stage
-from subunits.training.team import Team
-from subunits.training.turning import face_forward
 
 TRUE = 2 * torch.eye(4)[:3]
 
@@ -28,7 +28,7 @@ def job():
     stimulus = rng.normal(size=(30_000, 4))
     rate = np.logaddexp(0, np.maximum(stimulus @ TRUE.numpy().T, 0).sum(1) - 3)
     rec = su.Recording(stimulus, rng.poisson(rate), dt=0.01)
-    split, context = split_recording(rec, 0.2, 0.1), Context(Team(torch.device("cpu")))
+    split, context = split_recording(rec, 0.2, 0.1), Context(Processes(torch.device("cpu")))
     job = Job(rec, split, override(defaults("model", "nim"), {"excitatory": 3}, "nim"), context)
     job.set_reach(1)
     return job

@@ -1,0 +1,1 @@
+"""How sure a fit is: scores, error bands, lesions and flags."""

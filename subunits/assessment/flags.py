@@ -1,0 +1,52 @@
+"""Reasons to distrust a fit. Each becomes a warning, and an entry of `flags` in metrics.json."""
+
+import numpy as np
+from scipy import stats
+
+from subunits.assessment.scores import Metrics
+from subunits.models import Model
+from subunits.search.choosing import count_parameters
+from subunits.search.windows import cut_off
+from subunits.training.subsets import Subset
+
+_LEAST_SPIKES, _SPIKES_A_PARAMETER = 200, 2
+_STRETCHES, _DRIFT = 10, 0.15
+
+
+def _drift(model: Model, part: Subset) -> float:
+    """The spread, beyond chance, of the measured over the predicted rate along the recording."""
+    edges = np.linspace(0, len(part.counts), _STRETCHES, endpoint=False).astype(int)
+    seen, due = (np.add.reduceat(x.sum(1), edges) for x in (part.counts, part.expected(model)))
+    due = due * seen.sum() / due.sum() + 1e-9
+    surprise = (np.square(seen - due) / due).sum()
+    if stats.chi2.sf(surprise, _STRETCHES - 1) > 1e-3:
+        return 0
+    return float(np.sqrt((surprise - _STRETCHES + 1) / due.sum()))
+
+
+def find_flags(model: Model, metrics: Metrics, trained_on: Subset) -> dict[str, str]:
+    flags = {}
+    if not metrics["converged"]:
+        flags["not_converged"] = (
+            "The last stage stopped before it converged. Raise steps or effort."
+        )
+    held_out = metrics["test" if metrics["test"]["spikes"] else "val"]
+    if held_out["interval"][0] <= 0 or metrics["val"]["bits_per_spike"] <= 0:
+        flags["no_better_than_constant"] = (
+            "On held-out data the model is no better than a constant rate, so its filters may be "
+            "noise. Check that the spikes are aligned with the stimulus."
+        )
+    elif cut_off(model):
+        flags["window_too_short"] = "A filter is cut off by its window. Name a longer window."
+    parameters = count_parameters(model)
+    if trained_on.spikes < max(_LEAST_SPIKES, _SPIKES_A_PARAMETER * parameters):
+        flags["few_spikes"] = (
+            f"{trained_on.spikes:.0f} spikes are few for {parameters} parameters, so the filters "
+            "owe much to the penalties. Give more data, or name a smaller model."
+        )
+    if (drift := _drift(model, trained_on)) > _DRIFT:
+        flags["drifting_rate"] = (
+            f"The rate drifts by {drift:.0%} beyond what the model explains. Mask unstable "
+            "stretches with valid, or give slow covariates."
+        )
+    return flags

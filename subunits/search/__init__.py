@@ -1,0 +1,1 @@
+"""What to fit: candidates, folds, sizes and windows, chosen on validation data."""

@@ -1,0 +1,83 @@
+"""The sizes of a convolutional bank, and kernels cut from whole filters to start it."""
+
+import math
+
+import numpy as np
+import torch
+from scipy import signal
+from torch import Tensor
+
+from subunits import layers
+from subunits.errors import InputError
+from subunits.layers.bases import count_lags
+from subunits.search.layer_factory import LayerFactory
+
+_SIZES = {1: (0.4, 0.65), 2: (0.32, 0.5)}  # of the crop, by spatial axes; the likeliest first
+_WINDOW = 0.55  # of the whole window; the pooling spans the rest
+_POOLING_SIZE = 8
+
+
+def kernel_widths(factory: LayerFactory) -> list[int]:
+    axes = [size for size in factory.preprocess.shape if size > 1] or [1]
+    shares = _SIZES[min(len(axes), 2)]
+    usual = (min(math.ceil(share * np.mean(axes)), max(axes)) for share in shares)
+    return list(dict.fromkeys(factory.settings.named("kernel_size", width) for width in usual))
+
+
+class KernelLayout:
+    def __init__(self, factory: LayerFactory, width: int, pooled_in_time: bool = True) -> None:
+        self.factory, settings, rec = factory, factory.settings, factory.rec
+        factory.job.require("filters", ("free", "shared", "separable"))
+        shape, movie = factory.preprocess.shape, factory.form != "free"
+        axes = [size for size in shape if size > 1] or [1]
+        if width > max(axes):
+            raise InputError(f"kernel_size={width} is larger than the frame or crop, {shape}.")
+        self.size = tuple(min(width, size) for size in shape)
+        self.stride = settings.named("stride", math.ceil(width / 4) if len(axes) > 1 else 1)
+        # A separable kernel has a whole time course, and leaves little to pool over.
+        share = _WINDOW if pooled_in_time and not movie else 1
+        window = settings.named("kernel_window", max(share * factory.window, rec.bin_width))
+        if not rec.bin_width / 2 <= window <= factory.window:
+            raise InputError(
+                f"kernel_window={window:g} s must lie between one bin and the window of "
+                f"{factory.window:g} s. Change it, or name a longer window."
+            )
+        self.basis = factory.basis_over(window)
+        # Counted in frames, so that kernel and pooling together reach no further than the window.
+        lags = 1 + (factory.basis.reach - self.basis.reach) * rec.upsample
+        self.pooling_basis = layers.TentBasis(
+            lags * rec.bin_width, rec.bin_width, size=_POOLING_SIZE
+        )
+        self.choices: dict[str, float] = {"kernel_size": width, "stride": self.stride}
+        if pooled_in_time:
+            self.choices["kernel_window"] = count_lags(window, rec.bin_width) * rec.bin_width
+
+    def cut(self, filters: Tensor, scaled: bool = False) -> tuple[layers.ConvFilters, Tensor]:
+        """Kernels of unit norm from the strongest part of filters (n, lags, *crop).
+
+        Also gives how much of each filter lies at each delay and position: (n, functions, *grid).
+        """
+        whole, extent = filters.detach().cpu().numpy(), (self.basis.lags, *self.size)
+        taper = math.prod(
+            np.meshgrid(np.ones(extent[0]), *map(_bump, self.size), indexing="ij", sparse=True)
+        )
+        delays = min(self.pooling_basis.lags, whole.shape[1] - extent[0] + 1)
+        kernels, maps = [], []
+        for k in whole:
+            power = signal.fftconvolve(np.square(k), taper, "valid")[:delays]
+            corner = np.unravel_index(power.argmax(), power.shape)
+            kernels.append(
+                taper * k[tuple(slice(c, c + n) for c, n in zip(corner, extent, strict=True))]
+            )
+            maps.append(power / (power.max() + 1e-30))
+        kernel = self.factory.bank(len(whole), shape=self.size, basis=self.basis)
+        small = self.basis.project(torch.tensor(np.array(kernels)).float())
+        small = torch.nn.functional.normalize(small.flatten(1)).view_as(small)
+        kernel.assign(small + 0.3 * kernel.coefficients().detach())
+        bank = layers.ConvFilters(kernel, self.factory.preprocess.shape, self.stride, scaled)
+        power = torch.tensor(np.array([each[:, *bank.corners] for each in maps])).float()
+        return bank, self.pooling_basis.project(power).clamp(min=0)
+
+
+def _bump(size: int) -> np.ndarray:
+    return np.exp(-8 * ((np.arange(size) - (size - 1) / 2) / size) ** 2)

@@ -1,0 +1,101 @@
+"""Turning round NIM subunits that were fitted back to front.
+
+max(0, g) = max(0, −g) + g, so a fit can end with some filters negated and one more subunit that
+supplies their linear parts. No gradient leads out of that, and no subunit can be pruned alone.
+With learned functions, w f(g) is also −w f̃(−g), where f̃ is the mirror image of f.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from subunits.layers import MonotoneTents, Tents
+from subunits.models import NIM
+from subunits.search.job import Candidate, Job
+from subunits.search.redundancy import precision, weighted_covariance
+from subunits.settings import AUTO
+from subunits.training.subsets import Subset
+
+_SATURATING = 1.5  # a function's mean slope over its lower inputs, against that over its upper ones
+
+
+class _Plan(NamedTuple):
+    """Without subunit `spare`, each f_n(g) becomes scales[n] f_n(g) + slopes[n] g."""
+
+    spare: int
+    scales: Tensor
+    slopes: Tensor
+    falling: Tensor  # whether that function falls, so that its filter must be negated
+
+
+def turn_round(job: Job, candidate: Candidate, sign: int) -> Candidate | None:
+    """An untrained copy without one subunit of this sign, if others must turn to stand in."""
+    model = candidate.model
+    if not isinstance(model, NIM) or sign not in model.signs:
+        return None
+    if not _plan(sign, model, job.folds[0].train).falling.any():
+        return None
+    return job.edit(candidate, partial(_carry_out, job, sign))
+
+
+def face_forward(job: Job, candidate: Candidate) -> Candidate:
+    """The same rates, with saturating subunits written as rectifying ones of the other sign."""
+    model, open_signs = candidate.model, job.settings.excitatory == job.settings.suppressive == AUTO
+    if not (open_signs and isinstance(model, NIM) and isinstance(model.upstream, MonotoneTents)):
+        return candidate
+    slopes, shares = model.upstream.slopes().detach(), model.upstream.occupancy
+    lower = torch.minimum(shares, (0.5 - shares.cumsum(1) + shares).clamp(min=0))
+    which = (slopes * lower).sum(1) > _SATURATING * (slopes * (shares - lower)).sum(1)
+    turns = (1 - 2 * which.long()).to(model.w)
+    signs = (turns * model.w[0]).tolist()
+    if not which.any() or 1 not in signs:  # a cell with no excitation would read worse
+        return candidate
+
+    def mirror(model: NIM, _: Subset) -> None:
+        assert isinstance(model.upstream, MonotoneTents)
+        model.upstream.mirror(which)
+        model.bank.amplify(turns)
+        model.w *= turns
+        model.keep(sorted(range(len(signs)), key=lambda i: -signs[i]))
+
+    turned = job.edit(candidate, mirror, excitatory=signs.count(1), suppressive=signs.count(-1))
+    return replace(turned, gains=candidate.gains)
+
+
+def _plan(sign: int, model: NIM, part: Subset) -> _Plan:
+    """Regress each subunit on the others' outputs and inputs, and take the best explained."""
+    count, w = model.bank.count, model.w[0].cpu().double()
+    g = part.sample(model, lambda inputs: model.bank(inputs.stimulus))
+    with torch.no_grad():
+        covariance = weighted_covariance(model, part, torch.cat([model.upstream(g), g]))
+    rows = {}
+    for i in (i for i in range(count) if model.signs[i] == sign):
+        used = torch.arange(2 * count) != count + i
+        rows[i] = covariance.new_zeros(2 * count)
+        rows[i][used] = precision(covariance[used][:, used])[i]
+    spare = max(rows, key=lambda i: float(rows[i][i]))
+    shares = -sign * w * (rows[spare] / rows[spare][spare]).view(2, count)
+    scales, slopes = 1 + shares[0], shares[1]
+    trend = scales * covariance.diagonal(count) + slopes * covariance.diagonal()[count:]
+    return _Plan(spare, scales, slopes, (trend < 0) & (torch.arange(count) != spare))
+
+
+def _carry_out(job: Job, sign: int, model: NIM, part: Subset) -> None:
+    plan, old = _plan(sign, model, part), model.upstream
+    scales, slopes = plan.scales.to(model.w), plan.slopes.to(model.w)
+    turns = (1 - 2 * plan.falling.long()).to(model.w)
+    model.bank.amplify(turns)
+    if isinstance(old, Tents):
+
+        def shape(knots: Tensor) -> Tensor:
+            before = turns[:, None] * knots
+            return scales[:, None] * old(before) + slopes[:, None] * before
+
+        g = part.sample(model, lambda inputs: model.bank(inputs.stimulus))
+        old.place(g, shape, job.settings.knot_spacing)
+    else:
+        model.amplify(scales.clamp(0.3, 3))
+    model.keep([i for i in range(len(turns)) if i != plan.spare])

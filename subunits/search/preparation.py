@@ -1,0 +1,86 @@
+"""The crop and the time course that a fit starts from. Both come from training data alone."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from subunits.analysis.extent import Correlations
+from subunits.analysis.receptive_field import receptive_fields
+from subunits.data import checks
+from subunits.errors import InputError, warn
+from subunits.layers.bases import Basis
+from subunits.search.job import Job
+from subunits.settings import AUTO
+
+Crop = Sequence[Sequence[int]]
+
+_SMALL_FRAME = 100  # pixels, which are not worth cropping
+_LARGEST_BLIND_FRAME = 4096
+_WORTH_CROPPING = 0.7  # of the pixels are left
+_STRONG = 0.3  # of the strongest pixel's power
+_LLOYD_STEPS = 15
+
+
+def choose_crop(job: Job) -> Crop:
+    rec, named = job.rec, job.settings.crop
+    whole, pixels = [[0, size] for size in rec.space], math.prod(rec.space)
+    if named not in (AUTO, "none"):
+        return checks.crop(named, rec.space)
+    if named == "none" or pixels <= _SMALL_FRAME:
+        return whole
+    window = job.settings.named("window", None)
+    fields = job.remember("fields", lambda: receptive_fields(rec, job.train_spans, window))
+    boxes = np.array([field.crop for field in fields if field])
+    if not len(boxes):
+        problem = "No receptive field stands above the noise in the spike-triggered average"
+        remedy = "Name a region with crop=[[start,stop],...], or check the spikes' alignment."
+        if pixels > _LARGEST_BLIND_FRAME:
+            raise InputError(f"{problem}, and {pixels} pixels are too many to fit blind. {remedy}")
+        warn(f"{problem}, so the whole frame is fitted. {remedy}")
+        return whole
+    crop = np.stack([boxes[..., 0].min(0), boxes[..., 1].max(0)], 1)
+    return crop.tolist() if np.diff(crop).prod() < _WORTH_CROPPING * pixels else whole
+
+
+def time_courses(found: Correlations, basis: Basis, rank: int) -> Tensor:
+    """(basis functions, rank): the leading time courses of the STA's strongest pixels."""
+    sta = found.causal[0, : basis.reach + 1]
+    sta = sta.reshape(len(sta), -1)
+    power = np.square(sta).sum(0)
+    excess = power - min(np.median(power), len(sta))
+    strong = torch.tensor(sta[:, excess >= min(_STRONG * excess.max(), excess.max())].T).float()
+    # A frame's lag is the middle of the bins that it covers.
+    by_bin = strong.repeat_interleave(basis.upsample, 1)[:, basis.upsample // 2 :]
+    return torch.linalg.svd(basis.project(by_bin).T, full_matrices=False).U[:, :rank]
+
+
+def tiles(filters: Tensor, count: int) -> Tensor:
+    """Cut a filter (1, n, *space) into `count` overlapping parts that add up to it.
+
+    They are centred by k-means on its power, so they start as a mosaic of local subunits.
+    """
+    power = filters[0].square().sum(0).cpu().flatten()
+    power = (power - 0.05 * power.max()).clamp(min=0).sqrt() + 1e-12
+    places = torch.cartesian_prod(*map(torch.arange, filters.shape[2:])).float()
+    places = places.view(len(power), -1)
+    centres = places[torch.multinomial(power, count, replacement=bool(count > len(power)))]
+    for _ in range(_LLOYD_STEPS):
+        distances = torch.cdist(centres, places).square()
+        owned = torch.nn.functional.one_hot(distances.argmin(0), count).T * power + 1e-15
+        centres = owned @ places / owned.sum(1, keepdim=True)
+    distances = torch.cdist(centres, places).square()
+    width = distances.amin(0) @ power / power.sum() + 0.1
+    shares = torch.softmax(-distances / (2 * width), 0)
+    return filters * shares.view(count, 1, *filters.shape[2:]).to(filters)
+
+
+def field_mask(maps: Tensor) -> Tensor:
+    """(*space): the patch round the peak of noisy maps (n, *space) that stands out once blurred."""
+    blurred = ndimage.gaussian_filter(maps.cpu().numpy(), (0, *[1] * (maps.ndim - 1)))
+    size = np.linalg.norm(blurred, axis=0)
+    patches = ndimage.label(ndimage.binary_dilation(size >= _STRONG * size.max()))[0]
+    return torch.from_numpy(patches == patches.flat[size.argmax()]).to(maps)

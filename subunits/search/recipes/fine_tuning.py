@@ -1,0 +1,81 @@
+"""Fitting a model that the user hands in, starting from its present parameters."""
+
+from dataclasses import replace
+from fnmatch import fnmatch
+
+from subunits.models import Clustering, Model
+from subunits.search.choosing import best, clearly_better, simplest, tune_penalties
+from subunits.search.job import Candidate, Job
+from subunits.search.recipes.common import OUTPUT, warm_up
+from subunits.settings import AUTO, unknown
+from subunits.training.penalties import PENALTIES
+from subunits.training.stages import Stage
+
+_PRESETS = {
+    "output": replace(OUTPUT, free=["output.*", "link.*"]),
+    "scales": Stage(
+        "scales",
+        ["*.scale", "*.bias", "log_weight", "magnitudes", "output.*", "link.*"],
+        [],
+        length=0.3,
+    ),
+    "cells": Stage("cells", frozen=["bank.*"], length=0.5),
+}
+_ANCHORS = (3000, 300, 30, 3)  # nats for a unit of squared departure, from tight to loose
+
+
+def continue_from(model: Model, job: Job) -> Candidate:
+    settings = job.settings
+    job.frozen = frozen_parameters(model, settings.freeze)
+    job.set_reach(model.reach)
+    start = job.start(lambda: job.copy(model))
+    # The source has been regularised already, and few new spikes would make for harsh penalties.
+    bare = start.under(**{p.name: 0 for p in PENALTIES if p.searched and _is_auto(job, p.name)})
+
+    def preset(name: str) -> Candidate:
+        return replace(job.train(bare, _PRESETS[name]), refit=[_PRESETS[name]]).choosing(tune=name)
+
+    if settings.tune in _PRESETS:
+        return preset(settings.tune)
+    scaled = preset("scales")
+    tuned = _anchored(job, scaled, job.copy(model))
+    if settings.anchor == AUTO and tuned.strengths["anchor"] * job.spikes < _ANCHORS[-3]:
+        # The source is far off, or was never fitted: treat it as a mere start.
+        afresh = tune_penalties(job, job.train(warm_up(job, start), Stage("all")))
+        tuned = best([tuned, afresh.choosing(tune="all")])
+    if settings.tune == "all":
+        return tuned
+    return simplest(preset("output"), scaled, tuned, errors=0.5)
+
+
+def with_new_cells(model: Model, cells: int) -> list[Model]:
+    """Models with this one's bank: one for all the cells if it is shared, or else one each."""
+    return [model.for_cells(cells)] if isinstance(model, Clustering) else [model] * cells
+
+
+def frozen_parameters(model: Model, freeze: str | list[str]) -> list[str]:
+    """The parameters under these names of parts, or shell patterns."""
+    names, frozen = [name for name, _ in model.named_parameters()], []
+    for pattern in [] if freeze == "none" else [freeze] if isinstance(freeze, str) else freeze:
+        found = [n for n in names if fnmatch(n, str(pattern)) or fnmatch(n, f"{pattern}.*")]
+        if not found:
+            parts = {name.split(".")[0] for name in names}
+            raise unknown("part to freeze", pattern, sorted(parts | set(names)))
+        frozen += found
+    return frozen
+
+
+def _is_auto(job: Job, key: str) -> bool:
+    return job.settings.get(key) == AUTO
+
+
+def _anchored(job: Job, candidate: Candidate, source: Model) -> Candidate:
+    """Loosen the hold on the source's parameters, until that clearly does harm."""
+    stage = Stage("all", length=0.3, options={"source": source})
+    named = job.settings.anchor
+    path = [replace(candidate, refit=[stage]).choosing(tune="all")]
+    for anchor in [nats / job.spikes for nats in _ANCHORS] if named == AUTO else [named]:
+        path.append(job.train(path[-1].under(anchor=anchor), stage))
+        if clearly_better(best(path[1:]), path[-1]):
+            break
+    return best(path[1:])

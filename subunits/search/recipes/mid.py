@@ -1,0 +1,45 @@
+"""Maximally informative dimensions start from the whitened STA and the strongest STC filters."""
+
+from functools import partial
+
+import torch
+from torch.nn import functional
+
+from subunits.models import MID, Model
+from subunits.search.choosing import best, simplest
+from subunits.search.job import Candidate, Job
+from subunits.search.recipes.informative import (
+    INFORMATION,
+    climb,
+    conclude,
+    prepare,
+    with_link,
+)
+from subunits.training.subsets import Subset
+
+_STARTS = {1: [[0], [1]], 2: [[0, 1], [1, 2]]}  # 0 is the STA
+
+
+def recipe(job: Job) -> Candidate:
+    job.require("start", ("stc", "random"))
+    triggered = prepare(job)
+    factory, blank = triggered.factory, triggered.blank()
+
+    def build(chosen: list[int], old: Model, part: Subset) -> Model:
+        vectors = torch.cat([triggered.sta(part), triggered.strongest(part).vectors[:2]])
+        vectors = vectors[[min(n, len(vectors) - 1) for n in chosen]]
+        # In units of the stimulus's spread along them, and apart from each other.
+        whitening = triggered.whitening(part)
+        white = torch.linalg.qr((vectors @ torch.linalg.pinv(whitening)).T).Q.T
+        bank = triggered.started(functional.normalize(white)[[0, -1][: len(chosen)]] @ whitening)
+        model = MID(
+            factory.preprocess, bank, triggered.link(len(chosen)), factory.output(), old.terms
+        )
+        return with_link(model, part)
+
+    def fit(count: int) -> Candidate:
+        starts = (job.edit(blank, partial(build, c), dimensions=count) for c in _STARTS[count])
+        return climb(job, best(job.train(start, INFORMATION) for start in starts))
+
+    named = job.settings.named("dimensions", None)
+    return conclude(job, factory, simplest(*map(fit, [named] if named else _STARTS)))

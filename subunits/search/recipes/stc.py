@@ -1,0 +1,94 @@
+"""The STC model: the significant filters, their coefficients by a GLM, then the free g."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from subunits import layers
+from subunits.errors import InputError
+from subunits.models import GQM, STC, Model
+from subunits.search.job import Candidate, Job
+from subunits.search.recipes.common import simplify
+from subunits.search.recipes.informative import LINK, Triggered, prepare, with_link
+from subunits.training.objectives import Objective
+from subunits.training.stages import Stage
+from subunits.training.subsets import Subset
+
+_COEFFICIENTS = Stage(
+    "coefficients", ["bank.scale", "output.threshold", "output.log_alpha"], length=0.4
+)
+
+
+def recipe(job: Job) -> Candidate:
+    triggered = prepare(job)
+    factory, first = triggered.factory, job.folds[0].train
+    excitatory, suppressive = _counts(job, triggered, first)
+
+    chosen = [*range(excitatory), *range(-1, -1 - suppressive, -1)]
+
+    def directions(part: Subset) -> Tensor:
+        return torch.cat([triggered.sta(part), triggered.stc(part).vectors[chosen]])
+
+    def quadratic(blank: Model, part: Subset) -> GQM:
+        values = triggered.stc(part).values[chosen]
+        sizes = (values / (1 + values).clamp(min=0.1) / 2).abs().clamp(max=1).sqrt()
+        bank = triggered.bank(functional.pad(sizes, (1, 0), value=1)[:, None] * directions(part))
+        signs = [1] * (1 + excitatory) + [-1] * suppressive
+        return GQM(factory.preprocess, bank, signs, factory.output("softplus"), blank.terms)
+
+    def free(gqm: GQM, part: Subset) -> Model:
+        squares = layers.SignedSquares(gqm.signs[1:])
+        model = STC(
+            factory.preprocess, gqm.bank, squares, triggered.link(), factory.output(), gqm.terms
+        )
+        return with_link(model, part)
+
+    blank = triggered.blank().under(lnl1=0, l1=0, smooth_time=0, smooth_space=0, ridge=0)
+    start = job.edit(blank, quadratic, excitatory=excitatory, suppressive=suppressive)
+    fitted = job.train(job.edit(job.train(start, _COEFFICIENTS), free), LINK)
+    again = Stage("directions", ["bank.weight"], objective=_Recount, options={"find": directions})
+    return simplify(job, factory, replace(fitted, refit=[again, LINK]), LINK)
+
+
+class _Recount(Objective):
+    """Takes the STA and STC of the stage's own data. Each filter keeps its size."""
+
+    model: STC
+
+    def __init__(self, model: STC, find: Callable[[Subset], Tensor], **options: Any) -> None:
+        super().__init__(model, **options)
+        self.find = find
+
+    def configure_optimizers(self) -> None:  # type: ignore[override]
+        """The step needs none."""
+
+    @torch.no_grad()
+    def training_step(self, _: Any) -> None:
+        old = self.model.bank.weight.view(self.model.bank.count, -1)
+        new = functional.normalize(self.find(self.fold.train).to(old))
+        old.copy_(new * old.norm(dim=1, keepdim=True).copysign((new * old).sum(1, keepdim=True)))
+        with_link(self.model, self.fold.train)
+        self.trainer.should_stop = self.converged = True
+
+
+def _counts(job: Job, triggered: Triggered, part: Subset) -> tuple[int, int]:
+    """The numbers of eigenvalues above and below chance, unless the user names them."""
+    values, settings = triggered.stc(part).values, job.settings
+    low, high = -np.inf, np.inf
+    if "auto" in (settings.excitatory, settings.suppressive):
+        rng = np.random.default_rng(int(torch.randint(2**31, ())))
+        low, high = triggered.ensemble(part).chance(
+            triggered.whitening(part), False, settings.shifts, rng
+        )
+    rises = settings.named("excitatory", int((values > high).sum()))
+    falls = settings.named("suppressive", int((values < low).sum()))
+    if rises + falls > len(values):
+        raise InputError(
+            f"The stimulus has {len(values)} directions, fewer than {rises} + {falls}."
+        )
+    return rises, falls

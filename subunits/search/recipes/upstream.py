@@ -1,0 +1,84 @@
+"""Steps that the NIM and the GNM share: learning upstream nonlinearities, and adding a gain."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch.nn import functional
+
+from subunits import layers
+from subunits.errors import InputError
+from subunits.models import NIM, Conv
+from subunits.search.choosing import simplest
+from subunits.search.job import Candidate, Job
+from subunits.search.layer_factory import LayerFactory
+from subunits.search.recipes.common import delayed
+from subunits.settings import AUTO
+from subunits.training.stages import Stage
+from subunits.training.subsets import Subset
+
+FIXED = {
+    "rectified": layers.Rectified,
+    "softplus": layers.Softplus,
+    "squared": layers.Squared,
+    "linear": layers.Linear,
+}
+_LEARNED = {"monotone": layers.MonotoneTents, "tents": layers.Tents}
+
+
+def first_upstream(job: Job) -> layers.Layer:
+    return FIXED.get(job.settings.upstream, layers.Rectified)()
+
+
+def to_tents(job: Job, model: NIM | Conv, part: Subset, usual: str = "monotone") -> None:
+    inputs = part.sample(model, lambda inputs: model.upstream_input(inputs.stimulus))
+    tents = _LEARNED[job.settings.named("upstream", usual)](
+        len(inputs), job.settings.named("knots", 13)
+    )
+    model.upstream = tents.to(job.device).place(inputs, model.upstream, job.settings.knot_spacing)
+
+
+def learn_upstream(job: Job, fitted: Candidate, usual: str = "monotone") -> Candidate:
+    """Replace the fixed functions with tents, and train everything together."""
+    named = job.settings.named("upstream", None)
+    length = 0.5 if job.is_light(fitted.model) else 0.3
+    if named in FIXED:
+        return job.train(fitted, Stage("filters", length=length))
+    learned = job.edit(fitted, partial(to_tents, job, usual=usual), upstream=named or usual)
+    learned = job.train(learned, Stage("nonlinearities", length=length))
+    fixed = fitted.choosing(upstream=fitted.choices.get("upstream", "rectified"))
+    return learned if named else simplest(fixed, learned, errors=0)
+
+
+def check_gain(job: Job) -> None:
+    if job.settings.named("divisive", 0) and job.settings.excitatory == 0:
+        raise InputError("divisive scales the excitation, so it needs excitatory of 1 or more.")
+
+
+def with_gain(job: Job, fitted: Candidate, attach: Callable[..., None]) -> Candidate:
+    """Train the model after `attach(pools, model, part)`. On `auto`, one pool stays if it helps."""
+    count, plain = job.settings.named("divisive", 1), fitted.choosing(divisive=0)
+    if not count or fitted.choices.get("excitatory") == 0:
+        return plain
+    gained = job.edit(fitted, partial(attach, count), divisive=count)
+    gained = job.train(gained, Stage("gain", length=0.7))
+    return simplest(plain, gained, errors=0.5) if job.settings.divisive == AUTO else gained
+
+
+def add_gain(job: Job, factory: LayerFactory, fitted: Candidate) -> Candidate:
+    """Add a divisive pool that starts as weak, delayed copies of the excitatory filters."""
+
+    def attach(count: int, model: NIM, _: Subset) -> None:
+        gain = layers.DivisiveGain(
+            factory.bank(count), factory.psc_filters(count) if factory.psc else None
+        )
+        bank = gain.to(job.device).bank
+        copies = model.bank.kernels()[torch.arange(count) % max(1, model.signs.count(1))]
+        copies = bank.basis.project(copies) if gain.psc else delayed(bank, copies, 0.15)
+        copies = functional.normalize(copies.flatten(1)).view_as(copies)
+        bank.assign(0.3 / count * (copies + bank.coefficients()))
+        if gain.psc:
+            gain.psc.centre_on(torch.linspace(0.2, 0.6, count))
+        model.gain = gain
+
+    return with_gain(job, fitted, attach)

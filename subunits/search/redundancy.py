@@ -1,0 +1,30 @@
+"""How well a model's subunits can stand in for one another."""
+
+import torch
+from torch import Tensor
+
+from subunits.models.signed import SignedModel
+from subunits.training.subsets import Subset
+
+
+def weighted_covariance(model: SignedModel, part: Subset, signals: Tensor) -> Tensor:
+    """Of signals in the part's sample, with each bin weighted by the model's rate."""
+    rate, signals = part.sample(model, model).cpu().double(), signals.cpu().double()
+    weights = (rate / rate.sum()).flatten()
+    centred = signals - signals @ weights[:, None]
+    return centred * weights @ centred.T
+
+
+def precision(covariance: Tensor) -> Tensor:
+    ridge = 1e-6 * covariance.diagonal().mean() + 1e-12
+    return torch.linalg.inv(covariance + ridge * torch.eye(len(covariance)))
+
+
+def removal_costs(model: SignedModel, part: Subset) -> tuple[Tensor, Tensor]:
+    """What is lost with each subunit when the others are rescaled to stand in for it.
+
+    Also gives those scales: row i is for the removal of subunit i. A twin costs nothing.
+    """
+    outputs = part.sample(model, lambda inputs: model.w.T * model.subunits(inputs.stimulus))
+    inverse = precision(weighted_covariance(model, part, outputs))
+    return 1 / inverse.diagonal(), 1 - inverse / inverse.diagonal()[:, None]

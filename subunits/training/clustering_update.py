@@ -1,0 +1,109 @@
+"""The three-step clustering update of Shah et al. 2020, as a LightningModule."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from subunits.kernels.clustering import assign, chunked, weigh
+from subunits.models import Clustering
+from subunits.training.objectives import ROUND, PoissonObjective
+from subunits.training.subsets import Subset
+
+_COVARIANCE_BINS = 2**15
+_WEAKEST = 1e-3  # of the largest variance: the stimulus says nothing along weaker directions
+
+
+class SpikeTriggered(NamedTuple):
+    """All that the update needs of a recording."""
+
+    stimuli: Tensor  # X: (dimensions, bins with a spike), chunked
+    counts: Tensor  # Y: (cells, those bins), chunked
+    bins: int  # T, with the silent ones
+    covariance: Tensor  # Σ; a single variance where the stimulus is white
+    precision: Tensor  # its pseudoinverse
+
+    @classmethod
+    def of(cls, model: Clustering, part: Subset) -> "SpikeTriggered":
+        stimuli, counts = [], []
+        for batch in part.batches(model).items:
+            where = (batch.inputs.counts.sum(0) * batch.scored).nonzero()[:, 0]
+            stimuli.append(chunked(model.bank.regressors(batch.inputs.stimulus, where)))
+            counts.append(chunked(batch.inputs.counts[:, where]))
+        sample = part.regressors(model, _COVARIANCE_BINS)
+        moments = _moments(sample, model.preprocess.upsample)
+        return cls(torch.cat(stimuli), torch.cat(counts), len(part.counts), *moments)
+
+    def power(self, filters: Tensor) -> Tensor:
+        """KᵀΣK for each filter."""
+        return (_times(filters, self.covariance) * filters).sum(1)
+
+
+def _moments(sample: Tensor, upsample: int) -> tuple[Tensor, Tensor]:
+    covariance = sample @ sample.T / sample.shape[1]
+    variances, axes = torch.linalg.eigh(covariance.cpu().double())
+    # Sampling alone spreads a white stimulus's variances this far (Marchenko and Pastur). The
+    # factor allows for the overlap of neighbouring bins.
+    chance = (1 + 2 * math.sqrt(len(sample) * upsample / sample.shape[1])) ** 2
+    if variances[-1] < chance * variances.mean() and variances[0] > variances.mean() / chance**2:
+        return covariance.diagonal().mean(), 1 / covariance.diagonal().mean()
+    kept = variances > _WEAKEST * variances[-1]
+    return covariance, (axes[:, kept] / variances[kept] @ axes[:, kept].T).to(sample)
+
+
+def _times(filters: Tensor, matrix: Tensor) -> Tensor:
+    return filters @ matrix if matrix.ndim else filters * matrix
+
+
+def step(
+    filters: Tensor, log_weight: Tensor, data: SpikeTriggered, thresholds: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The new filters, soft-thresholded; their log weights; and the loss per spike before it."""
+    sums, spikes, fit = weigh(filters, log_weight, data.stimuli, data.counts)
+    expected = (log_weight + data.power(filters) / 2).exp().sum()
+    spikes = spikes.clamp(min=1e-12)
+    filters = _times(sums / spikes.sum(0)[:, None], data.precision)
+    filters = filters - filters.clamp(-thresholds, thresholds)
+    loss = (data.bins * expected - fit) / spikes.sum()
+    return filters, (spikes / data.bins).log() - data.power(filters) / 2, loss
+
+
+class ClusteringObjective(PoissonObjective):
+    """Lowers Σ w exp(KᵀΣK / 2) − Σ Y log λ / T, here per spike, using bins with spikes alone.
+
+    With `children`, only those subunits change: they divide the spikes that they have at the start.
+    """
+
+    model: Clustering
+
+    def __init__(self, model: Clustering, children: Sequence[int] = (), **options: Any) -> None:
+        super().__init__(model, **options)
+        self.moving = list(children or range(model.bank.count))
+
+    def configure_optimizers(self) -> None:  # type: ignore[override]
+        """The update needs none."""
+
+    @torch.no_grad()
+    def on_train_start(self) -> None:
+        part, bank = self.fold.train, self.model.bank
+        self.data = part.remember(
+            ("spike-triggered", self.model.preprocess), lambda: SpikeTriggered.of(self.model, part)
+        )
+        if len(self.moving) < bank.count:
+            shares, _ = assign(bank.weight.flatten(1), self.model.log_weight, *self.data[:2])
+            self.data = self.data._replace(counts=shares[:, :, self.moving].sum(2))
+
+    @torch.no_grad()
+    def training_step(self, _: Any) -> None:
+        bank, log_weight, data = self.model.bank, self.model.log_weight, self.data
+        filters, moving, before = bank.weight.view(bank.count, -1), self.moving, self.loss
+        for _ in range(ROUND):
+            # The loss is per spike, and a subunit has only its share of them.
+            thresholds = self.penalties.l1([bank.weight])[0].flatten(1) * bank.count
+            moved = step(filters[moving], log_weight[:, moving], data, thresholds[moving])
+            filters[moving], log_weight[:, moving], loss = moved
+        self.loss = float(loss)
+        self.converged = abs(before - self.loss) <= self.tolerance
+        self.trainer.should_stop = self.converged
