@@ -22,8 +22,8 @@ import subunits as su
 from subunits import layers, models
 from subunits.fitting import fit_together
 from subunits.kernels.runtime import plain_torch, warm_allocator
-from subunits.search.context import Context
 from subunits.search.recipes import find_recipe
+from subunits.search.runner import StageRunner
 from subunits.settings import defaults, override
 from subunits.training import clustering_update as update
 from subunits.training.devices import Processes
@@ -128,8 +128,8 @@ def nim_fit() -> None:
     su.fit("nim", su.datasets.v1(60), **V1_NIM)  # loads the compiled loops
     watch, settings = Stopwatch(rec), override(defaults("model", "nim"), V1_NIM, "nim")
     with contextlib.suppress(Reached):
-        context = Context(Processes(torch.device("cpu")), [watch])
-        fit_together(find_recipe("nim"), rec, settings, defaults("shared/run"), context)
+        runner = StageRunner(Processes(torch.device("cpu")), [watch])
+        fit_together(find_recipe("nim"), rec, settings, defaults("shared/run"), runner)
         sys.exit("The target was not reached.")
     show(f"time to {TARGET}", watch.total, sum(times[:reached]))
     fit = su.fit("nim", rec, **V1_NIM)

@@ -23,10 +23,10 @@ from subunits.models import Model, SeparateCells
 from subunits.records import FORMAT_VERSION, METRICS_FILE
 from subunits.report.monitors import Checkpoints, Progress, TensorBoard
 from subunits.runs import Fit, claim
-from subunits.search.context import Context
 from subunits.search.journal import Journal
 from subunits.search.recipes import Recipe, find_recipe
 from subunits.search.recipes.fine_tuning import continue_from, with_new_cells
+from subunits.search.runner import StageRunner
 from subunits.settings import Settings, defaults, override
 from subunits.training.devices import assemble, pick_device
 from subunits.training.monitor import Monitor
@@ -103,12 +103,12 @@ class Run:
         with ExitStack() as stack:
             caught = stack.enter_context(warnings.catch_warnings(record=True))
             warnings.simplefilter("always", SubunitsWarning)
-            context = self._open(stack, rec, identity, progress)
+            runner = self._open(stack, rec, identity, progress)
             try:
-                model, scores, errors = self._fit(rec, context)
+                model, scores, errors = self._fit(rec, runner)
             except KeyboardInterrupt:
-                raise Interrupted(context.best and context.best.cpu()) from None
-        for warning in caught if not context.processes.rank else ():
+                raise Interrupted(runner.best and runner.best.cpu()) from None
+        for warning in caught if not runner.processes.rank else ():
             warnings.warn(warning.message, stacklevel=3)
 
         metrics = {
@@ -127,7 +127,7 @@ class Run:
         }
         used = {**self.run, "model": dict(self.settings), "trainer": dict(self.trainer)}
         result = Fit(model, metrics | scores, {**used, **(config or {})}, errors, rec)
-        if self.folder and not context.processes.rank:
+        if self.folder and not runner.processes.rank:
             result.save(self.folder, overwrite=True)
             shutil.rmtree(self.folder / _STAGES, ignore_errors=True)
         return result
@@ -137,7 +137,7 @@ class Run:
         """A run that was to overwrite another leaves that one's files until its own end."""
         return (folder / METRICS_FILE).exists() and not (folder / _STAGES / "identity").exists()
 
-    def _open(self, stack: ExitStack, rec: Recording, identity: str, progress: bool) -> Context:
+    def _open(self, stack: ExitStack, rec: Recording, identity: str, progress: bool) -> StageRunner:
         warm_allocator()
         marker = self.folder and self.folder / _STAGES / "identity"
         if marker and self.run.resume and marker.is_file():
@@ -158,7 +158,7 @@ class Run:
         for monitor in monitors:
             stack.callback(monitor.close)
         journal = Journal(marker, identity, self.run.resume, leads) if marker else None
-        return Context(processes, monitors, journal)
+        return StageRunner(processes, monitors, journal)
 
     def _identity(self, rec: Recording) -> str:
         """A digest of the settings and the data. Of a long stimulus it reads only a sample."""
@@ -192,23 +192,25 @@ class Run:
         given = [f"{k}={v!r}" for k, v in (self.settings | self.run).items() if v != usual[k]]
         return f"su.fit({', '.join([repr(self.model) if named else 'model', 'rec', *given])})"
 
-    def _fit(self, rec: Recording, context: Context) -> fitting.Outcome:
+    def _fit(self, rec: Recording, runner: StageRunner) -> fitting.Outcome:
         if isinstance(self.model, str):
             together = self.settings.get("population", False)
             recipes = [find_recipe(self.model)] * (1 if together else rec.cells)
-            return self._follow(recipes, rec, context)
+            return self._follow(recipes, rec, runner)
         each = list(self.model) if isinstance(self.model, SeparateCells) else [self.model]
         new_cells = self.settings.tune == "cells"
         if new_cells and len(each) > 1:
             raise InputError("tune=cells needs one bank, but each cell has its own. Pick one.")
         each = with_new_cells(each[0], rec.cells) if new_cells else each
         (each[0] if len(each) == 1 else SeparateCells(each)).check(rec)
-        outcome = self._follow([partial(continue_from, model) for model in each], rec, context)
+        outcome = self._follow([partial(continue_from, model) for model in each], rec, runner)
         if not new_cells:
             outcome.metrics["before"] = fitting.scores_before(each, rec, self.run)
         return outcome
 
-    def _follow(self, recipes: list[Recipe], rec: Recording, context: Context) -> fitting.Outcome:
+    def _follow(
+        self, recipes: list[Recipe], rec: Recording, runner: StageRunner
+    ) -> fitting.Outcome:
         if len(recipes) == 1:
-            return fitting.fit_together(recipes[0], rec, self.settings, self.run, context)
-        return fitting.fit_separately(recipes, rec, self.settings, self.run, context)
+            return fitting.fit_together(recipes[0], rec, self.settings, self.run, runner)
+        return fitting.fit_separately(recipes, rec, self.settings, self.run, runner)

@@ -21,9 +21,11 @@ from subunits.errors import InputError, WriteError, warn
 from subunits.models import GLM, Model, SeparateCells
 from subunits.models.feature import FeatureModel
 from subunits.models.separate import join_filters
-from subunits.search.context import Context
-from subunits.search.job import Candidate, Job
+from subunits.search.candidate import Candidate
+from subunits.search.folds import KnownData
 from subunits.search.recipes import Recipe
+from subunits.search.runner import StageRunner
+from subunits.search.search import Search
 from subunits.search.windows import with_fitting_window
 from subunits.settings import AUTO, Settings
 from subunits.training.subsets import Fold, Subset
@@ -47,24 +49,24 @@ def make_split(rec: Recording, run: Settings) -> Split:
 
 
 def fit_together(
-    recipe: Recipe, rec: Recording, settings: Settings, run: Settings, context: Context
+    recipe: Recipe, rec: Recording, settings: Settings, run: Settings, runner: StageRunner
 ) -> Outcome:
     """One model of all the cells of the recording."""
     if not rec.counts[rec.valid].any():
         raise InputError("There are no spikes in the recording's valid bins, so nothing to fit.")
     split = make_split(rec, run)
-    job = Job(rec, split, settings, context)
+    search = Search(KnownData(rec, split), settings, runner)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(run.seed)
-        winner = with_fitting_window(recipe, job)
+        winner = with_fitting_window(recipe, search)
         # Taken before the refit, which sees the validation data.
-        held_out = zip(winner.models, job.folds, strict=True)
+        held_out = zip(winner.models, search.folds, strict=True)
         val = Tally.joined([fold.val.tally(model) for model, fold in held_out if fold.val])
-        model, converged, train = _refit(job, winner)
+        model, converged, train = _refit(search, winner)
         train.release()
-        refits = error_bands.resample(job, winner, model, train.spans)
+        refits = error_bands.resample(search, winner, model, train.spans)
         test = Subset(rec, split.test, model.reach)
-        subunits = lesions.judge_subunits(job, winner, model, refits, train, test)
+        subunits = lesions.judge_subunits(search, winner, model, refits, train, test)
 
     tallies = {"train": train.tally(model), "val": val, "test": test.tally(model)}
     metrics: Metrics = {name: score(tally) for name, tally in tallies.items()}
@@ -72,13 +74,13 @@ def fit_together(
     flags = find_flags(model, metrics, train)
     metrics |= {
         "flags": list(flags),
-        "family": job.settings.get("name"),
-        "families": job.families,
-        "chosen": {**job.chosen, **winner.choices, **winner.strengths},
+        "family": search.settings.get("name"),
+        "families": search.families,
+        "chosen": {**search.chosen, **winner.choices, **winner.strengths},
         "subunits": subunits,
         "split": {name: spans.tolist() for name, spans in split._asdict().items()},
         **_further_measures(model, tallies, train, test, run.seed),
-        "tried": job.tried,
+        "tried": runner.tried,
     }
     train.release()
     for cell in np.flatnonzero(train.counts.sum(0) == 0):
@@ -88,20 +90,20 @@ def fit_together(
         warn("No test bin holds a spike, so there is no test score. Raise test=, or add data.")
     for message in flags.values():
         warn(message)
-    for monitor in context.monitors:
+    for monitor in runner.monitors:
         monitor.finish(model)
     return Outcome(model.cpu(), metrics, error_bands.filter_errors(model, refits))
 
 
-def _refit(job: Job, winner: Candidate) -> tuple[Model, bool, Subset]:
+def _refit(search: Search, winner: Candidate) -> tuple[Model, bool, Subset]:
     """The final model, whether it converged, and the data that it was fitted to."""
-    model = job.copy(winner.model)
-    if not job.settings.refit and len(job.folds) == 1:
-        return model, winner.converged, job.folds[0].train
-    for fold in job.folds:
+    model = search.copy(winner.model)
+    if not search.settings.refit and len(search.folds) == 1:
+        return model, winner.converged, search.folds[0].train
+    for fold in search.folds:
         fold.release()
-    known = job.part(job.known_spans, "training")
-    return model, job.run(model, Fold(known, None), winner.refit, winner.strengths), known
+    known = search.data.subset(search.data.spans, search.reach)
+    return model, search.run(model, Fold(known, None), winner.refit, winner.strengths), known
 
 
 def _further_measures(
@@ -131,15 +133,19 @@ def _information(model: FeatureModel, part: Subset) -> float | None:
 
 
 def fit_separately(
-    recipes: Sequence[Recipe], rec: Recording, settings: Settings, run: Settings, context: Context
+    recipes: Sequence[Recipe],
+    rec: Recording,
+    settings: Settings,
+    run: Settings,
+    runner: StageRunner,
 ) -> Outcome:
     """Each cell as if it came alone. One that cannot be fitted does not stop the others."""
     outcomes = []
     for index, recipe in enumerate(recipes):
-        context.turn_to(index)
+        runner.turn_to(index)
         with warnings.catch_warnings(record=True) as caught:
             try:
-                outcomes.append(fit_together(recipe, rec.cell(index), settings, run, context))
+                outcomes.append(fit_together(recipe, rec.cell(index), settings, run, runner))
             except WriteError:
                 raise
             except InputError as error:

@@ -16,7 +16,7 @@ from scipy.io import loadmat
 
 import subunits as su
 from subunits import cli
-from subunits.search import job
+from subunits.search import runner
 from subunits.training import objectives
 
 ROOT = Path(__file__).parents[1]
@@ -34,8 +34,8 @@ def stages(monkeypatch):
             raise KeyboardInterrupt
         return train(*arguments, **options)
 
-    train, counted.calls, counted.stop = job.run_stage, 0, None
-    monkeypatch.setattr(job, "run_stage", counted)
+    train, counted.calls, counted.stop = runner.run_stage, 0, None
+    monkeypatch.setattr(runner, "run_stage", counted)
     return counted
 
 

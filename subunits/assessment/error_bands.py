@@ -11,7 +11,8 @@ from subunits.data.recording import Spans
 from subunits.data.splits import hold_out
 from subunits.errors import InputError
 from subunits.models import Model
-from subunits.search.job import Candidate, Job
+from subunits.search.candidate import Candidate
+from subunits.search.search import Search
 from subunits.training.stages import Stage
 from subunits.training.subsets import Fold
 
@@ -23,25 +24,25 @@ def brief_refit(winner: Candidate, name: str, length: float) -> Stage:
     return replace(winner.refit[0], name=name, precision=1, length=length)
 
 
-def resample(job: Job, winner: Candidate, model: Model, spans: Spans) -> list[Model]:
+def resample(search: Search, winner: Candidate, model: Model, spans: Spans) -> list[Model]:
     """Refits on pairs of complementary halves. None if no stage would move the filters."""
-    names = dict(model.named_parameters()).keys() - {*model.fixed, *job.frozen}
+    names = dict(model.named_parameters()).keys() - {*model.fixed, *search.frozen}
     shaping = [n for n in names if n.startswith(("bank.", "form.")) and n.endswith("weight")]
     if not any(stage.frees(name) for stage in winner.refit for name in shaping):
         return []
-    light = job.is_light(model) and model.preprocess.pixels <= _FEW_PIXELS
-    count = job.settings.named("resamples", job.effort.resamples // (1 if light else 2))
+    light = search.is_light(model) and model.preprocess.pixels <= _FEW_PIXELS
+    count = search.settings.named("resamples", search.effort.resamples // (1 if light else 2))
     stage = brief_refit(winner, "resample", 0.15 if light else 0.1)
     refits = []
     for _ in range(-(-count // 2)):
         dealt = torch.randperm(_STRETCHES)[: _STRETCHES // 2, None].numpy()
-        for half in hold_out(job.rec, spans, (dealt + np.arange(2)) / _STRETCHES):
+        for half in hold_out(search.rec, spans, (dealt + np.arange(2)) / _STRETCHES):
             try:
-                fold = Fold(job.part(half, "training"), None)
+                fold = Fold(search.data.subset(half, search.reach), None)
             except InputError:  # too few data to halve
                 return []
-            refits.append(job.copy(model))
-            job.run(refits[-1], fold, [stage], winner.strengths)
+            refits.append(search.copy(model))
+            search.run(refits[-1], fold, [stage], winner.strengths)
             fold.release()
     return refits
 

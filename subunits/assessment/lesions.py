@@ -10,7 +10,8 @@ from subunits.assessment.error_bands import brief_refit
 from subunits.assessment.scores import Metrics
 from subunits.models import NIM, Model
 from subunits.models.feature import FeatureModel
-from subunits.search.job import Candidate, Job
+from subunits.search.candidate import Candidate
+from subunits.search.search import Search
 from subunits.training.information import estimate_link
 from subunits.training.subsets import Fold, Subset
 
@@ -27,17 +28,24 @@ def _adjusted(model: Model, train: Subset) -> Model:
     return model
 
 
-def _retrained_without(job: Job, winner: Candidate, model: NIM, index: int, train: Subset) -> Model:
-    smaller = job.copy(model)
+def _retrained_without(
+    search: Search, winner: Candidate, model: NIM, index: int, train: Subset
+) -> Model:
+    smaller = search.copy(model)
     smaller.keep([i for i in range(model.bank.count) if i != index])
     train.calibrate(smaller)
-    job.run(smaller, Fold(train, None), [brief_refit(winner, "lesion", 0.1)], winner.strengths)
+    search.run(smaller, Fold(train, None), [brief_refit(winner, "lesion", 0.1)], winner.strengths)
     train.release()
     return smaller
 
 
 def judge_subunits(
-    job: Job, winner: Candidate, model: Model, refits: list[Model], train: Subset, test: Subset
+    search: Search,
+    winner: Candidate,
+    model: Model,
+    refits: list[Model],
+    train: Subset,
+    test: Subset,
 ) -> list[Metrics]:
     """A subunit is stable if refits find it again, and held-out spikes are worse off without it.
 
@@ -57,7 +65,7 @@ def judge_subunits(
             lost, interval = estimate(whole, test.tally(_adjusted(model.without(index), train)))
             doubtful = recurs and _WORTH * share < interval[0] and lost < _DOUBTFUL * share
             if doubtful and type(model) is NIM and len(own) > 1:
-                smaller = _retrained_without(job, winner, model, index, train)
+                smaller = _retrained_without(search, winner, model, index, train)
                 lost, interval = estimate(whole, test.tally(smaller))
             # Raising a useless model's score does not make a subunit real.
             stable = least > 0 and interval[0] > _WORTH * share and recurs

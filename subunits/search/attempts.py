@@ -3,33 +3,34 @@
 import warnings
 from dataclasses import dataclass, replace
 
-from subunits.search.job import Candidate, Job, held_out_gains
+from subunits.search.candidate import Candidate, held_out_gains
 from subunits.search.recipes import Recipe
+from subunits.search.search import Search
 from subunits.settings import Settings
 from subunits.training.subsets import Subset
 
 
 @dataclass
 class Attempt:
-    """A recipe's result on a job of its own. Its warnings are held back unless it wins."""
+    """A recipe's result on a search of its own. Its warnings are held back unless it wins."""
 
-    job: Job
+    search: Search
     candidate: Candidate
     caught: list[warnings.WarningMessage]
 
     @classmethod
-    def run(cls, recipe: Recipe, job: Job, settings: Settings) -> "Attempt":
-        own = job.variant(settings)
+    def run(cls, recipe: Recipe, search: Search, settings: Settings) -> "Attempt":
+        own = search.variant(settings)
         with warnings.catch_warnings(record=True) as caught:
             candidate = recipe(own)
         return cls(own, candidate, caught)
 
     def release(self) -> None:
-        for fold in self.job.folds:
+        for fold in self.search.folds:
             fold.release()
 
-    def win(self, job: Job) -> Candidate:
-        job.become(self.job)
+    def win(self, search: Search) -> Candidate:
+        search.become(self.search)
         for warning in self.caught:
             warnings.warn(warning.message, stacklevel=2)
         return self.candidate
@@ -37,8 +38,8 @@ class Attempt:
 
 def on_common_bins(entries: list[Attempt]) -> list[Candidate]:
     """The candidates, scored again on the validation bins that all of them can predict."""
-    reach, scored = max(entry.job.reach for entry in entries), []
+    reach, scored = max(entry.search.reach for entry in entries), []
     for entry in entries:
-        parts = [Subset(entry.job.rec, f.val.spans, reach) for f in entry.job.folds if f.val]
+        parts = [Subset(entry.search.rec, f.val.spans, reach) for f in entry.search.folds if f.val]
         scored.append(replace(entry.candidate, gains=held_out_gains(entry.candidate.models, parts)))
     return scored

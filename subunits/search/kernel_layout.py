@@ -27,7 +27,7 @@ def kernel_widths(factory: LayerFactory) -> list[int]:
 class KernelLayout:
     def __init__(self, factory: LayerFactory, width: int, pooled_in_time: bool = True) -> None:
         self.factory, settings, rec = factory, factory.settings, factory.rec
-        factory.job.require("filters", ("free", "shared", "separable"))
+        factory.search.require("filters", ("free", "shared", "separable"))
         shape, movie = factory.preprocess.shape, factory.form != "free"
         axes = [size for size in shape if size > 1] or [1]
         if width > max(axes):

@@ -1,4 +1,4 @@
-"""The layers that all models share, made to suit a job's settings and data."""
+"""The layers that all models share, made to suit a search's settings and data."""
 
 import math
 from collections.abc import Sequence
@@ -14,8 +14,8 @@ from subunits.layers.bases import Basis, count_lags
 from subunits.layers.filters import Filters
 from subunits.layers.outputs import Output
 from subunits.layers.terms import Term
-from subunits.search.job import Job
 from subunits.search.preparation import choose_crop, time_courses
+from subunits.search.search import Search
 
 BASES = {"sine": layers.SineBasis, "tent": layers.TentBasis}
 OUTPUTS = {
@@ -35,19 +35,23 @@ class LayerFactory:
     """Settles the window, history and basis, then makes layers of those sizes."""
 
     def __init__(
-        self, job: Job, basis: str | None = None, output: str = "saturating", free_lags: int = 40
+        self,
+        search: Search,
+        basis: str | None = None,
+        output: str = "saturating",
+        free_lags: int = 40,
     ) -> None:
         """`basis` and `output` are what `auto` stands for, where a model has its own.
 
         A filter of more than `free_lags` lags goes into a basis.
         """
-        rec, settings = job.rec, job.settings
-        self.job, self.rec, self.settings = job, rec, settings
+        rec, settings = search.rec, search.settings
+        self.search, self.rec, self.settings = search, rec, settings
         for key in ("window", "history", "coupling", "psc"):
             self._check_length(key, settings.named(key, 0))
-        crop = choose_crop(job)
-        measure = partial(layers.Preprocess.measure, rec, job.train_spans, crop)
-        self.preprocess = job.remember(("preprocess", str(crop)), measure)
+        crop = choose_crop(search)
+        measure = partial(layers.Preprocess.measure, rec, search.data.train, crop)
+        self.preprocess = search.data.remember(("preprocess", str(crop)), measure)
         self.axes = sum(size > 1 for size in self.preprocess.shape)
         prefiltered = "shared" if settings.time_course == "sta" else None
         self.form = settings.named(
@@ -65,10 +69,10 @@ class LayerFactory:
         spike_lags = count_lags(max(self.history, settings.coupling), rec.bin_width)
         spike_reach = -(-spike_lags // rec.upsample) if self.history or settings.coupling else 0
         spread = -(-(count_lags(self.psc, rec.bin_width) - 1) // rec.upsample)
-        job.set_reach(max(self.basis.reach + spread, spike_reach))
-        job.chosen |= {"window": self.window, "history": self.history, "filters": self.form}
+        search.set_reach(max(self.basis.reach + spread, spike_reach))
+        search.chosen |= {"window": self.window, "history": self.history, "filters": self.form}
         if rec.space:
-            job.chosen["crop"] = [list(limits) for limits in self.preprocess.crop]
+            search.chosen["crop"] = [list(limits) for limits in self.preprocess.crop]
         if settings.time_course == "sta" and self.form not in ("shared", "separable"):
             raise InputError("time_course=sta needs filters=shared or filters=separable.")
 
@@ -80,7 +84,7 @@ class LayerFactory:
         basis: Basis | None = None,
         rank: int | None = None,
     ) -> Filters:
-        """Small random filters; by default of the job's form, over its crop and window."""
+        """Small random filters; by default of the search's form, over its crop and window."""
         form, basis = form or self.form, basis or self.basis
         shape = self.preprocess.shape if shape is None else shape
         if form == "free":
@@ -97,7 +101,7 @@ class LayerFactory:
         return bank
 
     def basis_over(self, window: float) -> Basis:
-        """The job's basis, as fine but over a shorter window."""
+        """The search's basis, as fine but over a shorter window."""
         if isinstance(self.basis, layers.LagBasis):
             return self.basis.rebuilt(window=window)
         size = max(2, round(self.basis.size * window / self.window))
@@ -114,7 +118,7 @@ class LayerFactory:
             basis = self._spike_basis(self.settings.coupling)
             terms["coupling"] = layers.Coupling(basis, rec.neighbours.shape[1])
         if rec.covariates.shape[1]:
-            values = rec.covariates[rec.mask(self.job.train_spans, 0)]
+            values = rec.covariates[rec.mask(self.search.data.train, 0)]
             spread = np.where(np.ptp(values, axis=0) > 0, values.std(0), 1)
             terms["covariates"] = layers.Covariates(values.mean(0), spread, rec.cells)
         return terms
@@ -127,8 +131,8 @@ class LayerFactory:
 
     @property
     def correlations(self) -> extent.Correlations:
-        find = partial(extent.correlations, self.rec, self.job.train_spans, self.preprocess)
-        return self.job.remember(self.preprocess, find)
+        find = partial(extent.correlations, self.rec, self.search.data.train, self.preprocess)
+        return self.search.data.remember(self.preprocess, find)
 
     def _centre_surround(self, count: int) -> Filters:
         if not self.rec.space:
@@ -161,7 +165,7 @@ class LayerFactory:
         # A response within one frame, and none after, is one to a series of still images.
         frames = _BLIND_LAGS if lags is None else math.ceil(_MARGIN * lags) + 1 if lags > 1 else 1
         shortest = min(
-            np.diff(s).max(initial=0) for s in (self.job.train_spans, self.job.val_spans)
+            np.diff(s).max(initial=0) for s in (self.search.data.train, self.search.data.val)
         )
         window = max(1, min(frames, int(shortest) // 2)) * self.rec.dt
         if lags is None:
@@ -175,13 +179,13 @@ class LayerFactory:
         rec, lags = self.rec, count_lags(self.window, self.rec.bin_width)
         few = lags <= free_lags and rec.upsample == 1 and not self.settings.named("basis_size", 0)
         kind = self.settings.named("basis", usual or ("lags" if few else "tent"))
-        self.job.chosen["basis"] = kind
+        self.search.chosen["basis"] = kind
         if kind == "lags":
             return layers.LagBasis(self.window, rec.dt, rec.upsample)
         # Two tents to a frame resolve latencies finer than the frame.
         tents = min(_MOST_TENTS, 2 * math.ceil(lags / rec.upsample) + 1)
         size = self.settings.named("basis_size", tents if kind == "tent" else min(tents, 24))
-        self.job.chosen["basis_size"] = size
+        self.search.chosen["basis_size"] = size
         if kind == "cosine":  # spaced more evenly than for history: a response has a latency
             return layers.RaisedCosineBasis(self.window, rec.dt, rec.upsample, size, offset=0.3)
         return BASES[kind](self.window, rec.dt, rec.upsample, size)

@@ -14,8 +14,9 @@ from torch import Tensor
 
 from subunits.layers import MonotoneTents, Tents
 from subunits.models import NIM
-from subunits.search.job import Candidate, Job
+from subunits.search.candidate import Candidate
 from subunits.search.redundancy import precision, weighted_covariance
+from subunits.search.search import Search
 from subunits.settings import AUTO
 from subunits.training.subsets import Subset
 
@@ -31,19 +32,22 @@ class _Plan(NamedTuple):
     falling: Tensor  # whether that function falls, so that its filter must be negated
 
 
-def turn_round(job: Job, candidate: Candidate, sign: int) -> Candidate | None:
+def turn_round(search: Search, candidate: Candidate, sign: int) -> Candidate | None:
     """An untrained copy without one subunit of this sign, if others must turn to stand in."""
     model = candidate.model
     if not isinstance(model, NIM) or sign not in model.signs:
         return None
-    if not _plan(sign, model, job.folds[0].train).falling.any():
+    if not _plan(sign, model, search.folds[0].train).falling.any():
         return None
-    return job.edit(candidate, partial(_carry_out, job, sign))
+    return search.edit(candidate, partial(_carry_out, search, sign))
 
 
-def face_forward(job: Job, candidate: Candidate) -> Candidate:
+def face_forward(search: Search, candidate: Candidate) -> Candidate:
     """The same rates, with saturating subunits written as rectifying ones of the other sign."""
-    model, open_signs = candidate.model, job.settings.excitatory == job.settings.suppressive == AUTO
+    model, open_signs = (
+        candidate.model,
+        search.settings.excitatory == search.settings.suppressive == AUTO,
+    )
     if not (open_signs and isinstance(model, NIM) and isinstance(model.upstream, MonotoneTents)):
         return candidate
     slopes, shares = model.upstream.slopes().detach(), model.upstream.occupancy
@@ -61,7 +65,7 @@ def face_forward(job: Job, candidate: Candidate) -> Candidate:
         model.w *= turns
         model.keep(sorted(range(len(signs)), key=lambda i: -signs[i]))
 
-    turned = job.edit(candidate, mirror, excitatory=signs.count(1), suppressive=signs.count(-1))
+    turned = search.edit(candidate, mirror, excitatory=signs.count(1), suppressive=signs.count(-1))
     return replace(turned, gains=candidate.gains)
 
 
@@ -83,7 +87,7 @@ def _plan(sign: int, model: NIM, part: Subset) -> _Plan:
     return _Plan(spare, scales, slopes, (trend < 0) & (torch.arange(count) != spare))
 
 
-def _carry_out(job: Job, sign: int, model: NIM, part: Subset) -> None:
+def _carry_out(search: Search, sign: int, model: NIM, part: Subset) -> None:
     plan, old = _plan(sign, model, part), model.upstream
     scales, slopes = plan.scales.to(model.w), plan.slopes.to(model.w)
     turns = (1 - 2 * plan.falling.long()).to(model.w)
@@ -95,7 +99,7 @@ def _carry_out(job: Job, sign: int, model: NIM, part: Subset) -> None:
             return scales[:, None] * old(before) + slopes[:, None] * before
 
         g = part.sample(model, lambda inputs: model.bank(inputs.stimulus))
-        old.place(g, shape, job.settings.knot_spacing)
+        old.place(g, shape, search.settings.knot_spacing)
     else:
         model.amplify(scales.clamp(0.3, 3))
     model.keep([i for i in range(len(turns)) if i != plan.spare])

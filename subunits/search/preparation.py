@@ -13,7 +13,7 @@ from subunits.analysis.receptive_field import receptive_fields
 from subunits.data import checks
 from subunits.errors import InputError, warn
 from subunits.layers.bases import Basis
-from subunits.search.job import Job
+from subunits.search.search import Search
 from subunits.settings import AUTO
 
 Crop = Sequence[Sequence[int]]
@@ -25,15 +25,17 @@ _STRONG = 0.3  # of the strongest pixel's power
 _LLOYD_STEPS = 15
 
 
-def choose_crop(job: Job) -> Crop:
-    rec, named = job.rec, job.settings.crop
+def choose_crop(search: Search) -> Crop:
+    rec, named = search.rec, search.settings.crop
     whole, pixels = [[0, size] for size in rec.space], math.prod(rec.space)
     if named not in (AUTO, "none"):
         return checks.crop(named, rec.space)
     if named == "none" or pixels <= _SMALL_FRAME:
         return whole
-    window = job.settings.named("window", None)
-    fields = job.remember("fields", lambda: receptive_fields(rec, job.train_spans, window))
+    window = search.settings.named("window", None)
+    fields = search.data.remember(
+        "fields", lambda: receptive_fields(rec, search.data.train, window)
+    )
     boxes = np.array([field.crop for field in fields if field])
     if not len(boxes):
         problem = "No receptive field stands above the noise in the spike-triggered average"

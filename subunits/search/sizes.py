@@ -7,10 +7,11 @@ import torch
 
 from subunits.errors import InputError
 from subunits.models.signed import SignedModel
+from subunits.search.candidate import Candidate
 from subunits.search.choosing import best, clearly_better
-from subunits.search.job import Candidate, Job
 from subunits.search.mirroring import turn_round
 from subunits.search.redundancy import removal_costs
+from subunits.search.search import Search
 from subunits.settings import AUTO
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
@@ -22,12 +23,12 @@ _PRUNING_ERRORS = 1.5  # standard errors by which a subunit must prove its worth
 _PRUNING_SHARE = 0.003  # of the score, besides
 
 
-def grow(job: Job, fit: Callable[[int, int], Candidate], fixed: int = 0) -> Candidate:
+def grow(search: Search, fit: Callable[[int, int], Candidate], fixed: int = 0) -> Candidate:
     """The best `fit(excitatory, suppressive)` along a ladder of sizes. Named sizes are kept.
 
     A sign stops growing once its subunits are no longer all of use.
     """
-    named, tried = job.settings.named, list[Candidate]()
+    named, tried = search.settings.named, list[Candidate]()
     size = [named(key, 2) for key in _KEYS.values()]
     while True:
         latest = fit(*size).choosing(**dict(zip(_KEYS.values(), size, strict=True)))
@@ -35,11 +36,12 @@ def grow(job: Job, fit: Callable[[int, int], Candidate], fixed: int = 0) -> Cand
             return best([*tried, latest])
         tried.append(latest)
         model = _signed(latest)
-        costs = removal_costs(model, job.folds[0].train)[0][fixed:]
+        costs = removal_costs(model, search.folds[0].train)[0][fixed:]
         useful = torch.tensor(model.signs[fixed:])[costs > _SLIGHT * costs.sum()].tolist()
         larger = [
             named(
-                key, min(2 * n, n + 4, job.effort.subunits) if useful.count(sign) > 0.7 * n else n
+                key,
+                min(2 * n, n + 4, search.effort.subunits) if useful.count(sign) > 0.7 * n else n,
             )
             for (sign, key), n in zip(_KEYS.items(), size, strict=True)
         ]
@@ -48,36 +50,36 @@ def grow(job: Job, fit: Callable[[int, int], Candidate], fixed: int = 0) -> Cand
         size = larger
 
 
-def require_subunits(job: Job) -> None:
-    if job.settings.excitatory == 0 and job.settings.suppressive == 0:
+def require_subunits(search: Search) -> None:
+    if search.settings.excitatory == 0 and search.settings.suppressive == 0:
         raise InputError("excitatory and suppressive are both 0. Give at least one subunit.")
 
 
-def prune(job: Job, candidate: Candidate, fixed: int = 0) -> Candidate:
+def prune(search: Search, candidate: Candidate, fixed: int = 0) -> Candidate:
     """Drop subunits while the data cannot tell the difference. The first `fixed` ones stay."""
-    signs = [s for s, key in _KEYS.items() if job.settings[key] == AUTO]
-    top, stage = candidate, Stage("prune", length=0.3 if job.is_light(candidate.model) else 0.15)
+    signs = [s for s, key in _KEYS.items() if search.settings[key] == AUTO]
+    top, stage = candidate, Stage("prune", length=0.3 if search.is_light(candidate.model) else 0.15)
     count = max(1, candidate.model.bank.count // 4)  # at first several at a time
 
     def attempt(smaller: Candidate, idle: bool = False) -> Candidate | None:
         left = _signed(smaller).signs[fixed:]
         smaller = smaller.choosing(excitatory=left.count(1), suppressive=left.count(-1))
-        smaller = job.train(smaller, stage)
+        smaller = search.train(smaller, stage)
         missed = not idle and clearly_better(top, smaller, _PRUNING_ERRORS, _PRUNING_SHARE)
         return None if missed else smaller
 
     while signs:
         model = _signed(candidate)
-        costs = removal_costs(model, job.folds[0].train)[0].tolist()
+        costs = removal_costs(model, search.folds[0].train)[0].tolist()
         order = sorted(range(fixed, len(costs)), key=costs.__getitem__)
         weakest = [i for i in order if model.signs[i] in signs][: min(count, len(costs) - 1)]
         if not weakest:
             break
         dropped = [model.signs[i] for i in weakest]
         idle = len(weakest) == 1 and costs[weakest[0]] < _IDLE * sum(costs)
-        smaller = attempt(job.edit(candidate, partial(_drop, dropped, fixed)), idle)
+        smaller = attempt(search.edit(candidate, partial(_drop, dropped, fixed)), idle)
         if smaller is None and len(dropped) == 1:
-            turned = turn_round(job, candidate, dropped[0])
+            turned = turn_round(search, candidate, dropped[0])
             smaller = turned and attempt(turned)
         if smaller:
             candidate, top = smaller, best([top, smaller])

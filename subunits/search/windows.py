@@ -7,8 +7,9 @@ from subunits.errors import InputError, WriteError
 from subunits.layers import RaisedCosineBasis, SineBasis
 from subunits.models import Model
 from subunits.search.attempts import Attempt, on_common_bins
-from subunits.search.job import Candidate, Job
+from subunits.search.candidate import Candidate
 from subunits.search.recipes import Recipe, find_recipe
+from subunits.search.search import Search
 from subunits.settings import AUTO, Settings
 
 _CUT_OFF = 0.15  # of the peak's power, in the last lags
@@ -34,14 +35,14 @@ def cut_off(model: Model) -> bool:
     return len(power) > 2 and excess[-tail:].mean() > _CUT_OFF * excess.max()
 
 
-def with_fitting_window(recipe: Recipe, job: Job) -> Candidate:
+def with_fitting_window(recipe: Recipe, search: Search) -> Candidate:
     """Run the recipe, and once more if an automatic window proves too short or far too long."""
-    first = Attempt.run(recipe, job, job.settings)
-    own, fitted = first.job, first.candidate
-    open_to_change = job.settings.get("window") == AUTO and job.settings.effort != "quick"
+    first = Attempt.run(recipe, search, search.settings)
+    own, fitted = first.search, first.candidate
+    open_to_change = search.settings.get("window") == AUTO and search.settings.effort != "quick"
     factor = _LONGER if cut_off(fitted.model) else _used_share(fitted.model)
     if not (open_to_change and fitted.beats_a_constant()) or _IDLE < factor < _LONGER:
-        return first.win(job)
+        return first.win(search)
     first.release()
     # What the search found still holds, but for what is measured in parts of the window.
     changed = {
@@ -53,9 +54,9 @@ def with_fitting_window(recipe: Recipe, job: Job) -> Candidate:
     except WriteError:
         raise
     except InputError:  # the trials leave no room for it, or the bins
-        return first.win(job)
+        return first.win(search)
     before, after = on_common_bins([first, second])
-    return (second if after.score > before.score else first).win(job)
+    return (second if after.score > before.score else first).win(search)
 
 
 def _used_share(model: Model) -> float:

@@ -23,6 +23,7 @@ T = TypeVar("T")
 
 _SAMPLE = 2**15  # bins; enough for a mean or a quantile
 _KEPT_LAYOUTS = 3
+_MINIBATCH_BINS = 2**12
 
 
 class Batch:
@@ -86,9 +87,28 @@ class Subset:
         self._batches: dict[tuple[object, ...], Batches] = {}
         self.remember = Memory()
 
+    def checked(self, name: str) -> "Subset":
+        """Itself, if it can serve as the data of that name."""
+        if not len(self.counts):
+            longest, dt = int(np.diff(self.spans).max(initial=0)), self.rec.dt
+            raise InputError(
+                f"The window and history reach back {self.reach * dt:g} s, which leaves "
+                f"no {name} bin: the longest unbroken {name} stretch lasts "
+                f"{longest * dt:g} s. Shorten window or history, or give more data."
+            )
+        if not self.spikes:
+            raise InputError(f"There are no spikes in the {name} data, so nothing can be fitted.")
+        return self
+
+    def shard(self, minibatches: bool, devices: int) -> None:
+        """Make later batches small enough for Adam, or for each device to have as many."""
+        bins = int(np.diff(self.spans).sum()) * self.rec.upsample
+        shared = bins // (4 * devices) + 1 if devices > 1 else None
+        self.block_bins = _MINIBATCH_BINS if minibatches else shared
+
     def batches(self, model: Model) -> Batches:
         like = model.output.threshold
-        key = (model.preprocess, model.lead, like.device, like.dtype)
+        key = (model.preprocess, model.lead, like.device, like.dtype, self.block_bins)
         if key not in self._batches:
             if len(self._batches) == _KEPT_LAYOUTS:
                 del self._batches[next(iter(self._batches))]

@@ -1,4 +1,4 @@
-"""How each model is started and trained. A recipe takes a Job and returns its best Candidate.
+"""How each model is started and trained. A recipe takes a Search and returns its best Candidate.
 
 `model=x` runs the function `recipe` of the module `x` here.
 """
@@ -6,9 +6,10 @@
 import importlib
 from collections.abc import Callable
 
-from subunits.search.job import Candidate, Job
+from subunits.search.candidate import Candidate
+from subunits.search.search import Search
 
-Recipe = Callable[[Job], Candidate]
+Recipe = Callable[[Search], Candidate]
 
 
 def find_recipe(name: str) -> Recipe:

@@ -10,11 +10,12 @@ from subunits import layers
 from subunits.errors import InputError
 from subunits.models import CBSM, Model
 from subunits.models.cbsm import UNIT
+from subunits.search.candidate import Candidate
 from subunits.search.choosing import best, ease_smoothing, simplest, tune_penalties
-from subunits.search.job import Candidate, Job
 from subunits.search.layer_factory import LayerFactory
 from subunits.search.recipes.common import ROUGH_BINS, delayed, simplify, warm_up
 from subunits.search.recipes.glm import fit_linear
+from subunits.search.search import Search
 from subunits.settings import AUTO
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
@@ -25,21 +26,23 @@ _PRECISE = Stage("conductances", precision=10)
 _STARTS = ("push_pull", "delayed")
 
 
-def recipe(job: Job) -> Candidate:
-    settings = job.settings
-    _check(job)
-    factory = LayerFactory(job, basis="cosine")
-    glm = fit_linear(job, factory, "exp")
-    linear = job.edit(glm, partial(_one_conductance, job, factory))
+def recipe(search: Search) -> Candidate:
+    settings = search.settings
+    _check(search)
+    factory = LayerFactory(search, basis="cosine")
+    glm = fit_linear(search, factory, "exp")
+    linear = search.edit(glm, partial(_one_conductance, search, factory))
     rough = partial(Stage, most_bins=ROUGH_BINS)
-    linear = job.train(linear, rough("linear conductance", frozen=["membrane.log_*"], length=0.15))
+    linear = search.train(
+        linear, rough("linear conductance", frozen=["membrane.log_*"], length=0.15)
+    )
 
     def pair(inputs: int, start: str, output: str) -> Candidate:
         sizes = {key: settings.named(key, inputs) for key in ("excitatory", "suppressive")}
         signs = [1] * sizes["excitatory"] + [-1] * sizes["suppressive"]
-        change = partial(_pair, job, factory, signs, start, output)
-        made = job.edit(linear, change, start=start, output=output, **sizes)
-        return job.train(warm_up(job, made), rough("conductances", length=0.5, precision=3))
+        change = partial(_pair, search, factory, signs, start, output)
+        made = search.edit(linear, change, start=start, output=output, **sizes)
+        return search.train(warm_up(search, made), rough("conductances", length=0.5, precision=3))
 
     starts = [settings.start] if settings.start != AUTO else _STARTS
     outputs = [settings.output] if settings.output != AUTO else ["exp", "saturating"]
@@ -48,12 +51,12 @@ def recipe(job: Job) -> Candidate:
         fitted = simplest(
             fitted, best(pair(2, start, fitted.choices["output"]) for start in starts)
         )
-    fitted = job.train(ease_smoothing(job, fitted), _PRECISE)
-    return replace(simplify(job, factory, tune_penalties(job, fitted)), refit=[_PRECISE])
+    fitted = search.train(ease_smoothing(search, fitted), _PRECISE)
+    return replace(simplify(search, factory, tune_penalties(search, fitted)), refit=[_PRECISE])
 
 
-def _check(job: Job) -> None:
-    rec, settings = job.rec, job.settings
+def _check(search: Search) -> None:
+    rec, settings = search.rec, search.settings
     if rec.bin_width > _COARSEST_BIN * (1 + 1e-6):
         raise InputError(
             f"Bins of {1e3 * rec.bin_width:.3g} ms are too coarse for a membrane, which needs "
@@ -66,14 +69,14 @@ def _check(job: Job) -> None:
         raise InputError(
             "excitatory_reversal must lie above inhibitory_reversal and spike_threshold."
         )
-    job.require("start", _STARTS)
+    search.require("start", _STARTS)
 
 
-def _one_conductance(job: Job, factory: LayerFactory, glm: Model, _: Subset) -> CBSM:
+def _one_conductance(search: Search, factory: LayerFactory, glm: Model, _: Subset) -> CBSM:
     """The conductance whose steady voltage gives the GLM's drive."""
-    s = job.settings
+    s = search.settings
     membrane = layers.Membrane(
-        job.rec.bin_width, s.excitatory_reversal, s.inhibitory_reversal, s.least_leak
+        search.rec.bin_width, s.excitatory_reversal, s.inhibitory_reversal, s.least_leak
     )
     model = CBSM(
         factory.preprocess,
@@ -85,7 +88,7 @@ def _one_conductance(job: Job, factory: LayerFactory, glm: Model, _: Subset) -> 
         glm.terms,
         s.spike_threshold,
         s.spike_slope,
-    ).to(job.device)
+    ).to(search.device)
     offset = (model.output.threshold - glm.output.threshold).squeeze()
     rest = (s.spike_threshold + s.spike_slope * offset).clamp(max=s.excitatory_reversal - 10)
     membrane.leak_reversal.copy_(rest)
@@ -95,7 +98,13 @@ def _one_conductance(job: Job, factory: LayerFactory, glm: Model, _: Subset) -> 
 
 
 def _pair(
-    job: Job, factory: LayerFactory, signs: list[int], start: str, output: str, one: CBSM, _: Subset
+    search: Search,
+    factory: LayerFactory,
+    signs: list[int],
+    start: str,
+    output: str,
+    one: CBSM,
+    _: Subset,
 ) -> CBSM:
     """Inhibition as the negative of excitation, as in the paper, or as its delayed copy."""
     bank = one.bank.take([0] * len(signs))
@@ -103,7 +112,7 @@ def _pair(
     inhibitory = -direct if start == "push_pull" else 2 * delayed(bank, one.bank.kernels(), 0.15)
     bank.assign(torch.cat([(direct if s > 0 else inhibitory) / signs.count(s) for s in signs]))
     if len(signs) > 2:  # identical copies would never part
-        bank.weight.add_(factory.bank(len(signs)).weight.to(job.device))
+        bank.weight.add_(factory.bank(len(signs)).weight.to(search.device))
     return one.rebuilt(
         bank=bank, signs=signs, upstream=layers.Softplus(), output=factory.output(output)
     )

@@ -11,13 +11,14 @@ from torch.nn import functional
 
 from subunits.errors import InputError, warn
 from subunits.models import Clustering, Model
+from subunits.search.candidate import Candidate
 from subunits.search.choosing import best, clearly_better, simplest, tune_penalties
-from subunits.search.job import Candidate, Job
 from subunits.search.kernel_layout import KernelLayout, kernel_widths
 from subunits.search.layer_factory import LayerFactory
 from subunits.search.preparation import field_mask, tiles
 from subunits.search.recipes.common import OUTPUT, finish, simplify, warm_up
 from subunits.search.recipes.glm import fit_linear
+from subunits.search.search import Search
 from subunits.settings import AUTO
 from subunits.training.clustering_update import ClusteringObjective
 from subunits.training.stages import Stage
@@ -39,33 +40,33 @@ _SCARCE = 2  # spikes for each weight
 _NOISE = 0.3  # the norm of what sets new subunits apart
 
 
-def recipe(job: Job) -> Candidate:
-    settings = job.settings
-    job.require("filters", ("free", "shared", *["separable"] * settings.free_filters))
-    job.require("output", ("power", "exp"))
-    factory = LayerFactory(job, output="power")
+def recipe(search: Search) -> Candidate:
+    settings = search.settings
+    search.require("filters", ("free", "shared", *["separable"] * settings.free_filters))
+    search.require("output", ("power", "exp"))
+    factory = LayerFactory(search, output="power")
     if settings.convolutional:
-        return finish(job, factory, _convolutional(job, factory))
-    fitter = _Fitter(job, factory)
+        return finish(search, factory, _convolutional(search, factory))
+    fitter = _Fitter(search, factory)
     fitted = fitter.split_up() if settings.hierarchical and fitter.gaussian else fitter.grow()
     if settings.free_filters:  # first, since the right penalties depend on it
         fitted = fitter.own_time_courses(fitted)
-    fitted = tune_penalties(job, fitted, *fitter.tuning(fitted))
+    fitted = tune_penalties(search, fitted, *fitter.tuning(fitted))
     if settings.subunits == AUTO:
         fitted = fitter.prune(fitted)
-    if empty := _empty(job, fitted):  # a number that the user named is kept
+    if empty := _empty(search, fitted):  # a number that the user named is kept
         warn(
             f"Subunit(s) {empty} lost all their spikes or all their pixels, and describe nothing. "
             "Lower subunits, or the strength of lnl1 and l1."
         )
     if settings.free_filters:
-        fitted = best([fitted, job.train(fitted, _FREE)])
+        fitted = best([fitted, search.train(fitted, _FREE)])
         if fitter.scarce(fitted.model.bank.count):
             fitted = replace(fitted, refit=[_BRIEF_REFIT])
-    if settings.cell_scales and job.rec.cells > 1:
-        fitted = job.train(job.edit(fitted, _scale_by_cell), _SCALES)
+    if settings.cell_scales and search.rec.cells > 1:
+        fitted = search.train(search.edit(fitted, _scale_by_cell), _SCALES)
         fitted = replace(fitted, refit=fitter.refit[-1:])
-    return simplify(job, factory, fitted, None if settings.free_filters else _SCALES)
+    return simplify(search, factory, fitted, None if settings.free_filters else _SCALES)
 
 
 def _scale_by_cell(model: Clustering, _: Subset) -> Clustering:
@@ -75,15 +76,17 @@ def _scale_by_cell(model: Clustering, _: Subset) -> Clustering:
 
 
 class _Fitter:
-    def __init__(self, job: Job, factory: LayerFactory) -> None:
-        self.job, self.factory = job, factory
-        self.cells, self.free = job.rec.cells, job.settings.free_filters
+    def __init__(self, search: Search, factory: LayerFactory) -> None:
+        self.search, self.factory = search, factory
+        self.cells, self.free = search.rec.cells, search.settings.free_filters
         # The update is linear in the filters, so it keeps the time course as it is.
-        self.form = job.chosen["filters"] = "free" if factory.form == "free" else "shared"
+        self.form = search.chosen["filters"] = "free" if factory.form == "free" else "shared"
         self.last = _FREE if self.free else _SCALES
-        two_stages = [_SCALES] if job.settings.hierarchical else [_CLUSTER, _SCALES]
+        two_stages = [_SCALES] if search.settings.hierarchical else [_CLUSTER, _SCALES]
         self.refit = [Stage("refit", precision=2)] if self.free else two_stages
-        self.linear = job.edit(job.start(self._build, output=factory.output_form), self._along_sta)
+        self.linear = search.edit(
+            search.start(self._build, output=factory.output_form), self._along_sta
+        )
         self.gaussian = self._is_gaussian()
 
     def _build(self) -> Clustering:
@@ -103,7 +106,7 @@ class _Fitter:
 
     def _is_gaussian(self) -> bool:
         model = self.linear.model
-        g = self.job.folds[0].train.sample(model, lambda x: model.bank(x.stimulus)).cpu().numpy()
+        g = self.search.folds[0].train.sample(model, lambda x: model.bank(x.stimulus)).cpu().numpy()
         g = g[g.std(1) > 0]
         skew, kurtosis = (abs(f(g, axis=1)).max(initial=0) for f in (stats.skew, stats.kurtosis))
         if skew < _SKEW and kurtosis < _KURTOSIS:
@@ -119,7 +122,7 @@ class _Fitter:
 
     def scarce(self, count: int) -> bool:
         """Whether the spikes are few for so many subunits."""
-        return self.job.spikes < _SCARCE * count * self.linear.model.bank.weight[0].numel()
+        return self.search.spikes < _SCARCE * count * self.linear.model.bank.weight[0].numel()
 
     def _start(self, count: int) -> Candidate:
         # With few spikes, a long clustering fits their noise and leaves most subunits empty.
@@ -136,21 +139,21 @@ class _Fitter:
                 model.bank.weight.copy_(torch.cat(list(pieces)))
             _jitter(model, list(range(count)))
 
-        start = self.job.edit(self.linear, spread, subunits=count)
+        start = self.search.edit(self.linear, spread, subunits=count)
         if not self.gaussian:
-            return self.job.train(warm_up(self.job, start), OUTPUT)
-        return self.job.train(
+            return self.search.train(warm_up(self.search, start), OUTPUT)
+        return self.search.train(
             start, replace(_CLUSTER, length=0.05) if scarce else _CLUSTER, _SCALES
         )
 
     def _finish(self, candidate: Candidate) -> Candidate:
-        finished = self.job.train(candidate, _FREE) if self.free else candidate
+        finished = self.search.train(candidate, _FREE) if self.free else candidate
         return replace(finished, refit=self.refit)
 
     def _ladder(self) -> list[int]:
-        if self.job.settings.subunits != AUTO:
-            return [self.job.settings.subunits]
-        sizes = [n for n in (1, 4, 8, 12, 20) if n <= self.job.effort.subunits]
+        if self.search.settings.subunits != AUTO:
+            return [self.search.settings.subunits]
+        sizes = [n for n in (1, 4, 8, 12, 20) if n <= self.search.effort.subunits]
         return [n * self.cells for n in sizes]
 
     def grow(self) -> Candidate:
@@ -161,12 +164,12 @@ class _Fitter:
             if len(tried) > 1 and not clearly_better(tried[-1], best(tried[:-1])):
                 break
         top = best(tried)
-        count, restarts = top.model.bank.count, self.job.restarts(top.model) - 1
+        count, restarts = top.model.bank.count, self.search.restarts(top.model) - 1
         if restarts < 1 or count == 1:
             return top
         again = best(self._start(count) for _ in range(restarts))
         for _ in range(count // 2 if self.gaussian else 0):
-            swapped = self.job.train(self.job.edit(again, _swap), _CLUSTER, _SCALES)
+            swapped = self.search.train(self.search.edit(again, _swap), _CLUSTER, _SCALES)
             if not clearly_better(swapped, again):
                 break
             again = swapped
@@ -174,25 +177,25 @@ class _Fitter:
 
     def split_up(self) -> Candidate:
         """Split one subunit at a time: the one whose split fits the training spikes best."""
-        job, path = self.job, [self._start(1)]
+        search, path = self.search, [self._start(1)]
         for count in range(1, self._ladder()[-1]):
             splits = [
-                job.train(
-                    job.edit(path[-1], partial(_split, parent), subunits=count + 1),
+                search.train(
+                    search.edit(path[-1], partial(_split, parent), subunits=count + 1),
                     replace(_CLUSTER, name="split", options={"children": (parent, count)}),
                 )
                 for parent in range(count)
             ]
-            greedy = max(splits, key=lambda c: _training_gain(c.model, job.folds[0].train))
-            path.append(job.train(greedy, _SCALES))
+            greedy = max(splits, key=lambda c: _training_gain(c.model, search.folds[0].train))
+            path.append(search.train(greedy, _SCALES))
             stalled = len(path) > 2 and not clearly_better(best(path[-2:]), best(path[:-2]))
-            if job.settings.subunits == AUTO and stalled:
+            if search.settings.subunits == AUTO and stalled:
                 break
-        return self._finish(simplest(*path) if job.settings.subunits == AUTO else path[-1])
+        return self._finish(simplest(*path) if search.settings.subunits == AUTO else path[-1])
 
     def tuning(self, fitted: Candidate) -> list[Stage]:
         """The stages that judge a penalty. Clustering anew would undo a hierarchy."""
-        if self.free or self.job.settings.hierarchical:
+        if self.free or self.search.settings.hierarchical:
             return [] if self.free else [_SCALES]
         return [_CLUSTER, _SCALES]
 
@@ -200,14 +203,14 @@ class _Fitter:
         stage = replace(self.last, name="prune")
         if self.free and self.scarce(fitted.model.bank.count):
             stage = replace(stage, length=_BRIEF_REFIT.length / 2)
-        live = sorted(set(range(fitted.model.bank.count)) - set(_empty(self.job, fitted)))
+        live = sorted(set(range(fitted.model.bank.count)) - set(_empty(self.search, fitted)))
         if 0 < len(live) < fitted.model.bank.count:
-            fitted = self.job.edit(fitted, lambda model, _: model.keep(live), subunits=len(live))
-            fitted = self.job.train(fitted, stage)
+            fitted = self.search.edit(fitted, lambda model, _: model.keep(live), subunits=len(live))
+            fitted = self.search.train(fitted, stage)
         top, step = fitted, max(1, fitted.model.bank.count // 4)
         while step and (left := fitted.model.bank.count - step) > 0:
-            smaller = self.job.edit(fitted, partial(_drop, step), subunits=left)
-            smaller = self.job.train(smaller, stage)
+            smaller = self.search.edit(fitted, partial(_drop, step), subunits=left)
+            smaller = self.search.train(smaller, stage)
             if clearly_better(top, smaller):
                 step = step // 2 if step > self.cells else 0
             else:
@@ -218,18 +221,18 @@ class _Fitter:
         """Give each subunit its own time course where that is asked for, or helps."""
 
         def untie(model: Clustering, _: Subset) -> None:
-            bank = self.factory.bank(model.bank.count, "separable").to(self.job.device)
+            bank = self.factory.bank(model.bank.count, "separable").to(self.search.device)
             bank.assign(model.bank.coefficients())
             model.bank = bank
 
-        named = self.job.settings.filters
+        named = self.search.settings.filters
         if (
             self.form == "free"
             or named == "shared"
             or (named == AUTO and self.factory.basis.size == 1)
         ):
             return fitted
-        untied = self.job.train(self.job.edit(fitted, untie, filters="separable"), _FREE)
+        untied = self.search.train(self.search.edit(fitted, untie, filters="separable"), _FREE)
         return simplest(fitted, untied) if named == AUTO else untied
 
 
@@ -278,17 +281,17 @@ def _drop(count: int, model: Clustering, part: Subset) -> None:
 
 
 @torch.no_grad()
-def _empty(job: Job, fitted: Candidate) -> list[int]:
+def _empty(search: Search, fitted: Candidate) -> list[int]:
     model = fitted.model
     assert isinstance(model, Clustering)
-    silent = _spike_shares(model, job.folds[0].train)[0] < _LEAST_SPIKES
+    silent = _spike_shares(model, search.folds[0].train)[0] < _LEAST_SPIKES
     return (silent | ~model.bank.weight.flatten(1).any(1)).nonzero()[:, 0].tolist()
 
 
-def _convolutional(job: Job, factory: LayerFactory) -> Candidate:
+def _convolutional(search: Search, factory: LayerFactory) -> Candidate:
     """The paper's comparison: one kernel, with a scale and a weight at each position."""
 
-    if job.rec.cells > 1:
+    if search.rec.cells > 1:
         raise InputError("convolutional=true fits one cell at a time. Set population=false.")
     layout = KernelLayout(factory, kernel_widths(factory)[0], pooled_in_time=False)
 
@@ -298,7 +301,9 @@ def _convolutional(job: Job, factory: LayerFactory) -> Candidate:
         model.log_weight.copy_(((power + 0.01) / (power + 0.01).sum()).log().view(1, -1))
         return model
 
-    start = job.edit(
-        fit_linear(job, factory), convert, output=factory.output_form, **layout.choices
+    start = search.edit(
+        fit_linear(search, factory), convert, output=factory.output_form, **layout.choices
     )
-    return tune_penalties(job, job.train(warm_up(job, start), Stage("filters", length=0.5)))
+    return tune_penalties(
+        search, search.train(warm_up(search, start), Stage("filters", length=0.5))
+    )

@@ -9,9 +9,10 @@ from torch.nn import functional
 
 from subunits.layers.filters import Filters
 from subunits.models import Model
+from subunits.search.candidate import Candidate
 from subunits.search.choosing import ease_smoothing, simplest
-from subunits.search.job import Candidate, Job
 from subunits.search.layer_factory import LayerFactory
+from subunits.search.search import Search
 from subunits.settings import AUTO
 from subunits.training.penalties import PENALTIES
 from subunits.training.stages import Stage
@@ -22,11 +23,11 @@ _WARM_UP = Stage("warm up", length=0.15, most_bins=ROUGH_BINS)
 OUTPUT = Stage("output", free=["output.*"], frozen=[], length=0.2)
 
 
-def warm_up(job: Job, candidate: Candidate) -> Candidate:
+def warm_up(search: Search, candidate: Candidate) -> Candidate:
     """Train without the sparse penalties, which would remove small random filters outright."""
     dense = {p.name: 0.0 for p in PENALTIES if p.sparse and p.name in candidate.strengths}
-    warm = job.train(candidate.under(**dense), _WARM_UP)
-    return ease_smoothing(job, warm.under(**candidate.strengths))
+    warm = search.train(candidate.under(**dense), _WARM_UP)
+    return ease_smoothing(search, warm.under(**candidate.strengths))
 
 
 def delayed(bank: Filters, kernels: Tensor, share: float) -> Tensor:
@@ -37,27 +38,31 @@ def delayed(bank: Filters, kernels: Tensor, share: float) -> Tensor:
 
 
 def simplify(
-    job: Job, factory: LayerFactory, candidate: Candidate, stage: Stage | None = None
+    search: Search, factory: LayerFactory, candidate: Candidate, stage: Stage | None = None
 ) -> Candidate:
     """Drop the saturation, and shorten or drop the history, where the data do not need them."""
-    stage = stage or Stage("simplify", length=0.2 if job.is_light(candidate.model) else 0.05)
-    if job.settings.output == AUTO and candidate.choices.get("output") == "saturating":
-        plain = job.edit(candidate, partial(_set_output, factory, "softplus"), output="softplus")
-        candidate = simplest(job.train(plain, stage), candidate, errors=0.5)
-    if job.settings.history == AUTO:
-        lengths = [0.0, factory.history / 4] if factory.history > 8 * job.rec.bin_width else [0.0]
+    stage = stage or Stage("simplify", length=0.2 if search.is_light(candidate.model) else 0.05)
+    if search.settings.output == AUTO and candidate.choices.get("output") == "saturating":
+        plain = search.edit(candidate, partial(_set_output, factory, "softplus"), output="softplus")
+        candidate = simplest(search.train(plain, stage), candidate, errors=0.5)
+    if search.settings.history == AUTO:
+        lengths = (
+            [0.0, factory.history / 4] if factory.history > 8 * search.rec.bin_width else [0.0]
+        )
         shorter = [
-            job.train(job.edit(candidate, partial(_set_history, factory, s), history=s), stage)
+            search.train(
+                search.edit(candidate, partial(_set_history, factory, s), history=s), stage
+            )
             for s in lengths
         ]
         candidate = simplest(*shorter, candidate, share=0.002)
     return candidate
 
 
-def finish(job: Job, factory: LayerFactory, candidate: Candidate) -> Candidate:
+def finish(search: Search, factory: LayerFactory, candidate: Candidate) -> Candidate:
     """Simplify, and refit the output nonlinearity last, now with β free."""
-    candidate = simplify(job, factory, candidate)
-    return replace(job.train(candidate, OUTPUT), refit=[*candidate.refit, OUTPUT])
+    candidate = simplify(search, factory, candidate)
+    return replace(search.train(candidate, OUTPUT), refit=[*candidate.refit, OUTPUT])
 
 
 def _set_output(factory: LayerFactory, form: str, model: Model, _: Subset) -> None:

@@ -7,14 +7,15 @@ from torch import Tensor
 
 from subunits import layers
 from subunits.models import GQM, Conv, Model
+from subunits.search.candidate import Candidate
 from subunits.search.choosing import clearly_better, simplest, tune_penalties
-from subunits.search.job import Candidate, Job
 from subunits.search.kernel_layout import KernelLayout, kernel_widths
 from subunits.search.layer_factory import LayerFactory
 from subunits.search.recipes.common import finish, warm_up
 from subunits.search.recipes.glm import fit_linear
 from subunits.search.recipes.gqm import start_quadratic
 from subunits.search.recipes.upstream import FIXED, learn_upstream, with_gain
+from subunits.search.search import Search
 from subunits.search.sizes import require_subunits
 from subunits.settings import AUTO
 from subunits.training.stages import Stage
@@ -27,43 +28,47 @@ _SPIKES_A_SUBUNIT = 50  # to go beyond two kernels: with fewer, that costs much 
 _RELEASED = 16  # subunits at most
 
 
-def recipe(job: Job) -> Candidate:
-    require_subunits(job)
-    factory = LayerFactory(job)
-    fitted = Starts(job, factory).grow()
-    fitted = _scale_positions(job, with_gain(job, tune_penalties(job, fitted), _attach_gain))
-    if not job.settings.convolutional:
-        fitted = tune_penalties(job, job.train(job.edit(fitted, _release), Stage("released")))
-    return finish(job, factory, fitted)
+def recipe(search: Search) -> Candidate:
+    require_subunits(search)
+    factory = LayerFactory(search)
+    fitted = Starts(search, factory).grow()
+    fitted = _scale_positions(
+        search, with_gain(search, tune_penalties(search, fitted), _attach_gain)
+    )
+    if not search.settings.convolutional:
+        fitted = tune_penalties(
+            search, search.train(search.edit(fitted, _release), Stage("released"))
+        )
+    return finish(search, factory, fitted)
 
 
 class Starts:
-    def __init__(self, job: Job, factory: LayerFactory) -> None:
-        self.job, self.factory = job, factory
+    def __init__(self, search: Search, factory: LayerFactory) -> None:
+        self.search, self.factory = search, factory
         self.layouts = [KernelLayout(factory, width) for width in kernel_widths(factory)]
-        self.glm = fit_linear(job, factory)
-        sizes = (max(2, job.settings.named(key, 2)) for key in ("excitatory", "suppressive"))
-        self.gqm = start_quadratic(job, factory, *sizes)
+        self.glm = fit_linear(search, factory)
+        sizes = (max(2, search.settings.named(key, 2)) for key in ("excitatory", "suppressive"))
+        self.gqm = start_quadratic(search, factory, *sizes)
         linearity = self.glm.score / max(self.gqm.score, self.glm.score, 1e-9)
         # Whether kernels start as squares: either way, where the cell is in between.
         self.kinds = [False] * (linearity > _LINEARITY[0]) + [True] * (linearity < _LINEARITY[1])
 
     def grow(self) -> Candidate:
         """More kernels, for as long as they clearly help."""
-        named = self.job.settings.named
+        named = self.search.settings.named
         ladder = [(1, 1), (2, 2)] if self.kinds == [True] else [(1, 0), (1, 1), (2, 1)]
         sizes = dict.fromkeys((named("excitatory", e), named("suppressive", s)) for e, s in ladder)
         smallest, *larger = (size for size in sizes if sum(size))
         promise = self._first_start(*smallest)
-        fitted = learn_upstream(self.job, promise, "tents")
+        fitted = learn_upstream(self.search, promise, "tents")
         for size in larger:
-            few = self.job.spikes < _SPIKES_A_SUBUNIT * fitted.model.bank.count
-            if few and sum(size) > 2 and self.job.settings.effort != "thorough":
+            few = self.search.spikes < _SPIKES_A_SUBUNIT * fitted.model.bank.count
+            if few and sum(size) > 2 and self.search.settings.effort != "thorough":
                 break
             start = self._start(self.layouts[0], self.kinds[0], *size)
-            if start.score < promise.score and self.job.is_light(start.model):
+            if start.score < promise.score and self.search.is_light(start.model):
                 break
-            richer = learn_upstream(self.job, start, "tents")
+            richer = learn_upstream(self.search, start, "tents")
             if not clearly_better(richer, fitted):
                 break
             promise, fitted = start, richer
@@ -73,7 +78,7 @@ class Starts:
         """Also settles the kind of start and the kernel's width, for the larger sizes."""
         by_kind = {kind: self._start(self.layouts[0], kind, *size) for kind in self.kinds}
         self.kinds = [kind := max(by_kind, key=lambda each: by_kind[each].score)]
-        others = self.layouts[1:] if self.job.is_light(by_kind[kind].model) else []
+        others = self.layouts[1:] if self.search.is_light(by_kind[kind].model) else []
         starts = [by_kind[kind], *(self._start(layout, kind, *size) for layout in others)]
         start = simplest(*starts, errors=2)  # a brief start favours the wider kernel
         self.layouts = [o for o, c in zip(self.layouts, starts, strict=False) if c is start]
@@ -82,10 +87,10 @@ class Starts:
     def _start(
         self, layout: KernelLayout, quadratic: bool, excitatory: int, suppressive: int
     ) -> Candidate:
-        job, factory = self.job, self.factory
+        search, factory = self.search, self.factory
         signs = [1] * excitatory + [-1] * suppressive
         upstream = "squared" if quadratic else "softplus"
-        upstream = job.settings.upstream if job.settings.upstream in FIXED else upstream
+        upstream = search.settings.upstream if search.settings.upstream in FIXED else upstream
 
         def convert(source: Model, _: Subset) -> Conv:
             filters = _strongest(source, signs) if quadratic else _polarities(source, signs)
@@ -94,7 +99,7 @@ class Starts:
             for weight, spread, sign in zip(pooling.weight, maps, signs, strict=True):
                 size = 1 if sign > 0 or quadratic else 0.2
                 weight[0] = size * sign * spread / (spread.sum() + 1e-9) * (0.7 if quadratic else 3)
-            linear = None if job.settings.linear is False else factory.bank(1)
+            linear = None if search.settings.linear is False else factory.bank(1)
             f = FIXED[upstream]()
             return Conv(
                 factory.preprocess, bank, f, pooling, factory.output(), source.terms, linear
@@ -102,8 +107,8 @@ class Starts:
 
         sizes = {"excitatory": excitatory, "suppressive": suppressive, "upstream": upstream}
         source, choices = self.gqm if quadratic else self.glm, {**sizes, **layout.choices}
-        start = job.edit(source, convert, output=factory.output_form, **choices)
-        return warm_up(job, start)
+        start = search.edit(source, convert, output=factory.output_form, **choices)
+        return warm_up(search, start)
 
 
 def _strongest(gqm: Model, signs: list[int]) -> Tensor:
@@ -133,19 +138,21 @@ def _attach_gain(count: int, model: Conv, _: Subset) -> None:
         model.linear.amplify(new.bias.new_full((1,), 2))
 
 
-def _scale_positions(job: Job, fitted: Candidate) -> Candidate:
+def _scale_positions(search: Search, fitted: Candidate) -> Candidate:
     def free(model: Conv, _: Subset) -> None:
         assert isinstance(model.bank, layers.ConvFilters)
         model.bank.scaled = True
 
-    named = job.settings.position_scales
+    named = search.settings.position_scales
     fitted = fitted.choosing(position_scales=False)
     worthwhile = (
-        job.is_light(fitted.model) and job.spikes > _SPIKES_A_SCALE * fitted.model.bank.count
+        search.is_light(fitted.model) and search.spikes > _SPIKES_A_SCALE * fitted.model.bank.count
     )
     if named is False or (named == AUTO and not worthwhile):
         return fitted
-    scaled = job.train(job.edit(fitted, free, position_scales=True), Stage("scales", length=0.2))
+    scaled = search.train(
+        search.edit(fitted, free, position_scales=True), Stage("scales", length=0.2)
+    )
     return simplest(fitted, scaled) if named == AUTO else scaled
 
 

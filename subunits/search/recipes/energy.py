@@ -11,8 +11,8 @@ from subunits import layers
 from subunits.errors import InputError, warn
 from subunits.limits import memory_size
 from subunits.models import Energy, Model
+from subunits.search.candidate import Candidate
 from subunits.search.choosing import best, clearly_better, simplest
-from subunits.search.job import Candidate, Job
 from subunits.search.recipes.informative import (
     INFORMATION,
     climb,
@@ -20,6 +20,7 @@ from subunits.search.recipes.informative import (
     prepare,
     with_link,
 )
+from subunits.search.search import Search
 from subunits.settings import AUTO
 from subunits.training.subsets import Subset
 
@@ -30,44 +31,44 @@ _SPARE = 4  # STC directions beyond the rank, among which a low-rank kernel star
 _MOST_BUMPS = 256
 
 
-def recipe(job: Job) -> Candidate:
-    settings = job.settings
-    job.require("start", ("stc", "random"))
+def recipe(search: Search) -> Candidate:
+    settings = search.settings
+    search.require("start", ("stc", "random"))
     usual = "low_rank" if settings.rank != AUTO else "basis" if settings.bumps != AUTO else AUTO
     form = settings.named("form", usual)
     if settings.rank != AUTO and form in ("full", "basis"):
         raise InputError(f"form={form} has no rank. Use form=low_rank, or leave rank on auto.")
-    starts = _Starts(job)
+    starts = _Starts(search)
     if form != AUTO:
         fitted = getattr(starts, form)()
     else:
         fitted = simplest(starts.low_rank(), *[starts.full() for _ in range(starts.affords_full)])
-    return conclude(job, starts.factory, starts.add_linear(fitted))
+    return conclude(search, starts.factory, starts.add_linear(fitted))
 
 
 class _Starts:
-    def __init__(self, job: Job) -> None:
-        self.job, self.triggered = job, prepare(job)
+    def __init__(self, search: Search) -> None:
+        self.search, self.triggered = search, prepare(search)
         self.factory, self.size = self.triggered.factory, self.triggered.probe.weight[0].numel()
         self.parameters = self.size * (self.size + 1) // 2
-        work = self.size**2 * len(job.folds[0].train.counts)
-        self.affords_full = job.spikes >= _AMPLE_SPIKES * self.parameters and work < _AFFORDABLE
+        work = self.size**2 * len(search.folds[0].train.counts)
+        self.affords_full = search.spikes >= _AMPLE_SPIKES * self.parameters and work < _AFFORDABLE
         self.blank = self.triggered.blank()
 
     def low_rank(self, ratio: bool = False) -> Candidate:
-        ranks = [n for n in (1, 2, 4, 6, 10, 14, 20) if n <= self.job.effort.subunits + 2]
-        named = self.job.settings.named("rank", None)
-        most = max(1, len(self.triggered.whitening(self.job.folds[0].train)) // (1 + ratio))
+        ranks = [n for n in (1, 2, 4, 6, 10, 14, 20) if n <= self.search.effort.subunits + 2]
+        named = self.search.settings.named("rank", None)
+        most = max(1, len(self.triggered.whitening(self.search.folds[0].train)) // (1 + ratio))
         if named and named > most:
             raise InputError(f"rank={named} is more than the {most} that this stimulus allows.")
         ranks = [named] if named else [n for n in ranks if n <= most]
         if ratio:
-            starts = (self.job.edit(self.blank, partial(self._ratio, n), rank=n) for n in ranks)
+            starts = (self.search.edit(self.blank, partial(self._ratio, n), rank=n) for n in ranks)
             return self._ladder(starts).choosing(form="ratio")
         # The STC's own signs are biased under a stimulus that is not Gaussian.
         leading = partial(self._leading, ranks[-1] + _SPARE)
-        core = self.job.train(self._within(leading), INFORMATION).under(**self.blank.strengths)
-        starts = (self.job.edit(core, partial(self._squares, n), rank=n) for n in ranks)
+        core = self.search.train(self._within(leading), INFORMATION).under(**self.blank.strengths)
+        starts = (self.search.edit(core, partial(self._squares, n), rank=n) for n in ranks)
         return self._ladder(starts).choosing(form="low_rank")
 
     def ratio(self) -> Candidate:
@@ -80,15 +81,18 @@ class _Starts:
                 f"A full kernel over {self.size} lags and pixels needs about {needed / 1e9:.0f} GB "
                 f"to fit, and this machine has {memory_size() / 1e9:.0f}. {ways_out}"
             )
-        if self.job.spikes < _LEAST_SPIKES * self.parameters:
+        if self.search.spikes < _LEAST_SPIKES * self.parameters:
             warn(
                 f"A full kernel has {self.parameters} parameters, far more than "
-                f"{self.job.spikes:.0f} spikes support. {ways_out}"
+                f"{self.search.spikes:.0f} spikes support. {ways_out}"
             )
-        return climb(self.job, self._within(lambda _: torch.eye(self.size), form="full"))
+        return climb(self.search, self._within(lambda _: torch.eye(self.size), form="full"))
 
     def basis(self) -> Candidate:
-        shape, named = self.triggered.probe.weight.shape[1:], self.job.settings.named("bumps", None)
+        shape, named = (
+            self.triggered.probe.weight.shape[1:],
+            self.search.settings.named("bumps", None),
+        )
         counts = [n for n in (3, 4, 6, 9, 13, 20, 30, 45, 68) if n < 1.5 * max(*shape, 3)]
         counts = [n for n in counts if math.prod(min(n, s) for s in shape) <= _MOST_BUMPS] or [2]
         starts = (
@@ -101,16 +105,16 @@ class _Starts:
         def attach(model: Energy, part: Subset) -> None:
             model.linear = self.triggered.bank(0.1 * self.triggered.sta(part))
 
-        named, fitted = self.job.settings.linear, fitted.choosing(linear=False)
+        named, fitted = self.search.settings.linear, fitted.choosing(linear=False)
         if named is False:
             return fitted
-        richer = climb(self.job, self.job.edit(fitted, attach, linear=True))
+        richer = climb(self.search, self.search.edit(fitted, attach, linear=True))
         return simplest(fitted, richer) if named == AUTO else richer
 
     def _ladder(self, starts: Iterable[Candidate], patience: int = 1) -> Candidate:
         tried: list[Candidate] = []
         for start in starts:
-            tried.append(climb(self.job, start))
+            tried.append(climb(self.search, start))
             older, newer = tried[:-patience], tried[-patience:]
             if len(tried) > 2 and not clearly_better(best(newer), best(older)):
                 break
@@ -151,14 +155,14 @@ class _Starts:
             variances, turn = torch.linalg.eigh(axes @ ensemble.prior[1] @ axes.T)
             rows = (turn / (variances.clamp(min=0) + 0.03 * variances.mean()).sqrt()).T @ axes
             form = layers.SymmetricForm(len(rows))
-            if self.job.settings.start != "random":
+            if self.search.settings.start != "random":
                 change = rows @ (ensemble.moments(ensemble.counts)[1] - ensemble.prior[1]) @ rows.T
                 form.weight.copy_(change / change.norm() / 2)
             bank = self.triggered.bank(rows)
             return self._model(old, part, bank=bank, form=form)
 
         plain = self.blank.under(lnl1=0, l1=0, smooth_time=0, smooth_space=0, ridge=0)
-        return self.job.edit(plain, build, **choices)
+        return self.search.edit(plain, build, **choices)
 
 
 def _bumps(shape: torch.Size, count: int, _: Subset) -> Tensor:

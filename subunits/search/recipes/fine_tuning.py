@@ -4,9 +4,10 @@ from dataclasses import replace
 from fnmatch import fnmatch
 
 from subunits.models import Clustering, Model
+from subunits.search.candidate import Candidate
 from subunits.search.choosing import best, clearly_better, simplest, tune_penalties
-from subunits.search.job import Candidate, Job
 from subunits.search.recipes.common import OUTPUT, warm_up
+from subunits.search.search import Search
 from subunits.settings import AUTO, unknown
 from subunits.training.penalties import PENALTIES
 from subunits.training.stages import Stage
@@ -24,24 +25,26 @@ _PRESETS = {
 _ANCHORS = (3000, 300, 30, 3)  # nats for a unit of squared departure, from tight to loose
 
 
-def continue_from(model: Model, job: Job) -> Candidate:
-    settings = job.settings
-    job.frozen = frozen_parameters(model, settings.freeze)
-    job.set_reach(model.reach)
-    start = job.start(lambda: job.copy(model))
+def continue_from(model: Model, search: Search) -> Candidate:
+    settings = search.settings
+    search.frozen = frozen_parameters(model, settings.freeze)
+    search.set_reach(model.reach)
+    start = search.start(lambda: search.copy(model))
     # The source has been regularised already, and few new spikes would make for harsh penalties.
-    bare = start.under(**{p.name: 0 for p in PENALTIES if p.searched and _is_auto(job, p.name)})
+    bare = start.under(**{p.name: 0 for p in PENALTIES if p.searched and _is_auto(search, p.name)})
 
     def preset(name: str) -> Candidate:
-        return replace(job.train(bare, _PRESETS[name]), refit=[_PRESETS[name]]).choosing(tune=name)
+        return replace(search.train(bare, _PRESETS[name]), refit=[_PRESETS[name]]).choosing(
+            tune=name
+        )
 
     if settings.tune in _PRESETS:
         return preset(settings.tune)
     scaled = preset("scales")
-    tuned = _anchored(job, scaled, job.copy(model))
-    if settings.anchor == AUTO and tuned.strengths["anchor"] * job.spikes < _ANCHORS[-3]:
+    tuned = _anchored(search, scaled, search.copy(model))
+    if settings.anchor == AUTO and tuned.strengths["anchor"] * search.spikes < _ANCHORS[-3]:
         # The source is far off, or was never fitted: treat it as a mere start.
-        afresh = tune_penalties(job, job.train(warm_up(job, start), Stage("all")))
+        afresh = tune_penalties(search, search.train(warm_up(search, start), Stage("all")))
         tuned = best([tuned, afresh.choosing(tune="all")])
     if settings.tune == "all":
         return tuned
@@ -65,17 +68,17 @@ def frozen_parameters(model: Model, freeze: str | list[str]) -> list[str]:
     return frozen
 
 
-def _is_auto(job: Job, key: str) -> bool:
-    return job.settings.get(key) == AUTO
+def _is_auto(search: Search, key: str) -> bool:
+    return search.settings.get(key) == AUTO
 
 
-def _anchored(job: Job, candidate: Candidate, source: Model) -> Candidate:
+def _anchored(search: Search, candidate: Candidate, source: Model) -> Candidate:
     """Loosen the hold on the source's parameters, until that clearly does harm."""
     stage = Stage("all", length=0.3, options={"source": source})
-    named = job.settings.anchor
+    named = search.settings.anchor
     path = [replace(candidate, refit=[stage]).choosing(tune="all")]
-    for anchor in [nats / job.spikes for nats in _ANCHORS] if named == AUTO else [named]:
-        path.append(job.train(path[-1].under(anchor=anchor), stage))
+    for anchor in [nats / search.spikes for nats in _ANCHORS] if named == AUTO else [named]:
+        path.append(search.train(path[-1].under(anchor=anchor), stage))
         if clearly_better(best(path[1:]), path[-1]):
             break
     return best(path[1:])

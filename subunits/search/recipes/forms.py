@@ -5,9 +5,10 @@ from typing import Any
 
 from subunits import layers
 from subunits.models import Model
+from subunits.search.candidate import Candidate
 from subunits.search.choosing import simplest
-from subunits.search.job import Candidate, Job
 from subunits.search.layer_factory import LayerFactory
+from subunits.search.search import Search
 from subunits.settings import AUTO
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
@@ -17,23 +18,23 @@ _AMPLE = 50  # spikes for each free weight, beyond which a simpler form has noth
 _SCARCE = 2  # and below which free filters have no chance
 
 
-def choose_filters(job: Job, factory: LayerFactory, fitted: Candidate) -> Candidate:
+def choose_filters(search: Search, factory: LayerFactory, fitted: Candidate) -> Candidate:
     """Convert the fitted filters to each other plausible form, and keep the simplest good one."""
-    light = job.is_light(fitted.model)
-    simpler, richer = _alternatives(job, factory, fitted.model.bank.count, light)
+    light = search.is_light(fitted.model)
+    simpler, richer = _alternatives(search, factory, fitted.model.bank.count, light)
     stage = Stage("filter form", length=0.2 if light else 0.1)
 
     def attempt(form: dict[str, Any]) -> Candidate:
-        return job.train(job.edit(fitted, partial(_convert, factory, form), **form), stage)
+        return search.train(search.edit(fitted, partial(_convert, factory, form), **form), stage)
 
     return simplest(*map(attempt, simpler), fitted, *map(attempt, richer), errors=0.5)
 
 
 def _alternatives(
-    job: Job, factory: LayerFactory, count: int, light: bool
+    search: Search, factory: LayerFactory, count: int, light: bool
 ) -> tuple[list[Any], list[Any]]:
-    settings, basis = job.settings, factory.basis
-    spikes_a_weight = job.spikes / (count * basis.size * factory.preprocess.pixels)
+    settings, basis = search.settings, factory.basis
+    spikes_a_weight = search.spikes / (count * basis.size * factory.preprocess.pixels)
     if factory.form == "free" and (spikes_a_weight > _AMPLE or not light):
         return [], []
     if not factory.axes:

@@ -3,28 +3,32 @@
 import math
 
 from subunits.models import GLM
+from subunits.search.candidate import Candidate
 from subunits.search.choosing import best, tune_penalties
-from subunits.search.job import Candidate, Job
 from subunits.search.layer_factory import LayerFactory
 from subunits.search.recipes.common import ROUGH_BINS, simplify, warm_up
 from subunits.search.recipes.forms import choose_filters
+from subunits.search.search import Search
 from subunits.training.stages import Stage
 
 
 def fit_linear(
-    job: Job, factory: LayerFactory, output: str = "softplus", most_bins: float = ROUGH_BINS
+    search: Search, factory: LayerFactory, output: str = "softplus", most_bins: float = ROUGH_BINS
 ) -> Candidate:
     def build() -> GLM:
         return GLM(factory.preprocess, factory.bank(1), factory.output(output), factory.terms())
 
-    start = job.start(build, output=output)
-    return job.train(warm_up(job, start), Stage("filter", most_bins=most_bins))
+    start = search.start(build, output=output)
+    return search.train(warm_up(search, start), Stage("filter", most_bins=most_bins))
 
 
-def recipe(job: Job) -> Candidate:
-    factory = LayerFactory(job)
-    named = job.settings.named("output", None)
+def recipe(search: Search) -> Candidate:
+    factory = LayerFactory(search)
+    named = search.settings.named("output", None)
     fitted = best(
-        fit_linear(job, factory, o, math.inf) for o in ([named] if named else ["saturating", "exp"])
+        fit_linear(search, factory, o, math.inf)
+        for o in ([named] if named else ["saturating", "exp"])
     )
-    return simplify(job, factory, choose_filters(job, factory, tune_penalties(job, fitted)))
+    return simplify(
+        search, factory, choose_filters(search, factory, tune_penalties(search, fitted))
+    )

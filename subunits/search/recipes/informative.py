@@ -14,10 +14,11 @@ from subunits.layers.filters import Filters
 from subunits.models import GLM, STC, Model
 from subunits.models.feature import FeatureModel
 from subunits.search.attempts import Attempt, on_common_bins
+from subunits.search.candidate import Candidate
 from subunits.search.choosing import best, clearly_better, ease_smoothing, tune_penalties
-from subunits.search.job import Candidate, Job
 from subunits.search.layer_factory import LayerFactory
 from subunits.search.recipes.common import simplify
+from subunits.search.search import Search
 from subunits.settings import AUTO, Settings
 from subunits.training.information import InformationObjective, estimate_link
 from subunits.training.penalties import PENALTIES
@@ -38,21 +39,21 @@ _MOST_LAGS = 512  # a waveform's filters oscillate, which a coarse basis would m
 
 
 class Triggered:
-    """A job's factory, and the STA and STC of a training part in the filters' own coordinates."""
+    """A search's layers, and the STA and STC of training data in the filters' coordinates."""
 
-    def __init__(self, job: Job) -> None:
-        job.require("filters", ("free", "shared"))
-        job.require("output", ("exp",))
-        self.job, self.factory = job, LayerFactory(job, output="exp", free_lags=_MOST_LAGS)
+    def __init__(self, search: Search) -> None:
+        search.require("filters", ("free", "shared"))
+        search.require("output", ("exp",))
+        self.search, self.factory = search, LayerFactory(search, output="exp", free_lags=_MOST_LAGS)
         # All filters must weigh the same regressors.
-        self.form = job.chosen["filters"] = "free" if self.factory.form == "free" else "shared"
+        self.form = search.chosen["filters"] = "free" if self.factory.form == "free" else "shared"
 
     @cached_property
     def probe(self) -> Filters:
-        return self.factory.bank(1, self.form).to(self.job.device)
+        return self.factory.bank(1, self.form).to(self.search.device)
 
     def ensemble(self, part: Subset) -> Ensemble:
-        arguments = (part.rec, part.spans, self.job.reach, self.factory.preprocess, self.probe)
+        arguments = (part.rec, part.spans, self.search.reach, self.factory.preprocess, self.probe)
         return part.remember((self, "ensemble"), lambda: Ensemble(*arguments))
 
     def whitening(self, part: Subset) -> Tensor:
@@ -88,34 +89,36 @@ class Triggered:
 
     def started(self, vectors: Tensor) -> Filters:
         """The same, or under start=random as many random filters."""
-        if self.job.settings.start == "random":
+        if self.search.settings.start == "random":
             vectors = functional.normalize(torch.randn_like(vectors))
         return self.bank(vectors)
 
     def link(self, features: int = 1) -> layers.Link:
-        return layers.Link(features, self.job.settings.named("knots", 20 if features == 1 else 12))
+        return layers.Link(
+            features, self.search.settings.named("knots", 20 if features == 1 else 12)
+        )
 
     def blank(self) -> Candidate:
         """A candidate to edit into the real ones."""
         factory = self.factory
         build = partial(GLM, factory.preprocess, self.probe, factory.output(), factory.terms())
-        return self.job.start(build)
+        return self.search.start(build)
 
 
-def prepare(job: Job) -> Triggered:
+def prepare(search: Search) -> Triggered:
     """With the shortest window that serves.
 
     Slow changes in a natural stimulus's power correlate with spikes long after the cell has
     forgotten them, so the first estimate can be far too long.
     """
-    first = Triggered(job)
+    first = Triggered(search)
     lags = first.factory.basis.reach + 1
-    if job.settings.window != AUTO or lags <= _LONG:
+    if search.settings.window != AUTO or lags <= _LONG:
         return first
     entries: list[Attempt] = []
     for halvings in range(int(math.log2(lags / 12)), -1, -1):
-        own = {"window": round(lags / 2**halvings) * job.rec.dt, "folds": len(job.folds)}
-        entries.append(Attempt.run(_sketch, job, Settings(job.settings | own)))
+        own = {"window": round(lags / 2**halvings) * search.rec.dt, "folds": len(search.folds)}
+        entries.append(Attempt.run(_sketch, search, Settings(search.settings | own)))
         entries[-1].release()
         scored = on_common_bins(entries[-2:])
         if (
@@ -124,12 +127,12 @@ def prepare(job: Job) -> Triggered:
             and not clearly_better(scored[1], scored[0])
         ):
             break
-    job.settings = entries[-1].job.settings
-    return Triggered(job)
+    search.settings = entries[-1].search.settings
+    return Triggered(search)
 
 
-def _sketch(job: Job) -> Candidate:
-    triggered = Triggered(job)
+def _sketch(search: Search) -> Candidate:
+    triggered = Triggered(search)
 
     def build(old: Model, part: Subset) -> Model:
         values, vectors = (each[:4] for each in triggered.strongest(part))
@@ -137,8 +140,8 @@ def _sketch(job: Job) -> Candidate:
         squares = layers.SignedSquares([1 if value >= 0 else -1 for value in values])
         return with_link(STC(old.preprocess, bank, squares, triggered.link(), old.output), part)
 
-    start = job.edit(triggered.blank().under(lnl1=0, l1=0), build, window=job.settings.window)
-    return job.train(start, replace(INFORMATION, name="window"))
+    start = search.edit(triggered.blank().under(lnl1=0, l1=0), build, window=search.settings.window)
+    return search.train(start, replace(INFORMATION, name="window"))
 
 
 def with_link(model: FeatureModel, part: Subset) -> FeatureModel:
@@ -146,21 +149,21 @@ def with_link(model: FeatureModel, part: Subset) -> FeatureModel:
     return model
 
 
-def climb(job: Job, candidate: Candidate) -> Candidate:
+def climb(search: Search, candidate: Candidate) -> Candidate:
     """Raise the information in short stages, and stop when validation data no longer gain."""
     dense = {p.name: 0.0 for p in PENALTIES if p.sparse and p.name in candidate.strengths}
-    warm = job.train(candidate.under(**dense), INFORMATION)
-    path = [ease_smoothing(job, warm.under(**candidate.strengths))]
+    warm = search.train(candidate.under(**dense), INFORMATION)
+    path = [ease_smoothing(search, warm.under(**candidate.strengths))]
     for _ in range(round(1 / INFORMATION.length)):
-        path.append(job.train(path[-1], INFORMATION))
+        path.append(search.train(path[-1], INFORMATION))
         stalled = len(path) > 2 and best(path[-2:]).score < 1.002 * best(path[:-2]).score
         if stalled:
             break
     return best(path)
 
 
-def conclude(job: Job, factory: LayerFactory, candidate: Candidate) -> Candidate:
+def conclude(search: Search, factory: LayerFactory, candidate: Candidate) -> Candidate:
     """Tune the penalties, then fit g and the spike history by their likelihood."""
-    tuned = tune_penalties(job, candidate, INFORMATION)
-    fitted = replace(job.train(tuned, LINK), refit=[INFORMATION, LINK])
-    return simplify(job, factory, fitted, LINK)
+    tuned = tune_penalties(search, candidate, INFORMATION)
+    fitted = replace(search.train(tuned, LINK), refit=[INFORMATION, LINK])
+    return simplify(search, factory, fitted, LINK)

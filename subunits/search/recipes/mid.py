@@ -6,8 +6,8 @@ import torch
 from torch.nn import functional
 
 from subunits.models import MID, Model
+from subunits.search.candidate import Candidate
 from subunits.search.choosing import best, simplest
-from subunits.search.job import Candidate, Job
 from subunits.search.recipes.informative import (
     INFORMATION,
     climb,
@@ -15,14 +15,15 @@ from subunits.search.recipes.informative import (
     prepare,
     with_link,
 )
+from subunits.search.search import Search
 from subunits.training.subsets import Subset
 
 _STARTS = {1: [[0], [1]], 2: [[0, 1], [1, 2]]}  # 0 is the STA
 
 
-def recipe(job: Job) -> Candidate:
-    job.require("start", ("stc", "random"))
-    triggered = prepare(job)
+def recipe(search: Search) -> Candidate:
+    search.require("start", ("stc", "random"))
+    triggered = prepare(search)
     factory, blank = triggered.factory, triggered.blank()
 
     def build(chosen: list[int], old: Model, part: Subset) -> Model:
@@ -38,8 +39,8 @@ def recipe(job: Job) -> Candidate:
         return with_link(model, part)
 
     def fit(count: int) -> Candidate:
-        starts = (job.edit(blank, partial(build, c), dimensions=count) for c in _STARTS[count])
-        return climb(job, best(job.train(start, INFORMATION) for start in starts))
+        starts = (search.edit(blank, partial(build, c), dimensions=count) for c in _STARTS[count])
+        return climb(search, best(search.train(start, INFORMATION) for start in starts))
 
-    named = job.settings.named("dimensions", None)
-    return conclude(job, factory, simplest(*map(fit, [named] if named else _STARTS)))
+    named = search.settings.named("dimensions", None)
+    return conclude(search, factory, simplest(*map(fit, [named] if named else _STARTS)))

@@ -8,8 +8,8 @@ import torch
 
 from subunits.errors import InputError
 from subunits.models import NIM, Model
+from subunits.search.candidate import Candidate
 from subunits.search.choosing import best, tune_penalties
-from subunits.search.job import Candidate, Job
 from subunits.search.layer_factory import LayerFactory
 from subunits.search.mirroring import face_forward
 from subunits.search.preparation import tiles
@@ -25,6 +25,7 @@ from subunits.search.recipes.upstream import (
     learn_upstream,
     to_tents,
 )
+from subunits.search.search import Search
 from subunits.search.sizes import grow, prune, require_subunits
 from subunits.search.subspace import Subspace
 from subunits.training.stages import Stage
@@ -35,30 +36,34 @@ _SHAPES = Stage("nonlinearities", free=["upstream.*", "output.threshold"], lengt
 _ALTERNATIONS = 3
 
 
-def recipe(job: Job) -> Candidate:
-    require_subunits(job)
-    check_gain(job)
-    job.require("start", ("random", "gqm", "delayed", "tiled"))
-    factory = LayerFactory(job)
-    starts = Starts(job, factory)
-    fitted = starts.restart(grow(job, starts.first))
-    alternate = job.settings.order == "alternate"
-    fitted = prune(job, tune_penalties(job, fitted if alternate else learn_upstream(job, fitted)))
-    fitted = add_gain(job, factory, choose_filters(job, factory, face_forward(job, fitted)))
+def recipe(search: Search) -> Candidate:
+    require_subunits(search)
+    check_gain(search)
+    search.require("start", ("random", "gqm", "delayed", "tiled"))
+    factory = LayerFactory(search)
+    starts = Starts(search, factory)
+    fitted = starts.restart(grow(search, starts.first))
+    alternate = search.settings.order == "alternate"
+    fitted = prune(
+        search, tune_penalties(search, fitted if alternate else learn_upstream(search, fitted))
+    )
+    fitted = add_gain(
+        search, factory, choose_filters(search, factory, face_forward(search, fitted))
+    )
     return (
-        _alternate(job, simplify(job, factory, fitted))
+        _alternate(search, simplify(search, factory, fitted))
         if alternate
-        else finish(job, factory, fitted)
+        else finish(search, factory, fitted)
     )
 
 
 class Starts:
     """Ways to start a NIM of a given size. Validation data choose among them."""
 
-    def __init__(self, job: Job, factory: LayerFactory) -> None:
-        self.job, self.factory = job, factory
-        self.upstream = partial(first_upstream, job)
-        named, movie = job.settings.named("start", None), factory.axes > 1
+    def __init__(self, search: Search, factory: LayerFactory) -> None:
+        self.search, self.factory = search, factory
+        self.upstream = partial(first_upstream, search)
+        named, movie = search.settings.named("start", None), factory.axes > 1
         if named == "tiled" and not factory.axes:
             raise InputError("start=tiled needs a stimulus with spatial axes.")
         self.leading = [named] if named else ["tiled", "random"] if movie else ["random"]
@@ -71,10 +76,10 @@ class Starts:
 
     def restart(self, fitted: Candidate) -> Candidate:
         """The best of this and further starts of the same size; fewer for a costly model."""
-        job, size = self.job, fitted.choices
+        search, size = self.search, fitted.choices
         signs = [1] * size["excitatory"] + [-1] * size["suppressive"]
-        count = job.restarts(fitted.model)
-        named = job.settings.named("start", None)
+        count = search.restarts(fitted.model)
+        named = search.settings.named("start", None)
         kinds = ["gqm", *["delayed"] * (len(signs) <= 4), "random"]
         kinds = ["tiled"] if self.leading == ["tiled"] else kinds
         others = [self._fit(named or kind, signs) for kind in islice(cycle(kinds), count - 1)]
@@ -87,7 +92,7 @@ class Starts:
             "delayed": self._from_linear,
             "tiled": self._from_tiles,
         }
-        return self.job.train(
+        return self.search.train(
             start[kind](signs).choosing(start=kind), Stage("filters", length=0.25)
         )
 
@@ -99,19 +104,19 @@ class Starts:
         )
 
     def _at_random(self, signs: list[int]) -> Candidate:
-        start = self.job.start(partial(self._build, signs), output=self.factory.output_form)
-        return warm_up(self.job, start)
+        start = self.search.start(partial(self._build, signs), output=self.factory.output_form)
+        return warm_up(self.search, start)
 
     @cached_property
     def linear(self) -> Candidate:
-        return fit_linear(self.job, self.factory)
+        return fit_linear(self.search, self.factory)
 
     def _from_linear(self, signs: list[int]) -> Candidate:
         """Excitation as the GLM's filter, and suppression as a delayed copy of it."""
         template = self._build(signs)
 
         def convert(glm: Model, _: Subset) -> NIM:
-            model = self.job.copy(template)
+            model = self.search.copy(template)
             direct = glm.bank.coefficients()
             late = delayed(model.bank, glm.bank.kernels(), 0.15)
             copies = torch.cat([(direct if s > 0 else late) / signs.count(s) for s in signs])
@@ -119,31 +124,33 @@ class Starts:
             model.terms = glm.terms
             return model
 
-        start = self.job.edit(self.linear, convert, output=self.factory.output_form)
-        return warm_up(self.job, start)
+        start = self.search.edit(self.linear, convert, output=self.factory.output_form)
+        return warm_up(self.search, start)
 
     def _from_tiles(self, signs: list[int]) -> Candidate:
         """The GLM's filter cut into a mosaic for each sign. Sparse from the start, as it is."""
-        upstream = self.job.settings.upstream if self.job.settings.upstream in FIXED else "softplus"
+        upstream = (
+            self.search.settings.upstream if self.search.settings.upstream in FIXED else "softplus"
+        )
 
         def convert(glm: Model, _: Subset) -> NIM:
-            model, whole = self._build(signs).to(self.job.device), glm.bank.coefficients()
+            model, whole = self._build(signs).to(self.search.device), glm.bank.coefficients()
             sizes = {1: 3.0, -1: -1.0}
             pieces = [sizes[s] * tiles(whole, signs.count(s)) for s in sizes if s in signs]
             model.bank.assign(torch.cat(pieces))
             model.upstream, model.terms = FIXED[upstream](), glm.terms
             return model
 
-        return self.job.edit(
+        return self.search.edit(
             self.linear, convert, output=self.factory.output_form, upstream=upstream
         )
 
     def _from_subspace(self, signs: list[int]) -> Candidate:
         """The best of several small NIMs inside the span of a GQM's filters."""
-        job, factory = self.job, self.factory
-        quadratic = start_quadratic(job, factory, signs.count(1), signs.count(-1))
+        search, factory = self.search, self.factory
+        quadratic = start_quadratic(search, factory, signs.count(1), signs.count(-1))
         subspaces = {
-            fold.train: Subspace(m) for fold, m in zip(job.folds, quadratic.models, strict=True)
+            fold.train: Subspace(m) for fold, m in zip(search.folds, quadratic.models, strict=True)
         }
 
         def shrink(gqm: Model, part: Subset) -> NIM:
@@ -153,7 +160,7 @@ class Starts:
             )
 
         def lift(small: Model, part: Subset) -> NIM:
-            model = self._build(signs).to(job.device)
+            model = self._build(signs).to(search.device)
             model.bank.assign(subspaces[part].lift(small.bank.coefficients()))
             model.bank.bias, model.output, model.terms = small.bank.bias, small.output, small.terms
             return model
@@ -161,22 +168,26 @@ class Starts:
         # Smoothness and sparseness mean nothing across the axes of a subspace.
         plain = quadratic.under(l1=0, lnl1=0, smooth_space=0, smooth_time=0)
         stage = Stage("subspace", length=0.15)
-        found = best(job.train(job.edit(plain, shrink), stage) for _ in range(job.effort.restarts))
-        return job.edit(found, lift).under(**quadratic.strengths)
+        found = best(
+            search.train(search.edit(plain, shrink), stage) for _ in range(search.effort.restarts)
+        )
+        return search.edit(found, lift).under(**quadratic.strengths)
 
 
-def _alternate(job: Job, fitted: Candidate) -> Candidate:
+def _alternate(search: Search, fitted: Candidate) -> Candidate:
     """The paper's order: nonlinearities and filters in turn, and the output last."""
-    for _ in range(0 if job.settings.upstream in FIXED else _ALTERNATIONS):
-        fitted = job.edit(
-            fitted, partial(to_tents, job), upstream=job.settings.named("upstream", "monotone")
+    for _ in range(0 if search.settings.upstream in FIXED else _ALTERNATIONS):
+        fitted = search.edit(
+            fitted,
+            partial(to_tents, search),
+            upstream=search.settings.named("upstream", "monotone"),
         )
         before = {
-            f.train: _spread(m, f.train) for f, m in zip(job.folds, fitted.models, strict=True)
+            f.train: _spread(m, f.train) for f, m in zip(search.folds, fitted.models, strict=True)
         }
-        fitted = job.train(fitted, _SHAPES)
-        fitted = job.train(job.edit(fitted, partial(_conserve, before)), _FILTERS)
-    return replace(job.train(fitted, OUTPUT), refit=[_FILTERS, OUTPUT])
+        fitted = search.train(fitted, _SHAPES)
+        fitted = search.train(search.edit(fitted, partial(_conserve, before)), _FILTERS)
+    return replace(search.train(fitted, OUTPUT), refit=[_FILTERS, OUTPUT])
 
 
 def _spread(model: Model, part: Subset) -> torch.Tensor:

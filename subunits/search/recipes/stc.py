@@ -12,9 +12,10 @@ from torch.nn import functional
 from subunits import layers
 from subunits.errors import InputError
 from subunits.models import GQM, STC, Model
-from subunits.search.job import Candidate, Job
+from subunits.search.candidate import Candidate
 from subunits.search.recipes.common import simplify
 from subunits.search.recipes.informative import LINK, Triggered, prepare, with_link
+from subunits.search.search import Search
 from subunits.training.objectives import Objective
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
@@ -24,10 +25,10 @@ _COEFFICIENTS = Stage(
 )
 
 
-def recipe(job: Job) -> Candidate:
-    triggered = prepare(job)
-    factory, first = triggered.factory, job.folds[0].train
-    excitatory, suppressive = _counts(job, triggered, first)
+def recipe(search: Search) -> Candidate:
+    triggered = prepare(search)
+    factory, first = triggered.factory, search.folds[0].train
+    excitatory, suppressive = _counts(search, triggered, first)
 
     chosen = [*range(excitatory), *range(-1, -1 - suppressive, -1)]
 
@@ -49,10 +50,10 @@ def recipe(job: Job) -> Candidate:
         return with_link(model, part)
 
     blank = triggered.blank().under(lnl1=0, l1=0, smooth_time=0, smooth_space=0, ridge=0)
-    start = job.edit(blank, quadratic, excitatory=excitatory, suppressive=suppressive)
-    fitted = job.train(job.edit(job.train(start, _COEFFICIENTS), free), LINK)
+    start = search.edit(blank, quadratic, excitatory=excitatory, suppressive=suppressive)
+    fitted = search.train(search.edit(search.train(start, _COEFFICIENTS), free), LINK)
     again = Stage("directions", ["bank.weight"], objective=_Recount, options={"find": directions})
-    return simplify(job, factory, replace(fitted, refit=[again, LINK]), LINK)
+    return simplify(search, factory, replace(fitted, refit=[again, LINK]), LINK)
 
 
 class _Recount(Objective):
@@ -76,9 +77,9 @@ class _Recount(Objective):
         self.trainer.should_stop = self.converged = True
 
 
-def _counts(job: Job, triggered: Triggered, part: Subset) -> tuple[int, int]:
+def _counts(search: Search, triggered: Triggered, part: Subset) -> tuple[int, int]:
     """The numbers of eigenvalues above and below chance, unless the user names them."""
-    values, settings = triggered.stc(part).values, job.settings
+    values, settings = triggered.stc(part).values, search.settings
     low, high = -np.inf, np.inf
     if "auto" in (settings.excitatory, settings.suppressive):
         rng = np.random.default_rng(int(torch.randint(2**31, ())))

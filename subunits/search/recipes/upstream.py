@@ -9,10 +9,11 @@ from torch.nn import functional
 from subunits import layers
 from subunits.errors import InputError
 from subunits.models import NIM, Conv
+from subunits.search.candidate import Candidate
 from subunits.search.choosing import simplest
-from subunits.search.job import Candidate, Job
 from subunits.search.layer_factory import LayerFactory
 from subunits.search.recipes.common import delayed
+from subunits.search.search import Search
 from subunits.settings import AUTO
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
@@ -26,53 +27,55 @@ FIXED = {
 _LEARNED = {"monotone": layers.MonotoneTents, "tents": layers.Tents}
 
 
-def first_upstream(job: Job) -> layers.Layer:
-    return FIXED.get(job.settings.upstream, layers.Rectified)()
+def first_upstream(search: Search) -> layers.Layer:
+    return FIXED.get(search.settings.upstream, layers.Rectified)()
 
 
-def to_tents(job: Job, model: NIM | Conv, part: Subset, usual: str = "monotone") -> None:
+def to_tents(search: Search, model: NIM | Conv, part: Subset, usual: str = "monotone") -> None:
     inputs = part.sample(model, lambda inputs: model.upstream_input(inputs.stimulus))
-    tents = _LEARNED[job.settings.named("upstream", usual)](
-        len(inputs), job.settings.named("knots", 13)
+    tents = _LEARNED[search.settings.named("upstream", usual)](
+        len(inputs), search.settings.named("knots", 13)
     )
-    model.upstream = tents.to(job.device).place(inputs, model.upstream, job.settings.knot_spacing)
+    model.upstream = tents.to(search.device).place(
+        inputs, model.upstream, search.settings.knot_spacing
+    )
 
 
-def learn_upstream(job: Job, fitted: Candidate, usual: str = "monotone") -> Candidate:
+def learn_upstream(search: Search, fitted: Candidate, usual: str = "monotone") -> Candidate:
     """Replace the fixed functions with tents, and train everything together."""
-    named = job.settings.named("upstream", None)
-    length = 0.5 if job.is_light(fitted.model) else 0.3
+    named = search.settings.named("upstream", None)
+    length = 0.5 if search.is_light(fitted.model) else 0.3
     if named in FIXED:
-        return job.train(fitted, Stage("filters", length=length))
-    learned = job.edit(fitted, partial(to_tents, job, usual=usual), upstream=named or usual)
-    learned = job.train(learned, Stage("nonlinearities", length=length))
+        return search.train(fitted, Stage("filters", length=length))
+    learned = search.edit(fitted, partial(to_tents, search, usual=usual), upstream=named or usual)
+    learned = search.train(learned, Stage("nonlinearities", length=length))
     fixed = fitted.choosing(upstream=fitted.choices.get("upstream", "rectified"))
     return learned if named else simplest(fixed, learned, errors=0)
 
 
-def check_gain(job: Job) -> None:
-    if job.settings.named("divisive", 0) and job.settings.excitatory == 0:
+def check_gain(search: Search) -> None:
+    if search.settings.named("divisive", 0) and search.settings.excitatory == 0:
         raise InputError("divisive scales the excitation, so it needs excitatory of 1 or more.")
 
 
-def with_gain(job: Job, fitted: Candidate, attach: Callable[..., None]) -> Candidate:
+def with_gain(search: Search, fitted: Candidate, attach: Callable[..., None]) -> Candidate:
     """Train the model after `attach(pools, model, part)`. On `auto`, one pool stays if it helps."""
-    count, plain = job.settings.named("divisive", 1), fitted.choosing(divisive=0)
+    count, plain = search.settings.named("divisive", 1), fitted.choosing(divisive=0)
     if not count or fitted.choices.get("excitatory") == 0:
         return plain
-    gained = job.edit(fitted, partial(attach, count), divisive=count)
-    gained = job.train(gained, Stage("gain", length=0.7))
-    return simplest(plain, gained, errors=0.5) if job.settings.divisive == AUTO else gained
+    gained = search.edit(fitted, partial(attach, count), divisive=count)
+    gained = search.train(gained, Stage("gain", length=0.7))
+    return simplest(plain, gained, errors=0.5) if search.settings.divisive == AUTO else gained
 
 
-def add_gain(job: Job, factory: LayerFactory, fitted: Candidate) -> Candidate:
+def add_gain(search: Search, factory: LayerFactory, fitted: Candidate) -> Candidate:
     """Add a divisive pool that starts as weak, delayed copies of the excitatory filters."""
 
     def attach(count: int, model: NIM, _: Subset) -> None:
         gain = layers.DivisiveGain(
             factory.bank(count), factory.psc_filters(count) if factory.psc else None
         )
-        bank = gain.to(job.device).bank
+        bank = gain.to(search.device).bank
         copies = model.bank.kernels()[torch.arange(count) % max(1, model.signs.count(1))]
         copies = bank.basis.project(copies) if gain.psc else delayed(bank, copies, 0.15)
         copies = functional.normalize(copies.flatten(1)).view_as(copies)
@@ -81,4 +84,4 @@ def add_gain(job: Job, factory: LayerFactory, fitted: Candidate) -> Candidate:
             gain.psc.centre_on(torch.linspace(0.2, 0.6, count))
         model.gain = gain
 
-    return with_gain(job, fitted, attach)
+    return with_gain(search, fitted, attach)

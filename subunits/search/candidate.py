@@ -1,0 +1,59 @@
+"""A model that is in the running, with its validation score."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from subunits.models import Model
+from subunits.training.penalties import Strengths
+from subunits.training.stages import Stage
+from subunits.training.subsets import Subset
+
+_CHUNKS = 40  # stretches of validation data, taken as independent when candidates are compared
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One model for each fold, all of one form and under the same penalties."""
+
+    models: Sequence[Model]
+    strengths: Strengths
+    choices: dict[str, Any] = field(default_factory=dict)  # settings that it stands for
+    gains: NDArray = field(default_factory=lambda: np.zeros(0))  # bits/spike, by chunk
+    converged: bool = False
+    refit: Sequence[Stage] = (Stage("refit", precision=2),)  # how to continue it on more data
+
+    @property
+    def model(self) -> Model:
+        return self.models[0]
+
+    @property
+    def score(self) -> float:
+        """Validation bits/spike."""
+        return float(self.gains.sum())
+
+    def lead_over(self, other: "Candidate") -> tuple[float, float]:
+        """The paired difference in score, and its standard error."""
+        difference = self.gains - other.gains
+        return float(difference.sum()), float(difference.std() * math.sqrt(len(difference)))
+
+    def beats_a_constant(self) -> bool:
+        return self.score > 2 * self.gains.std() * math.sqrt(len(self.gains))
+
+    def choosing(self, **choices: Any) -> "Candidate":
+        return replace(self, choices=self.choices | choices)
+
+    def under(self, **strengths: float) -> "Candidate":
+        return replace(self, strengths={**self.strengths, **strengths})
+
+
+def held_out_gains(models: Sequence[Model], parts: Sequence[Subset | None]) -> NDArray:
+    """Bits/spike, shared out among stretches of the parts. Each part has its own model."""
+    pairs = [(model, part) for model, part in zip(models, parts, strict=True) if part]
+    gains = np.concatenate([part.gains(model).sum(1) for model, part in pairs])
+    edges = np.unique(np.linspace(0, len(gains), _CHUNKS, endpoint=False).astype(int))
+    return np.add.reduceat(gains, edges) / sum(part.spikes for _, part in pairs)
