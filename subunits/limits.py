@@ -4,6 +4,7 @@ import os
 
 from subunits.errors import InputError
 
+GB = 1e9
 NESTING = 32  # levels of structs, cell arrays or groups
 VARIABLES = 500_000  # in a file, counting each element of a cell array
 TEXT_BYTES = 2 * 10**9

@@ -13,15 +13,15 @@ from subunits.errors import InputError
 from subunits.models import Model
 from subunits.search.candidate import Candidate
 from subunits.search.search import Search
+from subunits.training.effort import BRIEF
 from subunits.training.stages import Stage
 from subunits.training.subsets import Fold
 
 _STRETCHES = 8  # that are dealt into two halves
-_FEW_PIXELS = 100
 
 
-def brief_refit(winner: Candidate, name: str, length: float) -> Stage:
-    return replace(winner.refit[0], name=name, precision=1, length=length)
+def brief_refit(winner: Candidate, name: str) -> Stage:
+    return replace(winner.refit[0], name=name, precision=1, length=BRIEF)
 
 
 def resample(search: Search, winner: Candidate, model: Model, spans: Spans) -> list[Model]:
@@ -30,9 +30,7 @@ def resample(search: Search, winner: Candidate, model: Model, spans: Spans) -> l
     shaping = [n for n in names if n.startswith(("bank.", "form.")) and n.endswith("weight")]
     if not any(stage.frees(name) for stage in winner.refit for name in shaping):
         return []
-    light = search.is_light(model) and model.preprocess.pixels <= _FEW_PIXELS
-    count = search.settings.named("resamples", search.effort.resamples // (1 if light else 2))
-    stage = brief_refit(winner, "resample", 0.15 if light else 0.1)
+    count, stage = search.effort.resamples, brief_refit(winner, "resample")
     refits = []
     for _ in range(-(-count // 2)):
         dealt = torch.randperm(_STRETCHES)[: _STRETCHES // 2, None].numpy()
@@ -59,7 +57,9 @@ def filter_errors(model: Model, refits: list[Model]) -> NDArray | None:
     for refit in refits:
         other = refit.within_crop().filters()
         other = other[match_filters(whole, other, signed=False)[0]].reshape(flat.shape)
-        sizes = np.linalg.norm(flat, axis=1) / np.linalg.norm(other, axis=1).clip(min=1e-30)
+        sizes = np.linalg.norm(flat, axis=1) / np.linalg.norm(other, axis=1).clip(
+            min=np.finfo(np.float32).tiny
+        )
         sizes *= np.where((flat * other).sum(1) < 0, -1, 1)
         squares += np.square(other * sizes[:, None] - flat).reshape(whole.shape)
     errors = np.zeros((*whole.shape[:2], *model.preprocess.space), np.float32)

@@ -17,7 +17,7 @@ def _drift(model: Model, part: Subset) -> float:
     """The spread, beyond chance, of the measured over the predicted rate along the recording."""
     edges = np.linspace(0, len(part.counts), _STRETCHES, endpoint=False).astype(int)
     seen, due = (np.add.reduceat(x.sum(1), edges) for x in (part.counts, part.expected(model)))
-    due = due * seen.sum() / due.sum() + 1e-9
+    due = due * seen.sum() / due.sum() + np.finfo(np.float32).eps
     surprise = (np.square(seen - due) / due).sum()
     if stats.chi2.sf(surprise, _STRETCHES - 1) > 1e-3:
         return 0

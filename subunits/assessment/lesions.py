@@ -34,7 +34,7 @@ def _retrained_without(
     smaller = search.copy(model)
     smaller.keep([i for i in range(model.bank.count) if i != index])
     train.calibrate(smaller)
-    search.run(smaller, Fold(train, None), [brief_refit(winner, "lesion", 0.1)], winner.strengths)
+    search.run(smaller, Fold(train, None), [brief_refit(winner, "lesion")], winner.strengths)
     train.release()
     return smaller
 

@@ -13,7 +13,6 @@ from torch.utils.tensorboard import SummaryWriter
 
 from subunits.errors import WriteError
 from subunits.models import Model
-from subunits.search.subspace import Subspace
 from subunits.storage import save_model
 from subunits.training.monitor import Monitor
 
@@ -81,7 +80,7 @@ class TensorBoard(Monitor):
         with self._writing() as writer:
             for name, value in known.items():
                 writer.add_scalar(name, value, self.step)
-        if time.monotonic() > self.due and not isinstance(objective.model.preprocess, Subspace):
+        if time.monotonic() > self.due:
             self.finish(objective.model)
 
     def finish(self, model: Model) -> None:

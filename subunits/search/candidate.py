@@ -13,6 +13,8 @@ from subunits.training.penalties import Strengths
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
 
+WEAK = 0.3  # the size of a new part beside fitted ones: it does little harm, yet has a gradient
+REFIT = Stage("refit", precision=2)
 _CHUNKS = 40  # stretches of validation data, taken as independent when candidates are compared
 
 
@@ -25,7 +27,7 @@ class Candidate:
     choices: dict[str, Any] = field(default_factory=dict)  # settings that it stands for
     gains: NDArray = field(default_factory=lambda: np.zeros(0))  # bits/spike, by chunk
     converged: bool = False
-    refit: Sequence[Stage] = (Stage("refit", precision=2),)  # how to continue it on more data
+    refit: Sequence[Stage] = (REFIT,)  # how to continue it on more data
 
     @property
     def model(self) -> Model:

@@ -7,6 +7,7 @@ from subunits.data.recording import Recording, Spans, Split
 from subunits.training.subsets import Fold, Memory, Subset
 
 _FEW_SPIKES, _FOLDS = 250, 4  # with fewer validation spikes, use folds
+_LEAST = 20  # spikes in a fold, and windows
 
 
 class KnownData:
@@ -20,10 +21,9 @@ class KnownData:
 
     def usual_folds(self, reach: int) -> int:
         val, known = (Subset(self.rec, spans, reach).spikes for spans in (self.val, self.spans))
-        # Short folds would lose too much at their edges.
-        long = np.diff(self.spans).sum() > 20 * _FOLDS * (reach + 1)
-        few = val < _FEW_SPIKES and 20 * _FOLDS < known < 2 * _FOLDS * _FEW_SPIKES
-        return _FOLDS if long and few else 1
+        # Each fold needs some spikes, and short ones would lose too much at their edges.
+        enough = min(known, np.diff(self.spans).sum() / (reach + 1)) > _LEAST * _FOLDS
+        return _FOLDS if enough and val < _FEW_SPIKES and known < 2 * _FOLDS * _FEW_SPIKES else 1
 
     def folds(self, count: int, reach: int) -> list[Fold]:
         pairs = splits.folds(self.rec, self.spans, count) if count > 1 else [(self.train, self.val)]

@@ -10,33 +10,28 @@ from torch import Tensor
 from subunits import layers
 from subunits.errors import InputError
 from subunits.layers.bases import count_lags
+from subunits.search.candidate import WEAK
 from subunits.search.layer_factory import LayerFactory
 
-_SIZES = {1: (0.4, 0.65), 2: (0.32, 0.5)}  # of the crop, by spatial axes; the likeliest first
-_WINDOW = 0.55  # of the whole window; the pooling spans the rest
+_WIDTH = 0.35  # of the crop
+_OVERLAP = 4  # copies along each axis of a movie that cover a pixel
 _POOLING_SIZE = 8
 
 
-def kernel_widths(factory: LayerFactory) -> list[int]:
-    axes = [size for size in factory.preprocess.shape if size > 1] or [1]
-    shares = _SIZES[min(len(axes), 2)]
-    usual = (min(math.ceil(share * np.mean(axes)), max(axes)) for share in shares)
-    return list(dict.fromkeys(factory.settings.named("kernel_size", width) for width in usual))
-
-
 class KernelLayout:
-    def __init__(self, factory: LayerFactory, width: int, pooled_in_time: bool = True) -> None:
+    def __init__(self, factory: LayerFactory, pooled_in_time: bool = True) -> None:
         self.factory, settings, rec = factory, factory.settings, factory.rec
         factory.search.require("filters", ("free", "shared", "separable"))
         shape, movie = factory.preprocess.shape, factory.form != "free"
         axes = [size for size in shape if size > 1] or [1]
+        width = settings.named("kernel_size", math.ceil(_WIDTH * np.mean(axes)))
         if width > max(axes):
             raise InputError(f"kernel_size={width} is larger than the frame or crop, {shape}.")
         self.size = tuple(min(width, size) for size in shape)
-        self.stride = settings.named("stride", math.ceil(width / 4) if len(axes) > 1 else 1)
+        self.stride = settings.named("stride", math.ceil(width / _OVERLAP) if len(axes) > 1 else 1)
         # A separable kernel has a whole time course, and leaves little to pool over.
-        share = _WINDOW if pooled_in_time and not movie else 1
-        window = settings.named("kernel_window", max(share * factory.window, rec.bin_width))
+        usual = factory.window / 2 if pooled_in_time and not movie else factory.window
+        window = settings.named("kernel_window", max(usual, rec.bin_width))
         if not rec.bin_width / 2 <= window <= factory.window:
             raise InputError(
                 f"kernel_window={window:g} s must lie between one bin and the window of "
@@ -51,6 +46,11 @@ class KernelLayout:
         self.choices: dict[str, float] = {"kernel_size": width, "stride": self.stride}
         if pooled_in_time:
             self.choices["kernel_window"] = count_lags(window, rec.bin_width) * rec.bin_width
+
+    def bank(self, count: int, scaled: bool = False) -> layers.ConvFilters:
+        """Of small random kernels."""
+        kernel = self.factory.bank(count, shape=self.size, basis=self.basis)
+        return layers.ConvFilters(kernel, self.factory.preprocess.shape, self.stride, scaled)
 
     def cut(self, filters: Tensor, scaled: bool = False) -> tuple[layers.ConvFilters, Tensor]:
         """Kernels of unit norm from the strongest part of filters (n, lags, *crop).
@@ -69,15 +69,14 @@ class KernelLayout:
             kernels.append(
                 taper * k[tuple(slice(c, c + n) for c, n in zip(corner, extent, strict=True))]
             )
-            maps.append(power / (power.max() + 1e-30))
-        kernel = self.factory.bank(len(whole), shape=self.size, basis=self.basis)
-        small = self.basis.project(torch.tensor(np.array(kernels)).float())
+            maps.append(power / (power.max() or 1))
+        bank = self.bank(len(whole), scaled)
+        small = self.basis.project(torch.tensor(np.array(kernels)).to(self.basis.matrix))
         small = torch.nn.functional.normalize(small.flatten(1)).view_as(small)
-        kernel.assign(small + 0.3 * kernel.coefficients().detach())
-        bank = layers.ConvFilters(kernel, self.factory.preprocess.shape, self.stride, scaled)
-        power = torch.tensor(np.array([each[:, *bank.corners] for each in maps])).float()
+        bank.kernel.assign(small + WEAK * bank.kernel.coefficients().detach())
+        power = torch.tensor(np.array([each[:, *bank.corners] for each in maps])).to(small)
         return bank, self.pooling_basis.project(power).clamp(min=0)
 
 
 def _bump(size: int) -> np.ndarray:
-    return np.exp(-8 * ((np.arange(size) - (size - 1) / 2) / size) ** 2)
+    return signal.windows.gaussian(size, size / _OVERLAP)

@@ -28,7 +28,8 @@ OUTPUTS = {
 _MARGIN = 1.5  # a filter's weak tail lasts longer than its detectable part
 _BLIND_LAGS = 10  # frames, where no response shows
 _PSC_SIZE = 14
-_MOST_TENTS = 40
+_MOST_SMOOTH = 24  # cosines or sines
+_MOST_FUNCTIONS = 40  # in a basis; fewer lags than this need none
 
 
 class LayerFactory:
@@ -39,7 +40,7 @@ class LayerFactory:
         search: Search,
         basis: str | None = None,
         output: str = "saturating",
-        free_lags: int = 40,
+        free_lags: int = _MOST_FUNCTIONS,
     ) -> None:
         """`basis` and `output` are what `auto` stands for, where a model has its own.
 
@@ -139,7 +140,7 @@ class LayerFactory:
             raise InputError("filters=centre_surround needs a stimulus with spatial axes.")
         bank = layers.CentreSurroundFilters(count, self.preprocess.shape, self.basis)
         power = np.square(self.correlations.causal[0, : self.basis.reach + 1]).sum(0)
-        bank.centre_on(torch.tensor(power).float().view(1, -1).expand(count, -1))
+        bank.centre_on(torch.tensor(power).to(bank.grid).view(1, -1).expand(count, -1))
         return bank
 
     def _spike_basis(self, window: float) -> Basis:
@@ -183,8 +184,10 @@ class LayerFactory:
         if kind == "lags":
             return layers.LagBasis(self.window, rec.dt, rec.upsample)
         # Two tents to a frame resolve latencies finer than the frame.
-        tents = min(_MOST_TENTS, 2 * math.ceil(lags / rec.upsample) + 1)
-        size = self.settings.named("basis_size", tents if kind == "tent" else min(tents, 24))
+        tents = min(_MOST_FUNCTIONS, 2 * math.ceil(lags / rec.upsample) + 1)
+        size = self.settings.named(
+            "basis_size", tents if kind == "tent" else min(tents, _MOST_SMOOTH)
+        )
         self.search.chosen["basis_size"] = size
         if kind == "cosine":  # spaced more evenly than for history: a response has a latency
             return layers.RaisedCosineBasis(self.window, rec.dt, rec.upsample, size, offset=0.3)

@@ -15,7 +15,7 @@ from torch import Tensor
 from subunits.layers import MonotoneTents, Tents
 from subunits.models import NIM
 from subunits.search.candidate import Candidate
-from subunits.search.redundancy import precision, weighted_covariance
+from subunits.search.redundancy import bounded, precision, weighted_covariance
 from subunits.search.search import Search
 from subunits.settings import AUTO
 from subunits.training.subsets import Subset
@@ -53,7 +53,7 @@ def face_forward(search: Search, candidate: Candidate) -> Candidate:
     slopes, shares = model.upstream.slopes().detach(), model.upstream.occupancy
     lower = torch.minimum(shares, (0.5 - shares.cumsum(1) + shares).clamp(min=0))
     which = (slopes * lower).sum(1) > _SATURATING * (slopes * (shares - lower)).sum(1)
-    turns = (1 - 2 * which.long()).to(model.w)
+    turns = torch.where(which, -1, 1).to(model.w)
     signs = (turns * model.w[0]).tolist()
     if not which.any() or 1 not in signs:  # a cell with no excitation would read worse
         return candidate
@@ -69,28 +69,28 @@ def face_forward(search: Search, candidate: Candidate) -> Candidate:
     return replace(turned, gains=candidate.gains)
 
 
-def _plan(sign: int, model: NIM, part: Subset) -> _Plan:
+def _plan(sign: int, model: NIM, subset: Subset) -> _Plan:
     """Regress each subunit on the others' outputs and inputs, and take the best explained."""
     count, w = model.bank.count, model.w[0].cpu().double()
-    g = part.sample(model, lambda inputs: model.bank(inputs.stimulus))
+    g = subset.sample(model, lambda inputs: model.bank(inputs.stimulus))
     with torch.no_grad():
-        covariance = weighted_covariance(model, part, torch.cat([model.upstream(g), g]))
+        covariance = weighted_covariance(model, subset, torch.cat([model.upstream(g), g]))
     rows = {}
     for i in (i for i in range(count) if model.signs[i] == sign):
-        used = torch.arange(2 * count) != count + i
-        rows[i] = covariance.new_zeros(2 * count)
+        used = torch.arange(len(covariance)) != count + i
+        rows[i] = covariance.new_zeros(len(covariance))
         rows[i][used] = precision(covariance[used][:, used])[i]
     spare = max(rows, key=lambda i: float(rows[i][i]))
-    shares = -sign * w * (rows[spare] / rows[spare][spare]).view(2, count)
+    shares = -sign * w * (rows[spare] / rows[spare][spare]).view(-1, count)
     scales, slopes = 1 + shares[0], shares[1]
     trend = scales * covariance.diagonal(count) + slopes * covariance.diagonal()[count:]
     return _Plan(spare, scales, slopes, (trend < 0) & (torch.arange(count) != spare))
 
 
-def _carry_out(search: Search, sign: int, model: NIM, part: Subset) -> None:
-    plan, old = _plan(sign, model, part), model.upstream
+def _carry_out(search: Search, sign: int, model: NIM, subset: Subset) -> None:
+    plan, old = _plan(sign, model, subset), model.upstream
     scales, slopes = plan.scales.to(model.w), plan.slopes.to(model.w)
-    turns = (1 - 2 * plan.falling.long()).to(model.w)
+    turns = torch.where(plan.falling, -1, 1).to(model.w)
     model.bank.amplify(turns)
     if isinstance(old, Tents):
 
@@ -98,8 +98,8 @@ def _carry_out(search: Search, sign: int, model: NIM, part: Subset) -> None:
             before = turns[:, None] * knots
             return scales[:, None] * old(before) + slopes[:, None] * before
 
-        g = part.sample(model, lambda inputs: model.bank(inputs.stimulus))
+        g = subset.sample(model, lambda inputs: model.bank(inputs.stimulus))
         old.place(g, shape, search.settings.knot_spacing)
     else:
-        model.amplify(scales.clamp(0.3, 3))
+        model.amplify(bounded(scales))
     model.keep([i for i in range(len(turns)) if i != plan.spare])

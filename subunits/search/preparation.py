@@ -20,9 +20,9 @@ Crop = Sequence[Sequence[int]]
 
 _SMALL_FRAME = 100  # pixels, which are not worth cropping
 _LARGEST_BLIND_FRAME = 4096
-_WORTH_CROPPING = 0.7  # of the pixels are left
 _STRONG = 0.3  # of the strongest pixel's power
 _LLOYD_STEPS = 15
+_TINY = torch.finfo(torch.float32).eps  # keeps a part without power in place
 
 
 def choose_crop(search: Search) -> Crop:
@@ -44,8 +44,7 @@ def choose_crop(search: Search) -> Crop:
             raise InputError(f"{problem}, and {pixels} pixels are too many to fit blind. {remedy}")
         warn(f"{problem}, so the whole frame is fitted. {remedy}")
         return whole
-    crop = np.stack([boxes[..., 0].min(0), boxes[..., 1].max(0)], 1)
-    return crop.tolist() if np.diff(crop).prod() < _WORTH_CROPPING * pixels else whole
+    return np.stack([boxes[..., 0].min(0), boxes[..., 1].max(0)], 1).tolist()
 
 
 def time_courses(found: Correlations, basis: Basis, rank: int) -> Tensor:
@@ -54,7 +53,9 @@ def time_courses(found: Correlations, basis: Basis, rank: int) -> Tensor:
     sta = sta.reshape(len(sta), -1)
     power = np.square(sta).sum(0)
     excess = power - min(np.median(power), len(sta))
-    strong = torch.tensor(sta[:, excess >= min(_STRONG * excess.max(), excess.max())].T).float()
+    strong = torch.tensor(sta[:, excess >= min(_STRONG * excess.max(), excess.max())].T).to(
+        basis.matrix
+    )
     # A frame's lag is the middle of the bins that it covers.
     by_bin = strong.repeat_interleave(basis.upsample, 1)[:, basis.upsample // 2 :]
     return torch.linalg.svd(basis.project(by_bin).T, full_matrices=False).U[:, :rank]
@@ -66,13 +67,13 @@ def tiles(filters: Tensor, count: int) -> Tensor:
     They are centred by k-means on its power, so they start as a mosaic of local subunits.
     """
     power = filters[0].square().sum(0).cpu().flatten()
-    power = (power - 0.05 * power.max()).clamp(min=0).sqrt() + 1e-12
-    places = torch.cartesian_prod(*map(torch.arange, filters.shape[2:])).float()
+    power = (power - 0.05 * power.max()).clamp(min=0).sqrt() + _TINY
+    places = torch.cartesian_prod(*map(torch.arange, filters.shape[2:])).to(power)
     places = places.view(len(power), -1)
     centres = places[torch.multinomial(power, count, replacement=bool(count > len(power)))]
     for _ in range(_LLOYD_STEPS):
         distances = torch.cdist(centres, places).square()
-        owned = torch.nn.functional.one_hot(distances.argmin(0), count).T * power + 1e-15
+        owned = torch.nn.functional.one_hot(distances.argmin(0), count).T * power + _TINY**2
         centres = owned @ places / owned.sum(1, keepdim=True)
     distances = torch.cdist(centres, places).square()
     width = distances.amin(0) @ power / power.sum() + 0.1

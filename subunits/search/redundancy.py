@@ -6,25 +6,32 @@ from torch import Tensor
 from subunits.models.signed import SignedModel
 from subunits.training.subsets import Subset
 
+_ROUNDING = 1e-6  # of float32 signals
+_RESCALING = 3  # the most by which a subunit is scaled to stand in for another
 
-def weighted_covariance(model: SignedModel, part: Subset, signals: Tensor) -> Tensor:
+
+def bounded(scales: Tensor) -> Tensor:
+    return scales.clamp(1 / _RESCALING, _RESCALING)
+
+
+def weighted_covariance(model: SignedModel, subset: Subset, signals: Tensor) -> Tensor:
     """Of signals in the part's sample, with each bin weighted by the model's rate."""
-    rate, signals = part.sample(model, model).cpu().double(), signals.cpu().double()
+    rate, signals = subset.sample(model, model).cpu().double(), signals.cpu().double()
     weights = (rate / rate.sum()).flatten()
     centred = signals - signals @ weights[:, None]
     return centred * weights @ centred.T
 
 
 def precision(covariance: Tensor) -> Tensor:
-    ridge = 1e-6 * covariance.diagonal().mean() + 1e-12
+    ridge = _ROUNDING * (covariance.diagonal().mean() + _ROUNDING)
     return torch.linalg.inv(covariance + ridge * torch.eye(len(covariance)))
 
 
-def removal_costs(model: SignedModel, part: Subset) -> tuple[Tensor, Tensor]:
+def removal_costs(model: SignedModel, subset: Subset) -> tuple[Tensor, Tensor]:
     """What is lost with each subunit when the others are rescaled to stand in for it.
 
     Also gives those scales: row i is for the removal of subunit i. A twin costs nothing.
     """
-    outputs = part.sample(model, lambda inputs: model.w.T * model.subunits(inputs.stimulus))
-    inverse = precision(weighted_covariance(model, part, outputs))
+    outputs = subset.sample(model, lambda inputs: model.w.T * model.subunits(inputs.stimulus))
+    inverse = precision(weighted_covariance(model, subset, outputs))
     return 1 / inverse.diagonal(), 1 - inverse / inverse.diagonal()[:, None]

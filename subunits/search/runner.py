@@ -9,7 +9,6 @@ import torch
 from subunits.models import Model
 from subunits.search.candidate import Candidate
 from subunits.search.journal import Journal
-from subunits.search.subspace import Subspace
 from subunits.settings import Settings
 from subunits.training.devices import Processes
 from subunits.training.effort import effort_of
@@ -17,6 +16,10 @@ from subunits.training.monitor import Monitor
 from subunits.training.penalties import Strengths
 from subunits.training.stages import Stage, run_stage
 from subunits.training.subsets import Fold
+
+
+def draw_seed() -> int:
+    return int(torch.randint(2**31, ()))
 
 
 class StageRunner:
@@ -45,7 +48,7 @@ class StageRunner:
     ) -> bool:
         """Train one model in place. Returns whether every stage converged."""
         # A seed of its own leaves the recipe's random numbers the same, trained or replayed.
-        seed, journal = int(torch.randint(2**31, ())), self.journal
+        seed, journal = draw_seed(), self.journal
         entry = journal and journal.entry(model, (self.cell, seed, sorted(strengths.items())))
         if journal and entry and (converged := journal.replay(entry, model)) is not None:
             return converged
@@ -74,7 +77,7 @@ class StageRunner:
         model, score = candidate.model, candidate.score
         row = {"model": family, "stage": stage, **candidate.choices, **candidate.strengths}
         self.tried.append(row | {"val": score})
-        if score > self.best_score and not isinstance(model.preprocess, Subspace):
+        if score > self.best_score:
             self.best, self.best_score = model, score
             for monitor in self.monitors:
                 monitor.improve(model)

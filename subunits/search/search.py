@@ -20,7 +20,6 @@ from subunits.training.stages import Stage
 from subunits.training.subsets import Fold, Subset
 
 M = TypeVar("M", bound=Model)
-_LIGHT_WORK = 2e8  # multiplications in one pass over the data
 
 
 class Search:
@@ -65,17 +64,6 @@ class Search:
     def spikes(self) -> float:
         return self.folds[0].train.spikes
 
-    def is_light(self, model: Model) -> bool:
-        """Whether the model is cheap enough to evaluate that a wider search costs little."""
-        weights = sum(p.numel() for p in model.banks()[0].parameters())
-        weights *= model.bank.count // model.banks()[0].count  # a kernel's positions
-        return len(self.folds[0].train.counts) * (weights + 100 * model.bank.count) < _LIGHT_WORK
-
-    def restarts(self, model: Model) -> int:
-        """How many starts to try: fewer for a costly model."""
-        fewer = 0 if self.is_light(model) else 2
-        return self.settings.named("restarts", max(1, self.effort.restarts - fewer))
-
     def copy(self, model: M) -> M:
         return copy.deepcopy(model).to(self.device)
 
@@ -89,7 +77,7 @@ class Search:
     def edit(
         self, candidate: Candidate, change: Callable[[Any, Subset], Model | None], **choices: Any
     ) -> Candidate:
-        """A copy after `change(model, training part)`, which may return a new model."""
+        """A copy after `change(model, training subset)`, which may return a new model."""
         models = []
         for fold, original in zip(self.folds, candidate.models, strict=True):
             model = self.copy(original)

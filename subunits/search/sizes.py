@@ -1,94 +1,106 @@
 """Choosing the numbers of subunits: double them while that helps, then prune."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
-import torch
+from torch import Tensor
 
 from subunits.errors import InputError
 from subunits.models.signed import SignedModel
 from subunits.search.candidate import Candidate
-from subunits.search.choosing import best, clearly_better
+from subunits.search.choosing import best, clearly_better, while_improving
 from subunits.search.mirroring import turn_round
-from subunits.search.redundancy import removal_costs
+from subunits.search.redundancy import bounded, removal_costs
 from subunits.search.search import Search
 from subunits.settings import AUTO
+from subunits.training.effort import MEDIUM
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
 
 _KEYS = {1: "excitatory", -1: "suppressive"}
-_SLIGHT = 0.005  # of the drive's variance
-_IDLE = 0.001  # of the same: so little that any change in score comes from the further training
-_PRUNING_ERRORS = 1.5  # standard errors by which a subunit must prove its worth
-_PRUNING_SHARE = 0.003  # of the score, besides
+_STRIDE = 4  # the most that a size grows by; pruning begins with one in so many
+_IDLE = 0.001  # of all costs: so little that any change in score comes from the further training
+USUAL_COUNT = 2  # of each sign, to begin with
 
 
-def grow(search: Search, fit: Callable[[int, int], Candidate], fixed: int = 0) -> Candidate:
-    """The best `fit(excitatory, suppressive)` along a ladder of sizes. Named sizes are kept.
+def ladder(search: Search, size: int = 1) -> Iterator[int]:
+    """1, 2, 4, 8, 12 and so on, as far as the effort allows."""
+    while size <= search.effort.subunits:
+        yield size
+        size += min(size, _STRIDE)
 
-    A sign stops growing once its subunits are no longer all of use.
-    """
-    named, tried = search.settings.named, list[Candidate]()
-    size = [named(key, 2) for key in _KEYS.values()]
-    while True:
-        latest = fit(*size).choosing(**dict(zip(_KEYS.values(), size, strict=True)))
-        if tried and not clearly_better(latest, best(tried)):
-            return best([*tried, latest])
-        tried.append(latest)
-        model = _signed(latest)
-        costs = removal_costs(model, search.folds[0].train)[0][fixed:]
-        useful = torch.tensor(model.signs[fixed:])[costs > _SLIGHT * costs.sum()].tolist()
-        larger = [
-            named(
-                key,
-                min(2 * n, n + 4, search.effort.subunits) if useful.count(sign) > 0.7 * n else n,
-            )
-            for (sign, key), n in zip(_KEYS.items(), size, strict=True)
-        ]
-        if larger == size:
-            return latest
-        size = larger
+
+def named_signs(search: Search, otherwise: int = USUAL_COUNT) -> list[int]:
+    """A sign for each subunit: as many as the user named, or else this many of each."""
+    return [s for s, key in _KEYS.items() for _ in range(search.settings.named(key, otherwise))]
+
+
+def counted(signs: list[int]) -> dict[str, int]:
+    return {key: signs.count(sign) for sign, key in _KEYS.items()}
 
 
 def require_subunits(search: Search) -> None:
-    if search.settings.excitatory == 0 and search.settings.suppressive == 0:
+    if not named_signs(search):
         raise InputError("excitatory and suppressive are both 0. Give at least one subunit.")
 
 
-def prune(search: Search, candidate: Candidate, fixed: int = 0) -> Candidate:
-    """Drop subunits while the data cannot tell the difference. The first `fixed` ones stay."""
-    signs = [s for s, key in _KEYS.items() if search.settings[key] == AUTO]
-    top, stage = candidate, Stage("prune", length=0.3 if search.is_light(candidate.model) else 0.15)
-    count = max(1, candidate.model.bank.count // 4)  # at first several at a time
+def grow(search: Search, fit: Callable[[list[int]], Candidate]) -> Candidate:
+    """The best `fit(signs)` along the ladder. Named sizes are kept."""
+    sizes = dict.fromkeys(tuple(named_signs(search, n)) for n in ladder(search, USUAL_COUNT))
+    return best(while_improving(fit([*signs]).choosing(**counted([*signs])) for signs in sizes))
 
-    def attempt(smaller: Candidate, idle: bool = False) -> Candidate | None:
-        left = _signed(smaller).signs[fixed:]
-        smaller = smaller.choosing(excitatory=left.count(1), suppressive=left.count(-1))
-        smaller = search.train(smaller, stage)
-        missed = not idle and clearly_better(top, smaller, _PRUNING_ERRORS, _PRUNING_SHARE)
-        return None if missed else smaller
 
-    while signs:
-        model = _signed(candidate)
-        costs = removal_costs(model, search.folds[0].train)[0].tolist()
-        order = sorted(range(fixed, len(costs)), key=costs.__getitem__)
-        weakest = [i for i in order if model.signs[i] in signs][: min(count, len(costs) - 1)]
-        if not weakest:
-            break
-        dropped = [model.signs[i] for i in weakest]
-        idle = len(weakest) == 1 and costs[weakest[0]] < _IDLE * sum(costs)
-        smaller = attempt(search.edit(candidate, partial(_drop, dropped, fixed)), idle)
-        if smaller is None and len(dropped) == 1:
-            turned = turn_round(search, candidate, dropped[0])
-            smaller = turned and attempt(turned)
-        if smaller:
-            candidate, top = smaller, best([top, smaller])
-            count = min(count, max(1, (smaller.model.bank.count - fixed) // 4))
-        elif len(dropped) > 1:
-            count = len(dropped) // 2
+def prune(
+    search: Search,
+    candidate: Candidate,
+    costs: Callable[[Candidate], Tensor],
+    without: Callable[[Candidate, int], Iterator[Candidate]],
+    stage: Stage,
+) -> Candidate:
+    """Drop subunits while the data cannot tell the difference, at first several at a time.
+
+    `costs` gives what each would lose, and `without` untrained copies that lack so many.
+    """
+    top, count = candidate, candidate.model.bank.count
+    while count := min(count, max(1, candidate.model.bank.count // _STRIDE)):
+        lost = costs(candidate)
+        idle = count == 1 and bool((lost < _IDLE * lost.sum()).any())
+        for start in without(candidate, count):
+            smaller = search.train(start, stage)
+            if idle or not clearly_better(top, smaller):
+                candidate, top = smaller, best([top, smaller])
+                break
         else:
-            signs.remove(dropped[0])
+            count //= 2
     return candidate
+
+
+def prune_signed(search: Search, candidate: Candidate, fixed: int = 0) -> Candidate:
+    """Among the signs whose number is open. The first `fixed` subunits stay."""
+    open_signs = [sign for sign, key in _KEYS.items() if search.settings[key] == AUTO]
+
+    def weakest(model: SignedModel, subset: Subset) -> tuple[Tensor, list[int]]:
+        costs = removal_costs(model, subset)[0]
+        order = costs.argsort().tolist()
+        return costs, [n for n in order if n >= fixed and model.signs[n] in open_signs]
+
+    def costs(fitted: Candidate) -> Tensor:
+        each, order = weakest(_signed(fitted), search.folds[0].train)
+        return each[order]
+
+    def without(fitted: Candidate, count: int) -> Iterator[Candidate]:
+        model = _signed(fitted)
+        signs = [model.signs[n] for n in weakest(model, search.folds[0].train)[1]]
+        for dropped in [signs[:count]] if count > 1 else [[s] for s in dict.fromkeys(signs)]:
+            if count <= len(dropped) < model.bank.count:
+                yield sized(search.edit(fitted, partial(_drop, dropped, fixed)))
+                if count == 1 and (turned := turn_round(search, fitted, dropped[0])):
+                    yield sized(turned)
+
+    def sized(smaller: Candidate) -> Candidate:
+        return smaller.choosing(**counted(smaller.model.signs[fixed:]))
+
+    return prune(search, candidate, costs, without, Stage("prune", length=MEDIUM))
 
 
 def _signed(candidate: Candidate) -> SignedModel:
@@ -96,10 +108,10 @@ def _signed(candidate: Candidate) -> SignedModel:
     return candidate.model
 
 
-def _drop(signs: list[int], fixed: int, model: SignedModel, part: Subset) -> None:
+def _drop(signs: list[int], fixed: int, model: SignedModel, subset: Subset) -> None:
     for sign in signs:
-        costs, scales = removal_costs(model, part)
+        costs, scales = removal_costs(model, subset)
         same = [i for i in range(fixed, len(costs)) if model.signs[i] == sign]
         weakest = min(same, key=lambda i: float(costs[i]))
-        model.amplify(scales[weakest].clamp(0.3, 3).to(model.w))
+        model.amplify(bounded(scales[weakest]).to(model.w))
         model.keep([i for i in range(len(costs)) if i != weakest])

@@ -4,9 +4,14 @@ from typing import NamedTuple
 
 from subunits.settings import Settings
 
+# A stage's length, as a share of `steps`. The last stage of a fit takes them all.
+BRIEF = 0.1  # to see whether a small change helps
+MEDIUM = 0.3  # to fit a new form
+ROUGH_BINS = 2**20  # a mere start needs no more of a long recording
+
 
 class Effort(NamedTuple):
-    """Bounds on the work, in counts, so that a seed fixes the result."""
+    """Bounds on the work, in counts, so that a seed fixes the result. They hold for any data."""
 
     steps: int  # iterations of a stage
     tolerance: float  # nats/spike over one round

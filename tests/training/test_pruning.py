@@ -14,7 +14,7 @@ from subunits.search.recipes.common import OUTPUT
 from subunits.search.recipes.upstream import to_tents
 from subunits.search.runner import StageRunner
 from subunits.search.search import Search
-from subunits.search.sizes import prune
+from subunits.search.sizes import prune_signed
 from subunits.settings import defaults, override
 from subunits.training.devices import Processes
 from subunits.training.stages import Stage
@@ -54,7 +54,7 @@ def test_subunits_fitted_back_to_front_are_turned_round(search, learned):
     if learned:
         start = search.train(search.edit(start, partial(to_tents, search)), OUTPUT)
     assert (start.model.filters()[[1, 2], 0, [1, 2]] < 0).all()
-    model = prune(search, start).model
+    model = prune_signed(search, start).model
     assert model.signs == [1, 1, 1]
     assert su.analysis.match_filters(TRUE.numpy()[:, None], model.filters())[1].min() > 0.98
 
@@ -62,7 +62,7 @@ def test_subunits_fitted_back_to_front_are_turned_round(search, learned):
 def test_a_dead_subunit_goes_even_when_the_fit_before_had_a_lucky_score(search):
     start = trained_from(search, torch.cat([TRUE, torch.zeros(1, 4)]), [1, 1, 1, -1])
     start.gains[:] *= 1.05
-    assert prune(search, start).model.signs == [1, 1, 1]
+    assert prune_signed(search, start).model.signs == [1, 1, 1]
 
 
 def test_a_subunit_that_only_cancels_a_part_of_another_is_not_stable(search):

@@ -1,7 +1,4 @@
-"""How each model is started and trained. A recipe takes a Search and returns its best Candidate.
-
-`model=x` runs the function `recipe` of the module `x` here.
-"""
+"""How each model is started and trained. `model=x` runs `recipe` of the module `x` here."""
 
 import importlib
 from collections.abc import Callable

@@ -9,10 +9,10 @@ from subunits.search.attempts import Attempt, on_common_bins
 from subunits.search.candidate import Candidate
 from subunits.search.choosing import best, count_parameters, simplest
 from subunits.search.recipes import find_recipe
+from subunits.search.recipes.cbsm import COARSEST_BIN
 from subunits.search.search import Search
 from subunits.settings import AUTO, Settings, defaults, options, unknown
 
-_FINE_BIN = 0.005  # s
 _FINE_LAGS = 30  # bins in the window, with which excitation and suppression can be told apart
 _LEAST_POSITIONS = 6  # along an axis, for shared kernels
 _QUADRATIC = 0.5  # a GLM with less than this share of the best score misses squared terms
@@ -38,7 +38,7 @@ def recipe(search: Search) -> Candidate:
         raise InputError(next(iter(skipped.values())))
 
     scored = dict(zip(entries, on_common_bins(list(entries.values())), strict=True))
-    winner = simplest(*sorted(scored.values(), key=lambda c: count_parameters(c.model)), errors=0.5)
+    winner = simplest(*sorted(scored.values(), key=lambda c: count_parameters(c.model)))
     for name, candidate in sorted(scored.items(), key=lambda item: -item[1].score):
         lead, noise = winner.lead_over(candidate)
         search.families.append(
@@ -75,9 +75,7 @@ def _families(search: Search, entries: dict[str, Attempt]) -> Iterator[str]:
     if max(layout.preprocess.shape, default=0) >= _LEAST_POSITIONS:
         yield "conv"
     quadratic = "glm" not in entries or entries["glm"].candidate.score < _QUADRATIC * top.score
-    # A costly recording has the spikes for the NIM and shared kernels to do as well.
-    affordable = first.search.is_light(top.model) or "conv" not in entries
-    if affordable and (quadratic or not top.beats_a_constant()):
+    if quadratic or not top.beats_a_constant():
         yield from ("gqm", "energy")
-    if search.rec.bin_width <= _FINE_BIN and layout.bank.basis.lags >= _FINE_LAGS:
+    if search.rec.bin_width <= COARSEST_BIN and layout.bank.basis.lags >= _FINE_LAGS:
         yield from ("gnm", "cbsm")

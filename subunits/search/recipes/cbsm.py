@@ -11,57 +11,71 @@ from subunits.errors import InputError
 from subunits.models import CBSM, Model
 from subunits.models.cbsm import UNIT
 from subunits.search.candidate import Candidate
-from subunits.search.choosing import best, ease_smoothing, simplest, tune_penalties
+from subunits.search.choosing import best, simplest
 from subunits.search.layer_factory import LayerFactory
-from subunits.search.recipes.common import ROUGH_BINS, delayed, simplify, warm_up
+from subunits.search.recipes.common import delayed, simplify
 from subunits.search.recipes.glm import fit_linear
 from subunits.search.search import Search
+from subunits.search.sizes import USUAL_COUNT, counted, named_signs
+from subunits.search.strengths import ease_smoothing, tune_penalties, warm_up
 from subunits.settings import AUTO
+from subunits.training.effort import BRIEF, MEDIUM, ROUGH_BINS
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
 
-_COARSEST_BIN = 0.005  # s; about the membrane's time constant
+COARSEST_BIN = 0.005  # s; about the membrane's time constant
+_FINE_BIN = 0.001
 # Excitation and inhibition can nearly stand in for each other, so the last gains matter.
 _PRECISE = Stage("conductances", precision=10)
 _STARTS = ("push_pull", "delayed")
 
 
+def make_cbsm(factory: LayerFactory, signs: list[int], output: str) -> CBSM:
+    s = factory.settings
+    reversals = (s.excitatory_reversal, s.inhibitory_reversal)
+    membrane = layers.Membrane(factory.rec.bin_width, *reversals, s.least_leak)
+    inputs = (factory.preprocess, factory.bank(len(signs)), layers.Softplus(), signs)
+    return CBSM(
+        *inputs, membrane, factory.output(output), factory.terms(), s.spike_threshold, s.spike_slope
+    )
+
+
 def recipe(search: Search) -> Candidate:
     settings = search.settings
-    _check(search)
-    factory = LayerFactory(search, basis="cosine")
-    glm = fit_linear(search, factory, "exp")
-    linear = search.edit(glm, partial(_one_conductance, search, factory))
+    factory = checked_factory(search)
+    linear = search.edit(fit_linear(search, factory, "exp"), partial(_one_conductance, factory))
     rough = partial(Stage, most_bins=ROUGH_BINS)
     linear = search.train(
-        linear, rough("linear conductance", frozen=["membrane.log_*"], length=0.15)
+        linear, rough("linear conductance", frozen=["membrane.log_*"], length=BRIEF)
     )
 
     def pair(inputs: int, start: str, output: str) -> Candidate:
-        sizes = {key: settings.named(key, inputs) for key in ("excitatory", "suppressive")}
-        signs = [1] * sizes["excitatory"] + [-1] * sizes["suppressive"]
+        signs = named_signs(search, inputs)
         change = partial(_pair, search, factory, signs, start, output)
-        made = search.edit(linear, change, start=start, output=output, **sizes)
-        return search.train(warm_up(search, made), rough("conductances", length=0.5, precision=3))
+        made = search.edit(linear, change, start=start, output=output, **counted(signs))
+        return search.train(
+            warm_up(search, made),
+            rough("conductances", length=MEDIUM, precision=_PRECISE.precision),
+        )
 
     starts = [settings.start] if settings.start != AUTO else _STARTS
     outputs = [settings.output] if settings.output != AUTO else ["exp", "saturating"]
     fitted = simplest(*(best(pair(1, start, output) for start in starts) for output in outputs))
     if AUTO in (settings.excitatory, settings.suppressive):
         fitted = simplest(
-            fitted, best(pair(2, start, fitted.choices["output"]) for start in starts)
+            fitted, best(pair(USUAL_COUNT, start, fitted.choices["output"]) for start in starts)
         )
     fitted = search.train(ease_smoothing(search, fitted), _PRECISE)
     return replace(simplify(search, factory, tune_penalties(search, fitted)), refit=[_PRECISE])
 
 
-def _check(search: Search) -> None:
+def checked_factory(search: Search) -> LayerFactory:
     rec, settings = search.rec, search.settings
-    if rec.bin_width > _COARSEST_BIN * (1 + 1e-6):
+    if rec.bin_width > COARSEST_BIN and not math.isclose(rec.bin_width, COARSEST_BIN):
         raise InputError(
-            f"Bins of {1e3 * rec.bin_width:.3g} ms are too coarse for a membrane, which needs "
-            f"{1e3 * _COARSEST_BIN:g} ms or less. Give spike times with "
-            f"upsample={math.ceil(rec.dt / 0.001 - 1e-6)}, or use model=nim."
+            f"Bins of {rec.bin_width:.3g} s are too coarse for a membrane, which needs "
+            f"{COARSEST_BIN:g} s or less. Give spike times with "
+            f"upsample={round(rec.dt / _FINE_BIN)}, or use model=nim."
         )
     if min(settings.named("excitatory", 1), settings.named("suppressive", 1)) < 1:
         raise InputError("The CBSM needs excitatory and suppressive of 1 or more.")
@@ -70,27 +84,19 @@ def _check(search: Search) -> None:
             "excitatory_reversal must lie above inhibitory_reversal and spike_threshold."
         )
     search.require("start", _STARTS)
+    return LayerFactory(search, basis="cosine")
 
 
-def _one_conductance(search: Search, factory: LayerFactory, glm: Model, _: Subset) -> CBSM:
+def _one_conductance(factory: LayerFactory, glm: Model, _: Subset) -> CBSM:
     """The conductance whose steady voltage gives the GLM's drive."""
-    s = search.settings
-    membrane = layers.Membrane(
-        search.rec.bin_width, s.excitatory_reversal, s.inhibitory_reversal, s.least_leak
+    model = make_cbsm(factory, [1], "exp").rebuilt(
+        bank=glm.bank, upstream=layers.Linear(), terms=glm.terms
     )
-    model = CBSM(
-        factory.preprocess,
-        glm.bank,
-        layers.Linear(),
-        [1],
-        membrane,
-        layers.ExpOutput(),
-        glm.terms,
-        s.spike_threshold,
-        s.spike_slope,
-    ).to(search.device)
+    s, membrane = factory.settings, model.to(factory.search.device).membrane
     offset = (model.output.threshold - glm.output.threshold).squeeze()
-    rest = (s.spike_threshold + s.spike_slope * offset).clamp(max=s.excitatory_reversal - 10)
+    rest = (s.spike_threshold + s.spike_slope * offset).clamp(
+        max=s.excitatory_reversal - s.spike_slope
+    )
     membrane.leak_reversal.copy_(rest)
     force = s.excitatory_reversal - rest
     model.bank.amplify((s.spike_slope * membrane.leak / force / UNIT).view(1))
@@ -109,9 +115,9 @@ def _pair(
     """Inhibition as the negative of excitation, as in the paper, or as its delayed copy."""
     bank = one.bank.take([0] * len(signs))
     direct = one.bank.coefficients()
-    inhibitory = -direct if start == "push_pull" else 2 * delayed(bank, one.bank.kernels(), 0.15)
+    inhibitory = -direct if start == "push_pull" else delayed(bank, one.bank.kernels()) * 2
     bank.assign(torch.cat([(direct if s > 0 else inhibitory) / signs.count(s) for s in signs]))
-    if len(signs) > 2:  # identical copies would never part
+    if len(set(signs)) < len(signs):  # identical copies would never part
         bank.weight.add_(factory.bank(len(signs)).weight.to(search.device))
     return one.rebuilt(
         bank=bank, signs=signs, upstream=layers.Softplus(), output=factory.output(output)

@@ -1,6 +1,7 @@
 """Clustering: the filters by clustering; then scales, weights and output; then everything."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -11,40 +12,46 @@ from torch.nn import functional
 
 from subunits.errors import InputError, warn
 from subunits.models import Clustering, Model
-from subunits.search.candidate import Candidate
-from subunits.search.choosing import best, clearly_better, simplest, tune_penalties
-from subunits.search.kernel_layout import KernelLayout, kernel_widths
+from subunits.search.candidate import REFIT, WEAK, Candidate
+from subunits.search.choosing import best, simplest, while_improving
+from subunits.search.kernel_layout import KernelLayout
 from subunits.search.layer_factory import LayerFactory
 from subunits.search.preparation import field_mask, tiles
-from subunits.search.recipes.common import OUTPUT, finish, simplify, warm_up
+from subunits.search.recipes.common import OUTPUT, finish, simplify
 from subunits.search.recipes.glm import fit_linear
 from subunits.search.search import Search
+from subunits.search.sizes import ladder, prune
+from subunits.search.strengths import tune_penalties, warm_up
 from subunits.settings import AUTO
 from subunits.training.clustering_update import ClusteringObjective
+from subunits.training.effort import BRIEF, MEDIUM
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
 
-_CLUSTER = Stage("clustering", objective=ClusteringObjective, length=0.75)
+_CLUSTER = Stage("clustering", objective=ClusteringObjective)
 _SCALES = Stage(
     "scales",
     free=["*.scale", "log_weight", "magnitudes", "output.*", "terms.*"],
     frozen=[],
-    length=0.15,
+    length=BRIEF,
 )
-_FREE = Stage("filters", length=0.2)
+_FREE = Stage("filters", length=MEDIUM)
 # Penalties are judged after brief stages. With scarce spikes, a long one under them fits noise.
-_BRIEF_REFIT = Stage("refit", length=0.1, stops_early=True)
+_BRIEF_REFIT = Stage("refit", length=BRIEF, stops_early=True)
 _SKEW, _KURTOSIS = 0.6, 1.5  # beyond these, E exp(K·X) is far from its Gaussian value
-_LEAST_SPIKES = 1.0
 _SCARCE = 2  # spikes for each weight
-_NOISE = 0.3  # the norm of what sets new subunits apart
+_FOREIGN = -5.0  # the log weight with which a cell starts on another's subunit
+
+
+def checked_factory(search: Search) -> LayerFactory:
+    forms = ("free", "shared", "separable") if search.settings.free_filters else ("free", "shared")
+    search.require("filters", forms)
+    search.require("output", ("power", "exp"))
+    return LayerFactory(search, output="power")
 
 
 def recipe(search: Search) -> Candidate:
-    settings = search.settings
-    search.require("filters", ("free", "shared", *["separable"] * settings.free_filters))
-    search.require("output", ("power", "exp"))
-    factory = LayerFactory(search, output="power")
+    factory, settings = checked_factory(search), search.settings
     if settings.convolutional:
         return finish(search, factory, _convolutional(search, factory))
     fitter = _Fitter(search, factory)
@@ -66,7 +73,7 @@ def recipe(search: Search) -> Candidate:
     if settings.cell_scales and search.rec.cells > 1:
         fitted = search.train(search.edit(fitted, _scale_by_cell), _SCALES)
         fitted = replace(fitted, refit=fitter.refit[-1:])
-    return simplify(search, factory, fitted, None if settings.free_filters else _SCALES)
+    return simplify(search, factory, fitted, fitter.brief)
 
 
 def _scale_by_cell(model: Clustering, _: Subset) -> Clustering:
@@ -82,8 +89,9 @@ class _Fitter:
         # The update is linear in the filters, so it keeps the time course as it is.
         self.form = search.chosen["filters"] = "free" if factory.form == "free" else "shared"
         self.last = _FREE if self.free else _SCALES
+        self.brief = replace(self.last, length=BRIEF)
         two_stages = [_SCALES] if search.settings.hierarchical else [_CLUSTER, _SCALES]
-        self.refit = [Stage("refit", precision=2)] if self.free else two_stages
+        self.refit = [REFIT] if self.free else two_stages
         self.linear = search.edit(
             search.start(self._build, output=factory.output_form), self._along_sta
         )
@@ -93,12 +101,12 @@ class _Fitter:
         factory = self.factory
         bank = factory.bank(self.cells, self.form)
         model = Clustering(factory.preprocess, bank, factory.output(), factory.terms())
-        model.log_weight.data.copy_(3 * torch.eye(self.cells) - 3)
+        model.log_weight.data.copy_(_FOREIGN * (1 - torch.eye(self.cells)))
         return model
 
-    def _along_sta(self, model: Clustering, part: Subset) -> None:
+    def _along_sta(self, model: Clustering, subset: Subset) -> None:
         """One subunit for each cell."""
-        sta = part.sta(model)
+        sta = subset.sta(model)
         sta = sta.view_as(model.bank.weight)
         if self.factory.axes > 1:  # most of a movie's pixels are noise
             sta = torch.stack([each * field_mask(each) for each in sta])
@@ -128,14 +136,15 @@ class _Fitter:
         # With few spikes, a long clustering fits their noise and leaves most subunits empty.
         scarce = self.free and self.scarce(count)
 
-        def spread(model: Clustering, part: Subset) -> None:
-            whole, firing = model.bank.weight.detach(), np.flatnonzero(part.counts.sum(0))
+        def spread(model: Clustering, subset: Subset) -> None:
+            whole, firing = model.bank.weight.detach(), np.flatnonzero(subset.counts.sum(0))
             owners = np.sort(np.resize(firing, count))
             model.keep(owners.tolist())
-            model.log_weight.mul_(2.5 if scarce else 1)  # other cells would blur a subunit
             if self.factory.axes > 1:
                 cells, sizes = np.unique(owners, return_counts=True)
-                pieces = (n**0.5 * tiles(whole[[c]], n) for c, n in zip(cells, sizes, strict=True))
+                pieces = (
+                    math.sqrt(n) * tiles(whole[[c]], n) for c, n in zip(cells, sizes, strict=True)
+                )
                 model.bank.weight.copy_(torch.cat(list(pieces)))
             _jitter(model, list(range(count)))
 
@@ -143,7 +152,7 @@ class _Fitter:
         if not self.gaussian:
             return self.search.train(warm_up(self.search, start), OUTPUT)
         return self.search.train(
-            start, replace(_CLUSTER, length=0.05) if scarce else _CLUSTER, _SCALES
+            start, replace(_CLUSTER, length=BRIEF) if scarce else _CLUSTER, _SCALES
         )
 
     def _finish(self, candidate: Candidate) -> Candidate:
@@ -153,45 +162,35 @@ class _Fitter:
     def _ladder(self) -> list[int]:
         if self.search.settings.subunits != AUTO:
             return [self.search.settings.subunits]
-        sizes = [n for n in (1, 4, 8, 12, 20) if n <= self.search.effort.subunits]
-        return [n * self.cells for n in sizes]
+        return [n * self.cells for n in ladder(self.search)]
 
     def grow(self) -> Candidate:
-        """The best along a ladder of sizes, then of further starts at that size."""
-        tried: list[Candidate] = []
-        for count in self._ladder():
-            tried.append(self._finish(self._start(count)))
-            if len(tried) > 1 and not clearly_better(tried[-1], best(tried[:-1])):
-                break
-        top = best(tried)
-        count, restarts = top.model.bank.count, self.search.restarts(top.model) - 1
-        if restarts < 1 or count == 1:
+        """The best along the ladder of sizes, then of further starts at that size."""
+        top = best(while_improving(self._finish(self._start(count)) for count in self._ladder()))
+        count, restarts = top.model.bank.count, self.search.effort.restarts - 1
+        if not restarts or count == 1:
             return top
-        again = best(self._start(count) for _ in range(restarts))
-        for _ in range(count // 2 if self.gaussian else 0):
-            swapped = self.search.train(self.search.edit(again, _swap), _CLUSTER, _SCALES)
-            if not clearly_better(swapped, again):
-                break
-            again = swapped
-        return best([top, self._finish(again)])
+        return best([top, self._finish(best(self._start(count) for _ in range(restarts)))])
 
     def split_up(self) -> Candidate:
+        if self.search.settings.subunits != AUTO:
+            return self._finish(list(self._splits())[-1])
+        return self._finish(simplest(*while_improving(self._splits(), patience=2)))
+
+    def _splits(self) -> Iterator[Candidate]:
         """Split one subunit at a time: the one whose split fits the training spikes best."""
-        search, path = self.search, [self._start(1)]
+        search, train = self.search, self.search.folds[0].train
+        yield (fitted := self._start(1))
         for count in range(1, self._ladder()[-1]):
             splits = [
                 search.train(
-                    search.edit(path[-1], partial(_split, parent), subunits=count + 1),
+                    search.edit(fitted, partial(_split, parent), subunits=count + 1),
                     replace(_CLUSTER, name="split", options={"children": (parent, count)}),
                 )
                 for parent in range(count)
             ]
-            greedy = max(splits, key=lambda c: _training_gain(c.model, search.folds[0].train))
-            path.append(search.train(greedy, _SCALES))
-            stalled = len(path) > 2 and not clearly_better(best(path[-2:]), best(path[:-2]))
-            if search.settings.subunits == AUTO and stalled:
-                break
-        return self._finish(simplest(*path) if search.settings.subunits == AUTO else path[-1])
+            greedy = max(splits, key=lambda split: train.gains(split.model).sum())
+            yield (fitted := search.train(greedy, _SCALES))
 
     def tuning(self, fitted: Candidate) -> list[Stage]:
         """The stages that judge a penalty. Clustering anew would undo a hierarchy."""
@@ -200,22 +199,17 @@ class _Fitter:
         return [_CLUSTER, _SCALES]
 
     def prune(self, fitted: Candidate) -> Candidate:
-        stage = replace(self.last, name="prune")
-        if self.free and self.scarce(fitted.model.bank.count):
-            stage = replace(stage, length=_BRIEF_REFIT.length / 2)
-        live = sorted(set(range(fitted.model.bank.count)) - set(_empty(self.search, fitted)))
-        if 0 < len(live) < fitted.model.bank.count:
-            fitted = self.search.edit(fitted, lambda model, _: model.keep(live), subunits=len(live))
-            fitted = self.search.train(fitted, stage)
-        top, step = fitted, max(1, fitted.model.bank.count // 4)
-        while step and (left := fitted.model.bank.count - step) > 0:
-            smaller = self.search.edit(fitted, partial(_drop, step), subunits=left)
-            smaller = self.search.train(smaller, stage)
-            if clearly_better(top, smaller):
-                step = step // 2 if step > self.cells else 0
-            else:
-                fitted, top, step = smaller, best([top, smaller]), min(step, max(1, left // 4))
-        return fitted
+        search = self.search
+
+        def costs(candidate: Candidate) -> torch.Tensor:
+            assert isinstance(candidate.model, Clustering)
+            return _spike_shares(candidate.model, search.folds[0].train)[1]
+
+        def without(candidate: Candidate, count: int) -> Iterator[Candidate]:
+            if left := candidate.model.bank.count - count:
+                yield search.edit(candidate, partial(_drop, count), subunits=left)
+
+        return prune(search, fitted, costs, without, replace(self.brief, name="prune"))
 
     def own_time_courses(self, fitted: Candidate) -> Candidate:
         """Give each subunit its own time course where that is asked for, or helps."""
@@ -240,43 +234,36 @@ def _jitter(model: Clustering, subunits: list[int]) -> None:
     weight = model.bank.weight
     noise = torch.randn(len(subunits), *weight.shape[1:]).to(weight)
     # Noise within the field: the sparse penalties would remove any outside it.
-    weight[subunits] += _NOISE * noise * (weight[subunits].abs() + 0.1 / noise[0].numel() ** 0.5)
+    weight[subunits] += WEAK * noise * (weight[subunits].abs() + WEAK / math.sqrt(noise[0].numel()))
 
 
 def _split(parent: int, model: Clustering, _: Subset) -> None:
     children = [parent, model.bank.count]
     model.keep([*range(model.bank.count), parent])
     if sum(size > 1 for size in model.bank.space) > 1:
-        model.bank.weight[children] = 2**0.5 * tiles(model.bank.weight[[parent]], 2)
-    model.log_weight[:, children] -= math.log(2)
+        model.bank.weight[children] = math.sqrt(len(children)) * tiles(
+            model.bank.weight[[parent]], len(children)
+        )
+    model.log_weight[:, children] -= math.log(len(children))
     _jitter(model, children)
 
 
-def _swap(model: Clustering, part: Subset) -> None:
-    """Leave the usual local optimum: one subunit wasted, and another doing the work of two."""
-    _drop(1, model, part)
-    _split(int(_spike_shares(model, part)[0].argmax()), model, part)
-
-
-def _training_gain(model: Model, part: Subset) -> float:
-    return float(part.gains(model).sum())
-
-
-def _spike_shares(model: Clustering, part: Subset) -> tuple[torch.Tensor, torch.Tensor]:
+@torch.no_grad()
+def _spike_shares(model: Clustering, subset: Subset) -> tuple[torch.Tensor, torch.Tensor]:
     """Each subunit's spikes, and the log-likelihood that the others could not make up."""
     spikes = loss = torch.zeros((), device=model.log_weight.device)
-    for batch in part.batches(model).items:
+    for batch in subset.batches(model).items:
         cell, where = (batch.inputs.counts * batch.scored).nonzero().T
         g = model.bank(batch.inputs.stimulus)[:, where].T
         shares = torch.softmax(g + model.log_weight[cell], 1).clamp(max=1 - 1e-4)
         counts = batch.inputs.counts[cell, where]
         spikes, loss = spikes + counts @ shares, loss - counts @ (shares + (-shares).log1p())
-    return spikes, loss
+    return spikes, loss * model.bank.weight.flatten(1).any(1)  # a flat one only shifts the rate
 
 
-def _drop(count: int, model: Clustering, part: Subset) -> None:
+def _drop(count: int, model: Clustering, subset: Subset) -> None:
     for _ in range(count):  # one at a time, or both of a pair of twins would go
-        weakest = int(_spike_shares(model, part)[1].argmin())
+        weakest = int(_spike_shares(model, subset)[1].argmin())
         model.keep([n for n in range(model.bank.count) if n != weakest])
 
 
@@ -284,7 +271,7 @@ def _drop(count: int, model: Clustering, part: Subset) -> None:
 def _empty(search: Search, fitted: Candidate) -> list[int]:
     model = fitted.model
     assert isinstance(model, Clustering)
-    silent = _spike_shares(model, search.folds[0].train)[0] < _LEAST_SPIKES
+    silent = _spike_shares(model, search.folds[0].train)[0] < 1
     return (silent | ~model.bank.weight.flatten(1).any(1)).nonzero()[:, 0].tolist()
 
 
@@ -293,17 +280,17 @@ def _convolutional(search: Search, factory: LayerFactory) -> Candidate:
 
     if search.rec.cells > 1:
         raise InputError("convolutional=true fits one cell at a time. Set population=false.")
-    layout = KernelLayout(factory, kernel_widths(factory)[0], pooled_in_time=False)
+    layout = KernelLayout(factory, pooled_in_time=False)
 
     def convert(glm: Model, _: Subset) -> Clustering:
         bank, power = layout.cut(glm.bank.kernels(), scaled=True)
         model = Clustering(factory.preprocess, bank, factory.output(), glm.terms)
-        model.log_weight.copy_(((power + 0.01) / (power + 0.01).sum()).log().view(1, -1))
+        model.log_weight.copy_((power + math.exp(_FOREIGN)).log().view(1, -1).log_softmax(1))
         return model
 
     start = search.edit(
         fit_linear(search, factory), convert, output=factory.output_form, **layout.choices
     )
     return tune_penalties(
-        search, search.train(warm_up(search, start), Stage("filters", length=0.5))
+        search, search.train(warm_up(search, start), Stage("filters", length=MEDIUM))
     )

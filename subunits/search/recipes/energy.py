@@ -1,62 +1,69 @@
 """The energy model starts from the STC. Validation data choose its form, and when to stop."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial, reduce
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from subunits import layers
 from subunits.errors import InputError, warn
-from subunits.limits import memory_size
+from subunits.limits import GB, memory_size
 from subunits.models import Energy, Model
-from subunits.search.candidate import Candidate
-from subunits.search.choosing import best, clearly_better, simplest
+from subunits.search.candidate import WEAK, Candidate
+from subunits.search.choosing import simplest, while_improving
 from subunits.search.recipes.informative import (
     INFORMATION,
+    Triggered,
     climb,
     conclude,
     prepare,
     with_link,
 )
 from subunits.search.search import Search
+from subunits.search.sizes import ladder
 from subunits.settings import AUTO
 from subunits.training.subsets import Subset
 
-_BYTES_AN_ENTRY = 4 * 80  # the optimiser's memory holds dozens of copies of a full kernel
-_LEAST_SPIKES, _AMPLE_SPIKES = 1, 5  # for each parameter of a full kernel
-_AFFORDABLE = 1e9  # multiplications in a pass, up to which `auto` tries a full kernel
+_BYTES_AN_ENTRY = 320  # the optimiser's memory holds dozens of copies of a full kernel
+_AMPLE_SPIKES = 5  # for each parameter, with which `auto` tries a full kernel
 _SPARE = 4  # STC directions beyond the rank, among which a low-rank kernel starts
 _MOST_BUMPS = 256
 
 
-def recipe(search: Search) -> Candidate:
+def named_form(search: Search) -> str:
     settings = search.settings
     search.require("start", ("stc", "random"))
     usual = "low_rank" if settings.rank != AUTO else "basis" if settings.bumps != AUTO else AUTO
     form = settings.named("form", usual)
     if settings.rank != AUTO and form in ("full", "basis"):
         raise InputError(f"form={form} has no rank. Use form=low_rank, or leave rank on auto.")
-    starts = _Starts(search)
+    return form
+
+
+def recipe(search: Search) -> Candidate:
+    form, starts = named_form(search), Starts(search, prepare(search))
     if form != AUTO:
         fitted = getattr(starts, form)()
+    elif search.spikes < _AMPLE_SPIKES * starts.parameters:
+        fitted = starts.low_rank()
     else:
-        fitted = simplest(starts.low_rank(), *[starts.full() for _ in range(starts.affords_full)])
+        fitted = simplest(starts.low_rank(), starts.full())
     return conclude(search, starts.factory, starts.add_linear(fitted))
 
 
-class _Starts:
-    def __init__(self, search: Search) -> None:
-        self.search, self.triggered = search, prepare(search)
-        self.factory, self.size = self.triggered.factory, self.triggered.probe.weight[0].numel()
-        self.parameters = self.size * (self.size + 1) // 2
-        work = self.size**2 * len(search.folds[0].train.counts)
-        self.affords_full = search.spikes >= _AMPLE_SPIKES * self.parameters and work < _AFFORDABLE
+class Starts:
+    def __init__(self, search: Search, triggered: Triggered) -> None:
+        self.search, self.triggered = search, triggered
+        self.factory, self.shape = self.triggered.factory, self.triggered.probe.weight.shape[1:]
+        self.size = self.shape.numel()
+        self.parameters = sum(range(self.size + 1))
         self.blank = self.triggered.blank()
 
     def low_rank(self, ratio: bool = False) -> Candidate:
-        ranks = [n for n in (1, 2, 4, 6, 10, 14, 20) if n <= self.search.effort.subunits + 2]
+        ranks = list(ladder(self.search))
         named = self.search.settings.named("rank", None)
         most = max(1, len(self.triggered.whitening(self.search.folds[0].train)) // (1 + ratio))
         if named and named > most:
@@ -74,36 +81,41 @@ class _Starts:
     def ratio(self) -> Candidate:
         return self.low_rank(ratio=True)
 
-    def full(self) -> Candidate:
+    def every_direction(self) -> Tensor:
+        """The span of a full kernel, if it can be fitted."""
         ways_out = "Use form=low_rank with a rank, or form=basis."
         if (needed := _BYTES_AN_ENTRY * self.size**2) > memory_size():
             raise InputError(
-                f"A full kernel over {self.size} lags and pixels needs about {needed / 1e9:.0f} GB "
-                f"to fit, and this machine has {memory_size() / 1e9:.0f}. {ways_out}"
+                f"A full kernel over {self.size} lags and pixels needs about {needed / GB:.0f} GB "
+                f"to fit, and this machine has {memory_size() / GB:.0f}. {ways_out}"
             )
-        if self.search.spikes < _LEAST_SPIKES * self.parameters:
+        if self.search.spikes < self.parameters:
             warn(
                 f"A full kernel has {self.parameters} parameters, far more than "
                 f"{self.search.spikes:.0f} spikes support. {ways_out}"
             )
-        return climb(self.search, self._within(lambda _: torch.eye(self.size), form="full"))
+        return torch.eye(self.size)
+
+    def full(self) -> Candidate:
+        directions = self.every_direction()
+        return climb(self.search, self._within(lambda _: directions, form="full"))
 
     def basis(self) -> Candidate:
-        shape, named = (
-            self.triggered.probe.weight.shape[1:],
-            self.search.settings.named("bumps", None),
+        def counts(count: int = 2) -> Iterator[int]:
+            yield count
+            finer = count + math.ceil(count / 2)
+            if count < max(self.shape) and len(bump_rows(self.shape, finer)) <= _MOST_BUMPS:
+                yield from counts(finer)
+
+        named = self.search.settings.named("bumps", None)
+        return self._ladder(
+            self._within(partial(bump_rows, self.shape, n), form="basis", bumps=n)
+            for n in ([named] if named else counts())
         )
-        counts = [n for n in (3, 4, 6, 9, 13, 20, 30, 45, 68) if n < 1.5 * max(*shape, 3)]
-        counts = [n for n in counts if math.prod(min(n, s) for s in shape) <= _MOST_BUMPS] or [2]
-        starts = (
-            self._within(partial(_bumps, shape, n), form="basis", bumps=n)
-            for n in ([named] if named else counts)
-        )
-        return self._ladder(starts, patience=2)
 
     def add_linear(self, fitted: Candidate) -> Candidate:
-        def attach(model: Energy, part: Subset) -> None:
-            model.linear = self.triggered.bank(0.1 * self.triggered.sta(part))
+        def attach(model: Energy, subset: Subset) -> None:
+            model.linear = self.triggered.bank(WEAK**2 * self.triggered.sta(subset))
 
         named, fitted = self.search.settings.linear, fitted.choosing(linear=False)
         if named is False:
@@ -111,47 +123,41 @@ class _Starts:
         richer = climb(self.search, self.search.edit(fitted, attach, linear=True))
         return simplest(fitted, richer) if named == AUTO else richer
 
-    def _ladder(self, starts: Iterable[Candidate], patience: int = 1) -> Candidate:
-        tried: list[Candidate] = []
-        for start in starts:
-            tried.append(climb(self.search, start))
-            older, newer = tried[:-patience], tried[-patience:]
-            if len(tried) > 2 and not clearly_better(best(newer), best(older)):
-                break
-        return simplest(*tried)
+    def _ladder(self, starts: Iterable[Candidate]) -> Candidate:
+        return simplest(*while_improving((climb(self.search, s) for s in starts), patience=2))
 
-    def _model(self, old: Model, part: Subset, **made: layers.Layer) -> Model:
+    def model(self, old: Model, subset: Subset, **made: Any) -> Model:
         factory, link = self.factory, self.triggered.link()
         model = Energy(
             factory.preprocess, link=link, output=factory.output(), terms=old.terms, **made
-        )  # type: ignore[arg-type]
-        return with_link(model, part)
+        )
+        return with_link(model, subset)
 
-    def _leading(self, count: int, part: Subset) -> Tensor:
-        return self.triggered.strongest(part).vectors[:count]
+    def _leading(self, count: int, subset: Subset) -> Tensor:
+        return self.triggered.strongest(subset).vectors[:count]
 
-    def _squares(self, rank: int, core: Energy, part: Subset) -> Model:
+    def _squares(self, rank: int, core: Energy, subset: Subset) -> Model:
         """The leading terms of a free kernel."""
         values, vectors = torch.linalg.eigh(core.form.matrix().cpu())
         order = values.abs().argsort(descending=True)[:rank]
         rows = (vectors * values.abs().sqrt()).T[order] @ core.bank.weight.flatten(1).cpu()
         form = layers.SignedSquares([1 if value >= 0 else -1 for value in values[order]])
-        return self._model(core, part, bank=self.triggered.started(rows), form=form)
+        return self.model(core, subset, bank=self.triggered.started(rows), form=form)
 
-    def _ratio(self, rank: int, old: Model, part: Subset) -> Model:
-        vectors = self.triggered.stc(part).vectors / rank**0.5
+    def _ratio(self, rank: int, old: Model, subset: Subset) -> Model:
+        vectors = self.triggered.stc(subset).vectors / math.sqrt(rank)
         above, below = (self.triggered.started(v) for v in (vectors[:rank], vectors[-rank:]))
-        return self._model(
-            old, part, bank=above, form=layers.SignedSquares([1] * rank), divisor=below
+        return self.model(
+            old, subset, bank=above, form=layers.SignedSquares([1] * rank), divisor=below
         )
 
     def _within(self, span: Callable[[Subset], Tensor], **choices: object) -> Candidate:
         """A free kernel inside the span of some vectors."""
 
-        def build(old: Model, part: Subset) -> Model:
+        def build(old: Model, subset: Subset) -> Model:
             # Whitened coordinates, short of the weakest directions, are the best conditioned.
-            axes = torch.linalg.qr(span(part).double().T).Q.T
-            ensemble = self.triggered.ensemble(part)
+            axes = torch.linalg.qr(span(subset).double().T).Q.T
+            ensemble = self.triggered.ensemble(subset)
             variances, turn = torch.linalg.eigh(axes @ ensemble.prior[1] @ axes.T)
             rows = (turn / (variances.clamp(min=0) + 0.03 * variances.mean()).sqrt()).T @ axes
             form = layers.SymmetricForm(len(rows))
@@ -159,19 +165,17 @@ class _Starts:
                 change = rows @ (ensemble.moments(ensemble.counts)[1] - ensemble.prior[1]) @ rows.T
                 form.weight.copy_(change / change.norm() / 2)
             bank = self.triggered.bank(rows)
-            return self._model(old, part, bank=bank, form=form)
+            return self.model(old, subset, bank=bank, form=form)
 
         plain = self.blank.under(lnl1=0, l1=0, smooth_time=0, smooth_space=0, ridge=0)
         return self.search.edit(plain, build, **choices)
 
 
-def _bumps(shape: torch.Size, count: int, _: Subset) -> Tensor:
+def bump_rows(shape: torch.Size, count: int, _: Subset | None = None) -> Tensor:
     """Gaussians that tile each axis. Products of two of them tile the kernel."""
     each = []
     for size in shape:
-        n = min(count, size)
-        centres = (torch.arange(n) + 0.5) * size / n - 0.5
-        each.append(
-            torch.exp(-(((torch.arange(size) - centres[:, None]) * n / size / 0.7) ** 2) / 2)
-        )
+        edges = torch.linspace(0, size, min(count, size) + 1)
+        distances = torch.arange(size) - (edges[:-1] + edges[1:] - 1)[:, None] / 2
+        each.append(torch.exp(-(distances / edges[1]).square()))
     return reduce(torch.kron, each)

@@ -3,12 +3,16 @@
 from dataclasses import replace
 from fnmatch import fnmatch
 
+import numpy as np
+
 from subunits.models import Clustering, Model
 from subunits.search.candidate import Candidate
-from subunits.search.choosing import best, clearly_better, simplest, tune_penalties
-from subunits.search.recipes.common import OUTPUT, warm_up
+from subunits.search.choosing import best, clearly_better, simplest
+from subunits.search.recipes.common import OUTPUT
 from subunits.search.search import Search
+from subunits.search.strengths import tune_penalties, warm_up
 from subunits.settings import AUTO, unknown
+from subunits.training.effort import MEDIUM
 from subunits.training.penalties import PENALTIES
 from subunits.training.stages import Stage
 
@@ -18,11 +22,12 @@ _PRESETS = {
         "scales",
         ["*.scale", "*.bias", "log_weight", "magnitudes", "output.*", "link.*"],
         [],
-        length=0.3,
+        length=MEDIUM,
     ),
-    "cells": Stage("cells", frozen=["bank.*"], length=0.5),
+    "cells": Stage("cells", frozen=["bank.*"], length=MEDIUM),
 }
-_ANCHORS = (3000, 300, 30, 3)  # nats for a unit of squared departure, from tight to loose
+# Nats for a unit of squared departure, from tight to loose.
+_ANCHORS = 3000 / 10 ** np.arange(4)
 
 
 def continue_from(model: Model, search: Search) -> Candidate:
@@ -42,13 +47,13 @@ def continue_from(model: Model, search: Search) -> Candidate:
         return preset(settings.tune)
     scaled = preset("scales")
     tuned = _anchored(search, scaled, search.copy(model))
-    if settings.anchor == AUTO and tuned.strengths["anchor"] * search.spikes < _ANCHORS[-3]:
+    if settings.anchor == AUTO and tuned.strengths["anchor"] * search.spikes < _ANCHORS[1]:
         # The source is far off, or was never fitted: treat it as a mere start.
         afresh = tune_penalties(search, search.train(warm_up(search, start), Stage("all")))
         tuned = best([tuned, afresh.choosing(tune="all")])
     if settings.tune == "all":
         return tuned
-    return simplest(preset("output"), scaled, tuned, errors=0.5)
+    return simplest(preset("output"), scaled, tuned)
 
 
 def with_new_cells(model: Model, cells: int) -> list[Model]:
@@ -74,10 +79,10 @@ def _is_auto(search: Search, key: str) -> bool:
 
 def _anchored(search: Search, candidate: Candidate, source: Model) -> Candidate:
     """Loosen the hold on the source's parameters, until that clearly does harm."""
-    stage = Stage("all", length=0.3, options={"source": source})
+    stage = Stage("all", length=MEDIUM, options={"source": source})
     named = search.settings.anchor
     path = [replace(candidate, refit=[stage]).choosing(tune="all")]
-    for anchor in [nats / search.spikes for nats in _ANCHORS] if named == AUTO else [named]:
+    for anchor in (_ANCHORS / search.spikes).tolist() if named == AUTO else [named]:
         path.append(search.train(path[-1].under(anchor=anchor), stage))
         if clearly_better(best(path[1:]), path[-1]):
             break

@@ -1,24 +1,28 @@
 """The GLM's likelihood is concave, so one start is enough."""
 
 import math
+from functools import partial
 
 from subunits.models import GLM
 from subunits.search.candidate import Candidate
-from subunits.search.choosing import best, tune_penalties
+from subunits.search.choosing import best
 from subunits.search.layer_factory import LayerFactory
-from subunits.search.recipes.common import ROUGH_BINS, simplify, warm_up
+from subunits.search.recipes.common import simplify
 from subunits.search.recipes.forms import choose_filters
 from subunits.search.search import Search
+from subunits.search.strengths import tune_penalties, warm_up
+from subunits.training.effort import ROUGH_BINS
 from subunits.training.stages import Stage
+
+
+def make_glm(factory: LayerFactory, output: str | None = None) -> GLM:
+    return GLM(factory.preprocess, factory.bank(1), factory.output(output), factory.terms())
 
 
 def fit_linear(
     search: Search, factory: LayerFactory, output: str = "softplus", most_bins: float = ROUGH_BINS
 ) -> Candidate:
-    def build() -> GLM:
-        return GLM(factory.preprocess, factory.bank(1), factory.output(output), factory.terms())
-
-    start = search.start(build, output=output)
+    start = search.start(partial(make_glm, factory, output), output=output)
     return search.train(warm_up(search, start), Stage("filter", most_bins=most_bins))
 
 

@@ -5,21 +5,29 @@ import torch
 from subunits.errors import InputError
 from subunits.layers.bases import count_lags
 from subunits.models import GNM, Model
-from subunits.search.candidate import Candidate
-from subunits.search.choosing import simplest, tune_penalties
+from subunits.search.candidate import WEAK, Candidate
+from subunits.search.choosing import simplest
 from subunits.search.layer_factory import LayerFactory
-from subunits.search.recipes.common import finish, warm_up
+from subunits.search.recipes.common import finish
 from subunits.search.recipes.glm import fit_linear
-from subunits.search.recipes.upstream import add_gain, check_gain, first_upstream, learn_upstream
+from subunits.search.recipes.upstream import (
+    LATE,
+    add_gain,
+    check_gain,
+    first_upstream,
+    learn_upstream,
+)
 from subunits.search.search import Search
-from subunits.search.sizes import require_subunits
+from subunits.search.sizes import counted, named_signs, require_subunits
+from subunits.search.strengths import tune_penalties, warm_up
+from subunits.training.effort import MEDIUM
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
 
 _LEAST_PSC_BINS = 3
 
 
-def recipe(search: Search) -> Candidate:
+def checked_factory(search: Search) -> LayerFactory:
     settings = search.settings
     require_subunits(search)
     check_gain(search)
@@ -34,45 +42,50 @@ def recipe(search: Search) -> Candidate:
             f"which needs {_LEAST_PSC_BINS}. Raise upsample (with spike times) or psc, or use "
             "model=nim."
         )
-    glm = fit_linear(search, factory)
-    forms = dict.fromkeys(
-        (settings.named("excitatory", n), settings.named("suppressive", n), excitation)
-        for n, excitation in ((1, "linear"), (1, "rectified"), (2, "rectified"))
-        if settings.named("excitation", excitation) == excitation
+    return factory
+
+
+def make_gnm(factory: LayerFactory, signs: list[int], excitation: str) -> GNM:
+    linear = int(excitation == "linear")
+    psc = factory.psc_filters(len(signs) - linear)
+    psc.centre_on(torch.tensor([LATE * (sign < 0) for sign in signs[linear:]]))
+    bank, upstream = factory.bank(len(signs)), first_upstream(factory.search)
+    return GNM(
+        factory.preprocess,
+        bank,
+        upstream,
+        psc,
+        signs,
+        factory.output(),
+        factory.terms(),
+        linear=linear,
     )
-    possible = [f for f in forms if f[2] != "linear" or (f[0] == 1 and f[1] > 0)]
-    fitted = simplest(
-        *(learn_upstream(search, _start(search, factory, glm, *form)) for form in possible)
-    )
-    fitted = add_gain(search, factory, tune_penalties(search, fitted))
-    return finish(search, factory, fitted)
+
+
+def recipe(search: Search) -> Candidate:
+    factory, starts = checked_factory(search), []
+    glm, one, two = fit_linear(search, factory), named_signs(search, 1), named_signs(search)
+    if search.settings.excitation != "rectified" and one.count(1) == 1 < len(one):
+        starts.append(_start(search, factory, glm, one, "linear"))
+    if search.settings.excitation != "linear":
+        sizes = [one] if one == two else [one, two]
+        starts += [_start(search, factory, glm, signs, "rectified") for signs in sizes]
+    fitted = simplest(*(learn_upstream(search, start) for start in starts))
+    return finish(search, factory, add_gain(search, factory, tune_penalties(search, fitted)))
 
 
 def _start(
-    search: Search,
-    factory: LayerFactory,
-    glm: Candidate,
-    excitatory: int,
-    suppressive: int,
-    excitation: str,
+    search: Search, factory: LayerFactory, glm: Candidate, signs: list[int], excitation: str
 ) -> Candidate:
-    signs, linear = [1] * excitatory + [-1] * suppressive, int(excitation == "linear")
     # Further subunits of a sign start weaker, and every second one with the opposite polarity.
-    scales = [1.5 * (-0.3) ** i for i in range(excitatory)] + [
-        (-0.3) ** i for i in range(suppressive)
-    ]
+    scales = [(-WEAK) ** signs[:n].count(sign) * (1 + WEAK * sign) for n, sign in enumerate(signs)]
 
-    def convert(model: Model, _: Subset) -> GNM:
-        bank = model.bank.take([0] * len(signs))
+    def convert(linear: Model, _: Subset) -> GNM:
+        model, bank = make_gnm(factory, signs, excitation), linear.bank.take([0] * len(signs))
         bank.amplify(bank.bias.new_tensor(scales))
-        bank.weight.add_(factory.bank(len(signs)).weight.to(search.device))
-        psc = factory.psc_filters(len(signs) - linear)
-        psc.centre_on(torch.tensor([0.2 * (sign < 0) for sign in signs[linear:]]))
-        upstream, output = first_upstream(search), factory.output()
-        return GNM(
-            factory.preprocess, bank, upstream, psc, signs, output, model.terms, linear=linear
-        )
+        bank.weight.add_(model.bank.weight.to(search.device))
+        return model.rebuilt(bank=bank, terms=linear.terms)
 
-    sizes = {"excitatory": excitatory, "suppressive": suppressive, "excitation": excitation}
-    start = search.edit(glm, convert, output=factory.output_form, **sizes)
-    return search.train(warm_up(search, start), Stage("filters", length=0.2))
+    choices = {"output": factory.output_form, "excitation": excitation, **counted(signs)}
+    start = warm_up(search, search.edit(glm, convert, **choices))
+    return search.train(start, Stage("filters", length=MEDIUM))

@@ -4,35 +4,34 @@ from functools import partial
 
 from subunits.models import GQM
 from subunits.search.candidate import Candidate
-from subunits.search.choosing import best, tune_penalties
+from subunits.search.choosing import best
 from subunits.search.layer_factory import LayerFactory
-from subunits.search.recipes.common import simplify, warm_up
+from subunits.search.recipes.common import simplify
 from subunits.search.recipes.forms import choose_filters
 from subunits.search.search import Search
-from subunits.search.sizes import grow, prune
+from subunits.search.sizes import grow, prune_signed
+from subunits.search.strengths import tune_penalties, warm_up
+from subunits.training.effort import MEDIUM
 from subunits.training.stages import Stage
 
 
-def start_quadratic(
-    search: Search, factory: LayerFactory, excitatory: int, suppressive: int
-) -> Candidate:
-    signs = [1] * (1 + excitatory) + [-1] * suppressive
+def make_gqm(factory: LayerFactory, signs: list[int]) -> GQM:
+    bank = factory.bank(1 + len(signs))
+    return GQM(factory.preprocess, bank, [1, *signs], factory.output(), factory.terms())
 
-    def build() -> GQM:
-        return GQM(
-            factory.preprocess, factory.bank(len(signs)), signs, factory.output(), factory.terms()
-        )
 
-    return warm_up(search, search.start(build, output=factory.output_form))
+def start_quadratic(search: Search, factory: LayerFactory, signs: list[int]) -> Candidate:
+    return warm_up(
+        search, search.start(partial(make_gqm, factory, signs), output=factory.output_form)
+    )
 
 
 def recipe(search: Search) -> Candidate:
     factory = LayerFactory(search)
 
-    def fit(excitatory: int, suppressive: int) -> Candidate:
-        start = partial(start_quadratic, search, factory, excitatory, suppressive)
-        stage = Stage("filters", length=0.4)
-        return best(search.train(start(), stage) for _ in range(search.effort.restarts))
+    def fit(signs: list[int]) -> Candidate:
+        starts = (start_quadratic(search, factory, signs) for _ in range(search.effort.restarts))
+        return best(search.train(start, Stage("filters", length=MEDIUM)) for start in starts)
 
-    fitted = prune(search, tune_penalties(search, grow(search, fit, fixed=1)), fixed=1)
+    fitted = prune_signed(search, tune_penalties(search, grow(search, fit)), fixed=1)
     return simplify(search, factory, choose_filters(search, factory, fitted))

@@ -1,6 +1,7 @@
 """Steps that the STC, MID and energy models share."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -14,27 +15,29 @@ from subunits.layers.filters import Filters
 from subunits.models import GLM, STC, Model
 from subunits.models.feature import FeatureModel
 from subunits.search.attempts import Attempt, on_common_bins
-from subunits.search.candidate import Candidate
-from subunits.search.choosing import best, clearly_better, ease_smoothing, tune_penalties
+from subunits.search.candidate import WEAK, Candidate
+from subunits.search.choosing import best, clearly_better, while_improving
 from subunits.search.layer_factory import LayerFactory
 from subunits.search.recipes.common import simplify
 from subunits.search.search import Search
+from subunits.search.strengths import tune_penalties, warm_up
 from subunits.settings import AUTO, Settings
+from subunits.training.effort import BRIEF, MEDIUM
 from subunits.training.information import InformationObjective, estimate_link
-from subunits.training.penalties import PENALTIES
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
 
 INFORMATION = Stage(
     "information",
     frozen=["link.*", "output.*", "terms.*"],
-    length=0.1,
+    length=BRIEF,
     stops_early=True,
     objective=InformationObjective,
 )
-LINK = Stage("nonlinearity", ["link.*", "terms.*", "output.threshold"], length=0.5, precision=0.5)
+LINK = Stage("nonlinearity", ["link.*", "terms.*", "output.threshold"], length=MEDIUM)
 _SPIKES_A_DIRECTION = 10  # whitening more directions than this allows would amplify noise
-_LONG = 48  # lags, beyond which shorter windows are tried
+_SKETCHED = 4  # STC directions in a rough fit
+_LONG = 48  # lags, beyond which shorter windows are tried, from a quarter of that
 _MOST_LAGS = 512  # a waveform's filters oscillate, which a coarse basis would miss
 
 
@@ -52,32 +55,38 @@ class Triggered:
     def probe(self) -> Filters:
         return self.factory.bank(1, self.form).to(self.search.device)
 
-    def ensemble(self, part: Subset) -> Ensemble:
-        arguments = (part.rec, part.spans, self.search.reach, self.factory.preprocess, self.probe)
-        return part.remember((self, "ensemble"), lambda: Ensemble(*arguments))
+    def ensemble(self, subset: Subset) -> Ensemble:
+        arguments = (
+            subset.rec,
+            subset.spans,
+            self.search.reach,
+            self.factory.preprocess,
+            self.probe,
+        )
+        return subset.remember((self, "ensemble"), lambda: Ensemble(*arguments))
 
-    def whitening(self, part: Subset) -> Tensor:
-        ensemble = self.ensemble(part)
+    def whitening(self, subset: Subset) -> Tensor:
+        ensemble = self.ensemble(subset)
         variances = ensemble.prior[1].diagonal()
         correlated = ensemble.prior[1].norm() > 2 * variances.norm()
-        keep = max(4, int(part.spikes / _SPIKES_A_DIRECTION)) if correlated else None
-        return part.remember((self, "whitening"), lambda: ensemble.whitening(keep))
+        keep = max(_SKETCHED, int(subset.spikes / _SPIKES_A_DIRECTION)) if correlated else None
+        return subset.remember((self, "whitening"), lambda: ensemble.whitening(keep))
 
-    def sta(self, part: Subset) -> Tensor:
-        return self.ensemble(part).average(self.whitening(part))[None]
+    def sta(self, subset: Subset) -> Tensor:
+        return self.ensemble(subset).average(self.whitening(subset))[None]
 
-    def stc(self, part: Subset) -> Spectrum:
-        find = partial(self.ensemble(part).spectrum, self.whitening(part), project=False)
-        return part.remember((self, "stc"), find)
+    def stc(self, subset: Subset) -> Spectrum:
+        find = partial(self.ensemble(subset).spectrum, self.whitening(subset), project=False)
+        return subset.remember((self, "stc"), find)
 
-    def strongest(self, part: Subset) -> Spectrum:
+    def strongest(self, subset: Subset) -> Spectrum:
         """Log ratios of variance, the largest in size first.
 
         They are taken about their median: under heavy tails, spikes raise every variance.
         """
-        values, vectors = self.stc(part)
-        ratios = (1 + values).clamp(min=1e-6).log()
-        ratios = ratios - (ratios.median() if len(ratios) > 8 else 0)
+        values, vectors = self.stc(subset)
+        ratios = (1 + values).clamp(min=torch.finfo().eps).log()
+        ratios = ratios - (ratios.median() if len(ratios) > 2 * _SKETCHED else 0)
         order = ratios.abs().argsort(descending=True)
         return Spectrum(ratios[order], vectors[order])
 
@@ -116,7 +125,7 @@ def prepare(search: Search) -> Triggered:
     if search.settings.window != AUTO or lags <= _LONG:
         return first
     entries: list[Attempt] = []
-    for halvings in range(int(math.log2(lags / 12)), -1, -1):
+    for halvings in range(int(math.log2(4 * lags / _LONG)), -1, -1):
         own = {"window": round(lags / 2**halvings) * search.rec.dt, "folds": len(search.folds)}
         entries.append(Attempt.run(_sketch, search, Settings(search.settings | own)))
         entries[-1].release()
@@ -134,32 +143,30 @@ def prepare(search: Search) -> Triggered:
 def _sketch(search: Search) -> Candidate:
     triggered = Triggered(search)
 
-    def build(old: Model, part: Subset) -> Model:
-        values, vectors = (each[:4] for each in triggered.strongest(part))
-        bank = triggered.bank(torch.cat([0.3 * triggered.sta(part), 0.5 * vectors]))
+    def build(old: Model, subset: Subset) -> Model:
+        values, vectors = (each[:_SKETCHED] for each in triggered.strongest(subset))
+        bank = triggered.bank(WEAK * torch.cat([triggered.sta(subset), vectors]))
         squares = layers.SignedSquares([1 if value >= 0 else -1 for value in values])
-        return with_link(STC(old.preprocess, bank, squares, triggered.link(), old.output), part)
+        return with_link(STC(old.preprocess, bank, squares, triggered.link(), old.output), subset)
 
     start = search.edit(triggered.blank().under(lnl1=0, l1=0), build, window=search.settings.window)
     return search.train(start, replace(INFORMATION, name="window"))
 
 
-def with_link(model: FeatureModel, part: Subset) -> FeatureModel:
-    estimate_link(model.to(model.bank.weight.device), part)
+def with_link(model: FeatureModel, subset: Subset) -> FeatureModel:
+    estimate_link(model.to(model.bank.weight.device), subset)
     return model
 
 
 def climb(search: Search, candidate: Candidate) -> Candidate:
-    """Raise the information in short stages, and stop when validation data no longer gain."""
-    dense = {p.name: 0.0 for p in PENALTIES if p.sparse and p.name in candidate.strengths}
-    warm = search.train(candidate.under(**dense), INFORMATION)
-    path = [ease_smoothing(search, warm.under(**candidate.strengths))]
-    for _ in range(round(1 / INFORMATION.length)):
-        path.append(search.train(path[-1], INFORMATION))
-        stalled = len(path) > 2 and best(path[-2:]).score < 1.002 * best(path[:-2]).score
-        if stalled:
-            break
-    return best(path)
+    """Raise the information in brief stages, and stop when validation data no longer gain."""
+
+    def path(fitted: Candidate) -> Iterator[Candidate]:
+        yield fitted
+        for _ in range(round(1 / BRIEF)):
+            yield (fitted := search.train(fitted, INFORMATION))
+
+    return best(while_improving(path(warm_up(search, candidate, INFORMATION)), patience=2))
 
 
 def conclude(search: Search, factory: LayerFactory, candidate: Candidate) -> Candidate:

@@ -18,29 +18,28 @@ from subunits.search.recipes.informative import (
 from subunits.search.search import Search
 from subunits.training.subsets import Subset
 
-_STARTS = {1: [[0], [1]], 2: [[0, 1], [1, 2]]}  # 0 is the STA
-
 
 def recipe(search: Search) -> Candidate:
     search.require("start", ("stc", "random"))
     triggered = prepare(search)
     factory, blank = triggered.factory, triggered.blank()
 
-    def build(chosen: list[int], old: Model, part: Subset) -> Model:
-        vectors = torch.cat([triggered.sta(part), triggered.strongest(part).vectors[:2]])
+    def start_along(chosen: list[int], old: Model, subset: Subset) -> Model:
+        vectors = torch.cat([triggered.sta(subset), triggered.strongest(subset).vectors])
         vectors = vectors[[min(n, len(vectors) - 1) for n in chosen]]
         # In units of the stimulus's spread along them, and apart from each other.
-        whitening = triggered.whitening(part)
+        whitening = triggered.whitening(subset)
         white = torch.linalg.qr((vectors @ torch.linalg.pinv(whitening)).T).Q.T
         bank = triggered.started(functional.normalize(white)[[0, -1][: len(chosen)]] @ whitening)
         model = MID(
             factory.preprocess, bank, triggered.link(len(chosen)), factory.output(), old.terms
         )
-        return with_link(model, part)
+        return with_link(model, subset)
 
     def fit(count: int) -> Candidate:
-        starts = (search.edit(blank, partial(build, c), dimensions=count) for c in _STARTS[count])
+        choices = (list(range(first, first + count)) for first in (0, 1))  # 0 is the STA
+        starts = (search.edit(blank, partial(start_along, c), dimensions=count) for c in choices)
         return climb(search, best(search.train(start, INFORMATION) for start in starts))
 
     named = search.settings.named("dimensions", None)
-    return conclude(search, factory, simplest(*map(fit, [named] if named else _STARTS)))
+    return conclude(search, factory, simplest(*map(fit, [named] if named else (1, 2))))

@@ -12,16 +12,18 @@ from torch.nn import functional
 from subunits import layers
 from subunits.errors import InputError
 from subunits.models import GQM, STC, Model
-from subunits.search.candidate import Candidate
+from subunits.search.candidate import WEAK, Candidate
 from subunits.search.recipes.common import simplify
 from subunits.search.recipes.informative import LINK, Triggered, prepare, with_link
+from subunits.search.runner import draw_seed
 from subunits.search.search import Search
+from subunits.training.effort import MEDIUM
 from subunits.training.objectives import Objective
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
 
 _COEFFICIENTS = Stage(
-    "coefficients", ["bank.scale", "output.threshold", "output.log_alpha"], length=0.4
+    "coefficients", ["bank.scale", "output.threshold", "output.log_alpha"], length=MEDIUM
 )
 
 
@@ -32,22 +34,22 @@ def recipe(search: Search) -> Candidate:
 
     chosen = [*range(excitatory), *range(-1, -1 - suppressive, -1)]
 
-    def directions(part: Subset) -> Tensor:
-        return torch.cat([triggered.sta(part), triggered.stc(part).vectors[chosen]])
+    def directions(subset: Subset) -> Tensor:
+        return torch.cat([triggered.sta(subset), triggered.stc(subset).vectors[chosen]])
 
-    def quadratic(blank: Model, part: Subset) -> GQM:
-        values = triggered.stc(part).values[chosen]
-        sizes = (values / (1 + values).clamp(min=0.1) / 2).abs().clamp(max=1).sqrt()
-        bank = triggered.bank(functional.pad(sizes, (1, 0), value=1)[:, None] * directions(part))
+    def quadratic(blank: Model, subset: Subset) -> GQM:
+        values = triggered.stc(subset).values[chosen]
+        sizes = (values / (1 + values).clamp(min=WEAK) / 2).abs().clamp(max=1).sqrt()
+        bank = triggered.bank(functional.pad(sizes, (1, 0), value=1)[:, None] * directions(subset))
         signs = [1] * (1 + excitatory) + [-1] * suppressive
         return GQM(factory.preprocess, bank, signs, factory.output("softplus"), blank.terms)
 
-    def free(gqm: GQM, part: Subset) -> Model:
+    def free(gqm: GQM, subset: Subset) -> Model:
         squares = layers.SignedSquares(gqm.signs[1:])
         model = STC(
             factory.preprocess, gqm.bank, squares, triggered.link(), factory.output(), gqm.terms
         )
-        return with_link(model, part)
+        return with_link(model, subset)
 
     blank = triggered.blank().under(lnl1=0, l1=0, smooth_time=0, smooth_space=0, ridge=0)
     start = search.edit(blank, quadratic, excitatory=excitatory, suppressive=suppressive)
@@ -77,14 +79,14 @@ class _Recount(Objective):
         self.trainer.should_stop = self.converged = True
 
 
-def _counts(search: Search, triggered: Triggered, part: Subset) -> tuple[int, int]:
+def _counts(search: Search, triggered: Triggered, subset: Subset) -> tuple[int, int]:
     """The numbers of eigenvalues above and below chance, unless the user names them."""
-    values, settings = triggered.stc(part).values, search.settings
+    values, settings = triggered.stc(subset).values, search.settings
     low, high = -np.inf, np.inf
     if "auto" in (settings.excitatory, settings.suppressive):
-        rng = np.random.default_rng(int(torch.randint(2**31, ())))
-        low, high = triggered.ensemble(part).chance(
-            triggered.whitening(part), False, settings.shifts, rng
+        rng = np.random.default_rng(draw_seed())
+        low, high = triggered.ensemble(subset).chance(
+            triggered.whitening(subset), False, settings.shifts, rng
         )
     rises = settings.named("excitatory", int((values > high).sum()))
     falls = settings.named("suppressive", int((values < low).sum()))
