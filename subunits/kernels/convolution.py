@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from subunits.kernels import spectral, tiles
-from subunits.kernels.runtime import SHARES, compiled, launch, tuned
+from subunits.kernels.runtime import SHARES, compiled, launch, needs_twin, tuned, twin_gradients
 from subunits.kernels.tiles import LANES, VECTORS, WIDTH
 
 _FFT_LAGS = 400  # past this, transforms cost less than direct sums
@@ -105,15 +105,21 @@ def _filter(x: Tensor, weight: Tensor, bias: Tensor, rows: Tensor | None, step: 
     return out
 
 
+def _indexed(x: Tensor, weight: Tensor, bias: Tensor, rows: Tensor | None) -> Tensor:
+    return convolve(x if rows is None else x[rows], weight, bias)
+
+
 class _Convolve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor, rows: Tensor | None) -> Tensor:
-        ctx.save_for_backward(x, weight, rows)
+        ctx.save_for_backward(x, weight, bias, rows)
         return _filter(x, weight, bias.contiguous(), rows, 1)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        x, weight, rows = ctx.saved_tensors
+        x, weight, bias, rows = ctx.saved_tensors
+        if needs_twin(grad):
+            return twin_gradients(ctx, grad, _indexed, x, weight, bias, rows)
         groups, filters, channels, lags = weight.shape
         grad = grad.contiguous()
         to_x = to_weight = to_bias = None

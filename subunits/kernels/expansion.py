@@ -18,11 +18,13 @@ _kept = WeakIdKeyDictionary()
 
 
 def pays(x: Tensor, phases: Tensor, weight: Tensor) -> bool:
+    if not tuned(x):
+        return False
     upsample, lags, size = phases.shape
     direct = len(weight) * (lags + _ORDERING * (upsample > 1))
     training = weight.requires_grad and torch.is_grad_enabled() and not x.requires_grad
     cheaper = _MARGIN * size * (_READING + len(weight)) < direct
-    return training and cheaper and len(x) == 1 and tuned(x)
+    return training and cheaper and len(x) == 1 and not x.is_inference()
 
 
 def mix(x: Tensor, phases: Tensor, weight: Tensor, bias: Tensor) -> Tensor:

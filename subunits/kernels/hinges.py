@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
-from subunits.kernels.runtime import SHARES, compiled, launch, tuned
+from subunits.kernels.runtime import SHARES, compiled, launch, needs_twin, tuned, twin_gradients
 
 _CHUNK = 1024
 
@@ -35,6 +35,7 @@ class _Hinges(torch.autograd.Function):
         ctx: Any, x: Tensor, line: Tensor, knots: Tensor, bends: Tensor, summed: bool
     ) -> Tensor:
         ctx.save_for_backward(x, line, knots, bends)
+        ctx.summed = summed
         out = torch.empty_like(x[:1] if summed else x)
         launch(_forward, x, line, knots, bends, out)
         return out
@@ -42,6 +43,8 @@ class _Hinges(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         x, line, knots, bends = ctx.saved_tensors
+        if needs_twin(grad):
+            return twin_gradients(ctx, grad, hinges, x, line, knots, bends, ctx.summed)
         to_x = torch.empty_like(x)
         shares = x.new_zeros(SHARES, len(x), 1 + knots.shape[1])
         launch(_backward, x, line, knots, bends, grad.contiguous(), to_x, shares)

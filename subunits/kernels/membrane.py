@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from subunits.kernels.elementary import F, exp, inlined
-from subunits.kernels.runtime import SHARES, compiled, launch, tuned
+from subunits.kernels.runtime import SHARES, compiled, launch, needs_twin, tuned, twin_gradients
 
 _LEAST = 1e-6  # total conductance × bin; linear conductances could make it negative
 _SMALL = 0.05  # below this, 1 − exp(−x) loses digits and its series takes over
@@ -21,43 +21,31 @@ def relax(g: Tensor, leak: Tensor, reversals: Tensor, step: float = 1.0) -> Tens
 
     `g` is (2, bins), and v(0) = 0. `reversals` E (2,) are measured from the leak's.
     """
-    leak, reversals = step * leak, step * reversals
-    if tuned(g):
-        constants = torch.cat([reversals, leak.view(1), leak.new_full((1,), step)])
-        return _Relax.apply(g.contiguous(), constants)
+    constants = torch.cat([step * reversals, step * leak.view(1), leak.new_full((1,), step)])
+    return _Relax.apply(g.contiguous(), constants) if tuned(g) else _plain(g, constants)
+
+
+def _plain(g: Tensor, constants: Tensor) -> Tensor:
+    reversals, leak, step = constants[:2], constants[2], constants[3].detach()
     total = (step * g.sum(0) + leak).clamp(min=_LEAST)
     after = recurrence(torch.exp(-total), -torch.expm1(-total) * (reversals @ g) / total)
     return functional.pad(after, (1, -1))
 
 
 def recurrence(a: Tensor, b: Tensor) -> Tensor:
-    """v[t] = a[t] v[t − 1] + b[t], from v[−1] = 0."""
-    return _Recurrence.apply(a, b)
+    """v[t] = a[t] v[t − 1] + b[t] along the last axis, from v[−1] = 0.
 
-
-def _scan(a: Tensor, b: Tensor) -> Tensor:
-    """Merge steps in pairs, solve that half-length problem, and fill in the rest. No division."""
-    if len(a) < 2:
-        return b.clone()
-    pairs = 2 * (len(a) // 2)
-    v = b.clone()
-    v[1::2] = _scan(a[1::2] * a[:pairs:2], a[1::2] * b[:pairs:2] + b[1::2])
-    v[2::2] += a[2::2] * v[1:-1:2]
-    return v
-
-
-class _Recurrence(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, a: Tensor, b: Tensor) -> Tensor:
-        v = _scan(a, b)
-        ctx.save_for_backward(a, v)
-        return v
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
-        a, v = ctx.saved_tensors
-        to_b = _scan(functional.pad(a, (-1, 1)).flip(0), grad.flip(0)).flip(0)
-        return to_b * functional.pad(v, (1, -1)), to_b
+    Steps are merged in pairs, that half-length problem is solved, and the rest filled in.
+    """
+    length = a.shape[-1]
+    if length < 2:
+        return b
+    (a0, a1), (b0, b1) = (
+        functional.pad(x, (0, length % 2)).unflatten(-1, (-1, 2)).unbind(-1) for x in (a, b)
+    )
+    odd = recurrence(a1 * a0, a1 * b0 + b1)
+    even = a0 * functional.pad(odd[..., :-1], (1, 0)) + b0
+    return torch.stack([even, odd], -1).flatten(-2)[..., :length]
 
 
 class _Relax(torch.autograd.Function):
@@ -70,8 +58,10 @@ class _Relax(torch.autograd.Function):
         return v
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, ...]:  # type: ignore[override]
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         g, constants, a, v = ctx.saved_tensors
+        if needs_twin(grad):
+            return twin_gradients(ctx, grad, _plain, g, constants)
         to_b, to_g, sums = torch.empty_like(v), torch.empty_like(g), g.new_zeros(SHARES, 4)
         launch(_sweep_back, a, grad.contiguous(), to_b)
         launch(_gradient, g, constants, a, v, to_b, to_g, sums)

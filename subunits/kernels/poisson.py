@@ -7,9 +7,10 @@ import torch
 from numba import prange
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn import functional
 
 from subunits.kernels.elementary import F, exp, log, softplus
-from subunits.kernels.runtime import SHARES, compiled, launch
+from subunits.kernels.runtime import SHARES, compiled, launch, needs_twin, twin_gradients
 
 FLOOR = -40.0  # below this, rates would become denormal numbers, which are slow
 CEILING = 20.0  # exp of this many spikes in a bin is wrong, but still finite
@@ -27,7 +28,16 @@ def fused_loss(u: Tensor, counts: Tensor, scored: Tensor, shape: Tensor, soft: b
 
     `shape` is (cells, 4): θ, β, α and b.
     """
+    if counts.requires_grad or scored.requires_grad:
+        return _plain(u, counts, scored, shape, soft)
     return _Fused.apply(u.contiguous(), counts, scored, shape, soft)
+
+
+def _plain(u: Tensor, counts: Tensor, scored: Tensor, shape: Tensor, soft: bool) -> Tensor:
+    theta, beta, alpha, b = shape.split(1, 1)
+    z = (beta * (u - theta)).clamp(min=FLOOR)
+    x = functional.softplus(z) if soft else z.clamp(max=CEILING).exp()
+    return poisson_loss(alpha * x / (b * x + 1), counts, scored).double()
 
 
 class _Fused(torch.autograd.Function):
@@ -38,12 +48,15 @@ class _Fused(torch.autograd.Function):
         to_u, shares = torch.empty_like(u), torch.zeros(SHARES, len(u), 5, dtype=torch.float64)
         launch(_loss, u, counts, scored, shape, soft, to_u, shares)
         sums = shares.sum(0)
-        ctx.save_for_backward(to_u, sums[:, :4].float())
+        ctx.save_for_backward(u, counts, scored, shape, to_u, sums[:, :4].float())
+        ctx.soft = soft
         return sums[:, 4].sum()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        to_u, to_shape = ctx.saved_tensors
+        *arguments, to_u, to_shape = ctx.saved_tensors
+        if needs_twin(grad):
+            return twin_gradients(ctx, grad, _plain, *arguments, ctx.soft)
         return to_u if grad == 1 else to_u * float(grad), None, None, to_shape * float(grad), None
 
 

@@ -1,16 +1,19 @@
 """When compiled loops are used, and how they are compiled and given threads."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
+from itertools import compress
 from typing import Any
 
 import numba
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 # Sums are cut into this many shares whatever the thread count, so rounding never depends on it.
 SHARES = 16
@@ -21,6 +24,10 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz"},
     "error_model": "numpy",
 }
+
+# On macOS, Numba's OpenMP layer can crash beside torch's own. A user's choice of layer stands.
+if sys.platform == "darwin" and numba.config.THREADING_LAYER == "default":  # type: ignore[attr-defined]
+    numba.config.THREADING_LAYER = "workqueue"  # type: ignore[attr-defined]
 
 _pool = threading.Lock()  # Numba's fallback pool aborts if two threads use it at once
 _plain: ContextVar[bool] = ContextVar("plain", default=False)
@@ -37,7 +44,31 @@ def plain_torch() -> Iterator[None]:
 
 
 def tuned(x: Tensor) -> bool:
-    return x.device.type == "cpu" and x.dtype == torch.float32 and not _plain.get()
+    """Whether a compiled loop can serve. It works on plain memory, which no tracer can follow."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    transformed = torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    ordinary = type(x) in (Tensor, torch.nn.Parameter) and x.dtype == torch.float32
+    return ordinary and x.device.type == "cpu" and not (transformed or _plain.get())
+
+
+def needs_twin(grad: Tensor) -> bool:
+    """In a backward pass: whether its result is to be differentiated again, or is batched."""
+    batched = torch._C._functorch.is_legacy_batchedtensor(grad)
+    return torch.is_grad_enabled() or batched or torch._C._are_functorch_transforms_active()
+
+
+def twin_gradients(
+    ctx: Any, grad: Tensor, function: Callable[..., Tensor], *arguments: Any
+) -> tuple[Tensor | None, ...]:
+    """A kernel's backward pass, by autograd through `function(*arguments)` in plain torch."""
+    again, needed = torch.is_grad_enabled(), ctx.needs_input_grad
+    with torch.enable_grad(), plain_torch():
+        # Aliases, so that an argument that was made from another is not counted twice.
+        own = [a.view_as(a) if needs else a for a, needs in zip(arguments, needed, strict=True)]
+        out, wanted = function(*own), list(compress(own, needed))
+    found = iter(torch.autograd.grad(out, wanted, grad, create_graph=again, allow_unused=True))
+    return tuple(next(found) if needs else None for needs in needed)
 
 
 def compiled(parallel: bool = False) -> Callable[[Callable[..., Any]], Any]:

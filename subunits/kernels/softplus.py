@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from subunits.kernels import elementary
-from subunits.kernels.runtime import SHARES, compiled, launch, tuned
+from subunits.kernels.runtime import SHARES, compiled, launch, needs_twin, tuned, twin_gradients
 
 
 def softplus(x: Tensor, gain: float = 1.0) -> Tensor:
@@ -22,12 +22,16 @@ class _Softplus(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, gain: float) -> Tensor:
         out, slope = torch.empty_like(x), torch.empty_like(x)
         launch(_forward, x.view(-1), elementary.F(gain), out.view(-1), slope.view(-1))
-        ctx.save_for_backward(slope)
+        ctx.save_for_backward(x, slope)
+        ctx.gain = gain
         return out
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
-        return grad * ctx.saved_tensors[0], None
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        x, slope = ctx.saved_tensors
+        if needs_twin(grad):
+            return twin_gradients(ctx, grad, softplus, x, ctx.gain)
+        return grad * slope, None
 
 
 @compiled()

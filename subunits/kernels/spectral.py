@@ -19,7 +19,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from subunits.kernels import tiles
 from subunits.kernels.elementary import F
-from subunits.kernels.runtime import compiled, launch
+from subunits.kernels.runtime import compiled, launch, needs_twin, twin_gradients
 from subunits.kernels.tiles import LANES, WIDTH
 
 _HOP = 48  # samples that each segment yields
@@ -76,9 +76,14 @@ def convolve_spectrally(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     return _Spectral.apply(x, weight, bias.contiguous())
 
 
+def _direct(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    return functional.conv1d(functional.pad(x, (weight.shape[-1] - 1, 0)), weight.flip(-1), bias)
+
+
 class _Spectral(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+        ctx.save_for_backward(x, weight, bias)
         count, channels, lags = ctx.shape = weight.shape
         _, taps, inverse = _transforms(lags)
         even = functional.pad(weight, (0, 0, 0, 0, 0, count % 2))
@@ -89,7 +94,9 @@ class _Spectral(torch.autograd.Function):
         return out
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor, Tensor]:  # type: ignore[override]
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        if needs_twin(grad):
+            return twin_gradients(ctx, grad, _direct, *ctx.saved_tensors)
         count, channels, lags = ctx.shape
         (_, taps, inverse), even = _transforms(lags), count + count % 2
         columns = 2 * channels + -2 * channels % WIDTH

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from subunits.kernels.convolution import convolve
 from subunits.kernels.elementary import inlined
-from subunits.kernels.runtime import compiled, launch, tuned
+from subunits.kernels.runtime import compiled, launch, needs_twin, tuned, twin_gradients
 
 _STRETCH = 64  # bins that are tested for spikes at once, by vector instructions
 _SPARSE_LAGS = 32  # shorter filters are cheaper as dense convolutions
@@ -17,7 +17,7 @@ _SPARSE_LAGS = 32  # shorter filters are cheaper as dense convolutions
 
 def after_spikes(counts: Tensor, kernel: Tensor) -> Tensor:
     """out[c, t] = Σ_l kernel[c, l] counts[c, t − 1 − l]: a bin never sees its own spikes."""
-    if tuned(counts) and kernel.shape[1] > _SPARSE_LAGS:
+    if tuned(counts) and kernel.shape[1] > _SPARSE_LAGS and not counts.requires_grad:
         return _AfterSpikes.apply(counts.contiguous(), kernel.contiguous())
     delayed = functional.pad(counts, (1, -1))
     return convolve(delayed[:, None, None], kernel[:, None, None]).flatten(1)
@@ -32,8 +32,10 @@ class _AfterSpikes(torch.autograd.Function):
         return out
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor]:  # type: ignore[override]
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         counts, kernel = ctx.saved_tensors
+        if needs_twin(grad):
+            return twin_gradients(ctx, grad, after_spikes, counts, kernel)
         to_kernel = torch.zeros_like(kernel)
         launch(_spread, counts, to_kernel, grad.contiguous(), True)
         return None, to_kernel
