@@ -79,10 +79,10 @@ RULES: dict[str, Rule] = {
     "test": _SHARE,
     "overwrite": _FLAG,
     "resume": _FLAG,
-    "accelerator": choice(AUTO, "cpu", "gpu"),
+    "accelerator": choice(AUTO, "cpu", "gpu", "cuda", "mps"),
     "export": choice(None, "mat", "npz"),
     "nodes": Rule(int, 1),
-    "devices": _SIZE,
+    "devices": Rule(int, 1, words=(AUTO,), listing="GPUs"),
     "threads": _SIZE,
     "progress": _FLAG,
     "window": Rule(float, above=True, words=(AUTO,)),
@@ -228,3 +228,20 @@ def override(base: Settings, given: Mapping[str, Any], owner: str, group: str = 
             raise unknown(f"{owner} setting", key, sorted(base))
     merged, rules = {**base, **given}, DATA_RULES if group == "data" else RULES
     return Settings({k: rules[k].check(k, v) if k in rules else v for k, v in merged.items()})
+
+
+def split_settings(
+    given: Mapping[str, Any], usual: Settings, owner: str
+) -> tuple[Settings, Settings]:
+    """The run's settings and the model's, from keywords that mix them."""
+    run = defaults("shared/run")
+    own = {key: value for key, value in given.items() if key not in run}
+    return override(run, {k: v for k, v in given.items() if k in run}, "run"), override(
+        usual, own, owner
+    )
+
+
+def module_defaults() -> Settings:
+    """For a model that is handed in, and so has its form already."""
+    files = (defaults(f"shared/{name}") for name in ("fitting", "penalties", "tuning"))
+    return Settings(item for file in files for item in file.items())

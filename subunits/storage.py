@@ -16,7 +16,7 @@ from torch import nn
 
 from subunits import models
 from subunits.errors import InputError, WriteError
-from subunits.layers.base import Layer
+from subunits.layers.base import CARRIED, Layer
 from subunits.models import Model, SeparateCells
 from subunits.records import FORMAT_VERSION, check_version
 
@@ -93,14 +93,40 @@ def _build(value: Any) -> Any:
     return Layer.kinds[value["layer"]](**_build(value["arguments"]))
 
 
-def state_of(model: Layer) -> dict[str, torch.Tensor]:
-    return {name: t.detach().cpu().contiguous().clone() for name, t in model.state_dict().items()}
+def state_of(model: nn.Module) -> dict[str, torch.Tensor]:
+    """Its tensors, without what the layers' arguments already say."""
+    own = {
+        k: t for k, t in model.state_dict().items() if not k.rpartition(".")[2].startswith(CARRIED)
+    }
+    return {name: t.detach().cpu().contiguous().clone() for name, t in own.items()}
+
+
+def set_state(model: nn.Module, tensors: dict[str, torch.Tensor]) -> None:
+    """The reverse of `state_of`."""
+    model.load_state_dict({k: t for k, t in model.state_dict().items() if CARRIED in k} | tensors)
+
+
+def rebuild(description: dict[str, Any]) -> Any:
+    """The reverse of `describe`, with parameters that have yet to be set."""
+    with torch.random.fork_rng(devices=[]):  # new layers start at random
+        return _build(description)
 
 
 def save_model(model: Layer, path: Path) -> None:
     # One entry, since safetensors writes several in no fixed order.
     header = json.dumps({"format_version": FORMAT_VERSION, "model": describe(model)})
     write_atomically(path, safetensors.torch.save(state_of(model), {"subunits": header}))
+
+
+def save(model: Model | SeparateCells, path: str | os.PathLike[str]) -> None:
+    """Write a model to one file, which `su.load` opens. It replaces any file of that name."""
+    if not isinstance(model, Model | SeparateCells):
+        raise InputError(f"su.save takes a model, such as fit.model, not {type(model).__name__}.")
+    if (file := Path(path).expanduser()).is_dir():
+        raise InputError(f"{file} is a folder. Name a file, such as {file / MODEL_FILE}.")
+    if broken := [name for name, t in state_of(model).items() if not t.isfinite().all()]:
+        raise InputError(f"{broken[0]} is not finite, so the file could not be loaded again.")
+    save_model(model, file)
 
 
 def load(path: str | os.PathLike[str]) -> Model | SeparateCells:
@@ -118,9 +144,8 @@ def load(path: str | os.PathLike[str]) -> Model | SeparateCells:
         check_version(header["format_version"])
         if not all(tensor.isfinite().all() for tensor in tensors.values()):
             raise InputError("it holds values that are not finite")
-        with torch.random.fork_rng(devices=[]):  # new layers start at random
-            model = _build(header["model"])
-        model.load_state_dict(tensors)
+        model = rebuild(header["model"])
+        set_state(model, tensors)
     except Exception as error:  # a damaged file can fail in any layer's constructor
         raise InputError(f"Cannot load {file}: {error}.") from None
     return model

@@ -56,3 +56,31 @@ def assert_equals_twin(function, *inputs):
     for a, b in zip(*results, strict=True):
         limit = 1e-4 * (1 + float(b.detach().abs().max()))
         torch.testing.assert_close(a.to(b), b, rtol=0, atol=limit)
+
+
+# Small forms of every family, which between them use every kernel.
+ZOO = {
+    "ln": {"filters": "separable"},
+    "glm": {"history": 0.1},
+    "gqm": {},
+    "nim": {"upstream": "monotone", "divisive": 1, "history": 0.1},
+    "gnm": {"upstream": "softplus", "psc": 0.01},
+    "cbsm": {"least_leak": 150},
+    "clustering": {"subunits": 3},
+    "conv": {"upstream": "tents", "divisive": 1},
+    "stc": {},
+    "mid": {"dimensions": 2},
+    "energy": {"form": "ratio", "linear": True},
+}
+
+
+def driven_recording(frames=1500):
+    """Six pixels far from zero, in bins of 2.5 ms, and a cell that rectifies one of them."""
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(frames, 6))
+    rate = np.repeat(0.05 + 0.6 * np.roll(noise[:, 2], 1).clip(min=0), 2)
+    return su.Recording(128 + 30 * noise, rng.poisson(rate), dt=0.005, upsample=2)
+
+
+def built(name, rec, **settings):
+    return su.build(name, rec, **{"window": 0.02, "history": 0.01} | ZOO[name] | settings)

@@ -258,3 +258,8 @@ class Recording:
                 f"split must hold (start, stop) frames from 0 to {self.frames} that do not overlap."
             )
         return parts
+
+
+def require_recording(rec: object) -> None:
+    if not isinstance(rec, Recording):
+        raise InputError(f"Give the data as a subunits.Recording, not {type(rec).__name__}.")

@@ -9,6 +9,7 @@ from subunits.data.checks import chunks
 from subunits.data.recording import Recording, Spans, Split
 from subunits.errors import InputError
 
+_SHARE = 0.15  # that validates, and that tests
 VALIDATION = 0.18  # of what a given test set leaves: as much as the usual split takes
 _WHOLE_TRIALS = 10  # with this many different stimuli, trials are never cut
 _VALIDATION_BLOCKS = 3  # spread over the recording, so that drift does not bias choices
@@ -32,6 +33,16 @@ def _digest(rec: Recording, start: int, stop: int) -> bytes:
             digest.update(np.ascontiguousarray(rec.stimulus[part]).tobytes())
         rec.digests[start, stop] = digest.digest()
     return rec.digests[start, stop]
+
+
+def make_split(rec: Recording, val: float | str, test: float | str) -> Split:
+    """By these shares. Where one is `auto`, the recording's own split stands."""
+    if rec.split is not None and isinstance(test, str):
+        if isinstance(val, str):
+            return rec.split
+        known = rec.unbroken(np.concatenate(rec.split[:2]))
+        return Split(*validation(rec, known, val), rec.split.test)
+    return split_recording(rec, *(_SHARE if isinstance(s, str) else s for s in (val, test)))
 
 
 def split_recording(rec: Recording, val: float, test: float) -> Split:

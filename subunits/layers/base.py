@@ -5,7 +5,12 @@ import inspect
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor, nn
+
+CARRIED = "carried_"
 
 
 class Inputs(NamedTuple):
@@ -17,14 +22,23 @@ class Inputs(NamedTuple):
     covariates: Tensor  # (covariates, bins), NaN where unknown
 
 
+def default_tensor(values: ArrayLike) -> Tensor:
+    """In torch's default type, as parameters are made."""
+    return torch.tensor(np.asarray(values), dtype=torch.get_default_dtype())
+
+
 class Layer(nn.Module):
     """A module that can be saved without pickling.
 
     A subclass keeps each constructor argument as an attribute of the same name. Those and the
     state dict are all that a saved model holds.
+
+    `carried` names attributes that are no tensors, yet give the weights their meaning. A state
+    dict holds each as `carried_NAME`, so that loading it takes them over or is refused.
     """
 
     kinds: ClassVar[dict[str, type["Layer"]]] = {}
+    carried: tuple[str, ...] = ()
 
     def __init_subclass__(cls) -> None:
         Layer.kinds[cls.kind()] = cls
@@ -44,6 +58,29 @@ class Layer(nn.Module):
         """A new layer of this kind with some arguments changed. Its own parameters start afresh."""
         arguments: dict[str, Any] = self.arguments() | changes
         return type(self)(**arguments)
+
+    def adopt(self, name: str, value: NDArray) -> bool:
+        """Take another value of a `carried` attribute, and say whether that was possible."""
+        return False
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name in self.carried:
+            values = np.array(getattr(self, name), np.float64)
+            destination[prefix + CARRIED + name] = torch.from_numpy(values)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        errors = rest[-1]
+        for name in self.carried:
+            given, own = state.pop(prefix + CARRIED + name, None), getattr(self, name)
+            if given is None or np.array_equal(value := given.cpu().double().numpy(), own):
+                continue
+            if not self.adopt(name, value):
+                errors.append(
+                    f"{prefix}{name} is {value.tolist()} in the state dict, but {own} in the "
+                    "model. Build it with the same settings, or use su.save and su.load."
+                )
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
 class PerSubunit(Layer):

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from subunits.layers.base import Layer
+from subunits.layers.base import Layer, default_tensor
 from subunits.limits import require_layer
 
 
@@ -22,6 +22,7 @@ class Basis(Layer):
     of lags. A unit coefficient passes a white stimulus at about unit gain.
     """
 
+    carried = ("lags", "upsample")
     matrix: Tensor  # (lags, size)
     phases: Tensor  # (upsample, frame lags, size)
 
@@ -41,8 +42,8 @@ class Basis(Layer):
         for phase in range(upsample):
             np.add.at(phases[phase], -((phase - np.arange(self.lags)) // upsample), matrix)
         gain = np.sqrt(np.square(phases).sum() / upsample / self.size)
-        self.register_buffer("matrix", torch.tensor(matrix / gain).float(), persistent=False)
-        self.register_buffer("phases", torch.tensor(phases / gain).float(), persistent=False)
+        self.register_buffer("matrix", default_tensor(matrix / gain), persistent=False)
+        self.register_buffer("phases", default_tensor(phases / gain), persistent=False)
 
     def functions(self) -> NDArray:
         """(lags, size), before scaling."""

@@ -22,8 +22,10 @@ class Preprocess(Layer):
     """s = (stimulus[crop] − mean) / scale, and the shape and timing that a model expects.
 
     `crop` is (start, stop) for each spatial axis. There is one mean for each pixel, but one scale
-    for all, so that smooth filters stay smooth. Nothing here changes once it is made.
+    for all, so that smooth filters stay smooth. Copies of a model share it, so it never changes.
     """
+
+    carried = ("mean", "scale", "crop", "dt")
 
     def __init__(
         self,
@@ -78,13 +80,38 @@ class Preprocess(Layer):
     def forward(self, stimulus: Any, frames: NDArray) -> Tensor:
         """(pixels, len(frames)). Frame −1, and any NaN, is the mean stimulus."""
         step = max(1, _CACHED_VALUES // self.pixels)
-        out = torch.zeros(self.pixels, len(frames), dtype=torch.float32)
+        out = torch.zeros(self.pixels, len(frames), dtype=torch.float32, device="cpu")
         raw = stimulus[(np.where(frames < 0, frames.max(initial=0), frames), *self.region)]
         for part in (slice(n, n + step) for n in range(0, len(frames), step)):
             values = (raw[part] - self.mean) / self.scale
             out.numpy()[:, part] = values.reshape(len(values), -1).T
         out.numpy()[:, frames < 0] = 0
         return out.nan_to_num_(0, 0, 0)
+
+    def standardise(self, stimulus: Tensor, like: Tensor) -> Tensor:
+        """The same for a tensor (..., frames, *space), with gradients: (..., frames, pixels)."""
+        x = stimulus[(..., *self.region)]
+        x = x.to(torch.promote_types(x.dtype, like.dtype))
+        # In two parts, since one float32 would lose the digits of a large offset.
+        coarse = self.mean.astype(np.float32)
+        x = x - x.new_tensor(coarse) - x.new_tensor(self.mean - coarse)
+        x = (x / self.scale).to(like.dtype).nan_to_num(0, 0, 0)
+        return x.reshape(*x.shape[: x.ndim - len(self.space)], self.pixels)
+
+    def adopt(self, name: str, value: NDArray) -> bool:
+        if name == "dt":
+            return abs(value / self.dt - 1) <= _RATE_TOLERANCE
+        if name == "crop":
+            limits = [(int(start), int(stop)) for start, stop in value]
+            fits = tuple(stop - start for start, stop in limits) == self.shape
+            if not (fits and (value[:, 1] <= self.space).all()):
+                return False
+            self.crop = limits  # type: ignore[assignment]
+        elif name == "mean":
+            self.mean = value.copy()
+        else:
+            self.scale = float(value)
+        return True
 
     def restore(self, filters: Tensor) -> NDArray:
         """Filters (n, lags, *shape) in the units and the whole space of the stimulus as given."""

@@ -32,7 +32,7 @@ class PSC(PerSubunit):
     @torch.no_grad()
     def centre_on(self, delays: Tensor) -> None:
         """Become bumps at these shares of the window."""
-        distance = torch.linspace(0, 1, self.basis.size) - delays[:, None]
+        distance = torch.linspace(0, 1, self.basis.size) - delays[:, None].cpu()
         self.root.copy_((torch.exp(-((distance / 0.12) ** 2)) + 0.01).sqrt())
 
     def forward(self, x: Tensor) -> Tensor:

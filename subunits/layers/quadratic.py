@@ -5,18 +5,19 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from subunits.layers.base import Layer
+from subunits.layers.base import Layer, default_tensor
 
 
 class SignedSquares(Layer):
     """Σ_i ± z_i²: a kernel of low rank, whose vectors are the filters."""
 
+    carried = ("signs",)
     w: Tensor
 
     def __init__(self, signs: Sequence[int]) -> None:
         super().__init__()
         self.signs = list(signs)
-        self.register_buffer("w", torch.tensor([self.signs]).float(), persistent=False)
+        self.register_buffer("w", default_tensor([self.signs]), persistent=False)
 
     def matrix(self) -> Tensor:
         return self.w[0].diag()

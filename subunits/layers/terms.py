@@ -2,13 +2,13 @@
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor, nn
 
 from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.kernels.spikes import after_spikes
-from subunits.layers.base import Inputs, Layer
+from subunits.layers.base import Inputs, Layer, default_tensor
 from subunits.layers.bases import Basis
 
 
@@ -56,14 +56,20 @@ class Coupling(_SpikeFilter):
 class Covariates(Term):
     """w · (x − mean) / scale, for the covariates x of the same bin."""
 
+    carried = ("mean", "scale")
     moments: Tensor
 
     def __init__(self, mean: ArrayLike, scale: ArrayLike, cells: int = 1) -> None:
         super().__init__()
         self.mean, self.scale, self.cells = np.asarray(mean), np.asarray(scale), cells
-        moments = torch.tensor(np.stack([self.mean, self.scale])).float()
+        moments = default_tensor(np.stack([self.mean, self.scale]))
         self.register_buffer("moments", moments[..., None], persistent=False)
         self.weight = nn.Parameter(torch.zeros(cells, len(self.mean)))
+
+    def adopt(self, name: str, value: NDArray) -> bool:
+        setattr(self, name, value)
+        self.moments = self.moments.new_tensor(np.stack([self.mean, self.scale]))[..., None]
+        return True
 
     def forward(self, inputs: Inputs) -> Tensor:
         mean, scale = self.moments

@@ -2,15 +2,15 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor, nn
 
-from subunits.data.recording import Recording
-from subunits.errors import InputError
+from subunits.data.recording import Recording, require_recording
+from subunits.errors import InputError, warn
 from subunits.layers.base import Inputs, Layer, PerSubunit
 from subunits.layers.convolutional import ConvFilters, Pooling
 from subunits.layers.filters import Filters
@@ -18,13 +18,14 @@ from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
 from subunits.layers.psc import PSC
 from subunits.layers.terms import Term
+from subunits.models import raw
 from subunits.models.blocks import Blocks
 
 Terms = Mapping[str, Term] | nn.ModuleDict | None
 
 
 class Model(Layer):
-    """r = F[drive(s) + h · x], in spikes per bin. A subclass supplies `drive`.
+    """r = F[drive(s) + h · x]. A subclass supplies `drive`.
 
     `bank` holds the stimulus filters, `output` is F, and `terms` are the linear terms h · x,
     by name: "history", "coupling" and "covariates".
@@ -56,8 +57,40 @@ class Model(Layer):
         """u, the argument of F: (cells, bins)."""
         return sum((term(inputs) for term in self.terms.values()), self.drive(inputs.stimulus))
 
-    def forward(self, inputs: Inputs) -> Tensor:
+    def expected(self, inputs: Inputs) -> Tensor:
+        """Spikes per bin: (cells, bins)."""
         return self.output(self.generator(inputs))
+
+    def forward(
+        self,
+        inputs: Tensor | Inputs,
+        counts: Tensor | None = None,
+        covariates: Tensor | None = None,
+        neighbours: Tensor | None = None,
+    ) -> Tensor:
+        """From a raw stimulus (..., frames, *space) to spikes/s (..., bins, cells).
+
+        `counts` (..., bins, cells) are the cells' own spikes and `neighbours` those that they are
+        coupled to; without them, cells are silent. `covariates` (..., bins, k) default to their
+        means. Each item of a batch is a trial of its own. `Inputs` give `expected` instead.
+        """
+        if isinstance(inputs, Inputs):
+            return self.expected(inputs)
+        # Exponentials and long sums need the parameters' precision, so autocast stays outside.
+        with raw.without_autocast(self.output.threshold):
+            packed, batch = raw.pack(self, inputs, counts, covariates, neighbours)
+            return raw.unpack(self, self.expected(packed), batch) / self.preprocess.bin_width
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        own = self.preprocess.state_dict(prefix=f"{prefix}preprocess.")
+        if not own.keys() <= state.keys():
+            warn(
+                "The state dict does not hold the stimulus's mean and scale, so the model keeps "
+                "its own. Its rates are right only if it was built on the same stimulus."
+            )
+        elif not all(torch.equal(state[key].cpu(), value) for key, value in own.items()):
+            self.preprocess = copy.copy(self.preprocess)  # other models may share the old one
+        super()._load_from_state_dict(state, prefix, *rest)
 
     @property
     def cells(self) -> int:
@@ -81,12 +114,15 @@ class Model(Layer):
         """The frames of lead-in that a block needs."""
         return self.reach
 
-    def predict(self, rec: Recording) -> NDArray:
+    def predict(self, rec: Recording | ArrayLike) -> NDArray:
         """(bins, cells) in spikes/s, given the recorded spike history.
 
-        Before each trial, the stimulus is taken to be at its mean and the cell silent.
+        Before each trial, the stimulus is taken to be at its mean and the cell silent. In place of
+        a recording it takes bare frames, as `forward` does.
         """
-        return self.trace(rec, self) / rec.bin_width
+        if not isinstance(rec, Recording):
+            return raw.predict(self, rec)
+        return self.trace(rec, self.expected) / rec.bin_width
 
     def filters(self) -> NDArray:
         """(subunits, lags, *space), lag 0 first and lags one bin apart, in the stimulus's units."""
@@ -162,16 +198,16 @@ class Model(Layer):
         """Any signal (k, bins) of the model over a whole recording, as (bins, k)."""
         self.check(rec)
         like = self.output.threshold
-        parts = [
-            signal(block.inputs).cpu().numpy()[:, block.own]
-            for block in Blocks(rec, rec.trials, self.preprocess, self.lead, like)
-        ]
+        with raw.without_autocast(like):
+            parts = [
+                signal(block.inputs).cpu().numpy()[:, block.own]
+                for block in Blocks(rec, rec.trials, self.preprocess, self.lead, like)
+            ]
         return np.concatenate(parts, 1).T.astype(np.float64)
 
     def check(self, rec: Recording) -> None:
         """Raise unless the model can take this recording."""
-        if not isinstance(rec, Recording):
-            raise InputError(f"Expected a subunits.Recording, but got {type(rec).__name__}.")
+        require_recording(rec)
         self.preprocess.check(rec)
         if rec.cells != self.cells:
             raise InputError(

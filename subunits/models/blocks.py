@@ -19,6 +19,13 @@ _MPS_BINS = 2**15  # Apple's GPU refuses a convolution of over 2¹⁶
 _BLOCK_FRAMES = 100_000
 _BLOCK_VALUES = 2**24
 KEPT_BYTES = 2**29  # of standardised stimulus; more is read again in every pass
+_GPU_SHARE = 0.25  # of its free memory, for each of the training and validation data
+
+
+def _room(device: torch.device) -> float:
+    """Bytes of stimulus to keep. A GPU keeps more if it can, since each copy to it is slow."""
+    free = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else 0
+    return max(KEPT_BYTES, _GPU_SHARE * free)
 
 
 class Block(NamedTuple):
@@ -48,7 +55,9 @@ class Blocks(Sequence[Block]):
         size = min(block_bins or most, most) // rec.upsample
         size = min(size, _BLOCK_FRAMES, _BLOCK_VALUES // preprocess.pixels)
         self.cuts = list(cut(spans, lead, max(size, 1)))
-        self.large = 4 * preprocess.pixels * sum(len(own) for _, own in self.cuts) > KEPT_BYTES
+        self.large = 4 * preprocess.pixels * sum(len(own) for _, own in self.cuts) > _room(
+            like.device
+        )
 
     def __len__(self) -> int:
         return len(self.cuts)

@@ -4,8 +4,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from torch import nn
+import torch
+from numpy.typing import ArrayLike, NDArray
+from torch import Tensor, nn
 
 from subunits.data.recording import Recording
 from subunits.errors import InputError
@@ -44,10 +45,28 @@ class SeparateCells(Layer):
         for cell, model in enumerate(self):
             model.check(rec.cell(cell))
 
-    def predict(self, rec: Recording) -> NDArray:
-        """(bins, cells) in spikes/s."""
+    def forward(
+        self, inputs: Tensor, counts: Tensor | None = None, covariates: Tensor | None = None
+    ) -> Tensor:
+        """As `Model.forward`, for all the cells. Coupling reads the other cells' `counts`."""
+        if counts is not None and counts.shape[-1] != len(self):
+            raise InputError(f"counts must end in {len(self)} cells, but is {tuple(counts.shape)}.")
+        rates = []
+        for cell, model in enumerate(self):
+            given = {"covariates": covariates} if "covariates" in model.terms else {}
+            if counts is not None:
+                given["counts"] = counts[..., cell : cell + 1]
+            if counts is not None and "coupling" in model.terms:
+                given["neighbours"] = torch.cat([counts[..., :cell], counts[..., cell + 1 :]], -1)
+            rates.append(model(inputs, **given))
+        return torch.cat(rates, -1)
+
+    def predict(self, rec: Recording | ArrayLike) -> NDArray:
+        """(bins, cells) in spikes/s, for a recording or for bare frames."""
+        if not isinstance(rec, Recording):
+            return np.concatenate([model.predict(rec) for model in self], -1)
         self.check(rec)
-        return np.hstack([model.predict(rec.cell(cell)) for cell, model in enumerate(self)])
+        return np.concatenate([model.predict(rec.cell(n)) for n, model in enumerate(self)], -1)
 
     def filters(self) -> NDArray:
         """Every cell's filters in turn, with zeros beyond a shorter window."""

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from subunits.errors import InputError
+from subunits.layers.base import default_tensor
 from subunits.layers.filters import Filters
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
@@ -16,6 +17,7 @@ from subunits.models.base import Model, Terms
 class SignedModel(Model):
     """A model with a sign w_i = ±1 for each filter of its bank."""
 
+    carried = ("signs",)
     w: Tensor  # (1, subunits)
 
     def __init__(
@@ -29,7 +31,7 @@ class SignedModel(Model):
         super().__init__(preprocess, bank, output, terms)
         if len(signs) != bank.count or not set(signs) <= {-1, 1}:
             raise InputError(f"signs must be 1 or -1 for each of {bank.count} filters: {signs}.")
-        self.register_buffer("w", torch.tensor([list(signs)]).float(), persistent=False)
+        self.register_buffer("w", default_tensor([list(signs)]), persistent=False)
 
     def weights(self) -> NDArray:
         return self.w.cpu().numpy()

@@ -11,7 +11,7 @@ import safetensors.torch
 import torch
 
 from subunits.models import Model
-from subunits.storage import state_of, write_atomically
+from subunits.storage import set_state, state_of, write_atomically
 
 _CONVERGED = "(converged)"
 
@@ -36,7 +36,7 @@ class Journal:
             converged = bool(state.pop(_CONVERGED))
         except (safetensors.SafetensorError, KeyError):  # training it again does no harm
             return None
-        model.load_state_dict(state)
+        set_state(model, state)
         return converged
 
     def record(self, entry: Path, model: Model, converged: bool) -> None:

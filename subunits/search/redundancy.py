@@ -16,7 +16,7 @@ def bounded(scales: Tensor) -> Tensor:
 
 def weighted_covariance(model: SignedModel, subset: Subset, signals: Tensor) -> Tensor:
     """Of signals in the part's sample, with each bin weighted by the model's rate."""
-    rate, signals = subset.sample(model, model).cpu().double(), signals.cpu().double()
+    rate, signals = subset.sample(model, model.expected).cpu().double(), signals.cpu().double()
     weights = (rate / rate.sum()).flatten()
     centred = signals - signals @ weights[:, None]
     return centred * weights @ centred.T

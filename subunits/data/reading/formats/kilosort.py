@@ -24,7 +24,7 @@ def read(folder: Path) -> Variables:
     times = npy_variable(folder / "spike_times.npy")
     facts: dict[str, Any] = {"time_unit": "samples", "cell_labels": _labels(folder)}
     params = folder / "params.py"
-    if params.is_file() and (found := _RATE.search(params.read_text(errors="replace"))):
+    if params.is_file() and (found := _RATE.search(params.read_text("utf-8", errors="replace"))):
         facts["sampling_rate"] = float(found[1])
     variables = Variables(folder, "Kilosort folder")
     variables.add("spike_times", Variable(times.shape, times.dtype, times.source, facts))

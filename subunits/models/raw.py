@@ -1,0 +1,118 @@
+"""A batch of raw tensors as the one stretch that layers take, and back."""
+
+import math
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+from torch.nn import functional
+
+from subunits.data import checks
+from subunits.errors import InputError
+from subunits.layers.base import Inputs
+from subunits.layers.outputs import Output
+from subunits.layers.preprocess import Preprocess
+from subunits.layers.terms import Coupling, Covariates
+
+_PREDICTED_VALUES = 2**22  # of the stimulus, at a time
+
+
+class Encoder(Protocol):
+    """What these functions need of a model."""
+
+    preprocess: Preprocess
+    output: Output
+    terms: nn.ModuleDict
+
+    @property
+    def lead(self) -> int: ...
+
+    def __call__(self, *arguments: Any) -> Any: ...
+
+
+def without_autocast(like: Tensor) -> AbstractContextManager[Any]:
+    kind = like.device.type
+    active = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if active else nullcontext()
+
+
+def time_axis(model: Encoder, shape: tuple[int, ...]) -> int:
+    """Of a stimulus of this shape, if the model can take it."""
+    space = model.preprocess.space
+    axis = len(shape) - len(space) - 1
+    if axis < 0 or tuple(shape[axis + 1 :]) != space or 0 in shape:
+        one = ", ".join(["frames", *map(str, space)])
+        raise InputError(
+            f"The model takes a stimulus of shape ({one}) or (batch, {one}), but it is "
+            f"{tuple(shape)}."
+        )
+    return axis
+
+
+def pack(
+    model: Encoder,
+    stimulus: Tensor,
+    counts: Tensor | None,
+    covariates: Tensor | None,
+    neighbours: Tensor | None,
+) -> tuple[Inputs, tuple[int, ...]]:
+    """The items end to end, each after a blank lead-in; and the batch's shape."""
+    if not isinstance(stimulus, Tensor):
+        raise InputError(
+            f"A model takes a torch tensor, not {type(stimulus).__name__}. For an array or a "
+            "Recording, use model.predict."
+        )
+    like, upsample = model.output.threshold, model.preprocess.upsample
+    axis = time_axis(model, stimulus.shape)
+    batch, bins = tuple(stimulus.shape[:axis]), stimulus.shape[axis] * upsample
+
+    def joined(values: Tensor, lead: int) -> Tensor:
+        padded = functional.pad(values, (0, 0, lead, 0))
+        return padded.movedim(-1, 0).flatten(1).contiguous()
+
+    def signal(name: str, given: Tensor | None, columns: int, absent: float = 0) -> Tensor:
+        if given is None:
+            given = like.new_full((*batch, bins, columns), absent)
+        elif columns == 1 and tuple(given.shape) == (*batch, bins):
+            given = given[..., None]
+        elif tuple(given.shape) != (*batch, bins, columns or given.shape[-1]):
+            raise InputError(
+                f"For this model and stimulus, {name} must have shape {(*batch, bins, columns)}, "
+                f"but it is {tuple(given.shape)}."
+            )
+        return joined(given.to(like.dtype), model.lead * upsample)
+
+    terms = list(model.terms.values())
+    coupled = max([0] + [term.cells for term in terms if isinstance(term, Coupling)])
+    further = max([0] + [len(term.mean) for term in terms if isinstance(term, Covariates)])
+    return Inputs(
+        joined(model.preprocess.standardise(stimulus, like), model.lead),
+        signal("counts", counts, model.output.cells).nan_to_num(0),
+        signal("neighbours", neighbours, coupled).nan_to_num(0),
+        signal("covariates", covariates, further, math.nan),
+    ), batch
+
+
+def unpack(model: Encoder, signal: Tensor, batch: tuple[int, ...]) -> Tensor:
+    """From (k, packed bins) to (*batch, bins, k)."""
+    by_item = signal.reshape(len(signal), *batch, -1)
+    return by_item[..., model.lead * model.preprocess.upsample :].movedim(0, -1)
+
+
+@torch.no_grad()
+def predict(model: Encoder, stimulus: Any) -> NDArray:
+    """`forward` for an array, a stretch at a time."""
+    frames, like = checks.numeric(stimulus, "stimulus"), model.output.threshold
+    axis, lead, rates = time_axis(model, frames.shape), model.lead, []
+    length = frames.shape[axis]
+    step = max(4 * lead, 1, _PREDICTED_VALUES * length // frames.size)
+    exact = np.float32 if like.device.type == "mps" else np.float64
+    for start in range(0, length, step):
+        first = max(0, start - lead)
+        some = np.take(frames, range(first, min(start + step, length)), axis).astype(exact)
+        rate = model(torch.from_numpy(some).to(like.device))
+        rates.append(rate[..., (start - first) * model.preprocess.upsample :, :].cpu().double())
+    return torch.cat(rates, -2).numpy()
