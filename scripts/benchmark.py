@@ -25,10 +25,10 @@ from subunits.kernels.runtime import plain_torch, warm_allocator
 from subunits.search.recipes import find_recipe
 from subunits.search.runner import StageRunner
 from subunits.settings import defaults, override
+from subunits.training import EncodingModule
 from subunits.training import clustering_update as update
-from subunits.training.devices import Processes
 from subunits.training.monitor import Monitor
-from subunits.training.objectives import PoissonObjective
+from subunits.training.penalties import PENALTIES
 from subunits.training.subsets import Subset
 
 TARGET = 0.391  # bits/spike: the NIM lab's own toolbox on the V1 cell
@@ -65,8 +65,10 @@ def show(name: str, ours: float, theirs: float) -> None:
 def one_pass(model: models.Model, rec: su.Recording, spans: Any) -> Callable[[], object]:
     """Our loss and gradient, with penalties."""
     batches = Subset(rec, spans, model.reach).batches(model)
-    objective = PoissonObjective(model, {"smooth_time": 1e-3, "smooth_space": 1e-3}, 0)
-    return lambda: (model.zero_grad(), objective.penalised(batches.items, batches.spikes))
+    off = dict.fromkeys((penalty.name for penalty in PENALTIES), 0)
+    task = EncodingModule(model, **off | {"smooth_time": 1e-3, "smooth_space": 1e-3})
+    task.prepare(batches.spikes)
+    return lambda: task.penalised(batches.items, batches.spikes)
 
 
 def nim_of(rec: su.Recording, count: int) -> models.NIM:
@@ -103,12 +105,9 @@ class Stopwatch(Monitor):
             0.0,
         )
 
-    def on_train_epoch_end(self, _: Any, objective: Any) -> None:
+    def on_train_epoch_end(self, _: Any, task: Any) -> None:
         self.total += time.perf_counter() - self.began
-        if (
-            su.analysis.bits_per_spike(self.test.expected(objective.model), self.test.counts)
-            >= TARGET
-        ):
+        if su.analysis.bits_per_spike(self.test.expected(task.model), self.test.counts) >= TARGET:
             raise Reached
         self.began = time.perf_counter()
 
@@ -128,7 +127,7 @@ def nim_fit() -> None:
     su.fit("nim", su.datasets.v1(60), **V1_NIM)  # loads the compiled loops
     watch, settings = Stopwatch(rec), override(defaults("model", "nim"), V1_NIM, "nim")
     with contextlib.suppress(Reached):
-        runner = StageRunner(Processes(torch.device("cpu")), [watch])
+        runner = StageRunner(monitors=[watch])
         fit_together(find_recipe("nim"), rec, settings, defaults("shared/run"), runner)
         sys.exit("The target was not reached.")
     show(f"time to {TARGET}", watch.total, sum(times[:reached]))

@@ -4,16 +4,17 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from subunits import analysis, datasets, layers, models
+    from subunits import analysis, datasets, layers, models, training
     from subunits.analysis.simulation import simulate
     from subunits.api import fit
+    from subunits.building import build
     from subunits.comparison import Comparison, CrossValidation, compare, cross_validate
     from subunits.data.reading.files import read
     from subunits.data.recording import Recording, Split
     from subunits.errors import InputError, Interrupted, SubunitsWarning
     from subunits.report import plots
     from subunits.runs import Fit
-    from subunits.storage import load
+    from subunits.storage import load, save
     from subunits.training.conductance import fit_conductances
     from subunits.training.trial_gains import fit_trial_gains
 
@@ -27,6 +28,7 @@ __all__ = [
     "Split",
     "SubunitsWarning",
     "analysis",
+    "build",
     "compare",
     "cross_validate",
     "datasets",
@@ -38,7 +40,9 @@ __all__ = [
     "models",
     "plots",
     "read",
+    "save",
     "simulate",
+    "training",
 ]
 
 # Names load on first use: torch and Lightning take seconds to import.
@@ -52,7 +56,9 @@ _HOMES = {
     "InputError": "errors",
     "Interrupted": "errors",
     "SubunitsWarning": "errors",
+    "build": "building",
     "load": "storage",
+    "save": "storage",
     "simulate": "analysis.simulation",
     "fit_conductances": "training.conductance",
     "fit_trial_gains": "training.trial_gains",
@@ -63,7 +69,9 @@ def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(importlib.import_module(f"subunits.{_HOMES[name]}"), name)
     if name in __all__:
-        return importlib.import_module(f"subunits.{'report.' * (name == 'plots')}{name}")
+        return importlib.import_module(
+            "subunits.report.plots" if name == "plots" else f"subunits.{name}"
+        )
     raise AttributeError(f"module 'subunits' has no attribute {name!r}")
 
 

@@ -4,7 +4,7 @@ import hashlib
 import shutil
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -13,22 +13,25 @@ from typing import Any
 import numpy as np
 import safetensors.torch
 import torch
+from lightning.pytorch import Callback
+from lightning.pytorch.loggers import Logger
 
 from subunits import fitting, storage
 from subunits.data.reading.files import PathLike
-from subunits.data.recording import Recording
+from subunits.data.recording import Recording, require_recording
 from subunits.errors import InputError, Interrupted, SubunitsWarning
 from subunits.kernels.runtime import warm_allocator
 from subunits.models import Model, SeparateCells
 from subunits.records import FORMAT_VERSION, METRICS_FILE
-from subunits.report.monitors import Checkpoints, Progress, TensorBoard
+from subunits.report.curves import TensorBoard, UserLoggers
+from subunits.report.monitors import Checkpoints, Progress
 from subunits.runs import Fit, claim
 from subunits.search.journal import Journal
 from subunits.search.recipes import Recipe, find_recipe
 from subunits.search.recipes.fine_tuning import continue_from, with_new_cells
 from subunits.search.runner import StageRunner
-from subunits.settings import Settings, defaults, override
-from subunits.training.devices import assemble, pick_device
+from subunits.settings import defaults, module_defaults, override, split_settings
+from subunits.training.devices import assemble, pick_devices, without_tf32
 from subunits.training.monitor import Monitor
 
 _STAGES = Path("checkpoints", "stages")  # kept only until the run has finished
@@ -41,6 +44,8 @@ def fit(
     out: PathLike | None = None,
     trainer: str | Mapping[str, Any] = "auto",
     progress: bool = False,
+    callbacks: Callback | Sequence[Callback] = (),
+    logger: Logger | Sequence[Logger] | None = None,
     **settings: Any,
 ) -> Fit:
     """Fit a model, named or given as a module, and score it on held-out data.
@@ -48,13 +53,17 @@ def fit(
     A module is copied, and training continues from its parameters. `settings` are the command
     line's `model.` keys, and `seed`, `val`, `test`, `overwrite` and `resume`. With `out`, the run's
     folder is written too. `trainer` is a name, or a dictionary of the `trainer.` keys.
+    `callbacks` see each stage of the search as a Trainer of its own. A `logger` is given all the
+    stages on one axis.
     """
-    return Run(model, settings, trainer, out).fit(rec, progress)
+    return Run(model, settings, trainer, out, callbacks, logger).fit(rec, progress)
 
 
-def _for_modules() -> Settings:
-    files = (defaults(f"shared/{name}") for name in ("fitting", "penalties", "tuning"))
-    return Settings(item for file in files for item in file.items())
+def _listed(given: Any, kind: type, name: str) -> list[Any]:
+    items = list(given) if isinstance(given, Iterable) else [given] if given else []
+    if wrong := [item for item in items if not isinstance(item, kind)]:
+        raise InputError(f"{name} takes Lightning's {kind.__name__} objects, not {wrong[0]!r}.")
+    return items
 
 
 class Run:
@@ -66,21 +75,23 @@ class Run:
         settings: Mapping[str, Any],
         trainer: str | Mapping[str, Any] = "auto",
         out: PathLike | None = None,
+        callbacks: Any = (),
+        logger: Any = None,
     ) -> None:
         if not isinstance(model, str | Model | SeparateCells):
             raise InputError(
                 f"model must be a name or a subunits.models.Model, not {type(model).__name__}."
             )
-        self.model, usual = model, defaults("shared/run")
-        self.run = override(usual, {k: v for k, v in settings.items() if k in usual}, "run")
-        own = {key: value for key, value in settings.items() if key not in usual}
-        if isinstance(model, str):
-            self.settings = override(defaults("model", model), own, model)
-        else:
-            self.settings = override(_for_modules(), own, "fine-tuning")
+        usual = defaults("model", model) if isinstance(model, str) else module_defaults()
+        owner = model if isinstance(model, str) else "fine-tuning"
+        self.model, (self.run, self.settings) = model, split_settings(settings, usual, owner)
+        self.callbacks = _listed(callbacks, Callback, "callbacks")
+        self.loggers = _listed(logger, Logger, "logger")
+        if any(getattr(callback, "dirpath", "") is None for callback in self.callbacks):
+            raise InputError("Under su.fit, a ModelCheckpoint needs dirpath, the folder to write.")
         given = defaults("trainer", trainer) if isinstance(trainer, str) else trainer
         self.trainer = override(defaults("shared/trainer"), given, "trainer")
-        pick_device(self.trainer)
+        pick_devices(self.trainer)
         if self.run.resume and out is None:
             raise InputError("resume needs out, the folder of the run to continue.")
         self.folder = None if out is None else claim(out, self.run.overwrite or self.run.resume)
@@ -92,8 +103,7 @@ class Run:
         config: Mapping[str, Any] | None = None,
         command: str | None = None,
     ) -> Fit:
-        if not isinstance(rec, Recording):
-            raise InputError(f"Give the data as a subunits.Recording, not {type(rec).__name__}.")
+        require_recording(rec)
         identity = self._identity(rec)
         if self.folder and self.run.resume and self._is_finished(self.folder):
             finished = Fit.load(self.folder)
@@ -108,6 +118,10 @@ class Run:
                 model, scores, errors = self._fit(rec, runner)
             except KeyboardInterrupt:
                 raise Interrupted(runner.best and runner.best.cpu()) from None
+            told = {"data": rec.name, "seed": self.run.seed, **self.settings}
+            told |= {f"chosen/{key}": value for key, value in scores.get("chosen", {}).items()}
+            for monitor in runner.monitors:
+                monitor.conclude(told, scores)
         for warning in caught if not runner.processes.rank else ():
             warnings.warn(warning.message, stacklevel=3)
 
@@ -122,6 +136,7 @@ class Run:
             },
             "command": command or self._as_python(),
             "identity": identity,
+            "device": str(runner.processes),
             "fit_seconds": time.perf_counter() - began,
             "warnings": [str(w.message) for w in caught if w.category is SubunitsWarning],
         }
@@ -141,24 +156,29 @@ class Run:
         warm_allocator()
         marker = self.folder and self.folder / _STAGES / "identity"
         if marker and self.run.resume and marker.is_file():
-            self._require_same(marker.read_text(errors="replace"), identity)
+            self._require_same(marker.read_text("utf-8", errors="replace"), identity)
         elif self.folder:
             claim(self.folder, self.run.overwrite)
         processes = assemble(self.trainer)
         stack.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_num_threads(self.trainer.named("threads", torch.get_num_threads()))
-        if processes.device.type == "cuda":  # TF32's ten bits are too coarse for a line search
-            stack.enter_context(torch.backends.cudnn.flags(enabled=True, allow_tf32=False))
+        if processes.device.type == "cuda":
+            stack.enter_context(without_tf32())
         leads = processes.rank == 0
         monitors: list[Monitor] = [Progress(rec.cells)] if progress and leads else []
         if self.folder and marker and leads:
             if not self.run.resume:
                 shutil.rmtree(marker.parent, ignore_errors=True)
-            monitors += [TensorBoard(self.folder), Checkpoints(self.folder / "checkpoints")]
+            monitors += [
+                TensorBoard(self.folder, self.run.resume),
+                Checkpoints(self.folder / "checkpoints"),
+            ]
+        if self.loggers and leads:
+            monitors.append(UserLoggers(self.loggers))
         for monitor in monitors:
             stack.callback(monitor.close)
         journal = Journal(marker, identity, self.run.resume, leads) if marker else None
-        return StageRunner(processes, monitors, journal)
+        return StageRunner(processes, monitors, self.callbacks, journal)
 
     def _identity(self, rec: Recording) -> str:
         """A digest of the settings and the data. Of a long stimulus it reads only a sample."""
@@ -187,7 +207,7 @@ class Run:
 
     def _as_python(self) -> str:
         named = isinstance(self.model, str)
-        usual = defaults("shared/run") | _for_modules()
+        usual = defaults("shared/run") | module_defaults()
         usual |= defaults("model", self.model) if isinstance(self.model, str) else {}
         given = [f"{k}={v!r}" for k, v in (self.settings | self.run).items() if v != usual[k]]
         return f"su.fit({', '.join([repr(self.model) if named else 'model', 'rec', *given])})"

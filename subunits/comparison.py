@@ -15,7 +15,7 @@ from subunits.api import Run
 from subunits.assessment.scores import Metrics, score
 from subunits.data import splits
 from subunits.data.reading.files import PathLike
-from subunits.data.recording import Recording, Split
+from subunits.data.recording import Recording, Split, require_recording
 from subunits.errors import InputError, SubunitsWarning
 from subunits.models import Model, SeparateCells
 from subunits.records import FORMAT_VERSION
@@ -124,8 +124,7 @@ def _prepare(model: Any, settings: dict[str, Any]) -> Run:
 
 
 def _folds(rec: Recording, k: int, settings: dict[str, Any]) -> list[Split]:
-    if not isinstance(rec, Recording):
-        raise InputError(f"Give the data as a subunits.Recording, not {type(rec).__name__}.")
+    require_recording(rec)
     val = RULES["val"].check("val", settings.get("val", "auto"))
     made = [
         Split(*splits.validation(rec, rest, splits.VALIDATION if val == "auto" else val), test)

@@ -15,8 +15,8 @@ from subunits.analysis.precision import repeat_metrics
 from subunits.assessment import error_bands, lesions
 from subunits.assessment.flags import find_flags
 from subunits.assessment.scores import PARTS, Metrics, mean_score, score
-from subunits.data.recording import Recording, Split
-from subunits.data.splits import split_recording, validation
+from subunits.data.recording import Recording
+from subunits.data.splits import make_split
 from subunits.errors import InputError, WriteError, warn
 from subunits.models import GLM, Model, SeparateCells
 from subunits.models.feature import FeatureModel
@@ -27,10 +27,9 @@ from subunits.search.recipes import Recipe
 from subunits.search.runner import StageRunner
 from subunits.search.search import Search
 from subunits.search.windows import with_fitting_window
-from subunits.settings import AUTO, Settings
-from subunits.training.subsets import Fold, Subset
-
-_SHARE = 0.15
+from subunits.settings import Settings
+from subunits.training.datamodule import RecordingDataModule
+from subunits.training.subsets import Subset
 
 
 class Outcome(NamedTuple):
@@ -39,22 +38,13 @@ class Outcome(NamedTuple):
     filter_errors: NDArray | None = None
 
 
-def make_split(rec: Recording, run: Settings) -> Split:
-    if rec.split is not None and run.test == AUTO:
-        if run.val == AUTO:
-            return rec.split
-        known = rec.unbroken(np.concatenate(rec.split[:2]))
-        return Split(*validation(rec, known, run.val), rec.split.test)
-    return split_recording(rec, run.named("val", _SHARE), run.named("test", _SHARE))
-
-
 def fit_together(
     recipe: Recipe, rec: Recording, settings: Settings, run: Settings, runner: StageRunner
 ) -> Outcome:
     """One model of all the cells of the recording."""
     if not rec.counts[rec.valid].any():
         raise InputError("There are no spikes in the recording's valid bins, so nothing to fit.")
-    split = make_split(rec, run)
+    split = make_split(rec, run.val, run.test)
     search = Search(KnownData(rec, split), settings, runner)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(run.seed)
@@ -91,7 +81,7 @@ def fit_together(
     for message in flags.values():
         warn(message)
     for monitor in runner.monitors:
-        monitor.finish(model)
+        monitor.finish(model, rec, metrics)
     return Outcome(model.cpu(), metrics, error_bands.filter_errors(model, refits))
 
 
@@ -103,7 +93,11 @@ def _refit(search: Search, winner: Candidate) -> tuple[Model, bool, Subset]:
     for fold in search.folds:
         fold.release()
     known = search.data.subset(search.data.spans, search.reach)
-    return model, search.run(model, Fold(known, None), winner.refit, winner.strengths), known
+    return (
+        model,
+        search.run(model, RecordingDataModule.of(known), winner.refit, winner.strengths),
+        known,
+    )
 
 
 def _further_measures(
@@ -174,7 +168,7 @@ def scores_before(models: Sequence[Model], rec: Recording, run: Settings) -> Met
     each: dict[str, list[Metrics]] = {name: [] for name in PARTS}
     for index, model in enumerate(models):
         own = rec.cell(index) if len(models) > 1 else rec
-        for name, spans in zip(PARTS, make_split(own, run), strict=True):
+        for name, spans in zip(PARTS, make_split(own, run.val, run.test), strict=True):
             each[name].append(score(Subset(own, spans, model.reach).tally(model)))
     return {name: mean_score(scores) for name, scores in each.items()}
 

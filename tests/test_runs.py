@@ -17,7 +17,7 @@ from scipy.io import loadmat
 import subunits as su
 from subunits import cli
 from subunits.search import runner
-from subunits.training import objectives
+from subunits.training import encoding
 
 ROOT = Path(__file__).parents[1]
 SMALL = "data=on_off data.duration=200 model.effort=quick model.history=0"
@@ -62,14 +62,14 @@ def test_ctrl_c_while_a_stage_starts_leaves_ctrl_c_working(on_off, monkeypatch):
         raise KeyboardInterrupt
 
     before = signal.getsignal(signal.SIGINT)
-    monkeypatch.setattr(objectives, "step_scales", pressed)
+    monkeypatch.setattr(encoding, "step_scales", pressed)
     with pytest.raises(su.Interrupted):
         su.fit("ln", on_off, **QUICK)
     assert signal.getsignal(signal.SIGINT) is before
 
 
 def test_a_slurm_checkpoint_of_another_project_is_left_alone(on_off, tmp_path, monkeypatch):
-    (tmp_path / "hpc_ckpt_1.ckpt").write_text("not ours")
+    (tmp_path / "hpc_ckpt_1.ckpt").write_text("not ours", "utf-8")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("SLURM_NTASKS", "1")
     assert score(su.fit("ln", on_off, **QUICK)) > 0.5
@@ -90,7 +90,8 @@ def test_repeat_needs_no_search_and_runs_nothing_from_the_config(train):
     assert loadmat("first/results.mat")["prediction"].shape == (6000, 1)
     config = Path("first/config.yaml")
     config.write_text(
-        config.read_text() + "hydra: {callbacks: {x: {_target_: os.mkdir, path: ran}}}\n"
+        config.read_text("utf-8") + "hydra: {callbacks: {x: {_target_: os.mkdir, path: ran}}}\n",
+        "utf-8",
     )
     train("repeat=first out=second")
     first, second = su.Fit.load("first"), su.Fit.load("second")
@@ -98,7 +99,7 @@ def test_repeat_needs_no_search_and_runs_nothing_from_the_config(train):
     assert len(second.metrics["tried"]) < len(first.metrics["tried"]) / 3
     with pytest.raises(SystemExit, match="repeat=FOLDER"):
         train(f"--config-path {config.parent.resolve()} --config-name config")
-    config.write_text("a: !!python/object/apply:os.mkdir [ran]")
+    config.write_text("a: !!python/object/apply:os.mkdir [ran]", "utf-8")
     with pytest.raises(SystemExit, match="Cannot load"):
         train("repeat=first out=third")
     assert not Path("ran").exists()
@@ -114,7 +115,7 @@ def test_a_sweep_outlives_a_failure_and_a_rerun_skips_what_is_done(train, on_off
     with pytest.raises(SystemExit, match="1 run"):
         train(f"{sweep},2".replace("model=ln model.effort=quick", "model.effort=quick model=ln"))
     assert stages.calls == 2 * one
-    rows = list(csv.DictReader(Path("sweep/summary.csv").read_text().splitlines()))
+    rows = list(csv.DictReader(Path("sweep/summary.csv").read_text("utf-8").splitlines()))
     assert rows[0]["test"] == rows[2]["test"] != "" and "no spikes" in rows[1]["note"]
 
 
@@ -123,10 +124,10 @@ def test_a_sweep_outlives_a_failure_and_a_rerun_skips_what_is_done(train, on_off
 )
 def test_another_kind_of_folder_keeps_its_files(train, name, mode):
     Path("mine").mkdir()
-    Path("mine", name).write_text("mine")
+    Path("mine", name).write_text("mine", "utf-8")
     with pytest.raises(SystemExit, match=name):
         train(f"{mode} model=ln {SMALL} out=mine")
-    assert Path("mine", name).read_text() == "mine"
+    assert Path("mine", name).read_text("utf-8") == "mine"
 
 
 def command(arguments, folder):
@@ -163,7 +164,7 @@ def test_two_processes_give_the_single_ones_result_in_one_folder(tmp_path):
 def test_the_compare_command_writes_its_ranking(train, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["compare", *f"models=[ln,gqm] k=2 {SMALL} out=both".split()])
     cli.compare_main()
-    assert json.loads(Path("both/metrics.json").read_text())["verdict"].startswith(
+    assert json.loads(Path("both/metrics.json").read_text("utf-8"))["verdict"].startswith(
         "gqm is the best"
     )
-    assert "gqm is the best" in Path("both/report.html").read_text()
+    assert "gqm is the best" in Path("both/report.html").read_text("utf-8")

@@ -13,9 +13,9 @@ from subunits.errors import InputError
 from subunits.models import Model
 from subunits.search.candidate import Candidate
 from subunits.search.search import Search
+from subunits.training.datamodule import RecordingDataModule
 from subunits.training.effort import BRIEF
 from subunits.training.stages import Stage
-from subunits.training.subsets import Fold
 
 _STRETCHES = 8  # that are dealt into two halves
 
@@ -36,7 +36,7 @@ def resample(search: Search, winner: Candidate, model: Model, spans: Spans) -> l
         dealt = torch.randperm(_STRETCHES)[: _STRETCHES // 2, None].numpy()
         for half in hold_out(search.rec, spans, (dealt + np.arange(2)) / _STRETCHES):
             try:
-                fold = Fold(search.data.subset(half, search.reach), None)
+                fold = RecordingDataModule.of(search.data.subset(half, search.reach))
             except InputError:  # too few data to halve
                 return []
             refits.append(search.copy(model))

@@ -12,8 +12,9 @@ from subunits.models import NIM, Model
 from subunits.models.feature import FeatureModel
 from subunits.search.candidate import Candidate
 from subunits.search.search import Search
+from subunits.training.datamodule import RecordingDataModule
 from subunits.training.information import estimate_link
-from subunits.training.subsets import Fold, Subset
+from subunits.training.subsets import Subset
 
 _STABLE = 0.8  # the least cosine with a refit
 # Of an even share of the score. The others lean on even a spare subunit, so it costs a little.
@@ -34,7 +35,9 @@ def _retrained_without(
     smaller = search.copy(model)
     smaller.keep([i for i in range(model.bank.count) if i != index])
     train.calibrate(smaller)
-    search.run(smaller, Fold(train, None), [brief_refit(winner, "lesion")], winner.strengths)
+    search.run(
+        smaller, RecordingDataModule.of(train), [brief_refit(winner, "lesion")], winner.strengths
+    )
     train.release()
     return smaller
 

@@ -22,6 +22,7 @@ Panel = tuple[str, Callable[..., Axes]]  # a title, and a plot that lacks only i
 
 _LARGEST_KERNEL = 1024
 _FURTHER = {"linear": "Linear path", "gain.bank": "Divisive pool", "divisor": "Divisor"}
+_SHOWN_BINS, _SHOWN_VALUES = 2**20, 2**26
 _WIDTH = 10.5  # inches
 
 
@@ -122,12 +123,23 @@ def _further_filters(model: Model, rec: Recording | None) -> list[Panel]:
     return panels
 
 
-def responses(model: Model, rec: Recording, most: int = 4) -> Figure:
-    panels: list[Panel] = [
+def held_out(rec: Recording, metrics: dict[str, Any]) -> Recording:
+    """Enough of the test data to draw, or without any, of the validation data."""
+    spans = np.array(metrics["split"]["test" if metrics["test"]["spikes"] else "val"])
+    most = min(_SHOWN_BINS // rec.upsample, _SHOWN_VALUES // int(np.prod(rec.space)))
+    spans[:, 1] = np.minimum(spans[:, 1], spans[:, 0] + max(most // len(spans), min(most, 2000)))
+    return rec.excerpt(spans[:200])
+
+
+def predictions(model: Model, rec: Recording, most: int = 4) -> list[Panel]:
+    return [
         (f"Cell {name}" * (model.cells > 1), partial(plots.prediction, model, rec, cell))
         for cell, name in enumerate(rec.cell_names[:most])
     ]
-    part, bins = excerpt(model, rec, None)
+
+
+def responses(model: Model, rec: Recording) -> Figure:
+    panels, (part, bins) = predictions(model, rec), excerpt(model, rec, None)
     if (repeats := len(part.trials)) > 1:
         for title, counts in (("Recorded", part.counts), ("Simulated", simulate(model, part)[0])):
             shown = counts[:, 0].reshape(repeats, -1)[:, bins]

@@ -19,7 +19,6 @@ from subunits.models import Model, SeparateCells
 from subunits.report import figures, plots, summary
 from subunits.report.summary import Metrics, number, span
 
-_SHOWN_BINS, _SHOWN_VALUES = 2**20, 2**26
 _DRAWN_CELLS = 32
 _NAMES = {
     "ln": "linear-nonlinear model",
@@ -73,18 +72,10 @@ def run_report(
     )
 
 
-def _held_out(rec: Recording, metrics: Metrics) -> Recording:
-    """Enough of the test data to draw, or without any, of the validation data."""
-    spans = np.array(metrics["split"]["test" if metrics["test"]["spikes"] else "val"])
-    most = min(_SHOWN_BINS // rec.upsample, _SHOWN_VALUES // int(np.prod(rec.space)))
-    spans[:, 1] = np.minimum(spans[:, 1], spans[:, 0] + max(most // len(spans), min(most, 2000)))
-    return rec.excerpt(spans[:200])
-
-
 def _section(
     model: Model, metrics: Metrics, rec: Recording | None, errors: NDArray | None
 ) -> Metrics:
-    shown, kind = rec and _held_out(rec, metrics), type(model).__name__
+    shown, kind = rec and figures.held_out(rec, metrics), type(model).__name__
     banded = errors is not None and not model.repeats_kernels
     return {
         "metrics": metrics,

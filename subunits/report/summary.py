@@ -61,7 +61,8 @@ def who_won(metrics: Metrics) -> str:
 def print_scores(metrics: Metrics) -> None:
     data = metrics["data"]
     kind = "simulated" if data["simulated"] else "recorded"
-    print(f"{metrics['model']} on {data['name']} ({kind} data), {metrics['fit_seconds']:.0f} s")
+    took = f"{metrics['fit_seconds']:.0f} s on {metrics.get('device', 'an unrecorded device')}"
+    print(f"{metrics['model']} on {data['name']} ({kind} data), {took}")
     if sentence := who_won(metrics):
         print(sentence)
     print_table(("bits/spike", *COLUMNS), score_rows(metrics))

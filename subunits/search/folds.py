@@ -4,7 +4,8 @@ import numpy as np
 
 from subunits.data import splits
 from subunits.data.recording import Recording, Spans, Split
-from subunits.training.subsets import Fold, Memory, Subset
+from subunits.training.datamodule import RecordingDataModule
+from subunits.training.subsets import Memory, Subset
 
 _FEW_SPIKES, _FOLDS = 250, 4  # with fewer validation spikes, use folds
 _LEAST = 20  # spikes in a fold, and windows
@@ -25,10 +26,10 @@ class KnownData:
         enough = min(known, np.diff(self.spans).sum() / (reach + 1)) > _LEAST * _FOLDS
         return _FOLDS if enough and val < _FEW_SPIKES and known < 2 * _FOLDS * _FEW_SPIKES else 1
 
-    def folds(self, count: int, reach: int) -> list[Fold]:
+    def folds(self, count: int, reach: int) -> list[RecordingDataModule]:
         pairs = splits.folds(self.rec, self.spans, count) if count > 1 else [(self.train, self.val)]
         return [
-            Fold(self.subset(train, reach), self.subset(val, reach, "validation"))
+            RecordingDataModule.of(self.subset(train, reach), self.subset(val, reach, "validation"))
             for train, val in pairs
         ]
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from subunits import layers
 from subunits.errors import InputError
+from subunits.layers.base import default_tensor
 from subunits.layers.bases import count_lags
 from subunits.search.candidate import WEAK
 from subunits.search.layer_factory import LayerFactory
@@ -71,10 +72,10 @@ class KernelLayout:
             )
             maps.append(power / (power.max() or 1))
         bank = self.bank(len(whole), scaled)
-        small = self.basis.project(torch.tensor(np.array(kernels)).to(self.basis.matrix))
+        small = self.basis.project(default_tensor(np.array(kernels)))
         small = torch.nn.functional.normalize(small.flatten(1)).view_as(small)
         bank.kernel.assign(small + WEAK * bank.kernel.coefficients().detach())
-        power = torch.tensor(np.array([each[:, *bank.corners] for each in maps])).to(small)
+        power = default_tensor(np.array([each[:, *bank.corners] for each in maps]))
         return bank, self.pooling_basis.project(power).clamp(min=0)
 
 

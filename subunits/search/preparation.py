@@ -12,6 +12,7 @@ from subunits.analysis.extent import Correlations
 from subunits.analysis.receptive_field import receptive_fields
 from subunits.data import checks
 from subunits.errors import InputError, warn
+from subunits.layers.base import default_tensor
 from subunits.layers.bases import Basis
 from subunits.search.search import Search
 from subunits.settings import AUTO
@@ -53,9 +54,7 @@ def time_courses(found: Correlations, basis: Basis, rank: int) -> Tensor:
     sta = sta.reshape(len(sta), -1)
     power = np.square(sta).sum(0)
     excess = power - min(np.median(power), len(sta))
-    strong = torch.tensor(sta[:, excess >= min(_STRONG * excess.max(), excess.max())].T).to(
-        basis.matrix
-    )
+    strong = default_tensor(sta[:, excess >= min(_STRONG * excess.max(), excess.max())].T)
     # A frame's lag is the middle of the bins that it covers.
     by_bin = strong.repeat_interleave(basis.upsample, 1)[:, basis.upsample // 2 :]
     return torch.linalg.svd(basis.project(by_bin).T, full_matrices=False).U[:, :rank]

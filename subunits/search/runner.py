@@ -2,33 +2,37 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+from lightning.pytorch import Callback
 
 from subunits.models import Model
 from subunits.search.candidate import Candidate
 from subunits.search.journal import Journal
 from subunits.settings import Settings
+from subunits.training.datamodule import RecordingDataModule
 from subunits.training.devices import Processes
-from subunits.training.effort import effort_of
 from subunits.training.monitor import Monitor
 from subunits.training.penalties import Strengths
 from subunits.training.stages import Stage, run_stage
-from subunits.training.subsets import Fold
 
 
 def draw_seed() -> int:
     return int(torch.randint(2**31, ()))
 
 
+@dataclass
 class StageRunner:
     """Trains on the run's devices, tells the monitors, and replays what the journal has seen."""
 
-    def __init__(
-        self, processes: Processes, monitors: Sequence[Monitor] = (), journal: Journal | None = None
-    ) -> None:
-        self.processes, self.monitors, self.journal = processes, monitors, journal
+    processes: Processes = field(default_factory=Processes)
+    monitors: Sequence[Monitor] = ()
+    callbacks: Sequence[Callback] = ()  # the user's
+    journal: Journal | None = None
+
+    def __post_init__(self) -> None:
         self.turn_to(0)
 
     def turn_to(self, cell: int) -> None:
@@ -41,7 +45,7 @@ class StageRunner:
     def run(
         self,
         model: Model,
-        fold: Fold,
+        fold: RecordingDataModule,
         stages: Sequence[Stage],
         strengths: Strengths,
         settings: Settings,
@@ -52,22 +56,16 @@ class StageRunner:
         entry = journal and journal.entry(model, (self.cell, seed, sorted(strengths.items())))
         if journal and entry and (converged := journal.replay(entry, model)) is not None:
             return converged
-        each, effort = [], effort_of(settings)
+        each, callbacks = [], [*self.monitors, *self.callbacks]
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
             for stage in stages:
                 for monitor in self.monitors:
-                    monitor.stage = stage.name
-                rate = settings.learning_rate if settings.optimizer == "adam" else None
-                options: dict[str, Any] = {
-                    "strengths": strengths,
-                    "learning_rate": rate,
-                    "processes": self.processes,
-                }
-                options["tolerance"] = effort.tolerance / stage.precision
-                fold.train.shard(rate is not None, self.processes.size)
-                each.append(run_stage(model, fold, stage, effort.steps, self.monitors, **options))
-        self.processes.agree(list(model.state_dict().values()))
+                    monitor.family, monitor.stage = settings.get("name", "tuned"), stage.name
+                each.append(
+                    run_stage(model, fold, stage, strengths, settings, self.processes, callbacks)
+                )
+        self.processes.agree([*model.parameters(), *model.buffers()])
         if journal and entry:
             journal.record(entry, model, all(each))
         return all(each)
@@ -77,6 +75,8 @@ class StageRunner:
         model, score = candidate.model, candidate.score
         row = {"model": family, "stage": stage, **candidate.choices, **candidate.strengths}
         self.tried.append(row | {"val": score})
+        for monitor in self.monitors:
+            monitor.tried(self.tried[-1])
         if score > self.best_score:
             self.best, self.best_score = model, score
             for monitor in self.monitors:

@@ -14,10 +14,11 @@ from subunits.search.candidate import Candidate, held_out_gains
 from subunits.search.folds import KnownData
 from subunits.search.runner import StageRunner
 from subunits.settings import AUTO, Settings, choice
+from subunits.training.datamodule import RecordingDataModule
 from subunits.training.effort import Effort, effort_of
 from subunits.training.penalties import Strengths, starting_strengths
 from subunits.training.stages import Stage
-from subunits.training.subsets import Fold, Subset
+from subunits.training.subsets import Subset
 
 M = TypeVar("M", bound=Model)
 
@@ -25,7 +26,7 @@ M = TypeVar("M", bound=Model)
 class Search:
     """Starts, edits and trains candidates, on the same folds and under the user's settings."""
 
-    folds: list[Fold]
+    folds: list[RecordingDataModule]
 
     def __init__(self, data: KnownData, settings: Settings, runner: StageRunner) -> None:
         self.data, self.rec, self.settings = data, data.rec, settings
@@ -98,7 +99,9 @@ class Search:
         self.runner.record(trained, self.settings.get("name"), stages[-1].name)
         return trained
 
-    def run(self, model: Model, fold: Fold, stages: Sequence[Stage], strengths: Strengths) -> bool:
+    def run(
+        self, model: Model, fold: RecordingDataModule, stages: Sequence[Stage], strengths: Strengths
+    ) -> bool:
         """Train one model in place. Returns whether every stage converged."""
         held = [replace(stage, frozen=[*stage.frozen, *self.frozen]) for stage in stages]
         return self.runner.run(model, fold, held, strengths, self.settings)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from subunits.kernels.clustering import assign, chunked, weigh
 from subunits.models import Clustering
-from subunits.training.objectives import ROUND, PoissonObjective
+from subunits.training.encoding import ROUND, EncodingModule
 from subunits.training.subsets import Subset
 
 _COVARIANCE_BINS = 2**15
@@ -70,7 +70,7 @@ def step(
     return filters, (spikes / data.bins).log() - data.power(filters) / 2, loss
 
 
-class ClusteringObjective(PoissonObjective):
+class ClusteringModule(EncodingModule):
     """Lowers Σ w exp(KᵀΣK / 2) − Σ Y log λ / T, here per spike, using bins with spikes alone.
 
     With `children`, only those subunits change: they divide the spikes that they have at the start.
@@ -78,8 +78,8 @@ class ClusteringObjective(PoissonObjective):
 
     model: Clustering
 
-    def __init__(self, model: Clustering, children: Sequence[int] = (), **options: Any) -> None:
-        super().__init__(model, **options)
+    def __init__(self, model: Clustering, children: Sequence[int] = (), **settings: Any) -> None:
+        super().__init__(model, **settings)
         self.moving = list(children or range(model.bank.count))
 
     def configure_optimizers(self) -> None:  # type: ignore[override]
@@ -87,17 +87,17 @@ class ClusteringObjective(PoissonObjective):
 
     @torch.no_grad()
     def on_train_start(self) -> None:
-        part, bank = self.fold.train, self.model.bank
-        self.data = part.remember(
+        part, bank = self.data.train, self.model.bank
+        self.triggered = part.remember(
             ("spike-triggered", self.model.preprocess), lambda: SpikeTriggered.of(self.model, part)
         )
         if len(self.moving) < bank.count:
-            shares, _ = assign(bank.weight.flatten(1), self.model.log_weight, *self.data[:2])
-            self.data = self.data._replace(counts=shares[:, :, self.moving].sum(2))
+            shares, _ = assign(bank.weight.flatten(1), self.model.log_weight, *self.triggered[:2])
+            self.triggered = self.triggered._replace(counts=shares[:, :, self.moving].sum(2))
 
     @torch.no_grad()
-    def training_step(self, _: Any) -> None:
-        bank, log_weight, data = self.model.bank, self.model.log_weight, self.data
+    def take_round(self, subset: Subset) -> None:
+        bank, log_weight, data = self.model.bank, self.model.log_weight, self.triggered
         filters, moving, before = bank.weight.view(bank.count, -1), self.moving, self.loss
         for _ in range(ROUND):
             # The loss is per spike, and a subunit has only its share of them.
@@ -106,4 +106,3 @@ class ClusteringObjective(PoissonObjective):
             filters[moving], log_weight[:, moving], loss = moved
         self.loss = float(loss)
         self.converged = abs(before - self.loss) <= self.tolerance
-        self.trainer.should_stop = self.converged

@@ -8,6 +8,7 @@ from subunits import layers
 from subunits.data import checks
 from subunits.data.recording import Recording
 from subunits.errors import InputError
+from subunits.layers.base import default_tensor
 from subunits.layers.bases import count_lags
 from subunits.models.blocks import Blocks
 from subunits.training.minimise import minimise
@@ -52,7 +53,7 @@ def fit_conductances(
         basis = layers.RaisedCosineBasis(window, rec.dt, rec.upsample, basis_size, offset=0.3)
         bank = layers.FreeFilters(values.shape[1], rec.space, basis)
     model = ConductanceLN(layers.Preprocess.measure(rec), bank)
-    target = torch.tensor(np.where(mask[:, None], values / spread, 0).T).float()
+    target = default_tensor(np.where(mask[:, None], values / spread, 0).T)
     blocks = [
         (block.inputs, target[:, block.bins], torch.from_numpy(block.own & mask[block.bins]))
         for block in Blocks(rec, rec.trials, model.preprocess, basis.reach, target)
@@ -63,5 +64,5 @@ def fit_conductances(
         return torch.stack(errors).sum() / int(mask.sum())
 
     minimise(loss, list(model.parameters()))
-    model.log_scale.data += torch.tensor(np.log(spread)[:, None]).float()
+    model.log_scale.data += default_tensor(np.log(spread)[:, None])
     return model

@@ -10,9 +10,8 @@ from torch.utils.checkpoint import checkpoint
 from subunits.analysis.energies import nats_per_spike
 from subunits.layers.link import Taming
 from subunits.models.feature import FeatureModel
-from subunits.training.objectives import PoissonObjective
-from subunits.training.penalties import Strengths
-from subunits.training.subsets import Batch, Batches, Subset
+from subunits.training.encoding import EncodingModule
+from subunits.training.subsets import Batch, Subset
 
 _KEPT_VALUES = 2**26  # filter outputs; beyond this the backward pass computes them again
 _PIN = 0.3
@@ -27,7 +26,7 @@ def estimate_link(model: FeatureModel, part: Subset) -> None:
     model.output.threshold.copy_(-counts.mean().log())
 
 
-class InformationObjective(PoissonObjective):
+class InformationModule(EncodingModule):
     """Maximises I = ∫ P(x | spike) log[P(x | spike) / P(x)] dx over the feature's parameters.
 
     I does not see a feature's scale, so the penalties could shrink that to nothing: a further term
@@ -36,15 +35,15 @@ class InformationObjective(PoissonObjective):
 
     model: FeatureModel
 
-    def __init__(self, model: FeatureModel, strengths: Strengths, **options: Any) -> None:
+    def __init__(self, model: FeatureModel, **settings: Any) -> None:
         # g is no part of this loss, and is estimated anew whenever a monitor asks for a score.
-        super().__init__(model, {**strengths, "smooth_link": 0}, **options)
+        super().__init__(model, **settings | {"smooth_link": 0})
 
     def backpropagate(self, batches: Sequence[Batch], spikes: float) -> Tensor:
         large = self.model.bank.count * sum(len(b.scored) for b in batches) > _KEPT_VALUES
         features, counts = [], []
         for batch in batches:
-            stimulus, where = batch.inputs.stimulus, batch.scored.nonzero()[:, 0]
+            stimulus, where = batch.inputs.stimulus, batch.where
             if large:
                 x = checkpoint(self.model.feature, stimulus, use_reentrant=False)
             else:
@@ -65,9 +64,9 @@ class InformationObjective(PoissonObjective):
         x, counts = self.model.feature(batch.inputs.stimulus), batch.inputs.counts
         return x, batch.scored * (counts + counts.mean()) / (2 + x.detach().square())
 
-    def validation_step(self, batches: Batches) -> None:
-        estimate_link(self.model, self.fold.train)
-        super().validation_step(batches)
+    def validation_step(self, subset: Subset) -> None:
+        estimate_link(self.model, self.data.train)
+        super().validation_step(subset)
 
     def on_train_end(self, *_: Any) -> None:
-        estimate_link(self.model, self.fold.train)
+        estimate_link(self.model, self.data.train)

@@ -41,7 +41,7 @@ class _Memory:
         if sy > 1e-6 * math.sqrt(yy * float(s @ s)) and yy > 1e-30:
             slot = self.count % self.size
             self.s[slot], self.y[slot] = s, y
-            self.products[:, slot] = (self.s @ y).cpu().numpy()
+            self.products[:, slot] = (self.s @ y).numpy()
             self.count, self.gain = self.count + 1, sy / yy
 
     def solve(self, gradient: Tensor) -> Tensor:
@@ -51,10 +51,10 @@ class _Memory:
         order = np.arange(max(0, self.count - self.size), self.count) % self.size
         upper = self.products[np.ix_(order, order)]
         a, b = np.zeros((2, self.size))
-        along = (self.s @ gradient).cpu().numpy()[order]
+        along = (self.s @ gradient).numpy()[order]
         a[order] = solve_triangular(upper, along, check_finite=False)
         result = self.gain * (gradient - gradient.new_tensor(a) @ self.y)
-        left = upper.diagonal() * a[order] - (self.y @ result).cpu().numpy()[order]
+        left = upper.diagonal() * a[order] - (self.y @ result).numpy()[order]
         b[order] = solve_triangular(upper, left, trans="T", check_finite=False)
         return result + gradient.new_tensor(b) @ self.s
 
@@ -63,6 +63,8 @@ class LBFGS(torch.optim.Optimizer):
     """Minimises closure() + Σ l1 |parameter|. Each `step` takes several iterations.
 
     `scales` are the parameters' natural step sizes. The loss never rises, and never becomes NaN.
+    The closure may give the loss as several terms. All vectors live on the CPU, so that a GPU is
+    waited for only when parameters go to it, and when the loss and gradient come back.
     """
 
     def __init__(
@@ -70,18 +72,18 @@ class LBFGS(torch.optim.Optimizer):
     ) -> None:
         super().__init__(parameters, {})
         self.parameters, self.iterations = list(parameters), iterations
-        self.scale = flatten(scales)
+        self.scale, self.has_l1 = flatten(scales).cpu(), False
         self.l1 = torch.zeros_like(self.scale)
         self.memory = _Memory(self.scale)
         self.point: _Point | None = None
         self.gained = math.inf  # the fall in loss over the last step
 
     def set_l1(self, weights: Sequence[Tensor]) -> None:
-        self.l1 = flatten(weights) * self.scale
+        self.l1, self.has_l1 = flatten(weights).cpu() * self.scale, True
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any]) -> float:  # type: ignore[override]
-        point = self.point or self._evaluate(flatten(self.parameters) / self.scale, closure)
+        point = self.point or self._evaluate(flatten(self.parameters).cpu() / self.scale, closure)
         before = self._loss(point)
         for _ in range(self.iterations if math.isfinite(before) else 0):
             found = self._search(point, closure)
@@ -99,7 +101,11 @@ class LBFGS(torch.optim.Optimizer):
         return self._loss(point)
 
     def _assign(self, x: Tensor) -> None:
-        values = (x * self.scale).split([p.numel() for p in self.parameters])
+        values = (
+            (x * self.scale)
+            .to(self.parameters[0].device)
+            .split([p.numel() for p in self.parameters])
+        )
         for parameter, value in zip(self.parameters, values, strict=True):
             parameter.copy_(value.view_as(parameter))
             parameter.grad = None
@@ -107,10 +113,10 @@ class LBFGS(torch.optim.Optimizer):
     def _evaluate(self, x: Tensor, closure: Callable[[], Any]) -> _Point:
         self._assign(x)
         with torch.enable_grad():
-            loss = float(closure())
-        gradient = flatten(
-            torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters
-        )
+            terms = closure().detach().reshape(-1)
+        gradients = (torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters)
+        both = flatten([terms, *gradients]).cpu()
+        loss, gradient = float(both[: len(terms)].double().sum()), both[len(terms) :].to(x)
         return _Point(x, loss if math.isfinite(gradient.sum()) else math.inf, gradient * self.scale)
 
     def _loss(self, point: _Point) -> float:

@@ -165,12 +165,14 @@ def in_effect(model: nn.Module, strengths: Strengths) -> list[Penalty]:
 class Penalties:
     """The penalties of one model at given strengths.
 
-    The strength `anchor` holds the parameters near those of `source`, a model of the same form.
+    `anchor` is a model of the same form, and the strength that holds the parameters near it.
     """
 
-    def __init__(self, model: nn.Module, strengths: Strengths, source: Model | None = None) -> None:
-        self.anchor = strengths.get("anchor", 0)
-        then = dict(source.named_parameters()) if source and self.anchor else {}
+    def __init__(
+        self, model: nn.Module, strengths: Strengths, anchor: tuple[Model, float] | None = None
+    ) -> None:
+        then = dict(anchor[0].named_parameters()) if anchor else {}
+        self.anchor = anchor[1] if anchor else 0.0
         self.anchored = [
             (now, then[name].detach())
             for name, now in model.named_parameters()
@@ -186,6 +188,19 @@ class Penalties:
         values = [s * p.term(layer).square().sum() for p, layer, s in self.terms if not p.sparse]
         values += [self.anchor * _departure(*pair).square().sum() for pair in self.anchored]
         return torch.stack(values).sum() if values else None
+
+    @torch.no_grad()
+    def sizes(self) -> dict[str, float]:
+        """What each penalty adds to the loss."""
+        sizes: dict[str, float] = {}
+        for penalty, layer, strength in self.terms:
+            term = penalty.term(layer)
+            size = (term * layer.weight.abs() if penalty.sparse else term.square()).sum()
+            sizes[penalty.name] = sizes.get(penalty.name, 0) + strength * float(size)
+        if self.anchored:
+            departures = (_departure(*pair).square().sum() for pair in self.anchored)
+            sizes["anchor"] = self.anchor * float(sum(departures))
+        return sizes
 
     @torch.no_grad()
     def l1(self, parameters: Sequence[Tensor]) -> list[Tensor]:

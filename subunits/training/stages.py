@@ -1,44 +1,47 @@
-"""One stage of a recipe: which parameters are free, under which objective, for how long."""
+"""One stage of a recipe: which parameters are free, in which LightningModule, for how long."""
 
+import copy
 import logging
 import math
 import os
 import signal
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from fnmatch import fnmatch
-from typing import Any
 
 import torch
 from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint, EarlyStopping
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from subunits.models import Model
-from subunits.training.objectives import ROUND, Objective, PoissonObjective
-from subunits.training.subsets import Fold
+from subunits.settings import Settings
+from subunits.training.datamodule import RecordingDataModule
+from subunits.training.devices import Processes
+from subunits.training.effort import effort_of
+from subunits.training.encoding import FITTING_KEYS, OUTPUT_SCALES, ROUND, EncodingModule
+from subunits.training.penalties import PENALTIES, Strengths
 
 
 @dataclass(frozen=True)
 class Stage:
     """`free` and `frozen` are shell patterns over parameter names, such as "bank.*".
 
-    The output's β and exponent are frozen unless asked for: they would take over the filters'
-    scale, and free those from their penalties.
-    A bank's `scale` is free only where `free` spells out that word. `options` go to the objective.
+    A bank's `scale` is free only where `free` spells out that word.
     """
 
     name: str
     free: Sequence[str] = ("*",)
-    frozen: Sequence[str] = ("output.log_beta", "output.log_exponent")
+    frozen: Sequence[str] = OUTPUT_SCALES
     length: float = 1.0  # the most iterations, as a multiple of the `steps` setting
     precision: float = 1.0  # the tolerance is divided by this
     most_bins: float = math.inf  # a rough stage needs only some of a long recording
     stops_early: bool = False  # on purpose, so that it need not converge
-    objective: type[Objective] = PoissonObjective
-    options: Mapping[str, Any] = field(default_factory=dict)
+    module: Callable[..., EncodingModule] = EncodingModule
+    source: Model | None = None  # that the strength `anchor` holds the model near
 
     def frees(self, parameter: str) -> bool:
         if parameter.endswith(".scale") and not any(p.endswith("scale") for p in self.free):
@@ -63,24 +66,36 @@ def _quiet() -> Iterator[None]:
             logger.setLevel(level)
 
 
+def _for_one_stage(callbacks: Sequence[Callback], validated: bool) -> list[Callback]:
+    """Early stopping starts afresh, or an earlier candidate's score would end every later one."""
+    stoppers = [copy.deepcopy(c) for c in callbacks if isinstance(c, EarlyStopping)]
+    usable = [c for c in stoppers if validated or not c.monitor.startswith("val/")]
+    return [*(c for c in callbacks if not isinstance(c, EarlyStopping)), *usable]
+
+
 def run_stage(
     model: Model,
-    fold: Fold,
+    data: RecordingDataModule,
     stage: Stage,
-    steps: int,
+    strengths: Strengths,
+    settings: Settings,
+    processes: Processes,
     callbacks: Sequence[Callback] = (),
-    **options: Any,
 ) -> bool:
-    """Train the model in place, on the device where it is. Returns whether it converged."""
-    device = model.output.threshold.device
+    """Train the model in place, on its device. Returns whether it converged."""
+    device, effort = processes.device, effort_of(settings)
     for name, parameter in model.named_parameters():
         parameter.requires_grad_(stage.frees(name) and name not in model.fixed)
-    fold.most_bins = stage.most_bins
-    objective = stage.objective(model, **options, **stage.options)
-    watched = fold.val is not None and any(getattr(c, "validates", False) for c in callbacks)
+    keys = {key: settings[key] for key in FITTING_KEYS}
+    keys |= {penalty.name: strengths.get(penalty.name, 0) for penalty in PENALTIES}
+    task = stage.module(model, **keys | {"tolerance": effort.tolerance / stage.precision})
+    task.held, task.most_bins, task.processes = (), stage.most_bins, processes
+    task.logs = any(getattr(callback, "validates", True) for callback in callbacks)
+    if stage.source is not None and strengths.get("anchor"):
+        task.anchor = stage.source, strengths["anchor"]
     on_ctrl_c = signal.getsignal(signal.SIGINT)
     try:
-        if not objective.free:
+        if not any(parameter.requires_grad for parameter in model.parameters()):
             return True
         with _quiet(), torch.enable_grad():
             trainer = Trainer(
@@ -88,17 +103,17 @@ def run_stage(
                 devices=[device.index or 0] if device.type == "cuda" else 1,
                 plugins=[LightningEnvironment()],  # a cluster is no concern of a single stage
                 default_root_dir=os.devnull,  # under SLURM it would load any checkpoint there
-                max_epochs=max(1, round(stage.length * steps / ROUND)),
-                limit_val_batches=int(watched),
+                max_epochs=max(1, round(stage.length * effort.steps / ROUND)),
+                limit_val_batches=int(task.logs and data.val is not None),
                 num_sanity_val_steps=0,
                 inference_mode=False,  # batches made while validating are kept for later use
-                callbacks=list(callbacks),
+                callbacks=_for_one_stage(callbacks, data.val is not None),
                 logger=False,
-                enable_checkpointing=False,
+                enable_checkpointing=any(isinstance(c, Checkpoint) for c in callbacks),
                 enable_progress_bar=False,
                 enable_model_summary=False,
             )
-            trainer.fit(objective, datamodule=fold)
+            trainer.fit(task, datamodule=data)
         if trainer.received_sigterm:  # after Lightning's last look
             raise SIGTERMException
     except SystemExit as stop:  # Lightning turns Ctrl-C into an exit, which would end a notebook
@@ -114,5 +129,4 @@ def run_stage(
         for bank in model.banks():
             bank.absorb_scale()
     # A precise stage aims beyond the user's tolerance, but is judged by it.
-    near = objective.gained <= objective.tolerance * stage.precision
-    return objective.converged or near or stage.stops_early
+    return task.converged or task.gained <= effort.tolerance or stage.stops_early

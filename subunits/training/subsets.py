@@ -1,13 +1,12 @@
-"""The scored parts of a recording, as batches on the device."""
+"""The scored subsets of a recording, as batches on the device."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningDataModule
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -18,6 +17,7 @@ from subunits.errors import InputError
 from subunits.layers.base import Inputs
 from subunits.models import Model
 from subunits.models.blocks import Blocks
+from subunits.models.raw import without_autocast
 
 T = TypeVar("T")
 
@@ -32,21 +32,24 @@ class Batch:
     def __init__(self, blocks: Blocks, index: int, mask: NDArray) -> None:
         bins, own = blocks.place(index)
         scored = own & mask[bins]
-        self.scored = torch.from_numpy(scored).to(blocks.like)  # (bins,), 1 or 0
+        with torch.inference_mode(False):  # what validation makes, training may use again
+            self.scored = torch.from_numpy(scored).to(blocks.like)  # (bins,), 1 or 0
+            self.where = torch.from_numpy(np.flatnonzero(scored)).to(blocks.like.device)
         self.bins, self.spikes = int(scored.sum()), float(blocks.rec.counts[bins[scored]].sum())
         self._blocks, self._index = blocks, index
         self.kept: Inputs | None = None
 
     @property
     def inputs(self) -> Inputs:
-        inputs = self.kept or self._blocks[self._index].inputs
+        with torch.inference_mode(False):
+            inputs = self.kept or self._blocks[self._index].inputs
         self.kept = None if self._blocks.large else inputs
         return inputs
 
 
 @dataclass(frozen=True)
 class Batches:
-    """All of a part: one full-batch step. Lightning passes it through unopened."""
+    """All of a subset: one full-batch step."""
 
     items: list[Batch]
     spikes: float
@@ -57,9 +60,6 @@ class Batches:
         items = self.items[:: int(every)] if every > 1 else self.items
         spikes = sum(batch.spikes for batch in items)
         return Batches(items, spikes) if spikes else self
-
-    def to(self, *_: object, **__: object) -> "Batches":
-        return self  # they were made on the device
 
 
 class Memory(dict[object, Any]):
@@ -132,7 +132,7 @@ class Subset:
         """The bank's regressors in an even sample of about this many scored bins."""
         every = len(self.counts) // about | 1
         parts = [
-            model.bank.regressors(batch.inputs.stimulus, batch.scored.nonzero()[::every, 0])
+            model.bank.regressors(batch.inputs.stimulus, batch.where[::every])
             for batch in self.batches(model).items
         ]
         return torch.cat(parts, 1)
@@ -154,7 +154,8 @@ class Subset:
         """A signal (..., bins) of the model in the scored bins, or in about so many of them."""
         items = self.batches(model).subset(4 * about).items
         every = int(sum(batch.bins for batch in items) // about) | 1
-        parts = [signal(batch.inputs)[..., batch.scored.nonzero()[::every, 0]] for batch in items]
+        with without_autocast(model.output.threshold):
+            parts = [signal(batch.inputs)[..., batch.where[::every]] for batch in items]
         return torch.cat(parts, -1)
 
     def sample(self, model: Model, signal: Callable[[Inputs], Tensor]) -> Tensor:
@@ -163,7 +164,7 @@ class Subset:
 
     def expected(self, model: Model) -> NDArray:
         """(scored bins, cells), in spikes per bin."""
-        return self.signal(model, model).T.cpu().numpy().astype(np.float64)
+        return self.signal(model, model.expected).T.cpu().double().numpy()
 
     def gains(self, model: Model) -> NDArray:
         """(scored bins, cells): bits gained over each cell's mean count."""
@@ -188,41 +189,3 @@ class Subset:
         u = self.sample(model, model.generator)
         mean = np.maximum(self.counts.sum(0), 0.5) / len(self.counts)
         model.output.calibrate(u, u.new_tensor(mean)[:, None])
-
-
-class Fold(LightningDataModule):
-    """A training part, and the validation part that judges what was fitted to it."""
-
-    def __init__(self, train: Subset, val: Subset | None) -> None:
-        super().__init__()
-        self.train, self.val = train, val
-        self.most_bins = math.inf  # that the running stage trains on
-
-    def release(self) -> None:
-        for part in filter(None, (self.train, self.val)):
-            part.release()
-
-    def train_dataloader(self) -> Iterable[Batches]:
-        return _Once(self._batches(self.train).subset(self.most_bins))
-
-    def val_dataloader(self) -> Iterable[Batches]:
-        return _Once(self._batches(self.val)) if self.val else []
-
-    def _batches(self, part: Subset) -> Batches:
-        assert self.trainer is not None
-        model = self.trainer.lightning_module.get_submodule("model")
-        assert isinstance(model, Model)
-        return part.batches(model)
-
-
-class _Once:
-    """A loader of one item. Lightning would take a list for a collection of loaders."""
-
-    def __init__(self, batches: Batches) -> None:
-        self.batches = batches
-
-    def __iter__(self) -> Iterator[Batches]:
-        return iter([self.batches])
-
-    def __len__(self) -> int:
-        return 1

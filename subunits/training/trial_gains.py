@@ -11,6 +11,7 @@ from torch import Tensor
 from subunits.analysis.scores import bits_per_spike
 from subunits.data.recording import Recording
 from subunits.errors import InputError
+from subunits.layers.base import default_tensor
 from subunits.models import Model
 from subunits.training.minimise import minimise
 
@@ -75,13 +76,13 @@ class _Problem:
     """The model's traces in the chosen trials, laid end to end."""
 
     def __init__(self, model: Model, rec: Recording, spans: NDArray) -> None:
-        self.model = copy.deepcopy(model).cpu().requires_grad_(False)
+        self.model = copy.deepcopy(model).to("cpu", torch.get_default_dtype()).requires_grad_(False)
         edges = spans * rec.upsample
         bins = np.concatenate([np.arange(*pair) for pair in edges])
         self.trials, trial = len(spans), np.repeat(np.arange(len(spans)), np.diff(edges)[:, 0])
         self.trial, self.time = torch.from_numpy(trial), (bins - edges[trial, 0]) * rec.bin_width
         self.valid, self.counts = rec.mask(spans, model.reach)[bins], rec.counts[bins]
-        traces = {k: torch.tensor(v[bins, 0]).float() for k, v in model.traces(rec).items()}
+        traces = {k: default_tensor(v[bins, 0]) for k, v in model.traces(rec).items()}
         zero = torch.zeros(len(bins))
         scaled = [traces.pop(name, zero) for name in ("excitation", "suppression", "history")]
         self.scaled, self.rest = torch.stack(scaled), sum(traces.values(), zero)
@@ -95,8 +96,8 @@ class _Problem:
         """(4, trials): the changes in the three gains, and the offset."""
         # Steps from trial to trial are the coordinates: the penalty is then well conditioned.
         first, steps = torch.zeros(4, 1), torch.zeros(4, self.trials - 1)
-        counts = torch.tensor(self.counts[chosen].T).float()
-        scored, spikes = torch.tensor(self.valid[chosen]).float(), max(float(counts.sum()), 1)
+        counts = default_tensor(self.counts[chosen].T)
+        scored, spikes = default_tensor(self.valid[chosen]), max(float(counts.sum()), 1)
         unit = (1 + 10 * smoothness / spikes) ** -0.5 / self.trials**0.5
         where = np.flatnonzero(chosen)
 

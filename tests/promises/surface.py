@@ -7,10 +7,11 @@ import numpy as np
 import subunits as su
 from subunits import settings
 
-MODULES = ("analysis", "datasets", "layers", "models", "plots")
+MODULES = ("analysis", "datasets", "layers", "models", "plots", "training")
 METHODS = {
     "Fit": ["save", "load", "export"],
     "Comparison": ["save"],
+    "training.EncodingModule": ["load_from_checkpoint"],
     "Recording": ["cell", "excerpt"],
     "layers.Preprocess": ["measure"],
     "layers.CentreSurroundFilters": ["widths"],

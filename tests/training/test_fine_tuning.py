@@ -63,7 +63,7 @@ def test_init_from_shows_both_scores_and_never_writes_to_its_source(five_fit, tr
     saved = {path: path.read_bytes() for path in (tmp_path / "source").iterdir()}
     arguments = "init_from=source data=five_subunits data.duration=60 data.seed=3 freeze=[bank]"
     train(f"{arguments} out=tuned")
-    metrics = json.loads((tmp_path / "tuned" / "metrics.json").read_text())
+    metrics = json.loads((tmp_path / "tuned" / "metrics.json").read_text("utf-8"))
     assert min(metrics["before"]["test"]["bits_per_spike"], metrics["test"]["bits_per_spike"]) > 0.3
     with pytest.raises(SystemExit, match="must stay as it is"):
         train(f"{arguments} out=source overwrite=true")

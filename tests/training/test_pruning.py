@@ -16,7 +16,6 @@ from subunits.search.runner import StageRunner
 from subunits.search.search import Search
 from subunits.search.sizes import prune_signed
 from subunits.settings import defaults, override
-from subunits.training.devices import Processes
 from subunits.training.stages import Stage
 
 TRUE = 2 * torch.eye(4)[:3]
@@ -29,7 +28,7 @@ def search():
     stimulus = rng.normal(size=(30_000, 4))
     rate = np.logaddexp(0, np.maximum(stimulus @ TRUE.numpy().T, 0).sum(1) - 3)
     rec = su.Recording(stimulus, rng.poisson(rate), dt=0.01)
-    split, runner = split_recording(rec, 0.2, 0.1), StageRunner(Processes(torch.device("cpu")))
+    split, runner = split_recording(rec, 0.2, 0.1), StageRunner()
     search = Search(
         KnownData(rec, split), override(defaults("model", "nim"), {"excitatory": 3}, "nim"), runner
     )

@@ -23,12 +23,12 @@ from subunits.search.search import Search
 from subunits.search.sizes import ladder, prune
 from subunits.search.strengths import tune_penalties, warm_up
 from subunits.settings import AUTO
-from subunits.training.clustering_update import ClusteringObjective
+from subunits.training.clustering_update import ClusteringModule
 from subunits.training.effort import BRIEF, MEDIUM
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
 
-_CLUSTER = Stage("clustering", objective=ClusteringObjective)
+_CLUSTER = Stage("clustering", module=ClusteringModule)
 _SCALES = Stage(
     "scales",
     free=["*.scale", "log_weight", "magnitudes", "output.*", "terms.*"],
@@ -185,7 +185,11 @@ class _Fitter:
             splits = [
                 search.train(
                     search.edit(fitted, partial(_split, parent), subunits=count + 1),
-                    replace(_CLUSTER, name="split", options={"children": (parent, count)}),
+                    replace(
+                        _CLUSTER,
+                        name="split",
+                        module=partial(ClusteringModule, children=(parent, count)),
+                    ),
                 )
                 for parent in range(count)
             ]

@@ -79,7 +79,7 @@ def _is_auto(search: Search, key: str) -> bool:
 
 def _anchored(search: Search, candidate: Candidate, source: Model) -> Candidate:
     """Loosen the hold on the source's parameters, until that clearly does harm."""
-    stage = Stage("all", length=MEDIUM, options={"source": source})
+    stage = Stage("all", length=MEDIUM, source=source)
     named = search.settings.anchor
     path = [replace(candidate, refit=[stage]).choosing(tune="all")]
     for anchor in (_ANCHORS / search.spikes).tolist() if named == AUTO else [named]:

@@ -23,7 +23,7 @@ from subunits.search.search import Search
 from subunits.search.strengths import tune_penalties, warm_up
 from subunits.settings import AUTO, Settings
 from subunits.training.effort import BRIEF, MEDIUM
-from subunits.training.information import InformationObjective, estimate_link
+from subunits.training.information import InformationModule, estimate_link
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
 
@@ -32,7 +32,7 @@ INFORMATION = Stage(
     frozen=["link.*", "output.*", "terms.*"],
     length=BRIEF,
     stops_early=True,
-    objective=InformationObjective,
+    module=InformationModule,
 )
 LINK = Stage("nonlinearity", ["link.*", "terms.*", "output.threshold"], length=MEDIUM)
 _SPIKES_A_DIRECTION = 10  # whitening more directions than this allows would amplify noise

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from subunits.search.recipes.informative import LINK, Triggered, prepare, with_l
 from subunits.search.runner import draw_seed
 from subunits.search.search import Search
 from subunits.training.effort import MEDIUM
-from subunits.training.objectives import Objective
+from subunits.training.encoding import EncodingModule
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
 
@@ -54,11 +55,11 @@ def recipe(search: Search) -> Candidate:
     blank = triggered.blank().under(lnl1=0, l1=0, smooth_time=0, smooth_space=0, ridge=0)
     start = search.edit(blank, quadratic, excitatory=excitatory, suppressive=suppressive)
     fitted = search.train(search.edit(search.train(start, _COEFFICIENTS), free), LINK)
-    again = Stage("directions", ["bank.weight"], objective=_Recount, options={"find": directions})
+    again = Stage("directions", ["bank.weight"], module=partial(_Recount, find=directions))
     return simplify(search, factory, replace(fitted, refit=[again, LINK]), LINK)
 
 
-class _Recount(Objective):
+class _Recount(EncodingModule):
     """Takes the STA and STC of the stage's own data. Each filter keeps its size."""
 
     model: STC
@@ -71,12 +72,12 @@ class _Recount(Objective):
         """The step needs none."""
 
     @torch.no_grad()
-    def training_step(self, _: Any) -> None:
+    def take_round(self, subset: Subset) -> None:
         old = self.model.bank.weight.view(self.model.bank.count, -1)
-        new = functional.normalize(self.find(self.fold.train).to(old))
+        new = functional.normalize(self.find(subset).to(old))
         old.copy_(new * old.norm(dim=1, keepdim=True).copysign((new * old).sum(1, keepdim=True)))
-        with_link(self.model, self.fold.train)
-        self.trainer.should_stop = self.converged = True
+        with_link(self.model, subset)
+        self.loss, self.converged = -self.score(subset), True
 
 
 def _counts(search: Search, triggered: Triggered, subset: Subset) -> tuple[int, int]:

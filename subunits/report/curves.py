@@ -1,0 +1,163 @@
+"""A run's curves, on one axis across all of its stages: for TensorBoard, and for any logger."""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch.loggers import Logger
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
+
+from subunits.data.recording import Recording, Split
+from subunits.errors import WriteError
+from subunits.models import Model
+from subunits.training.monitor import Monitor
+
+_EVENTS = "events.out.tfevents.*"
+_VALIDATION = "val/bits_per_spike"
+_SHARE_OF_TIME = 0.02  # drawing can take as long as many iterations
+_PICTURE_SECONDS = 5.0
+
+
+class Curves(Monitor):
+    """Turns a search into named scalars. A step is one round of the optimiser."""
+
+    validates = True
+
+    def __init__(self) -> None:
+        self.step, self.candidates = 0, 0
+        self.best: dict[int, float] = {}  # by cell
+
+    def write(self, values: dict[str, float]) -> None:
+        raise NotImplementedError
+
+    def write_settings(self, settings: dict[str, Any], scores: dict[str, float]) -> None:
+        raise NotImplementedError
+
+    def tag(self, name: str) -> str:
+        return f"cell{self.cell}/{name}" if self.cell else name
+
+    def _write_own(self, values: dict[str, float]) -> None:
+        self.write({self.tag(name): v for name, v in values.items() if math.isfinite(v)})
+
+    def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
+        self.step += 1
+        values = {name: float(value) for name, value in trainer.callback_metrics.items()}
+        values["search/candidate"] = self.candidates + 1
+        if _VALIDATION in values:
+            values[f"val_by_stage/{self.family}/{self.stage}"] = values[_VALIDATION]
+        self._write_own(values)
+
+    def tried(self, row: dict[str, Any]) -> None:
+        self.candidates += 1
+        best = self.best[self.cell] = max(row["val"], self.best.get(self.cell, -math.inf))
+        self._write_own({"val/best_so_far": best})
+
+    def conclude(self, settings: dict[str, Any], metrics: dict[str, Any]) -> None:
+        scores = {f"final/{part}": metrics[part]["bits_per_spike"] for part in Split._fields}
+        known = {name: value for name, value in scores.items() if value is not None}
+        plain = {k: v if isinstance(v, int | float | str) else str(v) for k, v in settings.items()}
+        self.write_settings(plain, known)
+        self.write(known)
+
+
+class UserLoggers(Curves):
+    """Hands the curves to Lightning loggers."""
+
+    def __init__(self, loggers: Sequence[Logger]) -> None:
+        super().__init__()
+        self.loggers, self.status = loggers, "failed"
+
+    def write(self, values: dict[str, float]) -> None:
+        for logger in self.loggers:
+            logger.log_metrics(values, self.step)
+
+    def write_settings(self, settings: dict[str, Any], scores: dict[str, float]) -> None:
+        self.status = "success"
+        for logger in self.loggers:
+            logger.log_hyperparams(settings)
+
+    def close(self) -> None:
+        for logger in self.loggers:
+            logger.save()
+            logger.finalize(self.status)
+
+
+class TensorBoard(Curves):
+    """The curves, a line of text for each candidate, and pictures, in the run's folder."""
+
+    def __init__(self, folder: Path, resumed: bool) -> None:
+        super().__init__()
+        self.folder, self.resumed = folder, resumed and any(folder.glob(_EVENTS))
+        self.opened: SummaryWriter | None = None
+        self.due = time.monotonic() + _PICTURE_SECONDS
+        if self.resumed:
+            events = EventAccumulator(str(folder), {"scalars": 1, "images": 1}).Reload()
+            self.step = max(
+                (events.Scalars(t)[-1].step for t in events.Tags()["scalars"]), default=0
+            )
+        self.replayed = self.step if self.resumed else -1  # up to which the folder has it all
+
+    @contextmanager
+    def _writing(self) -> Iterator[SummaryWriter]:
+        try:
+            if not self.opened:
+                for old in [] if self.resumed else self.folder.glob(_EVENTS):
+                    old.unlink()
+                self.opened = SummaryWriter(self.folder)
+            yield self.opened
+        except OSError as error:
+            raise WriteError(
+                f"Cannot write to {self.folder}: {error.strerror}. Free some space, then continue "
+                "with resume=true."
+            ) from None
+
+    def write(self, values: dict[str, float]) -> None:
+        with self._writing() as writer:
+            for name, value in values.items():
+                if self.step > self.replayed or name.startswith("final/"):
+                    writer.add_scalar(name, value, self.step)
+
+    def write_settings(self, settings: dict[str, Any], scores: dict[str, float]) -> None:
+        with self._writing() as writer:  # `add_hparams` would start a run of its own
+            for summary in hparams(settings, scores):
+                writer.file_writer.add_summary(summary)  # type: ignore[attr-defined]
+
+    def tried(self, row: dict[str, Any]) -> None:
+        super().tried(row)
+        if self.step > self.replayed:
+            words = (f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in row.items())
+            with self._writing() as writer:
+                text = f"Candidate {self.candidates}: `{' '.join(words)}`"
+                writer.add_text(self.tag("search/candidates"), text, self.step)
+
+    def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
+        super().on_train_epoch_end(trainer, module)
+        if time.monotonic() > self.due:
+            self._draw(module.model)
+
+    def finish(self, model: Model, rec: Recording, metrics: dict[str, Any]) -> None:
+        from subunits.report import figures
+
+        self._draw(model, figures.held_out(rec, metrics))
+
+    def _draw(self, model: Model, held_out: Recording | None = None) -> None:
+        from subunits.report import figures  # Matplotlib is slow to import
+
+        began = time.monotonic()
+        drawn = {"filters": figures.filters(model, most=8), "nonlinearities": figures.shapes(model)}
+        if held_out:
+            drawn["prediction"] = figures.grid(figures.predictions(model, held_out), 1, 1.3)
+        with self._writing() as writer:
+            for name, figure in drawn.items():
+                writer.add_figure(self.tag(name), figure, self.step, close=False)
+        self.due = began + max(_PICTURE_SECONDS, (time.monotonic() - began) / _SHARE_OF_TIME)
+
+    def close(self) -> None:
+        if self.opened:
+            with self._writing() as writer:
+                writer.close()

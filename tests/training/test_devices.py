@@ -1,0 +1,127 @@
+"""Devices, as far as a machine without a GPU can test them."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+import torch
+from helpers import ZOO, built, driven_recording, score
+from lightning.pytorch.accelerators import MPSAccelerator
+from pretend import DEVICE, DeviceFault, Pretend, is_there
+
+import subunits as su
+from subunits import settings
+from subunits.cli import sweep
+from subunits.training import encoding, lbfgs
+from subunits.training.devices import pick_devices
+
+REC = driven_recording(600)
+BRIEF = {"window": 0.04, "effort": "quick", "steps": 10, "folds": 1, "resamples": 2}
+THERE = {"accelerator": "mps"}
+
+
+@pytest.fixture
+def pretend(monkeypatch):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    monkeypatch.setattr(MPSAccelerator, "is_available", staticmethod(lambda: True))
+    monkeypatch.setattr(
+        "lightning.fabric.accelerators.mps._get_all_available_mps_gpus", lambda: [0]
+    )
+    monkeypatch.setattr(
+        "lightning.fabric.utilities.device_parser._get_all_available_gpus", lambda **_: [0]
+    )
+    monkeypatch.setattr(encoding, "ROUND", 2)
+    with Pretend() as mode:
+        yield mode
+
+
+@pytest.mark.parametrize("name", ZOO)
+def test_every_model_is_fitted_and_called_on_the_device(name, pretend):
+    fit = su.fit(name, REC, trainer=THERE, **BRIEF | ZOO[name])
+    assert fit.metrics["device"] == "mps" and score(fit, "train") > 0
+    model = fit.model.to(DEVICE)
+    assert is_there(model(torch.tensor(REC.stimulus).float().to(DEVICE)))
+    assert model.predict(REC.stimulus).shape == su.simulate(model, REC)[0].shape
+
+
+def test_adam_and_the_runs_folder_work_on_the_device(pretend, tmp_path):
+    su.fit("nim", REC, trainer=THERE, optimizer="adam", out=tmp_path, **BRIEF)
+    assert json.loads((tmp_path / "metrics.json").read_text("utf-8"))["device"] == "mps"
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        (lambda g: g + torch.zeros(g.shape[-1]), "mixes devices"),
+        (lambda g: g.double().float(), "float64"),
+        (lambda g: g * g.detach().numpy().std(), "numpy"),
+    ],
+)
+def test_a_planted_fault_is_caught(pretend, monkeypatch, fault, message):
+    monkeypatch.setattr(su.layers.Rectified, "forward", lambda _, g: fault(g))
+    with pytest.raises(DeviceFault, match=message):
+        su.fit("gnm", REC, trainer=THERE, **BRIEF)
+
+
+def test_lbfgs_waits_for_the_device_twice_in_each_evaluation(pretend):
+    task = encoding.EncodingModule(built("nim", REC).to(DEVICE), l1=1e-3)
+    batches = encoding.Subset(REC, REC.trials, task.model.reach).batches(task.model)
+    task.prepare(batches.spikes)
+    optimiser, evaluations = lbfgs.LBFGS(task.free, [torch.ones_like(p) for p in task.free], 20), []
+
+    def closure():
+        evaluations.append(pretend.waits)
+        return task.penalised(batches.items, batches.spikes)
+
+    optimiser.step(closure)
+    assert len(evaluations) > 20 and set(torch.tensor(evaluations[1:]).diff().tolist()) == {2}
+
+
+@pytest.fixture
+def three_gpus(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
+    return lambda **keys: settings.override(settings.defaults("shared/trainer"), keys, "trainer")
+
+
+def test_gpus_are_chosen_as_in_lightning(three_gpus):
+    def indices(**keys):
+        return [device.index for device in pick_devices(three_gpus(**keys))]
+
+    assert indices() == [0] and indices(devices="auto") == [0, 1, 2]
+    assert indices(accelerator="cuda", devices=[2]) == [2] and indices(devices=2) == [0, 1]
+    for wrong in ([3], [1, 1], [], 4):
+        with pytest.raises(su.InputError, match="finds 3 cuda"):
+            indices(devices=wrong)
+
+
+def test_a_sweeps_runs_take_the_gpus_in_turn(three_gpus):
+    def taken(**keys):
+        return [sweep._own_device(three_gpus(**keys), job)["devices"][0] for job in range(4)]
+
+    assert taken() == [0, 1, 2, 0] and taken(devices=[2, 1]) == [2, 1, 2, 1]
+
+
+@pytest.mark.skipif(not hasattr(torch.backends.cudnn, "conv"), reason="has one kind of switch")
+def test_tf32_is_off_during_a_fit_and_the_users_switches_come_back():
+    code = """
+import torch
+from subunits.training.devices import without_tf32
+cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
+def state(): return cudnn.conv.fp32_precision, matmul.fp32_precision, cudnn.deterministic
+for line in [
+    "cudnn.deterministic = True",
+    "torch.set_float32_matmul_precision('high')",
+    "torch.set_float32_matmul_precision('highest'); cudnn.conv.fp32_precision = 'ieee'",
+    "matmul.fp32_precision = 'tf32'",
+]:
+    exec(line)
+    before = state()
+    with without_tf32():
+        assert state() == ("ieee", "ieee", True), line
+        assert torch.get_float32_matmul_precision() == "highest" and not cudnn.allow_tf32
+    assert state() == before, line
+    assert "'high'" not in line or torch.get_float32_matmul_precision() == "high"
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
