@@ -1,3 +1,4 @@
+import ast
 import json
 import subprocess
 import sys
@@ -22,14 +23,15 @@ def test_a_run_leaves_a_whole_folder(tmp_path):
     assert "simulated" in done.stdout and "Run folder: run" in done.stdout
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
     run = tmp_path / "run"
-    metrics = json.loads((run / "metrics.json").read_text())
+    metrics = json.loads((run / "metrics.json").read_text("utf-8"))
     assert min(metrics[part]["bits_per_spike"] for part in ("train", "val", "test")) > 1
     assert metrics["converged"] and metrics["fit_seconds"] > 0
     assert OmegaConf.load(run / "config.yaml").data.duration == 200
     assert su.load(run / "checkpoints" / "cell0.safetensors").signs == su.load(run).signs
     tags = EventAccumulator(str(run)).Reload().Tags()
     assert set(tags["scalars"]) >= {"train/loss", "val/bits_per_spike"}
-    assert set(tags["images"]) == {"filters", "nonlinearities"}
+    assert set(tags["images"]) == {"filters", "nonlinearities", "prediction"}
+    assert metrics["device"] in done.stdout
 
 
 def test_the_command_line_and_python_agree(train, on_off):
@@ -53,6 +55,12 @@ def test_the_command_line_and_python_agree(train, on_off):
         ("effort=quick", "Did you mean model.effort?"),
         ("data.path=cell.npz", "setting of data=file"),
         ("cell.npz", "subunits-inspect"),
+        ("data=file data.path=données.npz", "two pairs of quotes"),
+        ("data=file data.path=cell(1).npz", "two pairs of quotes"),
+        ("data=file data.path=my cell.npz", "\"data.path='my cell.npz'\""),
+        ("data=file data.path=a,b.npz", "two pairs of quotes"),
+        ("--config-dir nowhere", "must name a folder"),
+        ("trainer.accelerator=cpu trainer.devices=[1]", "names GPUs"),
         ("resume=true", "resume needs out="),
         ("out=taken", "finished run"),
         ("out=taken/metrics.json/run", "Cannot write"),
@@ -67,7 +75,7 @@ def test_the_command_line_and_python_agree(train, on_off):
 )
 def test_bad_input_is_one_message(train, arguments, message):
     Path("taken").mkdir()
-    Path("taken/metrics.json").write_text("{}")
+    Path("taken/metrics.json").write_text("{}", "utf-8")
     with pytest.raises(SystemExit) as stop:
         train(arguments)
     assert message in stop.value.code and "\n" not in stop.value.code
@@ -81,7 +89,7 @@ def test_help_lists_the_choices_and_the_named_models_settings(train, capsys):
 
 
 def test_every_setting_has_a_rule_and_a_line_in_the_manual():
-    manual = (ROOT / "docs" / "settings.md").read_text()
+    manual = (ROOT / "docs" / "settings.md").read_text("utf-8")
     keys = {key for m in settings.options("model") for key in settings.defaults("model", m)} - {
         "name"
     }
@@ -92,3 +100,10 @@ def test_every_setting_has_a_rule_and_a_line_in_the_manual():
 def test_importing_and_loading_need_no_lightning():
     code = "import sys, subunits as su; su.Recording, su.load; sys.exit('lightning' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=False).returncode == 0
+
+
+def test_text_is_never_read_in_the_systems_own_encoding():
+    for path in (ROOT / "subunits").rglob("*.py"):
+        for call in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if getattr(getattr(call, "func", None), "attr", "") in ("read_text", "write_text"):
+                assert "utf-8" in ast.unparse(call), path

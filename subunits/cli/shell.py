@@ -1,14 +1,21 @@
 """Running a command under Hydra, so that a mistake ends in one message."""
 
+import argparse
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import takewhile
+from pathlib import Path
 from typing import Any
 
 import hydra
-from hydra.errors import HydraException, MissingConfigException
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -16,11 +23,12 @@ from subunits import settings
 from subunits.errors import InputError, SubunitsWarning
 
 _GROUPS = ("model", "data", "trainer", "experiment")
+_PATHS = ("path", "out", "init_from", "repeat", "dir")  # how the keys of paths end
 # With these, Hydra would instantiate what a given file names, or unpickle it.
 _UNSAFE = ("--config-p", "--config-n", "-cp", "-cn", "--ex")
 
 
-def launch(task: Callable[[DictConfig], None], config: str, usage: str) -> None:
+def launch(task: Callable[[DictConfig], Any], config: str, usage: str) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and leaves the wording to us
     with plain_errors():
         if unsafe := [word for word in sys.argv[1:] if word.startswith(_UNSAFE)]:
@@ -33,18 +41,55 @@ def launch(task: Callable[[DictConfig], None], config: str, usage: str) -> None:
                 f"{sys.argv[1]} is no key=value setting. For a file's command, run "
                 "subunits-inspect on it."
             )
-        if {"-h", "--help"} & set(sys.argv[1:]):
-            print(_help(config, usage))
+        parser = argparse.ArgumentParser(add_help=False)
+        parser.add_argument("--config-dir", "-cd", type=Path)
+        flags, words = parser.parse_known_args()
+        if flags.config_dir and not flags.config_dir.is_dir():
+            raise InputError(f"--config-dir must name a folder, and {flags.config_dir} is none.")
+        overrides = [word for word in words if not word.startswith("-")]
+        _check_quoting(overrides)
+        if {"-h", "--help"} & set(words):
+            print(_help(config, usage, overrides, flags.config_dir))
         else:
             hydra.main(str(settings.CONF), config, version_base="1.3")(task)()
 
 
-def _help(config: str, usage: str) -> str:
+def _check_quoting(words: list[str]) -> None:
+    """Hydra reads a value by a grammar of its own, in which most paths need quotes."""
+    parser = OverridesParser.create()
+    for word in (word for word in words if "=" in word):
+        key, _, value = word.partition("=")
+        # The shell cuts a path at a space, and leaves the rest as words without a key.
+        later = words[words.index(word) + 1 :]
+        rest = list(takewhile(lambda w: "=" not in w and not w.startswith("~"), later))
+        try:
+            parser.parse_overrides([word])
+        except OverrideParseException as error:
+            if re.match(r"\w+\(.*\)$", value) and "/" not in value:  # a function, such as range
+                raise
+            problem = f"Hydra cannot read the value of {key} ({str(error).splitlines()[0]})"
+        else:
+            if not (rest and key.endswith(_PATHS)):
+                continue
+            problem = f"{rest[0]} is no key=value setting"
+        whole = " ".join([value, *rest])
+        raise InputError(
+            f"{problem}. A path with accents, spaces, commas or brackets needs two pairs of "
+            f"quotes, as in: \"{key}='{whole}'\""
+        )
+
+
+def _help(config: str, usage: str, overrides: list[str], config_dir: Path | None) -> str:
     """Hydra's own takes twice as long, and offers conf/shared as a choice."""
+    if config_dir:
+        overrides = [*overrides, f"hydra.searchpath=['file://{config_dir.resolve().as_posix()}']"]
     with hydra.initialize_config_dir(str(settings.CONF), version_base="1.3"):
-        cfg = hydra.compose(config, [word for word in sys.argv[1:] if not word.startswith("-")])
-    groups = _GROUPS if config == "config" else ("data", "trainer")
-    choices = "\n".join(f"{group}: {', '.join(settings.options(group))}" for group in groups)
+        cfg = hydra.compose(config, overrides)
+    lines = []
+    for group in _GROUPS if config == "config" else ("data", "trainer"):
+        own = sorted(path.stem for path in config_dir.glob(f"{group}/*.yaml")) if config_dir else []
+        lines.append(f"{group}: {', '.join([*settings.options(group), *own])}")
+    choices = "\n".join(lines)
     return f"{usage}\n{choices}\n\nThe settings (times are seconds):\n\n{OmegaConf.to_yaml(cfg)}"
 
 
@@ -76,12 +121,33 @@ def _explain(error: Exception) -> str:
         if name in ("launcher/joblib", "launcher/submitit_local", "launcher/submitit_slurm"):
             plugin = f"hydra-{name.removeprefix('launcher/').partition('_')[0]}-launcher"
             return f"That launcher is not installed. Install it with: pip install {plugin}"
+        if name == "sweeper/optuna":
+            return (
+                "That sweeper is not installed. Install it with: pip install hydra-optuna-sweeper"
+            )
+    if str(error).startswith("Ambiguous value"):
+        return (
+            f"{str(error).splitlines()[0]}. To sweep, add -m. A path with a comma needs two "
+            "pairs of quotes, as in: \"key='a,b'\""
+        )
     cause = error.__cause__
     if isinstance(cause, OmegaConfBaseException) and "not in struct" in str(cause):
         known = sorted(str(key) for key in getattr(cause, "parent_node", None) or [])
         key = str(cause.full_key)
         return _misplaced(key) or str(settings.unknown("setting", key, known))
     return str(error).strip()
+
+
+def run_folder(out: Any) -> Any:
+    """`out`, or `hydra.run.dir` where the user named that instead."""
+    context = HydraConfig.get()
+    if context.run.dir == ".":
+        return out
+    if context.mode == RunMode.MULTIRUN:
+        raise InputError("hydra.run.dir has no effect on a sweep. Name its folder with out=.")
+    if any(word.startswith("out=") for word in context.overrides.task):
+        raise InputError("out and hydra.run.dir both name the run's folder. Give one of them.")
+    return context.runtime.output_dir
 
 
 def _misplaced(key: str) -> str | None:

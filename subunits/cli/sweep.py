@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+import math
+import multiprocessing
 import re
 import traceback
 from collections.abc import Callable
@@ -11,26 +13,31 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
+from subunits import settings
 from subunits.errors import InputError
 
 _JOB_FILE = "job.json"
 
 
 def run_one(
-    train: Callable[..., None], config: dict[str, Any], words: list[str], hydra: Any
-) -> None:
+    train: Callable[..., float], config: dict[str, Any], words: list[str], hydra: Any
+) -> float:
+    """Gives the validation score. A run that fails has the worst that there is."""
     from subunits.storage import write_atomically
 
-    folder = _folder(Path(hydra.sweep.dir), words)
-    if config["trainer"]["devices"] != 1 or config["trainer"]["nodes"] != 1:
-        raise InputError("A sweep gives each run one device. Leave out trainer=ddp, or -m.")
+    if "minimize" in str(hydra.sweeper.get("direction")):
+        raise InputError("A run gives a score to raise. Set hydra.sweeper.direction=maximize.")
+    folder, score = _folder(Path(hydra.sweep.dir), words), -math.inf
+    config["trainer"] |= _own_device(config["trainer"], hydra.job.num)
     # joblib shares the cores out by itself; submitit leaves that to the job.
     if "cpus_per_task" in hydra.launcher and config["trainer"]["threads"] == "auto":
         config["trainer"]["threads"] = hydra.launcher.cpus_per_task or 1
     job: dict[str, Any] = {"settings": words, "error": "It did not finish."}
     write_atomically(folder / _JOB_FILE, json.dumps(job))
     try:
-        train(config | {"out": folder, "resume": not config["overwrite"]}, words, quiet=True)
+        score = train(
+            config | {"out": folder, "resume": not config["overwrite"]}, words, quiet=True
+        )
         job["error"] = None
     except InputError as error:
         job["error"] = str(error)
@@ -38,6 +45,22 @@ def run_one(
         traceback.print_exc()
         job["error"] = f"{type(error).__name__}: {error}"
     write_atomically(folder / _JOB_FILE, json.dumps(job))
+    return score
+
+
+def _own_device(trainer: dict[str, Any], job: int) -> dict[str, Any]:
+    """Workers take the GPUs in turn: all of them, or those that `devices` lists."""
+    from subunits.training.devices import pick_devices
+
+    given = settings.override(settings.defaults("shared/trainer"), trainer, "trainer")
+    listed = isinstance(given.devices, list)
+    if given.nodes != 1 or not (listed or given.devices == 1):
+        raise InputError("A sweep gives each run one device. Leave out trainer=ddp, or -m.")
+    pool = pick_devices(given if listed else settings.Settings(given | {"devices": settings.AUTO}))
+    # By worker where there are workers, since their jobs end at different times.
+    worker = re.search(r"-(\d+)$", multiprocessing.current_process().name)
+    device = pool[(int(worker[1]) - 1 if worker else job) % len(pool)]
+    return {"devices": [device.index]} if device.type == "cuda" else {}
 
 
 def _folder(sweep: Path, words: list[str]) -> Path:
@@ -57,5 +80,5 @@ class Summary(Callback):
         from subunits.report.sweep import summarise_sweep
 
         folder = Path(config.hydra.sweep.dir)
-        jobs = {p.parent: json.loads(p.read_text()) for p in folder.glob(f"*/{_JOB_FILE}")}
+        jobs = {p.parent: json.loads(p.read_text("utf-8")) for p in folder.glob(f"*/{_JOB_FILE}")}
         Summary.failures = summarise_sweep(folder, jobs) if jobs else 0

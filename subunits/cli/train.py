@@ -2,6 +2,8 @@
 
 import os
 import shlex
+import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +12,8 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from subunits import records, settings
-from subunits.cli import sweep
-from subunits.cli.shell import launch, plain_errors
+from subunits.cli import extensions, sweep
+from subunits.cli.shell import launch, plain_errors, run_folder
 from subunits.errors import InputError, Interrupted
 
 _USAGE = """Fit a subunit model to a stimulus and spikes.
@@ -20,34 +22,38 @@ _USAGE = """Fit a subunit model to a stimulus and spikes.
   subunits-train model=nim data=file data.path=cell.npz model.window=0.3 out=runs/cell
   subunits-train -m model=glm,gqm,nim data=rust2005
 """
+_OPTUNA = "hydra/sweeper=optuna"
 _HOUSEKEEPING = ("out=", "overwrite=", "resume=", "progress=", "hydra.", "hydra/")
 
 
 def main() -> None:
     sweep.Summary.failures = 0
+    if _OPTUNA in sys.argv and not any(w.startswith("hydra.sweeper.direction") for w in sys.argv):
+        sys.argv.insert(sys.argv.index(_OPTUNA) + 1, "hydra.sweeper.direction=maximize")
     launch(_task, "config", _USAGE)
     if sweep.Summary.failures:
         raise SystemExit(f"Error: {sweep.Summary.failures} run(s) of the sweep failed.")
 
 
-def _task(cfg: DictConfig) -> None:
+def _task(cfg: DictConfig) -> float:
+    """Gives the validation score, for a sweeper to maximise."""
     context = HydraConfig.get()
     words = [word for word in context.overrides.task if not word.startswith(_HOUSEKEEPING)]
     with plain_errors():
         config: Any = OmegaConf.to_container(cfg, resolve=True)
+        config["out"] = run_folder(config["out"])
         if config["out"] is None:
             raise InputError("out must name a folder for the run.")
         named = any(word.startswith("out=") for word in context.overrides.task)
         if config["resume"] and not named and not Path(str(config["out"])).exists():
             raise InputError("resume needs out=, the folder of the run to continue.")
         if context.mode == RunMode.MULTIRUN:
-            sweep.run_one(train, config, words, context)
-        else:
-            train(config, words)
+            return sweep.run_one(train, config, words, context)
+        return train(config, words)
 
 
-def train(config: dict[str, Any], words: list[str], quiet: bool = False) -> None:
-    """`words` are the overrides that the user typed."""
+def train(config: dict[str, Any], words: list[str], quiet: bool = False) -> float:
+    """Gives the validation score. `words` are the overrides that the user typed."""
     out, progress, export = (config.pop(key) for key in ("out", "progress", "export"))
     settings.RULES["export"].check("export", export)
     out, quiet = Path(str(out)), quiet or int(os.environ.get("LOCAL_RANK", 0)) > 0
@@ -57,19 +63,27 @@ def train(config: dict[str, Any], words: list[str], quiet: bool = False) -> None
         config.pop(k) for k in ("model", "data", "trainer", "init_from")
     )
     tuning = {key: config.pop(key) for key in settings.defaults("shared/tuning")}
-    start, own = _starting_point(model, source, tuning, out)
+    saved, rec = {"data": extensions.inert(data), "init_from": source}, None
+    if extensions.TARGET in model and source is None:
+        make, own = extensions.own_model(model)
+        rec = extensions.load_data(data)
+        start, own = _seeded(make, rec, config["seed"]), tuning | own
+        saved["made_by"] = extensions.inert(model)
+    else:
+        start, own = _starting_point(model, source, tuning, out)
 
     from subunits.api import Run
-    from subunits.datasets import from_config
     from subunits.report.summary import print_scores
 
     run = Run(start, own | config, trainer, out)
-    rec = from_config(data)
+    rec = rec or extensions.load_data(data)
     if not quiet:
         print(rec, flush=True)
-    command = shlex.join(["subunits-train", *words])
+    command = shlex.join(
+        ["subunits-train", *words, *(f"--config-dir={d}" for d in extensions.config_dirs())]
+    )
     try:
-        result = run.fit(rec, progress and not quiet, {"data": data, "init_from": source}, command)
+        result = run.fit(rec, progress and not quiet, saved, command)
     except Interrupted as stop:
         kept = f"The best model so far is in {out / 'checkpoints'}. " * (stop.model is not None)
         stop.add_note(f"{kept}Continue with resume=true out={out}.")
@@ -79,12 +93,23 @@ def train(config: dict[str, Any], words: list[str], quiet: bool = False) -> None
     if not quiet:
         print_scores(result.metrics)
         print(f"Run folder: {out}")
+    return result.metrics["val"]["bits_per_spike"]
+
+
+def _seeded(make: Callable[..., Any], rec: Any, seed: Any) -> Any:
+    import torch
+
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(settings.RULES["seed"].check("seed", seed))
+        return make(rec)
 
 
 def _starting_point(
     model: dict[str, Any], source: Any, tuning: dict[str, Any], out: Path
 ) -> tuple[Any, dict[str, Any]]:
     """A model's name or the model to fine-tune, and its settings."""
+    if "name" not in model:
+        raise InputError(f"A model config needs a {extensions.TARGET} to call, or a built-in name.")
     if source is None:
         if tuning != settings.defaults("shared/tuning"):
             raise InputError(
@@ -107,11 +132,18 @@ def _winning(folder: Path, words: list[str]) -> dict[str, Any]:
         raise InputError(f"repeat takes its settings from the run, so leave out {extra[0]}.")
     config, metrics = records.read_config(folder), records.read_metrics(folder)
     if not (
-        metrics.get("family") and isinstance(config.get("data"), dict) and "name" in config["data"]
+        metrics.get("family")
+        and isinstance(config.get("data"), dict)
+        and config["data"].keys() & {"name", "function"}
     ):
         raise InputError(
             "repeat needs a run of one named model, made on the command line. For others, pass "
             "`chosen` from metrics.json to su.fit."
+        )
+    if config["data"].keys() & {extensions.TARGET, "function"}:
+        raise InputError(
+            "That run's data came from a function of your own, and a saved config never runs "
+            f"code. Repeat its command instead, with its --config-dir: {metrics.get('command')}"
         )
     try:
         usual = settings.defaults("model", metrics["family"])
