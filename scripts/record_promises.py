@@ -47,7 +47,9 @@ KINDS = {
 }
 
 path = PROMISES / "interface.json"
-old = json.loads(path.read_text()) if path.exists() else {"signatures": {}, "config_keys": {}}
+old = (
+    json.loads(path.read_text("utf-8")) if path.exists() else {"signatures": {}, "config_keys": {}}
+)
 keys = {
     f: sorted({*now, *old["config_keys"].get(f, [])}) for f, now in surface.config_keys().items()
 }
@@ -61,7 +63,7 @@ lines = (
     + "\n }"
     for title, part in both.items()
 )
-path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+path.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
 
 folder = PROMISES / f"format{FORMAT_VERSION}"
 for kind, (name, rec, settings) in KINDS.items():
@@ -69,7 +71,7 @@ for kind, (name, rec, settings) in KINDS.items():
         model = su.fit(name, rec, effort="quick", folds=1, **settings).model
         save_model(model, file)
         file.with_suffix(".json").write_text(
-            json.dumps(surface.predictions(model).round(5).tolist()) + "\n"
+            json.dumps(surface.predictions(model).round(5).tolist()) + "\n", "utf-8"
         )
 if not (folder / "run").exists():
     su.fit("ln", flicker, effort="quick", resamples=2).save(folder / "run")

@@ -13,7 +13,7 @@ from subunits.settings import CONF
 
 def as_published(model: str) -> dict[str, Any]:
     """The settings of `experiment=MODEL_paper`."""
-    return yaml.safe_load((CONF / "experiment" / f"{model}_paper.yaml").read_text())["model"]
+    return yaml.safe_load((CONF / "experiment" / f"{model}_paper.yaml").read_text("utf-8"))["model"]
 
 
 def sheet(rows: int, columns: int) -> tuple[Figure, np.ndarray]:

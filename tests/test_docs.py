@@ -15,8 +15,8 @@ ROOT = Path(__file__).parents[1]
 
 def examples(path):
     if path.suffix == ".md":
-        return re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL)
-    cells = json.loads(path.read_text())["cells"]
+        return re.findall(r"```python\n(.*?)```", path.read_text("utf-8"), re.DOTALL)
+    cells = json.loads(path.read_text("utf-8"))["cells"]
     return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
 
 
@@ -41,11 +41,11 @@ def test_examples_run_and_their_fits_beat_a_constant_rate(page, tmp_path, monkey
 def test_the_guide_to_adding_a_model_works(tmp_path):
     for name in ("subunits", "conf"):
         shutil.copytree(ROOT / name, tmp_path / name)
-    guide = (ROOT / "docs" / "architecture.md").read_text()
+    guide = (ROOT / "docs" / "architecture.md").read_text("utf-8")
     files = re.findall(r"^`(\S+)`.*?:\n\n```\w+\n(?s:(.*?))```", guide, re.MULTILINE)
     assert len(files) == 3
     for name, content in files:
-        (tmp_path / name).write_text(content)
+        (tmp_path / name).write_text(content, "utf-8")
     shutil.copy(ROOT / "train.py", tmp_path)
     words = "train.py model=squared data=on_off data.duration=200 model.effort=quick out=run"
     subprocess.run([sys.executable, *words.split()], cwd=tmp_path, check=True)
@@ -57,9 +57,9 @@ def test_the_guide_to_adding_a_model_works(tmp_path):
 
 def test_every_link_and_file_key_is_in_the_manual():
     for page in (page for page in PAGES if page.suffix == ".md"):
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), (page.name, target)
-    manual = (ROOT / "docs" / "files.md").read_text()
+    manual = (ROOT / "docs" / "files.md").read_text("utf-8")
     assert [key for key in settings.defaults("data", "file") if f"`{key}`" not in manual] == [
         "name"
     ]

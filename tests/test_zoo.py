@@ -30,7 +30,7 @@ def test_the_pairs_cover_every_model():
 @pytest.mark.parametrize("model", PAIRS)
 def test_a_model_scores_and_leaves_a_whole_folder(train, model):
     train(f"model={model} data={PAIRS[model]} model.effort=quick out=run export=npz")
-    fit, page = su.Fit.load("run"), Path("run/report.html").read_text()
+    fit, page = su.Fit.load("run"), Path("run/report.html").read_text("utf-8")
     assert score(fit) > 0.1
     assert f"{score(fit):.3f} bits/spike" in page and "simulated" in page
     assert not re.findall(r"(?:src|href)=\"(?!data:)", page)

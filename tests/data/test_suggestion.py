@@ -20,7 +20,7 @@ def files(tmp_path, monkeypatch):
     np.save("movie.npy", MOVIE)
     spikes = zip(OWNERS, np.concatenate(TIMES), strict=True)
     rows = "".join(f"{cell},{1e3 * time:.6f}\n" for cell, time in spikes)
-    Path("spikes.csv").write_text("unit,time_ms\n" + rows)
+    Path("spikes.csv").write_text("unit,time_ms\n" + rows, "utf-8")
     io.savemat("rate.mat", {"stim": MOVIE, "rho": COUNTS, "frameRate": 1 / DT})
 
 

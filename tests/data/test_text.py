@@ -49,13 +49,13 @@ def test_every_spelling_reads_the_same(
     ],
 )
 def test_what_is_ambiguous_or_wrong_is_named(tmp_path, content, message):
-    (tmp_path / "a.csv").write_text(content)
+    (tmp_path / "a.csv").write_text(content, "utf-8")
     with pytest.raises(su.InputError, match=message):
         open_file(tmp_path / "a.csv")
 
 
 def test_the_decimal_mark_can_be_named(tmp_path):
-    (tmp_path / "a.csv").write_text("0,5\n1,25\n")
+    (tmp_path / "a.csv").write_text("0,5\n1,25\n", "utf-8")
     assert open_file(tmp_path / "a.csv", decimal="comma")["column_0"].load().tolist() == [0.5, 1.25]
     assert open_file(tmp_path / "a.csv", decimal="point")["table"].load().tolist() == [
         [0, 5],
@@ -64,7 +64,9 @@ def test_the_decimal_mark_can_be_named(tmp_path):
 
 
 def test_columns_may_differ_in_length_and_have_holes(tmp_path):
-    (tmp_path / "a.csv").write_text("Stimulus,Spike times,dt\n1,0.25,0.1\nNaN,0.35,\n3,,\n4,,\n")
+    (tmp_path / "a.csv").write_text(
+        "Stimulus,Spike times,dt\n1,0.25,0.1\nNaN,0.35,\n3,,\n4,,\n", "utf-8"
+    )
     with pytest.warns(su.SubunitsWarning, match="1 stimulus frames"):
         rec = su.read(tmp_path / "a.csv")
     np.testing.assert_array_equal(rec.counts[:, 0], [0, 0, 1, 1])
@@ -81,6 +83,6 @@ def test_columns_may_differ_in_length_and_have_holes(tmp_path):
     ],
 )
 def test_the_habits_of_numpy_pandas_and_spreadsheets(tmp_path, content, expected):
-    (tmp_path / "a.csv").write_text(content)
+    (tmp_path / "a.csv").write_text(content, "utf-8")
     file = open_file(tmp_path / "a.csv")
     np.testing.assert_equal({name: file[name].load() for name in file if name != "table"}, expected)

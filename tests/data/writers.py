@@ -107,8 +107,12 @@ def kilosort(folder):
     order = np.argsort(samples)
     np.save(phy / "spike_times.npy", samples[order, None].astype(np.uint64))
     np.save(phy / "spike_clusters.npy", owners[order].astype(np.int32))
-    (phy / "params.py").write_text("raise SystemExit('it was run')\nsample_rate = 30000.\n")
-    (phy / "cluster_group.tsv").write_text("cluster_id\tgroup\n3\tgood\n7\tmua\n8\tnoise\n")
+    (phy / "params.py").write_text(
+        "raise SystemExit('it was run')\nsample_rate = 30000.\n", "utf-8"
+    )
+    (phy / "cluster_group.tsv").write_text(
+        "cluster_id\tgroup\n3\tgood\n7\tmua\n8\tnoise\n", "utf-8"
+    )
     np.save(folder / "movie.npy", MOVIE)
     return folder / "movie.npy", {"spikes_path": phy, "dt": DT}
 
@@ -127,7 +131,7 @@ def wav(folder):
     rows = "".join(
         f"unit {c}\t{t:.9f}\n" for c, t in zip(OWNERS, np.concatenate(TIMES), strict=True)
     )
-    (folder / "a.tsv").write_text("Unit\tTime\n" + rows)
+    (folder / "a.tsv").write_text("Unit\tTime\n" + rows, "utf-8")
     return folder / "a.wav", {
         "spikes_path": folder / "a.tsv",
         "spike_times": "time",
