@@ -14,7 +14,7 @@ from subunits.layers.bases import count_lags
 from subunits.search.candidate import WEAK
 from subunits.search.layer_factory import LayerFactory
 
-_WIDTH = 0.35  # of the crop
+_WIDTHS = 3  # kernels side by side that span the crop
 _OVERLAP = 4  # copies along each axis of a movie that cover a pixel
 _POOLING_SIZE = 8
 
@@ -25,7 +25,7 @@ class KernelLayout:
         factory.search.require("filters", ("free", "shared", "separable"))
         shape, movie = factory.preprocess.shape, factory.form != "free"
         axes = [size for size in shape if size > 1] or [1]
-        width = settings.named("kernel_size", math.ceil(_WIDTH * np.mean(axes)))
+        width = settings.named("kernel_size", math.ceil(np.mean(axes) / _WIDTHS))
         if width > max(axes):
             raise InputError(f"kernel_size={width} is larger than the frame or crop, {shape}.")
         self.size = tuple(min(width, size) for size in shape)

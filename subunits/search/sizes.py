@@ -13,7 +13,7 @@ from subunits.search.mirroring import turn_round
 from subunits.search.redundancy import bounded, removal_costs
 from subunits.search.search import Search
 from subunits.settings import AUTO
-from subunits.training.effort import MEDIUM
+from subunits.training.effort import BRIEF
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
 
@@ -100,7 +100,7 @@ def prune_signed(search: Search, candidate: Candidate, fixed: int = 0) -> Candid
     def sized(smaller: Candidate) -> Candidate:
         return smaller.choosing(**counted(smaller.model.signs[fixed:]))
 
-    return prune(search, candidate, costs, without, Stage("prune", length=MEDIUM))
+    return prune(search, candidate, costs, without, Stage("prune", length=BRIEF))
 
 
 def _signed(candidate: Candidate) -> SignedModel:

@@ -23,7 +23,7 @@ class Effort(NamedTuple):
 
 EFFORTS = {
     "quick": Effort(100, 1e-3, 1, 1, 8, 0),
-    "normal": Effort(200, 1.5e-4, 3, 3, 12, 4),
+    "normal": Effort(200, 1.5e-4, 2, 3, 12, 4),
     "thorough": Effort(500, 4e-5, 8, 5, 20, 16),
 }
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from subunits import layers
 from subunits.models import GQM, Conv, Model
 from subunits.search.candidate import WEAK, Candidate
-from subunits.search.choosing import simplest, while_improving
+from subunits.search.choosing import best, simplest, while_improving
 from subunits.search.kernel_layout import KernelLayout
 from subunits.search.layer_factory import LayerFactory
 from subunits.search.recipes.common import SOFTPLUS_GAIN, finish
@@ -21,7 +21,7 @@ from subunits.search.search import Search
 from subunits.search.sizes import counted, named_signs, require_subunits
 from subunits.search.strengths import tune_penalties, warm_up
 from subunits.settings import AUTO
-from subunits.training.effort import BRIEF
+from subunits.training.effort import BRIEF, MEDIUM
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
 
@@ -43,7 +43,10 @@ def make_conv(
 def recipe(search: Search) -> Candidate:
     require_subunits(search)
     factory = LayerFactory(search)
-    fitted = tune_penalties(search, _grow(search, factory))
+    # Kernels and their pooling settle slowly, and penalties are judged by brief stages.
+    fitted = _grow(search, factory)
+    fitted = best([fitted, search.train(fitted, Stage("kernels", length=MEDIUM))])
+    fitted = tune_penalties(search, fitted)
     fitted = _scale_positions(search, with_gain(search, fitted, attach_gain))
     if not search.settings.convolutional:
         released = search.train(search.edit(fitted, _release), Stage("released"))

@@ -81,7 +81,7 @@ class Starts:
     def restart(self, fitted: Candidate) -> Candidate:
         """The best of this and further starts of the same size."""
         search, signs = self.search, fitted.model.signs
-        kinds = ["gqm", "delayed", "random"] if self.leading == ["random"] else self.leading
+        kinds = ["delayed", "gqm", "random"] if self.leading == ["random"] else self.leading
         further = islice(cycle(kinds), search.effort.restarts - 1)
         others = [self._fit(search.settings.named("start", kind), signs) for kind in further]
         return best([fitted, *(other.choosing(**counted(signs)) for other in others)])
