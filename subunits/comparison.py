@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from subunits.analysis.bootstrap import Tally, estimate, number_blocks
+from subunits.analysis.bootstrap import Tally, estimate
 from subunits.api import Run
 from subunits.assessment.scores import Metrics, score
 from subunits.data import splits
@@ -155,15 +155,19 @@ def _tallies(fits: list[list[Fit]], rec: Recording) -> list[Tally]:
     by_fold = []
     for fold in zip(*fits, strict=True):
         each = [list(f.model) if isinstance(f.model, SeparateCells) else [f.model] for f in fold]
-        reach = max(model.reach for models in each for model in models)
+        scorings = [(model.reach, model.learns_onsets) for models in each for model in models]
         metrics = fold[0].metrics
         test = next(
             m["split"]["test"] for m in [metrics, *metrics.get("cells", [])] if "split" in m
         )
-        part = Subset(rec, np.array(test), reach)
-        blocks = number_blocks(rec, part.spans, part.mask, reach)
-        held_out = rec.excerpt(part.spans)
-        scored = part.mask[np.repeat(rec.frame_mask(part.spans), rec.upsample)]
-        rates = [fit.model.predict(held_out)[scored] * rec.bin_width for fit in fold]
-        by_fold.append([Tally.of(rate, part.counts, blocks) for rate in rates])
+        part = Subset.common(rec, np.array(test), scorings)
+        by_fold.append([_tally(fit.model, part) for fit in fold])
     return [Tally.joined(tallies) for tallies in zip(*by_fold, strict=True)]
+
+
+def _tally(model: Model | SeparateCells, part: Subset) -> Tally:
+    if isinstance(model, Model):
+        return part.tally(model)
+    # All on the blocks of the whole, so that they can stand side by side.
+    cells = [part.of_cell(cell).tally(own) for cell, own in enumerate(model)]
+    return Tally.joined(cells, 1)

@@ -56,7 +56,7 @@ def output_curves(model: Model, rec: Recording | None = None) -> Curves:
     free = link if isinstance(link, Link) and link.features == 1 else None
     inputs = None
     if rec:
-        feature = getattr(model, "feature", None)
+        rec, feature = rec.end_to_end(), getattr(model, "feature", None)
         inputs = model.trace(
             rec, (lambda x: feature(x.stimulus)) if free and feature else model.generator
         ).T

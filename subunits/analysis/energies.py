@@ -13,9 +13,11 @@ from subunits.errors import InputError
 from subunits.layers.link import Taming, histograms
 
 
-def nats_per_spike(z: Tensor, counts: Tensor, size: int) -> Tensor:
+def nats_per_spike(z: Tensor, counts: Tensor, size: int, showings: Tensor | None = None) -> Tensor:
     """Σ P(z | spike) log[P(z | spike) / P(z)] over tents, for tamed features (features, bins)."""
-    prior, given_spike = ((h + 1e-12) / (h.sum() + 1e-12) for h in histograms(z, counts, size))
+    prior, given_spike = (
+        (h + 1e-12) / (h.sum() + 1e-12) for h in histograms(z, counts, size, showings)
+    )
     return (given_spike * (given_spike / prior).log()).sum()
 
 
@@ -30,8 +32,14 @@ def information(feature: ArrayLike, counts: ArrayLike, knots: int = 20) -> float
         raise InputError(f"feature must be ({len(y)},) or ({len(y)}, 2), but it is {x.shape}.")
     if not (np.isfinite(x).all() and y.any() and y.min() >= 0):
         raise InputError("feature must be finite, and counts hold a spike and nothing negative.")
+    return pooled_information(x, y, np.ones_like(y), knots)
+
+
+def pooled_information(x: NDArray, counts: NDArray, showings: NDArray, knots: int) -> float:
+    """The same for features (bins, k), and counts that are summed over each bin's showings."""
     values = torch.tensor((x.T - x.mean(0)[:, None]) / np.where(x.std(0), x.std(0), 1)[:, None])
-    return float(nats_per_spike(Taming.of(values)(values), torch.tensor(y), knots)) / math.log(2)
+    y, times = (values.new_tensor(each) for each in (counts, showings))
+    return float(nats_per_spike(Taming.of(values)(values), y, knots, times)) / math.log(2)
 
 
 class Sensitivity(NamedTuple):

@@ -46,8 +46,8 @@ def correlations(rec: Recording, spans: Spans, preprocess: Preprocess) -> Correl
     lags = int(np.clip(min(np.diff(spans).max() // 3, np.diff(spans).sum() // 40), 2, _LONGEST))
     lags = min(lags, max(128, 2**18 // preprocess.pixels))
     frames = np.concatenate([np.arange(*span) for span in spans])[: _VALUES // preprocess.pixels]
-    valid = rec.valid.reshape(rec.frames, -1)[frames].all(1)
-    y = rec.counts.reshape(rec.frames, -1)[frames].sum(1).astype(np.float32)
+    valid = rec.recorded.reshape(rec.frames, -1)[frames].all(1)
+    y = rec.mean_counts.reshape(rec.frames, -1)[frames].sum(1).astype(np.float32)
     y = (y - y[valid].mean()) * valid if valid.any() else 0 * y
 
     size = fft.next_fast_len(8 * lags, real=True)

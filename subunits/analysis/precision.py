@@ -10,7 +10,7 @@ from subunits.analysis import repeats
 from subunits.analysis.intervals import interval_histogram, time_rescaling
 from subunits.analysis.simulation import simulate
 from subunits.data.recording import Recording, Spans
-from subunits.data.splits import repeat_groups
+from subunits.data.repeats import repeat_groups
 from subunits.errors import InputError
 from subunits.models import Model
 
@@ -21,22 +21,30 @@ _INTERVAL_BINS = 50
 
 def repeat_metrics(model: Model, rec: Recording, spans: Spans, seed: int) -> list[dict[str, Any]]:
     """For each cell, under the most repeated stimulus among the spans. Empty without repeats."""
+    if rec.counts.ndim == 3 and len(spans):
+        rec = rec.excerpt(spans[[np.diff(spans).argmax()]]).end_to_end()
+        spans = rec.trials
     group = max(repeat_groups(rec, rec.unbroken(spans)), key=len, default=spans[:0])
     if len(group) < 2:
         return []
     bins = np.array([np.arange(*span) for span in group * rec.upsample])
-    kept = rec.mask(group, model.reach)[bins].all(0)
+    heard = rec.known[bins].any(1)  # (repeats, cells)
+    complete = (rec.known[bins] | ~heard[:, None]).all((0, 2))
+    kept = complete & rec.mask(group, model.reach)[bins][heard.any(1)].all(0)
+    if not kept.any():
+        return []
     shown = rec.excerpt(group)
     rounds = int(np.clip(_SIMULATED_BINS // shown.counts.size, 1, -(-512 // len(group))))
     rasters = (rec.counts[bins], simulate(model, shown, rounds, seed), model.predict(shown))
     by_cell = (np.moveaxis(r.reshape(-1, len(kept), rec.cells)[:, kept], 2, 0) for r in rasters)
-    return [_compare(y, s, p, rec.bin_width, seed) for y, s, p in zip(*by_cell, strict=True)]
+    each = zip(heard.T, *by_cell, strict=True)
+    return [_compare(y[own], s, p[own], rec.bin_width, seed) for own, y, s, p in each]
 
 
 def _compare(
     recorded: NDArray, simulated: NDArray, predicted: NDArray, dt: float, seed: int
 ) -> dict[str, Any]:
-    if not recorded.any():
+    if len(recorded) < 2 or not recorded.any():
         return {}
 
     def agreement(width: float) -> dict[str, Any]:

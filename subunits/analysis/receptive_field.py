@@ -50,14 +50,14 @@ def receptive_fields(
     frames, pixels = int(np.diff(spans).sum()), int(np.prod(rec.space))
     lags = int(np.clip(_WORK / (frames * pixels * rec.cells), *_LAGS))
     lags = count_lags(window, rec.dt) if window else min(lags, max(2, frames // 20))
-    return [_locate(sta.reshape(lags, *rec.space)) for sta in _correlate(rec, spans, lags)]
+    return [_locate(sta.reshape(lags, *rec.space)) for sta in standardised_stas(rec, spans, lags)]
 
 
-def _correlate(rec: Recording, spans: Spans, lags: int) -> NDArray:
+def standardised_stas(rec: Recording, spans: Spans, lags: int) -> NDArray:
     """(cells, lags, pixels): the STA over its noise, which grows if spikes prefer contrast."""
-    scored = rec.mask(spans, 0)[:, None]
-    mean = (rec.counts * scored).sum(0) / max(scored.sum(), 1)
-    y = ((rec.counts - mean) * scored).reshape(rec.frames, -1, rec.cells).sum(1, dtype=np.float32)
+    scored, counts = rec.mask(spans, 0)[:, None] & (rec.showings > 0), rec.mean_counts
+    mean = (counts * scored).sum(0) / scored.sum(0).clip(min=1)
+    y = ((counts - mean) * scored).reshape(rec.frames, -1, rec.cells).sum(1, dtype=np.float32)
     level, total, power = None, np.float32(0), np.float32(0)
     for start, stop in spans:
         later = np.pad(y[start:stop], ((0, lags - 1), (0, 0)))

@@ -9,12 +9,18 @@ from scipy.special import xlogy
 
 from subunits.data import checks
 from subunits.data.recording import Recording
-from subunits.data.splits import repeat_groups
+from subunits.data.repeats import repeat_groups
 from subunits.errors import InputError
 
 
 def raster(rec: Recording, trials: ArrayLike | None = None, cell: int = 0) -> NDArray:
     """The counts of these trials; by default, of those that show the most repeated stimulus."""
+    if rec.repeats > 1:  # each of these trials in turn, in the repeats that hold them whole
+        own = rec.cell(cell).excerpt(
+            rec.trials if trials is None else rec.trials[np.asarray(trials)]
+        )
+        return _checked(own.counts[own.known.all((1, 2)), :, 0])
+    rec = rec.end_to_end()
     if len(rec.trials) < 2:
         raise InputError("The recording is a single trial. Mark its repeats with trial_starts.")
     if trials is None:

@@ -1,6 +1,8 @@
 """Spikes drawn from a model, with their history fed back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import starmap
 
 import numpy as np
 import torch
@@ -10,10 +12,15 @@ from subunits.data import checks
 from subunits.data.recording import Recording
 from subunits.errors import InputError, warn
 from subunits.kernels.spiking import draw_trial
+from subunits.layers.base import of_cells
+from subunits.layers.outputs import Output
 from subunits.layers.terms import SpikeHistory
 from subunits.models import Model, SeparateCells
+from subunits.models.base import add_terms
 
 _TABLE = 2**16
+_MAX_RATE = 5000.0
+_AVERAGED_BINS, _AVERAGED_TRIALS = 2**25, (16, 400)
 _HISTORY_ROOM = 100.0  # how far past the stimulus drive the table reaches
 _RUNAWAY = 0.002  # the share of a trial's bins at the ceiling
 
@@ -23,7 +30,7 @@ def simulate(
     stimulus: Recording | ArrayLike,
     trials: int = 1,
     seed: int = 0,
-    max_rate: float = 5000.0,
+    max_rate: float = _MAX_RATE,
 ) -> NDArray[np.int32]:
     """Counts (trials, bins, cells), in response to a recording's stimulus or to bare frames.
 
@@ -49,36 +56,53 @@ def _silent(model: Model | SeparateCells, stimulus: ArrayLike) -> Recording:
     return Recording(frames, counts, dt=timing.dt, upsample=timing.upsample)
 
 
-@torch.no_grad()
+def free_running(model: Model, rec: Recording) -> NDArray:
+    """(bins, cells): the mean count of simulated trials, which owes nothing to recorded spikes."""
+    trials = int(np.clip(_AVERAGED_BINS // (rec.bins * model.cells), *_AVERAGED_TRIALS))
+    mean, cap = np.zeros((rec.bins, model.cells)), _MAX_RATE * rec.bin_width
+    for place, _, rate in _draws(model, rec, trials, np.random.default_rng(0), cap):
+        mean[place[1:]] += rate / trials
+    return mean
+
+
 def _simulate(
     model: Model, rec: Recording, trials: int, rng: np.random.Generator, cap: float
 ) -> NDArray[np.int32]:
-    own = [term for term in model.terms.values() if isinstance(term, SpikeHistory)]
-    others = [term for term in model.terms.values() if term not in own]
-    drive = model.trace(rec, lambda x: sum((term(x) for term in others), model.drive(x.stimulus)))
-    history = np.zeros((model.cells, max((term.lags for term in own), default=0)))
-    for term in own:
-        history[:, : term.lags] += term.kernels().cpu().numpy()
-
-    counts = np.zeros((trials, rec.bins, model.cells), np.int32)
-    runaway = np.zeros(trials, bool)
-    for cell in range(model.cells):
-
-        def output(u: NDArray, cell: int = cell) -> NDArray:
-            drives = torch.tensor(u).to(model.output.threshold).expand(model.cells, -1)
-            return np.minimum(model.output(drives)[cell].cpu().numpy().astype(np.float64), cap)
-
-        draw = Spiking(output, history[cell], drive[:, cell])
-        for trial in range(trials):
-            for start, stop in rec.trials * rec.upsample:
-                counts[trial, start:stop, cell], rate = draw(rng, drive[start:stop, cell])
-                runaway[trial] |= np.mean(rate >= cap * (1 - 1e-6)) > _RUNAWAY
+    counts, runaway = np.zeros((trials, rec.bins, model.cells), np.int32), np.zeros(trials, bool)
+    for place, drawn, rate in _draws(model, rec, trials, rng, cap):
+        counts[place] = drawn
+        runaway[place[0]] |= np.mean(rate >= cap * (1 - 1e-6)) > _RUNAWAY
     if runaway.any():
         warn(
             f"Firing ran away in {runaway.sum()} of {trials} simulated trials, and was held at "
             f"{cap / rec.bin_width:g} spikes/s. Fit with output=saturating, or a shorter history."
         )
     return counts
+
+
+def _draws(
+    model: Model, rec: Recording, trials: int, rng: np.random.Generator, cap: float
+) -> Iterator[tuple[tuple[int, slice, int], NDArray, NDArray]]:
+    """For each (trial, stretch, cell) in turn: that place, its counts, and its expected counts."""
+    own = [term for term in model.terms.values() if isinstance(term, SpikeHistory)]
+    others = [term for term in model.terms.values() if term not in own]
+    drive = model.trace(rec, lambda x: add_terms(model.drive(x.stimulus), others, x))
+    drive = drive.reshape(-1, rec.bins, model.cells)  # coupling differs between repeats
+    history = np.zeros((model.cells, max((term.lags for term in own), default=0)))
+    for term in own:
+        history[:, : term.lags] += term.kernels().detach().cpu().numpy()
+    for cell in range(model.cells):
+        output = of_cells(model.output, [cell]) if model.cells > 1 else model.output
+        draw = Spiking(partial(_capped, output, cap), history[cell], drive[..., cell])
+        for trial in range(trials):
+            for stretch in starmap(slice, rec.trials * rec.upsample):
+                yield (trial, stretch, cell), *draw(rng, drive[trial % len(drive), stretch, cell])
+
+
+@torch.no_grad()
+def _capped(output: Output, cap: float, u: NDArray) -> NDArray:
+    rate = output(output.threshold.new_tensor(u[None]))[0]
+    return np.minimum(rate.cpu().numpy().astype(np.float64), cap)
 
 
 class Spiking:

@@ -120,6 +120,8 @@ def rate_shares(model: Model, rec: Recording) -> NDArray:
 
     For `clustering` that is its share of the rate before the output nonlinearity.
     """
+    if model.distributed:
+        raise InputError("A network's cells sum no subunits directly. Use model.readership().")
     outputs = model.trace(rec, lambda inputs: model.subunits(inputs.stimulus).abs())
     sizes = np.abs(model.weights()) * outputs[rec.mask(rec.trials, model.reach)].mean(0)
     return sizes / sizes.sum(1, keepdims=True).clip(min=1e-300)

@@ -37,7 +37,8 @@ class Ensemble:
         self, rec: Recording, spans: Spans, reach: int, preprocess: Preprocess, bank: Filters
     ) -> None:
         mask, self.bank = rec.mask(spans, reach), bank
-        self.counts, self.gap = rec.counts[mask, 0].astype(np.float32), (reach + 1) * rec.upsample
+        self.counts, self.gap = rec.totals[mask, 0].astype(np.float32), (reach + 1) * rec.upsample
+        self.showings = rec.showings[mask, 0].astype(np.float32)
         if not self.counts.any():
             raise InputError("No spike follows a whole window of valid frames. Shorten window.")
         self.dimensions = bank.weight[0].numel()
@@ -71,7 +72,7 @@ class Ensemble:
 
     @cached_property
     def prior(self) -> tuple[Tensor, Tensor]:
-        return self.moments(np.ones_like(self.counts))
+        return self.moments(self.showings)
 
     def whitening(self, keep: int | None = None) -> Tensor:
         """W (kept, dimensions), such that W s is white. WᵀW is the truncated pseudoinverse."""
@@ -80,13 +81,13 @@ class Ensemble:
         return (axes[:, -count:] / variances[-count:].sqrt()).T.flip(0)
 
     def average(self, whitening: Tensor | None) -> Tensor:
-        prior = self.moments(np.ones_like(self.counts), False) if whitening is None else self.prior
+        prior = self.moments(self.showings, False) if whitening is None else self.prior
         shift = self.moments(self.counts, False)[0] - prior[0]
         return shift if whitening is None else whitening.T @ (whitening @ shift)
 
     def spectrum(self, whitening: Tensor | None, project: bool, shift: int = 0) -> Spectrum:
         """Of the spike-triggered covariance less the prior one, for spikes moved by `shift`."""
-        mean, covariance = self.moments(np.roll(self.counts, shift))
+        mean, covariance = self.moments(np.roll(self.counts / self.showings, shift) * self.showings)
         axes = torch.eye(self.dimensions).to(mean) if whitening is None else whitening
         if project:  # go on in the space orthogonal to the STA
             sta = axes @ (mean - self.prior[0])

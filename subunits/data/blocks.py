@@ -2,13 +2,44 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from subunits.data.recording import Spans
+from subunits.data.recording import Recording, Spans
+from subunits.data.repeats import repeat_groups
 
 _LINE = 16  # float32 values
+
+
+class Showings(NamedTuple):
+    """Stretches of stimulus that were each shown equally often."""
+
+    spans: NDArray  # (stretches, showings, 2)
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return self.spans.shape[1]
+
+    @property
+    def first(self) -> Spans:
+        return self.spans[:, 0]
+
+    def frames(self, first: NDArray) -> NDArray:
+        """(showings, frames): the frames that show what these of the first showings do."""
+        if self.count == 1:
+            return first[None]
+        order = np.argsort(self.first[:, 0])
+        starts = self.spans[order[np.searchsorted(self.first[order, 0], first, "right") - 1], :, 0]
+        return np.where(first < 0, -1, first + (starts - starts[:, :1]).T)
+
+
+def by_showings(rec: Recording, spans: Spans) -> list[Showings]:
+    groups: dict[int, list[Spans]] = {}
+    for group in repeat_groups(rec, spans):
+        groups.setdefault(len(group), []).append(group)
+    return [Showings(np.array(each)) for each in groups.values()]
 
 
 def cut(spans: Spans, lead: int, size: int) -> Iterator[tuple[NDArray, NDArray]]:
@@ -45,4 +76,4 @@ def _aligned(frames: list[NDArray], own: list[NDArray]) -> tuple[NDArray, NDArra
 
 def bins_of(frames: NDArray, upsample: int) -> NDArray:
     """The bins of each frame. Those of a blank frame are negative."""
-    return (frames[:, None] * upsample + np.arange(upsample)).ravel()
+    return (frames[..., None] * upsample + np.arange(upsample)).reshape(*frames.shape[:-1], -1)

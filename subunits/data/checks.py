@@ -59,6 +59,27 @@ def columns(value: Any, name: str) -> NDArray:
     return array.reshape(len(array), -1)
 
 
+def responses(value: Any, name: str, frames: int, upsample: int) -> NDArray:
+    """(bins, cells), or (repeats, bins, cells)."""
+    array, bins = numeric(value, name), frames * upsample
+    if array.ndim > 3:
+        raise InputError(f"{name} must be (repeats, bins, cells) at most, but is {array.shape}.")
+    if array.ndim < 3 or not array.size:
+        one_row_a_bin(array := columns(array, name), name, frames, upsample)
+    elif array.shape[1] != bins and bins in array.shape:
+        time = array.shape.index(bins)
+        first, last = (axis for axis in range(3) if axis != time)
+        raise InputError(
+            f"{name} must be (repeats, bins, cells), but is {array.shape}, with its {bins} bins "
+            f"on axis {time}. If that is {array.shape[first]} repeats of {array.shape[last]} "
+            f"cells, give {name}.transpose({first}, {time}, {last}); if the reverse, "
+            f"{name}.transpose({last}, {time}, {first})."
+        )
+    else:
+        one_row_a_bin(array[0], name, frames, upsample)
+    return array
+
+
 def one_row_a_bin(array: NDArray, name: str, frames: int, upsample: int) -> None:
     bins = frames * upsample
     if len(array) == bins:
@@ -66,6 +87,7 @@ def one_row_a_bin(array: NDArray, name: str, frames: int, upsample: int) -> None
     remedy = "Trim them to the same stretch of time."
     if array.ndim == 2 and array.shape[1] == bins:
         remedy = f"Time must be the first axis: transpose {name}."
+        remedy += " If its rows are one cell's repeats, add a last axis." * (name == "counts")
     elif name == "counts" and len(array) > 10 and (array[1:] > array[:-1]).mean() > 0.9:
         remedy = "They rise like times. If they are, give them as spike_times."
     elif len(array) % frames == 0:
@@ -78,6 +100,11 @@ def one_row_a_bin(array: NDArray, name: str, frames: int, upsample: int) -> None
 
 def whole_counts(counts: NDArray) -> NDArray[np.int32]:
     """Counts as integers, with NaN as 0."""
+    if counts.ndim == 3:  # a repeat at a time, to spare memory
+        whole = np.empty(counts.shape, np.int32)
+        for target, repeat in zip(whole, counts, strict=True):
+            target[:] = whole_counts(repeat)
+        return whole
     known = np.where(np.isnan(counts), 0, counts) if counts.dtype.kind == "f" else counts
     problems = [(known < 0, "is negative"), (known > 2**24, "is too large for a count")]
     if known.dtype.kind == "f":

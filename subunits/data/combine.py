@@ -32,11 +32,14 @@ def coarsened(rec: Recording, factor: int) -> Recording:
     if len(frames) < 2 * factor:
         raise InputError(f"downsample_time={factor} leaves fewer than two frames. Lower it.")
     bins = (frames[:, None] * rec.upsample + np.arange(rec.upsample)).reshape(-1, factor)
-    signals = {name: values[bins] for name, values in _signals(rec).items()}
+    signals = {
+        name: values[..., bins, :] if name == "counts" else values[bins]
+        for name, values in _signals(rec).items()
+    }
     return _rebuilt(
         rec,
         settled(Movie.of(rec.stimulus).take(frames.reshape(-1, factor))),
-        counts=signals["counts"].sum(1),
+        counts=signals["counts"].sum(-2),
         covariates=signals["covariates"].mean(1),
         valid=signals["valid"].all(1),
         dt=rec.dt * factor,
@@ -59,11 +62,16 @@ def with_test(rec: Recording, test: Recording) -> Recording:
         )
     if abs(test.dt / rec.dt - 1) > 0.01 or test.covariates.shape[1] != rec.covariates.shape[1]:
         raise InputError("The test recording needs the training one's frame rate and covariates.")
+    if rec.counts.shape[:-2] != test.counts.shape[:-2]:  # the one may have repeats, the other none
+        rec, test = rec.end_to_end(), test.end_to_end()
     first, second = _signals(rec), _signals(test)
     return _rebuilt(
         rec,
         settled(Movie.joined(Movie.of(rec.stimulus), Movie.of(test.stimulus))),
-        **{name: np.concatenate([first[name], second[name]]) for name in first},
+        **{
+            name: np.concatenate([first[name], second[name]], -2 if name == "counts" else 0)
+            for name in first
+        },
         dt=rec.dt,
         trial_starts=np.append(rec.trial_starts, rec.frames + test.trial_starts),
         split=Split(

@@ -1,7 +1,7 @@
 """A stimulus and the spikes that it drove."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple, Self
@@ -29,7 +29,8 @@ class Recording:
 
     Args:
         stimulus: (frames, *space), in any units. Frames with NaN are masked.
-        counts: (bins,) or (bins, cells), with bins = frames × upsample. NaN masks a bin.
+        counts: (bins,), (bins, cells) or (repeats, bins, cells), with bins = frames × upsample.
+            NaN marks what was not recorded.
         spike_times: in place of counts, one array of times or a list with one for each cell.
             The first frame is at time 0, unless `frame_times` says otherwise.
         dt: one frame's duration.
@@ -86,20 +87,22 @@ class Recording:
             raise InputError("Give the spikes once: either as counts or as spike_times.")
         if counts is None:
             counts = binning.count_spikes(spike_times, onsets, durations, self.upsample)
-        given = checks.columns(counts, "counts")
-        checks.one_row_a_bin(given, "counts", self.frames, self.upsample)
+        given = checks.responses(counts, "counts", self.frames, self.upsample)
         self.counts = checks.whole_counts(given)
-        self.neighbours = self.counts[:, :0]  # the other cells, in a recording from `cell`
+        self._among: tuple[NDArray, int] | None = None  # all cells' counts, and this one's place
 
         self.covariates = np.zeros((self.bins, 0))
         if covariates is not None:
             self.covariates = self._by_bin(covariates, "covariates").astype(np.float64)
-        self.known = np.isfinite(given)  # (bins, cells)
+        self.known = np.isfinite(given)  # shaped like the counts
         self._observe(own_intervals if observed is None else observed, onsets, durations)
         names = own_names if cell_names is None else cell_names
         self.cell_names = [str(name) for name in (range(self.cells) if names is None else names)]
         if len(self.cell_names) != self.cells:
-            raise InputError(f"There are {len(self.cell_names)} cell_names for {self.cells} cells.")
+            order = " The axes of counts must be (repeats, bins, cells)." if given.ndim == 3 else ""
+            raise InputError(
+                f"There are {len(self.cell_names)} cell_names for {self.cells} cells.{order}"
+            )
         self.digests: dict[tuple[int, int], bytes] = {}  # of stretches of the stimulus
         self._set_mask(valid)
         self.split = None if split is None else self._checked_split(split)
@@ -114,7 +117,21 @@ class Recording:
 
     @property
     def cells(self) -> int:
-        return self.counts.shape[1]
+        return self.counts.shape[-1]
+
+    @property
+    def repeats(self) -> int:
+        """Along the first axis of the counts. Repeats laid end to end are trials."""
+        return len(self.counts) if self.counts.ndim == 3 else 1
+
+    @property
+    def neighbours(self) -> NDArray:
+        """The other cells' counts, in a recording from `cell`."""
+        return np.delete(*self._among, axis=-1) if self._among else self.counts[..., :0]
+
+    @property
+    def neighbour_count(self) -> int:
+        return self._among[0].shape[-1] - 1 if self._among else 0
 
     @property
     def space(self) -> tuple[int, ...]:
@@ -128,10 +145,43 @@ class Recording:
     def trials(self) -> Spans:
         return np.array(list(pairwise([*self.trial_starts, self.frames])))
 
+    @property
+    def totals(self) -> NDArray:
+        """(bins, cells): the counts, summed over repeats."""
+        return self._pooled[0] if self.counts.ndim == 3 else self.counts
+
+    @property
+    def showings(self) -> NDArray:
+        """(bins, cells): in how many repeats each was recorded."""
+        return self._pooled[1] if self.counts.ndim == 3 else self.known
+
+    @property
+    def mean_counts(self) -> NDArray:
+        """(bins, cells): over repeats. Where a cell was not recorded, its overall mean."""
+        if self.counts.ndim == 2 and self.known.all():
+            return self.counts
+        overall = self.totals.sum(0) / self.showings.sum(0).clip(min=1)
+        return np.where(self.showings, self.totals / self.showings.clip(min=1), overall)
+
+    @cached_property
+    def _pooled(self) -> tuple[NDArray, NDArray]:
+        return self.counts.sum(0, dtype=np.int32), self.known.sum(0, dtype=np.int32)
+
     @cached_property
     def valid(self) -> NDArray[np.bool_]:
         """(bins,): where stimulus, counts and covariates are all known and not masked."""
-        return self.usable & self.known.all(1)
+        return self.usable & self.showings.all(1)
+
+    @cached_property
+    def recorded(self) -> NDArray[np.bool_]:
+        """(bins,): the same, but where the count of any one cell is known."""
+        return self.usable & self.showings.any(1)
+
+    def _copy(self) -> Self:
+        other = copy.copy(self)
+        for derived in ("valid", "recorded", "_pooled"):
+            vars(other).pop(derived, None)
+        return other
 
     def cell(self, index: int) -> Self:
         """One cell's recording. The other cells remain as inputs for coupling."""
@@ -139,11 +189,9 @@ class Recording:
             raise InputError(f"There is no cell {index}: cells run from 0 to {self.cells - 1}.")
         if self.cells == 1:
             return self
-        single = copy.copy(self)
-        single.counts, single.known = self.counts[:, [index]], self.known[:, [index]]
-        single.neighbours = np.delete(self.counts, index, axis=1)
-        single.cell_names = [self.cell_names[index]]
-        vars(single).pop("valid", None)
+        single = self._copy()
+        single.counts, single.known = self.counts[..., [index]], self.known[..., [index]]
+        single._among, single.cell_names = (self.counts, index), [self.cell_names[index]]
         return single
 
     def excerpt(self, spans: Spans) -> "Recording":
@@ -151,14 +199,29 @@ class Recording:
         spans = self.unbroken(spans)
         frames = np.concatenate([np.arange(*span) for span in spans])
         bins = np.concatenate([np.arange(*span) for span in spans * self.upsample])
-        part = copy.copy(self)
-        for name in ("counts", "neighbours", "covariates", "known", "usable"):
-            setattr(part, name, getattr(self, name)[bins])
         on_disk = isinstance(self.stimulus, Movie)
+        part = self._taken(frames, bins, lambda counts: counts[..., bins, :])
         part.stimulus = self.stimulus.take(frames) if on_disk else self.stimulus[frames]
-        part._finite, part.split, part.digests = self._finite[frames], None, {}
         part.trial_starts = np.append(0, np.diff(spans).cumsum()[:-1])
-        vars(part).pop("valid", None)
+        return part
+
+    def end_to_end(self, repeats: int | None = None) -> "Recording":
+        """With its repeats, or the first so many, as trials in turn. The stimulus is not copied."""
+        if self.counts.ndim == 2:
+            return self
+        count = min(repeats or self.repeats, self.repeats)
+        frames, bins = (np.tile(np.arange(size), count) for size in (self.frames, self.bins))
+        whole = self._taken(frames, bins, lambda counts: counts[:count].reshape(len(bins), -1))
+        whole.stimulus = Movie.of(self.stimulus).take(frames) if count > 1 else self.stimulus
+        whole.trial_starts = (self.frames * np.arange(count)[:, None] + self.trial_starts).ravel()
+        return whole
+
+    def _taken(self, frames: NDArray, bins: NDArray, take: Callable[[NDArray], NDArray]) -> Self:
+        part = self._copy()
+        part.counts, part.known = take(self.counts), take(self.known)
+        part._among = self._among and (take(self._among[0]), self._among[1])
+        part.covariates, part.usable = self.covariates[bins], self.usable[bins]
+        part._finite, part.split, part.digests = self._finite[frames], None, {}
         return part
 
     def unbroken(self, spans: Spans) -> Spans:
@@ -175,20 +238,27 @@ class Recording:
             inside[start:stop] = True
         return inside
 
-    def mask(self, spans: Spans, reach: int) -> NDArray[np.bool_]:
-        """(bins,): the valid bins of the spans that follow `reach` unbroken frames of them."""
-        scored = self.frame_mask(self.unbroken(spans) + np.array([reach, 0]))
-        return np.repeat(scored, self.upsample) & self.valid
+    def mask(self, spans: Spans, reach: int, onsets: bool = False) -> NDArray[np.bool_]:
+        """(bins,): the recorded bins of the spans that follow `reach` unbroken frames of them.
+
+        With `onsets`, those at the start of a trial count too.
+        """
+        spans = self.unbroken(spans)
+        spans[:, 0] += np.where(onsets & np.isin(spans[:, 0], self.trial_starts), 0, reach)
+        scored = self.frame_mask(spans)
+        return np.repeat(scored, self.upsample) & self.recorded
 
     def __repr__(self) -> str:
         duration, spikes = self.frames * self.dt, int(self.counts.sum())
-        rate, trials = spikes / duration / self.cells, len(self.trial_starts)
+        watched = max(int(self.showings.sum()), 1) * self.bin_width
+        rate, trials = spikes / watched, len(self.trial_starts)
+        repeats = f"up to {self.repeats} repeats, " if self.repeats > 1 else ""
         shape = " × ".join(map(str, self.space)) or "full field"
         return (
             f"{self.name}{' (simulated)' if self.simulated else ''}: {duration:.4g} s at "
             f"{1 / self.dt:.4g} frames/s, stimulus {shape}, {trials} trial{'s' * (trials > 1)}, "
-            f"{self.cells} cell{'s' * (self.cells > 1)}, {spikes} spikes, {rate:.3g} spikes/s, "
-            f"{int((~self.valid).sum())} of {self.bins} bins masked"
+            f"{repeats}{self.cells} cell{'s' * (self.cells > 1)}, {spikes} spikes, "
+            f"{rate:.3g} spikes/s, {int((~self.valid).sum())} of {self.bins} bins masked"
         )
 
     def _set_clock(self, dt: Any, frame_times: Any) -> tuple[NDArray, NDArray, NDArray]:
@@ -229,7 +299,7 @@ class Recording:
             raise InputError("observed must be (start, stop) pairs, or such pairs for each cell.")
         for cell, pairs in enumerate(each):
             intervals = checks.vector(np.ravel(pairs), "observed").reshape(-1, 2)
-            self.known[:, cell] &= binning.covered(intervals, onsets, durations, self.upsample)
+            self.known[..., cell] &= binning.covered(intervals, onsets, durations, self.upsample)
         self.counts *= self.known
 
     def _set_mask(self, valid: Any) -> None:
@@ -239,7 +309,7 @@ class Recording:
         for known, what in [
             (self._finite, "stimulus frames hold NaN or infinity. They and the bins they reach"),
             (has_covariates, "bins have NaN or infinity among their covariates and"),
-            (self.known.all(1), "bins have NaN counts, or were not observed, and"),
+            (self.showings.all(1), "bins have NaN counts, or were not observed, and"),
         ]:
             if not known.all():
                 warn(f"{(~known).sum()} {what} are masked.")

@@ -1,13 +1,14 @@
 """Which frames train, validate and test. No stretch of stimulus falls in two parts."""
 
-import hashlib
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from subunits.data.checks import chunks
 from subunits.data.recording import Recording, Spans, Split
-from subunits.errors import InputError
+from subunits.data.repeats import repeat_groups
+from subunits.errors import InputError, warn
+from subunits.settings import AUTO
 
 _SHARE = 0.15  # that validates, and that tests
 VALIDATION = 0.18  # of what a given test set leaves: as much as the usual split takes
@@ -16,33 +17,51 @@ _VALIDATION_BLOCKS = 3  # spread over the recording, so that drift does not bias
 _BLOCK_FRAMES = 1000  # shorter blocks would lose too much at their edges
 
 
-def repeat_groups(rec: Recording, spans: Spans) -> list[Spans]:
-    """The spans, grouped by the stimulus that they show, in order of first showing."""
-    groups: dict[bytes, list[NDArray]] = {}
-    lengths = spans[:, 1] - spans[:, 0]
-    for span, length in zip(spans, lengths, strict=True):
-        alone = (lengths == length).sum() == 1
-        groups.setdefault(b"%d" % length if alone else _digest(rec, *span), []).append(span)
-    return [np.array(group) for group in groups.values()]
+def make_split(rec: Recording, val: Any, test: Any, by: str = "trials") -> Split:
+    """By shares, or by lists of trials or stimuli. On `auto`, a recording's own split stands."""
+    if not any(isinstance(part, list) for part in (val, test)) and (
+        rec.split is None or test != AUTO
+    ):
+        return split_recording(rec, *(_SHARE if part == AUTO else part for part in (val, test)))
+    if rec.split is not None and val == test == AUTO:
+        return rec.split
+    named = {
+        key: _named(rec, key, part, by)
+        for key, part in (("val", val), ("test", test))
+        if isinstance(part, list)
+    }
+    rest = np.ones(rec.frames, bool)
+    if rec.split is not None and test == AUTO:
+        named["test"], rest = (
+            rec.frame_mask(rec.split.test),
+            rec.frame_mask(np.concatenate(rec.split)),
+        )
+    if len(named) == 2 and (named["val"] & named["test"]).any():
+        raise InputError(f"val={val} shows a stimulus that test={test} does too. Keep them apart.")
+    spans = {key: _runs(rec, frames) for key, frames in named.items()}
+    train = _runs(rec, rest & ~np.any(list(named.values()), 0))
+    if not len(train):
+        raise InputError(f"val={val} and test={test} leave nothing to train on. Name fewer.")
+    if "test" not in spans:
+        share = _SHARE if test == AUTO else test
+        train, spans["test"] = hold_out(rec, train, np.array([[1 - share, 1]]))
+    if "val" not in spans:
+        train, spans["val"] = validation(rec, train, VALIDATION if val == AUTO else val)
+    return Split(train, **spans)
 
 
-def _digest(rec: Recording, start: int, stop: int) -> bytes:
-    if (start, stop) not in rec.digests:
-        digest = hashlib.sha256()
-        for part in chunks(rec.stimulus, start, stop):
-            digest.update(np.ascontiguousarray(rec.stimulus[part]).tobytes())
-        rec.digests[start, stop] = digest.digest()
-    return rec.digests[start, stop]
-
-
-def make_split(rec: Recording, val: float | str, test: float | str) -> Split:
-    """By these shares. Where one is `auto`, the recording's own split stands."""
-    if rec.split is not None and isinstance(test, str):
-        if isinstance(val, str):
-            return rec.split
-        known = rec.unbroken(np.concatenate(rec.split[:2]))
-        return Split(*validation(rec, known, val), rec.split.test)
-    return split_recording(rec, *(_SHARE if isinstance(s, str) else s for s in (val, test)))
+def _named(rec: Recording, key: str, numbers: list[Any], by: str) -> NDArray[np.bool_]:
+    """The frames of these trials or stimuli, with every other showing of the same stimulus."""
+    groups = repeat_groups(rec, rec.trials)
+    count = len(rec.trials) if by == "trials" else len(groups)
+    if not numbers or not all(type(n) is int and 0 <= n < count for n in numbers):
+        raise InputError(f"{key} must list {by} from 0 to {count - 1}, but it is {numbers}.")
+    if by == "stimuli":
+        return rec.frame_mask(np.concatenate([groups[n] for n in numbers]))
+    held = np.concatenate([g for g in groups if np.isin(g[:, 0], rec.trial_starts[numbers]).any()])
+    if further := len(held) - len(set(numbers)):
+        warn(f"{further} more trial(s) show the stimuli of {key}={numbers}, and are held out too.")
+    return rec.frame_mask(held)
 
 
 def split_recording(rec: Recording, val: float, test: float) -> Split:
@@ -77,7 +96,7 @@ def hold_out(rec: Recording, spans: Spans, intervals: NDArray) -> tuple[Spans, S
     """
     groups = repeat_groups(rec, spans)
     # Time is measured in valid frames, so that a long masked stretch cannot swallow a part.
-    usable = rec.valid.reshape(rec.frames, -1).sum(1) > 0
+    usable = rec.recorded.reshape(rec.frames, -1).sum(1) > 0
     weights = [np.max([usable[a:b] for a, b in group], axis=0) for group in groups]
     total = max(sum(int(weight.sum()) for weight in weights), 1)
     whole = sum(weight.any() for weight in weights) >= _WHOLE_TRIALS

@@ -26,11 +26,11 @@ def poisson_loss(rate: Tensor, counts: Tensor, scored: Tensor) -> Tensor:
 def fused_loss(u: Tensor, counts: Tensor, scored: Tensor, shape: Tensor, soft: bool) -> Tensor:
     """The loss for r = α x / (b x + 1), where x is the softplus, or else the exp, of β (u − θ).
 
-    `shape` is (cells, 4): θ, β, α and b.
+    `shape` is (cells, 4): θ, β, α and b. `scored` weighs each bin, for all cells or for each.
     """
     if counts.requires_grad or scored.requires_grad:
         return _plain(u, counts, scored, shape, soft)
-    return _Fused.apply(u.contiguous(), counts, scored, shape, soft)
+    return _Fused.apply(u.contiguous(), counts, torch.atleast_2d(scored), shape, soft)
 
 
 def _plain(u: Tensor, counts: Tensor, scored: Tensor, shape: Tensor, soft: bool) -> Tensor:
@@ -109,17 +109,17 @@ def _loss(
     sums: NDArray,
 ) -> None:
     cells, length = u.shape
+    chunks = -(-length // _CHUNK)
     for share in prange(SHARES):
-        first, last = length * share // SHARES, length * (share + 1) // SHARES
-        for c in range(cells):
-            for a in range(first, last, _CHUNK):
-                b = min(a + _CHUNK, last)
-                _chunk(
-                    u[c, a:b],
-                    y[c, a:b],
-                    scored[a:b],
-                    shape[c],
-                    soft,
-                    to_u[c, a:b],
-                    sums[np.int64(share), c],
-                )
+        for n in range(cells * chunks * share // SHARES, cells * chunks * (share + 1) // SHARES):
+            c, a = n // chunks, n % chunks * _CHUNK
+            b = min(a + _CHUNK, length)
+            _chunk(
+                u[c, a:b],
+                y[c, a:b],
+                scored[c % len(scored), a:b],
+                shape[c],
+                soft,
+                to_u[c, a:b],
+                sums[np.int64(share), c],
+            )

@@ -63,12 +63,17 @@ def tent_corners(z: Tensor, size: int) -> list[tuple[Tensor, Tensor]]:
     ]
 
 
-def histograms(z: Tensor, counts: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """The bins and the spikes under each tent. Differentiable in z (features, bins)."""
+def histograms(
+    z: Tensor, counts: Tensor, size: int, showings: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The bins and the spikes under each tent. Differentiable in z (features, bins).
+
+    `counts` are summed over each bin's `showings`.
+    """
     bins = spikes = z.new_zeros(size ** len(z))
     fired = counts.nonzero()[:, 0]
     for index, height in tent_corners(z, size):
-        bins = bins + _totals(index, height, len(bins))
+        bins = bins + _totals(index, height if showings is None else height * showings, len(bins))
         spikes = spikes + _totals(index[fired], height[fired] * counts[fired], len(bins))
     return bins, spikes
 
@@ -110,11 +115,11 @@ class Link(Layer):
         )
 
     @torch.no_grad()
-    def estimate(self, x: Tensor, counts: Tensor) -> None:
+    def estimate(self, x: Tensor, counts: Tensor, showings: Tensor | None = None) -> None:
         """Become P(x | spike) / P(x), for features x and the counts (bins,) of the same bins."""
         taming = Taming.of(x)
-        bins, spikes = histograms(taming(x), counts, self.size)
-        ratio = (spikes + _PSEUDO_SPIKES) / (bins * counts.mean() + _PSEUDO_SPIKES)
+        bins, spikes = histograms(taming(x), counts, self.size, showings)
+        ratio = (spikes + _PSEUDO_SPIKES) / (bins * (spikes.sum() / bins.sum()) + _PSEUDO_SPIKES)
         self.taming.copy_(torch.stack(list(taming)))
         self.heights.copy_(ratio.log().view_as(self.heights))
         self.occupancy.copy_((bins / bins.sum()).view_as(self.heights))

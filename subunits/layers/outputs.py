@@ -26,7 +26,7 @@ class Output(Layer):
         return nn.Parameter(torch.full((self.cells, 1), value))
 
     def loss(self, u: Tensor, counts: Tensor, scored: Tensor) -> Tensor:
-        """The Poisson negative log-likelihood, summed over the bins where `scored` is 1."""
+        """The Poisson negative log-likelihood, summed over bins with the weights `scored`."""
         # Exact types only: a user's subclass may have another forward.
         if tuned(u) and type(self) in (ExpOutput, SoftplusOutput, SaturatingOutput):
             zero = torch.zeros_like(self.threshold)

@@ -16,6 +16,7 @@ class Term(Layer):
     """A weighted sum of something other than the stimulus."""
 
     lags = 0  # bins of the past that it reads
+    reads_neighbours = True
 
     def check(self, rec: Recording) -> None:
         """Raise if the recording lacks what the term reads."""
@@ -35,6 +36,8 @@ class _SpikeFilter(Term):
 class SpikeHistory(_SpikeFilter):
     """Σ_τ h(τ) y(t − τ) over τ ≥ 1 bin, for each cell's own spikes."""
 
+    reads_neighbours = False
+
     def forward(self, inputs: Inputs) -> Tensor:
         return after_spikes(inputs.counts, self.kernels())
 
@@ -46,16 +49,17 @@ class Coupling(_SpikeFilter):
         return after_spikes(inputs.neighbours, self.kernels()).sum(0, keepdim=True)
 
     def check(self, rec: Recording) -> None:
-        if rec.neighbours.shape[1] != self.cells:
+        if rec.neighbour_count != self.cells:
             raise InputError(
                 f"The model is coupled to {self.cells} other cell(s), but the recording has "
-                f"{rec.neighbours.shape[1]}. Give the same cells, in the same order."
+                f"{rec.neighbour_count}. Give the same cells, in the same order."
             )
 
 
 class Covariates(Term):
     """w · (x − mean) / scale, for the covariates x of the same bin."""
 
+    reads_neighbours = False
     carried = ("mean", "scale")
     moments: Tensor
 

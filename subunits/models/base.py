@@ -1,7 +1,7 @@
 """What every model can do."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -17,11 +17,18 @@ from subunits.layers.filters import Filters
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
 from subunits.layers.psc import PSC
-from subunits.layers.terms import Term
+from subunits.layers.terms import Covariates, SpikeHistory, Term
 from subunits.models import raw
 from subunits.models.blocks import Blocks
 
 Terms = Mapping[str, Term] | nn.ModuleDict | None
+
+
+def add_terms(drive: Tensor, terms: Iterable[nn.Module], inputs: Inputs) -> Tensor:
+    u = drive[:, None]
+    for term in terms:
+        u = u + term(inputs).unflatten(1, (-1, drive.shape[1]))
+    return u.flatten(1)
 
 
 class Model(Layer):
@@ -32,6 +39,9 @@ class Model(Layer):
     """
 
     fixed: tuple[str, ...] = ()  # parameters that training leaves alone
+    distributed = False  # whether its subunits only mean something together
+    recipe = "fine_tuning"  # the one that continues from a model of this kind
+    learns_onsets = False  # whether it can be scored from the very start of a trial
 
     def __init__(
         self, preprocess: Preprocess, bank: Filters, output: Output, terms: Terms = None
@@ -54,8 +64,8 @@ class Model(Layer):
         return excitation - suppression
 
     def generator(self, inputs: Inputs) -> Tensor:
-        """u, the argument of F: (cells, bins)."""
-        return sum((term(inputs) for term in self.terms.values()), self.drive(inputs.stimulus))
+        """u, the argument of F: (cells, bins). The drive is computed once for all repeats."""
+        return add_terms(self.drive(inputs.stimulus), self.terms.values(), inputs)
 
     def expected(self, inputs: Inputs) -> Tensor:
         """Spikes per bin: (cells, bins)."""
@@ -110,19 +120,27 @@ class Model(Layer):
         return max(self.stimulus_reach, -(-lags // self.preprocess.upsample))
 
     @property
+    def signals(self) -> tuple[str, ...]:
+        """Those of the `Inputs` that its terms read, besides the stimulus."""
+        terms = [term for term in self.modules() if isinstance(term, Term)]
+        others = ("neighbours",) if any(term.reads_neighbours for term in terms) else ()
+        return ("counts", "covariates", *others) if terms else ()
+
+    @property
     def lead(self) -> int:
         """The frames of lead-in that a block needs."""
         return self.reach
 
     def predict(self, rec: Recording | ArrayLike) -> NDArray:
-        """(bins, cells) in spikes/s, given the recorded spike history.
+        """Spikes/s, shaped like the counts, and each repeat under its own recorded history.
 
         Before each trial, the stimulus is taken to be at its mean and the cell silent. In place of
         a recording it takes bare frames, as `forward` does.
         """
         if not isinstance(rec, Recording):
             return raw.predict(self, rec)
-        return self.trace(rec, self.expected) / rec.bin_width
+        rate = self.trace(rec, self.expected) / rec.bin_width
+        return rate if rate.shape == rec.counts.shape else np.repeat(rate[None], rec.repeats, 0)
 
     def filters(self) -> NDArray:
         """(subunits, lags, *space), lag 0 first and lags one bin apart, in the stimulus's units."""
@@ -150,7 +168,9 @@ class Model(Layer):
         """The same model for frames that are already cropped. It shares this one's parameters."""
         inner, old = copy.copy(self), self.preprocess
         inner._modules = dict(self._modules)
-        inner.preprocess = Preprocess(old.shape, old.dt, old.upsample, old.mean, old.scale)
+        inner.preprocess = Preprocess(
+            old.shape, old.dt, old.upsample, old.mean, old.scale, None, old.nan_blanks
+        )
         return inner
 
     def distinct_filters(self) -> NDArray:
@@ -180,6 +200,15 @@ class Model(Layer):
         """Every bank of filters, `bank` first. For a convolutional one, its kernels."""
         return [m for m in self.modules() if isinstance(m, Filters) and m.penalised]
 
+    def for_cells(self, cells: int) -> "Model | None":
+        """The same subunits for other cells, if it is a model whose cells share them."""
+        return None
+
+    def terms_for_cells(self, cells: int) -> dict[str, Term]:
+        """New ones of those that each cell has for itself."""
+        own = {n: t for n, t in self.terms.items() if isinstance(t, SpikeHistory | Covariates)}
+        return {name: term.rebuilt(cells=cells) for name, term in own.items()}
+
     def keep(self, subunits: Sequence[int]) -> None:
         """Keep these subunits of `bank`, in this order. One may be named twice."""
         for name, layer in list(self.named_children()):
@@ -195,15 +224,21 @@ class Model(Layer):
 
     @torch.no_grad()
     def trace(self, rec: Recording, signal: Callable[[Inputs], Tensor]) -> NDArray:
-        """Any signal (k, bins) of the model over a whole recording, as (bins, k)."""
+        """Any signal (k, bins) of the model over a whole recording, as (bins, k).
+
+        One that differs between the repeats of the counts is (repeats, bins, k).
+        """
         self.check(rec)
-        like = self.output.threshold
-        with raw.without_autocast(like):
-            parts = [
-                signal(block.inputs).cpu().numpy()[:, block.own]
-                for block in Blocks(rec, rec.trials, self.preprocess, self.lead, like)
-            ]
-        return np.concatenate(parts, 1).T.astype(np.float64)
+        like, whole = self.output.threshold, np.zeros(0)
+        blocks = Blocks(rec, rec.trials, self.preprocess, self.lead, like, None, True, self.signals)
+        for index, (inputs, _, own) in enumerate(blocks):
+            with raw.without_autocast(like):
+                values, shown = signal(inputs).cpu().numpy().T, blocks.shown(index)
+            shape = (rec.repeats, len(shown)) if len(values) > len(own) else (1, 1)
+            if not index:
+                whole = np.zeros((shape[0], rec.bins, values.shape[1]))
+            whole[:, shown[:, own]] = values.reshape(*shape, len(own), -1)[:, :, own]
+        return whole if len(whole) > 1 else whole[0]
 
     def check(self, rec: Recording) -> None:
         """Raise unless the model can take this recording."""

@@ -1,6 +1,7 @@
 """A recording as blocks of tensors that a model can take."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from subunits.data.blocks import bins_of, cut
+from subunits.data.blocks import Showings, bins_of, by_showings, cut
 from subunits.data.recording import Recording, Spans
 from subunits.layers.base import Inputs
 from subunits.layers.preprocess import Preprocess
@@ -18,6 +19,7 @@ _BLOCK_BINS, _FULL_FIELD_BINS = 2**18, 2**19  # the second has few subunits to f
 _MPS_BINS = 2**15  # Apple's GPU refuses a convolution of over 2¹⁶
 _BLOCK_FRAMES = 100_000
 _BLOCK_VALUES = 2**24
+_BLOCK_RATES = 2**21  # of all cells, in all repeats
 KEPT_BYTES = 2**29  # of standardised stimulus; more is read again in every pass
 _GPU_SHARE = 0.25  # of its free memory, for each of the training and validation data
 
@@ -30,14 +32,15 @@ def _room(device: torch.device) -> float:
 
 class Block(NamedTuple):
     inputs: Inputs
-    bins: NDArray  # where in the recording each bin lies
+    bins: NDArray  # where in the recording each bin of the first showing lies
     own: NDArray  # false in the lead-in
 
 
 class Blocks(Sequence[Block]):
     """Blocks over the spans, with `lead` frames of lead-in, in the type and device of `like`.
 
-    Each is read from the recording when it is asked for.
+    Each is read from the recording when it is asked for. With `fold`, spans that show one stimulus
+    are read once. `signals` names those of the inputs that hold every showing in turn.
     """
 
     def __init__(
@@ -48,30 +51,49 @@ class Blocks(Sequence[Block]):
         lead: int,
         like: Tensor,
         block_bins: int | None = None,
+        fold: bool = False,
+        signals: Collection[str] = (),
     ) -> None:
-        self.rec, self.preprocess, self.like = rec, preprocess, like
+        self.rec, self.preprocess, self.like, self.signals = rec, preprocess, like, signals
         most = _BLOCK_BINS if preprocess.pixels > 1 else _FULL_FIELD_BINS
         most = _MPS_BINS if like.device.type == "mps" else most
-        size = min(block_bins or most, most) // rec.upsample
-        size = min(size, _BLOCK_FRAMES, _BLOCK_VALUES // preprocess.pixels)
-        self.cuts = list(cut(spans, lead, max(size, 1)))
-        self.large = 4 * preprocess.pixels * sum(len(own) for _, own in self.cuts) > _room(
-            like.device
-        )
+        self.cuts: list[tuple[NDArray, NDArray, Showings]] = []
+        for shown in by_showings(rec, spans) if fold else [Showings(spans[:, None])]:
+            copies = shown.count * rec.repeats if signals else 1
+            size = (
+                min(block_bins or most, most, _BLOCK_RATES // (rec.cells * copies)) // rec.upsample
+            )
+            size = min(size, _BLOCK_FRAMES, _BLOCK_VALUES // preprocess.pixels)
+            self.cuts += [(*block, shown) for block in cut(shown.first, lead, max(size, 1))]
+        frames = sum(len(own) for _, own, _ in self.cuts)
+        self.large = 4 * preprocess.pixels * frames > _room(like.device)
 
     def __len__(self) -> int:
         return len(self.cuts)
 
     def place(self, index: int) -> tuple[NDArray, NDArray]:
         """A block's `bins` and `own`, without reading it."""
-        frames, own = self.cuts[index]
+        frames, own, _ = self.cuts[index]
         return bins_of(frames, self.rec.upsample), np.repeat(own, self.rec.upsample)
 
+    def shown(self, index: int) -> NDArray:
+        """(showings, bins): where in the recording the block's bins lie, each time."""
+        frames, _, showings = self.cuts[index]
+        return bins_of(showings.frames(frames), self.rec.upsample)
+
+    def tensor(self, values: NDArray) -> Tensor:
+        """From (..., k) to (k, all the rest in turn)."""
+        flat = values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
+        return torch.from_numpy(flat).to(self.like).T.contiguous()
+
     def __getitem__(self, index: int) -> Block:  # type: ignore[override]
-        rec, (bins, own) = self.rec, self.place(index)
-        signals = [
-            torch.from_numpy(np.where(bins >= 0, values[bins].T, 0)).to(self.like).contiguous()
-            for values in (rec.counts, rec.neighbours, rec.covariates)
-        ]
+        rec, shown = self.rec, self.shown(index)
+        signals = []
+        for name in Inputs._fields[1:]:
+            values = np.zeros((shown.shape[1], 0), np.float32)
+            if name in self.signals:
+                values = np.where(shown[..., None] >= 0, getattr(rec, name)[..., shown, :], 0)
+                values = np.broadcast_to(values, (rec.repeats, *values.shape[-3:])).copy()
+            signals.append(self.tensor(values))
         stimulus = self.preprocess(rec.stimulus, self.cuts[index][0]).to(self.like)
-        return Block(Inputs(stimulus, *signals), bins, own)
+        return Block(Inputs(stimulus, *signals), *self.place(index))

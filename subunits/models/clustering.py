@@ -11,7 +11,6 @@ from subunits.layers.filters import Filters
 from subunits.layers.nonlinearities import Exponential
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
-from subunits.layers.terms import Covariates, SpikeHistory
 from subunits.models.base import Model, Terms
 
 
@@ -54,11 +53,7 @@ class Clustering(Model):
 
     def for_cells(self, cells: int) -> "Clustering":
         """The same bank, with even weights and a new output and history for other cells."""
-        terms = {
-            n: t.rebuilt(cells=cells)
-            for n, t in self.terms.items()
-            if isinstance(t, SpikeHistory | Covariates)
-        }
+        terms = self.terms_for_cells(cells)
         return Clustering(
             self.preprocess, self.bank, type(self.output)(cells), terms, self.cell_scales
         )

@@ -69,8 +69,8 @@ def pack(
     axis = time_axis(model, stimulus.shape)
     batch, bins = tuple(stimulus.shape[:axis]), stimulus.shape[axis] * upsample
 
-    def joined(values: Tensor, lead: int) -> Tensor:
-        padded = functional.pad(values, (0, 0, lead, 0))
+    def joined(values: Tensor, lead: int, blank: float = 0.0) -> Tensor:
+        padded = functional.pad(values, (0, 0, lead, 0), value=blank)
         return padded.movedim(-1, 0).flatten(1).contiguous()
 
     def signal(name: str, given: Tensor | None, columns: int, absent: float = 0) -> Tensor:
@@ -89,7 +89,7 @@ def pack(
     coupled = max([0] + [term.cells for term in terms if isinstance(term, Coupling)])
     further = max([0] + [len(term.mean) for term in terms if isinstance(term, Covariates)])
     return Inputs(
-        joined(model.preprocess.standardise(stimulus, like), model.lead),
+        joined(model.preprocess.standardise(stimulus, like), model.lead, model.preprocess.blank),
         signal("counts", counts, model.output.cells).nan_to_num(0),
         signal("neighbours", neighbours, coupled).nan_to_num(0),
         signal("covariates", covariates, further, math.nan),

@@ -26,12 +26,16 @@ class KnownData:
         enough = min(known, np.diff(self.spans).sum() / (reach + 1)) > _LEAST * _FOLDS
         return _FOLDS if enough and val < _FEW_SPIKES and known < 2 * _FOLDS * _FEW_SPIKES else 1
 
-    def folds(self, count: int, reach: int) -> list[RecordingDataModule]:
+    def folds(self, count: int, reach: int, onsets: bool = False) -> list[RecordingDataModule]:
         pairs = splits.folds(self.rec, self.spans, count) if count > 1 else [(self.train, self.val)]
         return [
-            RecordingDataModule.of(self.subset(train, reach), self.subset(val, reach, "validation"))
+            RecordingDataModule.of(
+                self.subset(train, reach, onsets), self.subset(val, reach, onsets, "validation")
+            )
             for train, val in pairs
         ]
 
-    def subset(self, spans: Spans, reach: int, name: str = "training") -> Subset:
-        return Subset(self.rec, spans, reach).checked(name)
+    def subset(
+        self, spans: Spans, reach: int, onsets: bool = False, name: str = "training"
+    ) -> Subset:
+        return Subset(self.rec, spans, reach, onsets).checked(name)

@@ -59,12 +59,12 @@ def prune(
 ) -> Candidate:
     """Drop subunits while the data cannot tell the difference, at first several at a time.
 
-    `costs` gives what each would lose, and `without` untrained copies that lack so many.
+    `costs` gives the share of the losses that each would cause, and `without` untrained
+    copies that lack so many.
     """
     top, count = candidate, candidate.model.bank.count
     while count := min(count, max(1, candidate.model.bank.count // _STRIDE)):
-        lost = costs(candidate)
-        idle = count == 1 and bool((lost < _IDLE * lost.sum()).any())
+        idle = count == 1 and bool((costs(candidate) < _IDLE).any())
         for start in without(candidate, count):
             smaller = search.train(start, stage)
             if idle or not clearly_better(top, smaller):
@@ -86,7 +86,7 @@ def prune_signed(search: Search, candidate: Candidate, fixed: int = 0) -> Candid
 
     def costs(fitted: Candidate) -> Tensor:
         each, order = weakest(_signed(fitted), search.folds[0].train)
-        return each[order]
+        return each[order] / each.sum()
 
     def without(fitted: Candidate, count: int) -> Iterator[Candidate]:
         model = _signed(fitted)

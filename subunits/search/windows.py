@@ -25,6 +25,8 @@ def _excess_power(model: Model) -> NDArray:
 
 def cut_off(model: Model) -> bool:
     """Whether the filters are still strong at the end of their window."""
+    if model.distributed:  # later layers carry the past too
+        return False
     excess, basis = _excess_power(model), model.bank.basis
     # These bases fall to zero at the window's end, whatever the filter does.
     tapered = isinstance(basis, SineBasis | RaisedCosineBasis)

@@ -21,7 +21,7 @@ class SpikeTriggered(NamedTuple):
 
     stimuli: Tensor  # X: (dimensions, bins with a spike), chunked
     counts: Tensor  # Y: (cells, those bins), chunked
-    bins: int  # T, with the silent ones
+    bins: Tensor | int  # T, with the silent ones: for all cells, or (cells, 1)
     covariance: Tensor  # Σ; a single variance where the stimulus is white
     precision: Tensor  # its pseudoinverse
 
@@ -29,12 +29,14 @@ class SpikeTriggered(NamedTuple):
     def of(cls, model: Clustering, part: Subset) -> "SpikeTriggered":
         stimuli, counts = [], []
         for batch in part.batches(model).items:
-            where = (batch.inputs.counts.sum(0) * batch.scored).nonzero()[:, 0]
+            spikes = batch.pooled()[0]
+            where = spikes.sum(0).nonzero()[:, 0]
             stimuli.append(chunked(model.bank.regressors(batch.inputs.stimulus, where)))
-            counts.append(chunked(batch.inputs.counts[:, where]))
+            counts.append(chunked(spikes[:, where]))
         sample = part.regressors(model, _COVARIANCE_BINS)
         moments = _moments(sample, model.preprocess.upsample)
-        return cls(torch.cat(stimuli), torch.cat(counts), len(part.counts), *moments)
+        bins = sample.new_tensor(part.showings.sum(0).clip(min=1))[:, None]
+        return cls(torch.cat(stimuli), torch.cat(counts), bins, *moments)
 
     def power(self, filters: Tensor) -> Tensor:
         """KᵀΣK for each filter."""
@@ -62,11 +64,11 @@ def step(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The new filters, soft-thresholded; their log weights; and the loss per spike before it."""
     sums, spikes, fit = weigh(filters, log_weight, data.stimuli, data.counts)
-    expected = (log_weight + data.power(filters) / 2).exp().sum()
+    expected = (data.bins * (log_weight + data.power(filters) / 2).exp()).sum()
     spikes = spikes.clamp(min=1e-12)
     filters = _times(sums / spikes.sum(0)[:, None], data.precision)
     filters = filters - filters.clamp(-thresholds, thresholds)
-    loss = (data.bins * expected - fit) / spikes.sum()
+    loss = (expected - fit) / spikes.sum()
     return filters, (spikes / data.bins).log() - data.power(filters) / 2, loss
 
 

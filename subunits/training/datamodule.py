@@ -1,6 +1,5 @@
 """A recording's training, validation and test data, for a Lightning Trainer."""
 
-import math
 from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
@@ -26,12 +25,15 @@ class RecordingDataModule(LightningDataModule):
     val: Subset | None = None
     test: Subset | None = None
 
-    def __init__(self, rec: Recording, val: Any = "auto", test: Any = "auto") -> None:
+    def __init__(
+        self, rec: Recording, val: Any = "auto", test: Any = "auto", split_by: str = "trials"
+    ) -> None:
         super().__init__()
         require_recording(rec)
-        shares = RULES["val"].check("val", val), RULES["test"].check("test", test)
+        given = {"val": val, "test": test, "split_by": split_by}
+        shares = (RULES[key].check(key, value) for key, value in given.items())
         self.rec, self.split = rec, make_split(rec, *shares)
-        self.reach = -math.inf
+        self.scoring: tuple[int, bool] | None = None  # what the subsets were made for
 
     @classmethod
     def of(cls, train: Subset, val: Subset | None = None) -> Self:
@@ -45,10 +47,12 @@ class RecordingDataModule(LightningDataModule):
         model = getattr(self.trainer and self.trainer.lightning_module, "model", None)
         if not isinstance(model, Model):
             raise InputError("A RecordingDataModule serves a subunits.training.EncodingModule.")
-        if self.split is not None and model.reach != self.reach:
+        if self.split is not None and (model.reach, model.learns_onsets) != self.scoring:
             model.check(self.rec)
-            self.train, self.val, self.test = (Subset(self.rec, s, model.reach) for s in self.split)
-            self.reach = model.reach
+            self.train, self.val, self.test = (
+                Subset.scored_by(model, self.rec, s) for s in self.split
+            )
+            self.scoring = model.reach, model.learns_onsets
 
     def release(self) -> None:
         for subset in filter(None, (self.train, self.val, self.test)):

@@ -21,9 +21,9 @@ _PIN = 0.3
 def estimate_link(model: FeatureModel, part: Subset) -> None:
     """Set g by Bayes' rule, which makes the model a predictor of rates."""
     x = part.signal(model, lambda inputs: model.feature(inputs.stimulus))
-    counts = x.new_tensor(part.counts[:, 0])
-    model.link.estimate(x, counts)
-    model.output.threshold.copy_(-counts.mean().log())
+    counts, showings = (x.new_tensor(each[:, 0]) for each in (part.counts, part.showings))
+    model.link.estimate(x, counts, showings)
+    model.output.threshold.copy_((showings.sum() / counts.sum()).log())
 
 
 class InformationModule(EncodingModule):
@@ -40,8 +40,8 @@ class InformationModule(EncodingModule):
         super().__init__(model, **settings | {"smooth_link": 0})
 
     def backpropagate(self, batches: Sequence[Batch], spikes: float) -> Tensor:
-        large = self.model.bank.count * sum(len(b.scored) for b in batches) > _KEPT_VALUES
-        features, counts = [], []
+        large = self.model.bank.count * sum(b.length for b in batches) > _KEPT_VALUES
+        features, pooled = [], []
         for batch in batches:
             stimulus, where = batch.inputs.stimulus, batch.where
             if large:
@@ -49,20 +49,21 @@ class InformationModule(EncodingModule):
             else:
                 x = self.model.feature(stimulus)
             features.append(x.index_select(1, where))
-            counts.append(batch.inputs.counts[0].index_select(0, where))
+            pooled.append(torch.cat(batch.pooled()).index_select(1, where))
         x = torch.cat(features, 1)
         taming = Taming.of(x)
         z = taming(x)
         pin = taming.spread.log().square().sum()
         if len(z) > 1:
             pin = pin + (z[0] * z[1]).mean() ** 4
-        loss = _PIN * pin - nats_per_spike(z, torch.cat(counts), self.model.link.size)
+        counts, showings = torch.cat(pooled, 1)
+        loss = _PIN * pin - nats_per_spike(z, counts, self.model.link.size, showings)
         loss.backward()
         return loss.detach()
 
     def curvature(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        x, counts = self.model.feature(batch.inputs.stimulus), batch.inputs.counts
-        return x, batch.scored * (counts + counts.mean()) / (2 + x.detach().square())
+        x, (counts, showings) = self.model.feature(batch.inputs.stimulus), batch.pooled()
+        return x, (counts + showings * counts.sum() / showings.sum()) / (2 + x.detach().square())
 
     def validation_step(self, subset: Subset) -> None:
         estimate_link(self.model, self.data.train)

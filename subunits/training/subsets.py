@@ -1,7 +1,8 @@
 """The scored subsets of a recording, as batches on the device."""
 
+import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -10,8 +11,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from subunits.analysis.bootstrap import Tally, number_blocks
-from subunits.analysis.scores import bit_gains
+from subunits.analysis.bootstrap import Tally, block_sums, number_blocks
+from subunits.analysis.scores import TINY_RATE
+from subunits.data.blocks import bins_of, by_showings
 from subunits.data.recording import Recording, Spans
 from subunits.errors import InputError
 from subunits.layers.base import Inputs
@@ -22,20 +24,30 @@ from subunits.models.raw import without_autocast
 T = TypeVar("T")
 
 _SAMPLE = 2**15  # bins; enough for a mean or a quantile
+_SAMPLED_RATES = 2**21  # of all cells together
 _KEPT_LAYOUTS = 3
 _MINIBATCH_BINS = 2**12
 
 
 class Batch:
-    """A block and what the likelihood needs of it. Those of a large recording are not kept."""
+    """A block and what the likelihood needs of it. Those of a large recording are not kept.
+
+    The loss of a bin is `scored` times that of its count. Where the model's rate is the same in
+    every repeat, the count is their mean and `scored` their number, which gives the same sum.
+    """
 
     def __init__(self, blocks: Blocks, index: int, mask: NDArray) -> None:
-        bins, own = blocks.place(index)
-        scored = own & mask[bins]
+        rec, own, shown = blocks.rec, blocks.place(index)[1], blocks.shown(index)
+        counts, showings = pool(rec, shown, mask[shown] & own)
+        self.spikes, heard = float(counts.sum()), (mask[shown] & own).any(0)
+        self.bins, self.length = int(heard.sum()), len(own)
+        if blocks.signals:
+            showings = rec.known[..., shown, :] & (mask[shown] & own)[..., None]
+        alike = (showings == showings[..., :1]).all()
         with torch.inference_mode(False):  # what validation makes, training may use again
-            self.scored = torch.from_numpy(scored).to(blocks.like)  # (bins,), 1 or 0
-            self.where = torch.from_numpy(np.flatnonzero(scored)).to(blocks.like.device)
-        self.bins, self.spikes = int(scored.sum()), float(blocks.rec.counts[bins[scored]].sum())
+            self.scored = blocks.tensor(showings[..., :1] if alike else showings)  # 1 or each cell
+            self.where = torch.from_numpy(np.flatnonzero(heard)).to(blocks.like.device)
+            self._means = None if blocks.signals else blocks.tensor(counts / showings.clip(min=1))
         self._blocks, self._index = blocks, index
         self.kept: Inputs | None = None
 
@@ -43,8 +55,24 @@ class Batch:
     def inputs(self) -> Inputs:
         with torch.inference_mode(False):
             inputs = self.kept or self._blocks[self._index].inputs
+        inputs = inputs if self._means is None else inputs._replace(counts=self._means)
         self.kept = None if self._blocks.large else inputs
         return inputs
+
+    def summed(self, values: Tensor) -> Tensor:
+        """(k, the bins of each repeat in turn) to (k, bins)."""
+        return values.unflatten(1, (-1, self.length)).sum(1)
+
+    def pooled(self) -> tuple[Tensor, Tensor]:
+        """The scored spikes and showings in each bin."""
+        counts = self.inputs.counts if self._means is None else self._means
+        return self.summed(counts * self.scored), self.summed(self.scored)
+
+
+def pool(rec: Recording, shown: NDArray, scored: NDArray) -> tuple[NDArray, NDArray]:
+    """Spikes and showings (bins, cells), over the `scored` ones of the bins `shown`."""
+    counts, showings = (each[shown] * scored[..., None] for each in (rec.totals, rec.showings))
+    return counts.sum(0, dtype=np.int32), showings.sum(0, dtype=np.int32)
 
 
 @dataclass(frozen=True)
@@ -56,7 +84,7 @@ class Batches:
 
     def subset(self, bins: float) -> "Batches":
         """Evenly spaced batches that hold about this many bins, or all of them."""
-        every = sum(len(batch.scored) for batch in self.items) // bins
+        every = sum(batch.length for batch in self.items) // bins
         items = self.items[:: int(every)] if every > 1 else self.items
         spikes = sum(batch.spikes for batch in items)
         return Batches(items, spikes) if spikes else self
@@ -73,19 +101,65 @@ class Memory(dict[object, Any]):
 class Subset:
     """Some spans of a recording, scored from `reach` frames after each break.
 
-    Nothing outside the spans is read, so one part cannot leak into another.
+    Nothing outside the spans is read, so one subset cannot leak into another. A bin of stimulus
+    stands once however often it was shown: `counts` are sums over its `showings`.
     """
 
     def __init__(
-        self, rec: Recording, spans: Spans, reach: int, block_bins: int | None = None
+        self,
+        rec: Recording,
+        spans: Spans,
+        reach: int,
+        onsets: bool = False,
+        within: NDArray | bool = True,
     ) -> None:
-        self.rec, self.spans, self.block_bins = rec, rec.unbroken(spans), block_bins
-        self.reach = reach
-        self.mask = rec.mask(spans, reach)
-        self.counts = rec.counts[self.mask]
+        self.rec, self.spans, self.reach = rec, rec.unbroken(spans), reach
+        self.mask = rec.mask(spans, reach, onsets) & within
+        self.shown = []  # (showings, scored bins), for each number of showings
+        for each in by_showings(rec, self.spans):
+            frames = np.concatenate([np.arange(*span) for span in each.first])
+            shown = bins_of(each.frames(frames), rec.upsample)
+            self.shown.append(shown[:, self.mask[shown].any(0)])
+        pooled = [pool(rec, s, self.mask[s]) for s in self.shown or [np.zeros((1, 0), int)]]
+        self.counts, self.showings = map(np.concatenate, zip(*pooled, strict=True))
         self.spikes = float(self.counts.sum())
+        self.block_bins: int | None = None
         self._batches: dict[tuple[object, ...], Batches] = {}
         self.remember = Memory()
+
+    @classmethod
+    def scored_by(cls, model: Model, rec: Recording, spans: Spans) -> "Subset":
+        """With every bin that the model can predict."""
+        return cls(rec, spans, model.reach, model.learns_onsets)
+
+    @classmethod
+    def common(
+        cls, rec: Recording, spans: Spans, scorings: Collection[tuple[int, bool]]
+    ) -> "Subset":
+        """With the bins that are scored under every one of these (reach, onsets)."""
+        within = np.all([rec.mask(spans, *scoring) for scoring in set(scorings)], 0)
+        return cls(rec, spans, max(scorings)[0], True, within)
+
+    @property
+    def mean(self) -> NDArray:
+        """Each cell's spikes per bin."""
+        return self.counts.sum(0) / self.showings.sum(0).clip(min=1)
+
+    @property
+    def blocks(self) -> NDArray:
+        """The block of each scored bin, for a bootstrap."""
+        first, place = np.concatenate([s[0] for s in self.shown]), np.zeros(self.rec.bins, np.int8)
+        place[first] = 1
+        place[place > 0] = number_blocks(self.rec, self.spans, place > 0, self.reach)
+        return place[first]
+
+    def of_cell(self, cell: int) -> "Subset":
+        """One cell's, with the same bins and blocks, also where that cell was not recorded."""
+        own = copy.copy(self)
+        own.rec, own._batches, own.remember = self.rec.cell(cell), {}, Memory()
+        own.counts, own.showings = self.counts[:, [cell]], self.showings[:, [cell]]
+        own.spikes = float(own.counts.sum())
+        return own
 
     def checked(self, name: str) -> "Subset":
         """Itself, if it can serve as the data of that name."""
@@ -106,15 +180,14 @@ class Subset:
         shared = bins // (4 * devices) + 1 if devices > 1 else None
         self.block_bins = _MINIBATCH_BINS if minibatches else shared
 
-    def batches(self, model: Model) -> Batches:
-        like = model.output.threshold
-        key = (model.preprocess, model.lead, like.device, like.dtype, self.block_bins)
+    def batches(self, model: Model, lead: int | None = None) -> Batches:
+        like, lead = model.output.threshold, model.lead if lead is None else lead
+        key = (model.preprocess, lead, model.signals, like.device, like.dtype, self.block_bins)
         if key not in self._batches:
             if len(self._batches) == _KEPT_LAYOUTS:
                 del self._batches[next(iter(self._batches))]
-            blocks = Blocks(
-                self.rec, self.spans, model.preprocess, model.lead, like, self.block_bins
-            )
+            layout = (model.preprocess, lead, like, self.block_bins, True, model.signals)
+            blocks = Blocks(self.rec, self.spans, *layout)
             items = [Batch(blocks, index, self.mask) for index in range(len(blocks))]
             self._batches[key] = Batches([b for b in items if b.bins], self.spikes)
         return self._batches[key]
@@ -142,7 +215,7 @@ class Subset:
         """(cells, regressors): their mean over each cell's spikes."""
         total = torch.zeros((), device=model.output.threshold.device)
         for batch in self.batches(model).items:
-            counts = batch.inputs.counts * batch.scored
+            counts = batch.pooled()[0]
             where = counts.sum(0).nonzero()[:, 0]
             total = total + counts[:, where] @ model.bank.regressors(batch.inputs.stimulus, where).T
         return total / total.new_tensor(self.counts.sum(0).clip(min=1))[:, None]
@@ -151,7 +224,10 @@ class Subset:
     def signal(
         self, model: Model, signal: Callable[[Inputs], Tensor], about: float = math.inf
     ) -> Tensor:
-        """A signal (..., bins) of the model in the scored bins, or in about so many of them."""
+        """A signal (..., bins) of the model in the scored bins, or in about so many of them.
+
+        Where repeats differ, it is that of the first.
+        """
         items = self.batches(model).subset(4 * about).items
         every = int(sum(batch.bins for batch in items) // about) | 1
         with without_autocast(model.output.threshold):
@@ -162,22 +238,38 @@ class Subset:
         """The same in an even sample of the scored bins."""
         return self.signal(model, signal, _SAMPLE)
 
+    @torch.no_grad()
+    def _summed(self, model: Model, measure: Callable[[Tensor, Tensor], Tensor]) -> NDArray:
+        """(scored bins, cells): `measure(rate, count)` in float64, summed over the showings."""
+        parts = []
+        for batch in self.batches(model).items:
+            with without_autocast(model.output.threshold):
+                inputs = batch.inputs
+                each = (model.expected(inputs), inputs.counts, batch.scored)
+            rate, counts, scored = (values.cpu().double() for values in each)
+            parts.append(batch.summed(scored * measure(rate, counts))[:, batch.where.cpu()])
+        return torch.cat(parts, 1).T.numpy()
+
     def expected(self, model: Model) -> NDArray:
-        """(scored bins, cells), in spikes per bin."""
-        return self.signal(model, model.expected).T.cpu().double().numpy()
+        """(scored bins, cells): what the model expects of `counts`."""
+        return self._summed(model, lambda rate, _: rate)
+
+    def likelihood(self, model: Model) -> NDArray:
+        """(scored bins, cells), in nats and without the constant log y!."""
+        return self._summed(model, lambda rate, y: y * (rate + TINY_RATE).log() - rate)
 
     def gains(self, model: Model) -> NDArray:
         """(scored bins, cells): bits gained over each cell's mean count."""
-        return bit_gains(self.expected(model), self.counts)
+        constant = self.counts * np.log(self.mean + TINY_RATE) - self.showings * self.mean
+        return (self.likelihood(model) - constant) / np.log(2)
 
     def tally(self, model: Model) -> Tally:
-        """The model's likelihood in blocks of this part, for a bootstrap."""
+        """The model's likelihood in blocks of this subset, for a bootstrap."""
         if not len(self.counts):
             return Tally(*np.zeros((3, 0, self.rec.cells)))
-        blocks = self.remember(
-            "blocks", lambda: number_blocks(self.rec, self.spans, self.mask, self.reach)
-        )
-        tally = Tally.of(self.expected(model), self.counts, blocks)
+        blocks = self.remember("blocks", lambda: self.blocks)
+        columns = (self.likelihood(model), self.counts, self.showings)
+        tally = Tally(*(block_sums(each, blocks) for each in columns))
         if not np.isfinite(tally.likelihood).all():
             raise InputError("The score is not finite. Check the data for extreme values.")
         return tally
@@ -186,6 +278,11 @@ class Subset:
         """Set the model's threshold so that its mean rate is the cell's."""
         if "output.threshold" in model.fixed:
             return
-        u = self.sample(model, model.generator)
-        mean = np.maximum(self.counts.sum(0), 0.5) / len(self.counts)
+        u = self.signal(model, model.generator, min(_SAMPLE, _SAMPLED_RATES // self.rec.cells))
+        mean = np.maximum(self.counts.sum(0), 0.5) / self.showings.sum(0).clip(min=1)
         model.output.calibrate(u, u.new_tensor(mean)[:, None])
+
+
+def cell_weights(spikes: NDArray) -> NDArray:
+    """What makes each cell's sum a share of the mean over cells of their sums per spike."""
+    return (spikes > 0) / spikes.clip(min=1) / max(np.count_nonzero(spikes), 1)

@@ -47,6 +47,7 @@ def fit_trial_gains(
     """
     if not isinstance(model, Model) or model.cells > 1:
         raise InputError("Trial gains are for one cell's model: pass model[i] and rec.cell(i).")
+    rec = rec.end_to_end()
     spans = rec.trials[np.asarray(trials)] if trials is not None else rec.trials
     if trials is None and rec.split is not None:
         spans = spans[rec.frame_mask(rec.split.test)[spans[:, 0]]]

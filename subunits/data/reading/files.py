@@ -67,7 +67,7 @@ def _read(settings: Settings) -> Recording:
     else:
         shown, names, counts = _counts(source, pieces, dt, frame_times, spikes, upsample)
         chosen = pick_cells(source, names)
-        response = {"counts": counts[:, chosen]}
+        response = {"counts": counts if chosen == list(range(len(names))) else counts[..., chosen]}
     starts, valid = _trials(source, shown, upsample)
     if (size := source.value("pixel_size")) is not None:
         size = checks.positive(size, "pixel_size") * (settings.downsample or 1)
@@ -119,7 +119,8 @@ def _plausible(
             frames * (dt or 0) > 0.9 * spikes.latest or bool(source.setting("trim"))
         )
     each = spikes if isinstance(spikes, list) else [spikes]
-    lengths = {max(np.shape(counts), default=1) for counts in each}
+    shapes = map(np.shape, each)
+    lengths = {shape[1] if len(shape) == 3 else max(shape, default=1) for shape in shapes}
     return lambda frames: frames * upsample in {*lengths, sum(np.size(c) for c in each)}
 
 
@@ -137,6 +138,10 @@ def _counts(
 ) -> tuple[Showing, list[str], NDArray]:
     """Columns or lists of counts are cells, unless spike_lists calls them trials."""
     frames = sum(map(len, pieces))
+    if getattr(given, "ndim", 0) == 3:
+        shown = Showing.of(source, pieces, dt, frame_times)
+        counts = checks.responses(given, "counts", len(shown.stimulus), int(upsample))
+        return shown, [str(n) for n in range(counts.shape[-1])], counts
     if isinstance(given, list):
         each = [checks.numeric(counts, "counts").ravel() for counts in given]
     else:

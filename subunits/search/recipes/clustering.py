@@ -39,8 +39,9 @@ _FREE = Stage("filters", length=MEDIUM)
 # Penalties are judged after brief stages. With scarce spikes, a long one under them fits noise.
 _BRIEF_REFIT = Stage("refit", length=BRIEF, stops_early=True)
 _SKEW, _KURTOSIS = 0.6, 1.5  # beyond these, E exp(K·X) is far from its Gaussian value
+_FLOOR = 0.01  # of the peak, below which no position starts
 _SCARCE = 2  # spikes for each weight
-_FOREIGN = -5.0  # the log weight with which a cell starts on another's subunit
+_FOREIGN = -7.5  # the log weight with which a cell starts on another's subunit
 
 
 def checked_factory(search: Search) -> LayerFactory:
@@ -52,7 +53,7 @@ def checked_factory(search: Search) -> LayerFactory:
 
 def recipe(search: Search) -> Candidate:
     factory, settings = checked_factory(search), search.settings
-    if settings.convolutional:
+    if settings.convolutional is True:
         return finish(search, factory, _convolutional(search, factory))
     fitter = _Fitter(search, factory)
     fitted = fitter.split_up() if settings.hierarchical and fitter.gaussian else fitter.grow()
@@ -152,7 +153,7 @@ class _Fitter:
         if not self.gaussian:
             return self.search.train(warm_up(self.search, start), OUTPUT)
         return self.search.train(
-            start, replace(_CLUSTER, length=BRIEF) if scarce else _CLUSTER, _SCALES
+            start, replace(_CLUSTER, length=BRIEF / 2) if scarce else _CLUSTER, _SCALES
         )
 
     def _finish(self, candidate: Candidate) -> Candidate:
@@ -207,7 +208,8 @@ class _Fitter:
 
         def costs(candidate: Candidate) -> torch.Tensor:
             assert isinstance(candidate.model, Clustering)
-            return _spike_shares(candidate.model, search.folds[0].train)[1]
+            lost = _spike_shares(candidate.model, search.folds[0].train)[1]
+            return lost / lost.sum()
 
         def without(candidate: Candidate, count: int) -> Iterator[Candidate]:
             if left := candidate.model.bank.count - count:
@@ -257,10 +259,11 @@ def _spike_shares(model: Clustering, subset: Subset) -> tuple[torch.Tensor, torc
     """Each subunit's spikes, and the log-likelihood that the others could not make up."""
     spikes = loss = torch.zeros((), device=model.log_weight.device)
     for batch in subset.batches(model).items:
-        cell, where = (batch.inputs.counts * batch.scored).nonzero().T
+        counts = batch.pooled()[0]
+        cell, where = counts.nonzero().T
         g = model.bank(batch.inputs.stimulus)[:, where].T
         shares = torch.softmax(g + model.log_weight[cell], 1).clamp(max=1 - 1e-4)
-        counts = batch.inputs.counts[cell, where]
+        counts = counts[cell, where]
         spikes, loss = spikes + counts @ shares, loss - counts @ (shares + (-shares).log1p())
     return spikes, loss * model.bank.weight.flatten(1).any(1)  # a flat one only shifts the rate
 
@@ -289,7 +292,7 @@ def _convolutional(search: Search, factory: LayerFactory) -> Candidate:
     def convert(glm: Model, _: Subset) -> Clustering:
         bank, power = layout.cut(glm.bank.kernels(), scaled=True)
         model = Clustering(factory.preprocess, bank, factory.output(), glm.terms)
-        model.log_weight.copy_((power + math.exp(_FOREIGN)).log().view(1, -1).log_softmax(1))
+        model.log_weight.copy_((power + _FLOOR).log().view(1, -1).log_softmax(1))
         return model
 
     start = search.edit(

@@ -20,7 +20,6 @@ from subunits.search.recipes.upstream import FIXED, learn_upstream, with_gain
 from subunits.search.search import Search
 from subunits.search.sizes import counted, named_signs, require_subunits
 from subunits.search.strengths import tune_penalties, warm_up
-from subunits.settings import AUTO
 from subunits.training.effort import BRIEF, MEDIUM
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
@@ -123,14 +122,11 @@ def _scale_positions(search: Search, fitted: Candidate) -> Candidate:
         assert isinstance(model.bank, layers.ConvFilters)
         model.bank.scaled = True
 
-    named = search.settings.position_scales
-    fitted = fitted.choosing(position_scales=False)
-    if named is False:
-        return fitted
-    scaled = search.train(
+    if search.settings.position_scales is not True:
+        return fitted.choosing(position_scales=False)
+    return search.train(
         search.edit(fitted, free, position_scales=True), Stage("scales", length=BRIEF)
     )
-    return simplest(fitted, scaled) if named == AUTO else scaled
 
 
 def _release(model: Conv, subset: Subset) -> Conv:

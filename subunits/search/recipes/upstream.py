@@ -66,7 +66,7 @@ def with_gain(search: Search, fitted: Candidate, attach: Callable[..., None]) ->
     if not count or fitted.choices.get("excitatory") == 0:
         return plain
     gained = search.edit(fitted, partial(attach, count), divisive=count)
-    gained = search.train(gained, Stage("gain", length=MEDIUM))
+    gained = search.train(gained, Stage("gain"))
     return simplest(plain, gained) if search.settings.divisive == AUTO else gained
 
 
