@@ -1,5 +1,11 @@
 """Scores, and what can be learned from a recording or a fitted model."""
 
+from subunits.analysis.agreement import (
+    cc_norm,
+    correlation,
+    explainable_variance,
+    explainable_variance_explained,
+)
 from subunits.analysis.currents import compare_conductances, effective_filters
 from subunits.analysis.energies import information, spectrotemporal_sensitivity
 from subunits.analysis.intervals import interval_histogram, time_rescaling
@@ -26,9 +32,13 @@ from subunits.analysis.triggered import sta, stc
 
 __all__ = [
     "bits_per_spike",
+    "cc_norm",
     "compare_conductances",
     "compare_psth",
+    "correlation",
     "effective_filters",
+    "explainable_variance",
+    "explainable_variance_explained",
     "firing_events",
     "fit_gaussians",
     "information",

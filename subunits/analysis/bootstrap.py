@@ -10,11 +10,16 @@ from scipy.special import xlogy
 
 from subunits.analysis.scores import log_likelihood
 from subunits.data.recording import Recording, Spans
-from subunits.data.splits import repeat_groups
+from subunits.data.repeats import repeat_groups
 
 _BLOCKS = (5, 40)
 _REACHES = 10  # in a block, so that neighbouring blocks are nearly independent
 _DRAWS = 1000
+
+
+def block_sums(values: NDArray, blocks: NDArray) -> NDArray:
+    """From (bins, cells) to (blocks, cells)."""
+    return np.stack([np.bincount(blocks, cell) for cell in values.T], 1)
 
 
 class Tally(NamedTuple):
@@ -27,8 +32,7 @@ class Tally(NamedTuple):
     @classmethod
     def of(cls, expected: NDArray, counts: NDArray, blocks: NDArray) -> "Tally":
         columns = (log_likelihood(expected, counts), counts, np.ones_like(counts))
-        sums = [np.stack([np.bincount(blocks, cell) for cell in each.T], 1) for each in columns]
-        return cls(*sums)
+        return cls(*(block_sums(each, blocks) for each in columns))
 
     @classmethod
     def joined(cls, tallies: Sequence["Tally"], axis: int = 0) -> "Tally":
@@ -59,11 +63,19 @@ def number_blocks(rec: Recording, spans: Spans, mask: NDArray, reach: int) -> ND
 
 def estimate(tally: Tally, less: Tally | None = None) -> tuple[float, list[float]]:
     """The score, or its lead over another on the same blocks, and a 95% interval."""
-    count = len(tally.spikes)
-    draws = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _DRAWS)
-    weights = np.vstack([np.ones(count), draws])
+    weights = resampling(len(tally.spikes))
     value, *others = tally.scores(weights) - (0 if less is None else less.scores(weights))
-    # Student's t, since the blocks are few.
-    freedom = max(count - 1, 1)
-    margin = stats.t.isf(0.025, freedom) * np.std(others) * (count / freedom) ** 0.5
+    margin = coverage_factor(len(tally.spikes)) * np.std(others)
     return float(value), [float(value - margin), float(value + margin)]
+
+
+def resampling(blocks: int) -> NDArray:
+    """How often each block is taken: once in the first row, and at random in the others."""
+    draws = np.random.default_rng(0).multinomial(blocks, np.full(blocks, 1 / blocks), _DRAWS)
+    return np.vstack([np.ones(blocks), draws])
+
+
+def coverage_factor(blocks: int) -> float:
+    """From the draws' spread to half a 95% interval. It is Student's t, since blocks are few."""
+    freedom = max(blocks - 1, 1)
+    return float(stats.t.isf(0.025, freedom) * (blocks / freedom) ** 0.5)

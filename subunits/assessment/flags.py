@@ -24,14 +24,30 @@ def _drift(model: Model, part: Subset) -> float:
     return float(np.sqrt((surprise - _STRETCHES + 1) / due.sum()))
 
 
+def _no_better(metrics: Metrics) -> bool:
+    held_out = metrics["test" if metrics["test"]["spikes"] else "val"]
+    val = metrics["val"]["bits_per_spike"]
+    return bool(held_out["spikes"]) and min(held_out["interval"][0], 1 if val is None else val) <= 0
+
+
+def cell_flags(metrics: Metrics) -> list[str]:
+    """Of one cell in a model of many."""
+    spikes = metrics["train"]["spikes"]
+    raised = {
+        "silent": not spikes,
+        "few_spikes": 0 < spikes < _LEAST_SPIKES,
+        "no_better_than_constant": spikes and _no_better(metrics),
+    }
+    return [flag for flag, up in raised.items() if up]
+
+
 def find_flags(model: Model, metrics: Metrics, trained_on: Subset) -> dict[str, str]:
     flags = {}
     if not metrics["converged"]:
         flags["not_converged"] = (
             "The last stage stopped before it converged. Raise steps or effort."
         )
-    held_out = metrics["test" if metrics["test"]["spikes"] else "val"]
-    if held_out["interval"][0] <= 0 or metrics["val"]["bits_per_spike"] <= 0:
+    if _no_better(metrics):
         flags["no_better_than_constant"] = (
             "On held-out data the model is no better than a constant rate, so its filters may be "
             "noise. Check that the spikes are aligned with the stimulus."
@@ -39,7 +55,9 @@ def find_flags(model: Model, metrics: Metrics, trained_on: Subset) -> dict[str, 
     elif cut_off(model):
         flags["window_too_short"] = "A filter is cut off by its window. Name a longer window."
     parameters = count_parameters(model)
-    if trained_on.spikes < max(_LEAST_SPIKES, _SPIKES_A_PARAMETER * parameters):
+    # Weight decay leaves a network far fewer degrees of freedom than it has weights.
+    needed = 0 if model.distributed else _SPIKES_A_PARAMETER * parameters
+    if trained_on.spikes < max(_LEAST_SPIKES, needed):
         flags["few_spikes"] = (
             f"{trained_on.spikes:.0f} spikes are few for {parameters} parameters, so the filters "
             "owe much to the penalties. Give more data, or name a smaller model."

@@ -54,6 +54,8 @@ def judge_subunits(
 
     The second matters: a pattern fitted to noise is in both halves of the data that it came from.
     """
+    if model.distributed:
+        return []
     own, found = model.distinct_filters(), []
     cosines = [match_filters(own, refit.distinct_filters(), False)[1] for refit in refits]
     # A free g is tied to the scale of its feature, so it is estimated anew, with and without.

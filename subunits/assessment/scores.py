@@ -16,7 +16,7 @@ def score(tally: Tally) -> Metrics:
     """For several cells, the mean of their scores. Without spikes there is none."""
     spikes = int(tally.spikes.sum())
     value, interval = estimate(tally) if spikes else (None, None)
-    bins = int(tally.bins[:, 0].sum())
+    bins = int(tally.bins.sum(0).max())
     return {"bits_per_spike": value, "interval": interval, "spikes": spikes, "bins": bins}
 
 
@@ -26,10 +26,9 @@ def mean_score(scores: Sequence[Metrics]) -> Metrics:
     Neighbours under one stimulus err together, so the interval is the mean of theirs.
     """
     known = [s for s in scores if s["spikes"]]
-    return {
-        **{
-            key: np.mean([s[key] for s in known], 0).tolist() if known else None
-            for key in ("bits_per_spike", "interval")
-        },
-        "spikes": sum(s["spikes"] for s in known),
-    }
+    keys = dict.fromkeys(["bits_per_spike", "interval", *(key for s in scores for key in s)])
+    mean: Metrics = {}
+    for key in (key for key in keys if key not in ("spikes", "bins")):
+        defined = [s[key] for s in known if s.get(key) is not None]
+        mean[key] = np.mean(defined, 0).tolist() if defined else None
+    return mean | {"spikes": sum(s["spikes"] for s in known)}

@@ -1,0 +1,149 @@
+"""How well a prediction agrees with a response: correlation, and the scores that allow for noise.
+
+`response` is (bins,), (bins, cells) or (repeats, bins, cells), with NaN where nothing was recorded.
+Beside a prediction (bins,), it may also be one cell's (repeats, bins). Each function gives a number
+for one cell without a cell axis, and else an array over the cells. A cell whose score is undefined
+is masked in that array, with a warning; if every cell's is, that is an error.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from subunits.analysis.bootstrap import block_sums
+from subunits.data import checks
+from subunits.errors import InputError, warn
+
+_ROUNDING = 1e-10  # of a signal's mean square: a variance below that is none
+
+
+class Repeated(NamedTuple):
+    """A response over its repeats, in each bin: (bins, cells)."""
+
+    showings: NDArray
+    mean: NDArray
+    noise: NDArray  # the variance between repeats
+
+    @classmethod
+    def of(cls, repeats: Callable[[], Iterable[NDArray]]) -> "Repeated":
+        """`repeats()` gives each (bins, cells) in turn, so that they are never held together.
+
+        A repeat's offset from the others counts as no noise, as in Schoppe et al. 2016.
+        """
+        showings = sum(np.isfinite(each).astype(np.int32) for each in repeats())
+        total = sum(np.nan_to_num(each, nan=0).astype(np.float64) for each in repeats())
+        mean, squares = total / np.maximum(showings, 1), np.zeros_like(total)
+        for each in repeats() if np.max(showings) > 1 else ():
+            known = np.isfinite(each) & (showings > 1)
+            residual = np.where(known, each - mean, 0)
+            squares += known * np.square(residual - residual.sum(0) / known.sum(0).clip(min=1))
+        return cls(np.asarray(showings), mean, squares / np.maximum(showings - 1, 1))
+
+
+class Moments(NamedTuple):
+    """Sums over each block of bins of a prediction p and a mean response m: (blocks, cells)."""
+
+    bins: NDArray
+    p: NDArray
+    m: NDArray
+    pp: NDArray
+    mm: NDArray
+    pm: NDArray
+    noise: NDArray  # of one repeat
+    error: NDArray  # of the mean, squared
+
+    @classmethod
+    def of(cls, p: NDArray, response: Repeated, blocks: NDArray, least: int = 1) -> "Moments":
+        """Over the bins that were shown at least `least` times."""
+        showings, m, noise = response
+        used = showings >= least
+        columns: list[Callable[[], NDArray | int]] = [
+            *(lambda: 1, lambda: p, lambda: m, lambda: p * p, lambda: m * m, lambda: p * m),
+            *(lambda: noise, lambda: noise / showings.clip(min=1)),
+        ]
+        return cls(*(block_sums(used * column(), blocks) for column in columns))
+
+    @classmethod
+    def joined(cls, each: Sequence["Moments"]) -> "Moments":
+        return cls(*map(np.concatenate, zip(*each, strict=True)))
+
+    def scores(self, weights: NDArray) -> dict[str, NDArray]:
+        """(rows, cells) for each row of weights on the blocks. NaN where one is undefined."""
+        bins = weights @ self.bins
+        with np.errstate(all="ignore"):
+            p, m, pp, mm, pm, noise, error = (weights @ each / bins for each in self[1:])
+            spread = np.where(pp - p * p > _ROUNDING * pp, pp - p * p, np.nan)
+            measured = np.where(mm - m * m > _ROUNDING * mm, mm - m * m, np.nan)
+            signal = np.where(measured > error, measured - error, np.nan)
+            return {
+                "correlation": (pm - p * m) / np.sqrt(spread * measured),
+                "cc_norm": (pm - p * m) / np.sqrt(spread * signal),
+                "explainable_variance": (measured - error) / (measured - error + noise),
+                "explainable_variance_explained": 1 - (pp - 2 * pm + mm - error) / signal,
+            }
+
+
+NEED_REPEATS = ("cc_norm", "explainable_variance", "explainable_variance_explained")
+UNDEFINED = {
+    "correlation": "the prediction or the response is constant",
+    "cc_norm": "the repeats share no signal, or the prediction is constant",
+    "explainable_variance": "the response is constant, or was not repeated",
+    "explainable_variance_explained": "the repeats share no signal",
+}
+
+
+def correlation(prediction: ArrayLike, response: ArrayLike) -> float | NDArray:
+    """Pearson's, between the prediction and the mean over repeats."""
+    return _score("correlation", prediction, response)
+
+
+def cc_norm(prediction: ArrayLike, response: ArrayLike) -> float | NDArray:
+    """cov(prediction, mean response) / √(var(prediction) · signal power) (Schoppe et al. 2016).
+
+    It is the correlation that endless repeats would give. Noise can lift it above 1.
+    """
+    return _score("cc_norm", prediction, response)
+
+
+def explainable_variance(response: ArrayLike) -> float | NDArray:
+    """The signal's share of the variance of a single repeat. Noise can take it below 0."""
+    shape = checks.numeric(response, "response").shape
+    return _score("explainable_variance", np.zeros(shape[1:]), response)
+
+
+def explainable_variance_explained(prediction: ArrayLike, response: ArrayLike) -> float | NDArray:
+    """1 − (squared error − that of noise) / signal power. Both must be in the same units."""
+    return _score("explainable_variance_explained", prediction, response)
+
+
+def _score(name: str, prediction: ArrayLike, response: ArrayLike) -> float | NDArray:
+    p, y = checks.numeric(prediction, "prediction"), checks.numeric(response, "response")
+    p = p.mean(0) if p.ndim == 3 else p
+    single = p.ndim == 1
+    shaped = y[..., None] if single and y.shape[-1:] == p.shape else y
+    p = p.reshape(len(p), -1).astype(np.float64) if p.ndim else p
+    if p.ndim != 2 or shaped.ndim > 3 or shaped.shape[-2:] != p.shape or not p.size:
+        raise InputError(
+            f"response must be shaped like the prediction, {np.shape(prediction)}, or have "
+            f"repeats on a first axis, but it is {y.shape}."
+        )
+    repeats = shaped.reshape(-1, *p.shape)
+    if not np.isfinite(p).all() or np.isinf(repeats).any():
+        raise InputError("The prediction must be finite, and the response finite or NaN.")
+    if name in NEED_REPEATS and len(repeats) < 2:
+        raise InputError(
+            f"{name} needs two repeats or more, as (repeats, bins, cells), but response is "
+            f"{y.shape}. Without repeats, use correlation."
+        )
+    least, whole = 2 if name in NEED_REPEATS else 1, np.zeros(len(p), int)
+    moments = Moments.of(p, Repeated.of(lambda: repeats), whole, least)
+    values = np.ma.masked_invalid(moments.scores(np.ones((1, 1)))[name][0])
+    if not values.count():
+        raise InputError(f"{name} is undefined: {UNDEFINED[name]}.")
+    if values.count() == len(values):
+        return float(values[0]) if single else values.data
+    cells = np.flatnonzero(values.mask).tolist()
+    warn(f"{name} is undefined for cell(s) {cells}, and masked: {UNDEFINED[name]}.")
+    return np.ma.masked_array(values.filled(0), values.mask)

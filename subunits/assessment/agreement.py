@@ -1,0 +1,88 @@
+"""Correlation and the scores that allow for noise, with intervals, as metrics.json holds them."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from subunits.analysis.agreement import NEED_REPEATS, Moments, Repeated
+from subunits.analysis.bootstrap import coverage_factor, resampling
+from subunits.analysis.simulation import free_running
+from subunits.assessment.scores import Metrics
+from subunits.layers import SpikeHistory
+from subunits.models import Model
+from subunits.training.subsets import Subset
+
+
+class Agreement(NamedTuple):
+    """Over all the scored bins, and over those that were repeated, if any were."""
+
+    every: Moments
+    repeated: Moments | None
+
+    @classmethod
+    def of(cls, model: Model, part: Subset) -> "Agreement | None":
+        if not len(part.counts):
+            return None
+        blocks = part.remember("blocks", lambda: part.blocks)
+        if part.showings.max() == 1:
+            response = Repeated(part.showings, part.counts, np.zeros((1, 1)))
+            return cls(Moments.of(part.expected(model), response, blocks), None)
+        groups = (Repeated.of(partial(_repeats, part, shown)) for shown in part.shown)
+        response = Repeated(*map(np.concatenate, zip(*groups, strict=True)))
+        rate = _mean_rate(model, part)
+        return cls(*(Moments.of(rate, response, blocks, least) for least in (1, 2)))
+
+
+def _repeats(part: Subset, shown: NDArray) -> Iterator[NDArray]:
+    rec = part.rec
+    shape = (rec.repeats, rec.bins, rec.cells)
+    for counts, known in zip(rec.counts.reshape(shape), rec.known.reshape(shape), strict=True):
+        for bins in shown:
+            scored = known[bins] & part.mask[bins, None]
+            yield np.where(scored, counts[bins].astype(np.float32), np.nan)
+
+
+def _mean_rate(model: Model, part: Subset) -> NDArray:
+    """Under the recorded history a model would be told the very response that it is scored on."""
+    if not any(isinstance(term, SpikeHistory) for term in model.terms.values()):
+        return part.expected(model) / part.showings.clip(min=1)
+    rec, first = part.rec, np.concatenate([shown[0] for shown in part.shown])
+    starts = part.spans[:, 0] * rec.upsample
+    spans = part.spans[np.unique(np.searchsorted(starts, first, "right") - 1)]
+    place = np.repeat(rec.frame_mask(spans), rec.upsample).cumsum() - 1
+    return free_running(model, rec.excerpt(spans))[place[first]]
+
+
+def agreement_scores(parts: Sequence[Agreement | None], cells: int) -> list[Metrics]:
+    """The mean over cells, and then each cell's. What is undefined is None."""
+    known = [part for part in parts if part]
+    found: list[Metrics] = [{"correlation": None, "correlation_interval": None}] * (1 + cells)
+    repeated = [part.repeated for part in known if part.repeated]
+    for names, each in ((["correlation"], [p.every for p in known]), (NEED_REPEATS, repeated)):
+        if each:
+            moments = Moments.joined(each)
+            draws = moments.scores(resampling(len(moments.bins)))
+            for name in names:
+                rows = _with_intervals(draws[name], coverage_factor(len(moments.bins)))
+                found = [
+                    own | {name: value, f"{name}_interval": interval}
+                    for own, (value, interval) in zip(found, rows, strict=True)
+                ]
+    return found
+
+
+def _with_intervals(draws: NDArray, factor: float) -> Iterator[tuple[float | None, list | None]]:
+    """From (1 + draws, cells), whose first row is the estimate."""
+    each = np.ma.masked_invalid(draws)
+    each[:, np.ma.getmaskarray(each)[0]] = np.ma.masked
+    # A cell that a draw leaves undefined keeps its estimate there, and does not shift the mean.
+    mean = np.ma.where(np.ma.getmaskarray(each), each[0], each).mean(1)
+    for column in (mean, *each.T):
+        if np.ma.getmaskarray(column)[0]:
+            yield None, None
+        else:
+            value, margin = float(column[0]), factor * float(column.std())
+            yield value, [value - margin, value + margin]

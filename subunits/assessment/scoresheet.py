@@ -1,0 +1,57 @@
+"""All the scores of one part of the data, and the measures that only some fits have."""
+
+from collections.abc import Iterator, Sequence
+
+from subunits.analysis.agreement import UNDEFINED
+from subunits.analysis.bootstrap import Tally
+from subunits.analysis.energies import pooled_information
+from subunits.analysis.precision import repeat_metrics
+from subunits.assessment.agreement import Agreement, agreement_scores
+from subunits.assessment.scores import Metrics, score
+from subunits.models import Model
+from subunits.models.feature import FeatureModel
+from subunits.training.subsets import Subset
+
+_NAMED_CELLS = 8
+
+
+class Scoresheet:
+    """`mean` and `cells`, over some subsets that each have their own model."""
+
+    def __init__(self, models: Sequence[Model], parts: Sequence[Subset | None]) -> None:
+        pairs = [(model, part) for model, part in zip(models, parts, strict=True) if part]
+        tally, cells = Tally.joined([part.tally(model) for model, part in pairs]), models[0].cells
+        mean, *each = agreement_scores([Agreement.of(*pair) for pair in pairs], cells)
+        self.mean = score(tally) | mean
+        self.cells = [score(tally.cell(cell)) | own for cell, own in enumerate(each)]
+
+    def undefined(self, names: Sequence[str]) -> Iterator[str]:
+        """A sentence for the first score that some cells lack."""
+        for key, cause in UNDEFINED.items() if self.mean["spikes"] else ():
+            lacking = [
+                n for n, own in zip(names, self.cells, strict=True) if own.get(key, 0) is None
+            ]
+            if lacking:
+                listed = ", ".join(lacking[:_NAMED_CELLS]) + (
+                    ", …" if lacking[_NAMED_CELLS:] else ""
+                )
+                whose = f" of {len(lacking)} cell(s) ({listed})" if names[1:] else ""
+                yield f"The test {key}{whose} is undefined, and left out: {cause}."
+                return
+
+
+def further_measures(model: Model, train: Subset, test: Subset, seed: int) -> list[Metrics]:
+    """For each cell."""
+    repeats = repeat_metrics(model, test.rec, test.spans, seed) or [{}] * model.cells
+    found: list[Metrics] = [{"repeats": measures} if measures else {} for measures in repeats]
+    if isinstance(model, FeatureModel):
+        parts = {"train": train, "test": test}
+        found[0]["information"] = {name: _information(model, p) for name, p in parts.items()}
+    return found
+
+
+def _information(model: FeatureModel, part: Subset) -> float | None:
+    if not part.spikes:
+        return None
+    x = part.signal(model, lambda inputs: model.feature(inputs.stimulus)).T.cpu().double().numpy()
+    return pooled_information(x, part.counts[:, 0], part.showings[:, 0], model.link.size)
