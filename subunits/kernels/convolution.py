@@ -137,6 +137,17 @@ class _Convolve(torch.autograd.Function):
 
 
 @compiled()
+def _part(count: int, positions: int, length: int, share: int) -> tuple[int, int, int, int]:
+    """A share's range of `count` steps in time, and its range of positions.
+
+    Rows of a minibatch are too short to cut, so whole ones are shared out if there are enough.
+    """
+    if positions >= SHARES and length <= 4 * _CHUNK:
+        return 0, count, positions * share // SHARES, positions * (share + 1) // SHARES
+    return count * share // SHARES, count * (share + 1) // SHARES, 0, positions
+
+
+@compiled()
 def _forward_share(
     x: NDArray,
     offsets: NDArray,
@@ -155,13 +166,14 @@ def _forward_share(
     if high - low < WIDTH:
         low = high = 0
     count = (high - low) // WIDTH
-    first, last = count * share // SHARES, count * (share + 1) // SHARES
+    first, last, nearest, furthest = _part(count, positions, length, share)
+    together = 4 if furthest - nearest == positions else count + 1  # tiles
     if last == count and first < last and (high - low) % WIDTH:
         last += 1  # one more tile, moved back to end at `high`
-    for chunk in range(first, last, 4):
+    for chunk in range(first, last, together):
         for g in range(groups):
-            for p in range(positions):
-                for tile in range(chunk, min(chunk + 4, last)):
+            for p in range(nearest, furthest):
+                for tile in range(chunk, min(chunk + together, last)):
                     t = min(low + tile * WIDTH, high - WIDTH)
                     at, b, end = origins[g, p] + t, g * filters, (g + 1) * filters
                     while b < end:
@@ -218,11 +230,11 @@ def _gradient_share(
     taps, stride = len(offsets), positions * length
     count = max(length - lags + 1, 0) // LANES
     low = length - count * LANES
-    first, last = count * share // SHARES, count * (share + 1) // SHARES
+    first, last, nearest, furthest = _part(count, positions, length, share)
     for chunk in range(first, last, _CHUNK // LANES):
         t, steps = low + chunk * LANES, min(_CHUNK // LANES, last - chunk)
         for g in range(groups):
-            for p in range(positions):
+            for p in range(nearest, furthest):
                 at, b, end = origins[g, p] + t, g * filters, (g + 1) * filters
                 while b < end:
                     i, o = b * stride + p * length + t, b * taps

@@ -53,7 +53,7 @@ class _Relax(torch.autograd.Function):
     def forward(ctx: Any, g: Tensor, constants: Tensor) -> Tensor:
         a, b, v = (g.new_empty(g.shape[1]) for _ in range(3))
         launch(_coefficients, g, constants, a, b)
-        launch(_sweep, a, b, v)
+        launch(sweep, a, b, v)
         ctx.save_for_backward(g, constants, a, v)
         return v
 
@@ -63,7 +63,7 @@ class _Relax(torch.autograd.Function):
         if needs_twin(grad):
             return twin_gradients(ctx, grad, _plain, g, constants)
         to_b, to_g, sums = torch.empty_like(v), torch.empty_like(g), g.new_zeros(SHARES, 4)
-        launch(_sweep_back, a, grad.contiguous(), to_b)
+        launch(sweep_back, a, grad.contiguous(), to_b)
         launch(_gradient, g, constants, a, v, to_b, to_g, sums)
         return to_g, sums.sum(0)
 
@@ -74,7 +74,7 @@ def _two_steps(state: Any, a: Any, b: Any, next_a: Any, next_b: Any) -> Any:
 
 
 @compiled()
-def _sweep(a: NDArray, b: NDArray, v: NDArray) -> None:
+def sweep(a: NDArray, b: NDArray, v: NDArray) -> None:
     """Two steps at a time, since each must wait for the one before."""
     state = F(0)
     for t in range(0, len(v) - 1, 2):
@@ -85,7 +85,7 @@ def _sweep(a: NDArray, b: NDArray, v: NDArray) -> None:
 
 
 @compiled()
-def _sweep_back(a: NDArray, grad: NDArray, to_b: NDArray) -> None:
+def sweep_back(a: NDArray, grad: NDArray, to_b: NDArray) -> None:
     state = F(0)
     for t in range(len(a) - 1, 0, -2):
         to_b[t], to_b[t - 1] = state, a[t] * state + grad[t]
@@ -97,7 +97,7 @@ def _sweep_back(a: NDArray, grad: NDArray, to_b: NDArray) -> None:
 
 
 @compiled()
-def _coefficients_share(e: NDArray, i: NDArray, constants: NDArray, a: NDArray, b: NDArray) -> None:
+def coefficients_share(e: NDArray, i: NDArray, constants: NDArray, a: NDArray, b: NDArray) -> None:
     e_reversal, i_reversal, leak, step = constants[0], constants[1], constants[2], constants[3]
     for t in range(len(a)):
         x = step * (e[t] + i[t]) + leak
@@ -114,11 +114,11 @@ def _coefficients_share(e: NDArray, i: NDArray, constants: NDArray, a: NDArray, 
 def _coefficients(g: NDArray, constants: NDArray, a: NDArray, b: NDArray) -> None:
     for share in prange(SHARES):
         s, e = len(a) * share // SHARES, len(a) * (share + 1) // SHARES
-        _coefficients_share(g[0, s:e], g[1, s:e], constants, a[s:e], b[s:e])
+        coefficients_share(g[0, s:e], g[1, s:e], constants, a[s:e], b[s:e])
 
 
 @compiled()
-def _gradient_share(
+def gradient_share(
     e: NDArray,
     i: NDArray,
     constants: NDArray,
@@ -161,7 +161,7 @@ def _gradient(
 ) -> None:
     for share in prange(SHARES):
         s, e = len(a) * share // SHARES, len(a) * (share + 1) // SHARES
-        _gradient_share(
+        gradient_share(
             g[0, s:e],
             g[1, s:e],
             constants,

@@ -1,12 +1,13 @@
 """The parts that models are made of. Any filter goes with any nonlinearity."""
 
+from subunits.layers.adaptation import Adaptation
 from subunits.layers.base import Inputs, Layer
 from subunits.layers.bases import LagBasis, RaisedCosineBasis, SineBasis, TentBasis
 from subunits.layers.centre_surround import CentreSurroundFilters
 from subunits.layers.convolutional import ConvFilters, Pooling
 from subunits.layers.filters import FreeFilters, SeparableFilters
 from subunits.layers.link import Link
-from subunits.layers.membrane import Membrane
+from subunits.layers.membrane import Membrane, Membranes
 from subunits.layers.nonlinearities import (
     Exponential,
     Linear,
@@ -20,10 +21,12 @@ from subunits.layers.outputs import ExpOutput, PowerOutput, SaturatingOutput, So
 from subunits.layers.preprocess import Preprocess
 from subunits.layers.psc import PSC, DivisiveGain
 from subunits.layers.quadratic import SignedSquares, SymmetricForm
+from subunits.layers.readout import Readout
 from subunits.layers.terms import Coupling, Covariates, SpikeHistory
 
 __all__ = [
     "PSC",
+    "Adaptation",
     "CentreSurroundFilters",
     "ConvFilters",
     "Coupling",
@@ -38,11 +41,13 @@ __all__ = [
     "Linear",
     "Link",
     "Membrane",
+    "Membranes",
     "MonotoneTents",
     "Pooling",
     "PowerOutput",
     "Preprocess",
     "RaisedCosineBasis",
+    "Readout",
     "Rectified",
     "SaturatingOutput",
     "SeparableFilters",

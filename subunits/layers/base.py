@@ -3,7 +3,7 @@
 import copy
 import inspect
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
@@ -11,10 +11,14 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor, nn
 
 CARRIED = "carried_"
+M = TypeVar("M", bound=nn.Module)
 
 
 class Inputs(NamedTuple):
-    """A stretch of a recording as layers take it, with time last."""
+    """A stretch of a recording as layers take it, with time last.
+
+    A stimulus that was repeated stands once. The other signals may hold each repeat in turn.
+    """
 
     stimulus: Tensor  # (pixels, frames), standardised
     counts: Tensor  # (cells, bins)
@@ -25,6 +29,15 @@ class Inputs(NamedTuple):
 def default_tensor(values: ArrayLike) -> Tensor:
     """In torch's default type, as parameters are made."""
     return torch.tensor(np.asarray(values), dtype=torch.get_default_dtype())
+
+
+def of_cells(layer: M, rows: Sequence[int]) -> M:
+    """A copy for some of the cells, of a layer whose parameters have a row for each."""
+    taken = copy.deepcopy(layer)
+    taken.cells = len(rows)  # type: ignore[assignment]
+    for name, parameter in layer.named_parameters(recurse=False):
+        setattr(taken, name, nn.Parameter(parameter.detach()[list(rows)]))
+    return taken
 
 
 class Layer(nn.Module):

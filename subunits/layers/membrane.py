@@ -1,4 +1,4 @@
-"""A single compartment driven by conductances."""
+"""Single compartments driven by conductances."""
 
 import math
 
@@ -6,8 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from subunits.kernels.membrane import relax
+from subunits.kernels.membranes import relax_rows
 from subunits.layers.base import Layer
 
+_LEAK_RANGE = 20  # between the slowest and the fastest of many membranes, at the start
 _SETTLED = 12  # time constants, after which a starting voltage is forgotten to 1 part in 10⁵
 
 
@@ -46,3 +48,34 @@ class Membrane(Layer):
         rest = self.leak_reversal
         reversals = torch.stack([self.excitatory_reversal - rest, self.inhibitory_reversal - rest])
         return (rest - origin) / unit + relax(conductances, self.leak, reversals / unit, self.step)
+
+
+class Membranes(Layer):
+    """dV/dt = g_e (1 − V) + g_i (−1 − V) − g_l V, for each of `count` subunits. V starts at 0.
+
+    V is in units of the driving force. The input (2 × count × positions, bins) holds every g_e and
+    then every g_i, in units of 1 / `unit` seconds. Each g_l is fitted, and keeps 1 / g_l below
+    `slowest` seconds. A bin lasts `step` seconds, and V is taken at its end.
+    """
+
+    def __init__(self, count: int, step: float, unit: float, slowest: float) -> None:
+        super().__init__()
+        self.count, self.step, self.unit, self.slowest = count, step, unit, slowest
+        spread = torch.linspace(0, math.log(_LEAK_RANGE), count)
+        self.log_extra_leak = nn.Parameter(spread)
+
+    @property
+    def leak(self) -> Tensor:
+        """g_l, in 1/s."""
+        return (1 + self.log_extra_leak.exp()) / self.slowest
+
+    @property
+    def memory(self) -> float:
+        """Seconds."""
+        return _SETTLED * self.slowest
+
+    def forward(self, conductances: Tensor) -> Tensor:
+        g = conductances.unflatten(0, (2, -1)) * (self.step / self.unit)
+        return relax_rows(
+            g, (self.step * self.leak)[:, None].expand(-1, g.shape[1] // self.count).flatten()
+        )

@@ -23,6 +23,9 @@ class Preprocess(Layer):
 
     `crop` is (start, stop) for each spatial axis. There is one mean for each pixel, but one scale
     for all, so that smooth filters stay smooth. Copies of a model share it, so it never changes.
+
+    What is not known, as before a trial, is taken as the mean. With `nan_blanks` it is NaN, for
+    a layer that fits its own value there.
     """
 
     carried = ("mean", "scale", "crop", "dt")
@@ -35,12 +38,14 @@ class Preprocess(Layer):
         mean: ArrayLike = 0.0,
         scale: float = 1.0,
         crop: Sequence[Sequence[int]] | None = None,
+        nan_blanks: bool = False,
     ) -> None:
         super().__init__()
         self.space, self.dt, self.upsample = tuple(space), dt, upsample
         self.crop = [(0, size) for size in space] if crop is None else [tuple(c) for c in crop]
         self.shape = tuple(stop - start for start, stop in self.crop)
-        self.pixels = math.prod(self.shape)
+        self.pixels, self.nan_blanks = math.prod(self.shape), nan_blanks
+        self.blank = math.nan if nan_blanks else 0.0
         # Float64, outside torch: a large offset must be removed before rounding to float32.
         self.mean, self.scale = np.asarray(mean, np.float64), float(scale)
 
@@ -78,15 +83,15 @@ class Preprocess(Layer):
         return tuple(slice(*limits) for limits in self.crop)
 
     def forward(self, stimulus: Any, frames: NDArray) -> Tensor:
-        """(pixels, len(frames)). Frame −1, and any NaN, is the mean stimulus."""
+        """(pixels, len(frames)). Frame −1, and any NaN, is a blank."""
         step = max(1, _CACHED_VALUES // self.pixels)
         out = torch.zeros(self.pixels, len(frames), dtype=torch.float32, device="cpu")
         raw = stimulus[(np.where(frames < 0, frames.max(initial=0), frames), *self.region)]
         for part in (slice(n, n + step) for n in range(0, len(frames), step)):
             values = (raw[part] - self.mean) / self.scale
             out.numpy()[:, part] = values.reshape(len(values), -1).T
-        out.numpy()[:, frames < 0] = 0
-        return out.nan_to_num_(0, 0, 0)
+        out.numpy()[:, frames < 0] = self.blank
+        return out.nan_to_num_(*[self.blank] * 3)
 
     def standardise(self, stimulus: Tensor, like: Tensor) -> Tensor:
         """The same for a tensor (..., frames, *space), with gradients: (..., frames, pixels)."""
@@ -95,7 +100,7 @@ class Preprocess(Layer):
         # In two parts, since one float32 would lose the digits of a large offset.
         coarse = self.mean.astype(np.float32)
         x = x - x.new_tensor(coarse) - x.new_tensor(self.mean - coarse)
-        x = (x / self.scale).to(like.dtype).nan_to_num(0, 0, 0)
+        x = (x / self.scale).to(like.dtype).nan_to_num(*[self.blank] * 3)
         return x.reshape(*x.shape[: x.ndim - len(self.space)], self.pixels)
 
     def adopt(self, name: str, value: NDArray) -> bool:

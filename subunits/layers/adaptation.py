@@ -1,0 +1,40 @@
+"""Adaptation in front of the filters, with ON and OFF outputs."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from subunits.kernels.convolution import convolve
+from subunits.layers.base import Layer
+from subunits.layers.bases import count_lags
+
+
+class Adaptation(Layer):
+    """a = s − w (h ∗ s) + b, split into ON = max(0, a) and OFF = max(0, −a).
+
+    From (channels, frames) to (2 × channels, frames), ON first. Each channel has its own share w
+    from 0 to 1, its own b, and its own time constant of h: an exponential of unit area, cut off
+    after `window` seconds. A frame of NaN, as before a trial, is taken as the fitted `rest`.
+    """
+
+    carried = ("lags",)
+
+    def __init__(self, channels: int, window: float, dt: float) -> None:
+        super().__init__()
+        self.channels, self.window, self.dt = channels, window, dt
+        self.lags = count_lags(window, dt)
+        self.logit_share = nn.Parameter(torch.ones(channels, 1))
+        self.log_frames = nn.Parameter(torch.full((channels, 1), math.log(self.lags / 3)))
+        self.bias = nn.Parameter(torch.zeros(channels, 1))
+        self.rest = nn.Parameter(torch.zeros(channels, 1))
+
+    def kernels(self) -> Tensor:
+        """w h: (channels, lags), lag 0 first."""
+        lags = torch.arange(self.lags, device=self.bias.device, dtype=self.bias.dtype)
+        return self.logit_share.sigmoid() * torch.softmax(-lags / self.log_frames.exp(), 1)
+
+    def forward(self, stimulus: Tensor) -> Tensor:
+        s = torch.where(stimulus.isnan(), self.rest, stimulus)
+        level = convolve(s[:, None, None], self.kernels()[:, None, None], -self.bias).flatten(1)
+        return torch.cat([s - level, level - s]).relu()

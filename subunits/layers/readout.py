@@ -1,0 +1,98 @@
+"""Each cell's own reading of subunits that all the cells share."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from subunits.kernels.convolution import convolve
+from subunits.kernels.softplus import softplus
+from subunits.layers.base import PerSubunit
+from subunits.layers.bases import Basis
+
+PATHS = ("linear", "excitation", "suppression", "gain")
+_BLURS = 1  # of a map's logits, by weights of 1/4, 1/2 and 1/4 along each axis
+
+
+class Readout(PerSubunit):
+    """u_c = (y_0 + f(y_1) − f(y_2)) · 2 / (1 + exp(y_3)), for each of `count` cells c.
+
+    y_i(t) = b_i + Σ_jnτ w_ijn(τ) Σ_p m_j(p) x_np(t − τ) reads `inputs` signals x_n at the
+    positions p of a `grid`, through the cell's own `maps` pooling maps m_j. f is the softplus, so
+    y_1 can only excite and y_2 only suppress, and y_3 divides.
+    Without `nonlinear`, u is y_0 alone.
+
+    A map is positive, sums to 1, and is smooth whatever its parameters. `basis` is over bins.
+    Each x_n is taken about its `level`, since a common offset would swamp every weight's gradient.
+    """
+
+    level: Tensor
+
+    def __init__(
+        self,
+        count: int,
+        inputs: int,
+        basis: Basis,
+        grid: Sequence[int] = (),
+        maps: int = 1,
+        nonlinear: bool = True,
+    ) -> None:
+        super().__init__(count)
+        self.inputs, self.basis, self.grid = inputs, basis, tuple(grid)
+        self.maps, self.nonlinear = maps, nonlinear
+        shape = (count, len(PATHS) if nonlinear else 1, maps * inputs, basis.size)
+        self.weight = nn.Parameter(0.1 * torch.randn(shape) / math.sqrt(math.prod(shape[2:])))
+        self.bias = nn.Parameter(torch.zeros(shape[:2]))
+        self.logits = nn.Parameter(torch.zeros(count, maps, *grid))
+        self.register_buffer("level", torch.zeros(inputs))
+
+    def rows(self) -> list[str]:
+        return ["weight", "bias", "logits"]
+
+    def pooling(self) -> Tensor:
+        """m: (cells, maps, positions)."""
+        logits: Tensor = self.logits
+        for axis in _BLURS * [*range(2, logits.ndim)]:
+            first, last = logits.narrow(axis, 0, 1), logits.narrow(axis, -1, 1)
+            logits = logits + logits.diff(n=2, dim=axis, prepend=first, append=last) / 4
+        return torch.softmax(logits.reshape(self.count, self.maps, -1), 2)
+
+    def kernels(self) -> Tensor:
+        """w: (cells, paths, maps × inputs, lags)."""
+        return self.weight @ self._functions()
+
+    def _functions(self) -> Tensor:
+        """Each of unit area: the inputs are slow, so wide ones would otherwise have a high gain."""
+        return (self.basis.matrix / self.basis.matrix.abs().sum(0)).T
+
+    def paths(self, x: Tensor) -> Tensor:
+        """From (inputs × positions, bins) to y: (cells, paths, bins)."""
+        if self.grid:
+            maps = self.pooling().flatten(0, 1).expand(self.inputs, -1, -1)
+            pooled = torch.bmm(maps, x.unflatten(0, (self.inputs, -1)))
+            pooled = (pooled - self.level[:, None, None]).transpose(0, 1)
+            pooled = pooled.reshape(self.count, -1, 1, x.shape[1])
+            return convolve(pooled, self.kernels(), self.bias)[:, :, 0]
+        x = x - self.level[:, None]
+        if self.basis.lags > 1:  # all cells read the same signals, so those are filtered once
+            x = convolve(x[None, None], self._functions()[None, :, None])[0].flatten(0, 1)
+        weight = self.weight.mT.flatten(2).flatten(0, 1)
+        return torch.addmm(self.bias.view(-1, 1), weight, x).unflatten(0, (self.count, -1))
+
+    def components(self, x: Tensor) -> Tensor:
+        """Excitation with the linear path, then suppression, under the gain: (2 × cells, bins)."""
+        if not self.nonlinear:
+            return functional.pad(self.paths(x)[:, 0], (0, 0, 0, self.count))
+        linear, excitation, suppression, divisor = self.paths(x).unbind(1)
+        gain = 2 * torch.sigmoid(-divisor)
+        return torch.cat([(linear + softplus(excitation)) * gain, softplus(suppression) * gain])
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not self.nonlinear:
+            return self.paths(x)[:, 0]
+        linear, excitation, suppression, divisor = self.paths(x).unbind(1)
+        return (linear + softplus(excitation) - softplus(suppression)) * (
+            2 * torch.sigmoid(-divisor)
+        )
