@@ -13,6 +13,7 @@ from subunits.models import MID, STC, Clustering, Model, SeparateCells
 from subunits.search.folds import KnownData
 from subunits.search.kernel_layout import KernelLayout
 from subunits.search.layer_factory import LayerFactory
+from subunits.search.network_layout import NetworkLayout
 from subunits.search.recipes import cbsm, clustering, conv, energy, glm, gnm, gqm, nim, upstream
 from subunits.search.recipes.informative import Triggered, with_link
 from subunits.search.runner import StageRunner
@@ -40,7 +41,7 @@ def build(model: str, rec: Recording, **settings: Any) -> Model | SeparateCells:
 
 
 def _build(name: str, rec: Recording, settings: Settings, run: Settings) -> Model:
-    data = KnownData(rec, make_split(rec, run.val, run.test))
+    data = KnownData(rec, make_split(rec, run.val, run.test, run.split_by))
     search = Search(data, Settings(settings | {"folds": 1}), StageRunner())
     with torch.random.fork_rng(devices=[]), torch.no_grad():
         torch.default_generator.manual_seed(run.seed)
@@ -90,7 +91,7 @@ def _cbsm(search: Search) -> Model:
 def _clustering(search: Search) -> Model:
     factory, settings = clustering.checked_factory(search), search.settings
     bank = factory.bank(settings.named("subunits", USUAL_COUNT * search.rec.cells))
-    if settings.convolutional:
+    if settings.convolutional is True:
         bank = KernelLayout(factory, pooled_in_time=False).bank(1, scaled=True)
     output, terms = factory.output(), factory.terms()
     return Clustering(factory.preprocess, bank, output, terms, settings.cell_scales)
@@ -107,6 +108,11 @@ def _conv(search: Search) -> Model:
     if count := settings.named("divisive", 0):
         conv.attach_gain(count, model)
     return model if settings.convolutional else model.release()
+
+
+def _network(search: Search) -> Model:
+    layout = NetworkLayout(search)
+    return layout.build(layout.forms()[0], search.settings.named("members", 1))
 
 
 def _stc(search: Search) -> Model:
@@ -152,6 +158,7 @@ _BUILDERS: dict[str, Callable[[Search], Model]] = {
     "cbsm": _cbsm,
     "clustering": _clustering,
     "conv": _conv,
+    "network": _network,
     "stc": _stc,
     "mid": _mid,
     "energy": _energy,

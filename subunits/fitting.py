@@ -1,7 +1,8 @@
 """From a recipe and a recording to a fitted model and its scores."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -9,17 +10,14 @@ import torch
 from numpy.typing import NDArray
 
 from subunits import layers
-from subunits.analysis.bootstrap import Tally
-from subunits.analysis.energies import information
-from subunits.analysis.precision import repeat_metrics
 from subunits.assessment import error_bands, lesions
-from subunits.assessment.flags import find_flags
+from subunits.assessment.flags import cell_flags, find_flags
 from subunits.assessment.scores import PARTS, Metrics, mean_score, score
-from subunits.data.recording import Recording
+from subunits.assessment.scoresheet import Scoresheet, further_measures
+from subunits.data.recording import Recording, Split
 from subunits.data.splits import make_split
 from subunits.errors import InputError, WriteError, warn
 from subunits.models import GLM, Model, SeparateCells
-from subunits.models.feature import FeatureModel
 from subunits.models.separate import join_filters
 from subunits.search.candidate import Candidate
 from subunits.search.folds import KnownData
@@ -31,6 +29,8 @@ from subunits.settings import Settings
 from subunits.training.datamodule import RecordingDataModule
 from subunits.training.subsets import Subset
 
+_SEARCHING = 0.8  # of a fit's work
+
 
 class Outcome(NamedTuple):
     model: Model | SeparateCells
@@ -38,28 +38,52 @@ class Outcome(NamedTuple):
     filter_errors: NDArray | None = None
 
 
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield
+
+
+def split_of(rec: Recording, run: Settings) -> Split:
+    if not rec.totals[rec.recorded].any():
+        raise InputError("There are no spikes in the recording's valid bins, so nothing to fit.")
+    return make_split(rec, run.val, run.test, run.split_by)
+
+
 def fit_together(
     recipe: Recipe, rec: Recording, settings: Settings, run: Settings, runner: StageRunner
 ) -> Outcome:
     """One model of all the cells of the recording."""
-    if not rec.counts[rec.valid].any():
-        raise InputError("There are no spikes in the recording's valid bins, so nothing to fit.")
-    split = make_split(rec, run.val, run.test)
+    split = split_of(rec, run)
     search = Search(KnownData(rec, split), settings, runner)
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(run.seed)
-        winner = with_fitting_window(recipe, search)
-        # Taken before the refit, which sees the validation data.
-        held_out = zip(winner.models, search.folds, strict=True)
-        val = Tally.joined([fold.val.tally(model) for model, fold in held_out if fold.val])
+    with seeded(run.seed):
+        return conclude(search, find_winner(recipe, search), split, run.seed)
+
+
+def find_winner(recipe: Recipe, search: Search) -> Candidate:
+    with search.runner.progress.share(0, _SEARCHING):
+        return with_fitting_window(recipe, search)
+
+
+def conclude(search: Search, winner: Candidate, split: Split, seed: int) -> Outcome:
+    """Refit the winner and assess it. Only here are the test data read."""
+    rec, runner = search.rec, search.runner
+    # Taken before the refit, which sees the validation data.
+    val = Scoresheet(winner.models, [fold.val for fold in search.folds])
+    with runner.progress.share(_SEARCHING, 1):
         model, converged, train = _refit(search, winner)
         train.release()
         refits = error_bands.resample(search, winner, model, train.spans)
-        test = Subset(rec, split.test, model.reach)
+        test = Subset.scored_by(model, rec, split.test)
         subunits = lesions.judge_subunits(search, winner, model, refits, train, test)
 
-    tallies = {"train": train.tally(model), "val": val, "test": test.tally(model)}
-    metrics: Metrics = {name: score(tally) for name, tally in tallies.items()}
+    sheets = {
+        "train": Scoresheet([model], [train]),
+        "val": val,
+        "test": Scoresheet([model], [test]),
+    }
+    metrics: Metrics = {name: sheet.mean for name, sheet in sheets.items()}
     metrics["converged"] = converged
     flags = find_flags(model, metrics, train)
     metrics |= {
@@ -69,16 +93,21 @@ def fit_together(
         "chosen": {**search.chosen, **winner.choices, **winner.strengths},
         "subunits": subunits,
         "split": {name: spans.tolist() for name, spans in split._asdict().items()},
-        **_further_measures(model, tallies, train, test, run.seed),
-        "tried": runner.tried,
     }
+    if model.cells > 1:
+        cells = [{n: sheet.cells[c] for n, sheet in sheets.items()} for c in range(model.cells)]
+        metrics["cells"] = [cell | {"flags": cell_flags(cell)} for cell in cells]
+    further = further_measures(model, train, test, seed)
+    for own, measures in zip(metrics.get("cells", [metrics]), further, strict=True):
+        own |= measures
+    metrics["tried"] = runner.tried
     train.release()
     for cell in np.flatnonzero(train.counts.sum(0) == 0):
         name = train.rec.cell_names[cell]
         warn(f"Cell {name} has no spikes in the training data, so its weights mean nothing.")
     if len(split.test) and not test.spikes:
         warn("No test bin holds a spike, so there is no test score. Raise test=, or add data.")
-    for message in flags.values():
+    for message in [*flags.values(), *sheets["test"].undefined(rec.cell_names)]:
         warn(message)
     for monitor in runner.monitors:
         monitor.finish(model, rec, metrics)
@@ -92,38 +121,38 @@ def _refit(search: Search, winner: Candidate) -> tuple[Model, bool, Subset]:
         return model, winner.converged, search.folds[0].train
     for fold in search.folds:
         fold.release()
-    known = search.data.subset(search.data.spans, search.reach)
-    return (
-        model,
-        search.run(model, RecordingDataModule.of(known), winner.refit, winner.strengths),
-        known,
-    )
+    known = search.data.subset(search.data.spans, search.reach, search.onsets)
+    converged = search.run(model, RecordingDataModule.of(known), winner.refit, winner.strengths)
+    # A refit of set length says nothing of that, but the fit that it continues does.
+    return model, winner.converged if model.distributed else converged, known
 
 
-def _further_measures(
-    model: Model, tallies: dict[str, Tally], train: Subset, test: Subset, seed: int
-) -> Metrics:
-    """Those that only some models and recordings have."""
-    found: Metrics = {}
-    if model.cells > 1:
-        cells = range(model.cells)
-        found["cells"] = [{n: score(t.cell(cell)) for n, t in tallies.items()} for cell in cells]
-    if isinstance(model, FeatureModel):
-        found["information"] = {
-            "train": _information(model, train),
-            "test": _information(model, test),
-        }
-    repeats = repeat_metrics(model, test.rec, test.spans, seed)
-    for own, measures in zip(found.get("cells", [found]), repeats, strict=False):
-        own |= {"repeats": measures} if measures else {}
-    return found
+@contextmanager
+def naming_cell(name: str) -> Iterator[None]:
+    """Warnings from inside say which cell they are of."""
+    with warnings.catch_warnings(record=True) as caught:
+        yield
+    for warning in caught:
+        warnings.warn(f"Cell {name}: {warning.message}", warning.category, stacklevel=3)
 
 
-def _information(model: FeatureModel, part: Subset) -> float | None:
-    if not part.spikes:
-        return None
-    x = part.signal(model, lambda inputs: model.feature(inputs.stimulus))
-    return information(x.T, part.counts, model.link.size)
+def fit_alone(
+    recipe: Recipe,
+    rec: Recording,
+    cell: int,
+    settings: Settings,
+    run: Settings,
+    runner: StageRunner,
+) -> Outcome:
+    """One cell as if it came alone. If it cannot be fitted, its metrics hold the `error`."""
+    runner.turn_to(cell)
+    with naming_cell(rec.cell_names[cell]):
+        try:
+            return fit_together(recipe, rec.cell(cell), settings, run, runner)
+        except WriteError:
+            raise
+        except InputError as error:
+            return Outcome(_constant(rec.cell(cell)), {"error": str(error)})
 
 
 def fit_separately(
@@ -134,20 +163,21 @@ def fit_separately(
     runner: StageRunner,
 ) -> Outcome:
     """Each cell as if it came alone. One that cannot be fitted does not stop the others."""
-    outcomes = []
-    for index, recipe in enumerate(recipes):
-        runner.turn_to(index)
-        with warnings.catch_warnings(record=True) as caught:
-            try:
-                outcomes.append(fit_together(recipe, rec.cell(index), settings, run, runner))
-            except WriteError:
-                raise
-            except InputError as error:
-                outcomes.append(Outcome(_constant(rec.cell(index)), {"error": str(error)}))
-        for warning in caught:
-            message = f"Cell {rec.cell_names[index]}: {warning.message}"
-            warnings.warn(message, warning.category, stacklevel=2)
+    cells = runner.progress.through(range(rec.cells))
+    return gathered([fit_alone(recipes[n], rec, n, settings, run, runner) for n in cells], rec)
+
+
+def gathered(outcomes: Sequence[Outcome], rec: Recording) -> Outcome:
     cells = [outcome.metrics for outcome in outcomes]
+    errors = [o.model.filters() if "error" in o.metrics else o.filter_errors for o in outcomes]
+    known = [each for each in errors if each is not None]
+    model = SeparateCells(o.model for o in outcomes if isinstance(o.model, Model))
+    joined = join_filters(known) if len(known) == len(cells) else None
+    return Outcome(model, summarised(cells, rec), joined)
+
+
+def summarised(cells: list[Metrics], rec: Recording) -> Metrics:
+    """The metrics of a run, from those of each cell."""
     if all("error" in cell for cell in cells):
         raise InputError(cells[0]["error"])
     for name, failed in zip(rec.cell_names, cells, strict=True):
@@ -156,20 +186,17 @@ def fit_separately(
     summary: Metrics = {name: mean_score([c[name] for c in cells if name in c]) for name in PARTS}
     summary["converged"] = all(cell.get("converged", True) for cell in cells)
     summary["flags"] = sorted({flag for cell in cells for flag in cell.get("flags", [])})
-    errors = [o.model.filters() if "error" in o.metrics else o.filter_errors for o in outcomes]
-    known = [each for each in errors if each is not None]
-    model = SeparateCells(o.model for o in outcomes if isinstance(o.model, Model))
-    joined = join_filters(known) if len(known) == len(cells) else None
-    return Outcome(model, summary | {"cells": cells}, joined)
+    return summary | {"cells": cells}
 
 
-def scores_before(models: Sequence[Model], rec: Recording, run: Settings) -> Metrics:
-    """The scores of models as they came, on the parts that their fine-tuned copies are given."""
+def scores_before(model: Model | SeparateCells, rec: Recording, run: Settings) -> Metrics:
+    """The scores of a model as it came, on the parts that its fine-tuned copy is given."""
     each: dict[str, list[Metrics]] = {name: [] for name in PARTS}
-    for index, model in enumerate(models):
-        own = rec.cell(index) if len(models) > 1 else rec
-        for name, spans in zip(PARTS, make_split(own, run.val, run.test), strict=True):
-            each[name].append(score(Subset(own, spans, model.reach).tally(model)))
+    for index, own in enumerate([model] if isinstance(model, Model) else model):
+        data = rec if isinstance(model, Model) else rec.cell(index)
+        split = make_split(data, run.val, run.test, run.split_by)
+        for name, spans in split._asdict().items():
+            each[name].append(score(Subset.scored_by(own, data, spans).tally(own)))
     return {name: mean_score(scores) for name, scores in each.items()}
 
 
@@ -178,5 +205,5 @@ def _constant(rec: Recording) -> Model:
     bank = layers.FreeFilters(1, rec.space, layers.LagBasis(rec.bin_width, rec.dt, rec.upsample))
     bank.weight.zero_()
     output = layers.ExpOutput()
-    output.threshold.fill_(-np.log(max(rec.counts.sum(), 0.5) / rec.bins))
+    output.threshold.fill_(-np.log(max(rec.totals.sum(), 0.5) / max(rec.showings.sum(), rec.bins)))
     return GLM(layers.Preprocess(rec.space, rec.dt, rec.upsample), bank, output)

@@ -33,7 +33,7 @@ class Rule:
     text: bool = False  # whether any text is allowed
 
     def check(self, key: str, value: Any) -> Any:
-        if self.listing and isinstance(value, list | tuple):
+        if self.listing and isinstance(value, list | tuple | range):
             return _plain(value)
         if self.text and isinstance(value, str):
             return value
@@ -57,7 +57,7 @@ class Rule:
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | range):
         return [_plain(item) for item in value]
     return int(value) if isinstance(value, Integral) else value
 
@@ -71,12 +71,12 @@ _AMOUNT = Rule(float, words=(AUTO,))
 _COUNT = Rule(int, words=(AUTO,))
 _SIZE = Rule(int, 1, words=(AUTO,))
 _VOLTAGE = Rule(float, -200, 200)
-_SHARE = Rule(float, 0, 0.9, words=(AUTO,))
 
 RULES: dict[str, Rule] = {
     "seed": Rule(int, 0, 2**32 - 1),
-    "val": Rule(float, 0, 0.9, words=(AUTO,), above=True),
-    "test": _SHARE,
+    "val": Rule(float, 0, 0.9, words=(AUTO,), above=True, listing="trials"),
+    "test": Rule(float, 0, 0.9, words=(AUTO,), listing="trials"),
+    "split_by": choice("trials", "stimuli"),
     "overwrite": _FLAG,
     "resume": _FLAG,
     "accelerator": choice(AUTO, "cpu", "gpu", "cuda", "mps"),
@@ -105,7 +105,13 @@ RULES: dict[str, Rule] = {
     "cell_scales": _FLAG,
     "hierarchical": _FLAG,
     "free_filters": _FLAG,
-    "convolutional": _FLAG,
+    "convolutional": choice(AUTO, True, False),
+    "members": _SIZE,
+    "adaptation": _AMOUNT,
+    "membranes": choice(AUTO, True, False),
+    "maps": _SIZE,
+    "weight_decay": _AMOUNT,
+    "dropout": Rule(float, 0, 0.9, words=(AUTO,)),
     "kernel_size": _SIZE,
     "kernel_window": Rule(float, above=True, words=(AUTO,)),
     "stride": _SIZE,

@@ -68,6 +68,7 @@ ZOO = {
     "cbsm": {"least_leak": 150},
     "clustering": {"subunits": 3},
     "conv": {"upstream": "tents", "divisive": 1},
+    "network": {"adaptation": 0.03, "membranes": True, "subunits": 3, "members": 2, "psc": 0.01},
     "stc": {},
     "mid": {"dimensions": 2},
     "energy": {"form": "ratio", "linear": True},

@@ -19,6 +19,7 @@ PAIRS = {
     **dict.fromkeys(["gqm", "nim", "stc", "mid", "auto"], "on_off data.duration=300"),
     "clustering": "parasol data.duration=300",
     "conv": "v1 data.duration=200",
+    "network": "on_off data.duration=300",
     "energy": "auditory data.duration=8",
 }
 

@@ -9,6 +9,8 @@ from subunits.models.glm import GLM
 from subunits.models.gnm import GNM
 from subunits.models.gqm import GQM
 from subunits.models.mid import MID
+from subunits.models.mixed import MixedCells
+from subunits.models.network import Core, Network
 from subunits.models.nim import NIM
 from subunits.models.separate import SeparateCells
 from subunits.models.stc import STC
@@ -23,7 +25,10 @@ __all__ = [
     "STC",
     "Clustering",
     "Conv",
+    "Core",
     "Energy",
+    "MixedCells",
     "Model",
+    "Network",
     "SeparateCells",
 ]

@@ -22,7 +22,7 @@ class SeparateCells(Layer):
         self.models = nn.ModuleList(models)
 
     def __getitem__(self, cell: int) -> Model:
-        return list(self)[cell]
+        return self.models[cell]  # type: ignore[return-value]
 
     def __getattr__(self, name: str) -> Any:
         if name in ("bank", "preprocess", "terms") or hasattr(Model, name):
@@ -51,15 +51,8 @@ class SeparateCells(Layer):
         """As `Model.forward`, for all the cells. Coupling reads the other cells' `counts`."""
         if counts is not None and counts.shape[-1] != len(self):
             raise InputError(f"counts must end in {len(self)} cells, but is {tuple(counts.shape)}.")
-        rates = []
-        for cell, model in enumerate(self):
-            given = {"covariates": covariates} if "covariates" in model.terms else {}
-            if counts is not None:
-                given["counts"] = counts[..., cell : cell + 1]
-            if counts is not None and "coupling" in model.terms:
-                given["neighbours"] = torch.cat([counts[..., :cell], counts[..., cell + 1 :]], -1)
-            rates.append(model(inputs, **given))
-        return torch.cat(rates, -1)
+        each = (call_cell(model, n, inputs, counts, covariates) for n, model in enumerate(self))
+        return torch.cat(list(each), -1)
 
     def predict(self, rec: Recording | ArrayLike) -> NDArray:
         """(bins, cells) in spikes/s, for a recording or for bare frames."""
@@ -71,6 +64,18 @@ class SeparateCells(Layer):
     def filters(self) -> NDArray:
         """Every cell's filters in turn, with zeros beyond a shorter window."""
         return join_filters([model.filters() for model in self])
+
+
+def call_cell(
+    model: Model, cell: int, inputs: Tensor, counts: Tensor | None, covariates: Tensor | None
+) -> Tensor:
+    """One cell's model, given the counts of all the cells."""
+    given = {"covariates": covariates} if "covariates" in model.terms else {}
+    if counts is not None:
+        given["counts"] = counts[..., cell : cell + 1]
+    if counts is not None and "coupling" in model.terms:
+        given["neighbours"] = torch.cat([counts[..., :cell], counts[..., cell + 1 :]], -1)
+    return model(inputs, **given)
 
 
 def join_filters(each: Sequence[NDArray]) -> NDArray:

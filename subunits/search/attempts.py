@@ -38,8 +38,8 @@ class Attempt:
 
 def on_common_bins(entries: list[Attempt]) -> list[Candidate]:
     """The candidates, scored again on the validation bins that all of them can predict."""
-    reach, scored = max(entry.search.reach for entry in entries), []
-    for entry in entries:
-        parts = [Subset(entry.search.rec, f.val.spans, reach) for f in entry.search.folds if f.val]
-        scored.append(replace(entry.candidate, gains=held_out_gains(entry.candidate.models, parts)))
-    return scored
+    scorings, first = [(e.search.reach, e.search.onsets) for e in entries], entries[0].search
+    parts = [
+        fold.val and Subset.common(first.rec, fold.val.spans, scorings) for fold in first.folds
+    ]
+    return [replace(e.candidate, gains=held_out_gains(e.candidate.models, parts)) for e in entries]

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from subunits.models import Model
 from subunits.training.penalties import Strengths
 from subunits.training.stages import Stage
-from subunits.training.subsets import Subset
+from subunits.training.subsets import Subset, cell_weights
 
 WEAK = 0.3  # the size of a new part beside fitted ones: it does little harm, yet has a gradient
 REFIT = Stage("refit", precision=2)
@@ -56,6 +56,7 @@ class Candidate:
 def held_out_gains(models: Sequence[Model], parts: Sequence[Subset | None]) -> NDArray:
     """Bits/spike, shared out among stretches of the parts. Each part has its own model."""
     pairs = [(model, part) for model, part in zip(models, parts, strict=True) if part]
-    gains = np.concatenate([part.gains(model).sum(1) for model, part in pairs])
+    weights = cell_weights(np.sum([part.counts.sum(0) for _, part in pairs], 0))
+    gains = np.concatenate([part.gains(model) @ weights for model, part in pairs])
     edges = np.unique(np.linspace(0, len(gains), _CHUNKS, endpoint=False).astype(int))
-    return np.add.reduceat(gains, edges) / sum(part.spikes for _, part in pairs)
+    return np.add.reduceat(gains, edges)

@@ -1,6 +1,7 @@
 """The sizes of a convolutional bank, and kernels cut from whole filters to start it."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -14,24 +15,30 @@ from subunits.layers.bases import count_lags
 from subunits.search.candidate import WEAK
 from subunits.search.layer_factory import LayerFactory
 
-_WIDTHS = 3  # kernels side by side that span the crop
+_BARS, _MOVIE = 0.4, 0.32  # a kernel's share of the crop, along one axis or each of more
+_WINDOW = 0.55  # its share of the window, where the pooling spans the rest
 _OVERLAP = 4  # copies along each axis of a movie that cover a pixel
 _POOLING_SIZE = 8
 
 
 class KernelLayout:
-    def __init__(self, factory: LayerFactory, pooled_in_time: bool = True) -> None:
+    def __init__(
+        self, factory: LayerFactory, pooled_in_time: bool = True, field: Sequence[float] = ()
+    ) -> None:
+        """A kernel is a share of the `field`, which by default is the whole crop."""
         self.factory, settings, rec = factory, factory.settings, factory.rec
         factory.search.require("filters", ("free", "shared", "separable"))
         shape, movie = factory.preprocess.shape, factory.form != "free"
         axes = [size for size in shape if size > 1] or [1]
-        width = settings.named("kernel_size", math.ceil(np.mean(axes) / _WIDTHS))
+        extent = np.mean([size for size in field if size > 1] or axes)
+        share = _MOVIE if len(axes) > 1 else _BARS
+        width = settings.named("kernel_size", min(max(axes), math.ceil(share * extent)))
         if width > max(axes):
             raise InputError(f"kernel_size={width} is larger than the frame or crop, {shape}.")
         self.size = tuple(min(width, size) for size in shape)
         self.stride = settings.named("stride", math.ceil(width / _OVERLAP) if len(axes) > 1 else 1)
         # A separable kernel has a whole time course, and leaves little to pool over.
-        usual = factory.window / 2 if pooled_in_time and not movie else factory.window
+        usual = _WINDOW * factory.window if pooled_in_time and not movie else factory.window
         window = settings.named("kernel_window", max(usual, rec.bin_width))
         if not rec.bin_width / 2 <= window <= factory.window:
             raise InputError(

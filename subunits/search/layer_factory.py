@@ -41,6 +41,8 @@ class LayerFactory:
         basis: str | None = None,
         output: str = "saturating",
         free_lags: int = _MOST_FUNCTIONS,
+        onsets: bool = False,
+        separable_margin: float = _MARGIN,
     ) -> None:
         """`basis` and `output` are what `auto` stands for, where a model has its own.
 
@@ -58,19 +60,20 @@ class LayerFactory:
         self.form = settings.named(
             "filters", prefiltered or ("separable" if self.axes > 1 else "free")
         )
-        self.window = settings.named("window", None) or self._find_window()
+        margin = _MARGIN if self.form == "free" else separable_margin
+        self.window = settings.named("window", None) or self._find_window(margin)
         self.history = settings.named("history", self.window)
         self.basis = self._basis(basis, free_lags)
         self.psc = settings.named("psc", self.window / 4) if "psc" in settings else 0.0
         self.output_form = settings.named("output", output)
         if settings.coupling and rec.cells > 1:
             raise InputError("coupling needs a model for each cell. Set population=false.")
-        if settings.coupling and not rec.neighbours.shape[1]:
+        if settings.coupling and not rec.neighbour_count:
             raise InputError("coupling needs other cells, but there is only one. Set coupling=0.")
         spike_lags = count_lags(max(self.history, settings.coupling), rec.bin_width)
         spike_reach = -(-spike_lags // rec.upsample) if self.history or settings.coupling else 0
         spread = -(-(count_lags(self.psc, rec.bin_width) - 1) // rec.upsample)
-        search.set_reach(max(self.basis.reach + spread, spike_reach))
+        search.set_reach(max(self.basis.reach + spread, spike_reach), onsets)
         search.chosen |= {"window": self.window, "history": self.history, "filters": self.form}
         if rec.space:
             search.chosen["crop"] = [list(limits) for limits in self.preprocess.crop]
@@ -117,7 +120,7 @@ class LayerFactory:
             terms["history"] = self.history_term(self.history)
         if self.settings.coupling:
             basis = self._spike_basis(self.settings.coupling)
-            terms["coupling"] = layers.Coupling(basis, rec.neighbours.shape[1])
+            terms["coupling"] = layers.Coupling(basis, rec.neighbour_count)
         if rec.covariates.shape[1]:
             values = rec.covariates[rec.mask(self.search.data.train, 0)]
             spread = np.where(np.ptp(values, axis=0) > 0, values.std(0), 1)
@@ -161,10 +164,10 @@ class LayerFactory:
                 f"Lengthen {key}, or check dt: both are in seconds."
             )
 
-    def _find_window(self) -> float:
+    def _find_window(self, margin: float) -> float:
         lags = extent.response_lags(self.correlations)
         # A response within one frame, and none after, is one to a series of still images.
-        frames = _BLIND_LAGS if lags is None else math.ceil(_MARGIN * lags) + 1 if lags > 1 else 1
+        frames = _BLIND_LAGS if lags is None else math.ceil(margin * lags) + 1 if lags > 1 else 1
         shortest = min(
             np.diff(s).max(initial=0) for s in (self.search.data.train, self.search.data.val)
         )

@@ -14,7 +14,7 @@ from subunits.search.journal import Journal
 from subunits.settings import Settings
 from subunits.training.datamodule import RecordingDataModule
 from subunits.training.devices import Processes
-from subunits.training.monitor import Monitor
+from subunits.training.monitor import Monitor, ProgressShares
 from subunits.training.penalties import Strengths
 from subunits.training.stages import Stage, run_stage
 
@@ -33,6 +33,7 @@ class StageRunner:
     journal: Journal | None = None
 
     def __post_init__(self) -> None:
+        self.progress = ProgressShares(self.monitors)
         self.turn_to(0)
 
     def turn_to(self, cell: int) -> None:

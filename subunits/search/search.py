@@ -48,13 +48,13 @@ class Search:
     def become(self, variant: "Search") -> None:
         vars(self).update(vars(variant))
 
-    def set_reach(self, reach: int) -> None:
+    def set_reach(self, reach: int, onsets: bool = False) -> None:
         """Make the folds. All candidates are scored on the same bins, so none may reach further."""
-        self.reach = reach
+        self.reach, self.onsets = reach, onsets
         count = self.settings.named("folds", None) or self.data.usual_folds(reach)
-        self.folds = self.data.folds(count, reach)
+        self.folds = self.data.folds(count, reach, onsets)
         self.chosen["folds"] = count
-        if short := int((np.diff(self.rec.trials) <= reach).sum()):
+        if not onsets and (short := int((np.diff(self.rec.trials) <= reach).sum())):
             warn(f"{short} trial(s) are no longer than the model's window and are masked.")
 
     def require(self, key: str, allowed: Sequence[Any]) -> None:
@@ -94,10 +94,15 @@ class Search:
         models = [self.copy(model) for model in candidate.models]
         pairs = list(zip(models, self.folds, strict=True))
         converged = [self.run(model, fold, stages, candidate.strengths) for model, fold in pairs]
-        gains = held_out_gains(models, [fold.val for fold in self.folds])
-        trained = replace(candidate, models=models, gains=gains, converged=all(converged))
-        self.runner.record(trained, self.settings.get("name"), stages[-1].name)
-        return trained
+        trained = replace(candidate, models=models, converged=all(converged))
+        return self.scored(trained, stages[-1].name)
+
+    def scored(self, candidate: Candidate, stage: str) -> Candidate:
+        """With its validation score, which goes on the record."""
+        gains = held_out_gains(candidate.models, [fold.val for fold in self.folds])
+        scored = replace(candidate, gains=gains)
+        self.runner.record(scored, self.settings.get("name"), stage)
+        return scored
 
     def run(
         self, model: Model, fold: RecordingDataModule, stages: Sequence[Stage], strengths: Strengths

@@ -26,7 +26,7 @@ from subunits.training.effort import effort_of
 from subunits.training.lbfgs import LBFGS
 from subunits.training.penalties import PENALTIES, Penalties, starting_strengths
 from subunits.training.step_sizes import step_scales
-from subunits.training.subsets import Batch, Batches, Subset
+from subunits.training.subsets import Batch, Batches, Subset, cell_weights
 
 ROUND = 10  # iterations
 # These would take over the filters' scale, and free those from their penalties.
@@ -148,7 +148,8 @@ class EncodingModule(LightningModule):
         return torch.from_numpy(self.model.predict(rec))
 
     def score(self, subset: Subset) -> float:
-        return float(subset.gains(self.model).sum() / subset.spikes)
+        """Bits/spike, as a mean over the cells."""
+        return float(subset.gains(self.model).sum(0) @ cell_weights(subset.counts.sum(0)))
 
     def _log(self, name: str, value: float, prog_bar: bool = False) -> None:
         self.log(name, value, prog_bar, on_step=False, on_epoch=True, batch_size=1)

@@ -1,11 +1,16 @@
 """How a fit tells the outside what it is doing."""
 
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 from lightning.pytorch import Callback
 
 from subunits.data.recording import Recording
 from subunits.models import Model
+
+T = TypeVar("T")
+SHARED = -1  # in place of a cell's index: a model of them all, which each cell's own may replace
 
 
 class Monitor(Callback):
@@ -13,7 +18,8 @@ class Monitor(Callback):
 
     validates = False  # whether it needs the logged values after each round
     family = stage = ""
-    cell = 0
+    cell = 0  # or SHARED
+    share = (0.0, 1.0)  # of the whole fit, at which the present work begins and ends
 
     def tried(self, row: dict[str, Any]) -> None:
         """A candidate has been scored. `row` is its entry of `tried` in metrics.json."""
@@ -29,3 +35,31 @@ class Monitor(Callback):
 
     def close(self) -> None:
         """The run has ended, in whatever way."""
+
+
+class ProgressShares:
+    """Tells monitors which share of the whole fit is under way. Shares nest."""
+
+    def __init__(self, monitors: Sequence[Monitor]) -> None:
+        self.monitors, self.limits = monitors, (0.0, 1.0)
+
+    @contextmanager
+    def share(self, start: float, stop: float) -> Iterator[None]:
+        """The work inside is this part of the present share."""
+        low, high = outer = self.limits
+        self._set((low + start * (high - low), low + stop * (high - low)))
+        try:
+            yield
+        finally:
+            self._set(outer)
+
+    def through(self, items: Sequence[T]) -> Iterator[T]:
+        """The items, each with an even part of the present share."""
+        for index, item in enumerate(items):
+            with self.share(index / len(items), (index + 1) / len(items)):
+                yield item
+
+    def _set(self, limits: tuple[float, float]) -> None:
+        self.limits = limits
+        for monitor in self.monitors:
+            monitor.share = limits

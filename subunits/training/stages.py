@@ -18,7 +18,7 @@ from lightning.pytorch.callbacks import Checkpoint, EarlyStopping
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from subunits.models import Model
-from subunits.settings import Settings
+from subunits.settings import AUTO, Settings
 from subunits.training.datamodule import RecordingDataModule
 from subunits.training.devices import Processes
 from subunits.training.effort import effort_of
@@ -88,7 +88,8 @@ def run_stage(
         parameter.requires_grad_(stage.frees(name) and name not in model.fixed)
     keys = {key: settings[key] for key in FITTING_KEYS}
     keys |= {penalty.name: strengths.get(penalty.name, 0) for penalty in PENALTIES}
-    task = stage.module(model, **keys | {"tolerance": effort.tolerance / stage.precision})
+    keys |= {"tolerance": effort.tolerance / stage.precision, "steps": AUTO}  # the Trainer counts
+    task = stage.module(model, **keys)
     task.held, task.most_bins, task.processes = (), stage.most_bins, processes
     task.logs = any(getattr(callback, "validates", True) for callback in callbacks)
     if stage.source is not None and strengths.get("anchor"):

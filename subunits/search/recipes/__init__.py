@@ -2,11 +2,18 @@
 
 import importlib
 from collections.abc import Callable
+from functools import partial
 
+from subunits.models import Model
 from subunits.search.candidate import Candidate
 from subunits.search.search import Search
 
 Recipe = Callable[[Search], Candidate]
+
+
+def continuing(model: Model) -> Recipe:
+    """The recipe that fine-tunes this model."""
+    return partial(importlib.import_module(f"{__name__}.{model.recipe}").continue_from, model)
 
 
 def find_recipe(name: str) -> Recipe:

@@ -1,13 +1,13 @@
 """Fit each family that suits the data, and keep the one that validates best."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import torch
 
 from subunits.errors import InputError, WriteError
 from subunits.search.attempts import Attempt, on_common_bins
 from subunits.search.candidate import Candidate
-from subunits.search.choosing import best, count_parameters, simplest
+from subunits.search.choosing import best, clearly_better, count_parameters, simplest
 from subunits.search.recipes import find_recipe
 from subunits.search.recipes.cbsm import COARSEST_BIN
 from subunits.search.search import Search
@@ -15,18 +15,28 @@ from subunits.settings import AUTO, Settings, defaults, options, unknown
 
 _FINE_LAGS = 30  # bins in the window, with which excitation and suppression can be told apart
 _LEAST_POSITIONS = 6  # along an axis, for shared kernels
+_LEFT = 0.7  # of the progress bar, after each family
 _QUADRATIC = 0.5  # a GLM with less than this share of the best score misses squared terms
 
 
-def recipe(search: Search) -> Candidate:
+def recipe(
+    search: Search, rival: Attempt | None = None, dropped: Collection[str] = ()
+) -> Candidate:
+    """`rival` is this cell's part of a network that all cells share, and stands for that family.
+
+    The families in `dropped` are not tried.
+    """
     entries: dict[str, Attempt] = {}
     skipped: dict[str, str] = {}
-    for name in _families(search, entries):
+    wanted = (n for n in _families(search, entries) if n not in dropped)
+    for place, name in enumerate(n for n in wanted if not (rival and n == "network")):
         try:
-            settings = _settings(search, name)
-            if entries:  # every family is judged on the same folds
-                settings["folds"] = len(next(iter(entries.values())).search.folds)
-            with torch.random.fork_rng(devices=[]):  # so it fares as it would if it were named
+            settings = family_settings(search.settings, name)
+            if first := rival or next(iter(entries.values()), None):  # all have the same folds
+                settings["folds"] = len(first.search.folds)
+            # How many families are to come is not known yet.
+            share = search.runner.progress.share(1 - _LEFT**place, 1 - _LEFT ** (place + 1))
+            with share, torch.random.fork_rng(devices=[]):  # so it fares as if it were named
                 entries[name] = Attempt.run(find_recipe(name), search, settings)
         except WriteError:
             raise
@@ -35,23 +45,30 @@ def recipe(search: Search) -> Candidate:
         else:
             entries[name].release()
     if not entries:
-        raise InputError(next(iter(skipped.values())))
+        raise InputError(next(iter(skipped.values()), "No family is left to try."))
 
-    scored = dict(zip(entries, on_common_bins(list(entries.values())), strict=True))
-    winner = simplest(*sorted(scored.values(), key=lambda c: count_parameters(c.model)))
+    field = entries | ({"network": rival} if rival else {})
+    scored = dict(zip(field, on_common_bins(list(field.values())), strict=True))
+    winner = simplest(
+        *sorted((scored[n] for n in entries), key=lambda c: count_parameters(c.model))
+    )
+    # The shared network costs this cell next to no parameters, yet is no simple model either.
+    winner = best([scored["network"], winner]) if rival else winner
     for name, candidate in sorted(scored.items(), key=lambda item: -item[1].score):
         lead, noise = winner.lead_over(candidate)
-        search.families.append(
-            {"model": name, "val": candidate.score, "behind": lead, "error": noise}
+        row = {"model": name, "val": candidate.score, "behind": lead, "error": noise}
+        beats = (
+            {"beats_network": bool(clearly_better(candidate, scored["network"]))} if rival else {}
         )
+        search.families.append(row | beats)
     search.families += [{"model": name, "skipped": reason} for name, reason in skipped.items()]
-    return next(entries[name] for name in scored if scored[name] is winner).win(search)
+    return next(field[name] for name in scored if scored[name] is winner).win(search)
 
 
-def _settings(search: Search, family: str) -> Settings:
+def family_settings(settings: Settings, family: str) -> Settings:
     """The family's defaults, under whatever the user named."""
     own, usual = defaults("model", family), defaults("model", "auto")
-    named = {k: v for k, v in search.settings.items() if v != usual[k] or k == "divisive"}
+    named = {k: v for k, v in settings.items() if v != usual[k] or k == "divisive"}
     for key in named.keys() - own.keys() - {"families"}:
         if named[key] not in (AUTO, 0):
             raise InputError(f"{family} has no setting {key}.")
@@ -79,3 +96,6 @@ def _families(search: Search, entries: dict[str, Attempt]) -> Iterator[str]:
         yield from ("gqm", "energy")
     if search.rec.bin_width <= COARSEST_BIN and layout.bank.basis.lags >= _FINE_LAGS:
         yield from ("gnm", "cbsm")
+    # Only what a GLM clearly misses can call for more than one layer of subunits.
+    if "glm" not in entries or clearly_better(top, entries["glm"].candidate):
+        yield "network"

@@ -5,7 +5,7 @@ from fnmatch import fnmatch
 
 import numpy as np
 
-from subunits.models import Clustering, Model
+from subunits.models import Model
 from subunits.search.candidate import Candidate
 from subunits.search.choosing import best, clearly_better, simplest
 from subunits.search.recipes.common import OUTPUT
@@ -16,7 +16,7 @@ from subunits.training.effort import MEDIUM
 from subunits.training.penalties import PENALTIES
 from subunits.training.stages import Stage
 
-_PRESETS = {
+PRESETS = {
     "output": replace(OUTPUT, free=["output.*", "link.*"]),
     "scales": Stage(
         "scales",
@@ -33,17 +33,15 @@ _ANCHORS = 3000 / 10 ** np.arange(4)
 def continue_from(model: Model, search: Search) -> Candidate:
     settings = search.settings
     search.frozen = frozen_parameters(model, settings.freeze)
-    search.set_reach(model.reach)
+    search.set_reach(model.reach, model.learns_onsets)
     start = search.start(lambda: search.copy(model))
     # The source has been regularised already, and few new spikes would make for harsh penalties.
     bare = start.under(**{p.name: 0 for p in PENALTIES if p.searched and _is_auto(search, p.name)})
 
     def preset(name: str) -> Candidate:
-        return replace(search.train(bare, _PRESETS[name]), refit=[_PRESETS[name]]).choosing(
-            tune=name
-        )
+        return replace(search.train(bare, PRESETS[name]), refit=[PRESETS[name]]).choosing(tune=name)
 
-    if settings.tune in _PRESETS:
+    if settings.tune in PRESETS:
         return preset(settings.tune)
     scaled = preset("scales")
     tuned = _anchored(search, scaled, search.copy(model))
@@ -54,11 +52,6 @@ def continue_from(model: Model, search: Search) -> Candidate:
     if settings.tune == "all":
         return tuned
     return simplest(preset("output"), scaled, tuned)
-
-
-def with_new_cells(model: Model, cells: int) -> list[Model]:
-    """Models with this one's bank: one for all the cells if it is shared, or else one each."""
-    return [model.for_cells(cells)] if isinstance(model, Clustering) else [model] * cells
 
 
 def frozen_parameters(model: Model, freeze: str | list[str]) -> list[str]:

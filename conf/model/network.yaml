@@ -1,0 +1,17 @@
+defaults: [/shared/model@_here_, /shared/kernels@_here_, _self_]
+
+name: network
+population: true
+history: 0
+optimizer: adam
+learning_rate: 0.02
+members: auto
+subunits: auto
+convolutional: auto
+kernel_window: auto
+adaptation: auto
+membranes: auto
+psc: auto
+maps: auto
+weight_decay: auto
+dropout: auto

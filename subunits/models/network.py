@@ -1,0 +1,181 @@
+"""One core of subunits that all cells share, and a small readout for each cell."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from subunits.errors import InputError
+from subunits.layers.adaptation import Adaptation
+from subunits.layers.base import Layer, of_cells
+from subunits.layers.filters import Filters
+from subunits.layers.membrane import Membranes
+from subunits.layers.outputs import Output
+from subunits.layers.preprocess import Preprocess
+from subunits.layers.psc import PSC
+from subunits.layers.readout import Readout
+from subunits.models.base import Model, Terms
+
+
+class Core(Layer):
+    """x = V[f(k · A(s))], then h ∗ x beside it: from (pixels, frames) to (signals, bins).
+
+    A is the `adaptation`, `bank` holds the filters k, and `upstream` is f. With `membranes`, those
+    outputs are pairs of conductances and x their voltages V. `psc` holds the h.
+    """
+
+    def __init__(
+        self,
+        bank: Filters,
+        upstream: Layer,
+        adaptation: Adaptation | None = None,
+        membranes: Membranes | None = None,
+        psc: PSC | None = None,
+    ) -> None:
+        super().__init__()
+        self.adaptation, self.bank, self.upstream = adaptation, bank, upstream
+        self.membranes, self.psc = membranes, psc
+
+    def forward(self, stimulus: Tensor) -> Tensor:
+        x = self.upstream(self.bank(self.adaptation(stimulus) if self.adaptation else stimulus))
+        x = self.membranes(x) if self.membranes else x
+        return torch.cat([x, self.psc(x)]) if self.psc else x
+
+
+class Network(Model):
+    """r_c = F_c[R_c(x) + h_c · y_c]: each cell c reads the shared subunits x by its own R_c.
+
+    Each of the `cores` goes with one of the `readouts`. Such a pair is a member, fitted on its own,
+    and the drive is the members' mean. `filters`, `weights` and `subunits` are the first member's.
+    """
+
+    distributed = learns_onsets = True
+    recipe = "network"
+
+    def __init__(
+        self,
+        preprocess: Preprocess,
+        cores: Iterable[Core],
+        readouts: Iterable[Readout],
+        output: Output,
+        terms: Terms = None,
+    ) -> None:
+        cores, readouts = list(cores), list(readouts)
+        if not cores or len(cores) != len(readouts):
+            raise InputError(
+                f"Each core needs a readout, but they are {len(cores)} and {len(readouts)}."
+            )
+        super().__init__(preprocess, cores[0].bank, output, terms)
+        del self._modules["bank"]  # it belongs to its core
+        self.cores, self.readouts = nn.ModuleList(cores), nn.ModuleList(readouts)
+
+    @property
+    def core(self) -> Core:
+        """The first member's."""
+        return self.cores[0]  # type: ignore[return-value]
+
+    @property
+    def readout(self) -> Readout:
+        """The first member's."""
+        return self.readouts[0]  # type: ignore[return-value]
+
+    @property
+    def bank(self) -> Filters:  # type: ignore[override]
+        return self.core.bank
+
+    def members(self) -> list["Network"]:
+        """Each as a network of its own, which shares this one's parameters."""
+        pairs = zip(self.cores, self.readouts, strict=True)
+        return [self.rebuilt(cores=[core], readouts=[readout]) for core, readout in pairs]
+
+    def drive(self, stimulus: Tensor) -> Tensor:
+        pairs = zip(self.cores, self.readouts, strict=True)
+        first, *others = (readout(core(stimulus)) for core, readout in pairs)
+        return sum(others, first) / len(self.cores) if others else first
+
+    def components(self, stimulus: Tensor) -> Tensor:
+        each = [member.readout.components(member.core(stimulus)) for member in self.members()]
+        return torch.stack(each).mean(0)
+
+    def subunits(self, stimulus: Tensor) -> Tensor:
+        return self.core(stimulus)
+
+    @property
+    def stimulus_reach(self) -> int:
+        core, readout = self.core, self.readout
+        later = readout.basis.lags - 1 + (core.psc.basis.lags - 1 if core.psc else 0)
+        earlier = core.adaptation.lags - 1 if core.adaptation else 0
+        return earlier + core.bank.basis.reach + math.ceil(later / self.preprocess.upsample)
+
+    @property
+    def lead(self) -> int:
+        membranes = self.core.membranes
+        return self.reach + (math.ceil(membranes.memory / self.preprocess.dt) if membranes else 0)
+
+    def _linear(self, kernels: Tensor) -> Tensor:
+        """Of filters on ON and OFF, the part that is linear in the adapted stimulus."""
+        return (kernels[:, :, 0] - kernels[:, :, 1]) / 2 if self.core.adaptation else kernels
+
+    def filters(self) -> NDArray:
+        """A convolutional kernel stands once, in the middle of the crop."""
+        kernels = self._linear(self.banks()[0].kernels())
+        spare = np.subtract(self.preprocess.shape, kernels.shape[2:])[::-1].tolist()
+        margins = [side for room in spare for side in (room // 2, room - room // 2)]
+        return self.preprocess.restore(nn.functional.pad(kernels, margins))
+
+    def distinct_filters(self) -> NDArray:
+        return (
+            self._linear(self.banks()[0].kernels()).detach().cpu().numpy() / self.preprocess.scale
+        )
+
+    def _by_subunit(self) -> Tensor:
+        """The readout's kernels, as (cells, paths, all that it has for one subunit, subunits)."""
+        subunits = self.readout.inputs // (2 if self.core.psc else 1)
+        return self.readout.kernels().detach().cpu().unflatten(2, (-1, subunits)).mT.flatten(2, 3)
+
+    def weights(self) -> NDArray:
+        """(cells, filters): each one's net weight on the drive, over all lags and positions."""
+        paths = self._by_subunit().sum(2).numpy()
+        net = (
+            paths[:, 0] + (paths[:, 1] - paths[:, 2]) / 2 if self.readout.nonlinear else paths[:, 0]
+        )
+        return np.hstack([net, -net]) if self.core.membranes else net
+
+    def readership(self) -> NDArray:
+        """(cells, subunits): each subunit's share of a cell's squared weights."""
+        power = self._by_subunit().square().sum((1, 2))
+        return nn.functional.normalize(power, 1).numpy()
+
+    def distinct_signs(self) -> list[int]:
+        return self.signs
+
+    def roles(self) -> list[str]:
+        count = self.banks()[0].count
+        paired = ["excitatory"] * (count // 2) + ["suppressive"] * (count // 2)
+        return paired if self.core.membranes else ["shared"] * count
+
+    def pooling_maps(self) -> NDArray:
+        """(cells, maps, *positions): where each cell reads the first member's subunits."""
+        readout = self.readout
+        return readout.pooling().detach().cpu().view_as(readout.logits).numpy()
+
+    def keep(self, subunits: Sequence[int]) -> None:
+        raise InputError("A network cannot be cut down. Fit it again with fewer subunits.")
+
+    def for_cells(self, cells: int) -> "Network":
+        """The same cores, with a new readout, output and history for each of other cells."""
+        readouts = [member.readout.rebuilt(count=cells) for member in self.members()]
+        terms = self.terms_for_cells(cells)
+        return self.rebuilt(readouts=readouts, output=type(self.output)(cells), terms=terms)
+
+    def __getitem__(self, cell: int) -> "Network":
+        """The model of one cell, which takes `rec.cell(i)`. It shares the cores with this one."""
+        rows = [int(np.arange(self.cells)[cell])]
+        readouts = [member.readout.take(rows) for member in self.members()]
+        output, *terms = (of_cells(layer, rows) for layer in (self.output, *self.terms.values()))
+        return self.rebuilt(
+            readouts=readouts, output=output, terms=dict(zip(self.terms, terms, strict=True))
+        )

@@ -1,0 +1,123 @@
+"""The forms that a network can take, sized to suit a recording."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from subunits import layers
+from subunits.layers.filters import Filters
+from subunits.models import Core, Network
+from subunits.search import network_start
+from subunits.search.kernel_layout import KernelLayout
+from subunits.search.layer_factory import LayerFactory
+from subunits.search.search import Search
+
+_LEAST_POSITIONS = 6  # along an axis, for shared kernels
+_MOST_FREE_PIXELS = 256
+_MEMBRANES, _FREE, _KERNELS = 48, 16, 8  # subunits
+_MAPS = 3
+_SLOW_FUNCTIONS = 6  # in a PSC, and in a readout's time course
+# Times, as multiples of the window. A membrane carries the past, so its filters can be short.
+_ADAPTATION, _PSC, _READOUT = 2.0, 1.5, 0.6
+_MEMBRANE_FILTER, _MEMBRANE_UNIT, _SLOWEST = 0.3, 0.15, 1.5
+_MARGIN = 3.0  # summed cells hide their slow tails, and a long time course costs few weights
+_NORM = 1.0  # of a random filter
+_REST = -1.0  # standard deviations: a trial mostly follows silence, or darkness
+
+
+class Form(NamedTuple):
+    convolutional: bool
+    adaptation: bool
+    membranes: bool
+
+
+class NetworkLayout:
+    def __init__(self, search: Search) -> None:
+        search.require("filters", ("free", "shared", "separable"))
+        search.require("optimizer", ("adam",))
+        self.search, self.settings, self.rec = search, search.settings, search.rec
+        self.factory = LayerFactory(search, onsets=True, separable_margin=_MARGIN)
+        # A stretch that begins inside a trial loses the whole reach, so a short one limits that.
+        room = min(
+            np.where(np.isin(s[:, :1], self.rec.trial_starts), np.inf, np.diff(s)).max(initial=0)
+            for s in (search.data.train, search.data.val)
+        )
+        self.slow = min(self.factory.window, room * self.rec.dt / (2 * (_ADAPTATION + _PSC)))
+
+    def forms(self) -> list[Form]:
+        """Those worth a fit, under what the user named."""
+        preprocess, named = self.factory.preprocess, self.settings.named
+        usual = []
+        if preprocess.pixels <= _MOST_FREE_PIXELS:
+            usual += [Form(False, False, False), Form(False, True, True)]
+        if max(preprocess.shape, default=0) >= _LEAST_POSITIONS or not usual:
+            usual.append(Form(True, False, False))
+        forms = (Form(*(bool(named(*pair)) for pair in form._asdict().items())) for form in usual)
+        return list(dict.fromkeys(forms))
+
+    def build(self, form: Form, members: int = 1) -> Network:
+        """Untrained, and each member from a start of its own."""
+        cores, readouts = zip(*(self._member(form) for _ in range(members)), strict=True)
+        preprocess = self.search.data.remember(
+            (self.factory.preprocess, form.adaptation),
+            lambda: self.factory.preprocess.rebuilt(nan_blanks=form.adaptation),
+        )
+        model = Network(preprocess, cores, readouts, self.factory.output(), self.factory.terms())
+        network_start.start_cells(self.search, model)
+        return model
+
+    def choices(self, model: Network) -> dict[str, object]:
+        """The settings that give this model's form."""
+        core, readout = model.core, model.readout
+        found: dict[str, object] = {
+            "convolutional": bool(readout.grid),
+            "adaptation": core.adaptation.window if core.adaptation else 0.0,
+            "membranes": core.membranes is not None,
+            "subunits": readout.inputs // (2 if core.psc else 1),
+            "kernel_window": core.bank.basis.window,
+            "output": self.factory.output_form,
+        }
+        return found | ({"psc": core.psc.basis.window} if core.psc else {})
+
+    def _member(self, form: Form) -> tuple[Core, layers.Readout]:
+        rec, named, window = self.rec, self.settings.named, self.factory.window
+        usual = _KERNELS if form.convolutional else _MEMBRANES if form.membranes else _FREE
+        count = named("subunits", usual)
+        bank = self._bank(form, 2 * count if form.membranes else count)
+        core, grid = Core(bank, layers.Softplus()), getattr(bank, "grid", ())
+        if form.adaptation:
+            length = named("adaptation", _ADAPTATION * self.slow)
+            core.adaptation = layers.Adaptation(self.factory.preprocess.pixels, length, rec.dt)
+            torch.nn.init.constant_(core.adaptation.rest, _REST)
+        if form.membranes:
+            times = _MEMBRANE_UNIT * window, _SLOWEST * self.slow
+            core.membranes = layers.Membranes(count, rec.bin_width, *times)
+        if length := named("psc", 0 if grid else _PSC * self.slow):
+            core.psc = layers.PSC(count * math.prod(grid), self._slow_basis(length))
+        basis = self._slow_basis(_READOUT * self.slow if grid else rec.bin_width)
+        maps, inputs = named("maps", _MAPS) if grid else 1, 2 * count if core.psc else count
+        return core, layers.Readout(rec.cells, inputs, basis, grid, maps)
+
+    def _slow_basis(self, window: float) -> layers.RaisedCosineBasis:
+        return layers.RaisedCosineBasis(window, self.rec.bin_width, size=_SLOW_FUNCTIONS)
+
+    @torch.no_grad()
+    def _bank(self, form: Form, count: int) -> Filters:
+        factory, channels = self.factory, (2,) if form.adaptation else ()  # ON and OFF
+        shape = factory.preprocess.shape
+        if form.convolutional:
+            layout = KernelLayout(factory, field=network_start.typical_field(self.search, shape))
+            size, basis = layout.size, layout.basis
+        else:
+            usual = (_MEMBRANE_FILTER if form.membranes else 1) * factory.window
+            size, basis = shape, factory.basis_over(self.settings.named("kernel_window", usual))
+        filters = factory.bank(count, shape=(*channels, *size), basis=basis)
+        filters.amplify(_NORM / filters.weight.flatten(1).norm(dim=1))
+        if isinstance(filters, layers.SeparableFilters) and not filters.shared:
+            blobs = form.convolutional and not form.adaptation
+            network_start.start_separable(self.search, factory.preprocess, filters, blobs)
+        if not form.convolutional:
+            return filters
+        return layers.ConvFilters(filters, (*channels, *shape), layout.stride)

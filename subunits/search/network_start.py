@@ -1,0 +1,102 @@
+"""Where a network starts: from each cell's own STA, so that the population hides none of them."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import ndimage, signal
+
+from subunits import layers
+from subunits.analysis.receptive_field import standardised_stas
+from subunits.layers.base import default_tensor
+from subunits.models import Network
+from subunits.search.search import Search
+
+_BLOB_NORM, _BLOB_BIAS = 1.5, -1.0  # so that a subunit rectifies from the start
+_BLOB_WIDTHS = (0.12, 0.24)  # standard deviations, as shares of the kernel
+_FLOOR = 1e-3  # of a pooling map's peak, so that no position starts out of reach
+_SAMPLED_FRAMES = 2000
+_STEEPNESS = 3.0  # β: the drive then needs a range of about 1
+
+
+def typical_field(search: Search, shape: Sequence[int]) -> Sequence[float]:
+    """The size of one cell's receptive field, where the crop holds those of many."""
+    boxes = [field.crop for field in search.data.remember.get("fields", []) if field]
+    return np.median(np.diff(boxes)[..., 0], 0).tolist() if boxes else shape
+
+
+def _stas(search: Search, preprocess: layers.Preprocess, lags: int) -> NDArray:
+    """(cells, lags, *crop), as z-scores, and blurred in space against noise."""
+
+    def measure() -> NDArray:
+        whole = standardised_stas(search.rec, search.data.train, lags)
+        inside = whole.reshape(*whole.shape[:2], *preprocess.space)[(..., *preprocess.region)]
+        return ndimage.gaussian_filter(
+            inside, (0, 0, *[1] * len(preprocess.shape)), mode="constant"
+        )
+
+    return search.data.remember(("stas", str(preprocess.crop), lags), measure)
+
+
+def _peak_courses(stas: NDArray) -> NDArray:
+    """(cells, lags), of unit norm: each STA at its strongest pixel."""
+    flat = stas.reshape(*stas.shape[:2], -1)
+    courses = flat[np.arange(len(flat)), :, np.square(flat).sum(1).argmax(1)]
+    return courses / (np.linalg.norm(courses, axis=1, keepdims=True) + np.finfo(np.float32).eps)
+
+
+@torch.no_grad()
+def start_separable(
+    search: Search, preprocess: layers.Preprocess, bank: layers.SeparableFilters, blobs: bool
+) -> None:
+    """Give the filters time courses of the cells, each the most unlike those before it.
+
+    A rare kind of cell then has a subunit too. With `blobs`, each filter is a bump in space.
+    """
+    courses = _peak_courses(_stas(search, preprocess, bank.basis.reach + 1))
+    courses = courses[courses.any(1)] if courses.any() else np.ones_like(courses)
+    picked = [int((courses @ courses.mean(0)).argmax())]
+    while len(picked) < min(bank.count, len(courses)):
+        picked.append(int((courses @ courses[picked].T).max(1).argmin()))
+    by_bin = default_tensor(courses[np.resize(picked, bank.count)])
+    by_bin = by_bin.repeat_interleave(bank.basis.upsample, 1)
+    bank.time[..., 0] = torch.nn.functional.normalize(bank.basis.project(by_bin))
+    for index, weight in enumerate(bank.weight if blobs else ()):
+        width = float(torch.empty(()).uniform_(*_BLOB_WIDTHS))
+        sides = (signal.windows.gaussian(size, width * size) for size in bank.space)
+        blob = default_tensor(math.prod(np.meshgrid(*sides, indexing="ij", sparse=True)))
+        sign = -1 if index % 4 == 3 else 1  # some are for what suppresses
+        weight[0] = _FLOOR**0.5 * weight[0] + sign * _BLOB_NORM * blob / blob.norm()
+        bank.bias[index] = _BLOB_BIAS
+
+
+@torch.no_grad()
+def start_cells(search: Search, model: Network) -> None:
+    """Put each cell's pooling maps on its STA, centre its inputs, and scale its output."""
+    if isinstance(model.output, layers.SoftplusOutput):
+        train = search.folds[0].train
+        mean = np.maximum(train.counts.sum(0), 0.5) / train.showings.sum(0).clip(min=1)
+        model.output.log_alpha.copy_(default_tensor(np.log(mean))[:, None])
+        model.output.log_beta.fill_(math.log(_STEEPNESS))
+    frames = np.concatenate([np.arange(*span) for span in search.data.train])
+    frames = frames[:_SAMPLED_FRAMES]
+    stimulus = model.preprocess(search.rec.stimulus, frames).to(model.output.threshold)
+    for member in model.members():
+        member.readout.level.copy_(member.core(stimulus).view(member.readout.inputs, -1).mean(1))
+    bank = model.core.bank
+    if not isinstance(bank, layers.ConvFilters):
+        return
+    stas = _stas(search, model.preprocess, bank.basis.reach + 1)
+    power = np.square(np.einsum("cl,cl...->c...", _peak_courses(stas), stas))
+    pixels = bank.patches.cpu().numpy() % model.preprocess.pixels  # alike for ON and OFF
+    seen = np.stack([cell.ravel()[pixels].mean(0) for cell in power])
+    seen = (seen - np.median(seen, 1, keepdims=True) * (len(model.preprocess.shape) > 1)).clip(0)
+    shares = seen / (seen.max(1, keepdims=True) + np.finfo(np.float32).eps)
+    logits = default_tensor(np.log(shares + _FLOOR)).view(-1, 1, *bank.grid)
+    for member in model.members():
+        own = member.readout.logits
+        # Each further map is broader, as a surround is, and the noise sets maps apart.
+        breadth = torch.arange(1, 1 + own.shape[1]).view(-1, *[1] * len(bank.grid))
+        own.copy_(logits / breadth + torch.randn(own.shape) / 2)

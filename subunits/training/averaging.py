@@ -1,0 +1,205 @@
+"""Minibatch training with weight averaging, stopped on validation data: how networks are fitted."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from subunits.layers.base import Inputs
+from subunits.models import Network
+from subunits.models.base import add_terms
+from subunits.models.blocks import KEPT_BYTES
+from subunits.training.encoding import EncodingModule
+from subunits.training.subsets import Batch, Subset, cell_weights
+
+_STEPS = 25  # in a round
+_BLOCK_BINS = 500
+_STEPS_A_PASS, _BLOCKS_A_STEP = 50, (2, 8)  # a long recording is given larger steps
+# Passes over the data in which weight decay shrinks a weight by a factor e. Kernels have few.
+_MEMORY, _KERNEL_MEMORY = 8, 40
+_AVERAGING = 0.99  # of the running mean that each step keeps
+_PATIENCE = 8  # rounds without a better validation score
+_LEAST_PASSES = 3  # a cell with a flat STA is learned only after a plateau
+_SLOW = 3  # the learning rate is so many times higher for what must move by whole units
+
+
+def _steps_a_pass(subset: Subset) -> float:
+    blocks = len(subset.counts) / _BLOCK_BINS
+    return max(1.0, blocks / float(np.clip(blocks // _STEPS_A_PASS, *_BLOCKS_A_STEP)))
+
+
+def rounds_for(subset: Subset, passes: float) -> int:
+    return math.ceil(passes * _steps_a_pass(subset) / _STEPS)
+
+
+class AveragingModule(EncodingModule):
+    """AdamW on a few blocks at a time. Between rounds the model holds the weights' running mean.
+
+    Each member has a loss of its own, so they stay different. Each cell's loss is per spike of its
+    own, so a weak cell counts as much as a strong one. With validation data, training ends in the
+    best state seen. A round that diverges is taken back, and tried again at half the rate.
+    `dropout` is the share of the filters' inputs that each step loses.
+    """
+
+    model: Network
+
+    def __init__(
+        self,
+        model: Network,
+        weight_decay: float | None = None,
+        dropout: float = 0.0,
+        **settings: Any,
+    ) -> None:
+        super().__init__(model, **settings)
+        self.weight_decay, self.dropout, self.adam = weight_decay, dropout, True
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        rate, free, decay = self.settings.learning_rate, set(self.free), self.weight_decay
+        groups: dict[float | None, list[Tensor]] = {}  # by their memory
+        for name, parameter in self.model.named_parameters():
+            decays = name.endswith(".weight") and not name.startswith("terms.")
+            memory = _KERNEL_MEMORY if ".kernel." in name else _MEMORY
+            if parameter in free:
+                groups.setdefault(memory if decays else None, []).append(parameter)
+        # A named decay is for most weights, and the kernels' keeps its proportion to that.
+        usual = 1 / (rate * _MEMORY * _steps_a_pass(self.data.train))
+        options = [
+            {"params": own, "weight_decay": (usual if decay is None else decay) * _MEMORY / memory}
+            if memory
+            else {"params": own, "weight_decay": 0}
+            for memory, own in groups.items()
+        ]
+        self.rates = [rate if memory else _SLOW * rate for memory in groups]
+        return torch.optim.AdamW(options, rate, (0.9, 0.99), fused=self.device.type == "cpu")
+
+    def on_train_start(self) -> None:
+        train = self.data.train
+        self.weights = self.free[0].new_tensor(cell_weights(train.counts.sum(0)))[:, None]
+        # Its own generator keeps the processes in step, whatever each draws for dropout.
+        self.order = torch.Generator().manual_seed(int(torch.randint(2**31, ())))
+        self.queue: list[Batch] = []
+        self.members = self.model.members()
+        self.cores_move = any(p.requires_grad for p in self.model.cores.parameters())
+        self.signals: dict[tuple[int, Batch], Tensor] = {}  # of cores that stand still
+        self.live, self.best = _copied(self.free), _copied(self.free)
+        self.best_score = self.latest = self._validate()
+        self.waited = self.steps = 0
+
+    def take_round(self, subset: Subset) -> None:
+        optimizer: Any = self.optimizers()
+        mean, losses = _copied(self.free), list[Tensor]()
+        _assign(self.free, self.live)
+        with self._dropping():
+            for batches, share in self._minibatches(subset):
+                self.steps += 1
+                for group, rate in zip(optimizer.param_groups, self.rates, strict=True):
+                    group["lr"] = rate * min(1, self.steps / _STEPS)  # Adam's first steps are blind
+                optimizer.step(partial(self._closure, batches, share, losses))
+                # At first it follows closely, or it would remember the random start.
+                kept = min(_AVERAGING, 1 - 5 / (self.steps + 5))
+                torch._foreach_lerp_(mean, [p.detach() for p in self.free], 1 - kept)
+        self.live = _copied(self.free)
+        _assign(self.free, mean)
+        self.loss, self.latest = float(torch.stack(losses).mean()), self._validate()
+        sound = math.isfinite(self.loss) and all(p.isfinite().all() for p in self.live)
+        self.waited += self.current_epoch >= rounds_for(subset, _LEAST_PASSES)
+        if not sound or math.isnan(self.latest):
+            self._fall_back(optimizer.optimizer)
+        elif self.data.val is None or self.latest > self.best_score:
+            if self.data.val is None or self.latest > self.best_score + self.tolerance:
+                self.waited = 0
+            self.best, self.best_score = mean, self.latest
+        self.converged = self.waited >= _PATIENCE
+
+    def _fall_back(self, optimizer: torch.optim.Optimizer) -> None:
+        _assign(self.free, self.best)
+        self.live, self.latest, self.loss = _copied(self.best), self.best_score, 0.0
+        self.rates = [rate / 2 for rate in self.rates]
+        optimizer.state.clear()
+
+    def validation_step(self, subset: Subset) -> None:
+        self._log("val/bits_per_spike", self.latest)
+
+    def on_train_end(self) -> None:
+        _assign(self.free, self.best)
+        self.data.train.block_bins = None
+        self.signals, self.queue = {}, []
+
+    def _validate(self) -> float:
+        score = torch.tensor(self.score(self.data.val) if self.data.val else 0.0)
+        self.group.agree([score])
+        return float(score)
+
+    def _minibatches(self, subset: Subset) -> Iterator[tuple[list[Batch], float]]:
+        """Blocks in random order, and the share of the data that they stand for.
+
+        Their lead-in is the model's reach. What a membrane remembers beyond that is slight.
+        """
+        subset.block_bins = _BLOCK_BINS
+        items = subset.batches(self.model, self.model.reach).items
+        count = min(max(round(len(items) / _steps_a_pass(subset)), self.group.size), len(items))
+        for _ in range(_STEPS):
+            if len(self.queue) < count:
+                order = torch.randperm(len(items), generator=self.order)
+                self.queue += [items[n] for n in order.tolist()]
+            yield [self.queue.pop(0) for _ in range(count)], count / len(items)
+
+    def _closure(self, batches: Sequence[Batch], share: float, losses: list[Tensor]) -> None:
+        losses.append(self.penalised(batches, share).sum())
+        torch.nn.utils.clip_grad_norm_(self.free, len(self.members) ** -0.5, foreach=True)
+
+    def backpropagate(self, batches: Sequence[Batch], spikes: float) -> Tensor:
+        """Here `spikes` is the batches' share of each cell's spikes."""
+        own, loss = self.group.share(batches), self.weights.new_zeros(())
+        weights = self.weights / (spikes * len(self.members))
+        # One long stretch costs less than several short ones, unless it holds repeats in turn.
+        for some in [[batch] for batch in own] if self.model.signals else filter(None, [own]):
+            each = zip(*(batch.inputs for batch in some), strict=True)
+            inputs = Inputs(*(torch.cat(signal, 1) for signal in each))
+            scored = torch.cat([batch.scored * weights for batch in some], 1)
+            for index, member in enumerate(self.members):
+                if self.cores_move:
+                    x = member.core(inputs.stimulus)
+                else:
+                    x = torch.cat([self._settled(index, batch) for batch in some], 1)
+                u = add_terms(member.readout(x), member.terms.values(), inputs)
+                part = member.output.loss(u, inputs.counts, scored)
+                part.backward(inputs=self.free)
+                loss = loss + part.detach()
+        return self.group.add_up(loss, self.free)
+
+    def _settled(self, index: int, batch: Batch) -> Tensor:
+        if (signals := self.signals.get((index, batch))) is None:
+            signals = self.members[index].core(batch.inputs.stimulus)
+            if len(self.signals) * signals.nbytes < KEPT_BYTES:
+                self.signals[index, batch] = signals
+        return signals
+
+    @contextmanager
+    def _dropping(self) -> Iterator[None]:
+        """By hooks, so that the model itself has no mode in which it predicts at random."""
+        with ExitStack() as hooks:
+            for member in self.members if self.dropout and self.cores_move else ():
+                drop = partial(_drop, self.dropout)
+                hooks.enter_context(member.core.bank.register_forward_pre_hook(drop))
+            yield
+
+
+def _drop(share: float, _: torch.nn.Module, inputs: tuple[Tensor]) -> Tensor:
+    (x,) = inputs
+    return x * ((torch.rand(x.shape) > share).to(x) / (1 - share))
+
+
+def _copied(tensors: Sequence[Tensor]) -> list[Tensor]:
+    return [tensor.detach().clone() for tensor in tensors]
+
+
+@torch.no_grad()
+def _assign(targets: Sequence[Tensor], values: Sequence[Tensor]) -> None:
+    for target, value in zip(targets, values, strict=True):
+        target.copy_(value)
