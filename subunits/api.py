@@ -6,7 +6,6 @@ import time
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,19 +15,18 @@ import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 
-from subunits import fitting, storage
+from subunits import fitting, population, storage
 from subunits.data.reading.files import PathLike
 from subunits.data.recording import Recording, require_recording
 from subunits.errors import InputError, Interrupted, SubunitsWarning
 from subunits.kernels.runtime import warm_allocator
-from subunits.models import Model, SeparateCells
+from subunits.models import MixedCells, Model, SeparateCells
 from subunits.records import FORMAT_VERSION, METRICS_FILE
 from subunits.report.curves import TensorBoard, UserLoggers
 from subunits.report.monitors import Checkpoints, Progress
 from subunits.runs import Fit, claim
 from subunits.search.journal import Journal
-from subunits.search.recipes import Recipe, find_recipe
-from subunits.search.recipes.fine_tuning import continue_from, with_new_cells
+from subunits.search.recipes import Recipe, continuing, find_recipe
 from subunits.search.runner import StageRunner
 from subunits.settings import defaults, module_defaults, override, split_settings
 from subunits.training.devices import assemble, pick_devices, without_tf32
@@ -64,6 +62,18 @@ def _listed(given: Any, kind: type, name: str) -> list[Any]:
     if wrong := [item for item in items if not isinstance(item, kind)]:
         raise InputError(f"{name} takes Lightning's {kind.__name__} objects, not {wrong[0]!r}.")
     return items
+
+
+def _for_cells(model: Model | SeparateCells, rec: Recording) -> list[Model]:
+    """Models with this one's subunits: one for all the cells if they share them, or one each."""
+    if isinstance(model, MixedCells):
+        model = model.network
+    first, *others = [model] if isinstance(model, Model) else model
+    if others:
+        raise InputError("tune=cells needs one bank, but each cell has its own. Pick one.")
+    shared = first.for_cells(rec.cells)
+    (shared or SeparateCells([first] * rec.cells)).check(rec)
+    return [shared] if shared else [first] * rec.cells
 
 
 class Run:
@@ -183,7 +193,8 @@ class Run:
     def _identity(self, rec: Recording) -> str:
         """A digest of the settings and the data. Of a long stimulus it reads only a sample."""
         told = (sorted(self.settings.items()), self.run.seed, self.run.val, self.run.test, rec.dt)
-        digest = hashlib.sha256(repr(told).encode())
+        by = "" if self.run.split_by == "trials" else self.run.split_by
+        digest = hashlib.sha256((repr(told) + by).encode())
         sample = rec.stimulus[np.linspace(0, rec.frames - 1, 16).astype(int)]
         for array in (
             sample,
@@ -193,7 +204,7 @@ class Run:
             rec.covariates,
             *(rec.split or ()),
         ):
-            digest.update(np.ascontiguousarray(array).tobytes())
+            digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
         if not isinstance(self.model, str):
             digest.update(safetensors.torch.save(storage.state_of(self.model)))
         return digest.hexdigest()[:16]
@@ -213,19 +224,21 @@ class Run:
         return f"su.fit({', '.join([repr(self.model) if named else 'model', 'rec', *given])})"
 
     def _fit(self, rec: Recording, runner: StageRunner) -> fitting.Outcome:
-        if isinstance(self.model, str):
+        model, given = self.model, (rec, self.settings, self.run, runner)
+        if model == "auto" and rec.cells > 1:
+            return population.fit_population(*given)
+        if isinstance(model, str):
             together = self.settings.get("population", False)
-            recipes = [find_recipe(self.model)] * (1 if together else rec.cells)
-            return self._follow(recipes, rec, runner)
-        each = list(self.model) if isinstance(self.model, SeparateCells) else [self.model]
-        new_cells = self.settings.tune == "cells"
-        if new_cells and len(each) > 1:
-            raise InputError("tune=cells needs one bank, but each cell has its own. Pick one.")
-        each = with_new_cells(each[0], rec.cells) if new_cells else each
-        (each[0] if len(each) == 1 else SeparateCells(each)).check(rec)
-        outcome = self._follow([partial(continue_from, model) for model in each], rec, runner)
-        if not new_cells:
-            outcome.metrics["before"] = fitting.scores_before(each, rec, self.run)
+            return self._follow([find_recipe(model)] * (1 if together else rec.cells), rec, runner)
+        if self.settings.tune == "cells":
+            return self._follow([continuing(m) for m in _for_cells(model, rec)], rec, runner)
+        model.check(rec)
+        each = [model] if isinstance(model, Model) else list(model)
+        if isinstance(model, MixedCells):
+            outcome = population.tune_population(model, *given)
+        else:
+            outcome = self._follow([continuing(own) for own in each], rec, runner)
+        outcome.metrics["before"] = fitting.scores_before(model, rec, self.run)
         return outcome
 
     def _follow(
