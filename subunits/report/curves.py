@@ -15,7 +15,7 @@ from torch.utils.tensorboard.summary import hparams
 from subunits.data.recording import Recording, Split
 from subunits.errors import WriteError
 from subunits.models import Model
-from subunits.training.monitor import Monitor
+from subunits.training.monitor import SHARED, Monitor
 
 _EVENTS = "events.out.tfevents.*"
 _VALIDATION = "val/bits_per_spike"
@@ -39,6 +39,8 @@ class Curves(Monitor):
         raise NotImplementedError
 
     def tag(self, name: str) -> str:
+        if self.cell == SHARED:
+            return f"network/{name}"
         return f"cell{self.cell}/{name}" if self.cell else name
 
     def _write_own(self, values: dict[str, float]) -> None:

@@ -11,7 +11,7 @@ from scipy.io import savemat
 from subunits.analysis.curves import output_curves, upstream_curves
 from subunits.data.recording import Recording
 from subunits.errors import InputError
-from subunits.models import Model, SeparateCells
+from subunits.models import Model, Network, SeparateCells
 from subunits.storage import write_atomically
 
 
@@ -23,7 +23,9 @@ def export(
     if isinstance(model, Model):
         arrays = _arrays(model, rec)
     else:
-        each = (_arrays(own, rec and rec.cell(n)) for n, own in enumerate(model))
+        # A network's core would run over the whole recording again for each of its cells.
+        recs = (None if own.distributed or not rec else rec.cell(n) for n, own in enumerate(model))
+        each = map(_arrays, model, recs)
         arrays = {f"cell{n}_{name}": v for n, own in enumerate(each) for name, v in own.items()}
     if rec:
         arrays |= {"prediction": model.predict(rec), "counts": rec.counts}
@@ -46,6 +48,8 @@ def _arrays(model: Model, rec: Recording | None) -> dict[str, Any]:
         ("output", output_curves(model, rec)),
     ):
         arrays |= {f"{name}_x": curves.x, f"{name}_y": curves.y} if curves else {}
+    if isinstance(model, Network):
+        arrays |= {"weights": model.weights(), "pooling_maps": model.pooling_maps()}
     for name, layer in model.named_modules():
         if name in ("terms.history", "terms.coupling", "psc"):
             arrays[name.removeprefix("terms.")] = layer.kernels().detach().cpu().numpy()

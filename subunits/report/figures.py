@@ -94,13 +94,13 @@ def shapes(model: Model, rec: Recording | None = None) -> Figure:
         panels.append(("Spike history", partial(plots.history, model)))
     if "coupling" in model.terms:
         panels.append(("Coupling from other cells", partial(plots.coupling, model)))
-    if any(isinstance(layer, PSC) for layer in model.modules()):
+    if not model.distributed and any(isinstance(layer, PSC) for layer in model.modules()):
         panels.append(("Postsynaptic currents", partial(plots.pscs, model)))
     if isinstance(model, Energy):
         if model.filters()[0].size <= _LARGEST_KERNEL:
             panels.append(("Kernel", partial(plots.kernel, model)))
         panels.append(("Eigenvalues", partial(plots.eigenvalues, model)))
-    elif rec and len(rec.space) == 2 and min(model.preprocess.shape) > 1:
+    elif rec and not model.distributed and len(rec.space) == 2 and min(model.preprocess.shape) > 1:
         panels.append(("Subunit outlines (1σ)", partial(plots.outlines, model, rec)))
     panels += _further_filters(model, rec)
     return grid(panels, 3 if len(panels) <= 3 else 4, 2.1)

@@ -10,13 +10,12 @@ from html import escape
 from typing import Any
 
 import jinja2
-import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from subunits.data.recording import Recording
-from subunits.models import Model, SeparateCells
-from subunits.report import figures, plots, summary
+from subunits.models import MixedCells, Model, SeparateCells
+from subunits.report import figures, plots, population, summary
 from subunits.report.summary import Metrics, number, span
 
 _DRAWN_CELLS = 32
@@ -29,6 +28,7 @@ _NAMES = {
     "CBSM": "conductance-based spiking model",
     "Clustering": "spike-triggered clustering model",
     "Conv": "convolutional subunit model",
+    "Network": "network",
     "STC": "spike-triggered covariance model",
     "MID": "model of maximally informative dimensions",
     "Energy": "stimulus energy model",
@@ -55,21 +55,20 @@ def _picture(figure: Figure) -> str:
 def run_report(
     model: Model | SeparateCells, metrics: Metrics, rec: Recording | None, errors: NDArray | None
 ) -> str:
+    cards, whole = population.cell_cards(model, metrics, rec) if "cells" in metrics else [], None
     if isinstance(model, Model):
-        sections = [_section(model, metrics, rec, errors)]
-    else:
-        edges = np.cumsum([0, *(len(own.within_crop().filters()) for own in model)])
-        sections = [
-            _section(own, cell, rec and rec.cell(n), None if errors is None else errors[edges[n] :])
-            | {"cell": metrics["data"]["cells"][n]}
-            for n, (own, cell) in enumerate(zip(model, metrics["cells"], strict=True))
-            if "error" not in cell and n < _DRAWN_CELLS
-        ]
+        whole = _section(model, metrics, rec, errors)
+    elif isinstance(model, MixedCells):
+        whole = _section(model.network, metrics["network"], rec, None)
+    for card in cards:
+        card["who_won"] = summary.who_won(card["metrics"])
+    for cell, own in population.models_apart(model)[:_DRAWN_CELLS]:
+        if "error" not in (scores := metrics["cells"][cell]):
+            cards[cell]["section"] = _section(own, scores, rec and rec.cell(cell), errors)
+        errors = None if errors is None else errors[len(own.within_crop().filters()) :]
     part = "test" if metrics["test"]["spikes"] else "val"
-    rows = summary.score_rows(metrics)
-    return _render(
-        "run.html", metrics=metrics, part=part, sections=sections, header=summary.COLUMNS, rows=rows
-    )
+    values = {"whole": whole, "cards": cards, "measures": summary.MEASURES}
+    return _render("run.html", metrics=metrics, part=part, **values)
 
 
 def _section(
@@ -86,7 +85,9 @@ def _section(
         "has_images": model.preprocess.pixels > 1,
         "has_bands": banded and figures.has_time_courses(model),
         "who_won": summary.who_won(metrics),
-        "filters": figures.filters(model, shown, errors),
+        "filters": None if model.distributed else figures.filters(model, shown, errors),
+        "shared": (model.distributed or model.cells > 1) and population.shared_subunits(model),
+        "field": model.distributed and model.cells == 1 and population.field(model, metrics, shown),
         "shapes": figures.shapes(model, shown),
         "responses": shown and figures.responses(model, shown),
         "search": figures.grid([("", partial(plots.search, metrics))], 1, 1.6),

@@ -1,5 +1,6 @@
 """Lightning callbacks that show and keep a fit's progress."""
 
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -9,33 +10,45 @@ from rich.console import Console
 from subunits.data.recording import Recording
 from subunits.models import Model
 from subunits.storage import save_model
-from subunits.training.monitor import Monitor
+from subunits.training.monitor import SHARED, Monitor
+
+_HALF_WAY = 30  # rounds
 
 
 class Progress(Monitor):
-    """A bar for the running stage."""
+    """A bar for the whole fit, beside the name of the running stage."""
 
     def __init__(self, cells: int) -> None:
-        self.cells, self.stages = cells, 0
-        columns = ("{task.description}", progress.BarColumn(), "{task.fields[note]}")
+        self.cells, self.done = cells, 0.0
+        self.rounds: Counter[tuple[float, float]] = Counter()  # in each share of the work
+        columns = (
+            progress.BarColumn(),
+            progress.TaskProgressColumn(),
+            progress.TimeElapsedColumn(),
+        )
         console = Console(stderr=True)
         self.bar = progress.Progress(
-            *columns, console=console, transient=True, disable=not console.is_terminal
+            *columns,
+            "{task.description}",
+            console=console,
+            transient=True,
+            disable=not console.is_terminal,
         )
         self.validates = console.is_terminal
-        self.task = self.bar.add_task("preparing", total=None, note="")
+        self.task = self.bar.add_task("preparing", total=1)
         self.bar.start()
 
-    def on_fit_start(self, trainer: Any, module: Any) -> None:
-        self.stages += 1
-        cell = f"cell {self.cell + 1}/{self.cells}, " if self.cells > 1 else ""
-        description = f"{cell}stage {self.stages}: {self.stage}"
-        self.bar.update(self.task, description=description, total=trainer.max_epochs, completed=0)
-
     def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
-        self.bar.advance(self.task)
+        # How many rounds a search will take is not known, so the bar slows towards its share's end.
+        self.rounds[self.share] += 1
+        (start, stop), rounds = self.share, self.rounds[self.share]
+        self.done = max(self.done, start + (stop - start) * rounds / (rounds + _HALF_WAY))
+        alone = self.cells > module.model.cells
+        words = f"cell {self.cell + 1} of {self.cells}, " if alone else ""
+        words += f"{self.family}: {self.stage}"
         if (score := trainer.callback_metrics.get("val/bits_per_spike")) is not None:
-            self.bar.update(self.task, note=f"val {score:.3f} bits/spike")
+            words += f", val {score:.3f} bits/spike"
+        self.bar.update(self.task, completed=self.done, description=words)
 
     def close(self) -> None:
         if not self.bar.disable:
@@ -49,7 +62,8 @@ class Checkpoints(Monitor):
         self.folder = folder
 
     def improve(self, model: Model) -> None:
-        save_model(model, self.folder / f"cell{self.cell}.safetensors")
+        name = "network" if self.cell == SHARED else f"cell{self.cell}"
+        save_model(model, self.folder / f"{name}.safetensors")
 
     def finish(self, model: Model, rec: Recording, metrics: dict[str, Any]) -> None:
         self.improve(model)

@@ -11,6 +11,14 @@ from rich.text import Text
 
 Metrics = dict[str, Any]
 COLUMNS = ("train", "val", "test", "95% interval", "converged")
+MEASURES = {
+    "bits_per_spike": "bits/spike",
+    "correlation": "correlation",
+    "cc_norm": "CCnorm",
+    "explainable_variance": "explainable variance",
+    "explainable_variance_explained": "share of that explained",
+}
+_LISTED_CELLS = 32
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
@@ -21,8 +29,8 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     console.print(table)
 
 
-def number(value: float | None) -> str:
-    return "-" if value is None else f"{value:.4f}"
+def number(value: float | None, digits: int = 4) -> str:
+    return "-" if value is None else f"{value:.{digits}f}"
 
 
 def span(interval: Sequence[float] | None) -> str:
@@ -36,13 +44,15 @@ def score_row(metrics: Metrics) -> list[str]:
 
 
 def score_rows(metrics: Metrics) -> list[list[str]]:
+    cells = metrics.get("cells", [])
     rows = [
         [f"cell {name} {cell.get('family') or ''}".strip(), *score_row(cell)]
-        for name, cell in zip(metrics["data"]["cells"], metrics.get("cells", []), strict=False)
+        for name, cell in zip(metrics["data"]["cells"], cells, strict=False)
+        if len(cells) <= _LISTED_CELLS
     ]
     if "before" in metrics:
         return [*rows, ["before", *score_row(metrics["before"])], ["after", *score_row(metrics)]]
-    return [*rows, ["mean" if rows else "", *score_row(metrics)]]
+    return [*rows, [f"mean of {len(cells)}" if cells else "", *score_row(metrics)]]
 
 
 def who_won(metrics: Metrics) -> str:
@@ -66,6 +76,10 @@ def print_scores(metrics: Metrics) -> None:
     if sentence := who_won(metrics):
         print(sentence)
     print_table(("bits/spike", *COLUMNS), score_rows(metrics))
+    test = metrics["test"]
+    for key in (key for key in MEASURES if f"{key}_interval" in test and test["spikes"]):
+        told = f"{number(test[key], 3)} ({span(test[f'{key}_interval'])})"
+        print(f"Test {MEASURES[key]}: {'undefined' if test[key] is None else told}")
 
 
 def ranking_rows(ranking: list[Metrics]) -> list[list[str]]:

@@ -8,7 +8,7 @@ from scipy import ndimage
 from subunits.analysis.curves import Curves, output_curves, output_surface, upstream_curves
 from subunits.analysis.simulation import simulate
 from subunits.data.recording import Recording
-from subunits.data.splits import repeat_groups
+from subunits.data.repeats import repeat_groups
 from subunits.errors import InputError
 from subunits.models import CBSM, MID, Model
 from subunits.report.plots.style import EXCITATION, MEASURED, SUPPRESSION, axes, colour
@@ -55,7 +55,8 @@ def output(
     _distribution(ax, curves, cell)
     ax.plot(curves.x[cell], curves.y[cell], color="black", label="model")
     if rec and curves.inputs is not None:
-        scored = rec.mask(rec.trials, model.reach)
+        rec = rec.end_to_end()
+        scored = rec.mask(rec.trials, model.reach) & rec.known[:, cell]
         u, counts = curves.inputs[cell, scored], rec.counts[scored, cell]
         group = np.digitize(u, np.linspace(curves.x[cell, 0], curves.x[cell, -1], _GROUPS + 1))
         full = [g for g in range(1, _GROUPS + 1) if (group == g).sum() >= 10]
@@ -77,7 +78,15 @@ def surface(model: MID, rec: Recording | None = None, ax: Axes | None = None) ->
 
 def excerpt(model: Model, rec: Recording, seconds: float | None) -> tuple[Recording, slice]:
     """The start of each showing of the most repeated stimulus, and its bins after the lead-in."""
-    group = max(repeat_groups(rec, rec.unbroken(rec.trials)), key=lambda g: (len(g), np.ptp(g[0])))
+    rec = rec.end_to_end()
+    heard = np.array(
+        [
+            span
+            for span in rec.unbroken(rec.trials)
+            if rec.recorded[slice(*span * rec.upsample)].any()
+        ]
+    )
+    group = max(repeat_groups(rec, heard), key=lambda g: (len(g), np.ptp(g[0])))
     rate = max(rec.counts.sum(), 1) / rec.cells / (rec.frames * rec.dt)
     usual = max(12 * model.bank.basis.lags * rec.bin_width, 120 * rec.dt, _SPIKES / rate)
     frames = min(np.ptp(group[0]), model.reach + max(2, round((seconds or usual) / rec.dt)))

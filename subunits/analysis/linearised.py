@@ -1,0 +1,35 @@
+"""Each cell's linear receptive field, as a model has it."""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from subunits.data.recording import Recording
+from subunits.models import Model
+
+_STRETCH_BINS, _STRETCHES = 2048, 8
+_NUDGE = 0.1  # standard deviations of the stimulus
+
+
+@torch.no_grad()
+def linear_fields(model: Model, rec: Recording | None, lags: int) -> NDArray:
+    """(cells, frame lags, *crop): the drive's mean slope, under `rec`'s stimulus or white noise.
+
+    The stimulus is nudged by noise, and the change in the drive is correlated with that noise. So
+    one pass serves all the cells, and a natural stimulus's correlations do not blur the result.
+    """
+    preprocess, like = model.preprocess, model.output.threshold
+    generator, lead = torch.Generator().manual_seed(0), max(model.reach, lags)
+    length = lead + max(_STRETCH_BINS // preprocess.upsample, 4 * lead)
+    total = like.new_zeros(model.cells, lags, preprocess.pixels)
+    for stretch in range(_STRETCHES):
+        nudge, x = torch.randn(2, preprocess.pixels, length, generator=generator).to(like)
+        if rec is not None:
+            frames = (stretch * length + np.arange(length)) % rec.frames
+            x = preprocess(rec.stimulus, frames).to(like)
+        change = model.drive(x + _NUDGE * nudge) - model.drive(x - _NUDGE * nudge)
+        by_frame = change.unflatten(1, (length, -1)).mean(2)[:, lead:]
+        for lag in range(lags):
+            total[:, lag] += by_frame @ nudge[:, lead - lag : length - lag].T
+    slopes = total.cpu().numpy() / (2 * _NUDGE * _STRETCHES * (length - lead) * preprocess.scale)
+    return slopes.reshape(model.cells, lags, *preprocess.shape)

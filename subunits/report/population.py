@@ -1,0 +1,117 @@
+"""What a report says of many cells at a glance, and of the subunits that they share."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from subunits.analysis.linearised import linear_fields
+from subunits.data.recording import Recording
+from subunits.models import MixedCells, Model, Network, SeparateCells
+from subunits.report import figures, sketches
+from subunits.report.plots.responses import excerpt
+from subunits.report.plots.style import EXCITATION, MEASURED, SUPPRESSION
+from subunits.report.summary import Metrics
+
+_MOST_READ = 3  # subunits that a cell's page names
+
+
+def cell_cards(
+    model: Model | SeparateCells, metrics: Metrics, rec: Recording | None
+) -> list[Metrics]:
+    """For each cell: its `name` and `metrics`, its `field`, and its response to held-out data."""
+    names = metrics["data"]["cells"]
+    cards: list[Metrics] = [
+        {"name": name, "metrics": own} for name, own in zip(names, metrics["cells"], strict=True)
+    ]
+    if isinstance(model, Model | MixedCells):
+        shared, whole = (
+            (model, metrics) if isinstance(model, Model) else (model.network, metrics["network"])
+        )
+        for card, sketched in zip(cards, _sketched(shared, whole, rec), strict=True):
+            card["sketches"] = sketched
+    for cell, own in models_apart(model):
+        if "error" not in (scores := metrics["cells"][cell]):
+            cards[cell]["sketches"] = next(_sketched(own, scores, rec and rec.cell(cell)))
+    return cards
+
+
+def models_apart(model: Model | SeparateCells) -> list[tuple[int, Model]]:
+    """The cells that have a model of their own."""
+    if isinstance(model, Model):
+        return []
+    cells = model.apart if isinstance(model, MixedCells) else range(len(model))
+    return [(cell, model[cell]) for cell in cells]
+
+
+def _fields(model: Model, metrics: Metrics, shown: Recording | None) -> NDArray:
+    dt = model.preprocess.dt
+    window = metrics["chosen"].get("window", (model.stimulus_reach + 1) * dt)
+    return linear_fields(model, shown, max(1, round(window / dt)))
+
+
+def field(model: Model, metrics: Metrics, shown: Recording | None) -> str:
+    """The first cell's linear receptive field."""
+    return sketches.field(_fields(model, metrics, shown)[0])
+
+
+def _sketched(model: Model, metrics: Metrics, rec: Recording | None) -> Iterator[Metrics]:
+    shown = rec and figures.held_out(rec, metrics)
+    fields = _fields(model, metrics, shown)
+    seconds = fields.shape[1] * model.preprocess.dt
+    responses = _responses(model, shown) if shown else [{}] * model.cells
+    reading = _reading(model) if isinstance(model, Network) else [{}] * model.cells
+    for values, response, reads in zip(fields, responses, reading, strict=True):
+        yield {"field": sketches.field(values), "lags": seconds, **response, **reads}
+
+
+def _responses(model: Model, rec: Recording) -> Iterator[Metrics]:
+    part, bins = excerpt(model, rec, None)
+    repeats, first = len(part.trials), part.excerpt(part.trials[:1])
+    counts, known = (x.reshape(repeats, -1, rec.cells).sum(0) for x in (part.counts, part.known))
+    predicted = model.predict(part).reshape(repeats, -1, rec.cells).mean(0)[bins]
+    measured = (counts / known.clip(min=1) / rec.bin_width)[bins]
+    traces = model.traces(first) if model.distributed else None
+    for cell in range(model.cells):
+        lines = {MEASURED: measured[:, cell], "black": predicted[:, cell]}
+        found = {
+            "response": sketches.curves(lines, "trace"),
+            "seconds": len(measured) * rec.bin_width,
+        }
+        if traces:
+            both = {EXCITATION: traces["excitation"], SUPPRESSION: traces["suppression"]}
+            found["inputs"] = sketches.curves({k: v[bins, cell] for k, v in both.items()}, "trace")
+        yield found
+
+
+def _reading(model: Network) -> Iterator[Metrics]:
+    for shares, maps in zip(model.readership(), model.pooling_maps(), strict=True):
+        pooled = math.prod(maps.shape[1:]) > 1
+        yield {
+            "reads": [(int(n), shares[n]) for n in np.argsort(-shares)[:_MOST_READ]],
+            "maps": [sketches.field(each[None]) for each in maps] if pooled else [],
+        }
+
+
+def shared_subunits(model: Model) -> Metrics:
+    """Each subunit's filters, and a map of the cells that read it."""
+    filters = model.distinct_filters()
+    if isinstance(model, Network):
+        shares, membranes = model.readership(), model.core.membranes
+    else:
+        weights = np.abs(model.weights()).reshape(model.cells, len(filters), -1).sum(2)
+        shares, membranes = weights / (weights.sum(1, keepdims=True) + 1e-300), None
+    count = shares.shape[1]
+    rests: NDArray = 1 / membranes.leak.detach().cpu().numpy() if membranes else np.zeros(count)
+    rows = zip(
+        filters.reshape(-1, count, *filters.shape[1:]).swapaxes(0, 1), shares.T, rests, strict=True
+    )
+    return {
+        "subunits": [
+            {"filters": map(sketches.field, own), "share": read.mean(), "leak_time": rest}
+            for own, read, rest in rows
+        ],
+        "readers": sketches.heat_map(shares.T, "readers") if model.cells > 1 else None,
+        "members": len(model.cores) if isinstance(model, Network) else 1,
+    }

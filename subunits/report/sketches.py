@@ -1,0 +1,58 @@
+"""Small pictures as inline SVG. Matplotlib would take minutes to draw them for 500 cells."""
+
+import base64
+import io
+
+import numpy as np
+from markupsafe import Markup
+from matplotlib import colormaps, image
+from numpy.typing import NDArray
+
+from subunits.report.plots.style import MEASURED
+
+_POINTS = 400
+_HEIGHT = 100  # steps, to which a curve is rounded
+
+
+def _svg(content: str, width: int, height: int, style: str) -> Markup:
+    box = f'viewBox="0 0 {width} {height}" preserveAspectRatio="none"'
+    return Markup(f'<svg class="{style}" {box}>{content}</svg>')
+
+
+def heat_map(values: NDArray, style: str = "sketch") -> Markup:
+    """Rows upward; green above zero and purple below."""
+    colours = colormaps["PRGn"](0.5 + 0.5 * values / (np.abs(values).max() or 1), bytes=True)
+    image.imsave(png := io.BytesIO(), colours[::-1].copy(), format="png", metadata={"Software": ""})
+    source, (rows, columns) = base64.b64encode(png.getvalue()).decode(), values.shape
+    size = f'width="{columns}" height="{rows}"'
+    return _svg(f'<image {size} href="data:image/png;base64,{source}"/>', columns, rows, style)
+
+
+def curves(lines: dict[str, NDArray], style: str = "sketch") -> Markup:
+    """Signals of one length by their colours, on one scale that includes zero."""
+    every = -(-len(next(iter(lines.values()))) // _POINTS)
+    coarse = np.array(
+        [v[: len(v) // every * every].reshape(-1, every).mean(1) for v in lines.values()]
+    )
+    coarse = np.repeat(coarse, 2, 1) if coarse.shape[1] == 1 else coarse
+    low, high = min(coarse.min(), 0), max(coarse.max(), 0)
+    heights = np.rint(_HEIGHT * (high - np.vstack([0 * coarse[0], coarse])) / (high - low or 1))
+    zero, *others = heights.astype(int) + 1
+    paths = [f'<path stroke="{MEASURED}" d="M0 {zero[0]}h{len(zero) - 1}"/>']
+    for colour, y in zip(lines, others, strict=True):
+        steps = " ".join(f"1 {step}" for step in np.diff(y))
+        paths.append(f'<path stroke="{colour}" d="M0 {y[0]}l{steps}"/>')
+    return _svg("".join(paths), len(zero) - 1, _HEIGHT + 2, style)
+
+
+def field(values: NDArray, style: str = "sketch") -> Markup:
+    """(lags, *space): a time course; or lags across and space upward; or a movie's main map."""
+    values = values.reshape(len(values), *(size for size in values.shape[1:] if size > 1))
+    if values.ndim == 1:
+        return curves({"black": values}, style)
+    if values.ndim == 2:
+        return heat_map(values.T, style)
+    flat = values.reshape(len(values), -1)
+    course = flat[:, np.square(flat).sum(0).argmax()]
+    course = course * np.sign(course[np.abs(course).argmax()])
+    return heat_map((course @ flat).reshape(values.shape[1], -1), style)
