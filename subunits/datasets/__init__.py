@@ -7,6 +7,7 @@ from subunits.data.reading.files import read
 from subunits.data.recording import Recording
 from subunits.datasets.energy_cells import auditory, complex_cell, random_kernel, ratio_cell
 from subunits.datasets.nim_cells import on_off, v1, v1_squared
+from subunits.datasets.populations import auditory_population
 from subunits.datasets.public import butts2011, rust2005
 from subunits.datasets.retina_cells import five_subunits, neighbours, parasol
 from subunits.datasets.timing_cells import centre_surround, lgn, parasol_conductance
@@ -15,6 +16,7 @@ from subunits.settings import defaults, override
 
 __all__ = [
     "auditory",
+    "auditory_population",
     "butts2011",
     "centre_surround",
     "complex_cell",

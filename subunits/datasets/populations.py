@@ -1,0 +1,63 @@
+"""Simulated populations under stimuli with natural statistics."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage, signal
+
+from subunits.datasets.simulated import (
+    Simulated,
+    Truth,
+    biphasic,
+    count_frames,
+    filtered,
+    softplus_rate,
+    unit,
+)
+from subunits.errors import InputError
+
+_DT, _BANDS, _LAGS, _SUBUNITS, _SOUNDS = 0.01, 16, 12, 8, 20
+
+
+def _spectrogram(rng: np.random.Generator, frames: int) -> NDArray:
+    """In dB: broad bursts over a floor, with finer ripples on them."""
+    noise = rng.normal(size=(2, frames, _BANDS))
+    slow, fast = (ndimage.gaussian_filter(*pair) for pair in zip(noise, [(8, 3), 1], strict=True))
+    return 30 + 10 * np.maximum(slow / slow.std(), -0.5) + 6 * fast / fast.std()
+
+
+def auditory_population(
+    duration: float = 100, seed: int = 0, cells: int = 24, repeats: int = 10
+) -> Simulated:
+    """Cells that mix eight rectified subunits under a gain control, and hear 20 unequal sounds."""
+    if cells < 1 or repeats < 1:
+        raise InputError(f"cells and repeats must be 1 or more, not {cells} and {repeats}.")
+    rng, frames = np.random.default_rng(seed), count_frames(duration, _DT)
+    stimulus = _spectrogram(rng, frames)
+    lengths = rng.uniform(0.7, 1.3, _SOUNDS)
+    starts = (frames * (lengths.cumsum() - lengths) / lengths.sum()).astype(int)
+
+    centres, index = np.linspace(1, _BANDS - 2, _SUBUNITS), np.arange(_SUBUNITS)
+    tuning = np.exp(-np.square(np.arange(_BANDS) - centres[:, None]) / 3)
+    courses = biphasic(np.arange(_LAGS) * _DT, 0.02 + 0.01 * (index[:, None] % 2), 0.8)
+    filters = unit(np.where(index % 3 == 2, -1, 1)[:, None, None] * courses[..., None])
+    filters = unit(filters * tuning[:, None])
+    inputs = np.vstack([filtered(sound - 30, filters) for sound in np.split(stimulus, starts[1:])])
+    inputs = np.maximum((inputs - inputs.mean(0)) / inputs.std(0), 0)
+    gain = 1 / (1 + 2 * signal.lfilter([0.1], [1, -0.9], inputs.mean(1)))
+
+    nearness = np.exp(-np.square(centres - rng.uniform(0, _BANDS, (cells, 1))) / 12)
+    weights = nearness * rng.uniform(-0.4, 1, nearness.shape) + (
+        nearness == nearness.max(1)[:, None]
+    )
+    means = np.exp(rng.uniform(np.log(4), np.log(30), cells))
+    each = zip(weights, means, strict=True)
+    rate = np.stack([softplus_rate(gain * (inputs @ w), mean) for w, mean in each], 1)
+    counts = rng.poisson(rate * _DT, (repeats, *rate.shape))
+    return Simulated(
+        stimulus,
+        counts if repeats > 1 else counts[0],
+        Truth(filters, rate, {"weights": weights}),
+        dt=_DT,
+        trial_starts=starts,
+        name="auditory_population",
+    )
