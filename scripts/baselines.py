@@ -83,3 +83,25 @@ def jax_cbsm(stimulus: NDArray, history: NDArray, y: NDArray, step: float) -> Ca
         jax.jit(jax.value_and_grad(loss)),
     )
     return lambda: jax.block_until_ready(both(start, *arrays))
+
+
+class GRU(torch.nn.Module):
+    """A recurrent network of the size of deepSTRF's StateNet, fitted to the mean over repeats."""
+
+    def __init__(self, rec: su.Recording, sounds: range, units: int = 77) -> None:
+        super().__init__()
+        x = torch.tensor((rec.stimulus - rec.stimulus.mean()) / rec.stimulus.std()).float()
+        y = torch.tensor(rec.mean_counts / rec.mean_counts.mean(0)).float()
+        self.x, self.y = ([each[a:b] for a, b in rec.trials] for each in (x, y))
+        self.recurrent = torch.nn.GRU(x.shape[1], units)
+        self.readout = torch.nn.Linear(units, rec.cells)
+        self.sounds, self.optimiser = sounds, torch.optim.AdamW(self.parameters(), 0.001)
+
+    def forward(self, sound: int) -> torch.Tensor:
+        return torch.nn.functional.softplus(self.readout(self.recurrent(self.x[sound])[0]))
+
+    def epoch(self) -> None:
+        for sound in np.take(self.sounds, torch.randperm(len(self.sounds))):
+            self.optimiser.zero_grad()
+            torch.nn.functional.poisson_nll_loss(self(sound), self.y[sound], False).backward()
+            self.optimiser.step()

@@ -4,6 +4,7 @@ The `glm` and `cbsm` rows need the package's `benchmark` extra.
 """
 
 import contextlib
+import itertools
 import os
 import sys
 import time
@@ -13,21 +14,27 @@ from functools import cache
 from typing import Any
 
 import baselines
+import lightning
 import numpy as np
 import torch
-from measuring import TRAIN, run, test_score, timed, train
+from measuring import (
+    PROTOCOL,
+    TRAIN,
+    cortex,
+    cortex_score,
+    recording,
+    run,
+    test_score,
+    timed,
+    train,
+)
 from scipy import signal
 
 import subunits as su
 from subunits import layers, models
-from subunits.fitting import fit_together
 from subunits.kernels.runtime import plain_torch, warm_allocator
-from subunits.search.recipes import find_recipe
-from subunits.search.runner import StageRunner
-from subunits.settings import defaults, override
 from subunits.training import EncodingModule
 from subunits.training import clustering_update as update
-from subunits.training.monitor import Monitor
 from subunits.training.penalties import PENALTIES
 from subunits.training.subsets import Subset
 
@@ -95,21 +102,26 @@ class Reached(Exception):
     pass
 
 
-class Stopwatch(Monitor):
-    """Ends the fit when its test score reaches the target. Scoring is not timed."""
+class Stopwatch(lightning.Callback):
+    """Ends the fit once its model has `reached` a score. Scoring is not timed."""
 
-    def __init__(self, rec: su.Recording) -> None:
-        self.test, self.began, self.total = (
-            Subset(rec, rec.split.test, 15),
-            time.perf_counter(),
-            0.0,
-        )
+    def __init__(self, reached: Callable[[Any], bool]) -> None:
+        self.reached, self.began, self.total = reached, time.perf_counter(), 0.0
 
     def on_train_epoch_end(self, _: Any, task: Any) -> None:
         self.total += time.perf_counter() - self.began
-        if su.analysis.bits_per_spike(self.test.expected(task.model), self.test.counts) >= TARGET:
+        if self.reached(task.model):
             raise Reached
         self.began = time.perf_counter()
+
+
+def time_until(reached: Callable[[Any], bool], *arguments: Any, **settings: Any) -> float:
+    """From the call of `su.fit`."""
+    watch = Stopwatch(reached)
+    with contextlib.suppress(Reached):
+        su.fit(*arguments, callbacks=watch, **settings)
+        sys.exit("The target was not reached.")
+    return watch.total
 
 
 def nim_fit() -> None:
@@ -125,18 +137,52 @@ def nim_fit() -> None:
     print(f"baseline: best {max(scores):.3f}; {10 * reached} steps in {sum(times[:reached]):.1f} s")
 
     su.fit("nim", su.datasets.v1(60), **V1_NIM)  # loads the compiled loops
-    watch, settings = Stopwatch(rec), override(defaults("model", "nim"), V1_NIM, "nim")
-    with contextlib.suppress(Reached):
-        runner = StageRunner(monitors=[watch])
-        fit_together(find_recipe("nim"), rec, settings, defaults("shared/run"), runner)
-        sys.exit("The target was not reached.")
-    show(f"time to {TARGET}", watch.total, sum(times[:reached]))
+    test = Subset(rec, rec.split.test, 15)
+
+    def good(model: models.Model) -> bool:
+        return su.analysis.bits_per_spike(test.expected(model), test.counts) >= TARGET
+
+    show(f"time to {TARGET}", time_until(good, "nim", rec, **V1_NIM), sum(times[:reached]))
     fit = su.fit("nim", rec, **V1_NIM)
     show(
         f"whole fit ({test_score(fit):.3f}) against 150 steps",
         fit.metrics["fit_seconds"],
         sum(times[:15]),
     )
+
+
+def network() -> None:
+    """The time to a test CCnorm of 0.75 on the auditory cortex recording."""
+    rec, once, settings = cortex(), cortex().end_to_end(1), {"history": 0, **PROTOCOL}
+    su.fit("network", su.datasets.auditory_population(20), effort="quick", steps=10)  # loads loops
+    ours = time_until(
+        lambda model: cortex_score(model.predict(once)).mean() >= 0.75, "network", rec, **settings
+    )
+    torch.manual_seed(0)
+    gru, times, scores = baselines.GRU(rec, range(14)), [], [0.0]
+    while max(scores) < 0.75 and sum(times) < 20 * ours:
+        times.append(seconds(gru.epoch))
+        with torch.no_grad():
+            rate = torch.zeros(rec.bins, rec.cells)
+            rate[rec.trials[PROTOCOL["test"][0], 0] :] = torch.cat([*map(gru, PROTOCOL["test"])])
+        scores.append(cortex_score(rate.numpy()).mean())
+    print(f"GRU: best {max(scores):.3f} in {len(times)} epochs")
+    show("time to 0.75" if max(scores) >= 0.75 else "with the GRU short of it", ours, sum(times))
+
+
+def repeats() -> None:
+    """A loss and gradient for 20 repeats, against one."""
+    whole = su.read(recording("harper2016"), cells=5)
+    for name, history in itertools.product(("nim", "network"), (0, 0.05)):
+        many = cortex() if name == "network" else whole
+        one, model = many.end_to_end(1), su.build(name, many, history=history, window=0.1)
+        passes = [one_pass(model, rec, rec.trials) for rec in (one, many, many.end_to_end())]
+        times, losses = medians(*passes, rounds=3), [float(work().sum()) for work in passes[1:]]
+        print(
+            f"{name}, history {history}: {1e3 * times[0]:.1f} ms for one repeat, "
+            f"{times[1] / times[0]:.2f} times that for 20, and {times[2] / times[0]:.2f} times "
+            f"end to end. The last two losses are {losses[0]:.6f} and {losses[1]:.6f}"
+        )
 
 
 def glm() -> None:
@@ -252,4 +298,4 @@ def memory() -> None:
 
 if __name__ == "__main__":
     warm_allocator()
-    run(nim_pass, nim_fit, clustering, conv, scaling, start_up, memory, cbsm, glm)
+    run(nim_pass, nim_fit, network, repeats, clustering, conv, scaling, start_up, memory, cbsm, glm)

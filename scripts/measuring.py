@@ -5,14 +5,18 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
 
 import subunits as su
 
 TRAIN = Path(__file__).parents[1] / "train.py"
+PROTOCOL = {"val": [14, 15, 16], "test": [17, 18, 19]}  # sounds of the auditory cortex recording
 _WATCHER = """
 import resource, subprocess, sys, time
 began = time.perf_counter()
@@ -39,9 +43,31 @@ def train(arguments: str) -> su.Fit:
     return fit
 
 
+def recording(name: str) -> Path:
+    return Path(os.environ["SUBUNITS_DATA"], f"{name}.npz")
+
+
+@cache
+def cortex() -> su.Recording:
+    return su.read(recording("harper2016"))
+
+
+@cache
+def _smoothed(part: str) -> NDArray:
+    window, sounds = np.hanning(5), cortex().trials[PROTOCOL[part]]
+    each = (cortex().counts[:, start:stop].astype(float) for start, stop in sounds)
+    return np.hstack([ndimage.convolve1d(y, window, 1, mode="constant") for y in each])
+
+
+def cortex_score(rate: NDArray, cells: Any = slice(None), part: str = "test") -> NDArray:
+    """Each cell's CCnorm as deepSTRF takes it: on every bin, with each repeat smoothed."""
+    scored = cortex().frame_mask(cortex().trials[PROTOCOL[part]])
+    return su.analysis.cc_norm(rate[scored], _smoothed(part)[..., cells])
+
+
 def salamander(arguments: str) -> list[float]:
     """Each of the eight salamander cells' test score: on the last 6,000 frames, without history."""
-    path = Path(os.environ["SUBUNITS_DATA"], "liu2017_crop.npz")
+    path = recording("liu2017_crop")
     fit = train(f"{arguments} model.history=0 test={1 / 6} data=file data.path={path}")
     scores = [cell["test"]["bits_per_spike"] for cell in fit.metrics["cells"]]
     print("  cells:", *(f"{score:.3f}" for score in scores), flush=True)

@@ -40,11 +40,24 @@ KINDS = {
         five,
         {**ONE_EACH, "divisive": 1, "upstream": "tents", "position_scales": True},
     ),
+    "network": (
+        "network",
+        pair,
+        {"subunits": 2, "members": 2, "adaptation": 0.5, "membranes": True},
+    ),
+    "network_conv": ("network", five, {"subunits": 2, "convolutional": True, "adaptation": 0}),
     "stc": ("stc", flicker, {}),
     "mid": ("mid", flicker, {"dimensions": 2}),
     "energy": ("energy", kernel, {"form": "full", "linear": True}),
     "energy_ratio": ("energy", su.datasets.ratio_cell(200), {"form": "ratio", "rank": 2}),
 }
+
+
+def record(model: su.layers.Layer, file: Path) -> None:
+    save_model(model, file)
+    predicted = json.dumps(surface.predictions(model).round(5).tolist())
+    file.with_suffix(".json").write_text(predicted + "\n", "utf-8")
+
 
 path = PROMISES / "interface.json"
 old = (
@@ -68,11 +81,10 @@ path.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
 folder = PROMISES / f"format{FORMAT_VERSION}"
 for kind, (name, rec, settings) in KINDS.items():
     if not (file := folder / f"{kind}.safetensors").exists():
-        model = su.fit(name, rec, effort="quick", folds=1, **settings).model
-        save_model(model, file)
-        file.with_suffix(".json").write_text(
-            json.dumps(surface.predictions(model).round(5).tolist()) + "\n", "utf-8"
-        )
+        record(su.fit(name, rec, effort="quick", folds=1, **settings).model, file)
+if not (file := folder / "mixed.safetensors").exists():
+    own = su.fit("ln", pair.cell(1), effort="quick").model
+    record(su.models.MixedCells(su.load(folder / "network.safetensors"), [own], [1]), file)
 if not (folder / "run").exists():
     su.fit("ln", flicker, effort="quick", resamples=2).save(folder / "run")
     (folder / "run" / "report.html").unlink()

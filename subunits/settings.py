@@ -127,7 +127,7 @@ RULES: dict[str, Rule] = {
     "upstream": choice(AUTO, "monotone", "tents", "rectified", "softplus", "squared", "linear"),
     "divisive": _COUNT,
     "excitation": choice(AUTO, "linear", "rectified"),
-    "psc": Rule(float, above=True, words=(AUTO,)),
+    "psc": _AMOUNT,
     "smooth_psc": _AMOUNT,
     "balance": _AMOUNT,
     "excitatory_reversal": _VOLTAGE,

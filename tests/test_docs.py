@@ -5,12 +5,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import subunits as su
 from subunits import settings
 
 ROOT = Path(__file__).parents[1]
+TRAINING = ROOT / "docs" / "training.md"
 
 
 def examples(path):
@@ -27,7 +29,9 @@ PAGES = [
 ]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page) and page != TRAINING], ids=lambda p: p.name
+)
 def test_examples_run_and_their_fits_beat_a_constant_rate(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
@@ -36,6 +40,19 @@ def test_examples_run_and_their_fits_beat_a_constant_rate(page, tmp_path, monkey
         exec(code, names)
     fits = [value for value in names.values() if isinstance(value, su.Fit)]
     assert min(fit.metrics["val"]["bits_per_spike"] for fit in fits) > 0
+
+
+def test_a_plain_loop_and_a_users_trainer_come_close_to_su_fit(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code in examples(TRAINING):
+        exec(code, names)
+    rec, fit = names["rec"], names["fit"]
+    test = rec.mask(np.array(fit.metrics["split"]["test"]), fit.model.reach)
+    assert not test[: names["known"]].any()
+    for model in (su.load("mine.safetensors"), names["wrapped"]):
+        score = su.analysis.bits_per_spike(model.predict(rec)[test] * rec.dt, rec.counts[test])
+        assert score > 0.95 * fit.metrics["test"]["bits_per_spike"]
 
 
 def test_the_guide_to_adding_a_model_works(tmp_path):

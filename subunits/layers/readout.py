@@ -13,7 +13,6 @@ from subunits.layers.base import PerSubunit
 from subunits.layers.bases import Basis
 
 PATHS = ("linear", "excitation", "suppression", "gain")
-_BLURS = 1  # of a map's logits, by weights of 1/4, 1/2 and 1/4 along each axis
 
 
 class Readout(PerSubunit):
@@ -54,7 +53,7 @@ class Readout(PerSubunit):
     def pooling(self) -> Tensor:
         """m: (cells, maps, positions)."""
         logits: Tensor = self.logits
-        for axis in _BLURS * [*range(2, logits.ndim)]:
+        for axis in range(2, logits.ndim):  # a blur by weights of 1/4, 1/2 and 1/4
             first, last = logits.narrow(axis, 0, 1), logits.narrow(axis, -1, 1)
             logits = logits + logits.diff(n=2, dim=axis, prepend=first, append=last) / 4
         return torch.softmax(logits.reshape(self.count, self.maps, -1), 2)
@@ -93,6 +92,5 @@ class Readout(PerSubunit):
         if not self.nonlinear:
             return self.paths(x)[:, 0]
         linear, excitation, suppression, divisor = self.paths(x).unbind(1)
-        return (linear + softplus(excitation) - softplus(suppression)) * (
-            2 * torch.sigmoid(-divisor)
-        )
+        gain = 2 * torch.sigmoid(-divisor)
+        return (linear + softplus(excitation) - softplus(suppression)) * gain

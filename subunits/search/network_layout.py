@@ -16,8 +16,8 @@ from subunits.search.search import Search
 
 _LEAST_POSITIONS = 6  # along an axis, for shared kernels
 _MOST_FREE_PIXELS = 256
-_MEMBRANES, _FREE, _KERNELS = 48, 16, 8  # subunits
-_MAPS = 3
+_MEMBRANES, _FREE, _KERNELS = 48, 16, 12  # subunits; the kernels are shared out among the axes
+_MAPS = 2
 _SLOW_FUNCTIONS = 6  # in a PSC, and in a readout's time course
 # Times, as multiples of the window. A membrane carries the past, so its filters can be short.
 _ADAPTATION, _PSC, _READOUT = 2.0, 1.5, 0.6
@@ -83,7 +83,8 @@ class NetworkLayout:
 
     def _member(self, form: Form) -> tuple[Core, layers.Readout]:
         rec, named, window = self.rec, self.settings.named, self.factory.window
-        usual = _KERNELS if form.convolutional else _MEMBRANES if form.membranes else _FREE
+        kernels = _KERNELS // max(self.factory.axes, 1)
+        usual = kernels if form.convolutional else _MEMBRANES if form.membranes else _FREE
         count = named("subunits", usual)
         bank = self._bank(form, 2 * count if form.membranes else count)
         core, grid = Core(bank, layers.Softplus()), getattr(bank, "grid", ())

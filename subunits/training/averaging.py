@@ -33,6 +33,15 @@ def _steps_a_pass(subset: Subset) -> float:
     return max(1.0, blocks / float(np.clip(blocks // _STEPS_A_PASS, *_BLOCKS_A_STEP)))
 
 
+def _pace(name: str) -> tuple[float, float]:
+    """A parameter's share of the learning rate, and its memory."""
+    if name.endswith(".logits"):  # faster pooling maps fit noise
+        return 1, math.inf
+    if name.endswith(".weight") and not name.startswith("terms."):
+        return 1, _KERNEL_MEMORY if ".kernel." in name else _MEMORY
+    return _SLOW, math.inf
+
+
 def rounds_for(subset: Subset, passes: float) -> int:
     return math.ceil(passes * _steps_a_pass(subset) / _STEPS)
 
@@ -60,21 +69,18 @@ class AveragingModule(EncodingModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         rate, free, decay = self.settings.learning_rate, set(self.free), self.weight_decay
-        groups: dict[float | None, list[Tensor]] = {}  # by their memory
+        groups: dict[tuple[float, float], list[Tensor]] = {}
         for name, parameter in self.model.named_parameters():
-            decays = name.endswith(".weight") and not name.startswith("terms.")
-            memory = _KERNEL_MEMORY if ".kernel." in name else _MEMORY
             if parameter in free:
-                groups.setdefault(memory if decays else None, []).append(parameter)
+                groups.setdefault(_pace(name), []).append(parameter)
         # A named decay is for most weights, and the kernels' keeps its proportion to that.
-        usual = 1 / (rate * _MEMORY * _steps_a_pass(self.data.train))
+        if decay is None:
+            decay = 1 / (rate * _MEMORY * _steps_a_pass(self.data.train))
         options = [
-            {"params": own, "weight_decay": (usual if decay is None else decay) * _MEMORY / memory}
-            if memory
-            else {"params": own, "weight_decay": 0}
-            for memory, own in groups.items()
+            {"params": own, "weight_decay": decay * _MEMORY / memory}
+            for (_, memory), own in groups.items()
         ]
-        self.rates = [rate if memory else _SLOW * rate for memory in groups]
+        self.rates = [factor * rate for factor, _ in groups]
         return torch.optim.AdamW(options, rate, (0.9, 0.99), fused=self.device.type == "cpu")
 
     def on_train_start(self) -> None:

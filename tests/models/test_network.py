@@ -126,7 +126,7 @@ def test_a_lone_on_cell_among_off_cells_is_served():
     rec = su.Recording(movie, rng.poisson(np.transpose(rates)), dt=0.02)
     model = su.fit("network", rec, effort="quick", steps=40, subunits=4).model
     assert agreement(model, rec, np.transpose(rates)).min() > 0.75
-    assert model.pooling_maps().shape[:2] == (6, 3)
+    assert model.pooling_maps().shape[:2] == (6, 2)
 
 
 def test_the_linear_field_of_a_linear_model_is_its_filter():
