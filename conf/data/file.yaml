@@ -1,6 +1,7 @@
 name: file
 path: null         # a list for several stimuli
 spikes_path: null  # where the spikes lie in another file
+response_path: null  # the same, for a response
 
 # Each of these names a variable, or gives its value. null looks for a variable of that name.
 stimulus: null
@@ -8,6 +9,9 @@ counts: null
 spike_times: null
 spike_cells: null
 spike_trials: null
+response: null
+response_times: null
+response_dt: null
 dt: null
 frame_times: null
 upsample: null
@@ -30,6 +34,10 @@ trim: null
 pixel_unit: null
 delimiter: null
 decimal: null
+images: null
+channels: null
+neuropil: null
+response_scale: null
 
 # What to keep.
 cells: null
@@ -52,6 +60,9 @@ test:
   spike_times: null
   spike_cells: null
   spike_trials: null
+  response_path: null
+  response: null
+  response_times: null
   frame_times: null
   trial_starts: null
   trial_stimuli: null

@@ -12,8 +12,12 @@ from subunits.cli.shell import plain_errors
 
 def inspect_main() -> None:
     parser = argparse.ArgumentParser("subunits-inspect", description=__doc__)
-    parser.add_argument("file", type=Path, help="a data file, or a Kilosort folder")
-    parser.add_argument("spikes", type=Path, nargs="?", help="the spikes' file, if another")
+    parser.add_argument(
+        "file", type=Path, help="a data file, or a folder of Kilosort, suite2p or pictures"
+    )
+    parser.add_argument(
+        "spikes", type=Path, nargs="?", help="the spikes' or the response's file, if another"
+    )
     parser.add_argument("--decimal", choices=["point", "comma"], help="of an ambiguous text file")
     arguments = parser.parse_args()
 

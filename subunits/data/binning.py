@@ -58,11 +58,18 @@ def trimmed(cells: list[NDArray], onsets: NDArray, durations: NDArray) -> list[N
     return kept
 
 
+def bins_at(times: NDArray, onsets: NDArray, durations: NDArray, upsample: int) -> NDArray:
+    """Each time's bin, or −1 outside every frame."""
+    frame, phase = _place(times, onsets, durations, upsample)
+    return np.where(
+        phase < 1, frame * upsample + (phase.clip(max=1) * upsample).astype(np.int64), -1
+    )
+
+
 def bin_spikes(times: NDArray, onsets: NDArray, durations: NDArray, upsample: int) -> NDArray:
     """Counts in `upsample` equal bins of each frame. Spikes outside every frame are left out."""
-    frame, phase = _place(times, onsets, durations, upsample)
-    index = frame[phase < 1] * upsample + (phase[phase < 1] * upsample).astype(np.int64)
-    return np.bincount(index, minlength=len(onsets) * upsample).astype(np.int32)
+    index = bins_at(times, onsets, durations, upsample)
+    return np.bincount(index[index >= 0], minlength=len(onsets) * upsample).astype(np.int32)
 
 
 def count_spikes(spike_times: Any, onsets: NDArray, durations: NDArray, upsample: int) -> NDArray:

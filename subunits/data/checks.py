@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from subunits.errors import InputError
+from subunits.errors import InputError, warn
+
+T = TypeVar("T")
 
 _CHUNK_VALUES = 2**22
+_RESPONSES = ("counts", "response")
 
 
 def numeric(value: Any, name: str) -> NDArray:
@@ -87,7 +90,7 @@ def one_row_a_bin(array: NDArray, name: str, frames: int, upsample: int) -> None
     remedy = "Trim them to the same stretch of time."
     if array.ndim == 2 and array.shape[1] == bins:
         remedy = f"Time must be the first axis: transpose {name}."
-        remedy += " If its rows are one cell's repeats, add a last axis." * (name == "counts")
+        remedy += " If its rows are one cell's repeats, add a last axis." * (name in _RESPONSES)
     elif name == "counts" and len(array) > 10 and (array[1:] > array[:-1]).mean() > 0.9:
         remedy = "They rise like times. If they are, give them as spike_times."
     elif len(array) % frames == 0:
@@ -114,15 +117,53 @@ def whole_counts(counts: NDArray) -> NDArray[np.int32]:
             where = np.argwhere(wrong)[0]
             raise InputError(
                 f"counts {what} in bin {where[0]}: {counts[tuple(where)]:g}. Give the whole number "
-                "of spikes in each bin, not a rate, an average or a baseline-subtracted response."
+                "of spikes in each bin. Give a rate, an average or any other signal as response=."
             )
     return known.astype(np.int32)
+
+
+def real_values(response: NDArray) -> NDArray[np.float64]:
+    """With NaN as 0."""
+    if np.isinf(response).any():
+        raise InputError("response holds infinity. Mark what was not recorded with NaN.")
+    return np.nan_to_num(response.astype(np.float64), copy=False)
+
+
+def channel_axis(given: Any, space: Sequence[int], images: bool) -> int | None:
+    """The axis of a frame that holds colours, counted from the end."""
+    if given is None and len(space) == 3 and (space[-1] in (3, 4) or space[0] == 3):
+        side = "last" if space[-1] in (3, 4) else "first"
+        message = (
+            f"Frames of shape {tuple(space)} look like colour pictures. If they are, set "
+            f"channels={side}. If that axis is spatial, set channels=none."
+        )
+        if images:
+            raise InputError(message)
+        warn(message)
+    if given is None or given == "none":
+        return None
+    if given not in ("first", "last") or not space:
+        raise InputError(
+            f"channels must be first, last or none, and name an axis of a frame; but it is "
+            f"{given!r}, and frames have the shape {tuple(space)}."
+        )
+    return -1 if given == "last" else -len(space)
+
+
+def without_channels(values: Sequence[T], channels: int | None) -> tuple[T, ...]:
+    """Of values that end in one for each axis of a frame, all but that of the colours."""
+    return tuple(value for axis, value in enumerate(values, -len(values)) if axis != channels)
 
 
 def chunks(stimulus: Any, start: int, stop: int, least_width: int = 1) -> Iterator[slice]:
     """Stretches of frames small enough to copy, were each at least `least_width` values."""
     step = max(1, _CHUNK_VALUES // max(int(np.prod(stimulus.shape[1:])), least_width))
     return (slice(first, min(first + step, stop)) for first in range(start, stop, step))
+
+
+def runs(frames: NDArray[np.bool_]) -> NDArray:
+    """(start, stop) of each stretch that is true."""
+    return np.flatnonzero(np.diff(frames, prepend=False, append=False)).reshape(-1, 2)
 
 
 def finite_frames(stimulus: Any) -> NDArray[np.bool_]:
@@ -134,8 +175,12 @@ def finite_frames(stimulus: Any) -> NDArray[np.bool_]:
     return finite
 
 
-def crop(given: Any, space: Sequence[int]) -> list[list[int]]:
+def crop(given: Any, space: Sequence[int], channels: int | None = None) -> list[list[int]]:
+    """The colours need no entry, and are then all kept."""
     pairs = [given] if len(space) == 1 and given and isinstance(given[0], int) else given
+    if channels is not None and len(pairs) == len(space) - 1:
+        at = len(space) + channels
+        pairs = [*pairs[:at], [0, space[at]], *pairs[at:]]
     fits = len(pairs) == len(space) and all(
         isinstance(pair, list)
         and [type(edge) for edge in pair] == [int, int]

@@ -11,7 +11,9 @@ from subunits.errors import InputError
 
 
 def _rebuilt(like: Recording, stimulus: Any, **parts: Any) -> Recording:
-    described = {name: getattr(like, name) for name in ("upsample", "name", "cell_names")}
+    described = {name: getattr(like, name) for name in ("upsample", "name", "cell_names", "images")}
+    described["channels"] = {None: "none", -1: "last"}.get(like.channels, "first")
+    parts["counts" if like.spiking else "response"] = parts.pop("counts")
     if like.pixel_unit != "pixels":
         described |= {"pixel_size": like.pixel_size, "pixel_unit": like.pixel_unit}
     parts["covariates"] = parts["covariates"] if parts["covariates"].size else None
@@ -19,12 +21,11 @@ def _rebuilt(like: Recording, stimulus: Any, **parts: Any) -> Recording:
 
 
 def _signals(rec: Recording) -> dict[str, Any]:
-    counts = rec.counts if rec.known.all() else np.where(rec.known, rec.counts, np.nan)
-    return {"counts": counts, "covariates": rec.covariates, "valid": rec.usable}
+    return {"counts": rec.response, "covariates": rec.covariates, "valid": rec.usable}
 
 
 def coarsened(rec: Recording, factor: int) -> Recording:
-    """Every `factor` frames of a trial averaged, and as many bins summed. Leftovers are dropped."""
+    """Every `factor` frames of a trial averaged, and as many bins pooled. Leftovers are dropped."""
     if factor == 1:
         return rec
     kept = [np.arange(start, stop - (stop - start) % factor) for start, stop in rec.trials]
@@ -39,7 +40,7 @@ def coarsened(rec: Recording, factor: int) -> Recording:
     return _rebuilt(
         rec,
         settled(Movie.of(rec.stimulus).take(frames.reshape(-1, factor))),
-        counts=signals["counts"].sum(-2),
+        counts=signals["counts"].sum(-2) / (1 if rec.spiking else factor),
         covariates=signals["covariates"].mean(1),
         valid=signals["valid"].all(1),
         dt=rec.dt * factor,
@@ -49,7 +50,7 @@ def coarsened(rec: Recording, factor: int) -> Recording:
 
 def with_test(rec: Recording, test: Recording) -> Recording:
     """One recording, whose test set is the whole of `test`."""
-    for name in ("space", "cells", "upsample"):
+    for name in ("space", "cells", "upsample", "spiking"):
         if getattr(rec, name) != getattr(test, name):
             raise InputError(
                 f"The test recording's {name} is {getattr(test, name)}, but the training "

@@ -19,6 +19,13 @@ def stimulus_of(value: Any) -> tuple[Any, Any, Any]:
     return Movie.of(value) if _from("h5py", value) and value.shape else value, None, None
 
 
+def response_of(value: Any, times: Any) -> tuple[Any, Any]:
+    """The values, and their times: as given, or else as the object knows them."""
+    if not _from("pynapple", value):
+        return value, times
+    return value.values, value.t if times is None else times
+
+
 def spikes_of(value: Any) -> tuple[Any, Any, Any]:
     """The times, and where the object knows them, the observed intervals and the cells' names."""
     if not _from("pynapple", value):

@@ -30,7 +30,7 @@ class Movie:
         self._axes = tuple(range(len(stored)))  # the stored axis of each of the view's
         self._frames = np.arange(stored[0])[:, None]  # the stored frames that each one averages
         self._limits = [(0, size) for size in stored[1:]]
-        self._block, self._scaling = 1, (1.0, 0.0)
+        self._blocks, self._scaling = [1] * len(self._limits), (1.0, 0.0)
         self._kept: tuple[Any, NDArray] | None = None
 
     @classmethod
@@ -53,24 +53,28 @@ class Movie:
         """Reorder the axes of a whole movie. Axes of size 1 may be left out."""
         order = tuple(self._axes[axis] for axis in axes)
         frames, *space = (self._stored[axis] for axis in order)
-        return self._but(
-            axes=order, frames=np.arange(frames)[:, None], limits=[(0, n) for n in space]
-        )
+        whole = {"limits": [(0, n) for n in space], "blocks": [1] * len(space)}
+        return self._but(axes=order, frames=np.arange(frames)[:, None], **whole)
 
     def take(self, frames: NDArray) -> Self:
         """These frames. Each row of a matrix of frames is averaged."""
         return self._but(frames=self._frames[frames].reshape(len(frames), -1))
 
-    def crop(self, region: Sequence[Sequence[int]], block: int = 1) -> Self:
-        """A region of a whole frame, with squares of `block` pixels averaged."""
-        return self._but(limits=[(a, b - (b - a) % block) for a, b in region], block=block)
+    def crop(
+        self, region: Sequence[Sequence[int]], block: int = 1, channels: int | None = None
+    ) -> Self:
+        """A region of a whole frame, with squares of `block` pixels averaged, but not colours."""
+        blocks = [1 if axis == channels else block for axis in range(-len(region), 0)]
+        limits = [(a, b - (b - a) % n) for (a, b), n in zip(region, blocks, strict=True)]
+        return self._but(limits=limits, blocks=blocks)
 
     def scaled(self, gain: float, offset: float) -> Self:
         return self._but(scaling=(gain, offset))
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (len(self._frames), *((b - a) // self._block for a, b in self._limits))
+        sides = zip(self._limits, self._blocks, strict=True)
+        return (len(self._frames), *((b - a) // block for (a, b), block in sides))
 
     @property
     def ndim(self) -> int:
@@ -78,7 +82,10 @@ class Movie:
 
     @property
     def _plain(self) -> bool:
-        return self._block == self._frames.shape[1] == 1 and self._scaling == (1, 0)
+        return max(self._blocks, default=1) == self._frames.shape[1] == 1 and self._scaling == (
+            1,
+            0,
+        )
 
     @property
     def dtype(self) -> np.dtype:
@@ -114,8 +121,8 @@ class Movie:
     def _gather(self, frames: NDArray, edges: list[tuple[int, ...]]) -> NDArray:
         out = np.empty((len(frames), *(b - a for a, b in edges)), self.dtype)
         stored = [
-            slice(first + a * self._block, first + b * self._block)
-            for (first, _), (a, b) in zip(self._limits, edges, strict=True)
+            slice(first + a * block, first + b * block)
+            for (first, _), (a, b), block in zip(self._limits, edges, self._blocks, strict=True)
         ]
         # One read for each stretch of the file that holds a wanted frame.
         step = max(1, _READ_VALUES * self._stored[self._axes[0]] // math.prod(self._stored))
@@ -142,7 +149,8 @@ class Movie:
         """From (frames, averaged frames, *pixels)."""
         if self._plain:
             return values[:, 0]
-        split = [n for size in values.shape[2:] for n in (size // self._block, self._block)]
+        sides = zip(values.shape[2:], self._blocks, strict=True)
+        split = [n for size, block in sides for n in (size // block, block)]
         values = values.reshape(*values.shape[:2], *split)
         mean = values.mean(tuple(range(1, values.ndim, 2)), dtype=np.float64)
         return self._scaling[0] * mean + self._scaling[1]

@@ -1,4 +1,4 @@
-"""A stimulus and the spikes that it drove."""
+"""A stimulus and the responses that it drove."""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -9,11 +9,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from subunits.data import binning, checks, foreign
+from subunits.data import binning, checks, foreign, resampling
 from subunits.data.movie import Movie
 from subunits.errors import InputError, warn
 
 Spans = NDArray[np.int64]  # (stretches, 2): first frame, and the frame after the last
+ANY_LIKELIHOOD = "ln, gqm, nim, gnm, cbsm, conv and network"
 
 
 class Split(NamedTuple):
@@ -25,7 +26,7 @@ class Split(NamedTuple):
 
 
 class Recording:
-    """A stimulus and the spikes of one cell or many. Times are seconds.
+    """A stimulus and the spikes, or other responses, of one cell or many. Times are seconds.
 
     Args:
         stimulus: (frames, *space), in any units. Frames with NaN are masked.
@@ -33,6 +34,11 @@ class Recording:
             NaN marks what was not recorded.
         spike_times: in place of counts, one array of times or a list with one for each cell.
             The first frame is at time 0, unless `frame_times` says otherwise.
+        response: in place of counts, any real values, shaped as counts are: calcium, voltage or
+            mean rates. `rec.counts` then holds them too, with 0 for NaN.
+        response_times: for a response on a clock of its own, the time of each sample.
+        images: each frame is a still picture, and a trial of its own.
+        channels: the axis of a frame that holds colours: "first" or "last".
         dt: one frame's duration.
         frame_times: in place of `dt`, each frame's onset. A gap starts a new trial.
         upsample: bins in each frame.
@@ -65,6 +71,10 @@ class Recording:
         cell_names: Sequence[Any] | None = None,
         name: str = "recording",
         simulated: bool = False,
+        response: ArrayLike | None = None,
+        response_times: ArrayLike | None = None,
+        images: bool = False,
+        channels: str | None = None,
     ) -> None:
         self.name, self.simulated = name, simulated
         self.pixel_size = 1.0 if pixel_size is None else checks.positive(pixel_size, "pixel_size")
@@ -80,15 +90,31 @@ class Recording:
         if checks.positive(upsample, "upsample") % 1:
             raise InputError(f"upsample must be a whole number of bins, but it is {upsample}.")
         self.upsample = int(upsample)
-        onsets, durations, gaps = self._set_clock(dt, frame_times)
+        self.images, self.spiking = bool(images), response is None
+        self.channels = checks.channel_axis(channels, self.space, self.images)
+        if images and upsample > 1:
+            raise InputError("With images, each picture has one response, so leave upsample at 1.")
+        timeless = images and not self.spiking and response_times is None and frame_times is None
+        onsets, durations, gaps = self._set_clock(
+            1.0 if timeless and dt is None else dt, frame_times
+        )
+        gaps = np.arange(self.frames) if images else gaps
         self.trial_starts = np.union1d(self._frame_indices(trial_starts), [0, *gaps])
 
-        if (counts is None) == (spike_times is None):
-            raise InputError("Give the spikes once: either as counts or as spike_times.")
-        if counts is None:
+        if sum(each is not None for each in (counts, spike_times, response)) != 1:
+            raise InputError("Give the spikes once: as counts or as spike_times; or give response.")
+        response, response_times = foreign.response_of(response, response_times)
+        if response_times is not None:
+            response = resampling.in_bins(
+                response, response_times, onsets, durations, self.upsample
+            )
+        if spike_times is not None:
             counts = binning.count_spikes(spike_times, onsets, durations, self.upsample)
-        given = checks.responses(counts, "counts", self.frames, self.upsample)
-        self.counts = checks.whole_counts(given)
+        word = "counts" if self.spiking else "response"
+        given = checks.responses(
+            counts if self.spiking else response, word, self.frames, self.upsample
+        )
+        self.counts: NDArray = (checks.whole_counts if self.spiking else checks.real_values)(given)
         self._among: tuple[NDArray, int] | None = None  # all cells' counts, and this one's place
 
         self.covariates = np.zeros((self.bins, 0))
@@ -99,7 +125,9 @@ class Recording:
         names = own_names if cell_names is None else cell_names
         self.cell_names = [str(name) for name in (range(self.cells) if names is None else names)]
         if len(self.cell_names) != self.cells:
-            order = " The axes of counts must be (repeats, bins, cells)." if given.ndim == 3 else ""
+            order = (
+                f" The axes of {word} must be (repeats, bins, cells)." if given.ndim == 3 else ""
+            )
             raise InputError(
                 f"There are {len(self.cell_names)} cell_names for {self.cells} cells.{order}"
             )
@@ -123,6 +151,20 @@ class Recording:
     def repeats(self) -> int:
         """Along the first axis of the counts. Repeats laid end to end are trials."""
         return len(self.counts) if self.counts.ndim == 3 else 1
+
+    @property
+    def response(self) -> NDArray:
+        """The counts or the response, with NaN where nothing was recorded."""
+        return self.counts if self.known.all() else np.where(self.known, self.counts, np.nan)
+
+    @cached_property
+    def active(self) -> NDArray[np.bool_]:
+        """(cells,): whether each has a spike, or a response that varies, in the recorded bins."""
+        if self.spiking:
+            return np.asarray(self.totals[self.recorded].any(0))
+        known = self.known & self.usable[:, None]
+        each = (self.counts[..., cell][known[..., cell]] for cell in range(self.cells))
+        return np.array([len(values) and np.ptp(values) for values in each]) > 0
 
     @property
     def neighbours(self) -> NDArray:
@@ -165,7 +207,7 @@ class Recording:
 
     @cached_property
     def _pooled(self) -> tuple[NDArray, NDArray]:
-        return self.counts.sum(0, dtype=np.int32), self.known.sum(0, dtype=np.int32)
+        return self.counts.sum(0, dtype=self.counts.dtype), self.known.sum(0, dtype=np.int32)
 
     @cached_property
     def valid(self) -> NDArray[np.bool_]:
@@ -179,8 +221,15 @@ class Recording:
 
     def _copy(self) -> Self:
         other = copy.copy(self)
-        for derived in ("valid", "recorded", "_pooled"):
+        for derived in ("valid", "recorded", "active", "_pooled"):
             vars(other).pop(derived, None)
+        return other
+
+    def with_response(self, values: NDArray) -> Self:
+        """With these (bins, cells) in place of its response and all its repeats."""
+        other = self._copy()
+        other.known = self.showings > 0
+        other.counts = values * other.known
         return other
 
     def cell(self, index: int) -> Self:
@@ -234,7 +283,7 @@ class Recording:
 
     def frame_mask(self, spans: Spans) -> NDArray[np.bool_]:
         inside = np.zeros(self.frames, bool)
-        for start, stop in spans:
+        for start, stop in np.asarray(spans).tolist():
             inside[start:stop] = True
         return inside
 
@@ -249,16 +298,19 @@ class Recording:
         return np.repeat(scored, self.upsample) & self.recorded
 
     def __repr__(self) -> str:
-        duration, spikes = self.frames * self.dt, int(self.counts.sum())
-        watched = max(int(self.showings.sum()), 1) * self.bin_width
-        rate, trials = spikes / watched, len(self.trial_starts)
+        total, trials, known = self.counts.sum(), len(self.trial_starts), self.showings.sum() or 1
+        level = f"{total} spikes, {total / known / self.bin_width:.3g} spikes/s"
+        timing = f"{self.frames * self.dt:.4g} s at {1 / self.dt:.4g} frames/s"
         repeats = f"up to {self.repeats} repeats, " if self.repeats > 1 else ""
         shape = " × ".join(map(str, self.space)) or "full field"
+        shape += " in colour" * (self.channels is not None)
+        shown = f"{timing}, stimulus {shape}, {trials} trial{'s' * (trials > 1)}"
         return (
-            f"{self.name}{' (simulated)' if self.simulated else ''}: {duration:.4g} s at "
-            f"{1 / self.dt:.4g} frames/s, stimulus {shape}, {trials} trial{'s' * (trials > 1)}, "
-            f"{repeats}{self.cells} cell{'s' * (self.cells > 1)}, {spikes} spikes, "
-            f"{rate:.3g} spikes/s, {int((~self.valid).sum())} of {self.bins} bins masked"
+            f"{self.name}{' (simulated)' if self.simulated else ''}: "
+            f"{f'{self.frames} pictures of {shape}' if self.images else shown}, "
+            f"{repeats}{self.cells} cell{'s' * (self.cells > 1)}, "
+            f"{level if self.spiking else f'a mean response of {total / known:.3g}'}, "
+            f"{int((~self.valid).sum())} of {self.bins} bins masked"
         )
 
     def _set_clock(self, dt: Any, frame_times: Any) -> tuple[NDArray, NDArray, NDArray]:
@@ -304,12 +356,13 @@ class Recording:
 
     def _set_mask(self, valid: Any) -> None:
         self._finite = checks.finite_frames(self.stimulus)
+        word = "counts" if self.spiking else "responses"
         has_covariates = np.isfinite(self.covariates).all(1)
         self.usable = np.repeat(self._finite, self.upsample) & has_covariates
         for known, what in [
             (self._finite, "stimulus frames hold NaN or infinity. They and the bins they reach"),
             (has_covariates, "bins have NaN or infinity among their covariates and"),
-            (self.showings.all(1), "bins have NaN counts, or were not observed, and"),
+            (self.showings.all(1), f"bins have NaN {word}, or were not observed, and"),
         ]:
             if not known.all():
                 warn(f"{(~known).sum()} {what} are masked.")
@@ -328,6 +381,14 @@ class Recording:
                 f"split must hold (start, stop) frames from 0 to {self.frames} that do not overlap."
             )
         return parts
+
+
+def require_spikes(rec: Recording, what: str) -> None:
+    if not rec.spiking:
+        raise InputError(
+            f"{what} needs spikes, but the recording has a continuous response. The models "
+            f"{ANY_LIKELIHOOD} take that."
+        )
 
 
 def require_recording(rec: object) -> None:

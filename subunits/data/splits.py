@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from subunits.data.checks import runs
 from subunits.data.recording import Recording, Spans, Split
 from subunits.data.repeats import repeat_groups
 from subunits.errors import InputError, warn
@@ -116,5 +117,4 @@ def hold_out(rec: Recording, spans: Spans, intervals: NDArray) -> tuple[Spans, S
 
 
 def _runs(rec: Recording, frames: NDArray[np.bool_]) -> Spans:
-    edges = np.flatnonzero(np.diff(frames, prepend=False, append=False))
-    return rec.unbroken(edges.reshape(-1, 2))
+    return rec.unbroken(runs(frames))

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from subunits.data import binning, checks, combine
 from subunits.data.movie import Movie, settled
 from subunits.data.reading.options import Source
+from subunits.data.reading.responses import Sampled, read_response
 from subunits.data.reading.sound import spectrogram
 from subunits.data.reading.spike_lists import Spikes, per_second, pick_cells, read_spikes
 from subunits.data.reading.stimuli import orient
@@ -20,6 +21,7 @@ from subunits.settings import Settings, defaults, override
 
 PathLike = str | os.PathLike[str]
 _SLOW = 2.0  # s a frame
+_RESPONSES, _OTHER_FILES = ("counts", "spike_times", "response"), ("spikes_path", "response_path")
 
 
 def read(path: PathLike | Sequence[PathLike], **options: Any) -> Recording:
@@ -36,10 +38,11 @@ def read(path: PathLike | Sequence[PathLike], **options: Any) -> Recording:
     named = {key: value for key, value in test.items() if value is not None}
     if not named:
         return rec
-    if "path" in named and not named.keys() & {"counts", "spike_times", "spikes_path"}:
-        named["spikes_path"] = None  # or the training spikes would be read again
-    if named.keys() & {"counts", "spike_times"}:
-        named = {"counts": None, "spike_times": None} | named
+    if "path" in named and not named.keys() & {*_RESPONSES, *_OTHER_FILES}:
+        named |= dict.fromkeys(_OTHER_FILES)  # or the training spikes would be read again
+    for alternatives in (_RESPONSES, _OTHER_FILES):
+        if named.keys() & set(alternatives):
+            named = dict.fromkeys(alternatives) | named
     return combine.with_test(rec, _read(Settings(settings | named)))
 
 
@@ -49,9 +52,11 @@ def _read(settings: Settings) -> Recording:
     upsample = checks.positive(
         1 if (given := source.value("upsample")) is None else given, "upsample"
     )
-    dt, frame_times = _clock(source)
-    from_counts = source.choose("counts", "spike_times") == "counts"
-    spikes = source.value("counts") if from_counts else read_spikes(source)
+    kind = _kind(source)
+    timeless = settings.images and kind == "response" and not source.has("dt", "frame_times")
+    dt, frame_times = (None, None) if timeless else _clock(source)
+    readers = {"spike_times": read_spikes, "response": read_response}
+    spikes = readers[kind](source) if kind in readers else source.value(kind)
     plausible = _plausible(source, spikes, dt, frame_times, upsample)
     pieces = [orient(source, each, plausible) for each in stored]
     if settings.bands or settings.step:
@@ -65,9 +70,14 @@ def _read(settings: Settings) -> Recording:
         chosen = pick_cells(source, spikes.names)
         names, response = spikes.names, _times(source, spikes, shown, chosen, upsample)
     else:
-        shown, names, counts = _counts(source, pieces, dt, frame_times, spikes, upsample)
+        if isinstance(spikes, Sampled):
+            shown, counts = Showing.of(source, pieces, dt, frame_times), spikes.values
+            names = source.facts.get("cell_names", [str(n) for n in range(counts.shape[-1])])
+        else:
+            shown, names, counts = _counts(source, pieces, dt, frame_times, spikes, upsample, kind)
         chosen = pick_cells(source, names)
-        response = {"counts": counts if chosen == list(range(len(names))) else counts[..., chosen]}
+        response = {kind: counts if chosen == list(range(len(names))) else counts[..., chosen]}
+        response |= {"response_times": spikes.times} if isinstance(spikes, Sampled) else {}
     starts, valid = _trials(source, shown, upsample)
     if (size := source.value("pixel_size")) is not None:
         size = checks.positive(size, "pixel_size") * (settings.downsample or 1)
@@ -84,8 +94,20 @@ def _read(settings: Settings) -> Recording:
         pixel_unit=settings.pixel_unit or "µm",
         cell_names=[names[cell] for cell in chosen],
         name=source.files[0].path.name,
+        images=bool(settings.images),
+        channels=source.setting("channels"),
     )
     return combine.coarsened(rec, settings.downsample_time or 1)
+
+
+def _kind(source: Source) -> str:
+    """A response is read if it is asked for, or if there are no spikes."""
+    settings, spikes = source.options, ("counts", "spike_times")
+    if settings.response is not None:
+        return source.choose(*_RESPONSES)
+    if settings.response_path or (not source.has(*spikes) and source.has("response")):
+        return source.choose("response")
+    return source.choose(*spikes)
 
 
 def _clock(source: Source) -> tuple[float | None, NDArray | None]:
@@ -114,6 +136,8 @@ def _plausible(
 ) -> Callable[[int], bool]:
     if frame_times is not None:
         return lambda frames: frames % max(len(frame_times), 1) == 0
+    if isinstance(spikes, Sampled):
+        return lambda frames: frames * (dt or 0) > np.ptp(spikes.times) / 2
     if isinstance(spikes, Spikes):
         return lambda frames: (
             frames * (dt or 0) > 0.9 * spikes.latest or bool(source.setting("trim"))
@@ -134,19 +158,34 @@ def _by_time(values: Any, frames: int, upsample: float) -> Any:
 
 
 def _counts(
-    source: Source, pieces: list[Movie], dt: Any, frame_times: Any, given: Any, upsample: float
+    source: Source,
+    pieces: list[Movie],
+    dt: Any,
+    frame_times: Any,
+    given: Any,
+    upsample: float,
+    kind: str,
 ) -> tuple[Showing, list[str], NDArray]:
     """Columns or lists of counts are cells, unless spike_lists calls them trials."""
     frames = sum(map(len, pieces))
     if getattr(given, "ndim", 0) == 3:
         shown = Showing.of(source, pieces, dt, frame_times)
-        counts = checks.responses(given, "counts", len(shown.stimulus), int(upsample))
+        counts = checks.responses(given, kind, len(shown.stimulus), int(upsample))
         return shown, [str(n) for n in range(counts.shape[-1])], counts
     if isinstance(given, list):
-        each = [checks.numeric(counts, "counts").ravel() for counts in given]
+        each = [checks.numeric(counts, kind).ravel() for counts in given]
     else:
         given = _by_time(given, frames, upsample)
-        each = list(checks.columns(given.T if np.shape(given)[:1] == (1,) else given, "counts").T)
+        each = list(checks.columns(given.T if np.shape(given)[:1] == (1,) else given, kind).T)
+    if (
+        kind == "response"
+        and not source.setting("spike_lists")
+        and frames * upsample not in (len(each[0]), sum(map(len, each)))
+    ):
+        raise InputError(
+            f"The response has {len(each[0])} samples, but the stimulus has {frames} frames. If it "
+            "has a clock of its own, give data.response_dt or data.response_times."
+        )
     consecutive = len(each) > 1 and sum(map(len, each)) == frames * upsample
     if source.setting("spike_lists") == "trials" or (consecutive and isinstance(given, list)):
         lengths = [int(len(counts) // upsample) for counts in each]
@@ -156,7 +195,7 @@ def _counts(
         return shown, ["0"], np.concatenate(each)[:, None]
     if len(set(map(len, each))) != 1:
         raise InputError(
-            "The lists of counts differ in length. If trials, set data.spike_lists=trials."
+            f"The lists of {kind} differ in length. If trials, set data.spike_lists=trials."
         )
     names = source.facts.get("cell_names", [str(n) for n in range(len(each))])
     return Showing.of(source, pieces, dt, frame_times), names, np.stack(each, 1)

@@ -12,7 +12,7 @@ from subunits.errors import InputError
 from subunits.settings import Settings
 
 BLANK = "???"  # Hydra's mark for a value that the user has yet to give
-_SPIKE_KEYS = ("counts", "spike_times", "spike_cells", "spike_trials")
+_SPIKE_KEYS = ("counts", "spike_times", "spike_cells", "spike_trials", "response")
 
 
 class Source:
@@ -24,10 +24,17 @@ class Source:
         if not paths:
             raise InputError("data.path must name a file.")
         self.files = [self._open(path) for path in paths]
-        self.spike_file = self._open(options.spikes_path) if options.spikes_path else self.files[0]
+        if options.spikes_path and options.response_path:
+            raise InputError("Give one of data.spikes_path and data.response_path.")
+        other = options.spikes_path or options.response_path
+        self.spike_file = self._open(other) if other else self.files[0]
 
     def _open(self, path: Any) -> Variables:
         return open_file(Path(str(path)).expanduser(), self.options.delimiter, self.options.decimal)
+
+    def has(self, *keys: str) -> bool:
+        """Whether one of these is given, or is there under its own name."""
+        return any(self.setting(key) is not None or self._find(key, key) for key in keys)
 
     def choose(self, *keys: str) -> str:
         """Which of these alternatives is given, or else is there under its own name."""
@@ -41,6 +48,7 @@ class Source:
             other = ", or data.spikes_path" * (
                 keys[0] in _SPIKE_KEYS and not self.options.spikes_path
             )
+            other += ". For a signal that is not spikes, set data.response" * (keys[0] == "counts")
             raise InputError(
                 f"{file.path} has no {' or '.join(keys)}. {file.holds()} Set {settings}{other}."
             )
@@ -79,9 +87,14 @@ class Source:
     ) -> list[tuple[Variables, str]]:
         for file in files or self._files_for(key):
             found = file.matches(name)
-            if not found and name == key and key in ("stimulus", "counts", "spike_times"):
+            if (
+                not found
+                and name == key
+                and key in ("stimulus", "counts", "spike_times", "response")
+            ):
                 found = file.matches(f"{key}_[0-9]*")
-                found = found or (["array"] if key == "stimulus" and "array" in file else [])
+                alone = key == "stimulus" or (key == "response" and self.options.response_path)
+                found = found or (["array"] if alone and "array" in file else [])
             if found:
                 return [(file, each) for each in found]
         return []
@@ -117,6 +130,14 @@ class Source:
 
     def _note(self, key: str, name: str, file: Variables) -> None:
         facts = {k: fact() if callable(fact) else fact for k, fact in file[name].facts.items()}
+        if key == "response":  # which may have a clock of its own
+            own = {
+                "frame_times": "response_times",
+                "dt": "response_dt",
+                "time_axis": "response_axis",
+            }
+            self.facts |= {own.get(k, k): fact for k, fact in facts.items() if fact is not None}
+            return
         for clock in facts.keys() & self.facts.keys() & {"dt", "frame_times"}:
             own, other = facts[clock], self.facts[clock]
             if np.shape(own) != np.shape(other) or not np.allclose(own, other, 0, 1e-6):

@@ -37,10 +37,13 @@ def orient(source: Source, stored: Any, plausible: Callable[[int], bool]) -> Mov
         movie = movie.transpose(order)
 
     space, block = movie.shape[1:], source.setting("downsample") or 1
-    region = checks.crop(source.setting("crop") or [[0, size] for size in space], space)
-    if block > min((stop - start for start, stop in region), default=1):
+    named = source.setting("channels")
+    channels = checks.channel_axis(named, space, False) if named else None
+    region = checks.crop(source.setting("crop") or [[0, size] for size in space], space, channels)
+    sides = checks.without_channels([stop - start for start, stop in region], channels)
+    if block > min(sides, default=1):
         raise InputError(
             f"downsample={block} averages pixels, but frames are {space}. To average frames, set "
             "data.downsample_time."
         )
-    return movie.crop(region, block)
+    return movie.crop(region, block, channels)

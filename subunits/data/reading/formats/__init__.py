@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from subunits.data.reading.formats import arrays, kilosort, text, wav
+from subunits.data.reading.formats import arrays, kilosort, media, suite2p, text, wav
 from subunits.data.reading.formats.guard import read_guarded
 from subunits.data.reading.formats.variables import Variables, failing_as_damaged
 from subunits.errors import InputError
@@ -16,7 +16,7 @@ def open_file(path: Path, delimiter: str | None = None, decimal: str | None = No
         raise InputError(f"There is no file {path}.")
     with failing_as_damaged(path):
         if path.is_dir():
-            return kilosort.read(path)
+            return _open_folder(path)
         if not path.is_file():
             raise InputError(f"{path} is not a regular file.")
         with path.open("rb") as file:
@@ -25,6 +25,10 @@ def open_file(path: Path, delimiter: str | None = None, decimal: str | None = No
             return arrays.read_npy(path)
         if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             return arrays.read_npz(path)
+        if container := media.container_of(head):
+            return media.read_video(path, container)
+        if media.is_picture(head):
+            return media.read_pictures(path, [path])
         if head.startswith((b"RIFF", b"RIFX", b"RF64")):
             return wav.read(path)
         if any(head[at:].startswith(_HDF5) for at in (0, 512, 1024, 2048, 4096)):
@@ -37,3 +41,12 @@ def open_file(path: Path, delimiter: str | None = None, decimal: str | None = No
                 "numpy.savez."
             )
         return text.read(path, delimiter, decimal)
+
+
+def _open_folder(folder: Path) -> Variables:
+    if not (folder / "spike_times.npy").exists():
+        if plane := suite2p.plane_in(folder):
+            return suite2p.read(plane)
+        if pictures := media.pictures_in(folder):
+            return media.read_pictures(folder, pictures)
+    return kilosort.read(folder)

@@ -19,7 +19,7 @@ def read(folder: Path) -> Variables:
     if not (folder / "spike_times.npy").is_file() or not owners:
         raise InputError(
             f"{folder} is a folder, but not Kilosort's: it needs spike_times.npy and "
-            "spike_clusters.npy. Otherwise name a file."
+            "spike_clusters.npy. Nor does it hold suite2p's F.npy, or pictures. Name a file."
         )
     times = npy_variable(folder / "spike_times.npy")
     facts: dict[str, Any] = {"time_unit": "samples", "cell_labels": _labels(folder)}

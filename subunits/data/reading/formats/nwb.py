@@ -1,7 +1,7 @@
 """Neurodata Without Borders, through pynwb."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,10 @@ def is_nwb(path: Path) -> bool:
 
 
 def read(path: Path) -> Variables:
-    """Units become `spike_times`. A file's only stimulus is also named `stimulus`."""
+    """Units become `spike_times`. A file's only stimulus is also named `stimulus`.
+
+    Its only RoiResponseSeries is also named `response`.
+    """
     try:
         import pynwb
     except ImportError:
@@ -33,17 +36,33 @@ def read(path: Path) -> Variables:
         file = io.read()
         intervals = {"trials": _intervals(file.trials), "invalid": _intervals(file.invalid_times)}
         groups = {"stimulus": file.stimulus, "acquisition": file.acquisition}
+        groups |= dict(_nested("processing", file.processing))
+        traces = []
         for group, members in groups.items():
             for name, series in members.items():
                 if isinstance(series, pynwb.TimeSeries) and series.data.size:
                     variable = variables.add(f"{group}.{name}", _frames(path, series))
                     times = _times(path, series)
                     variable.facts = {"frame_times": times, "time_axis": "first", **intervals}
+                    if isinstance(series, pynwb.ophys.RoiResponseSeries):
+                        ids = np.asarray(series.rois.table.id[:])[series.rois.data[:]]
+                        variable.facts["cell_names"] = [str(each) for each in ids]
+                        traces.append(variable)
+        if len(traces) == 1:
+            variables.add("response", traces[0])
         if len(shown := variables.matches("stimulus.*")) == 1:
             variables.add("stimulus", variables[shown[0]])
         if file.units is not None and "spike_times" in file.units:
             variables.add("spike_times", _units(file.units))
     return variables
+
+
+def _nested(name: str, members: Mapping[str, Any]) -> Iterator[tuple[str, Mapping[str, Any]]]:
+    """These members and those of each container among them, under dotted names."""
+    yield name, members
+    for own, member in members.items():
+        if not hasattr(member, "data"):
+            yield from _nested(f"{name}.{own}", {child.name: child for child in member.children})
 
 
 def _intervals(table: Any) -> NDArray | None:
