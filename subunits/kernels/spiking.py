@@ -14,10 +14,12 @@ def draw_trial(
     grid: tuple[float, float],
     table: NDArray,
     counts: NDArray,
+    gains: NDArray,
 ) -> None:
     """Fill `counts`, adding each spike's history to the drive `u`, which then becomes the rate.
 
-    `table` is the output nonlinearity at even steps from grid[0] to grid[1].
+    `table` is the output nonlinearity at even steps from grid[0] to grid[1]. Any `gains`
+    multiply the rate of each bin's draw.
     """
     last = len(table) - 1
     per_unit = last / (grid[1] - grid[0])
@@ -27,7 +29,7 @@ def draw_trial(
         place = min(max((u[t] - grid[0]) * per_unit, 0.0), last - 1e-9)
         below = int(place)
         u[t] = table[below] + (place - below) * (table[below + 1] - table[below])
-        wait -= u[t]
+        wait -= u[t] * gains[t] if len(gains) else u[t]
         if wait < 0:
             counts[t], wait = 1 + rng.poisson(-wait), rng.exponential()
             after = u[t + 1 : t + 1 + len(history)]

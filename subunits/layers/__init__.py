@@ -4,8 +4,12 @@ from subunits.layers.adaptation import Adaptation
 from subunits.layers.base import Inputs, Layer
 from subunits.layers.bases import LagBasis, RaisedCosineBasis, SineBasis, TentBasis
 from subunits.layers.centre_surround import CentreSurroundFilters
+from subunits.layers.continuous import Gamma, Gaussian
 from subunits.layers.convolutional import ConvFilters, Pooling
+from subunits.layers.cortical import Conjunctions, NormalisedPooling
 from subunits.layers.filters import FreeFilters, SeparableFilters
+from subunits.layers.indicator import Indicator
+from subunits.layers.likelihoods import NegativeBinomial, Poisson
 from subunits.layers.link import Link
 from subunits.layers.membrane import Membrane, Membranes
 from subunits.layers.nonlinearities import (
@@ -17,7 +21,13 @@ from subunits.layers.nonlinearities import (
     Squared,
     Tents,
 )
-from subunits.layers.outputs import ExpOutput, PowerOutput, SaturatingOutput, SoftplusOutput
+from subunits.layers.outputs import (
+    ExpOutput,
+    LinearOutput,
+    PowerOutput,
+    SaturatingOutput,
+    SoftplusOutput,
+)
 from subunits.layers.preprocess import Preprocess
 from subunits.layers.psc import PSC, DivisiveGain
 from subunits.layers.quadratic import SignedSquares, SymmetricForm
@@ -28,6 +38,7 @@ __all__ = [
     "PSC",
     "Adaptation",
     "CentreSurroundFilters",
+    "Conjunctions",
     "ConvFilters",
     "Coupling",
     "Covariates",
@@ -35,14 +46,21 @@ __all__ = [
     "ExpOutput",
     "Exponential",
     "FreeFilters",
+    "Gamma",
+    "Gaussian",
+    "Indicator",
     "Inputs",
     "LagBasis",
     "Layer",
     "Linear",
+    "LinearOutput",
     "Link",
     "Membrane",
     "Membranes",
     "MonotoneTents",
+    "NegativeBinomial",
+    "NormalisedPooling",
+    "Poisson",
     "Pooling",
     "PowerOutput",
     "Preprocess",

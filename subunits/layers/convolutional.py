@@ -31,7 +31,7 @@ class ConvFilters(Filters):
         if len(space) != len(kernel.space) or min(spare, default=0) < 0:
             raise InputError(f"A kernel of {kernel.space} pixels does not fit in {tuple(space)}.")
         grid = tuple(room // stride + 1 for room in spare)
-        super().__init__(kernel.count * math.prod(grid), space, kernel.basis)
+        super().__init__(kernel.count * math.prod(grid), space, kernel.basis, kernel.channels)
         del self.bias, self.scale  # the kernels have these
         self.kernel, self.stride, self.scaled, self.grid = kernel, stride, scaled, grid
         self.weight = nn.Parameter(torch.ones(kernel.count, *grid))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from subunits.data.checks import without_channels
 from subunits.kernels import expansion
 from subunits.kernels.convolution import (
     convolve,
@@ -51,24 +52,32 @@ class Filters(PerSubunit):
     """`count` causal filters over `space`, from (pixels, frames) to (count, bins).
 
     `weight` carries each filter's size, and is what an L1 penalty makes sparse. `scale` lets a
-    stage train the size alone; between stages it is 1.
+    stage train the size alone; between stages it is 1. `channels` is the axis of `space` that holds
+    colours, counted from the end. Entries along it are not neighbours.
     """
 
     weight: nn.Parameter
     penalised = True
     rough_in_space = True  # whether the form leaves anything for a spatial penalty to do
 
-    def __init__(self, count: int, space: Sequence[int], basis: Basis) -> None:
+    def __init__(
+        self, count: int, space: Sequence[int], basis: Basis, channels: int | None = None
+    ) -> None:
         super().__init__(count)
         require_layer(count * basis.size * math.prod(space), "A bank of filters")
-        self.space, self.basis = tuple(space), basis
+        self.space, self.basis, self.channels = tuple(space), basis, channels
         self.bias = nn.Parameter(torch.zeros(count))
         self.scale = nn.Parameter(torch.ones(count))
 
     @property
+    def spatial_axes(self) -> Sequence[int]:
+        """Those of the coefficients."""
+        return without_channels(range(2, 2 + len(self.space)), self.channels)
+
+    @property
     def neighbour_axes(self) -> Sequence[int]:
         """The axes of `weight` along which entries are neighbours in time or space."""
-        return range(1, self.weight.ndim)
+        return without_channels(range(1, self.weight.ndim), self.channels)
 
     def coefficients(self) -> Tensor:
         """(count, basis functions, *space)."""
@@ -128,8 +137,10 @@ class Filters(PerSubunit):
 class FreeFilters(Filters):
     """One weight for each basis function and pixel."""
 
-    def __init__(self, count: int, space: Sequence[int], basis: Basis) -> None:
-        super().__init__(count, space, basis)
+    def __init__(
+        self, count: int, space: Sequence[int], basis: Basis, channels: int | None = None
+    ) -> None:
+        super().__init__(count, space, basis, channels)
         self.weight = self._random(basis.size)
 
     def forward(self, stimulus: Tensor) -> Tensor:
@@ -168,8 +179,9 @@ class SeparableFilters(Filters):
         rank: int = 1,
         shared: bool = False,
         fixed_time: bool = False,
+        channels: int | None = None,
     ) -> None:
-        super().__init__(count, space, basis)
+        super().__init__(count, space, basis, channels)
         self.rank, self.shared = rank, shared
         self.fixed_time = fixed_time
         self.weight = self._random(rank)
@@ -194,7 +206,7 @@ class SeparableFilters(Filters):
 
     @property
     def neighbour_axes(self) -> Sequence[int]:
-        return range(2, self.weight.ndim)
+        return self.spatial_axes
 
     def time_courses(self) -> Tensor:
         """(count, basis functions, rank)."""

@@ -1,13 +1,23 @@
-"""Output nonlinearities F: from the summed drive u (cells, bins) to spikes per bin."""
+"""Output nonlinearities F: from the summed drive u (cells, bins) to its activity.
 
+For counts, that is spikes per bin.
+"""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from subunits.kernels.poisson import CEILING, FLOOR, fused_loss, poisson_loss
+from subunits.errors import InputError
+from subunits.kernels.poisson import CEILING, FLOOR, fused_loss
 from subunits.kernels.runtime import tuned
 from subunits.kernels.softplus import softplus
-from subunits.layers.base import Layer
+from subunits.layers.base import Layer, of_cells
+from subunits.layers.continuous import Gaussian
+from subunits.layers.likelihoods import Likelihood, Poisson
 
 
 def inverse_softplus(y: Tensor) -> Tensor:
@@ -15,35 +25,64 @@ def inverse_softplus(y: Tensor) -> Tensor:
 
 
 class Output(Layer):
-    """F(u), with a threshold θ for each cell."""
+    """F(u), with a threshold θ for each cell, and the `likelihood`: by default Poisson."""
 
-    def __init__(self, cells: int = 1) -> None:
+    def __init__(self, cells: int = 1, likelihood: Likelihood | None = None) -> None:
         super().__init__()
-        self.cells = cells
+        self.cells, self.likelihood = cells, likelihood or Poisson()
         self.threshold = self._parameter(0.0)
 
     def _parameter(self, value: float) -> nn.Parameter:
         return nn.Parameter(torch.full((self.cells, 1), value))
 
+    def for_cells(self, cells: int) -> Self:
+        """Of the same kind, for other cells."""
+        fresh = type(self)(cells)
+        fresh.likelihood = self.likelihood.for_cells(cells)
+        return fresh
+
+    def take(self, cells: Sequence[int]) -> Self:
+        """For some of its own."""
+        taken = of_cells(self, cells)
+        taken.likelihood = self.likelihood.take(cells)
+        return taken
+
     def loss(self, u: Tensor, counts: Tensor, scored: Tensor) -> Tensor:
-        """The Poisson negative log-likelihood, summed over bins with the weights `scored`."""
+        """The negative log-likelihood, summed over bins with the weights `scored`."""
         # Exact types only: a user's subclass may have another forward.
-        if tuned(u) and type(self) in (ExpOutput, SoftplusOutput, SaturatingOutput):
+        fused = type(self) in (ExpOutput, SoftplusOutput, SaturatingOutput)
+        if tuned(u) and fused and type(self.likelihood) is Poisson:
             zero = torch.zeros_like(self.threshold)
             logs = [getattr(self, "log_beta", zero), getattr(self, "log_alpha", zero)]
             logs.append(getattr(self, "log_saturation", zero - torch.inf))
             shape = torch.cat([self.threshold, torch.cat(logs, 1).exp()], 1)
             return fused_loss(u, counts, scored, shape, soft=type(self) is not ExpOutput)
-        return poisson_loss(self(u), counts, scored)
+        return self.likelihood.loss(self.likelihood(self(u)), counts, scored)
 
     @torch.no_grad()
     def calibrate(self, u: Tensor, mean: Tensor) -> None:
-        """Set θ so that drives u (cells, samples) give `mean` (cells, 1) spikes per bin."""
+        """Set θ so that drives u (cells, samples) give F the `mean` (cells, 1)."""
         low, high = u.amin(1, keepdim=True) - 1e3, u.amax(1, keepdim=True) + 1e3
         for _ in range(30):
             self.threshold.copy_((low + high) / 2)
             above = self(u).mean(1, keepdim=True) > mean
             low, high = self.threshold.where(above, low), high.where(above, self.threshold)
+
+
+class LinearOutput(Output):
+    """F(u) = β (u − θ), with β positive. It needs a Gaussian likelihood."""
+
+    def __init__(self, cells: int = 1, likelihood: Likelihood | None = None) -> None:
+        super().__init__(cells, likelihood or Gaussian(np.zeros(cells), np.ones(cells)))
+        if self.likelihood.pins_scale:
+            raise InputError(
+                f"output=linear can fall below zero, which a {self.likelihood.name} likelihood "
+                "does not allow. Name another output, or likelihood=gaussian for a response."
+            )
+        self.log_beta = self._parameter(0.0)
+
+    def forward(self, u: Tensor) -> Tensor:
+        return self.log_beta.exp() * (u - self.threshold)
 
 
 class ExpOutput(Output):
@@ -56,8 +95,8 @@ class ExpOutput(Output):
 class SoftplusOutput(Output):
     """F(u) = α log(1 + exp(β (u − θ))), with α and β positive."""
 
-    def __init__(self, cells: int = 1) -> None:
-        super().__init__(cells)
+    def __init__(self, cells: int = 1, likelihood: Likelihood | None = None) -> None:
+        super().__init__(cells, likelihood)
         self.log_alpha = self._parameter(0.0)
         self.log_beta = self._parameter(0.0)
 
@@ -72,8 +111,8 @@ class SoftplusOutput(Output):
 class SaturatingOutput(SoftplusOutput):
     """F(u) = α x / (b x + 1), where x = log(1 + exp(β (u − θ))) and b > 0."""
 
-    def __init__(self, cells: int = 1) -> None:
-        super().__init__(cells)
+    def __init__(self, cells: int = 1, likelihood: Likelihood | None = None) -> None:
+        super().__init__(cells, likelihood)
         self.log_saturation = self._parameter(-3.0)
 
     def forward(self, u: Tensor) -> Tensor:
@@ -91,8 +130,8 @@ class SaturatingOutput(SoftplusOutput):
 class PowerOutput(Output):
     """F(u) = exp(−θ) x^a / (b x + 1), where x = exp(u) and a, b > 0 (Shah et al. 2020)."""
 
-    def __init__(self, cells: int = 1) -> None:
-        super().__init__(cells)
+    def __init__(self, cells: int = 1, likelihood: Likelihood | None = None) -> None:
+        super().__init__(cells, likelihood)
         self.log_exponent = self._parameter(0.0)
         self.log_saturation = self._parameter(-2.0)
 

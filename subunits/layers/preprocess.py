@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from subunits.data.checks import chunks
+from subunits.data.checks import chunks, runs, without_channels
 from subunits.data.recording import Recording, Spans
 from subunits.errors import InputError
 from subunits.layers.base import Layer
@@ -25,7 +26,8 @@ class Preprocess(Layer):
     for all, so that smooth filters stay smooth. Copies of a model share it, so it never changes.
 
     What is not known, as before a trial, is taken as the mean. With `nan_blanks` it is NaN, for
-    a layer that fits its own value there.
+    a layer that fits its own value there. Squares of `block` pixels are averaged. `channels` is the
+    axis of a frame that holds colours, counted from the end.
     """
 
     carried = ("mean", "scale", "crop", "dt")
@@ -39,11 +41,15 @@ class Preprocess(Layer):
         scale: float = 1.0,
         crop: Sequence[Sequence[int]] | None = None,
         nan_blanks: bool = False,
+        channels: int | None = None,
+        block: int = 1,
     ) -> None:
         super().__init__()
         self.space, self.dt, self.upsample = tuple(space), dt, upsample
         self.crop = [(0, size) for size in space] if crop is None else [tuple(c) for c in crop]
-        self.shape = tuple(stop - start for start, stop in self.crop)
+        self.channels, self.block = channels, block
+        self.blocks = [1 if axis == channels else block for axis in range(-len(self.space), 0)]
+        self.shape = tuple((b - a) // n for (a, b), n in zip(self.crop, self.blocks, strict=True))
         self.pixels, self.nan_blanks = math.prod(self.shape), nan_blanks
         self.blank = math.nan if nan_blanks else 0.0
         # Float64, outside torch: a large offset must be removed before rounding to float32.
@@ -55,24 +61,27 @@ class Preprocess(Layer):
         rec: Recording,
         spans: Spans | None = None,
         crop: Sequence[Sequence[int]] | None = None,
+        block: int = 1,
     ) -> Self:
         """Take the mean and scale from these frames of a recording; by default from all."""
-        region = cls(rec.space, rec.dt, rec.upsample, crop=crop).region
+        bare = cls(rec.space, rec.dt, rec.upsample, crop=crop, channels=rec.channels, block=block)
         spans = rec.unbroken(rec.trials if spans is None else spans)
-        parts = [(part, *region) for span in spans for part in chunks(rec.stimulus, *span)]
+        joined = runs(rec.frame_mask(spans)) if rec.images else spans
+        parts = [part for span in joined for part in chunks(rec.stimulus, *span)]
         frames = int(np.diff(spans).sum())
         if not frames:
             raise InputError("Every training frame of the stimulus holds NaN or infinity.")
         # Offsets from the first frame are exactly zero for a constant stimulus.
-        first = rec.stimulus[(spans[0, 0], *region)].astype(np.float64)
-        mean = first + sum((rec.stimulus[part] - first).sum(0) for part in parts) / frames
-        power = sum(np.square(rec.stimulus[part] - mean).sum() for part in parts)
+        read = partial(bare.read, rec.stimulus)
+        first = read(spans[0, 0]).astype(np.float64)
+        mean = first + sum((read(part) - first).sum(0) for part in parts) / frames
+        power = sum(np.square(read(part) - mean).sum() for part in parts)
         if not power > 0:
             raise InputError(
                 "The stimulus is constant over the training frames, so no filter can be found. "
                 "Check that it is the right variable, with time as its first axis."
             )
-        return cls(rec.space, rec.dt, rec.upsample, mean, (power / frames / mean.size) ** 0.5, crop)
+        return bare.rebuilt(mean=mean, scale=(power / frames / mean.size) ** 0.5)
 
     @property
     def bin_width(self) -> float:
@@ -82,11 +91,27 @@ class Preprocess(Layer):
     def region(self) -> tuple[Any, ...]:
         return tuple(slice(*limits) for limits in self.crop)
 
+    @property
+    def extent(self) -> tuple[int, ...]:
+        """`shape` without the colours."""
+        return without_channels(self.shape, self.channels)
+
+    def shrink(self, values: Any) -> Any:
+        """From an array or a tensor (..., *crop) to (..., *shape)."""
+        if self.block == 1:
+            return values
+        split = [size for pair in zip(self.shape, self.blocks, strict=True) for size in pair]
+        values = values.reshape(*values.shape[: -len(self.shape)], *split)
+        return values.mean(tuple(range(-1, -len(split), -2)))
+
+    def read(self, stimulus: Any, frames: Any) -> NDArray:
+        return self.shrink(stimulus[(frames, *self.region)])
+
     def forward(self, stimulus: Any, frames: NDArray) -> Tensor:
         """(pixels, len(frames)). Frame −1, and any NaN, is a blank."""
         step = max(1, _CACHED_VALUES // self.pixels)
         out = torch.zeros(self.pixels, len(frames), dtype=torch.float32, device="cpu")
-        raw = stimulus[(np.where(frames < 0, frames.max(initial=0), frames), *self.region)]
+        raw = self.read(stimulus, np.where(frames < 0, frames.max(initial=0), frames))
         for part in (slice(n, n + step) for n in range(0, len(frames), step)):
             values = (raw[part] - self.mean) / self.scale
             out.numpy()[:, part] = values.reshape(len(values), -1).T
@@ -96,7 +121,7 @@ class Preprocess(Layer):
     def standardise(self, stimulus: Tensor, like: Tensor) -> Tensor:
         """The same for a tensor (..., frames, *space), with gradients: (..., frames, pixels)."""
         x = stimulus[(..., *self.region)]
-        x = x.to(torch.promote_types(x.dtype, like.dtype))
+        x = self.shrink(x.to(torch.promote_types(x.dtype, like.dtype)))
         # In two parts, since one float32 would lose the digits of a large offset.
         coarse = self.mean.astype(np.float32)
         x = x - x.new_tensor(coarse) - x.new_tensor(self.mean - coarse)
@@ -108,7 +133,7 @@ class Preprocess(Layer):
             return abs(value / self.dt - 1) <= _RATE_TOLERANCE
         if name == "crop":
             limits = [(int(start), int(stop)) for start, stop in value]
-            fits = tuple(stop - start for start, stop in limits) == self.shape
+            fits = np.array_equal(np.diff(limits), np.diff(self.crop))
             if not (fits and (value[:, 1] <= self.space).all()):
                 return False
             self.crop = limits  # type: ignore[assignment]
@@ -121,7 +146,10 @@ class Preprocess(Layer):
     def restore(self, filters: Tensor) -> NDArray:
         """Filters (n, lags, *shape) in the units and the whole space of the stimulus as given."""
         whole = np.zeros((*filters.shape[:2], *self.space))
-        whole[(..., *self.region)] = filters.detach().cpu().numpy() / self.scale
+        values = filters.detach().cpu().numpy() / self.scale
+        for axis, block in enumerate(self.blocks if self.block > 1 else (), 2):
+            values = np.repeat(values / block, block, axis)
+        whole[(..., *self.region)] = values
         return whole
 
     def check(self, rec: Recording) -> None:

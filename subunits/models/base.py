@@ -1,6 +1,7 @@
 """What every model can do."""
 
 import copy
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
@@ -14,6 +15,7 @@ from subunits.errors import InputError, warn
 from subunits.layers.base import Inputs, Layer, PerSubunit
 from subunits.layers.convolutional import ConvFilters, Pooling
 from subunits.layers.filters import Filters
+from subunits.layers.likelihoods import Likelihood
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
 from subunits.layers.psc import PSC
@@ -68,8 +70,8 @@ class Model(Layer):
         return add_terms(self.drive(inputs.stimulus), self.terms.values(), inputs)
 
     def expected(self, inputs: Inputs) -> Tensor:
-        """Spikes per bin: (cells, bins)."""
-        return self.output(self.generator(inputs))
+        """Spikes per bin, or a response in the likelihood's own units: (cells, bins)."""
+        return self.likelihood(self.output(self.generator(inputs)))
 
     def forward(
         self,
@@ -78,7 +80,7 @@ class Model(Layer):
         covariates: Tensor | None = None,
         neighbours: Tensor | None = None,
     ) -> Tensor:
-        """From a raw stimulus (..., frames, *space) to spikes/s (..., bins, cells).
+        """From a raw stimulus (..., frames, *space) to what `predict` gives: (..., bins, cells).
 
         `counts` (..., bins, cells) are the cells' own spikes and `neighbours` those that they are
         coupled to; without them, cells are silent. `covariates` (..., bins, k) default to their
@@ -89,7 +91,8 @@ class Model(Layer):
         # Exponentials and long sums need the parameters' precision, so autocast stays outside.
         with raw.without_autocast(self.output.threshold):
             packed, batch = raw.pack(self, inputs, counts, covariates, neighbours)
-            return raw.unpack(self, self.expected(packed), batch) / self.preprocess.bin_width
+            mean = raw.unpack(self, self.expected(packed), batch)
+            return self.likelihood.decode(mean, self.preprocess.bin_width)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
         own = self.preprocess.state_dict(prefix=f"{prefix}preprocess.")
@@ -107,6 +110,10 @@ class Model(Layer):
         return self.output.cells
 
     @property
+    def likelihood(self) -> Likelihood:
+        return self.output.likelihood
+
+    @property
     def stimulus_reach(self) -> int:
         """How many earlier frames the drive reads."""
         later = (m.basis.lags - 1 for m in self.modules() if isinstance(m, PSC | Pooling))
@@ -117,7 +124,9 @@ class Model(Layer):
     def reach(self) -> int:
         """How many earlier frames a prediction reads. As many are unscored after each break."""
         lags = max((term.lags for term in self.modules() if isinstance(term, Term)), default=0)
-        return max(self.stimulus_reach, -(-lags // self.preprocess.upsample))
+        dye, upsample = self.likelihood.indicator, self.preprocess.upsample
+        later = math.ceil((dye.lags - 1) / upsample) if dye else 0
+        return max(self.stimulus_reach, math.ceil(lags / upsample)) + later
 
     @property
     def signals(self) -> tuple[str, ...]:
@@ -132,14 +141,16 @@ class Model(Layer):
         return self.reach
 
     def predict(self, rec: Recording | ArrayLike) -> NDArray:
-        """Spikes/s, shaped like the counts, and each repeat under its own recorded history.
+        """Spikes/s, or a response in its own units, shaped like the counts or the response.
+
+        Each repeat is under its own recorded history.
 
         Before each trial, the stimulus is taken to be at its mean and the cell silent. In place of
         a recording it takes bare frames, as `forward` does.
         """
         if not isinstance(rec, Recording):
             return raw.predict(self, rec)
-        rate = self.trace(rec, self.expected) / rec.bin_width
+        rate = self.likelihood.decode(self.trace(rec, self.expected), rec.bin_width)
         return rate if rate.shape == rec.counts.shape else np.repeat(rate[None], rec.repeats, 0)
 
     def filters(self) -> NDArray:
@@ -168,9 +179,7 @@ class Model(Layer):
         """The same model for frames that are already cropped. It shares this one's parameters."""
         inner, old = copy.copy(self), self.preprocess
         inner._modules = dict(self._modules)
-        inner.preprocess = Preprocess(
-            old.shape, old.dt, old.upsample, old.mean, old.scale, None, old.nan_blanks
-        )
+        inner.preprocess = old.rebuilt(space=[stop - start for start, stop in old.crop], crop=None)
         return inner
 
     def distinct_filters(self) -> NDArray:
@@ -244,6 +253,7 @@ class Model(Layer):
         """Raise unless the model can take this recording."""
         require_recording(rec)
         self.preprocess.check(rec)
+        self.likelihood.check(rec)
         if rec.cells != self.cells:
             raise InputError(
                 f"The model is of {self.cells} cell(s), but the recording has {rec.cells}. "

@@ -1,7 +1,7 @@
 """A recording as blocks of tensors that a model can take."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +40,8 @@ class Blocks(Sequence[Block]):
     """Blocks over the spans, with `lead` frames of lead-in, in the type and device of `like`.
 
     Each is read from the recording when it is asked for. With `fold`, spans that show one stimulus
-    are read once. `signals` names those of the inputs that hold every showing in turn.
+    are read once. `signals` names those of the inputs that hold every showing in turn. `encode`
+    puts the counts in a likelihood's units.
     """
 
     def __init__(
@@ -53,8 +54,10 @@ class Blocks(Sequence[Block]):
         block_bins: int | None = None,
         fold: bool = False,
         signals: Collection[str] = (),
+        encode: Callable[[NDArray], NDArray] = np.asarray,
     ) -> None:
         self.rec, self.preprocess, self.like, self.signals = rec, preprocess, like, signals
+        self.encode = encode
         most = _BLOCK_BINS if preprocess.pixels > 1 else _FULL_FIELD_BINS
         most = _MPS_BINS if like.device.type == "mps" else most
         self.cuts: list[tuple[NDArray, NDArray, Showings]] = []
@@ -93,6 +96,7 @@ class Blocks(Sequence[Block]):
             values = np.zeros((shown.shape[1], 0), np.float32)
             if name in self.signals:
                 values = np.where(shown[..., None] >= 0, getattr(rec, name)[..., shown, :], 0)
+                values = self.encode(values) if name == "counts" else values
                 values = np.broadcast_to(values, (rec.repeats, *values.shape[-3:])).copy()
             signals.append(self.tensor(values))
         stimulus = self.preprocess(rec.stimulus, self.cuts[index][0]).to(self.like)

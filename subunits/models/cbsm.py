@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from numpy.typing import NDArray
 from torch import Tensor
 
+from subunits.data import checks
 from subunits.data.recording import Recording
 from subunits.kernels.softplus import softplus
 from subunits.layers.base import Layer
 from subunits.layers.filters import Filters
 from subunits.layers.membrane import Membrane
 from subunits.layers.nonlinearities import Softplus
-from subunits.layers.outputs import ExpOutput, Output
+from subunits.layers.outputs import ExpOutput, LinearOutput, Output
 from subunits.layers.preprocess import Preprocess
 from subunits.models.base import Terms
 from subunits.models.signed import SignedModel
@@ -24,7 +25,8 @@ class CBSM(SignedModel):
     """r = F[(V − V_T) / V_S + h · y], where conductances g = f(k · s + b) drive the voltage V.
 
     Filters with sign 1 add up to g_e, and those with sign −1 to g_i. The paper has one of each,
-    softplus for f (`upstream`), and r = exp(·) in spikes/s.
+    softplus for f (`upstream`), and r = exp(·) in spikes/s. For a recorded voltage, F is linear,
+    and V_T and V_S are that response's mean and scale, so that the model predicts V.
     """
 
     def __init__(
@@ -46,6 +48,9 @@ class CBSM(SignedModel):
         if isinstance(output, ExpOutput):  # V_T is then the only threshold
             output.threshold.data.fill_(-math.log(membrane.step))
             self.fixed = ("output.threshold",)
+        elif isinstance(output, LinearOutput):  # the response is V itself
+            self.fixed = ("output.threshold", "output.log_beta", "output.likelihood.baseline")
+            output.get_parameter("likelihood.baseline").data.zero_()
 
     def upstream_input(self, stimulus: Tensor) -> Tensor:
         return UNIT * self.bank(stimulus)
@@ -75,9 +80,10 @@ class CBSM(SignedModel):
     def distinct_filters(self) -> NDArray:
         return UNIT * super().distinct_filters()
 
-    def conductances(self, rec: Recording) -> NDArray:
-        """(bins, 2): g_e and g_i, in 1/s."""
-        return self.trace(rec, lambda inputs: self.components(inputs.stimulus))
+    def conductances(self, rec: Recording, capacitance: float | None = None) -> NDArray:
+        """(bins, 2): g_e and g_i, in 1/s; or in nS, given the cell's `capacitance` in pF."""
+        unit = 1 if capacitance is None else checks.positive(capacitance, "capacitance") / 1000
+        return unit * self.trace(rec, lambda inputs: self.components(inputs.stimulus))
 
     def voltage(self, rec: Recording) -> NDArray:
         """(bins,), in mV."""

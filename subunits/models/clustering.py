@@ -55,7 +55,7 @@ class Clustering(Model):
         """The same bank, with even weights and a new output and history for other cells."""
         terms = self.terms_for_cells(cells)
         return Clustering(
-            self.preprocess, self.bank, type(self.output)(cells), terms, self.cell_scales
+            self.preprocess, self.bank, self.output.for_cells(cells), terms, self.cell_scales
         )
 
     def keep(self, subunits: Sequence[int]) -> None:

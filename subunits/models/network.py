@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from subunits.errors import InputError
 from subunits.layers.adaptation import Adaptation
 from subunits.layers.base import Layer, of_cells
+from subunits.layers.cortical import Conjunctions, NormalisedPooling
 from subunits.layers.filters import Filters
 from subunits.layers.membrane import Membranes
 from subunits.layers.outputs import Output
@@ -24,7 +25,8 @@ class Core(Layer):
     """x = V[f(k · A(s))], then h ∗ x beside it: from (pixels, frames) to (signals, bins).
 
     A is the `adaptation`, `bank` holds the filters k, and `upstream` is f. With `membranes`, those
-    outputs are pairs of conductances and x their voltages V. `psc` holds the h.
+    outputs are pairs of conductances and x their voltages V. `psc` holds the h. Under pictures,
+    `pooling` and `conjunctions` follow a fixed bank.
     """
 
     def __init__(
@@ -34,15 +36,24 @@ class Core(Layer):
         adaptation: Adaptation | None = None,
         membranes: Membranes | None = None,
         psc: PSC | None = None,
+        pooling: NormalisedPooling | None = None,
+        conjunctions: Conjunctions | None = None,
     ) -> None:
         super().__init__()
         self.adaptation, self.bank, self.upstream = adaptation, bank, upstream
         self.membranes, self.psc = membranes, psc
+        self.pooling, self.conjunctions = pooling, conjunctions
 
-    def forward(self, stimulus: Tensor) -> Tensor:
-        x = self.upstream(self.bank(self.adaptation(stimulus) if self.adaptation else stimulus))
-        x = self.membranes(x) if self.membranes else x
-        return torch.cat([x, self.psc(x)]) if self.psc else x
+    def steps(self) -> list[Layer]:
+        """The layers that it has, in order."""
+        first = (self.adaptation, self.bank, self.upstream, self.membranes)
+        return [layer for layer in (*first, self.pooling, self.conjunctions, self.psc) if layer]
+
+    def forward(self, x: Tensor, start: int = 0, stop: int | None = None) -> Tensor:
+        """Through all the `steps`, or some."""
+        for layer in self.steps()[start:stop]:
+            x = torch.cat([x, layer(x)]) if layer is self.psc else layer(x)
+        return x
 
 
 class Network(Model):
@@ -71,6 +82,8 @@ class Network(Model):
         super().__init__(preprocess, cores[0].bank, output, terms)
         del self._modules["bank"]  # it belongs to its core
         self.cores, self.readouts = nn.ModuleList(cores), nn.ModuleList(readouts)
+        if self.core.conjunctions:
+            self.fixed = tuple(name for name, _ in self.named_parameters() if ".bank." in name)
 
     @property
     def core(self) -> Core:
@@ -133,8 +146,13 @@ class Network(Model):
 
     def _by_subunit(self) -> Tensor:
         """The readout's kernels, as (cells, paths, all that it has for one subunit, subunits)."""
+        kernels = self.readout.kernels().detach().cpu()
         subunits = self.readout.inputs // (2 if self.core.psc else 1)
-        return self.readout.kernels().detach().cpu().unflatten(2, (-1, subunits)).mT.flatten(2, 3)
+        if later := self.core.conjunctions:
+            each = kernels.mT.unflatten(3, (-1, subunits)).flatten(2, 3)
+            on, off = later.onto_inputs(each).detach().chunk(2, 3)
+            return torch.cat([on, off], 2)
+        return kernels.unflatten(2, (-1, subunits)).mT.flatten(2, 3)
 
     def weights(self) -> NDArray:
         """(cells, filters): each one's net weight on the drive, over all lags and positions."""
@@ -169,13 +187,11 @@ class Network(Model):
         """The same cores, with a new readout, output and history for each of other cells."""
         readouts = [member.readout.rebuilt(count=cells) for member in self.members()]
         terms = self.terms_for_cells(cells)
-        return self.rebuilt(readouts=readouts, output=type(self.output)(cells), terms=terms)
+        return self.rebuilt(readouts=readouts, output=self.output.for_cells(cells), terms=terms)
 
     def __getitem__(self, cell: int) -> "Network":
         """The model of one cell, which takes `rec.cell(i)`. It shares the cores with this one."""
         rows = [int(np.arange(self.cells)[cell])]
         readouts = [member.readout.take(rows) for member in self.members()]
-        output, *terms = (of_cells(layer, rows) for layer in (self.output, *self.terms.values()))
-        return self.rebuilt(
-            readouts=readouts, output=output, terms=dict(zip(self.terms, terms, strict=True))
-        )
+        terms = {name: of_cells(term, rows) for name, term in self.terms.items()}
+        return self.rebuilt(readouts=readouts, output=self.output.take(rows), terms=terms)

@@ -113,6 +113,8 @@ def predict(model: Encoder, stimulus: Any) -> NDArray:
     for start in range(0, length, step):
         first = max(0, start - lead)
         some = np.take(frames, range(first, min(start + step, length)), axis).astype(exact)
-        rate = model(torch.from_numpy(some).to(like.device))
+        with without_autocast(like):
+            packed, batch = pack(model, torch.from_numpy(some).to(like.device), None, None, None)
+            rate = unpack(model, model(packed), batch)
         rates.append(rate[..., (start - first) * model.preprocess.upsample :, :].cpu().double())
-    return torch.cat(rates, -2).numpy()
+    return model.output.likelihood.decode(torch.cat(rates, -2).numpy(), model.preprocess.bin_width)

@@ -1,0 +1,193 @@
+"""How a response scatters about a model's mean: its loss, variance, noise and samples."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from subunits.data.recording import Recording, Spans
+from subunits.errors import InputError
+from subunits.kernels import deviance
+from subunits.kernels.deviance import losses, summed_loss
+from subunits.kernels.poisson import poisson_loss
+from subunits.layers.base import Layer
+from subunits.layers.indicator import Indicator
+
+TINY_RATE = 1e-20  # spikes per bin; keeps the logarithm finite
+_DISPERSIONS = (1e-4, 1e3)  # of counts. The first is Poisson in all but name
+_HALVINGS = 16
+
+
+class Observed(NamedTuple):
+    """A model's mean, the response, and whether that is scored: each (cells, bins)."""
+
+    mean: Tensor
+    y: Tensor
+    scored: Tensor
+
+
+class Likelihood(Layer):
+    """Poisson counts, unless a subclass says otherwise. An output F holds one.
+
+    Inside a model, a response is in the units that `encode` gives.
+    """
+
+    name: ClassVar[str] = "poisson"
+    of_counts: ClassVar[bool] = True
+    has_noise: ClassVar[bool] = False  # whether it has a dispersion, apart from the mean
+    pins_scale: ClassVar[bool] = True  # whether the response's mean settles the height of F
+    label: ClassVar[str] = "spikes/s"
+    gain_key: ClassVar[str] = "bits_per_spike"
+    indicator: Indicator | None
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.indicator = None
+
+    @classmethod
+    def measure(cls, rec: Recording, spans: Spans | None = None) -> Self:
+        """One that suits these frames of a recording; by default all."""
+        cls.check(rec)
+        return cls().for_cells(rec.cells)
+
+    @classmethod
+    def check(cls, rec: Recording) -> None:
+        if cls.of_counts != rec.spiking:
+            others = "poisson or negative_binomial" if rec.spiking else "gaussian or gamma"
+            needs, has = ("counts", "response")[:: 1 if cls.of_counts else -1]
+            raise InputError(
+                f"A model with a {cls.name} likelihood takes {needs}=, but the recording was given "
+                f"{has}=. Give the data as {needs}=, or fit with likelihood={others}."
+            )
+
+    def for_cells(self, cells: int) -> Self:
+        """Of the same kind, for other cells."""
+        return self
+
+    def take(self, cells: Sequence[int]) -> Self:
+        """For some of its own."""
+        return self
+
+    @property
+    def units(self) -> Any:
+        """Equal for two likelihoods that `encode` alike."""
+        return None
+
+    def encode(self, response: NDArray) -> NDArray:
+        """From (..., cells) as recorded."""
+        return response
+
+    def decode(self, mean: Any, bin_width: float) -> Any:
+        """From an array or a tensor (..., cells) to what `predict` gives."""
+        return mean / bin_width
+
+    def forward(self, activity: Tensor) -> Tensor:
+        """From F(u) to the mean: (cells, bins)."""
+        return activity
+
+    def steady(self, activity: Tensor) -> Tensor:
+        """The same, were each value held for long."""
+        return activity
+
+    def activity_for(self, mean: Tensor) -> Tensor:
+        """The F that gives this mean (cells, 1). It may move a baseline to make room."""
+        return mean
+
+    def loss(self, mean: Tensor, y: Tensor, scored: Tensor) -> Tensor:
+        """The negative log-likelihood, summed with the weights `scored`, but for constants.
+
+        Its gradient is the same for repeats as for their mean under the sum of their weights.
+        """
+        return poisson_loss(mean, y, scored)
+
+    def variance(self, mean: Tensor) -> Tensor:
+        """As the loss takes it: 1 / that loss's curvature with respect to the mean."""
+        return mean + TINY_RATE
+
+    def log_density(self, mean: Tensor, y: Tensor, noise: Any) -> Tensor:
+        """In nats, at the log dispersion `noise`. That of counts leaves out log y!."""
+        return y * (mean + TINY_RATE).log() - mean
+
+    def estimate(self, observed: Iterable[Observed]) -> Tensor:
+        """The most likely log dispersion: (cells, 1)."""
+        raise NotImplementedError
+
+    def fit_noise(self, observed: Sequence[Observed]) -> None:
+        self.get_buffer("log_dispersion").copy_(self.estimate(observed).float())
+
+    def held_out_noise(self, observed: Iterable[Observed]) -> Tensor:
+        """The log dispersion at which the model is scored on these data."""
+        raise NotImplementedError
+
+    def sample(self, rng: np.random.Generator, mean: NDArray) -> NDArray:
+        """A response in its own units, from a mean (..., cells) in those of the model."""
+        return rng.poisson(mean)
+
+    @property
+    def dispersion(self) -> NDArray:
+        """(cells,), or one zero for all where there is none."""
+        return np.zeros(1)
+
+
+class Poisson(Likelihood):
+    """Counts whose variance is their mean."""
+
+
+class NegativeBinomial(Likelihood):
+    """Counts of variance μ + α μ², with a `dispersion` α for each cell."""
+
+    name, has_noise = "negative_binomial", True
+    log_dispersion: Tensor
+
+    def __init__(self, cells: int = 1) -> None:
+        super().__init__()
+        self.cells = cells
+        self.register_buffer("log_dispersion", torch.zeros(cells, 1))
+
+    def for_cells(self, cells: int) -> Self:
+        return type(self)(cells)
+
+    def take(self, cells: Sequence[int]) -> Self:
+        taken = self.for_cells(len(cells))
+        taken.log_dispersion = self.log_dispersion[list(cells)]
+        return taken
+
+    @property
+    def dispersion(self) -> NDArray:
+        return self.log_dispersion.exp().cpu().numpy()[:, 0]
+
+    def loss(self, mean: Tensor, y: Tensor, scored: Tensor) -> Tensor:
+        size = (-self.log_dispersion).exp()
+        return summed_loss(mean, y, scored, size, deviance.NEGATIVE_BINOMIAL)
+
+    def variance(self, mean: Tensor) -> Tensor:
+        return mean + self.log_dispersion.exp() * mean.square() + TINY_RATE
+
+    def log_density(self, mean: Tensor, y: Tensor, noise: Tensor) -> Tensor:
+        size = (-noise).exp()
+        ways = (y + size).lgamma() - size.lgamma() + y * noise
+        return ways - losses(mean, y, size, deviance.NEGATIVE_BINOMIAL)
+
+    def estimate(self, observed: Iterable[Observed]) -> Tensor:
+        mean, y, scored = (torch.cat(each, 1) for each in zip(*observed, strict=True))
+        low, high = (mean.new_full((len(mean), 1), math.log(limit)) for limit in _DISPERSIONS)
+        # Σ digamma(y + size) − digamma(size) needs only how often each count occurs.
+        values, places = y.unique(return_inverse=True)
+        often = mean.new_zeros(len(y), len(values)).scatter_add_(1, places, scored)
+        for _ in range(_HALVINGS):
+            size = (-(middle := (low + high) / 2)).exp()
+            slope = (scored * ((mean - y) / (mean + size) - (mean / size).log1p())).sum(1)
+            slope += (often * ((values + size).digamma() - size.digamma())).sum(1)
+            above = slope[:, None] > 0  # a larger size is more likely
+            low, high = low.where(above, middle), middle.where(above, high)
+        return (low + high) / 2
+
+    def held_out_noise(self, observed: Iterable[Observed]) -> Tensor:
+        return self.log_dispersion.cpu().double()
+
+    def sample(self, rng: np.random.Generator, mean: NDArray) -> NDArray:
+        return rng.poisson(rng.gamma(1 / self.dispersion, mean * self.dispersion))
