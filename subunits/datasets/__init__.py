@@ -6,8 +6,9 @@ from typing import Any
 from subunits.data.reading.files import read
 from subunits.data.recording import Recording
 from subunits.datasets.energy_cells import auditory, complex_cell, random_kernel, ratio_cell
+from subunits.datasets.graded_cells import calcium, voltage
 from subunits.datasets.nim_cells import on_off, v1, v1_squared
-from subunits.datasets.populations import auditory_population
+from subunits.datasets.populations import auditory_population, colour_pictures
 from subunits.datasets.public import butts2011, rust2005
 from subunits.datasets.retina_cells import five_subunits, neighbours, parasol
 from subunits.datasets.timing_cells import centre_surround, lgn, parasol_conductance
@@ -18,7 +19,9 @@ __all__ = [
     "auditory",
     "auditory_population",
     "butts2011",
+    "calcium",
     "centre_surround",
+    "colour_pictures",
     "complex_cell",
     "five_subunits",
     "lgn",
@@ -31,6 +34,7 @@ __all__ = [
     "rust2005",
     "v1",
     "v1_squared",
+    "voltage",
 ]
 
 

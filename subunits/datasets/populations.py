@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, signal
 
+from subunits.datasets.energy_cells import natural_images
 from subunits.datasets.simulated import (
     Simulated,
     Truth,
@@ -16,6 +17,7 @@ from subunits.datasets.simulated import (
 from subunits.errors import InputError
 
 _DT, _BANDS, _LAGS, _SUBUNITS, _SOUNDS = 0.01, 16, 12, 8, 20
+_SIDE, _SHOWINGS, _LEAST_PICTURES = 24, 4, 20
 
 
 def _spectrogram(rng: np.random.Generator, frames: int) -> NDArray:
@@ -60,4 +62,38 @@ def auditory_population(
         dt=_DT,
         trial_starts=starts,
         name="auditory_population",
+    )
+
+
+def colour_pictures(pictures: int = 2000, seed: int = 0, cells: int = 6) -> Simulated:
+    """Mean responses to 24 × 24 colour pictures, of complex cells and colour-opponent ones in turn.
+
+    The truth has two filters for each cell: a quadrature pair, or a blob and its negative.
+    """
+    if pictures < _LEAST_PICTURES or cells < 1:
+        raise InputError(f"Give {_LEAST_PICTURES} pictures or more, and a cell or more.")
+    rng, shape = np.random.default_rng(seed), (_SIDE, _SIDE)
+    light, *hues = (natural_images(rng, pictures, shape) for _ in range(3))
+    mixed = np.stack([light, *hues], -1) @ np.array([[1, 1, 1], [0.5, -0.5, 0], [0.2, 0.2, -0.4]])
+    stimulus = np.clip(128 + 40 * mixed / mixed.std(), 0, 255).astype(np.uint8)
+    filters = []
+    for cell in range(cells):
+        y, x = np.indices(shape) - rng.uniform(7, _SIDE - 8, (2, 1, 1))
+        blob, angle = np.exp(-(x * x + y * y) / 10)[..., None], rng.uniform(0, np.pi)
+        phase = 1.3 * (x * np.cos(angle) + y * np.sin(angle))[..., None]
+        gratings = [blob * wave(phase) * np.ones(3) for wave in (np.cos, np.sin)]
+        filters += [blob * [1, -1, 0], blob * [-1, 1, 0]] if cell % 2 else gratings
+    weights = unit(np.array(filters))[:, None]
+    a, b = filtered(stimulus - 128.0, weights).reshape(pictures, cells, 2).transpose(2, 0, 1)
+    drive = np.where(np.arange(cells) % 2, a.clip(min=0), np.hypot(a, b))
+    mean = 1 + 4 * drive / drive.mean(0)
+    return Simulated(
+        stimulus,
+        None,
+        Truth(weights, mean),
+        response=rng.poisson(_SHOWINGS * mean) / _SHOWINGS,
+        dt=0.1,
+        images=True,
+        channels="last",
+        name="colour_pictures",
     )

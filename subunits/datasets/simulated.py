@@ -13,17 +13,19 @@ from subunits.errors import InputError
 
 @dataclass(frozen=True)
 class Truth:
-    """What made a simulated cell's spikes."""
+    """What made a simulated cell's spikes, or its response."""
 
     filters: NDArray  # (subunits, lags, *space)
-    rate: NDArray  # (bins, cells), spikes/s
+    rate: NDArray  # (bins, cells): spikes/s, or without spikes the mean response
     details: dict[str, Any] = field(default_factory=dict)
 
 
 class Simulated(Recording):
     """A recording of a simulated cell, with its `truth`."""
 
-    def __init__(self, stimulus: NDArray, counts: NDArray, truth: Truth, **options: Any) -> None:
+    def __init__(
+        self, stimulus: NDArray, counts: NDArray | None, truth: Truth, **options: Any
+    ) -> None:
         super().__init__(stimulus, counts, simulated=True, **options)
         self.truth = truth
 
@@ -55,7 +57,7 @@ def unit(filters: NDArray) -> NDArray:
     return filters / norms.reshape(-1, *[1] * (filters.ndim - 1))
 
 
-def biphasic(t: NDArray, peak: float, rebound: float = 0.6) -> NDArray:
+def biphasic(t: NDArray, peak: Any, rebound: float = 0.6) -> NDArray:
     """A lobe that peaks near time `peak`, then a slower one of the opposite sign."""
     x = np.maximum(t, 0) / peak
     return (x * np.exp(1 - x)) ** 6 - rebound * (x / 1.7 * np.exp(1 - x / 1.7)) ** 8

@@ -1,0 +1,4 @@
+name: colour_pictures
+pictures: null
+cells: null
+seed: 0

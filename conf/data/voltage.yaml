@@ -1,0 +1,3 @@
+defaults: [/shared/simulated@_here_, _self_]
+
+name: voltage
