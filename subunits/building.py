@@ -85,7 +85,9 @@ def _gnm(search: Search) -> Model:
 
 def _cbsm(search: Search) -> Model:
     factory = cbsm.checked_factory(search)
-    return cbsm.make_cbsm(factory, named_signs(search, 1), search.settings.named("output", "exp"))
+    return cbsm.make_cbsm(
+        factory, named_signs(search, 1), search.settings.named("output", cbsm.plain_output(factory))
+    )
 
 
 def _clustering(search: Search) -> Model:

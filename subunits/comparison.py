@@ -18,7 +18,7 @@ from subunits.data.reading.files import PathLike
 from subunits.data.recording import Recording, Split, require_recording
 from subunits.errors import InputError, SubunitsWarning
 from subunits.models import Model, SeparateCells
-from subunits.records import FORMAT_VERSION
+from subunits.records import FORMAT_VERSION, gain, gain_unit
 from subunits.runs import Fit, claim
 from subunits.settings import RULES
 from subunits.storage import write_atomically
@@ -49,8 +49,8 @@ class Comparison:
         if tied:
             return f"The data cannot tell {first['model']} from {' or '.join(tied)}."
         if not others:
-            return f"{first['model']} scores {first['bits_per_spike']:.4f} bits/spike."
-        return f"{first['model']} is the best, by {others[0]['behind']:.4f} bits/spike."
+            return f"{first['model']} scores {gain(first):.4f} {gain_unit(first)}."
+        return f"{first['model']} is the best, by {others[0]['behind']:.4f} {gain_unit(first)}."
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Write the ranking into a folder, as metrics.json and report.html."""
@@ -68,8 +68,8 @@ class Comparison:
         write_atomically(folder / "metrics.json", json.dumps(metrics, indent=1) + "\n")
 
     def __repr__(self) -> str:
-        scores = ", ".join(f"{row['model']} {row['bits_per_spike']:.3f}" for row in self.ranking)
-        return f"Comparison({scores} bits/spike. {self.verdict})"
+        scores = ", ".join(f"{row['model']} {gain(row):.3f}" for row in self.ranking)
+        return f"Comparison({scores} {gain_unit(self.ranking[0])}. {self.verdict})"
 
 
 def cross_validate(
@@ -101,10 +101,10 @@ def compare(
         runs[label] = _prepare(merged.pop("model", label), merged)
     folds = _folds(rec, k, settings)
     fits = {label: _fit_folds(run, rec, folds) for label, run in runs.items()}
-    tallies = dict(zip(fits, _tallies(list(fits.values()), rec), strict=True))
+    tallies = dict(zip(fits, _over_one_constant(_tallies(list(fits.values()), rec)), strict=True))
     rows = [{"model": label, **score(tally)} for label, tally in tallies.items()]
-    rows.sort(key=lambda row: -row["bits_per_spike"])
-    margin = _FIT_SCATTER * abs(rows[0]["bits_per_spike"])
+    rows.sort(key=lambda row: -gain(row))
+    margin = _FIT_SCATTER * abs(gain(rows[0]))
     for row in rows:
         behind, interval = estimate(tallies[rows[0]["model"]], tallies[row["model"]])
         row |= {
@@ -113,6 +113,12 @@ def compare(
             "distinguishable": interval[0] > margin,
         }
     return Comparison(rows, fits)
+
+
+def _over_one_constant(tallies: list[Tally]) -> list[Tally]:
+    """Each likelihood has its own constant. Counts take Poisson's, and others the best."""
+    own = [] if tallies[0].spiking else [t.constant for t in tallies if t.constant is not None]
+    return [tally._replace(constant=max(own, key=np.sum, default=None)) for tally in tallies]
 
 
 def _prepare(model: Any, settings: dict[str, Any]) -> Run:
@@ -130,8 +136,9 @@ def _folds(rec: Recording, k: int, settings: dict[str, Any]) -> list[Split]:
         Split(*splits.validation(rec, rest, splits.VALIDATION if val == "auto" else val), test)
         for rest, test in splits.folds(rec, rec.trials, RULES["k"].check("k", k))
     ]
-    if not all(len(part) for split in made for part in split) or not rec.counts.any():
-        raise InputError(f"The recording has too few spikes or trials for {k} folds. Lower k.")
+    if not all(len(part) for split in made for part in split) or not rec.active.any():
+        few = "spikes" if rec.spiking else "frames"
+        raise InputError(f"The recording has too few {few} or trials for {k} folds. Lower k.")
     return made
 
 

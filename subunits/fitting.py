@@ -17,6 +17,7 @@ from subunits.assessment.scoresheet import Scoresheet, further_measures
 from subunits.data.recording import Recording, Split
 from subunits.data.splits import make_split
 from subunits.errors import InputError, WriteError, warn
+from subunits.layers.outputs import Output
 from subunits.models import GLM, Model, SeparateCells
 from subunits.models.separate import join_filters
 from subunits.search.candidate import Candidate
@@ -24,7 +25,7 @@ from subunits.search.folds import KnownData
 from subunits.search.recipes import Recipe
 from subunits.search.runner import StageRunner
 from subunits.search.search import Search
-from subunits.search.windows import with_fitting_window
+from subunits.search.windows import settle_indicator, with_fitting_window
 from subunits.settings import Settings
 from subunits.training.datamodule import RecordingDataModule
 from subunits.training.subsets import Subset
@@ -46,7 +47,12 @@ def seeded(seed: int) -> Iterator[None]:
 
 
 def split_of(rec: Recording, run: Settings) -> Split:
-    if not rec.totals[rec.recorded].any():
+    if not rec.active.any():
+        if not rec.spiking:
+            raise InputError(
+                "The response is constant, so nothing can be fitted. Check that it is the right "
+                "variable, with time as its first axis."
+            )
         raise InputError("There are no spikes in the recording's valid bins, so nothing to fit.")
     return make_split(rec, run.val, run.test, run.split_by)
 
@@ -63,6 +69,7 @@ def fit_together(
 
 def find_winner(recipe: Recipe, search: Search) -> Candidate:
     with search.runner.progress.share(0, _SEARCHING):
+        settle_indicator(search)
         return with_fitting_window(recipe, search)
 
 
@@ -102,11 +109,13 @@ def conclude(search: Search, winner: Candidate, split: Split, seed: int) -> Outc
         own |= measures
     metrics["tried"] = runner.tried
     train.release()
-    for cell in np.flatnonzero(train.counts.sum(0) == 0):
+    for cell in np.flatnonzero(train.by_cell == 0):
         name = train.rec.cell_names[cell]
-        warn(f"Cell {name} has no spikes in the training data, so its weights mean nothing.")
+        lack = "no spikes" if rec.spiking else "a constant response"
+        warn(f"Cell {name} has {lack} in the training data, so its weights mean nothing.")
     if len(split.test) and not test.spikes:
-        warn("No test bin holds a spike, so there is no test score. Raise test=, or add data.")
+        lack = "holds a spike" if rec.spiking else "can be scored"
+        warn(f"No test bin {lack}, so there is no test score. Raise test=, or add data.")
     for message in [*flags.values(), *sheets["test"].undefined(rec.cell_names)]:
         warn(message)
     for monitor in runner.monitors:
@@ -182,7 +191,7 @@ def summarised(cells: list[Metrics], rec: Recording) -> Metrics:
         raise InputError(cells[0]["error"])
     for name, failed in zip(rec.cell_names, cells, strict=True):
         if "error" in failed:
-            warn(f"Cell {name} was not fitted, and predicts its mean rate. {failed['error']}")
+            warn(f"Cell {name} was not fitted, and predicts its mean. {failed['error']}")
     summary: Metrics = {name: mean_score([c[name] for c in cells if name in c]) for name in PARTS}
     summary["converged"] = all(cell.get("converged", True) for cell in cells)
     summary["flags"] = sorted({flag for cell in cells for flag in cell.get("flags", [])})
@@ -204,6 +213,11 @@ def scores_before(model: Model | SeparateCells, rec: Recording, run: Settings) -
 def _constant(rec: Recording) -> Model:
     bank = layers.FreeFilters(1, rec.space, layers.LagBasis(rec.bin_width, rec.dt, rec.upsample))
     bank.weight.zero_()
-    output = layers.ExpOutput()
-    output.threshold.fill_(-np.log(max(rec.totals.sum(), 0.5) / max(rec.showings.sum(), rec.bins)))
+    total, bins = rec.totals.sum(), rec.showings.sum()
+    if rec.spiking:
+        output: Output = layers.ExpOutput()
+        output.threshold.fill_(-np.log(max(total, 0.5) / max(bins, rec.bins)))
+    else:
+        output = layers.LinearOutput(1, layers.Gaussian(total / max(bins, 1)))
+        output.get_parameter("likelihood.baseline").zero_()
     return GLM(layers.Preprocess(rec.space, rec.dt, rec.upsample), bank, output)

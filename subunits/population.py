@@ -24,6 +24,7 @@ from subunits.fitting import (
     summarised,
 )
 from subunits.models import MixedCells, Model, Network
+from subunits.records import gain
 from subunits.search.attempts import Attempt
 from subunits.search.folds import KnownData
 from subunits.search.recipes import auto, continuing, network
@@ -81,7 +82,7 @@ def fit_population(
 
 def _extremes_first(cells: list[Metrics]) -> list[int]:
     """The worst served and the best, in turn: one may be hidden, and the other has most to gain."""
-    scores = {n: c["val"]["bits_per_spike"] for n, c in enumerate(cells) if c["val"]["spikes"]}
+    scores = {n: gain(c["val"]) for n, c in enumerate(cells) if gain(c["val"]) is not None}
     rising = sorted(scores, key=scores.__getitem__)
     return np.stack([rising, rising[::-1]], 1).ravel()[: len(rising)].tolist()
 

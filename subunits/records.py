@@ -1,6 +1,7 @@
 """A run's config.yaml and metrics.json, read as plain values. Nothing in them is ever run."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,25 @@ _LARGEST = {"config.yaml": 2**24, METRICS_FILE: 2**30}  # bytes
 class _Writer(yaml.SafeDumper):
     def ignore_aliases(self, data: Any) -> bool:
         return True
+
+
+def gain_key(scores: Mapping[str, Any]) -> str:
+    """Under which the scores of one part hold the likelihood gained over a constant."""
+    return "bits_per_bin" if "bits_per_bin" in scores else "bits_per_spike"
+
+
+def gain(scores: Mapping[str, Any]) -> Any:
+    """That gain, or None where the part has no score."""
+    return scores.get(gain_key(scores))
+
+
+def gain_unit(scores: Mapping[str, Any]) -> str:
+    return gain_key(scores).replace("_per_", "/")
+
+
+def held_out_part(metrics: Mapping[str, Any]) -> str:
+    """The test data, or without a score there, the validation data."""
+    return "val" if gain(metrics["test"]) is None else "test"
 
 
 def config_text(config: dict[str, Any]) -> str:

@@ -18,7 +18,7 @@ from subunits.data.reading.formats.variables import failing_as_damaged
 from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.models import Model, SeparateCells
-from subunits.records import METRICS_FILE, config_text, read_config, read_metrics
+from subunits.records import METRICS_FILE, config_text, gain, gain_unit, read_config, read_metrics
 
 _NUMBERS = re.compile(r"\[\n[-+.,e\d\s]+\]")  # a list of numbers, which reads best on one line
 _ERRORS_FILE = "filter_errors.npz"
@@ -73,9 +73,9 @@ class Fit:
         export(Path(path).expanduser(), self.model, rec or self.recording, self.filter_errors)
 
     def __repr__(self) -> str:
-        scores = {part: self.metrics[part]["bits_per_spike"] for part in ("train", "val", "test")}
+        scores = {part: gain(self.metrics[part]) for part in ("train", "val", "test")}
         text = ", ".join(f"{part} {s:.3f}" for part, s in scores.items() if s is not None)
-        return f"Fit({type(self.model).__name__}: {text} bits/spike)"
+        return f"Fit({type(self.model).__name__}: {text} {gain_unit(self.metrics['val'])})"
 
 
 def claim(path: PathLike, overwrite: bool) -> Path:

@@ -11,6 +11,7 @@ convolutional: auto
 kernel_window: auto
 adaptation: auto
 membranes: auto
+deep: auto
 psc: auto
 maps: auto
 weight_decay: auto

@@ -5,6 +5,7 @@ from subunits.analysis.agreement import (
     correlation,
     explainable_variance,
     explainable_variance_explained,
+    variance_explained,
 )
 from subunits.analysis.currents import compare_conductances, effective_filters
 from subunits.analysis.energies import information, spectrotemporal_sensitivity
@@ -58,4 +59,5 @@ __all__ = [
     "sta",
     "stc",
     "time_rescaling",
+    "variance_explained",
 ]

@@ -79,6 +79,7 @@ class Moments(NamedTuple):
             signal = np.where(measured > error, measured - error, np.nan)
             return {
                 "correlation": (pm - p * m) / np.sqrt(spread * measured),
+                "variance_explained": 1 - (pp - 2 * pm + mm) / measured,
                 "cc_norm": (pm - p * m) / np.sqrt(spread * signal),
                 "explainable_variance": (measured - error) / (measured - error + noise),
                 "explainable_variance_explained": 1 - (pp - 2 * pm + mm - error) / signal,
@@ -88,6 +89,7 @@ class Moments(NamedTuple):
 NEED_REPEATS = ("cc_norm", "explainable_variance", "explainable_variance_explained")
 UNDEFINED = {
     "correlation": "the prediction or the response is constant",
+    "variance_explained": "the response is constant",
     "cc_norm": "the repeats share no signal, or the prediction is constant",
     "explainable_variance": "the response is constant, or was not repeated",
     "explainable_variance_explained": "the repeats share no signal",
@@ -97,6 +99,11 @@ UNDEFINED = {
 def correlation(prediction: ArrayLike, response: ArrayLike) -> float | NDArray:
     """Pearson's, between the prediction and the mean over repeats."""
     return _score("correlation", prediction, response)
+
+
+def variance_explained(prediction: ArrayLike, response: ArrayLike) -> float | NDArray:
+    """1 − squared error / variance, for the mean over repeats. Both must be in the same units."""
+    return _score("variance_explained", prediction, response)
 
 
 def cc_norm(prediction: ArrayLike, response: ArrayLike) -> float | NDArray:
@@ -138,7 +145,11 @@ def _score(name: str, prediction: ArrayLike, response: ArrayLike) -> float | NDA
             f"{y.shape}. Without repeats, use correlation."
         )
     least, whole = 2 if name in NEED_REPEATS else 1, np.zeros(len(p), int)
-    moments = Moments.of(p, Repeated.of(lambda: repeats), whole, least)
+    pooled = Repeated.of(lambda: repeats)
+    level = (pooled.mean * pooled.showings).sum(0) / pooled.showings.sum(0).clip(min=1)
+    # About their means, or a large offset would leave a variance no digits.
+    p = p - (level if name.endswith("_explained") else p.mean(0))
+    moments = Moments.of(p, pooled._replace(mean=pooled.mean - level), whole, least)
     values = np.ma.masked_invalid(moments.scores(np.ones((1, 1)))[name][0])
     if not values.count():
         raise InputError(f"{name} is undefined: {UNDEFINED[name]}.")

@@ -26,25 +26,32 @@ class Tally(NamedTuple):
     """Sums over each block of the scored bins: (blocks, cells)."""
 
     likelihood: NDArray  # nats
-    spikes: NDArray
+    spikes: NDArray  # of a continuous response, its bins
     bins: NDArray
+    constant: NDArray | None = None  # the likelihood to beat; by default a constant Poisson rate's
+    spiking: bool = True
 
     @classmethod
     def of(cls, expected: NDArray, counts: NDArray, blocks: NDArray) -> "Tally":
         columns = (log_likelihood(expected, counts), counts, np.ones_like(counts))
-        return cls(*(block_sums(each, blocks) for each in columns))
+        likelihood, spikes, bins = (block_sums(each, blocks) for each in columns)
+        return cls(likelihood, spikes, bins)
 
     @classmethod
     def joined(cls, tallies: Sequence["Tally"], axis: int = 0) -> "Tally":
-        return cls(*(np.concatenate(each, axis) for each in zip(*tallies, strict=True)))
+        names = [n for n in cls._fields[:4] if all(getattr(t, n) is not None for t in tallies)]
+        sums = {n: np.concatenate([getattr(t, n) for t in tallies], axis) for n in names}
+        return cls(**sums, spiking=tallies[0].spiking)
 
     def cell(self, index: int) -> "Tally":
-        return Tally(*(each[:, [index]] for each in self))
+        sums = {n: v[:, [index]] for n, v in self._asdict().items() if isinstance(v, np.ndarray)}
+        return self._replace(**sums)  # type: ignore[arg-type]
 
     def scores(self, weights: NDArray) -> NDArray:
         """Bits/spike, as a mean over the cells that fire, for each row of weights on the blocks."""
-        likelihood, spikes, bins = (weights @ each for each in self)
+        likelihood, spikes, bins = (weights @ each for each in self[:3])
         constant = xlogy(spikes, spikes / bins.clip(min=1)) - spikes
+        constant = constant if self.constant is None else weights @ self.constant
         each = (likelihood - constant) / spikes.clip(min=1) / np.log(2)
         return (each * (spikes > 0)).sum(1) / (spikes > 0).sum(1).clip(min=1)
 

@@ -51,7 +51,7 @@ def upstream_curves(model: Model, rec: Recording | None = None) -> Curves | None
 
 @torch.no_grad()
 def output_curves(model: Model, rec: Recording | None = None) -> Curves:
-    """Spikes/s against each cell's drive or, where g is a free function of one, its feature."""
+    """The prediction against each cell's drive or, where g is a free function, its feature."""
     like, link = model.output.threshold, getattr(model, "link", None)
     free = link if isinstance(link, Link) and link.features == 1 else None
     inputs = None
@@ -63,8 +63,8 @@ def output_curves(model: Model, rec: Recording | None = None) -> Curves:
     blind = free.knots()[:, 2:-2] if free else like + like.new_tensor([-4, 4])
     x = _grid(blind.cpu().numpy() if inputs is None else inputs)
     u = free(like.new_tensor(x)) if free else like.new_tensor(x)
-    rate = model.output(u).cpu().numpy() / model.preprocess.bin_width
-    return Curves(x, rate, inputs)
+    mean = model.likelihood.steady(model.output(u)).cpu().numpy()
+    return Curves(x, model.likelihood.decode(mean.T, model.preprocess.bin_width).T, inputs)
 
 
 @torch.no_grad()

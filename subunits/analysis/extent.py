@@ -47,7 +47,13 @@ def correlations(rec: Recording, spans: Spans, preprocess: Preprocess) -> Correl
     lags = min(lags, max(128, 2**18 // preprocess.pixels))
     frames = np.concatenate([np.arange(*span) for span in spans])[: _VALUES // preprocess.pixels]
     valid = rec.recorded.reshape(rec.frames, -1)[frames].all(1)
-    y = rec.mean_counts.reshape(rec.frames, -1)[frames].sum(1).astype(np.float32)
+    y = rec.mean_counts.reshape(rec.frames, -1, rec.cells)[frames]
+    if not rec.spiking:  # cells come in any units, and float32 would lose them under an offset
+        seen = y[valid] if valid.any() else y
+        y = (y - seen.mean((0, 1))) / np.where(rec.active, seen.std((0, 1)), np.inf).clip(
+            min=1e-300
+        )
+    y = y.reshape(len(y), -1).sum(1).astype(np.float32)
     y = (y - y[valid].mean()) * valid if valid.any() else 0 * y
 
     size = fft.next_fast_len(8 * lags, real=True)

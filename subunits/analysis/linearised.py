@@ -8,6 +8,7 @@ from subunits.data.recording import Recording
 from subunits.models import Model
 
 _STRETCH_BINS, _STRETCHES = 2048, 8
+_PICTURES = 1024  # over all the cells
 _NUDGE = 0.1  # standard deviations of the stimulus
 
 
@@ -18,6 +19,8 @@ def linear_fields(model: Model, rec: Recording | None, lags: int) -> NDArray:
     The stimulus is nudged by noise, and the change in the drive is correlated with that noise. So
     one pass serves all the cells, and a natural stimulus's correlations do not blur the result.
     """
+    if rec is not None and rec.images and model.cells < model.preprocess.pixels:
+        return _by_gradient(model, rec)
     preprocess, like = model.preprocess, model.output.threshold
     generator, lead = torch.Generator().manual_seed(0), max(model.reach, lags)
     length = lead + max(_STRETCH_BINS // preprocess.upsample, 4 * lead)
@@ -33,3 +36,13 @@ def linear_fields(model: Model, rec: Recording | None, lags: int) -> NDArray:
             total[:, lag] += by_frame @ nudge[:, lead - lag : length - lag].T
     slopes = total.cpu().numpy() / (2 * _NUDGE * _STRETCHES * (length - lead) * preprocess.scale)
     return slopes.reshape(model.cells, lags, *preprocess.shape)
+
+
+@torch.enable_grad()
+def _by_gradient(model: Model, rec: Recording) -> NDArray:
+    """A picture has too many pixels for nudges, so each cell takes a backward pass."""
+    frames = np.arange(min(rec.frames, max(_STRETCHES, _PICTURES // model.cells)))
+    x = model.preprocess(rec.stimulus, frames).to(model.output.threshold).requires_grad_()
+    drives = model.drive(x).mean(1)
+    slopes = torch.stack([torch.autograd.grad(u, x, retain_graph=True)[0].sum(1) for u in drives])
+    return slopes.cpu().numpy().reshape(-1, 1, *model.preprocess.shape) / model.preprocess.scale

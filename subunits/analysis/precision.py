@@ -21,6 +21,8 @@ _INTERVAL_BINS = 50
 
 def repeat_metrics(model: Model, rec: Recording, spans: Spans, seed: int) -> list[dict[str, Any]]:
     """For each cell, under the most repeated stimulus among the spans. Empty without repeats."""
+    if rec.images or not rec.spiking:  # these measures are of spikes in time
+        return []
     if rec.counts.ndim == 3 and len(spans):
         rec = rec.excerpt(spans[[np.diff(spans).argmax()]]).end_to_end()
         spans = rec.trials

@@ -1,12 +1,14 @@
 """Where a cell's receptive field lies in a movie, from one pass over the frames."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, stats
 
-from subunits.data.checks import chunks
+from subunits.data.checks import chunks, runs, without_channels
 from subunits.data.recording import Recording, Spans
 from subunits.errors import InputError
 from subunits.layers.bases import count_lags
@@ -44,26 +46,63 @@ def receptive_field(
 
 
 def receptive_fields(
-    rec: Recording, spans: Spans, window: float | None
+    rec: Recording, spans: Spans, window: float | None, contrast: bool = False
 ) -> list[ReceptiveField | None]:
+    """With `contrast`, cells that mostly ignore the stimulus's sign are found by local contrast."""
     spans = rec.unbroken(spans)
     frames, pixels = int(np.diff(spans).sum()), int(np.prod(rec.space))
     lags = int(np.clip(_WORK / (frames * pixels * rec.cells), *_LAGS))
     lags = count_lags(window, rec.dt) if window else min(lags, max(2, frames // 20))
-    return [_locate(sta.reshape(lags, *rec.space)) for sta in standardised_stas(rec, spans, lags)]
+    axes = without_channels(range(1, 1 + len(rec.space)), rec.channels)
+    views = [partial(_contrast, axis, shift) for shift in (2, 1) for axis in axes if contrast]
+    found: list[ReceptiveField | None] = [None] * rec.cells
+    for view in (None, *views):
+        if 2 * sum(map(bool, found)) >= max(rec.active.sum(), 1):
+            break
+        stas = standardised_stas(rec, spans, lags, view).reshape(rec.cells, lags, *rec.space)
+        found = [
+            old or _in_any_colour(sta, rec.channels) for old, sta in zip(found, stas, strict=True)
+        ]
+    return found
 
 
-def standardised_stas(rec: Recording, spans: Spans, lags: int) -> NDArray:
-    """(cells, lags, pixels): the STA over its noise, which grows if spikes prefer contrast."""
+def _contrast(axis: int, shift: int, x: NDArray) -> NDArray:
+    x = x.astype(np.float32)
+    return np.abs(np.roll(x, shift // 2, axis) - np.roll(x, shift // 2 - shift, axis))
+
+
+def _in_any_colour(sta: NDArray, channels: int | None) -> ReceptiveField | None:
+    if channels is None:
+        return _locate(sta)
+    each = np.moveaxis(sta, channels, 0)
+    found = _locate(max(each, key=lambda own: np.abs(own).max()))
+    if found is None:
+        return None
+    found.crop.insert(sta.ndim - 1 + channels, [0, len(each)])
+    shown = np.expand_dims(found.map != 0, channels) * np.tensordot(found.time_course, sta, 1)
+    return found._replace(map=shown)
+
+
+def standardised_stas(
+    rec: Recording, spans: Spans, lags: int, view: Callable[[NDArray], NDArray] | None = None
+) -> NDArray:
+    """(cells, lags, pixels): the STA over its noise, which grows if spikes prefer contrast.
+
+    `view` turns frames into what is averaged.
+    """
     scored, counts = rec.mask(spans, 0)[:, None] & (rec.showings > 0), rec.mean_counts
     mean = (counts * scored).sum(0) / scored.sum(0).clip(min=1)
-    y = ((counts - mean) * scored).reshape(rec.frames, -1, rec.cells).sum(1, dtype=np.float32)
+    y = (counts - mean) * scored
+    y = y if rec.spiking else y / np.where(rec.active, y.std(0), np.inf).clip(min=1e-300)
+    y = y.reshape(rec.frames, -1, rec.cells).sum(1, dtype=np.float32)
+    spans = runs(rec.frame_mask(spans)) if lags == 1 else spans  # breaks do not matter then
     level, total, power = None, np.float32(0), np.float32(0)
     for start, stop in spans:
         later = np.pad(y[start:stop], ((0, lags - 1), (0, 0)))
         later = np.lib.stride_tricks.sliding_window_view(later, lags, 0)
         for part in chunks(rec.stimulus, start, stop, least_width=lags * rec.cells):
-            x = rec.stimulus[part].reshape(part.stop - part.start, -1)
+            x = rec.stimulus[part] if view is None else view(rec.stimulus[part])
+            x = x.reshape(len(x), -1)
             level = x.mean(0, dtype=np.float64).astype(np.float32) if level is None else level
             x = (x - level).astype(np.float32, copy=False)
             spikes = later[part.start - start : part.stop - start].reshape(len(x), -1).T

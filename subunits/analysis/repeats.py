@@ -8,13 +8,14 @@ from scipy import ndimage, optimize, signal
 from scipy.special import xlogy
 
 from subunits.data import checks
-from subunits.data.recording import Recording
+from subunits.data.recording import Recording, require_spikes
 from subunits.data.repeats import repeat_groups
 from subunits.errors import InputError
 
 
 def raster(rec: Recording, trials: ArrayLike | None = None, cell: int = 0) -> NDArray:
     """The counts of these trials; by default, of those that show the most repeated stimulus."""
+    require_spikes(rec, "A raster")
     if rec.repeats > 1:  # each of these trials in turn, in the repeats that hold them whole
         own = rec.cell(cell).excerpt(
             rec.trials if trials is None else rec.trials[np.asarray(trials)]

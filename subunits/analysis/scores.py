@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import xlogy
 
-TINY_RATE = 1e-20  # spikes per bin; keeps the logarithm finite
+from subunits.layers.likelihoods import TINY_RATE
 
 
 def log_likelihood(expected: NDArray, counts: NDArray) -> NDArray:

@@ -1,8 +1,9 @@
-"""Spikes drawn from a model, with their history fed back."""
+"""Responses drawn from a model. Spikes have their history fed back."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import starmap
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +13,6 @@ from subunits.data import checks
 from subunits.data.recording import Recording
 from subunits.errors import InputError, warn
 from subunits.kernels.spiking import draw_trial
-from subunits.layers.base import of_cells
 from subunits.layers.outputs import Output
 from subunits.layers.terms import SpikeHistory
 from subunits.models import Model, SeparateCells
@@ -31,11 +31,12 @@ def simulate(
     trials: int = 1,
     seed: int = 0,
     max_rate: float = _MAX_RATE,
-) -> NDArray[np.int32]:
+) -> NDArray:
     """Counts (trials, bins, cells), in response to a recording's stimulus or to bare frames.
 
     A recording also supplies trial starts, covariates, and the other cells' spikes for coupling.
     Rates are capped at `max_rate` spikes/s, with a warning if firing runs away to that level.
+    The model of a continuous response gives that, with noise that is independent between bins.
     """
     if checks.positive(trials, "trials") % 1:
         raise InputError(f"trials must be a whole number, but it is {trials}.")
@@ -53,7 +54,8 @@ def _silent(model: Model | SeparateCells, stimulus: ArrayLike) -> Recording:
     one, cells = (model, model.cells) if isinstance(model, Model) else (model[0], len(model))
     frames, timing = checks.numeric(stimulus, "stimulus"), one.preprocess
     counts = np.zeros((len(frames) * timing.upsample, cells), np.int32)
-    return Recording(frames, counts, dt=timing.dt, upsample=timing.upsample)
+    given: Any = {"counts": counts} if one.likelihood.of_counts else {"response": counts + 1}
+    return Recording(frames, **given, dt=timing.dt, upsample=timing.upsample, channels="none")
 
 
 def free_running(model: Model, rec: Recording) -> NDArray:
@@ -67,7 +69,10 @@ def free_running(model: Model, rec: Recording) -> NDArray:
 
 def _simulate(
     model: Model, rec: Recording, trials: int, rng: np.random.Generator, cap: float
-) -> NDArray[np.int32]:
+) -> NDArray:
+    if not model.likelihood.of_counts:
+        mean = model.trace(rec, model.expected).reshape(-1, rec.bins, model.cells)
+        return model.likelihood.sample(rng, mean[np.arange(trials) % len(mean)])
     counts, runaway = np.zeros((trials, rec.bins, model.cells), np.int32), np.zeros(trials, bool)
     for place, drawn, rate in _draws(model, rec, trials, rng, cap):
         counts[place] = drawn
@@ -92,8 +97,9 @@ def _draws(
     for term in own:
         history[:, : term.lags] += term.kernels().detach().cpu().numpy()
     for cell in range(model.cells):
-        output = of_cells(model.output, [cell]) if model.cells > 1 else model.output
+        output = model.output.take([cell]) if model.cells > 1 else model.output
         draw = Spiking(partial(_capped, output, cap), history[cell], drive[..., cell])
+        draw.dispersion = float(output.likelihood.dispersion[0])
         for trial in range(trials):
             for stretch in starmap(slice, rec.trials * rec.upsample):
                 yield (trial, stretch, cell), *draw(rng, drive[trial % len(drive), stretch, cell])
@@ -108,6 +114,8 @@ def _capped(output: Output, cap: float, u: NDArray) -> NDArray:
 class Spiking:
     """Draws spike trains for one output function and history filter, at drives like `drive`."""
 
+    dispersion = 0.0  # of a negative binomial: the variance of a random gain in each bin
+
     def __init__(
         self, output: Callable[[NDArray], NDArray], history: NDArray, drive: NDArray
     ) -> None:
@@ -118,5 +126,7 @@ class Spiking:
     def __call__(self, rng: np.random.Generator, drive: NDArray) -> tuple[NDArray, NDArray]:
         """Counts, and the expected counts given those spikes' history."""
         rate, counts = drive.astype(np.float64, order="C"), np.zeros(len(drive), np.int32)
-        draw_trial(rng, rate, self.history, self.grid, self.table, counts)
+        spread = self.dispersion
+        gains = rng.gamma(1 / spread, spread, len(rate)) if spread else np.zeros(0)
+        draw_trial(rng, rate, self.history, self.grid, self.table, counts, gains)
         return counts, rate

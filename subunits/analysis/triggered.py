@@ -11,7 +11,7 @@ from scipy import stats
 from torch import Tensor
 
 from subunits.data import checks
-from subunits.data.recording import Recording, Spans
+from subunits.data.recording import Recording, Spans, require_spikes
 from subunits.errors import InputError
 from subunits.layers import FreeFilters, LagBasis, Preprocess
 from subunits.layers.filters import Filters
@@ -152,6 +152,7 @@ def _prepare(
     rec: Recording, window: float, whiten: bool | int
 ) -> tuple[Ensemble, Tensor | None, float]:
     """The ensemble, its whitening, and the scale of the stimulus as given."""
+    require_spikes(rec, "A spike-triggered ensemble")
     if rec.cells > 1:
         raise InputError("A spike-triggered ensemble is one cell's: pass rec.cell(i).")
     if checks.positive(window, "window") >= rec.frames * rec.dt:

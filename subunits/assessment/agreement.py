@@ -1,6 +1,6 @@
 """Correlation and the scores that allow for noise, with intervals, as metrics.json holds them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -26,23 +26,23 @@ class Agreement(NamedTuple):
     def of(cls, model: Model, part: Subset) -> "Agreement | None":
         if not len(part.counts):
             return None
-        blocks = part.remember("blocks", lambda: part.blocks)
+        blocks, encode = part.remember("blocks", lambda: part.blocks), model.likelihood.encode
         if part.showings.max() == 1:
-            response = Repeated(part.showings, part.counts, np.zeros((1, 1)))
+            response = Repeated(part.showings, encode(part.counts), np.zeros((1, 1)))
             return cls(Moments.of(part.expected(model), response, blocks), None)
-        groups = (Repeated.of(partial(_repeats, part, shown)) for shown in part.shown)
+        groups = (Repeated.of(partial(_repeats, part, shown, encode)) for shown in part.shown)
         response = Repeated(*map(np.concatenate, zip(*groups, strict=True)))
         rate = _mean_rate(model, part)
         return cls(*(Moments.of(rate, response, blocks, least) for least in (1, 2)))
 
 
-def _repeats(part: Subset, shown: NDArray) -> Iterator[NDArray]:
+def _repeats(part: Subset, shown: NDArray, encode: Callable[..., NDArray]) -> Iterator[NDArray]:
     rec = part.rec
     shape = (rec.repeats, rec.bins, rec.cells)
     for counts, known in zip(rec.counts.reshape(shape), rec.known.reshape(shape), strict=True):
         for bins in shown:
             scored = known[bins] & part.mask[bins, None]
-            yield np.where(scored, counts[bins].astype(np.float32), np.nan)
+            yield np.where(scored, encode(counts[bins]).astype(np.float32), np.nan)
 
 
 def _mean_rate(model: Model, part: Subset) -> NDArray:
@@ -56,12 +56,17 @@ def _mean_rate(model: Model, part: Subset) -> NDArray:
     return free_running(model, rec.excerpt(spans))[place[first]]
 
 
-def agreement_scores(parts: Sequence[Agreement | None], cells: int) -> list[Metrics]:
+def agreement_scores(
+    parts: Sequence[Agreement | None], cells: int, spiking: bool = True
+) -> list[Metrics]:
     """The mean over cells, and then each cell's. What is undefined is None."""
     known = [part for part in parts if part]
-    found: list[Metrics] = [{"correlation": None, "correlation_interval": None}] * (1 + cells)
+    plain = ["correlation"] if spiking else ["correlation", "variance_explained"]
+    found: list[Metrics] = [{n + end: None for n in plain for end in ("", "_interval")}] * (
+        1 + cells
+    )
     repeated = [part.repeated for part in known if part.repeated]
-    for names, each in ((["correlation"], [p.every for p in known]), (NEED_REPEATS, repeated)):
+    for names, each in ((plain, [p.every for p in known]), (NEED_REPEATS, repeated)):
         if each:
             moments = Moments.joined(each)
             draws = moments.scores(resampling(len(moments.bins)))

@@ -5,6 +5,7 @@ from scipy import stats
 
 from subunits.assessment.scores import Metrics
 from subunits.models import Model
+from subunits.records import gain, held_out_part
 from subunits.search.choosing import count_parameters
 from subunits.search.windows import cut_off
 from subunits.training.subsets import Subset
@@ -25,32 +26,35 @@ def _drift(model: Model, part: Subset) -> float:
 
 
 def _no_better(metrics: Metrics) -> bool:
-    held_out = metrics["test" if metrics["test"]["spikes"] else "val"]
-    val = metrics["val"]["bits_per_spike"]
-    return bool(held_out["spikes"]) and min(held_out["interval"][0], 1 if val is None else val) <= 0
+    held_out, val = metrics[held_out_part(metrics)], metrics["val"]
+    interval = held_out.get("beyond_dispersion_interval", held_out["interval"])
+    chosen_by = val.get("beyond_dispersion", gain(val))
+    return bool(interval) and min(interval[0], 1 if chosen_by is None else chosen_by) <= 0
 
 
 def cell_flags(metrics: Metrics) -> list[str]:
     """Of one cell in a model of many."""
-    spikes = metrics["train"]["spikes"]
+    train = metrics["train"]
+    silent = gain(train) is None
     raised = {
-        "silent": not spikes,
-        "few_spikes": 0 < spikes < _LEAST_SPIKES,
-        "no_better_than_constant": spikes and _no_better(metrics),
+        "silent": silent,
+        "few_spikes": 0 < train.get("spikes", 0) < _LEAST_SPIKES,
+        "no_better_than_constant": not silent and _no_better(metrics),
     }
     return [flag for flag, up in raised.items() if up]
 
 
 def find_flags(model: Model, metrics: Metrics, trained_on: Subset) -> dict[str, str]:
-    flags = {}
+    flags, spiking = {}, trained_on.rec.spiking
     if not metrics["converged"]:
         flags["not_converged"] = (
             "The last stage stopped before it converged. Raise steps or effort."
         )
     if _no_better(metrics):
         flags["no_better_than_constant"] = (
-            "On held-out data the model is no better than a constant rate, so its filters may be "
-            "noise. Check that the spikes are aligned with the stimulus."
+            f"On held-out data the model is no better than a constant{' rate' * spiking}, so its "
+            f"filters may be noise. Check that the {'spikes are' if spiking else 'response is'} "
+            "aligned with the stimulus."
         )
     elif cut_off(model):
         flags["window_too_short"] = "A filter is cut off by its window. Name a longer window."
@@ -58,11 +62,13 @@ def find_flags(model: Model, metrics: Metrics, trained_on: Subset) -> dict[str, 
     # Weight decay leaves a network far fewer degrees of freedom than it has weights.
     needed = 0 if model.distributed else _SPIKES_A_PARAMETER * parameters
     if trained_on.spikes < max(_LEAST_SPIKES, needed):
-        flags["few_spikes"] = (
-            f"{trained_on.spikes:.0f} spikes are few for {parameters} parameters, so the filters "
+        what = "spikes" if spiking else "bins"
+        flags[f"few_{what}"] = (
+            f"{trained_on.spikes:.0f} {what} are few for {parameters} parameters, so the filters "
             "owe much to the penalties. Give more data, or name a smaller model."
         )
-    if (drift := _drift(model, trained_on)) > _DRIFT:
+    # What is beyond chance is known only for Poisson counts.
+    if not model.likelihood.has_noise and (drift := _drift(model, trained_on)) > _DRIFT:
         flags["drifting_rate"] = (
             f"The rate drifts by {drift:.0%} beyond what the model explains. Mask unstable "
             "stretches with valid, or give slow covariates."

@@ -10,6 +10,7 @@ from subunits.assessment.agreement import Agreement, agreement_scores
 from subunits.assessment.scores import Metrics, score
 from subunits.models import Model
 from subunits.models.feature import FeatureModel
+from subunits.records import gain
 from subunits.training.subsets import Subset
 
 _NAMED_CELLS = 8
@@ -21,13 +22,15 @@ class Scoresheet:
     def __init__(self, models: Sequence[Model], parts: Sequence[Subset | None]) -> None:
         pairs = [(model, part) for model, part in zip(models, parts, strict=True) if part]
         tally, cells = Tally.joined([part.tally(model) for model, part in pairs]), models[0].cells
-        mean, *each = agreement_scores([Agreement.of(*pair) for pair in pairs], cells)
+        mean, *each = agreement_scores(
+            [Agreement.of(*pair) for pair in pairs], cells, tally.spiking
+        )
         self.mean = score(tally) | mean
         self.cells = [score(tally.cell(cell)) | own for cell, own in enumerate(each)]
 
     def undefined(self, names: Sequence[str]) -> Iterator[str]:
         """A sentence for the first score that some cells lack."""
-        for key, cause in UNDEFINED.items() if self.mean["spikes"] else ():
+        for key, cause in UNDEFINED.items() if gain(self.mean) is not None else ():
             lacking = [
                 n for n, own in zip(names, self.cells, strict=True) if own.get(key, 0) is None
             ]
@@ -44,6 +47,13 @@ def further_measures(model: Model, train: Subset, test: Subset, seed: int) -> li
     """For each cell."""
     repeats = repeat_metrics(model, test.rec, test.spans, seed) or [{}] * model.cells
     found: list[Metrics] = [{"repeats": measures} if measures else {} for measures in repeats]
+    likelihood = model.likelihood
+    for cell, own in enumerate(found):
+        own["likelihood"] = {"name": likelihood.name}
+        if likelihood.has_noise:
+            own["likelihood"]["dispersion"] = float(likelihood.dispersion[cell])
+        if dye := likelihood.indicator:
+            own["likelihood"] |= {"rise": float(dye.rise[cell]), "decay": float(dye.decay[cell])}
     if isinstance(model, FeatureModel):
         parts = {"train": train, "test": test}
         found[0]["information"] = {name: _information(model, p) for name, p in parts.items()}

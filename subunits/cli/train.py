@@ -93,7 +93,7 @@ def train(config: dict[str, Any], words: list[str], quiet: bool = False) -> floa
     if not quiet:
         print_scores(result.metrics)
         print(f"Run folder: {out}")
-    return result.metrics["val"]["bits_per_spike"]
+    return records.gain(result.metrics["val"])
 
 
 def _seeded(make: Callable[..., Any], rec: Any, seed: Any) -> Any:

@@ -15,10 +15,10 @@ from torch.utils.tensorboard.summary import hparams
 from subunits.data.recording import Recording, Split
 from subunits.errors import WriteError
 from subunits.models import Model
+from subunits.records import gain
 from subunits.training.monitor import SHARED, Monitor
 
 _EVENTS = "events.out.tfevents.*"
-_VALIDATION = "val/bits_per_spike"
 _SHARE_OF_TIME = 0.02  # drawing can take as long as many iterations
 _PICTURE_SECONDS = 5.0
 
@@ -50,8 +50,8 @@ class Curves(Monitor):
         self.step += 1
         values = {name: float(value) for name, value in trainer.callback_metrics.items()}
         values["search/candidate"] = self.candidates + 1
-        if _VALIDATION in values:
-            values[f"val_by_stage/{self.family}/{self.stage}"] = values[_VALIDATION]
+        if (key := f"val/{module.model.likelihood.gain_key}") in values:
+            values[f"val_by_stage/{self.family}/{self.stage}"] = values[key]
         self._write_own(values)
 
     def tried(self, row: dict[str, Any]) -> None:
@@ -60,7 +60,7 @@ class Curves(Monitor):
         self._write_own({"val/best_so_far": best})
 
     def conclude(self, settings: dict[str, Any], metrics: dict[str, Any]) -> None:
-        scores = {f"final/{part}": metrics[part]["bits_per_spike"] for part in Split._fields}
+        scores = {f"final/{part}": gain(metrics[part]) for part in Split._fields}
         known = {name: value for name, value in scores.items() if value is not None}
         plain = {k: v if isinstance(v, int | float | str) else str(v) for k, v in settings.items()}
         self.write_settings(plain, known)

@@ -28,7 +28,8 @@ def export(
         each = map(_arrays, model, recs)
         arrays = {f"cell{n}_{name}": v for n, own in enumerate(each) for name, v in own.items()}
     if rec:
-        arrays |= {"prediction": model.predict(rec), "counts": rec.counts}
+        arrays |= {"prediction": model.predict(rec)}
+        arrays |= {"counts": rec.counts} if rec.spiking else {"response": rec.response}
         arrays["cell_names"] = np.array(rec.cell_names, object if path.suffix == ".mat" else str)
     if errors is not None:
         arrays["filter_errors"] = errors
@@ -48,6 +49,10 @@ def _arrays(model: Model, rec: Recording | None) -> dict[str, Any]:
         ("output", output_curves(model, rec)),
     ):
         arrays |= {f"{name}_x": curves.x, f"{name}_y": curves.y} if curves else {}
+    if model.likelihood.has_noise:
+        arrays["dispersion"] = model.likelihood.dispersion
+    if model.likelihood.indicator:
+        arrays["indicator"] = model.likelihood.indicator.kernels().detach().cpu().numpy()
     if isinstance(model, Network):
         arrays |= {"weights": model.weights(), "pooling_maps": model.pooling_maps()}
     for name, layer in model.named_modules():

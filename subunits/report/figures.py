@@ -12,9 +12,11 @@ from numpy.typing import NDArray
 
 from subunits.analysis.curves import upstream_curves
 from subunits.analysis.simulation import simulate
+from subunits.data.checks import without_channels
 from subunits.data.recording import Recording
 from subunits.layers import PSC
 from subunits.models import CBSM, GLM, MID, Conv, Energy, Model
+from subunits.records import held_out_part
 from subunits.report import plots
 from subunits.report.plots.responses import draw_nonlinearity, excerpt
 
@@ -47,8 +49,8 @@ def grid(panels: Sequence[Panel | None], columns: int, height: float, left: floa
 def has_time_courses(model: Model) -> bool:
     """A filter with one spatial axis is shown whole as an image, so it needs none."""
     _, lags, *space = model.distinct_filters().shape
-    axes = sum(size > 1 for size in space)
-    return axes == 0 or (axes > 1 and lags > 1)
+    axes = sum(size > 1 for size in without_channels(space, model.preprocess.channels))
+    return (axes == 0 and math.prod(space) == 1) or (axes > 1 and lags > 1)
 
 
 def filters(
@@ -92,6 +94,8 @@ def shapes(model: Model, rec: Recording | None = None) -> Figure:
         ]
     if "history" in model.terms:
         panels.append(("Spike history", partial(plots.history, model)))
+    if model.likelihood.indicator:
+        panels.append(("Indicator", partial(plots.indicator, model)))
     if "coupling" in model.terms:
         panels.append(("Coupling from other cells", partial(plots.coupling, model)))
     if not model.distributed and any(isinstance(layer, PSC) for layer in model.modules()):
@@ -100,7 +104,13 @@ def shapes(model: Model, rec: Recording | None = None) -> Figure:
         if model.filters()[0].size <= _LARGEST_KERNEL:
             panels.append(("Kernel", partial(plots.kernel, model)))
         panels.append(("Eigenvalues", partial(plots.eigenvalues, model)))
-    elif rec and not model.distributed and len(rec.space) == 2 and min(model.preprocess.shape) > 1:
+    elif (
+        rec
+        and not model.distributed
+        and len(rec.space) == 2
+        and rec.channels is None
+        and min(model.preprocess.shape) > 1
+    ):
         panels.append(("Subunit outlines (1σ)", partial(plots.outlines, model, rec)))
     panels += _further_filters(model, rec)
     return grid(panels, 3 if len(panels) <= 3 else 4, 2.1)
@@ -125,7 +135,7 @@ def _further_filters(model: Model, rec: Recording | None) -> list[Panel]:
 
 def held_out(rec: Recording, metrics: dict[str, Any]) -> Recording:
     """Enough of the test data to draw, or without any, of the validation data."""
-    spans = np.array(metrics["split"]["test" if metrics["test"]["spikes"] else "val"])
+    spans = np.array(metrics["split"][held_out_part(metrics)])
     most = min(_SHOWN_BINS // rec.upsample, _SHOWN_VALUES // int(np.prod(rec.space)))
     spans[:, 1] = np.minimum(spans[:, 1], spans[:, 0] + max(most // len(spans), min(most, 2000)))
     return rec.excerpt(spans[:200])
@@ -140,7 +150,7 @@ def predictions(model: Model, rec: Recording, most: int = 4) -> list[Panel]:
 
 def responses(model: Model, rec: Recording) -> Figure:
     panels, (part, bins) = predictions(model, rec), excerpt(model, rec, None)
-    if (repeats := len(part.trials)) > 1:
+    if rec.spiking and (repeats := len(part.trials)) > 1:
         for title, counts in (("Recorded", part.counts), ("Simulated", simulate(model, part)[0])):
             shown = counts[:, 0].reshape(repeats, -1)[:, bins]
             panels.append(

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from subunits.data.recording import Recording
 from subunits.models import MixedCells, Model, SeparateCells
+from subunits.records import gain, gain_unit, held_out_part
 from subunits.report import figures, plots, population, summary
 from subunits.report.summary import Metrics, number, span
 
@@ -25,7 +26,7 @@ _NAMES = {
     "GQM": "generalized quadratic model",
     "NIM": "Nonlinear Input Model",
     "GNM": "generalized nonlinear model",
-    "CBSM": "conductance-based spiking model",
+    "CBSM": "conductance-based model",
     "Clustering": "spike-triggered clustering model",
     "Conv": "convolutional subunit model",
     "Network": "network",
@@ -38,7 +39,9 @@ _NAMES = {
 def _render(page: str, **values: Any) -> str:
     loader = jinja2.PackageLoader("subunits.report")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
-    environment.filters.update(number=number, span=span, picture=_picture, subscripts=_subscripts)
+    environment.filters.update(
+        gain=gain, number=number, span=span, picture=_picture, subscripts=_subscripts
+    )
     return environment.get_template(page).render(values)
 
 
@@ -66,8 +69,9 @@ def run_report(
         if "error" not in (scores := metrics["cells"][cell]):
             cards[cell]["section"] = _section(own, scores, rec and rec.cell(cell), errors)
         errors = None if errors is None else errors[len(own.within_crop().filters()) :]
-    part = "test" if metrics["test"]["spikes"] else "val"
-    values = {"whole": whole, "cards": cards, "measures": summary.MEASURES}
+    part = held_out_part(metrics)
+    values: Metrics = {"unit": gain_unit(metrics[part])}
+    values |= {"whole": whole, "cards": cards, "measures": summary.MEASURES}
     return _render("run.html", metrics=metrics, part=part, **values)
 
 
@@ -82,6 +86,7 @@ def _section(
         "equation": (type(model).__doc__ or "").partition("\n")[0],
         "unit": "kernel" if model.repeats_kernels else "filter",
         "roles": model.roles(),
+        "in_colour": model.preprocess.channels is not None,
         "has_images": model.preprocess.pixels > 1,
         "has_bands": banded and figures.has_time_courses(model),
         "who_won": summary.who_won(metrics),
@@ -109,7 +114,7 @@ def comparison_report(metrics: Metrics) -> str:
 def sweep_report(
     common: list[str], runs: list[Metrics], header: Sequence[str], rows: list[list[str]]
 ) -> str:
-    tested = [run for run in runs if run["metrics"].get("test", {}).get("spikes")]
+    tested = [run for run in runs if gain(run["metrics"].get("test", {})) is not None]
     figure = _ranking([{"model": run["label"], **run["metrics"]["test"]} for run in tested])
     simulated = any(run["metrics"]["data"]["simulated"] for run in tested)
     values = {"header": header, "rows": rows, "figure": figure, "simulated": simulated}

@@ -46,8 +46,9 @@ class Progress(Monitor):
         alone = self.cells > module.model.cells
         words = f"cell {self.cell + 1} of {self.cells}, " if alone else ""
         words += f"{self.family}: {self.stage}"
-        if (score := trainer.callback_metrics.get("val/bits_per_spike")) is not None:
-            words += f", val {score:.3f} bits/spike"
+        key = module.model.likelihood.gain_key
+        if (score := trainer.callback_metrics.get(f"val/{key}")) is not None:
+            words += f", val {score:.3f} {key.replace('_per_', '/')}"
         self.bar.update(self.task, completed=self.done, description=words)
 
     def close(self) -> None:

@@ -10,7 +10,7 @@ from subunits.analysis.linearised import linear_fields
 from subunits.data.recording import Recording
 from subunits.models import MixedCells, Model, Network, SeparateCells
 from subunits.report import figures, sketches
-from subunits.report.plots.responses import excerpt
+from subunits.report.plots.responses import excerpt, mean_response
 from subunits.report.plots.style import EXCITATION, MEASURED, SUPPRESSION
 from subunits.report.summary import Metrics
 
@@ -53,31 +53,39 @@ def _fields(model: Model, metrics: Metrics, shown: Recording | None) -> NDArray:
 
 def field(model: Model, metrics: Metrics, shown: Recording | None) -> str:
     """The first cell's linear receptive field."""
-    return sketches.field(_fields(model, metrics, shown)[0])
+    return sketches.field(_fields(model, metrics, shown)[0], model.preprocess.channels)
 
 
 def _sketched(model: Model, metrics: Metrics, rec: Recording | None) -> Iterator[Metrics]:
     shown = rec and figures.held_out(rec, metrics)
     fields = _fields(model, metrics, shown)
-    seconds = fields.shape[1] * model.preprocess.dt
+    seconds = fields.shape[1] * model.preprocess.dt * (fields.shape[1] > 1)
     responses = _responses(model, shown) if shown else [{}] * model.cells
     reading = _reading(model) if isinstance(model, Network) else [{}] * model.cells
     for values, response, reads in zip(fields, responses, reading, strict=True):
-        yield {"field": sketches.field(values), "lags": seconds, **response, **reads}
+        yield {
+            "field": sketches.field(values, model.preprocess.channels),
+            "lags": seconds,
+            **response,
+            **reads,
+        }
 
 
 def _responses(model: Model, rec: Recording) -> Iterator[Metrics]:
     part, bins = excerpt(model, rec, None)
     repeats, first = len(part.trials), part.excerpt(part.trials[:1])
-    counts, known = (x.reshape(repeats, -1, rec.cells).sum(0) for x in (part.counts, part.known))
     predicted = model.predict(part).reshape(repeats, -1, rec.cells).mean(0)[bins]
-    measured = (counts / known.clip(min=1) / rec.bin_width)[bins]
+    measured = mean_response(part)[bins]
+    level = np.zeros(rec.cells) if rec.spiking else measured.mean(0)
+    measured, predicted = measured - level, predicted - level
     traces = model.traces(first) if model.distributed else None
     for cell in range(model.cells):
         lines = {MEASURED: measured[:, cell], "black": predicted[:, cell]}
         found = {
             "response": sketches.curves(lines, "trace"),
-            "seconds": len(measured) * rec.bin_width,
+            "shown": f"{len(measured)} pictures"
+            if rec.images
+            else f"{len(measured) * rec.bin_width:.3g} s",
         }
         if traces:
             both = {EXCITATION: traces["excitation"], SUPPRESSION: traces["suppression"]}
@@ -109,9 +117,14 @@ def shared_subunits(model: Model) -> Metrics:
     )
     return {
         "subunits": [
-            {"filters": map(sketches.field, own), "share": read.mean(), "leak_time": rest}
+            {
+                "filters": [sketches.field(k, model.preprocess.channels) for k in own],
+                "share": read.mean(),
+                "leak_time": rest,
+            }
             for own, read, rest in rows
         ],
         "readers": sketches.heat_map(shares.T, "readers") if model.cells > 1 else None,
+        "in_colour": model.preprocess.channels is not None,
         "members": len(model.cores) if isinstance(model, Network) else 1,
     }

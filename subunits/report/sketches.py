@@ -8,24 +8,30 @@ from markupsafe import Markup
 from matplotlib import colormaps, image
 from numpy.typing import NDArray
 
-from subunits.report.plots.style import MEASURED
+from subunits.report.plots.style import MEASURED, in_colour
 
 _POINTS = 400
 _HEIGHT = 100  # steps, to which a curve is rounded
 
 
-def _svg(content: str, width: int, height: int, style: str) -> Markup:
-    box = f'viewBox="0 0 {width} {height}" preserveAspectRatio="none"'
+def _svg(content: str, width: int, height: int, style: str, to_scale: bool = False) -> Markup:
+    box = f'viewBox="0 0 {width} {height}"' + ' preserveAspectRatio="none"' * (not to_scale)
     return Markup(f'<svg class="{style}" {box}>{content}</svg>')
 
 
-def heat_map(values: NDArray, style: str = "sketch") -> Markup:
+def heat_map(values: NDArray, style: str = "sketch", to_scale: bool = False) -> Markup:
     """Rows upward; green above zero and purple below."""
     colours = colormaps["PRGn"](0.5 + 0.5 * values / (np.abs(values).max() or 1), bytes=True)
-    image.imsave(png := io.BytesIO(), colours[::-1].copy(), format="png", metadata={"Software": ""})
-    source, (rows, columns) = base64.b64encode(png.getvalue()).decode(), values.shape
+    return _bitmap(colours[::-1], style, to_scale)
+
+
+def _bitmap(colours: NDArray, style: str, to_scale: bool) -> Markup:
+    image.imsave(png := io.BytesIO(), colours.copy(), format="png", metadata={"Software": ""})
+    source, (rows, columns) = base64.b64encode(png.getvalue()).decode(), colours.shape[:2]
     size = f'width="{columns}" height="{rows}"'
-    return _svg(f'<image {size} href="data:image/png;base64,{source}"/>', columns, rows, style)
+    return _svg(
+        f'<image {size} href="data:image/png;base64,{source}"/>', columns, rows, style, to_scale
+    )
 
 
 def curves(lines: dict[str, NDArray], style: str = "sketch") -> Markup:
@@ -45,8 +51,11 @@ def curves(lines: dict[str, NDArray], style: str = "sketch") -> Markup:
     return _svg("".join(paths), len(zero) - 1, _HEIGHT + 2, style)
 
 
-def field(values: NDArray, style: str = "sketch") -> Markup:
+def field(values: NDArray, channels: int | None = None, style: str = "sketch") -> Markup:
     """(lags, *space): a time course; or lags across and space upward; or a movie's main map."""
+    if channels is not None and values.ndim == 4:
+        strongest = values[np.square(values).sum((1, 2, 3)).argmax()]
+        return _bitmap(in_colour(np.moveaxis(strongest, channels, -1)), style, True)
     values = values.reshape(len(values), *(size for size in values.shape[1:] if size > 1))
     if values.ndim == 1:
         return curves({"black": values}, style)
@@ -55,4 +64,4 @@ def field(values: NDArray, style: str = "sketch") -> Markup:
     flat = values.reshape(len(values), -1)
     course = flat[:, np.square(flat).sum(0).argmax()]
     course = course * np.sign(course[np.abs(course).argmax()])
-    return heat_map((course @ flat).reshape(values.shape[1], -1), style)
+    return heat_map((course @ flat).reshape(values.shape[1], -1), style, True)

@@ -9,11 +9,16 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from subunits.records import gain, gain_unit
+
 Metrics = dict[str, Any]
 COLUMNS = ("train", "val", "test", "95% interval", "converged")
 MEASURES = {
     "bits_per_spike": "bits/spike",
+    "bits_per_bin": "bits/bin",
+    "beyond_dispersion": "bits/spike beyond the dispersion",
     "correlation": "correlation",
+    "variance_explained": "variance explained",
     "cc_norm": "CCnorm",
     "explainable_variance": "explainable variance",
     "explainable_variance_explained": "share of that explained",
@@ -38,7 +43,7 @@ def span(interval: Sequence[float] | None) -> str:
 
 
 def score_row(metrics: Metrics) -> list[str]:
-    scores = [number(metrics.get(part, {}).get("bits_per_spike")) for part in COLUMNS[:3]]
+    scores = [number(gain(metrics.get(part, {}))) for part in COLUMNS[:3]]
     converged = {True: "yes", False: "no", None: "-"}[metrics.get("converged")]
     return [*scores, span(metrics.get("test", {}).get("interval")), converged]
 
@@ -62,7 +67,7 @@ def who_won(metrics: Metrics) -> str:
     ]
     if not others:
         return ""
-    lead = f"{others[0]['behind']:.4f} ± {others[0]['error']:.4f} bits/spike"
+    lead = f"{others[0]['behind']:.4f} ± {others[0]['error']:.4f} {gain_unit(metrics['val'])}"
     tie = " The data cannot tell them apart." * (others[0]["behind"] < 2 * others[0]["error"])
     winner, second = metrics["family"], others[0]["model"]
     return f"{winner} was chosen. On validation data it leads {second} by {lead}.{tie}"
@@ -75,20 +80,20 @@ def print_scores(metrics: Metrics) -> None:
     print(f"{metrics['model']} on {data['name']} ({kind} data), {took}")
     if sentence := who_won(metrics):
         print(sentence)
-    print_table(("bits/spike", *COLUMNS), score_rows(metrics))
+    print_table((gain_unit(metrics["val"]), *COLUMNS), score_rows(metrics))
     test = metrics["test"]
-    for key in (key for key in MEASURES if f"{key}_interval" in test and test["spikes"]):
+    for key in (key for key in MEASURES if f"{key}_interval" in test and gain(test) is not None):
         told = f"{number(test[key], 3)} ({span(test[f'{key}_interval'])})"
         print(f"Test {MEASURES[key]}: {'undefined' if test[key] is None else told}")
 
 
 def ranking_rows(ranking: list[Metrics]) -> list[list[str]]:
     return [
-        ["model", "bits/spike", "95% interval", "behind the best", "95% interval of that"],
+        ["model", gain_unit(ranking[0]), "95% interval", "behind the best", "95% interval of that"],
         *(
             [
                 row["model"],
-                number(row["bits_per_spike"]),
+                number(gain(row)),
                 span(row["interval"]),
                 *((number(row["behind"]), span(row["behind_interval"])) if place else ("", "")),
             ]

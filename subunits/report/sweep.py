@@ -31,7 +31,7 @@ def summarise_sweep(folder: Path, jobs: dict[Path, Metrics]) -> int:
     for run in runs:
         scores = [run["metrics"].get(part, {}) for part in COLUMNS[:3]]
         values = [
-            *(s.get("bits_per_spike") for s in scores),
+            *(records.gain(s) for s in scores),
             *(scores[2].get("interval") or [None] * 2),
         ]
         writer.writerow([_inert(run["label"]), _inert(run["folder"]), *values, _inert(run["note"])])

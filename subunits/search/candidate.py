@@ -16,6 +16,7 @@ from subunits.training.subsets import Subset, cell_weights
 WEAK = 0.3  # the size of a new part beside fitted ones: it does little harm, yet has a gradient
 REFIT = Stage("refit", precision=2)
 _CHUNKS = 40  # stretches of validation data, taken as independent when candidates are compared
+_LEAST = 5  # of them, for a response that changes slowly
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,9 @@ class Candidate:
 def held_out_gains(models: Sequence[Model], parts: Sequence[Subset | None]) -> NDArray:
     """Bits/spike, shared out among stretches of the parts. Each part has its own model."""
     pairs = [(model, part) for model, part in zip(models, parts, strict=True) if part]
-    weights = cell_weights(np.sum([part.counts.sum(0) for _, part in pairs], 0))
+    weights = cell_weights(np.sum([part.by_cell for _, part in pairs], 0))
     gains = np.concatenate([part.gains(model) @ weights for model, part in pairs])
-    edges = np.unique(np.linspace(0, len(gains), _CHUNKS, endpoint=False).astype(int))
+    memory = max(part.memory for _, part in pairs)
+    chunks = _CHUNKS if memory == 1 else int(np.clip(len(gains) / (2 * memory), _LEAST, _CHUNKS))
+    edges = np.unique(np.linspace(0, len(gains), chunks, endpoint=False).astype(int))
     return np.add.reduceat(gains, edges)

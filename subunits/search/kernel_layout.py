@@ -9,6 +9,7 @@ from scipy import signal
 from torch import Tensor
 
 from subunits import layers
+from subunits.data.checks import without_channels
 from subunits.errors import InputError
 from subunits.layers.base import default_tensor
 from subunits.layers.bases import count_lags
@@ -29,13 +30,17 @@ class KernelLayout:
         self.factory, settings, rec = factory, factory.settings, factory.rec
         factory.search.require("filters", ("free", "shared", "separable"))
         shape, movie = factory.preprocess.shape, factory.form != "free"
-        axes = [size for size in shape if size > 1] or [1]
+        channels, field = rec.channels, without_channels(field, rec.channels)
+        axes = [size for size in factory.preprocess.extent if size > 1] or [1]
         extent = np.mean([size for size in field if size > 1] or axes)
         share = _MOVIE if len(axes) > 1 else _BARS
         width = settings.named("kernel_size", min(max(axes), math.ceil(share * extent)))
         if width > max(axes):
             raise InputError(f"kernel_size={width} is larger than the frame or crop, {shape}.")
-        self.size = tuple(min(width, size) for size in shape)
+        self.size = tuple(
+            size if axis == channels else min(width, size)
+            for axis, size in enumerate(shape, -len(shape))
+        )
         self.stride = settings.named("stride", math.ceil(width / _OVERLAP) if len(axes) > 1 else 1)
         # A separable kernel has a whole time course, and leaves little to pool over.
         usual = _WINDOW * factory.window if pooled_in_time and not movie else factory.window
@@ -66,9 +71,10 @@ class KernelLayout:
         Also gives how much of each filter lies at each delay and position: (n, functions, *grid).
         """
         whole, extent = filters.detach().cpu().numpy(), (self.basis.lags, *self.size)
-        taper = math.prod(
-            np.meshgrid(np.ones(extent[0]), *map(_bump, self.size), indexing="ij", sparse=True)
-        )
+        sides = [np.ones(extent[0]), *map(_bump, self.size)]
+        if (channels := self.factory.rec.channels) is not None:
+            sides[channels] = np.ones(self.size[channels])
+        taper = math.prod(np.meshgrid(*sides, indexing="ij", sparse=True))
         delays = min(self.pooling_basis.lags, whole.shape[1] - extent[0] + 1)
         kernels, maps = [], []
         for k in whole:

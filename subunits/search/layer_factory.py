@@ -11,11 +11,14 @@ from subunits import layers
 from subunits.analysis import extent
 from subunits.errors import InputError, warn
 from subunits.layers.bases import Basis, count_lags
+from subunits.layers.continuous import Continuous
 from subunits.layers.filters import Filters
 from subunits.layers.outputs import Output
 from subunits.layers.terms import Term
+from subunits.search.observation import measure_likelihood, sharpened
 from subunits.search.preparation import choose_crop, time_courses
 from subunits.search.search import Search
+from subunits.settings import AUTO
 
 BASES = {"sine": layers.SineBasis, "tent": layers.TentBasis}
 OUTPUTS = {
@@ -23,11 +26,13 @@ OUTPUTS = {
     "saturating": layers.SaturatingOutput,
     "exp": layers.ExpOutput,
     "power": layers.PowerOutput,
+    "linear": layers.LinearOutput,
 }
 
 _MARGIN = 1.5  # a filter's weak tail lasts longer than its detectable part
 _BLIND_LAGS = 10  # frames, where no response shows
 _PSC_SIZE = 14
+_HEIGHT = 0.5  # standard deviations of a continuous response: the least α that F starts with
 _MOST_SMOOTH = 24  # cosines or sines
 _MOST_FUNCTIONS = 40  # in a basis; fewer lags than this need none
 
@@ -50,19 +55,22 @@ class LayerFactory:
         """
         rec, settings = search.rec, search.settings
         self.search, self.rec, self.settings = search, rec, settings
+        self.likelihood = measure_likelihood(search)
         for key in ("window", "history", "coupling", "psc"):
             self._check_length(key, settings.named(key, 0))
-        crop = choose_crop(search)
-        measure = partial(layers.Preprocess.measure, rec, search.data.train, crop)
+        crop, block = choose_crop(search)
+        measure = partial(layers.Preprocess.measure, rec, search.data.train, crop, block)
         self.preprocess = search.data.remember(("preprocess", str(crop)), measure)
-        self.axes = sum(size > 1 for size in self.preprocess.shape)
-        prefiltered = "shared" if settings.time_course == "sta" else None
+        self.axes = sum(size > 1 for size in self.preprocess.extent)
+        prefiltered = "free" if rec.images else "shared" if settings.time_course == "sta" else None
         self.form = settings.named(
             "filters", prefiltered or ("separable" if self.axes > 1 else "free")
         )
         margin = _MARGIN if self.form == "free" else separable_margin
-        self.window = settings.named("window", None) or self._find_window(margin)
-        self.history = settings.named("history", self.window)
+        self.window = (
+            rec.dt if rec.images else settings.named("window", None) or self._find_window(margin)
+        )
+        self.history = settings.named("history", self.window * (rec.spiking and not rec.images))
         self.basis = self._basis(basis, free_lags)
         self.psc = settings.named("psc", self.window / 4) if "psc" in settings else 0.0
         self.output_form = settings.named("output", output)
@@ -73,10 +81,16 @@ class LayerFactory:
         spike_lags = count_lags(max(self.history, settings.coupling), rec.bin_width)
         spike_reach = -(-spike_lags // rec.upsample) if self.history or settings.coupling else 0
         spread = -(-(count_lags(self.psc, rec.bin_width) - 1) // rec.upsample)
-        search.set_reach(max(self.basis.reach + spread, spike_reach), onsets)
+        dye = self.likelihood.indicator
+        later = math.ceil((dye.lags - 1) / rec.upsample) if dye else 0
+        search.set_reach(max(self.basis.reach + spread, spike_reach) + later, onsets)
+        if not rec.spiking:
+            search.chosen["indicator"] = dye.start if dye else False
         search.chosen |= {"window": self.window, "history": self.history, "filters": self.form}
         if rec.space:
             search.chosen["crop"] = [list(limits) for limits in self.preprocess.crop]
+        if block > 1 or settings.shrink != AUTO:
+            search.chosen["shrink"] = block
         if settings.time_course == "sta" and self.form not in ("shared", "separable"):
             raise InputError("time_course=sta needs filters=shared or filters=separable.")
 
@@ -91,15 +105,16 @@ class LayerFactory:
         """Small random filters; by default of the search's form, over its crop and window."""
         form, basis = form or self.form, basis or self.basis
         shape = self.preprocess.shape if shape is None else shape
+        channels = self.preprocess.channels
         if form == "free":
-            return layers.FreeFilters(count, shape, basis)
+            return layers.FreeFilters(count, shape, basis, channels)
         if form == "centre_surround":
             return self._centre_surround(count)
         rank, fixed = (
             rank or self.settings.named("filter_rank", 1),
             self.settings.time_course == "sta",
         )
-        bank = layers.SeparableFilters(count, shape, basis, rank, form == "shared", fixed)
+        bank = layers.SeparableFilters(count, shape, basis, rank, form == "shared", fixed, channels)
         courses = time_courses(self.correlations, basis, rank)
         bank.time.data[..., : courses.shape[1]] = courses
         return bank
@@ -112,7 +127,13 @@ class LayerFactory:
         return self.basis.rebuilt(window=window, size=size)
 
     def output(self, form: str | None = None) -> Output:
-        return OUTPUTS[form or self.output_form](self.rec.cells)
+        cells = self.rec.cells
+        output = OUTPUTS[form or self.output_form](cells, self.likelihood.take(range(cells)))
+        own = self.likelihood
+        if isinstance(output, layers.SoftplusOutput) and isinstance(own, Continuous):
+            height = own.encode(own.mean).clip(min=_HEIGHT)
+            output.log_alpha.data.copy_(torch.tensor(np.log(height))[:, None])
+        return output
 
     def terms(self) -> dict[str, Term]:
         rec, terms = self.rec, dict[str, Term]()
@@ -135,12 +156,15 @@ class LayerFactory:
 
     @property
     def correlations(self) -> extent.Correlations:
-        find = partial(extent.correlations, self.rec, self.search.data.train, self.preprocess)
-        return self.search.data.remember(self.preprocess, find)
+        data, dye = self.search.data, self.likelihood.indicator
+        return data.remember(
+            (self.preprocess, dye and dye.start),
+            lambda: extent.correlations(sharpened(self.rec, dye), data.train, self.preprocess),
+        )
 
     def _centre_surround(self, count: int) -> Filters:
-        if not self.rec.space:
-            raise InputError("filters=centre_surround needs a stimulus with spatial axes.")
+        if not self.rec.space or self.rec.channels is not None:
+            raise InputError("filters=centre_surround needs spatial axes, and no colour.")
         bank = layers.CentreSurroundFilters(count, self.preprocess.shape, self.basis)
         power = np.square(self.correlations.causal[0, : self.basis.reach + 1]).sum(0)
         bank.centre_on(torch.tensor(power).to(bank.grid).view(1, -1).expand(count, -1))
@@ -151,6 +175,13 @@ class LayerFactory:
         return layers.RaisedCosineBasis(window, self.rec.bin_width, size=size, offset=0.01)
 
     def _check_length(self, key: str, seconds: float) -> None:
+        if self.rec.images:
+            if seconds and not (key == "window" and math.isclose(seconds, self.rec.dt)):
+                raise InputError(
+                    f"With images=true each picture is a trial of its own, so there is no {key}. "
+                    "Leave it unset, or give the frames as a movie."
+                )
+            return
         longest = np.diff(self.rec.trials).max() * self.rec.dt
         if seconds >= longest:
             what = "recording" if len(self.rec.trials) == 1 else "longest trial"
@@ -175,7 +206,7 @@ class LayerFactory:
         if lags is None:
             warn(
                 "No response to the stimulus stands above the noise at any lag, so the window is "
-                f"a guess of {window:g} s. Name one with window=, or check the spikes' alignment."
+                f"a guess of {window:g} s. Name one with window=, or check the alignment."
             )
         return window
 

@@ -7,17 +7,22 @@ import numpy as np
 import torch
 
 from subunits import layers
+from subunits.data.checks import without_channels
+from subunits.errors import InputError
+from subunits.layers.base import default_tensor
 from subunits.layers.filters import Filters
 from subunits.models import Core, Network
 from subunits.search import network_start
 from subunits.search.kernel_layout import KernelLayout
 from subunits.search.layer_factory import LayerFactory
+from subunits.search.oriented_kernels import STRIDE, oriented_kernels
 from subunits.search.search import Search
 
 _LEAST_POSITIONS = 6  # along an axis, for shared kernels
 _MOST_FREE_PIXELS = 256
 _MEMBRANES, _FREE, _KERNELS = 48, 16, 12  # subunits; the kernels are shared out among the axes
 _MAPS = 2
+_CONJUNCTIONS, _LEAST_PICTURE = 32, 16  # kernels; pixels along each axis
 _SLOW_FUNCTIONS = 6  # in a PSC, and in a readout's time course
 # Times, as multiples of the window. A membrane carries the past, so its filters can be short.
 _ADAPTATION, _PSC, _READOUT = 2.0, 1.5, 0.6
@@ -31,6 +36,10 @@ class Form(NamedTuple):
     convolutional: bool
     adaptation: bool
     membranes: bool
+    deep: bool = False
+
+
+_DEEP = Form(True, False, False, True)
 
 
 class NetworkLayout:
@@ -51,10 +60,22 @@ class NetworkLayout:
         preprocess, named = self.factory.preprocess, self.settings.named
         usual = []
         if preprocess.pixels <= _MOST_FREE_PIXELS:
-            usual += [Form(False, False, False), Form(False, True, True)]
-        if max(preprocess.shape, default=0) >= _LEAST_POSITIONS or not usual:
+            usual += [Form(False, False, False)] + [Form(False, True, True)] * (not self.rec.images)
+        if max(preprocess.extent, default=0) >= _LEAST_POSITIONS or not usual:
             usual.append(Form(True, False, False))
+        sides = preprocess.extent
+        roomy = self.rec.images and len(sides) == 2 and min(sides) >= _LEAST_PICTURE
+        usual += [_DEEP] * (roomy and named("convolutional", True))
         forms = (Form(*(bool(named(*pair)) for pair in form._asdict().items())) for form in usual)
+        forms = (_DEEP if form.deep else form for form in forms)
+        if named("deep", False) and not roomy:
+            raise InputError(
+                f"deep=true needs still images with two axes of {_LEAST_PICTURE} pixels or more."
+            )
+        if self.rec.images and (named("adaptation", 0) or named("membranes", False)):
+            raise InputError(
+                "With images=true nothing lasts, so leave out adaptation and membranes."
+            )
         return list(dict.fromkeys(forms))
 
     def build(self, form: Form, members: int = 1) -> Network:
@@ -70,18 +91,21 @@ class NetworkLayout:
 
     def choices(self, model: Network) -> dict[str, object]:
         """The settings that give this model's form."""
-        core, readout = model.core, model.readout
+        core, readout, later = model.core, model.readout, model.core.conjunctions
         found: dict[str, object] = {
             "convolutional": bool(readout.grid),
             "adaptation": core.adaptation.window if core.adaptation else 0.0,
             "membranes": core.membranes is not None,
-            "subunits": readout.inputs // (2 if core.psc else 1),
+            "deep": core.conjunctions is not None,
+            "subunits": later.count if later else readout.inputs // (2 if core.psc else 1),
             "kernel_window": core.bank.basis.window,
             "output": self.factory.output_form,
         }
         return found | ({"psc": core.psc.basis.window} if core.psc else {})
 
     def _member(self, form: Form) -> tuple[Core, layers.Readout]:
+        if form.deep:
+            return self._deep_member()
         rec, named, window = self.rec, self.settings.named, self.factory.window
         kernels = _KERNELS // max(self.factory.axes, 1)
         usual = kernels if form.convolutional else _MEMBRANES if form.membranes else _FREE
@@ -95,11 +119,31 @@ class NetworkLayout:
         if form.membranes:
             times = _MEMBRANE_UNIT * window, _SLOWEST * self.slow
             core.membranes = layers.Membranes(count, rec.bin_width, *times)
-        if length := named("psc", 0 if grid else _PSC * self.slow):
+        if length := named("psc", 0 if grid or rec.images else _PSC * self.slow):
             core.psc = layers.PSC(count * math.prod(grid), self._slow_basis(length))
-        basis = self._slow_basis(_READOUT * self.slow if grid else rec.bin_width)
+        basis = self._slow_basis(max(_READOUT * self.slow if grid else 0, rec.bin_width))
         maps, inputs = named("maps", _MAPS) if grid else 1, 2 * count if core.psc else count
         return core, layers.Readout(rec.cells, inputs, basis, grid, maps)
+
+    @torch.no_grad()
+    def _deep_member(self) -> tuple[Core, layers.Readout]:
+        preprocess, named = self.factory.preprocess, self.settings.named
+        axis = preprocess.channels
+        kernels = oriented_kernels(1 if axis is None else preprocess.shape[axis])
+        kernels = kernels[..., 0] if axis is None else np.moveaxis(kernels, -1, axis)
+        filters = self.factory.bank(len(kernels), "free", kernels.shape[1:])
+        filters.assign(default_tensor(kernels[:, None]))
+        bank = layers.ConvFilters(filters, preprocess.shape, STRIDE)
+        pooling = layers.NormalisedPooling(without_channels(bank.grid, axis))
+        later = layers.Conjunctions(
+            2 * len(kernels), pooling.pooled, named("subunits", _CONJUNCTIONS)
+        )
+        core = Core(bank, layers.Linear(), pooling=pooling, conjunctions=later)
+        later.standardise(
+            core(network_start.sample(self.search, preprocess).to(later.bias), stop=-1)
+        )
+        sizes = (later.outputs, self._slow_basis(self.rec.bin_width), later.pooled)
+        return core, layers.Readout(self.rec.cells, *sizes, named("maps", _MAPS))
 
     def _slow_basis(self, window: float) -> layers.RaisedCosineBasis:
         return layers.RaisedCosineBasis(window, self.rec.bin_width, size=_SLOW_FUNCTIONS)

@@ -10,6 +10,7 @@ from scipy import ndimage, signal
 
 from subunits import layers
 from subunits.analysis.receptive_field import standardised_stas
+from subunits.data.checks import without_channels
 from subunits.layers.base import default_tensor
 from subunits.models import Network
 from subunits.search.search import Search
@@ -17,7 +18,7 @@ from subunits.search.search import Search
 _BLOB_NORM, _BLOB_BIAS = 1.5, -1.0  # so that a subunit rectifies from the start
 _BLOB_WIDTHS = (0.12, 0.24)  # standard deviations, as shares of the kernel
 _FLOOR = 1e-3  # of a pooling map's peak, so that no position starts out of reach
-_SAMPLED_FRAMES = 2000
+_SAMPLED_FRAMES, _SAMPLED_PICTURES = 2000, 400
 _STEEPNESS = 3.0  # β: the drive then needs a range of about 1
 
 
@@ -33,9 +34,8 @@ def _stas(search: Search, preprocess: layers.Preprocess, lags: int) -> NDArray:
     def measure() -> NDArray:
         whole = standardised_stas(search.rec, search.data.train, lags)
         inside = whole.reshape(*whole.shape[:2], *preprocess.space)[(..., *preprocess.region)]
-        return ndimage.gaussian_filter(
-            inside, (0, 0, *[1] * len(preprocess.shape)), mode="constant"
-        )
+        axes = without_channels(range(2, inside.ndim), preprocess.channels)
+        return ndimage.gaussian_filter(preprocess.shrink(inside), 1, mode="constant", axes=axes)
 
     return search.data.remember(("stas", str(preprocess.crop), lags), measure)
 
@@ -72,27 +72,34 @@ def start_separable(
         bank.bias[index] = _BLOB_BIAS
 
 
+def sample(search: Search, preprocess: layers.Preprocess) -> torch.Tensor:
+    """The first of the training frames."""
+    frames = np.flatnonzero(search.rec.frame_mask(search.data.train))
+    most = _SAMPLED_PICTURES if search.rec.images else _SAMPLED_FRAMES
+    return preprocess(search.rec.stimulus, frames[:most])
+
+
 @torch.no_grad()
 def start_cells(search: Search, model: Network) -> None:
     """Put each cell's pooling maps on its STA, centre its inputs, and scale its output."""
     if isinstance(model.output, layers.SoftplusOutput):
-        train = search.folds[0].train
-        mean = np.maximum(train.counts.sum(0), 0.5) / train.showings.sum(0).clip(min=1)
-        model.output.log_alpha.copy_(default_tensor(np.log(mean))[:, None])
+        model.output.log_alpha.copy_(search.folds[0].train.level(model).log())
         model.output.log_beta.fill_(math.log(_STEEPNESS))
-    frames = np.concatenate([np.arange(*span) for span in search.data.train])
-    frames = frames[:_SAMPLED_FRAMES]
-    stimulus = model.preprocess(search.rec.stimulus, frames).to(model.output.threshold)
+    stimulus = sample(search, model.preprocess).to(model.output.threshold)
     for member in model.members():
         member.readout.level.copy_(member.core(stimulus).view(member.readout.inputs, -1).mean(1))
     bank = model.core.bank
     if not isinstance(bank, layers.ConvFilters):
         return
+    if model.core.conjunctions:  # for cells whose STA shows little
+        for member in model.members():
+            member.readout.logits.copy_(torch.randn(member.readout.logits.shape) / 2)
+        return
     stas = _stas(search, model.preprocess, bank.basis.reach + 1)
     power = np.square(np.einsum("cl,cl...->c...", _peak_courses(stas), stas))
     pixels = bank.patches.cpu().numpy() % model.preprocess.pixels  # alike for ON and OFF
     seen = np.stack([cell.ravel()[pixels].mean(0) for cell in power])
-    seen = (seen - np.median(seen, 1, keepdims=True) * (len(model.preprocess.shape) > 1)).clip(0)
+    seen = (seen - np.median(seen, 1, keepdims=True) * (len(model.preprocess.extent) > 1)).clip(0)
     shares = seen / (seen.max(1, keepdims=True) + np.finfo(np.float32).eps)
     logits = default_tensor(np.log(shares + _FLOOR)).view(-1, 1, *bank.grid)
     for member in model.members():

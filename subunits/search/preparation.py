@@ -20,32 +20,50 @@ from subunits.settings import AUTO
 Crop = Sequence[Sequence[int]]
 
 _SMALL_FRAME = 100  # pixels, which are not worth cropping
-_LARGEST_BLIND_FRAME = 4096
+_MOST_PIXELS = 4096  # a larger picture is shrunk, and so is a movie with no known field
 _STRONG = 0.3  # of the strongest pixel's power
 _LLOYD_STEPS = 15
 _TINY = torch.finfo(torch.float32).eps  # keeps a part without power in place
 
 
-def choose_crop(search: Search) -> Crop:
+def choose_crop(search: Search) -> tuple[Crop, int]:
+    """The region to fit, and the width of the squares of pixels that are averaged in it."""
     rec, named = search.rec, search.settings.crop
-    whole, pixels = [[0, size] for size in rec.space], math.prod(rec.space)
-    if named not in (AUTO, "none"):
-        return checks.crop(named, rec.space)
-    if named == "none" or pixels <= _SMALL_FRAME:
-        return whole
-    window = search.settings.named("window", None)
+    whole = [[0, size] for size in rec.space]
+    extent = checks.without_channels(rec.space, rec.channels)
+    shrink = search.settings.named("shrink", None)
+    if named != AUTO or math.prod(extent) <= _SMALL_FRAME:
+        region = whole if named in (AUTO, "none") else checks.crop(named, rec.space, rec.channels)
+        return _shrunk(region, rec.channels, shrink or 1)
+    window = rec.dt if rec.images else search.settings.named("window", None)
     fields = search.data.remember(
-        "fields", lambda: receptive_fields(rec, search.data.train, window)
+        "fields", lambda: receptive_fields(rec, search.data.train, window, contrast=True)
     )
     boxes = np.array([field.crop for field in fields if field])
-    if not len(boxes):
-        problem = "No receptive field stands above the noise in the spike-triggered average"
-        remedy = "Name a region with crop=[[start,stop],...], or check the spikes' alignment."
-        if pixels > _LARGEST_BLIND_FRAME:
-            raise InputError(f"{problem}, and {pixels} pixels are too many to fit blind. {remedy}")
-        warn(f"{problem}, so the whole frame is fitted. {remedy}")
-        return whole
-    return np.stack([boxes[..., 0].min(0), boxes[..., 1].max(0)], 1).tolist()
+    if found := 2 * len(boxes) >= max(rec.active.sum(), 1):  # a few say little of the others
+        whole = np.stack([boxes[..., 0].min(0), boxes[..., 1].max(0)], 1).tolist()
+    crop, block = _shrunk(whole, rec.channels, shrink or (1 if found and not rec.images else None))
+    if not (found or rec.images):
+        warn(
+            "No receptive field stands above the noise in the triggered average of the stimulus or "
+            "of its contrast, so the whole frame is fitted"
+            + (f", in squares of {block} pixels." if block > 1 else ".")
+            + " Name a region with crop=[[start,stop],...], or check the alignment."
+        )
+    return crop, block
+
+
+def _shrunk(crop: Crop, channels: int | None, block: int | None) -> tuple[Crop, int]:
+    """In squares of `block` pixels, or else in the smallest that leave few enough."""
+    if block == 1:
+        return crop, 1
+    sides = checks.without_channels([stop - start for start, stop in crop], channels)
+    if block and block > min(sides, default=0):
+        raise InputError(f"shrink={block} averages squares of pixels, but the frame is {sides}.")
+    small = (n for n in range(1, min(sides)) if math.prod(s // n for s in sides) <= _MOST_PIXELS)
+    block = block or next(small, min(sides))
+    each = enumerate(crop, -len(crop))
+    return [[a, b if axis == channels else b - (b - a) % block] for axis, (a, b) in each], block
 
 
 def time_courses(found: Correlations, basis: Basis, rank: int) -> Tensor:

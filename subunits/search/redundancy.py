@@ -15,8 +15,9 @@ def bounded(scales: Tensor) -> Tensor:
 
 
 def weighted_covariance(model: SignedModel, subset: Subset, signals: Tensor) -> Tensor:
-    """Of signals in the part's sample, with each bin weighted by the model's rate."""
+    """Of signals in the subset's sample, with each bin weighted by any rate of spikes."""
     rate, signals = subset.sample(model, model.expected).cpu().double(), signals.cpu().double()
+    rate = rate if model.likelihood.of_counts else torch.ones_like(rate)
     weights = (rate / rate.sum()).flatten()
     centred = signals - signals @ weights[:, None]
     return centred * weights @ centred.T

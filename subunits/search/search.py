@@ -63,6 +63,7 @@ class Search:
 
     @property
     def spikes(self) -> float:
+        """In the training data. Each bin of a continuous response counts as one."""
         return self.folds[0].train.spikes
 
     def copy(self, model: M) -> M:

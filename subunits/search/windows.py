@@ -1,6 +1,7 @@
-"""Whether the filters suit their window, and a second fit where they do not."""
+"""The time scales of a fit: whether it has a slow indicator, and whether its window suits."""
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from subunits.errors import InputError, WriteError
@@ -8,11 +9,13 @@ from subunits.layers import RaisedCosineBasis, SineBasis
 from subunits.models import Model
 from subunits.search.attempts import Attempt, on_common_bins
 from subunits.search.candidate import Candidate
+from subunits.search.observation import apparent_decay
 from subunits.search.recipes import Recipe, find_recipe
 from subunits.search.search import Search
-from subunits.settings import AUTO, Settings
+from subunits.settings import AUTO, Settings, defaults
 
 _CUT_OFF = 0.15  # of the peak's power, in the last lags
+_SLOW = 1.5  # bins: a faster decay is left to the filters
 _TEMPORAL = ("basis", "basis_size", "kernel_window", "smooth_time")
 
 
@@ -32,6 +35,27 @@ def cut_off(model: Model) -> bool:
     tapered = isinstance(basis, SineBasis | RaisedCosineBasis)
     tail = 1 + (2 * len(excess) // basis.size if tapered else 0)
     return len(excess) > 2 and excess[-tail:].mean() > _CUT_OFF * excess.max()
+
+
+def settle_indicator(search: Search) -> None:
+    """Where the response is slow, quick fits with an indicator and without decide."""
+    settings, name = search.settings, search.settings.get("name", "")
+    if settings.get("indicator") != AUTO or name == "cbsm":
+        return
+    if apparent_decay(search) < _SLOW * search.rec.bin_width:
+        return
+    name = "nim" if name == AUTO else name
+    usual = {key: settings.get(key, value) for key, value in defaults("model", name).items()}
+    usual |= {"name": name, "effort": "quick", "members": 1, "folds": 1}
+    pilots = []
+    for flag in (False, True):
+        with torch.random.fork_rng(devices=[]):
+            pilots.append(
+                Attempt.run(find_recipe(name), search, Settings(usual | {"indicator": flag}))
+            )
+        pilots[-1].release()
+    without, with_one = on_common_bins(pilots)
+    search.data.remember["indicator"] = with_one.score > without.score
 
 
 def with_fitting_window(recipe: Recipe, search: Search) -> Candidate:

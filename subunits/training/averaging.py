@@ -18,7 +18,7 @@ from subunits.training.encoding import EncodingModule
 from subunits.training.subsets import Batch, Subset, cell_weights
 
 _STEPS = 25  # in a round
-_BLOCK_BINS = 500
+_BLOCK_BINS, _BLOCK_PICTURES = 500, 16
 _STEPS_A_PASS, _BLOCKS_A_STEP = 50, (2, 8)  # a long recording is given larger steps
 # Passes over the data in which weight decay shrinks a weight by a factor e. Kernels have few.
 _MEMORY, _KERNEL_MEMORY = 8, 40
@@ -28,8 +28,12 @@ _LEAST_PASSES = 3  # a cell with a flat STA is learned only after a plateau
 _SLOW = 3  # the learning rate is so many times higher for what must move by whole units
 
 
+def _block_bins(subset: Subset) -> int:
+    return _BLOCK_PICTURES if subset.rec.images else _BLOCK_BINS
+
+
 def _steps_a_pass(subset: Subset) -> float:
-    blocks = len(subset.counts) / _BLOCK_BINS
+    blocks = len(subset.counts) / _block_bins(subset)
     return max(1.0, blocks / float(np.clip(blocks // _STEPS_A_PASS, *_BLOCKS_A_STEP)))
 
 
@@ -38,7 +42,7 @@ def _pace(name: str) -> tuple[float, float]:
     if name.endswith(".logits"):  # faster pooling maps fit noise
         return 1, math.inf
     if name.endswith(".weight") and not name.startswith("terms."):
-        return 1, _KERNEL_MEMORY if ".kernel." in name else _MEMORY
+        return 1, _KERNEL_MEMORY if ".kernel." in name or ".conjunctions." in name else _MEMORY
     return _SLOW, math.inf
 
 
@@ -85,13 +89,20 @@ class AveragingModule(EncodingModule):
 
     def on_train_start(self) -> None:
         train = self.data.train
-        self.weights = self.free[0].new_tensor(cell_weights(train.counts.sum(0)))[:, None]
+        self.weights = self.free[0].new_tensor(cell_weights(train.by_cell))[:, None]
         # Its own generator keeps the processes in step, whatever each draws for dropout.
         self.order = torch.Generator().manual_seed(int(torch.randint(2**31, ())))
         self.queue: list[Batch] = []
         self.members = self.model.members()
-        self.cores_move = any(p.requires_grad for p in self.model.cores.parameters())
-        self.signals: dict[tuple[int, Batch], Tensor] = {}  # of cores that stand still
+        free, cores = set(self.free), (member.core.steps() for member in self.members)
+        moving = [
+            any(p in free for own in step for p in own.parameters())
+            for step in zip(*cores, strict=True)
+        ]
+        self.still = [*moving, True].index(
+            True
+        )  # the first steps of each core, which nothing moves
+        self.signals: dict[tuple[int, Batch], Tensor] = {}  # after those
         self.live, self.best = _copied(self.free), _copied(self.free)
         self.best_score = self.latest = self._validate()
         self.waited = self.steps = 0
@@ -129,12 +140,13 @@ class AveragingModule(EncodingModule):
         optimizer.state.clear()
 
     def validation_step(self, subset: Subset) -> None:
-        self._log("val/bits_per_spike", self.latest)
+        self._log(f"val/{self.model.likelihood.gain_key}", self.latest)
 
     def on_train_end(self) -> None:
         _assign(self.free, self.best)
         self.data.train.block_bins = None
         self.signals, self.queue = {}, []
+        super().on_train_end()
 
     def _validate(self) -> float:
         score = torch.tensor(self.score(self.data.val) if self.data.val else 0.0)
@@ -146,7 +158,7 @@ class AveragingModule(EncodingModule):
 
         Their lead-in is the model's reach. What a membrane remembers beyond that is slight.
         """
-        subset.block_bins = _BLOCK_BINS
+        subset.block_bins = _block_bins(subset)
         items = subset.batches(self.model, self.model.reach).items
         count = min(max(round(len(items) / _steps_a_pass(subset)), self.group.size), len(items))
         for _ in range(_STEPS):
@@ -169,11 +181,12 @@ class AveragingModule(EncodingModule):
             inputs = Inputs(*(torch.cat(signal, 1) for signal in each))
             scored = torch.cat([batch.scored * weights for batch in some], 1)
             for index, member in enumerate(self.members):
-                if self.cores_move:
-                    x = member.core(inputs.stimulus)
-                else:
+                x = inputs.stimulus
+                if self.still:
                     x = torch.cat([self._settled(index, batch) for batch in some], 1)
-                u = add_terms(member.readout(x), member.terms.values(), inputs)
+                u = add_terms(
+                    member.readout(member.core(x, self.still)), member.terms.values(), inputs
+                )
                 part = member.output.loss(u, inputs.counts, scored)
                 part.backward(inputs=self.free)
                 loss = loss + part.detach()
@@ -181,7 +194,8 @@ class AveragingModule(EncodingModule):
 
     def _settled(self, index: int, batch: Batch) -> Tensor:
         if (signals := self.signals.get((index, batch))) is None:
-            signals = self.members[index].core(batch.inputs.stimulus)
+            with torch.no_grad():
+                signals = self.members[index].core(batch.inputs.stimulus, stop=self.still)
             if len(self.signals) * signals.nbytes < KEPT_BYTES:
                 self.signals[index, batch] = signals
         return signals
@@ -190,7 +204,7 @@ class AveragingModule(EncodingModule):
     def _dropping(self) -> Iterator[None]:
         """By hooks, so that the model itself has no mode in which it predicts at random."""
         with ExitStack() as hooks:
-            for member in self.members if self.dropout and self.cores_move else ():
+            for member in self.members if self.dropout and not self.still else ():
                 drop = partial(_drop, self.dropout)
                 hooks.enter_context(member.core.bank.register_forward_pre_hook(drop))
             yield

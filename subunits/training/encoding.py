@@ -12,7 +12,6 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from subunits import storage
-from subunits.analysis.scores import TINY_RATE
 from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.models import Model
@@ -44,7 +43,8 @@ class EncodingModule(LightningModule):
 
     An epoch is ten iterations of L-BFGS, or ten passes of minibatch Adam. Training ends when one
     lowers the loss by less than `tolerance`, or after `steps` iterations if those are named.
-    It logs `train/loss`, `penalties/NAME`, `val/bits_per_spike` and `test/bits_per_spike`.
+    It logs `train/loss`, `penalties/NAME`, `val/bits_per_spike` and `test/bits_per_spike`. For a
+    continuous response, the last two end in `bits_per_bin`.
     """
 
     # A stage of `su.fit` sets these for itself.
@@ -98,6 +98,8 @@ class EncodingModule(LightningModule):
         strengths = starting_strengths(self.settings | dense, max(spikes, 1), self.model)
         self.penalties = Penalties(self.model, strengths, self.anchor)
         held = [*self.held, *self.model.fixed]
+        if not self.model.likelihood.pins_scale and not self._frees_output_scales(held):
+            held.append("output.log_alpha")  # it too would take over the filters' scale
         self.free: list[Tensor] = [
             parameter
             for name, parameter in self.model.named_parameters()
@@ -107,6 +109,12 @@ class EncodingModule(LightningModule):
         self.loss, self.converged = math.inf, False
         self.gained = math.inf  # by L-BFGS, over the last round
         self.settled: dict[Batch, tuple[Tensor, Tensor]] = {}
+
+    def _frees_output_scales(self, held: Sequence[str]) -> bool:
+        return any(
+            p.requires_grad and name in OUTPUT_SCALES and name not in held
+            for name, p in self.model.named_parameters()
+        )
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if not self.free:
@@ -125,6 +133,9 @@ class EncodingModule(LightningModule):
     def training_step(self, subset: Subset) -> None:
         with without_autocast(self.model.output.threshold):
             self.take_round(subset)
+            # The loss of counts depends on their dispersion, which soon settles.
+            if self.model.likelihood.of_counts and self.current_epoch.bit_count() <= 1:
+                self._follow_noise(subset)
         if not math.isfinite(self.loss):
             raise InputError(
                 "The loss is not finite. Check the stimulus and covariates for extreme values"
@@ -137,11 +148,20 @@ class EncodingModule(LightningModule):
             for name, size in self.penalties.sizes().items():
                 self._log(f"penalties/{name}", size)
 
+    def _follow_noise(self, subset: Subset) -> None:
+        if self.model.likelihood.has_noise:
+            subset.fit_noise(self.model)
+            self.group.agree(list(self.model.likelihood.buffers()))
+            self.optimizers().optimizer.point = None  # type: ignore[union-attr]
+
+    def on_train_end(self) -> None:
+        self.data.train.fit_noise(self.model)
+
     def validation_step(self, subset: Subset) -> None:
-        self._log("val/bits_per_spike", self.score(subset), prog_bar=True)
+        self._log(f"val/{self.model.likelihood.gain_key}", self.score(subset), prog_bar=True)
 
     def test_step(self, subset: Subset) -> None:
-        self._log("test/bits_per_spike", self.score(subset))
+        self._log(f"test/{self.model.likelihood.gain_key}", self.score(subset))
 
     def predict_step(self, rec: Recording) -> Tensor:
         """What `model.predict` gives for the whole recording."""
@@ -149,7 +169,7 @@ class EncodingModule(LightningModule):
 
     def score(self, subset: Subset) -> float:
         """Bits/spike, as a mean over the cells."""
-        return float(subset.gains(self.model).sum(0) @ cell_weights(subset.counts.sum(0)))
+        return float(subset.gains(self.model).sum(0) @ cell_weights(subset.by_cell))
 
     def _log(self, name: str, value: float, prog_bar: bool = False) -> None:
         self.log(name, value, prog_bar, on_step=False, on_epoch=True, batch_size=1)
@@ -179,7 +199,7 @@ class EncodingModule(LightningModule):
         return torch.cat([terms, penalty.detach().reshape(1)])
 
     def backpropagate(self, batches: Sequence[Batch], spikes: float) -> Tensor:
-        """Terms of Σ_t rΔ − y log(rΔ), per spike, which stay on the device until they are read."""
+        """Terms of the loss per spike, which stay on the device until they are read."""
         losses = [batches[0].scored.new_zeros(())]
         for batch in self.group.share(batches):
             loss = self.model.output.loss(*self._drive_and_counts(batch), batch.scored)
@@ -193,7 +213,7 @@ class EncodingModule(LightningModule):
     def curvature(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """An output of the model, and the summed loss's second derivative with respect to it."""
         rate = self.model.expected(batch.inputs)
-        return rate, batch.scored / (rate.detach() + TINY_RATE)
+        return rate, batch.scored / self.model.likelihood.variance(rate.detach())
 
     def _drive_and_counts(self, batch: Batch) -> tuple[Tensor, Tensor]:
         if batch in self.settled:

@@ -37,7 +37,7 @@ def laplacian(maps: Tensor, axes: Sequence[int]) -> Tensor:
 def _in_space(bank: Filters) -> Tensor:
     if not (bank.space and bank.rough_in_space):
         return torch.zeros(0, device=bank.weight.device)
-    return laplacian(bank.coefficients(), range(2, 2 + len(bank.space)))
+    return laplacian(bank.coefficients(), bank.spatial_axes)
 
 
 def local_weights(maps: Tensor, axes: Sequence[int]) -> Tensor:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from subunits.analysis.scores import bits_per_spike
-from subunits.data.recording import Recording
+from subunits.data.recording import Recording, require_spikes
 from subunits.errors import InputError
 from subunits.layers.base import default_tensor
 from subunits.models import Model
@@ -47,6 +47,7 @@ def fit_trial_gains(
     """
     if not isinstance(model, Model) or model.cells > 1:
         raise InputError("Trial gains are for one cell's model: pass model[i] and rec.cell(i).")
+    require_spikes(rec, "fit_trial_gains")
     rec = rec.end_to_end()
     spans = rec.trials[np.asarray(trials)] if trials is not None else rec.trials
     if trials is None and rec.split is not None:

@@ -14,7 +14,21 @@ from subunits.models import CBSM, MID, Model
 from subunits.report.plots.style import EXCITATION, MEASURED, SUPPRESSION, axes, colour
 
 _GROUPS = 20
+_PICTURES = 120  # that are drawn
 _SPIKES = 80  # in a stretch that is drawn, on average
+
+
+def as_predicted(rec: Recording, values: NDArray) -> NDArray:
+    """Counts or a response, in the units of `predict`."""
+    return values / rec.bin_width if rec.spiking else values
+
+
+def mean_response(part: Recording) -> NDArray:
+    """(bins, cells): over the trials of an `excerpt`."""
+    shape = (len(part.trials), -1, part.cells)
+    total, known = (values.reshape(shape).sum(0) for values in (part.counts, part.known))
+    overall = total.sum(0) / known.sum(0).clip(min=1)
+    return as_predicted(part, np.where(known, total / known.clip(min=1), overall))
 
 
 def _distribution(ax: Axes, curves: Curves, index: int) -> None:
@@ -51,16 +65,19 @@ def output(
 ) -> Axes:
     """The output nonlinearity, over the rates that were measured in `rec`."""
     single = getattr(getattr(model, "link", None), "features", 0) == 1
-    ax, curves = axes(ax, "feature" if single else "drive", "spikes/s"), output_curves(model, rec)
+    ax, curves = (
+        axes(ax, "feature" if single else "drive", model.likelihood.label),
+        output_curves(model, rec),
+    )
     _distribution(ax, curves, cell)
     ax.plot(curves.x[cell], curves.y[cell], color="black", label="model")
-    if rec and curves.inputs is not None:
+    if rec and curves.inputs is not None and not model.likelihood.indicator:
         rec = rec.end_to_end()
         scored = rec.mask(rec.trials, model.reach) & rec.known[:, cell]
-        u, counts = curves.inputs[cell, scored], rec.counts[scored, cell]
+        u, counts = curves.inputs[cell, scored], as_predicted(rec, rec.counts[scored, cell])
         group = np.digitize(u, np.linspace(curves.x[cell, 0], curves.x[cell, -1], _GROUPS + 1))
         full = [g for g in range(1, _GROUPS + 1) if (group == g).sum() >= 10]
-        points = [(u[group == g].mean(), counts[group == g].mean() / rec.bin_width) for g in full]
+        points = [(u[group == g].mean(), counts[group == g].mean()) for g in full]
         ax.plot(
             *np.reshape(points, (-1, 2)).T, "o", color=EXCITATION, markersize=3, label="measured"
         )
@@ -77,7 +94,15 @@ def surface(model: MID, rec: Recording | None = None, ax: Axes | None = None) ->
 
 
 def excerpt(model: Model, rec: Recording, seconds: float | None) -> tuple[Recording, slice]:
-    """The start of each showing of the most repeated stimulus, and its bins after the lead-in."""
+    """The start of each showing of the most repeated stimulus, and its bins after the lead-in.
+
+    Pictures come as one trial, each with its mean response.
+    """
+    if rec.images:
+        part = rec.excerpt(rec.trials[:_PICTURES])
+        part = part.with_response(part.mean_counts)
+        part.trial_starts = part.trial_starts[:1]
+        return part, slice(0, part.bins)
     rec = rec.end_to_end()
     heard = np.array(
         [
@@ -87,8 +112,13 @@ def excerpt(model: Model, rec: Recording, seconds: float | None) -> tuple[Record
         ]
     )
     group = max(repeat_groups(rec, heard), key=lambda g: (len(g), np.ptp(g[0])))
-    rate = max(rec.counts.sum(), 1) / rec.cells / (rec.frames * rec.dt)
-    usual = max(12 * model.bank.basis.lags * rec.bin_width, 120 * rec.dt, _SPIKES / rate)
+    rate = max(rec.counts.sum(), 1) / rec.cells / (rec.frames * rec.dt) if rec.spiking else np.inf
+    usual = max(
+        12 * model.bank.basis.lags * rec.bin_width,
+        120 * rec.dt,
+        _SPIKES / rate,
+        2 * model.reach * rec.dt * (not rec.spiking),
+    )
     frames = min(np.ptp(group[0]), model.reach + max(2, round((seconds or usual) / rec.dt)))
     part = rec.excerpt(group[:, :1] + [0, frames])
     return part, slice(min(model.reach, frames // 2) * rec.upsample, frames * rec.upsample)
@@ -101,17 +131,21 @@ def prediction(
     seconds: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The predicted against the measured rate. With repeats, the PSTHs of model and cell."""
-    (part, bins), ax = excerpt(model, rec, seconds), axes(ax, "time (s)", "spikes/s")
+    """The predicted against the measured response. With repeats, the means of model and cell."""
+    part, bins = excerpt(model, rec, seconds)
+    ax = axes(ax, "picture" if rec.images else "time (s)", model.likelihood.label)
     repeats = len(part.trials)
-    rate = model.predict(part) if repeats == 1 else simulate(model, part, 4).mean(0) / rec.bin_width
-    measured, predicted = (
-        values[:, cell].reshape(repeats, -1).mean(0)[bins]
-        for values in (part.counts / rec.bin_width, rate)
-    )
-    t, width = np.arange(bins.start, bins.stop) * rec.bin_width, len(measured) / 1200
+    drawn = repeats > 1 and rec.spiking
+    rate = simulate(model, part, 4).mean(0) / rec.bin_width if drawn else model.predict(part)
+    measured = mean_response(part)[bins, cell]
+    predicted = rate[:, cell].reshape(repeats, -1).mean(0)[bins]
+    t = np.arange(bins.start, bins.stop) * (1 if rec.images else rec.bin_width)
+    width = len(measured) / 1200
     measured, predicted = (ndimage.gaussian_filter1d(v, width) for v in (measured, predicted))
-    ax.fill_between(t, measured, step="mid", color=MEASURED, linewidth=0, label="measured")
+    if rec.spiking:
+        ax.fill_between(t, measured, step="mid", color=MEASURED, linewidth=0, label="measured")
+    else:
+        ax.plot(t, measured, color=MEASURED, label="measured")
     ax.plot(t, predicted, color="black", linewidth=0.9, label="model")
     ax.set_xlim(t[0], t[-1])
     ax.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 0.95))

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from subunits.analysis.spatial import fit_gaussians
+from subunits.data.checks import without_channels
 from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.layers import PSC, Coupling, SpikeHistory
@@ -29,7 +30,8 @@ def time_course(
     ax.axhline(0, color="black", linewidth=0.5)
     ax.plot(lags, flat[:, pixel], color=shade, marker="." if len(flat) < 3 else "")
     if errors is not None and not model.repeats_kernels:
-        band = 2 * errors[index, : len(flat)][(..., *model.preprocess.region)].reshape(flat.shape)
+        band = model.preprocess.shrink(errors[index, : len(flat)][(..., *model.preprocess.region)])
+        band = 2 * np.prod(model.preprocess.blocks) * band.reshape(flat.shape)
         low, high = (flat - band)[:, pixel], (flat + band)[:, pixel]
         ax.fill_between(lags, low, high, color=shade, alpha=0.25, linewidth=0)
     return ax
@@ -42,7 +44,12 @@ def filter_image(
 
     `rec` gives the pixel size. Any further spatial axes are cut at the strongest value.
     """
-    kernel, (size, unit) = model.distinct_filters()[index], _pixels(rec)
+    kernel, (size, unit), own = model.distinct_filters()[index], _pixels(rec), model.preprocess
+    starts = [0, *(0 if model.repeats_kernels else start // own.block for start, _ in own.crop)]
+    size, colours = size * own.block, None
+    if own.channels is not None and max(own.extent, default=1) > 1:
+        colours = np.moveaxis(kernel, own.channels, -1)
+        kernel, starts = np.abs(colours).sum(-1), [*without_channels(starts, own.channels)]
     wide = [axis for axis in range(1, kernel.ndim) if kernel.shape[axis] > 1]
     if not wide:
         raise InputError("This filter has no spatial axis. Use plots.time_course.")
@@ -50,9 +57,9 @@ def filter_image(
         [0, *wide] if len(wide) == 1 else sorted(sorted(wide, key=kernel.shape.__getitem__)[-2:])
     )
     peak = np.unravel_index(np.abs(kernel).argmax(), kernel.shape)
-    values = kernel[tuple(slice(None) if a in shown else peak[a] for a in range(kernel.ndim))]
-    starts = [0, *(0 if model.repeats_kernels else start for start, _ in model.preprocess.crop)]
-    if len(wide) == 1 and len(values) == 1:
+    cut = tuple(slice(None) if a in shown else peak[a] for a in range(kernel.ndim))
+    values = (kernel if colours is None else colours)[cut]
+    if len(wide) == 1 and len(values) == 1 and colours is None:
         ax = axes(ax, unit, "weight / stimulus unit")
         places = size * (starts[wide[0]] + np.arange(values.shape[1]))
         ax.plot(places, values[0], color=role_colour(model.roles()[index]))
@@ -75,6 +82,15 @@ def history(model: Model, ax: Axes | None = None) -> Axes:
     for term in (term for term in model.terms.values() if isinstance(term, SpikeHistory)):
         lags = np.arange(1, term.lags + 1) * model.preprocess.bin_width
         ax.plot(lags, term.kernels().detach().cpu().T, "k.-" if term.lags < 4 else "k")
+    return ax
+
+
+def indicator(model: Model, ax: Axes | None = None) -> Axes:
+    """The rise and decay that each cell's response passes through."""
+    if (dye := model.likelihood.indicator) is None:
+        raise InputError("This model has no indicator. Fit it with indicator=true.")
+    ax = axes(ax, "time (s)", "response to an impulse")
+    ax.plot(np.arange(dye.lags) * dye.step, dye.kernels().detach().cpu().T, "k")
     return ax
 
 

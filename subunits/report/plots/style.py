@@ -34,12 +34,24 @@ def axes(ax: Axes | None, x: str = "", y: str = "") -> Axes:
     return ax
 
 
+def in_colour(values: NDArray) -> NDArray:
+    """From signed (..., channels) to RGB about grey. Two channels show as green and magenta."""
+    order = {1: [0, 0, 0], 2: [1, 0, 1]}.get(values.shape[-1], [0, 1, 2])
+    return 0.5 + 0.5 * values[..., order] / (np.abs(values).max() or 1)
+
+
 def image(ax: Axes, values: NDArray, steps: tuple[float, float], corner: Any = (0, 0)) -> Axes:
-    """Rows upward; green above zero and purple below, unlike excitation and suppression."""
+    """Rows upward; green above zero and purple below, unlike excitation and suppression.
+
+    With a third axis, it is a colour picture, whose rows run downward.
+    """
     limit, (top, left), (down, across) = np.abs(values).max() or 1, corner, steps
     rows, columns = np.array([top, top + len(values)]), np.array([left, left + values.shape[1]])
     extent: Any = (*((columns - 0.5) * across), *((rows - 0.5) * down))
     aspect: Any = "equal" if down == across else "auto"
-    ax.imshow(values, "PRGn", aspect=aspect, vmin=-limit, vmax=limit, origin="lower", extent=extent)
+    shown = in_colour(values) if values.ndim == 3 else values
+    ax.imshow(shown, "PRGn", aspect=aspect, vmin=-limit, vmax=limit, origin="lower", extent=extent)
+    if values.ndim == 3 and down == across:
+        ax.invert_yaxis()
     ax.spines[:].set_visible(True)
     return ax

@@ -5,9 +5,11 @@ from collections.abc import Collection, Iterator
 import torch
 
 from subunits.errors import InputError, WriteError
+from subunits.layers import Poisson
 from subunits.search.attempts import Attempt, on_common_bins
 from subunits.search.candidate import Candidate
 from subunits.search.choosing import best, clearly_better, count_parameters, simplest
+from subunits.search.observation import kind_of
 from subunits.search.recipes import find_recipe
 from subunits.search.recipes.cbsm import COARSEST_BIN
 from subunits.search.search import Search
@@ -89,11 +91,11 @@ def _families(search: Search, entries: dict[str, Attempt]) -> Iterator[str]:
     first = next(iter(entries.values()))
     layout = first.candidate.model
     top = best(entry.candidate for entry in entries.values())
-    if max(layout.preprocess.shape, default=0) >= _LEAST_POSITIONS:
+    if max(layout.preprocess.extent, default=0) >= _LEAST_POSITIONS:
         yield "conv"
     quadratic = "glm" not in entries or entries["glm"].candidate.score < _QUADRATIC * top.score
     if quadratic or not top.beats_a_constant():
-        yield from ("gqm", "energy")
+        yield from ("gqm", "energy") if kind_of(search) is Poisson else ("gqm",)
     if search.rec.bin_width <= COARSEST_BIN and layout.bank.basis.lags >= _FINE_LAGS:
         yield from ("gnm", "cbsm")
     # Only what a GLM clearly misses can call for more than one layer of subunits.

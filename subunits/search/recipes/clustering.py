@@ -16,6 +16,7 @@ from subunits.search.candidate import REFIT, WEAK, Candidate
 from subunits.search.choosing import best, simplest, while_improving
 from subunits.search.kernel_layout import KernelLayout
 from subunits.search.layer_factory import LayerFactory
+from subunits.search.observation import require_poisson
 from subunits.search.preparation import field_mask, tiles
 from subunits.search.recipes.common import OUTPUT, finish, simplify
 from subunits.search.recipes.glm import fit_linear
@@ -45,6 +46,7 @@ _FOREIGN = -7.5  # the log weight with which a cell starts on another's subunit
 
 
 def checked_factory(search: Search) -> LayerFactory:
+    require_poisson(search)
     forms = ("free", "shared", "separable") if search.settings.free_filters else ("free", "shared")
     search.require("filters", forms)
     search.require("output", ("power", "exp"))
@@ -138,7 +140,7 @@ class _Fitter:
         scarce = self.free and self.scarce(count)
 
         def spread(model: Clustering, subset: Subset) -> None:
-            whole, firing = model.bank.weight.detach(), np.flatnonzero(subset.counts.sum(0))
+            whole, firing = model.bank.weight.detach(), np.flatnonzero(subset.by_cell)
             owners = np.sort(np.resize(firing, count))
             model.keep(owners.tolist())
             if self.factory.axes > 1:

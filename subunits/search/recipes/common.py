@@ -38,7 +38,7 @@ def simplify(
     if search.settings.output == AUTO and candidate.choices.get("output") == "saturating":
         plain = search.edit(candidate, partial(_set_output, factory, "softplus"), output="softplus")
         candidate = simplest(search.train(plain, stage), candidate)
-    if search.settings.history == AUTO:
+    if search.settings.history == AUTO and factory.history:
         quarter = factory.history / 4
         lengths = [0.0, quarter] if quarter > search.rec.bin_width else [0.0]
         shorter = [

@@ -8,6 +8,7 @@ import numpy as np
 from subunits.models import Model
 from subunits.search.candidate import Candidate
 from subunits.search.choosing import best, clearly_better, simplest
+from subunits.search.observation import for_new_cells
 from subunits.search.recipes.common import OUTPUT
 from subunits.search.search import Search
 from subunits.search.strengths import tune_penalties, warm_up
@@ -34,6 +35,9 @@ def continue_from(model: Model, search: Search) -> Candidate:
     settings = search.settings
     search.frozen = frozen_parameters(model, settings.freeze)
     search.set_reach(model.reach, model.learns_onsets)
+    if settings.tune == "cells":
+        model = search.copy(model)
+        model.output.likelihood = for_new_cells(search, model.likelihood)
     start = search.start(lambda: search.copy(model))
     # The source has been regularised already, and few new spikes would make for harsh penalties.
     bare = start.under(**{p.name: 0 for p in PENALTIES if p.searched and _is_auto(search, p.name)})

@@ -5,9 +5,9 @@ from functools import partial
 
 from subunits.models import GLM
 from subunits.search.candidate import Candidate
-from subunits.search.choosing import best
+from subunits.search.choosing import best, simplest
 from subunits.search.layer_factory import LayerFactory
-from subunits.search.recipes.common import simplify
+from subunits.search.recipes.common import finish, simplify
 from subunits.search.recipes.forms import choose_filters
 from subunits.search.search import Search
 from subunits.search.strengths import tune_penalties, warm_up
@@ -28,11 +28,15 @@ def fit_linear(
 
 def recipe(search: Search) -> Candidate:
     factory = LayerFactory(search)
+    usual = ["saturating", "exp"] if factory.likelihood.pins_scale else ["linear", "softplus"]
     named = search.settings.named("output", None)
-    fitted = best(
-        fit_linear(search, factory, o, math.inf)
-        for o in ([named] if named else ["saturating", "exp"])
-    )
-    return simplify(
-        search, factory, choose_filters(search, factory, tune_penalties(search, fitted))
-    )
+    fits = [fit_linear(search, factory, o, math.inf) for o in ([named] if named else usual)]
+    if factory.likelihood.pins_scale:
+        fitted = tune_penalties(search, best(fits))
+    else:  # the two weigh a penalty differently, so F must still win once those are tuned
+        rivals = fits[:1] if simplest(*fits) is fits[0] else fits
+        fitted = simplest(*(tune_penalties(search, each) for each in rivals))
+    fitted = choose_filters(search, factory, fitted)
+    # Where nothing else settles the height of F, it is held until the end.
+    held = not factory.likelihood.pins_scale and fitted.choices["output"] != "linear"
+    return (finish if held else simplify)(search, factory, fitted)

@@ -18,6 +18,7 @@ from subunits.search.attempts import Attempt, on_common_bins
 from subunits.search.candidate import WEAK, Candidate
 from subunits.search.choosing import best, clearly_better, while_improving
 from subunits.search.layer_factory import LayerFactory
+from subunits.search.observation import require_poisson
 from subunits.search.recipes.common import simplify
 from subunits.search.search import Search
 from subunits.search.strengths import tune_penalties, warm_up
@@ -45,6 +46,7 @@ class Triggered:
     """A search's layers, and the STA and STC of training data in the filters' coordinates."""
 
     def __init__(self, search: Search) -> None:
+        require_poisson(search)
         search.require("filters", ("free", "shared"))
         search.require("output", ("exp",))
         self.search, self.factory = search, LayerFactory(search, output="exp", free_lags=_MOST_LAGS)

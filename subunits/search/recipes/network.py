@@ -9,6 +9,7 @@ from subunits.search.candidate import Candidate
 from subunits.search.choosing import simplest
 from subunits.search.network_layout import Form, NetworkLayout
 from subunits.search.network_start import start_cells
+from subunits.search.observation import for_new_cells
 from subunits.search.recipes.fine_tuning import PRESETS, frozen_parameters
 from subunits.search.search import Search
 from subunits.settings import AUTO
@@ -39,7 +40,7 @@ def recipe(search: Search) -> Candidate:
     with progress.share(MEDIUM, 1):
         if members > 1 or not fitted.converged:
             fitted = _with_members(layout, form, fitted, members)
-        if search.settings.history == AUTO:
+        if search.settings.history == AUTO and layout.factory.history:
             fitted = simplest(fitted, _with_history(layout, fitted))
     return _refittable(search, fitted.choosing(members=members), _EVERYTHING)
 
@@ -64,7 +65,7 @@ def _start(search: Search, model: Network) -> Candidate:
 
 def _pilot(layout: NetworkLayout, model: Network) -> Candidate:
     search, choices = layout.search, layout.choices(model)
-    if search.settings.history == AUTO:
+    if search.settings.history == AUTO and layout.factory.history:
         del model.terms["history"]
         choices["history"] = 0.0
     stage = replace(_stage(search, model, "form"), length=_LENGTH * MEDIUM)
@@ -107,6 +108,7 @@ def continue_from(model: Network, search: Search) -> Candidate:
     search.set_reach(model.reach, onsets=True)
     source = search.copy(model)
     if settings.tune == "cells":
+        source.output.likelihood = for_new_cells(search, source.likelihood)
         start_cells(search, source)
     start = _start(search, source).under(anchor=settings.named("anchor", 0))
 
