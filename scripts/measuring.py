@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 import subunits as su
+from subunits.records import gain, gain_unit
 
 TRAIN = Path(__file__).parents[1] / "train.py"
 PROTOCOL = {"val": [14, 15, 16], "test": [17, 18, 19]}  # sounds of the auditory cortex recording
@@ -38,8 +39,9 @@ def train(arguments: str) -> su.Fit:
     with tempfile.TemporaryDirectory() as out:
         seconds, gigabytes = timed(sys.executable, TRAIN, *arguments.split(), f"out={out}")
         fit = su.Fit.load(out)
-    scores = f"test {test_score(fit):.4f} (val {fit.metrics['val']['bits_per_spike']:.4f})"
-    print(f"{arguments}: {scores} bits/spike, {seconds:.0f} s, {gigabytes:.2f} GB", flush=True)
+    val = fit.metrics["val"]
+    scores = f"test {test_score(fit):.4f} (val {gain(val):.4f}) {gain_unit(val)}"
+    print(f"{arguments}: {scores}, {seconds:.0f} s, {gigabytes:.2f} GB", flush=True)
     return fit
 
 
@@ -80,7 +82,7 @@ def score_on(model: Any, rec: su.Recording) -> float:
 
 
 def test_score(fit: su.Fit) -> float:
-    return fit.metrics["test"]["bits_per_spike"]
+    return gain(fit.metrics["test"])
 
 
 def share_of_truth(fit: su.Fit, rec: Any) -> float:

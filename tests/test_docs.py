@@ -10,6 +10,7 @@ import pytest
 
 import subunits as su
 from subunits import settings
+from subunits.records import gain
 
 ROOT = Path(__file__).parents[1]
 TRAINING = ROOT / "docs" / "training.md"
@@ -39,7 +40,7 @@ def test_examples_run_and_their_fits_beat_a_constant_rate(page, tmp_path, monkey
     for code in examples(page):
         exec(code, names)
     fits = [value for value in names.values() if isinstance(value, su.Fit)]
-    assert min(fit.metrics["val"]["bits_per_spike"] for fit in fits) > 0
+    assert min(gain(fit.metrics["val"]) for fit in fits) > 0
 
 
 def test_a_plain_loop_and_a_users_trainer_come_close_to_su_fit(tmp_path, monkeypatch):

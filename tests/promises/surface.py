@@ -12,13 +12,14 @@ METHODS = {
     "Fit": ["save", "load", "export"],
     "Comparison": ["save"],
     "training.EncodingModule": ["load_from_checkpoint"],
-    "Recording": ["cell", "excerpt"],
+    "Recording": ["cell", "excerpt", "end_to_end"],
     "layers.Preprocess": ["measure"],
     "layers.CentreSurroundFilters": ["widths"],
     "models.Model": ["predict", "filters", "traces", "weights"],
     "models.SeparateCells": ["predict", "filters"],
     "models.CBSM": ["conductances", "voltage"],
     "models.Conv": ["kernels", "pooling_weights", "release"],
+    "models.Network": ["members", "pooling_maps", "readership"],
     "models.Energy": ["kernel", "eigenvalues"],
 }
 
@@ -56,7 +57,9 @@ def probe(model):
     counts = np.arange(frames * layout.upsample * cells).reshape(-1, cells) % 37 == 0
     covariates = np.cos(np.arange(frames)) if "covariates" in first.terms else None
     timing = {"dt": layout.dt, "upsample": layout.upsample}
-    return su.Recording(1.5 * np.sin(0.37 * ticks**2), counts, covariates=covariates, **timing)
+    given = {"counts": counts} if first.likelihood.of_counts else {"response": counts + 1.0}
+    given |= {"channels": "none", "covariates": covariates}
+    return su.Recording(1.5 * np.sin(0.37 * ticks**2), **given, **timing)
 
 
 def predictions(model):
