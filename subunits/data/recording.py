@@ -131,7 +131,7 @@ class Recording:
             raise InputError(
                 f"There are {len(self.cell_names)} cell_names for {self.cells} cells.{order}"
             )
-        self.digests: dict[tuple[int, int], bytes] = {}  # of stretches of the stimulus
+        self.digests: dict[object, Any] = {}  # what is known of the stimulus's repeats
         self._set_mask(valid)
         self.split = None if split is None else self._checked_split(split)
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from subunits.data.checks import runs
 from subunits.data.recording import Recording, Spans, Split
 from subunits.data.repeats import repeat_groups
+from subunits.data.sharing import first_showings
 from subunits.errors import InputError, warn
 from subunits.settings import AUTO
 
@@ -15,11 +16,28 @@ _SHARE = 0.15  # that validates, and that tests
 VALIDATION = 0.18  # of what a given test set leaves: as much as the usual split takes
 _WHOLE_TRIALS = 10  # with this many different stimuli, trials are never cut
 _VALIDATION_BLOCKS = 3  # spread over the recording, so that drift does not bias choices
+_SHARED = 0.01  # of a part's frames, which may repeat others' unremarked
+_LEAST_STRETCH = 50  # frames; a stimulus that repeats faster cannot be kept apart
 _BLOCK_FRAMES = 1000  # shorter blocks would lose too much at their edges
 
 
 def make_split(rec: Recording, val: Any, test: Any, by: str = "trials") -> Split:
     """By shares, or by lists of trials or stimuli. On `auto`, a recording's own split stands."""
+    split, origins = _split(rec, val, test, by), first_showings(rec)
+    train, checked, tested = (origins[rec.frame_mask(spans)] for spans in split)
+    for name, own, seen in (
+        ("validation", checked, train),
+        ("test", tested, np.append(train, checked)),
+    ):
+        if len(own) and (share := np.isin(own, seen).mean()) > _SHARED:
+            warn(
+                f"{share:.0%} of the {name} frames repeat a stretch of stimulus that the fit also "
+                f"sees, so the {name} score does not speak of new stimuli. Hold out other trials."
+            )
+    return split
+
+
+def _split(rec: Recording, val: Any, test: Any, by: str) -> Split:
     if not any(isinstance(part, list) for part in (val, test)) and (
         rec.split is None or test != AUTO
     ):
@@ -113,7 +131,29 @@ def hold_out(rec: Recording, spans: Spans, intervals: NDArray) -> tuple[Spans, S
         before += int(weight.sum())
     if whole and len(intervals) and not held.any():  # the intervals fell between trials
         held = rec.frame_mask(groups[int(intervals.mean() * len(groups))])
+    inside, origins = rec.frame_mask(spans), first_showings(rec)
+    if np.isin(origins[held], origins[inside & ~held]).any():
+        apart = _by_origin(origins, inside, usable, intervals)
+        if all(_typical(rec, part) >= _LEAST_STRETCH for part in (apart, inside & ~apart)):
+            held = apart
     return _runs(rec, rec.frame_mask(spans) & ~held), _runs(rec, held)
+
+
+def without(rec: Recording, spans: Spans, others: Spans) -> Spans:
+    return _runs(rec, rec.frame_mask(spans) & ~rec.frame_mask(others))
+
+
+def _by_origin(origins: NDArray, inside: NDArray, usable: NDArray, intervals: NDArray) -> NDArray:
+    """The frames to hold out, where stimulus is shared other than by whole spans."""
+    weight = np.bincount(origins[inside & usable], minlength=len(origins)) > 0
+    place = ((weight.cumsum() - 0.5) / max(weight.sum(), 1)).clip(0)[origins, None]
+    return inside & ((place >= intervals[:, 0]) & (place < intervals[:, 1])).any(1)
+
+
+def _typical(rec: Recording, frames: NDArray[np.bool_]) -> float:
+    """The length of the stretch in which one of these frames lies, on average."""
+    lengths = np.diff(_runs(rec, frames))
+    return float(np.square(lengths).sum() / max(lengths.sum(), 1))
 
 
 def _runs(rec: Recording, frames: NDArray[np.bool_]) -> Spans:
