@@ -9,8 +9,10 @@ from subunits.analysis.agreement import (
 )
 from subunits.analysis.currents import compare_conductances, effective_filters
 from subunits.analysis.energies import information, spectrotemporal_sensitivity
+from subunits.analysis.factorisation import semi_nmf, spike_triggered_ensemble
+from subunits.analysis.gabor import fit_gabors, space_time_projection
 from subunits.analysis.intervals import interval_histogram, time_rescaling
-from subunits.analysis.matching import match_filters
+from subunits.analysis.matching import match_filters, project_filters, trace_split
 from subunits.analysis.null import null_stimulus
 from subunits.analysis.receptive_field import receptive_field
 from subunits.analysis.repeats import (
@@ -29,6 +31,7 @@ from subunits.analysis.spatial import (
     rate_shares,
     spatial_maps,
 )
+from subunits.analysis.trials import trial_scores
 from subunits.analysis.triggered import sta, stc
 
 __all__ = [
@@ -41,6 +44,7 @@ __all__ = [
     "explainable_variance",
     "explainable_variance_explained",
     "firing_events",
+    "fit_gabors",
     "fit_gaussians",
     "information",
     "interval_histogram",
@@ -48,16 +52,22 @@ __all__ = [
     "match_filters",
     "neighbour_spacing",
     "null_stimulus",
+    "project_filters",
     "psth",
     "raster",
     "rate_shares",
     "receptive_field",
     "response_time_scale",
+    "semi_nmf",
     "single_spike_information",
+    "space_time_projection",
     "spatial_maps",
     "spectrotemporal_sensitivity",
+    "spike_triggered_ensemble",
     "sta",
     "stc",
     "time_rescaling",
+    "trace_split",
+    "trial_scores",
     "variance_explained",
 ]

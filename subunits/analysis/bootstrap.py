@@ -11,6 +11,7 @@ from scipy.special import xlogy
 from subunits.analysis.scores import log_likelihood
 from subunits.data.recording import Recording, Spans
 from subunits.data.repeats import repeat_groups
+from subunits.data.sharing import first_showings
 
 _BLOCKS = (5, 40)
 _REACHES = 10  # in a block, so that neighbouring blocks are nearly independent
@@ -63,9 +64,18 @@ def number_blocks(rec: Recording, spans: Spans, mask: NDArray, reach: int) -> ND
         for start, stop in group:
             place[start:stop] = before + np.arange(stop - start)
         before += int(group[0, 1] - group[0, 0])
+    place = place[_earliest(first_showings(rec), rec.frame_mask(spans))]
     distinct, rank = np.unique(place[np.flatnonzero(mask) // rec.upsample], return_inverse=True)
     count = min(int(np.clip(len(distinct) // (_REACHES * (reach + 1)), *_BLOCKS)), len(distinct))
     return rank * count // max(len(distinct), 1)
+
+
+def _earliest(origins: NDArray, inside: NDArray) -> NDArray:
+    """For each frame inside, the first there that shows the same."""
+    frames, found = np.flatnonzero(inside), np.arange(len(origins))
+    _, first, kind = np.unique(origins[frames], return_index=True, return_inverse=True)
+    found[frames] = frames[first[kind]]
+    return found
 
 
 def estimate(tally: Tally, less: Tally | None = None) -> tuple[float, list[float]]:

@@ -28,14 +28,16 @@ def effective_filters(model: SignedModel, seed: int = 0) -> NDArray:
     frames = max(_NOISE_VALUES // max(preprocess.pixels, 8 * up), 200 * (reach + 1))
     noise = np.random.default_rng(seed).standard_normal((preprocess.pixels, frames), np.float32)
     outputs = (model.w.T * model.subunits(torch.from_numpy(noise).to(model.w))).cpu().numpy()
-    spectrum = fft.rfft(noise).conj()
-    filters = []
+    spectrum, filters = fft.rfft(noise).conj(), []
+    # A frame is held, so each lag holds the filter's mean over a frame that ends there.
+    middles = np.arange((reach + 1) * up) + (up - 1) / 2
     for output in outputs - outputs.mean(1, keepdims=True):
         phases = [
-            fft.irfft(fft.rfft(p) * spectrum, frames)[:, : reach + 1]
+            fft.irfft(fft.rfft(p) * spectrum, frames)[:, : reach + 2]
             for p in output.reshape(-1, up).T
         ]
-        filters.append(np.stack(phases, 2).reshape(preprocess.pixels, -1).T / frames / up)
+        held = np.stack(phases, 2).reshape(preprocess.pixels, -1).T / frames / up
+        filters.append(sum(held[side(middles).astype(int)] for side in (np.floor, np.ceil)) / 2)
     return preprocess.restore(
         torch.tensor(np.array(filters)).view(len(filters), -1, *preprocess.shape)
     )

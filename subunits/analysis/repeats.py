@@ -152,13 +152,20 @@ class Events(NamedTuple):
     spikes: NDArray  # in an average repeat
 
 
-def firing_events(counts: ArrayLike, dt: float, smoothing: float | None = None) -> Events:
+def firing_events(
+    counts: ArrayLike, dt: float, smoothing: float | None = None, gap: float | None = None
+) -> Events:
     """Stretches where the PSTH exceeds half its mean, and which hold a spike in 10% of repeats.
 
     The PSTH is smoothed by a Gaussian of `smoothing` seconds: by default a quarter of the
     response time scale. Onset and end are the 5th and 95th percentiles of an event's spike times.
+
+    With `gap`, the rule is that of Butts et al. 2011, who took 0.005: events are parted by so many
+    seconds without a spike, and each lasts twice the standard deviation of its spike times.
     """
     mean = _checked(counts).mean(0)
+    if gap is not None:
+        return _between_gaps(mean, dt, checks.positive(gap, "gap"))
     sigma = checks.positive(smoothing or response_time_scale(counts, dt) / 4, "smoothing")
     active = ndimage.gaussian_filter1d(mean, sigma / dt) > mean.mean() / 2
     found = []
@@ -168,3 +175,11 @@ def firing_events(counts: ArrayLike, dt: float, smoothing: float | None = None) 
             first, last = np.searchsorted(total, np.array([0.05, 0.95]) * total[-1])
             found.append(((stretch.start + first) * dt, (last - first + 1) * dt, total[-1]))
     return Events(*np.array(found).reshape(-1, 3).T)
+
+
+def _between_gaps(mean: NDArray, dt: float, gap: float) -> Events:
+    fired, found = np.flatnonzero(mean), []
+    for bins in np.split(fired, 1 + np.flatnonzero((np.diff(fired) - 1) * dt >= gap * (1 - 1e-9))):
+        spread = np.cov(bins, aweights=mean[bins], ddof=0) ** 0.5
+        found.append((bins[0] * dt, 2 * spread * dt, mean[bins].sum()))
+    return Events(*np.array(found).T)

@@ -120,8 +120,17 @@ def rate_shares(model: Model, rec: Recording) -> NDArray:
 
     For `clustering` that is its share of the rate before the output nonlinearity.
     """
+    if not isinstance(model, Model):
+        raise InputError("Each cell has a model of its own. Pass model[i] and rec.cell(i).")
     if model.distributed:
         raise InputError("A network's cells sum no subunits directly. Use model.readership().")
-    outputs = model.trace(rec, lambda inputs: model.subunits(inputs.stimulus).abs())
-    sizes = np.abs(model.weights()) * outputs[rec.mask(rec.trials, model.reach)].mean(0)
+    scored = rec.mask(rec.trials, model.reach)
+    sizes = np.array(
+        [
+            model.trace(rec, lambda x, c=cell: model.contributions(x.stimulus)[c].abs())[
+                scored
+            ].mean(0)  # type: ignore[misc]
+            for cell in range(model.cells)
+        ]
+    )
     return sizes / sizes.sum(1, keepdims=True).clip(min=1e-300)
