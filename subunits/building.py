@@ -137,15 +137,19 @@ def _energy(search: Search) -> Model:
     starts = energy.Starts(search, Triggered(search))
     triggered, rank = starts.triggered, settings.named("rank", USUAL_COUNT)
     made: dict[str, layers.Layer] = {}
-    if form in ("full", "basis"):
+    if form in ("full", "basis", "full_ratio"):
         bumps = settings.named("bumps", _BUMPS)
-        rows = starts.every_direction() if form == "full" else energy.bump_rows(starts.shape, bumps)
+        rows = (
+            starts.every_direction() if form != "basis" else energy.bump_rows(starts.shape, bumps)
+        )
         made["bank"], made["form"] = triggered.bank(rows), layers.SymmetricForm(len(rows))
     else:
         made["bank"] = starts.factory.bank(rank, triggered.form)
         made["form"] = layers.SignedSquares([1] * rank)
-    if form == "ratio":
-        made["divisor"] = starts.factory.bank(rank, triggered.form)
+    if form in ("ratio", "full_ratio"):
+        made["divisor"] = starts.factory.bank(
+            rank if form == "ratio" else starts.size, triggered.form
+        )
     if settings.linear is True:
         made["linear"] = starts.factory.bank(1, triggered.form)
     return starts.model(starts.blank.model, search.folds[0].train, **made)

@@ -126,7 +126,7 @@ def _prepare(model: Any, settings: dict[str, Any]) -> Run:
         raise InputError("Each fold is the test set in turn, so there is no test=. Set k.")
     own = {key: value for key, value in settings.items() if key != "val"}
     trainer = own.pop("trainer", "auto")
-    return Run(model, {"resamples": 0} | own, trainer)
+    return Run(model, {"resamples": 0, "verdicts": False} | own, trainer)
 
 
 def _folds(rec: Recording, k: int, settings: dict[str, Any]) -> list[Split]:

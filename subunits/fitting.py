@@ -12,16 +12,19 @@ from numpy.typing import NDArray
 from subunits import layers
 from subunits.assessment import error_bands, lesions
 from subunits.assessment.flags import cell_flags, find_flags
+from subunits.assessment.rivals import Rivalry
 from subunits.assessment.scores import PARTS, Metrics, mean_score, score
 from subunits.assessment.scoresheet import Scoresheet, further_measures
+from subunits.assessment.verdicts import find_verdicts
 from subunits.data.recording import Recording, Split
 from subunits.data.splits import make_split
 from subunits.errors import InputError, WriteError, warn
 from subunits.layers.outputs import Output
 from subunits.models import GLM, Model, SeparateCells
 from subunits.models.separate import join_filters
-from subunits.search.candidate import Candidate
+from subunits.search.candidate import Candidate, settled
 from subunits.search.folds import KnownData
+from subunits.search.lengths import settle_lengths
 from subunits.search.recipes import Recipe
 from subunits.search.runner import StageRunner
 from subunits.search.search import Search
@@ -70,7 +73,13 @@ def fit_together(
 def find_winner(recipe: Recipe, search: Search) -> Candidate:
     with search.runner.progress.share(0, _SEARCHING):
         settle_indicator(search)
-        return with_fitting_window(recipe, search)
+        settle_lengths(search)
+        winner = with_fitting_window(recipe, search)
+        if search.settings.refit or len(search.folds) > 1 or winner.converged:
+            return winner
+        # No refit will take it to the end.
+        stages = [stage for stage in winner.refit if not stage.stops_early]
+        return search.train(winner, *stages) if stages else winner
 
 
 def conclude(search: Search, winner: Candidate, split: Split, seed: int) -> Outcome:
@@ -83,7 +92,10 @@ def conclude(search: Search, winner: Candidate, split: Split, seed: int) -> Outc
         train.release()
         refits = error_bands.resample(search, winner, model, train.spans)
         test = Subset.scored_by(model, rec, split.test)
-        subunits = lesions.judge_subunits(search, winner, model, refits, train, test)
+        rivalry, usual = Rivalry(search, winner, model, train, test), search.effort.resamples
+        wanted = search.settings.named("verdicts", usual > 0 or search.settings.effort != "quick")
+        subunits = lesions.judge_subunits(rivalry, refits, wanted)
+        verdicts = find_verdicts(rivalry, subunits, wanted)
 
     sheets = {
         "train": Scoresheet([model], [train]),
@@ -98,7 +110,9 @@ def conclude(search: Search, winner: Candidate, split: Split, seed: int) -> Outc
         "family": search.settings.get("name"),
         "families": search.families,
         "chosen": {**search.chosen, **winner.choices, **winner.strengths},
+        "verdicts": verdicts,
         "subunits": subunits,
+        "band_factor": error_bands.band_factor(refits),
         "split": {name: spans.tolist() for name, spans in split._asdict().items()},
     }
     if model.cells > 1:
@@ -132,8 +146,7 @@ def _refit(search: Search, winner: Candidate) -> tuple[Model, bool, Subset]:
         fold.release()
     known = search.data.subset(search.data.spans, search.reach, search.onsets)
     converged = search.run(model, RecordingDataModule.of(known), winner.refit, winner.strengths)
-    # A refit of set length says nothing of that, but the fit that it continues does.
-    return model, winner.converged if model.distributed else converged, known
+    return model, settled(winner, winner.refit, converged), known
 
 
 @contextmanager

@@ -36,7 +36,7 @@ from subunits.training.monitor import SHARED
 _CHANCES = 4  # cells on which a family may fail to beat the network, before it is dropped
 _EARNED = 3  # further ones, for each cell on which it clearly does
 _NETWORK_SHARE = 0.3  # of the work
-_OF_THE_NETWORK = ("converged", "family", "chosen", "split", "subunits")
+_OF_THE_NETWORK = ("converged", "family", "chosen", "split", "subunits", "verdicts")
 
 
 def fit_population(

@@ -140,7 +140,7 @@ RULES: dict[str, Rule] = {
     "spike_slope": Rule(float, above=True),
     "least_leak": Rule(float, above=True),
     "knots": Rule(int, 3, words=(AUTO,)),
-    "form": choice(AUTO, "full", "low_rank", "basis", "ratio"),
+    "form": choice(AUTO, "full", "low_rank", "basis", "ratio", "full_ratio"),
     "rank": _SIZE,
     "bumps": _SIZE,
     "dimensions": Rule(int, 1, 2, words=(AUTO,)),
@@ -158,9 +158,11 @@ RULES: dict[str, Rule] = {
     "tolerance": Rule(float, words=(AUTO,)),
     "folds": _SIZE,
     "refit": _FLAG,
+    "verdicts": choice(AUTO, True, False),
+    "smooth_history": _AMOUNT,
     **dict.fromkeys(
-        ["smooth_time", "smooth_space", "l1", "lnl1", "ridge", "smooth_upstream", "smooth_history"],
-        _AMOUNT,
+        ["smooth_time", "smooth_space", "l1", "lnl1", "ridge", "smooth_upstream"],
+        Rule(float, words=(AUTO,), listing="one for each subunit"),
     ),
 }
 

@@ -8,3 +8,4 @@ hierarchical: false
 free_filters: true
 convolutional: false
 restarts: auto
+start: auto

@@ -4,3 +4,4 @@ name: stc
 excitatory: auto
 suppressive: auto
 shifts: 12
+dimensions: 1

@@ -5,6 +5,7 @@ steps: auto          # the most iterations in a stage
 tolerance: auto      # nats/spike gained in ten iterations, below which a stage has converged
 folds: auto
 resamples: auto      # refits on halves of the data, for error bands and stability
+verdicts: auto       # refits without each part; auto: unless effort=quick
 refit: true          # end by fitting to training and validation data together
 
 smooth_time: auto

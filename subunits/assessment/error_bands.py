@@ -1,10 +1,13 @@
 """The scatter of a fit's filters, from refits on halves of the data."""
 
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy import linalg, stats
 
 from subunits.analysis.matching import match_filters
 from subunits.data.recording import Spans
@@ -14,35 +17,59 @@ from subunits.models import Model
 from subunits.search.candidate import Candidate
 from subunits.search.search import Search
 from subunits.training.datamodule import RecordingDataModule
-from subunits.training.effort import BRIEF
-from subunits.training.stages import Stage
+from subunits.training.effort import MEDIUM
+from subunits.training.encoding import EncodingModule
+from subunits.training.lbfgs import LBFGS
 
-_STRETCHES = 8  # that are dealt into two halves
+_PRECISION = 10  # the directions that scatter most are those along which a fit is slowest
 
 
-def brief_refit(winner: Candidate, name: str) -> Stage:
-    return replace(winner.refit[0], name=name, precision=1, length=BRIEF)
+class _Resumed(EncodingModule):
+    """Goes on with the last refit's knowledge of the curvature, which is alike in every half."""
+
+    def __init__(self, model: Model, kept: list[LBFGS], **settings: Any) -> None:
+        super().__init__(model, **settings)
+        self.kept = kept
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        if self.kept:
+            self.data.train.shard(False, self.group.size)
+            return self.kept[0].moved_to(self.free)
+        optimizer = super().configure_optimizers()
+        self.kept += [optimizer] if isinstance(optimizer, LBFGS) else []
+        return optimizer
 
 
 def resample(search: Search, winner: Candidate, model: Model, spans: Spans) -> list[Model]:
-    """Refits on pairs of complementary halves. None if no stage would move the filters."""
-    names = dict(model.named_parameters()).keys() - {*model.fixed, *search.frozen}
-    shaping = [n for n in names if n.startswith(("bank.", "form.")) and n.endswith("weight")]
-    if not any(stage.frees(name) for stage in winner.refit for name in shaping):
+    """Refits on halves of the data. None if no stage would move the filters.
+
+    The rows of a Hadamard matrix deal the halves, so that the refits' errors are independent.
+    """
+    count = search.effort.resamples
+    moving = any(stage.moves_filters(model, search.frozen) for stage in winner.refit)
+    if model.distributed or not (moving and count):
         return []
-    count, stage = search.effort.resamples, brief_refit(winner, "resample")
-    refits = []
-    for _ in range(-(-count // 2)):
-        dealt = torch.randperm(_STRETCHES)[: _STRETCHES // 2, None].numpy()
-        for half in hold_out(search.rec, spans, (dealt + np.arange(2)) / _STRETCHES):
-            try:
-                fold = RecordingDataModule.of(search.data.subset(half, search.reach))
-            except InputError:  # too few data to halve
-                return []
-            refits.append(search.copy(model))
-            search.run(refits[-1], fold, [stage], winner.strengths)
-            fold.release()
+    stage = replace(winner.refit[0], name="resample", precision=_PRECISION)
+    stage = replace(stage, length=min(stage.length, MEDIUM))
+    if stage.module is EncodingModule:
+        stage = replace(stage, module=partial(_Resumed, kept=[]), journalled=False)
+    stretches, refits = 2 ** max(count, 4).bit_length(), []
+    for row in linalg.hadamard(stretches)[: -1 - count : -1]:
+        dealt = np.flatnonzero(row == (-1) ** len(refits))[:, None]
+        half = hold_out(search.rec, spans, (dealt + np.arange(2)) / stretches)[0]
+        try:
+            fold = RecordingDataModule.of(search.data.subset(half, search.reach))
+        except InputError:  # too few data to halve
+            return []
+        refits.append(search.copy(model))
+        search.run(refits[-1], fold, [stage], winner.strengths)
+        fold.release()
     return refits
+
+
+def band_factor(refits: list[Model]) -> float | None:
+    """From a standard error to half a 95% band. It is Student's t, since refits are few."""
+    return float(stats.t.isf(0.025, len(refits))) if refits else None
 
 
 def filter_errors(model: Model, refits: list[Model]) -> NDArray | None:

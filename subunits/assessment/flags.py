@@ -11,25 +11,35 @@ from subunits.search.windows import cut_off
 from subunits.training.subsets import Subset
 
 _LEAST_SPIKES, _SPIKES_A_PARAMETER = 200, 2
-_STRETCHES, _DRIFT = 10, 0.15
+_STRETCHES, _PIECES, _DRIFT = 10, 8, 0.15
+_WORTHWHILE = 0.1  # bits: an interval that reaches this far has not ruled out a real response
 
 
 def _drift(model: Model, part: Subset) -> float:
-    """The spread, beyond chance, of the measured over the predicted rate along the recording."""
-    edges = np.linspace(0, len(part.counts), _STRETCHES, endpoint=False).astype(int)
-    seen, due = (np.add.reduceat(x.sum(1), edges) for x in (part.counts, part.expected(model)))
-    due = due * seen.sum() / due.sum() + np.finfo(np.float32).eps
-    surprise = (np.square(seen - due) / due).sum()
-    if stats.chi2.sf(surprise, _STRETCHES - 1) > 1e-3:
+    """The spread, beyond chance, of the measured over the predicted rate along the recording.
+
+    Chance is measured between the pieces of each stretch, so it includes what the model misses.
+    """
+    if len(part.counts) < _STRETCHES * _PIECES or not part.rec.spiking:
         return 0
-    return float(np.sqrt((surprise - _STRETCHES + 1) / due.sum()))
+    edges = np.linspace(0, len(part.counts), _STRETCHES * _PIECES, endpoint=False).astype(int)
+    seen, due = (np.add.reduceat(x.sum(1), edges) for x in (part.counts, part.expected(model)))
+    errors = (seen - due * seen.sum() / due.sum()).reshape(_STRETCHES, _PIECES) / seen.mean()
+    between, within = errors.mean(1).var(ddof=1), errors.var(1, ddof=1).mean() / _PIECES
+    limit = stats.f.isf(1e-3, _STRETCHES - 1, _STRETCHES * (_PIECES - 1))
+    return float(np.sqrt(between - within)) if between > limit * within else 0
 
 
-def _no_better(metrics: Metrics) -> bool:
+def _doubt(metrics: Metrics) -> str | None:
+    """The flag for a held-out score that is not clearly above a constant's."""
     held_out, val = metrics[held_out_part(metrics)], metrics["val"]
     interval = held_out.get("beyond_dispersion_interval", held_out["interval"])
     chosen_by = val.get("beyond_dispersion", gain(val))
-    return bool(interval) and min(interval[0], 1 if chosen_by is None else chosen_by) <= 0
+    if not interval or min(interval[0], 1 if chosen_by is None else chosen_by) > 0:
+        return None
+    follows = (held_out.get("correlation_interval") or [0])[0] > 0
+    open_ended = sum(interval) > 0 and interval[1] > _WORTHWHILE
+    return "too_little_held_out" if follows or open_ended else "no_better_than_constant"
 
 
 def cell_flags(metrics: Metrics) -> list[str]:
@@ -39,24 +49,27 @@ def cell_flags(metrics: Metrics) -> list[str]:
     raised = {
         "silent": silent,
         "few_spikes": 0 < train.get("spikes", 0) < _LEAST_SPIKES,
-        "no_better_than_constant": not silent and _no_better(metrics),
     }
-    return [flag for flag, up in raised.items() if up]
+    doubt = None if silent else _doubt(metrics)
+    return [flag for flag, up in raised.items() if up] + ([doubt] if doubt else [])
 
 
 def find_flags(model: Model, metrics: Metrics, trained_on: Subset) -> dict[str, str]:
     flags, spiking = {}, trained_on.rec.spiking
     if not metrics["converged"]:
-        flags["not_converged"] = (
-            "The last stage stopped before it converged. Raise steps or effort."
+        flags["not_converged"] = "The fit stopped before it converged. Raise steps or effort."
+    if (doubt := _doubt(metrics)) == "too_little_held_out":
+        flags["too_little_held_out"] = (
+            "There are too few held-out data to tell whether the model beats a constant. Hold out "
+            "more, or use su.cross_validate."
         )
-    if _no_better(metrics):
+    elif doubt:
         flags["no_better_than_constant"] = (
             f"On held-out data the model is no better than a constant{' rate' * spiking}, so its "
             f"filters may be noise. Check that the {'spikes are' if spiking else 'response is'} "
             "aligned with the stimulus."
         )
-    elif cut_off(model):
+    if doubt != "no_better_than_constant" and cut_off(model):
         flags["window_too_short"] = "A filter is cut off by its window. Name a longer window."
     parameters = count_parameters(model)
     # Weight decay leaves a network far fewer degrees of freedom than it has weights.
@@ -67,8 +80,7 @@ def find_flags(model: Model, metrics: Metrics, trained_on: Subset) -> dict[str, 
             f"{trained_on.spikes:.0f} {what} are few for {parameters} parameters, so the filters "
             "owe much to the penalties. Give more data, or name a smaller model."
         )
-    # What is beyond chance is known only for Poisson counts.
-    if not model.likelihood.has_noise and (drift := _drift(model, trained_on)) > _DRIFT:
+    if (drift := _drift(model, trained_on)) > _DRIFT:
         flags["drifting_rate"] = (
             f"The rate drifts by {drift:.0%} beyond what the model explains. Mask unstable "
             "stretches with valid, or give slow covariates."

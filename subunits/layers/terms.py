@@ -32,6 +32,11 @@ class _SpikeFilter(Term):
         """(cells, lags), starting one bin after the spike. Weights are in units of the drive."""
         return self.basis(self.weight) / self.basis.matrix.max()
 
+    @torch.no_grad()
+    def assign(self, kernels: Tensor) -> None:
+        """Become the nearest to these, which may have any number of lags."""
+        self.weight.copy_(self.basis.project(kernels) * self.basis.matrix.max())
+
 
 class SpikeHistory(_SpikeFilter):
     """Σ_τ h(τ) y(t − τ) over τ ≥ 1 bin, for each cell's own spikes."""

@@ -205,6 +205,27 @@ class Model(Layer):
         lesioned.banks()[0].weight.data[index] = 0
         return lesioned
 
+    def by_subunit(self) -> "Model":
+        """The same, or nearly, with a filter of its bank for each of the `distinct_filters`."""
+        return self
+
+    def linearised(self) -> "Model | None":
+        """A copy with linear subunits, where its form gives a linear filter a prior of its own."""
+        return None
+
+    def all_excitatory(self) -> "Model | None":
+        """A copy in which each suppressive subunit excites instead, if its form allows that."""
+        return None
+
+    def without_gain(self) -> "Model | None":
+        """A copy without its divisive gain, if it has one."""
+        return None
+
+    def contributions(self, stimulus: Tensor) -> Tensor:
+        """(cells, subunits, bins): what each subunit adds to each cell's sum."""
+        outputs = self.subunits(stimulus)
+        return outputs.new_tensor(self.weights())[..., None] * outputs
+
     def banks(self) -> list[Filters]:
         """Every bank of filters, `bank` first. For a convolutional one, its kernels."""
         return [m for m in self.modules() if isinstance(m, Filters) and m.penalised]

@@ -47,6 +47,11 @@ class Clustering(Model):
             return torch.logsumexp(self.log_weight[..., None] + scaled, 1)
         return torch.log(self.upstream(self.log_weight) @ self.subunits(stimulus))
 
+    def contributions(self, stimulus: Tensor) -> Tensor:
+        g = self.bank(stimulus)
+        scaled = g if self.magnitudes is None else self.magnitudes[..., None] * g
+        return self.upstream(self.log_weight[..., None] + scaled)
+
     def weights(self) -> NDArray:
         """w: (cells, subunits)."""
         return self.log_weight.detach().exp().cpu().numpy()

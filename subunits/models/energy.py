@@ -3,6 +3,7 @@
 import copy
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -92,6 +93,19 @@ class Energy(FeatureModel):
         lesioned.form = SymmetricForm(self.bank.count).to(matrix)
         lesioned.form.weight.data = matrix - along @ matrix @ along * mixture.outer(mixture)
         return lesioned
+
+    @torch.no_grad()
+    def by_subunit(self) -> "Energy":
+        """With the leading eigenvectors as its filters."""
+        k = self.preprocess.restore(self.bank.kernels()).reshape(self.bank.count, -1)
+        vectors, matrix = self.filters().reshape(len(self.signs), -1), self.form.matrix()
+        along, mixture = (matrix.new_tensor(vectors @ v) for v in (k.T, np.linalg.pinv(k)))
+        values = ((along @ matrix) * along).sum(1)
+        bank = self.bank.take([0] * len(vectors))
+        bank.assign(
+            torch.tensordot(values.abs().sqrt()[:, None] * mixture, self.bank.coefficients(), 1)
+        )
+        return self.rebuilt(bank=bank, form=SignedSquares([1 if v >= 0 else -1 for v in values]))
 
     @property
     def signs(self) -> list[int]:

@@ -1,5 +1,6 @@
 """The generalized nonlinear model (Butts, Weng, Jin, Alonso and Paninski 2011)."""
 
+import copy
 from collections.abc import Sequence
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from subunits.errors import InputError
 from subunits.layers.base import Layer
 from subunits.layers.filters import Filters
+from subunits.layers.nonlinearities import Linear
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
 from subunits.layers.psc import PSC, DivisiveGain
@@ -48,6 +50,9 @@ class GNM(NIM):
 
     def signed_sum(self, stimulus: Tensor) -> Tensor:
         return self.w @ self.subunits(stimulus)
+
+    def linearised(self) -> "GNM":
+        return copy.deepcopy(self).rebuilt(upstream=Linear(), gain=None)
 
     def keep(self, subunits: Sequence[int]) -> None:
         if self.linear:

@@ -22,6 +22,7 @@ from subunits.report.summary import Metrics, number, span
 _DRAWN_CELLS = 32
 _NAMES = {
     "ln": "linear-nonlinear model",
+    "stc": "spike-triggered covariance model",
     "GLM": "generalized linear model",
     "GQM": "generalized quadratic model",
     "NIM": "Nonlinear Input Model",
@@ -40,7 +41,12 @@ def _render(page: str, **values: Any) -> str:
     loader = jinja2.PackageLoader("subunits.report")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
     environment.filters.update(
-        gain=gain, number=number, span=span, picture=_picture, subscripts=_subscripts
+        verdict_rows=summary.verdict_rows,
+        gain=gain,
+        number=number,
+        span=span,
+        picture=_picture,
+        subscripts=_subscripts,
     )
     return environment.get_template(page).render(values)
 
@@ -79,6 +85,8 @@ def _section(
     model: Model, metrics: Metrics, rec: Recording | None, errors: NDArray | None
 ) -> Metrics:
     shown, kind = rec and figures.held_out(rec, metrics), type(model).__name__
+    # Plots draw two standard errors, and few refits call for more.
+    widened = None if errors is None else errors * (metrics.get("band_factor") or 2) / 2
     banded = errors is not None and not model.repeats_kernels
     return {
         "metrics": metrics,
@@ -90,7 +98,7 @@ def _section(
         "has_images": model.preprocess.pixels > 1,
         "has_bands": banded and figures.has_time_courses(model),
         "who_won": summary.who_won(metrics),
-        "filters": None if model.distributed else figures.filters(model, shown, errors),
+        "filters": None if model.distributed else figures.filters(model, shown, widened),
         "shared": (model.distributed or model.cells > 1) and population.shared_subunits(model),
         "field": model.distributed and model.cells == 1 and population.field(model, metrics, shown),
         "shapes": figures.shapes(model, shown),

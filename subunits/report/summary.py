@@ -23,6 +23,12 @@ MEASURES = {
     "explainable_variance": "explainable variance",
     "explainable_variance_explained": "share of that explained",
 }
+_QUESTIONS = {
+    "nonlinear": "Is the cell more than one filter?",
+    "suppression": "Has it suppression?",
+    "gain": "Has it a divisive gain?",
+    "subunits": "How many subunits?",
+}
 _LISTED_CELLS = 32
 
 
@@ -73,6 +79,18 @@ def who_won(metrics: Metrics) -> str:
     return f"{winner} was chosen. On validation data it leads {second} by {lead}.{tie}"
 
 
+def verdict_rows(metrics: Metrics) -> list[list[str]]:
+    """Question, answer, the held-out lead that it rests on, and that lead's interval."""
+    rows = []
+    for key, found in metrics.get("verdicts", {}).items():
+        answer = found["answer"]
+        told = f"at least {answer}" if key == "subunits" else "yes" if answer else "not shown"
+        told = f"not tested: {found['reason']}" if answer is None else told
+        rows.append([_QUESTIONS[key], told, number(found["lead"]), span(found["interval"])])
+    reasons = {row[1] for row in rows}
+    return [["Verdicts", *rows[0][1:]]] if len(reasons) == 1 else rows
+
+
 def print_scores(metrics: Metrics) -> None:
     data = metrics["data"]
     kind = "simulated" if data["simulated"] else "recorded"
@@ -85,6 +103,8 @@ def print_scores(metrics: Metrics) -> None:
     for key in (key for key in MEASURES if f"{key}_interval" in test and gain(test) is not None):
         told = f"{number(test[key], 3)} ({span(test[f'{key}_interval'])})"
         print(f"Test {MEASURES[key]}: {'undefined' if test[key] is None else told}")
+    if "cells" not in metrics and (rows := verdict_rows(metrics)):
+        print_table(("", "answer", f"lead, {gain_unit(test)}", "95% interval"), rows)
 
 
 def ranking_rows(ranking: list[Metrics]) -> list[list[str]]:

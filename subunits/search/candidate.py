@@ -27,7 +27,7 @@ class Candidate:
     strengths: Strengths
     choices: dict[str, Any] = field(default_factory=dict)  # settings that it stands for
     gains: NDArray = field(default_factory=lambda: np.zeros(0))  # bits/spike, by chunk
-    converged: bool = False
+    converged: bool = True  # false from a stage that ran out of steps, until one makes up for it
     refit: Sequence[Stage] = (REFIT,)  # how to continue it on more data
 
     @property
@@ -52,6 +52,12 @@ class Candidate:
 
     def under(self, **strengths: float) -> "Candidate":
         return replace(self, strengths={**self.strengths, **strengths})
+
+
+def settled(before: Candidate, stages: Sequence[Stage], converged: bool) -> bool:
+    """After these stages. Only one that takes the filters to the end makes up for earlier ones."""
+    decisive = any(stage.moves_filters(before.model) and not stage.stops_early for stage in stages)
+    return converged and (decisive or before.converged)
 
 
 def held_out_gains(models: Sequence[Model], parts: Sequence[Subset | None]) -> NDArray:

@@ -19,6 +19,7 @@ from subunits.search.observation import measure_likelihood, sharpened
 from subunits.search.preparation import choose_crop, time_courses
 from subunits.search.search import Search
 from subunits.settings import AUTO
+from subunits.training.penalties import check_lists
 
 BASES = {"sine": layers.SineBasis, "tent": layers.TentBasis}
 OUTPUTS = {
@@ -56,6 +57,10 @@ class LayerFactory:
         rec, settings = search.rec, search.settings
         self.search, self.rec, self.settings = search, rec, settings
         self.likelihood = measure_likelihood(search)
+        counts = [settings.get(key, AUTO) for key in ("excitatory", "suppressive")]
+        check_lists(
+            settings, sum(counts) if settings.name == "nim" and AUTO not in counts else None
+        )
         for key in ("window", "history", "coupling", "psc"):
             self._check_length(key, settings.named(key, 0))
         crop, block = choose_crop(search)
@@ -66,11 +71,16 @@ class LayerFactory:
         self.form = settings.named(
             "filters", prefiltered or ("separable" if self.axes > 1 else "free")
         )
+        if self.form != "free" or onsets:  # their starts are measured once the folds are made
+            search.layout_frames()
         margin = _MARGIN if self.form == "free" else separable_margin
         self.window = (
             rec.dt if rec.images else settings.named("window", None) or self._find_window(margin)
         )
-        self.history = settings.named("history", self.window * (rec.spiking and not rec.images))
+        lengths = search.data.remember.get("lengths", {})
+        self.window = settings.named("window", max(self.window, lengths.get("window", 0)))
+        usual = max(self.window, lengths.get("history", 0)) * (rec.spiking and not rec.images)
+        self.history = settings.named("history", usual)
         self.basis = self._basis(basis, free_lags)
         self.psc = settings.named("psc", self.window / 4) if "psc" in settings else 0.0
         self.output_form = settings.named("output", output)
@@ -156,10 +166,10 @@ class LayerFactory:
 
     @property
     def correlations(self) -> extent.Correlations:
-        data, dye = self.search.data, self.likelihood.indicator
-        return data.remember(
-            (self.preprocess, dye and dye.start),
-            lambda: extent.correlations(sharpened(self.rec, dye), data.train, self.preprocess),
+        frames, dye = self.search.layout_frames(), self.likelihood.indicator
+        return self.search.data.remember(
+            (self.preprocess, dye and dye.start, self.search.reserves),
+            lambda: extent.correlations(sharpened(self.rec, dye), frames, self.preprocess),
         )
 
     def _centre_surround(self, count: int) -> Filters:

@@ -24,20 +24,22 @@ _STEEPNESS = 3.0  # β: the drive then needs a range of about 1
 
 def typical_field(search: Search, shape: Sequence[int]) -> Sequence[float]:
     """The size of one cell's receptive field, where the crop holds those of many."""
-    boxes = [field.crop for field in search.data.remember.get("fields", []) if field]
+    boxes = [field.crop for field in search.fields]
     return np.median(np.diff(boxes)[..., 0], 0).tolist() if boxes else shape
 
 
 def _stas(search: Search, preprocess: layers.Preprocess, lags: int) -> NDArray:
     """(cells, lags, *crop), as z-scores, and blurred in space against noise."""
 
+    frames = search.layout_frames()
+
     def measure() -> NDArray:
-        whole = standardised_stas(search.rec, search.data.train, lags)
+        whole = standardised_stas(search.rec, frames, lags)
         inside = whole.reshape(*whole.shape[:2], *preprocess.space)[(..., *preprocess.region)]
         axes = without_channels(range(2, inside.ndim), preprocess.channels)
         return ndimage.gaussian_filter(preprocess.shrink(inside), 1, mode="constant", axes=axes)
 
-    return search.data.remember(("stas", str(preprocess.crop), lags), measure)
+    return search.data.remember(("stas", str(preprocess.crop), lags, search.reserves), measure)
 
 
 def _peak_courses(stas: NDArray) -> NDArray:

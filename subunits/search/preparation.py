@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -36,10 +37,12 @@ def choose_crop(search: Search) -> tuple[Crop, int]:
         region = whole if named in (AUTO, "none") else checks.crop(named, rec.space, rec.channels)
         return _shrunk(region, rec.channels, shrink or 1)
     window = rec.dt if rec.images else search.settings.named("window", None)
-    fields = search.data.remember(
-        "fields", lambda: receptive_fields(rec, search.data.train, window, contrast=True)
-    )
-    boxes = np.array([field.crop for field in fields if field])
+    frames = search.layout_frames()
+    find = partial(receptive_fields, rec, frames, window, contrast=True)
+    search.fields = [
+        field for field in search.data.remember(("fields", search.reserves), find) if field
+    ]
+    boxes = np.array([field.crop for field in search.fields])
     if found := 2 * len(boxes) >= max(rec.active.sum(), 1):  # a few say little of the others
         whole = np.stack([boxes[..., 0].min(0), boxes[..., 1].max(0)], 1).tolist()
     crop, block = _shrunk(whole, rec.channels, shrink or (1 if found and not rec.images else None))

@@ -53,7 +53,7 @@ class StageRunner:
     ) -> bool:
         """Train one model in place. Returns whether every stage converged."""
         # A seed of its own leaves the recipe's random numbers the same, trained or replayed.
-        seed, journal = draw_seed(), self.journal
+        seed, journal = draw_seed(), self.journal if all(s.journalled for s in stages) else None
         entry = journal and journal.entry(model, (self.cell, seed, sorted(strengths.items())))
         if journal and entry and (converged := journal.replay(entry, model)) is not None:
             return converged

@@ -8,9 +8,11 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
+from subunits.analysis.receptive_field import ReceptiveField
+from subunits.data.recording import Spans
 from subunits.errors import warn
 from subunits.models import Model
-from subunits.search.candidate import Candidate, held_out_gains
+from subunits.search.candidate import Candidate, held_out_gains, settled
 from subunits.search.folds import KnownData
 from subunits.search.runner import StageRunner
 from subunits.settings import AUTO, Settings, choice
@@ -32,6 +34,8 @@ class Search:
         self.data, self.rec, self.settings = data, data.rec, settings
         self.runner, self.device = runner, runner.processes.device
         self.frozen: list[str] = []  # parameters that the user keeps as they are
+        self.fields: list[ReceptiveField] = []  # of the cells that show one
+        self.reserves = False  # whether some frames have shaped the layout, and so cannot judge
         self.chosen: dict[str, Any] = {}
         self.families: list[dict[str, Any]] = []  # how each fared, where several were tried
 
@@ -48,11 +52,19 @@ class Search:
     def become(self, variant: "Search") -> None:
         vars(self).update(vars(variant))
 
+    def layout_frames(self) -> Spans:
+        """Those that may give a crop, a window or a time course. No fold judges on them."""
+        count = self.settings.named("folds", None) or self.data.remember(
+            "folds", self.data.usual_folds
+        )
+        self.reserves = count > 1
+        return self.data.reserved if self.reserves else self.data.train
+
     def set_reach(self, reach: int, onsets: bool = False) -> None:
         """Make the folds. All candidates are scored on the same bins, so none may reach further."""
         self.reach, self.onsets = reach, onsets
         count = self.settings.named("folds", None) or self.data.usual_folds(reach)
-        self.folds = self.data.folds(count, reach, onsets)
+        self.folds = self.data.folds(count, reach, onsets, self.reserves)
         self.chosen["folds"] = count
         if not onsets and (short := int((np.diff(self.rec.trials) <= reach).sum())):
             warn(f"{short} trial(s) are no longer than the model's window and are masked.")
@@ -95,7 +107,9 @@ class Search:
         models = [self.copy(model) for model in candidate.models]
         pairs = list(zip(models, self.folds, strict=True))
         converged = [self.run(model, fold, stages, candidate.strengths) for model, fold in pairs]
-        trained = replace(candidate, models=models, converged=all(converged))
+        trained = replace(
+            candidate, models=models, converged=settled(candidate, stages, all(converged))
+        )
         return self.scored(trained, stages[-1].name)
 
     def scored(self, candidate: Candidate, stage: str) -> Candidate:

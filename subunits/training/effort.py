@@ -24,8 +24,8 @@ class Effort(NamedTuple):
 
 EFFORTS = {
     "quick": Effort(100, 1e-3, 1, 1, 8, 0, 1),
-    "normal": Effort(200, 1.5e-4, 2, 3, 12, 4, 4),
-    "thorough": Effort(500, 4e-5, 8, 5, 20, 16, 10),
+    "normal": Effort(200, 1.5e-4, 2, 3, 12, 10, 4),
+    "thorough": Effort(500, 4e-5, 8, 5, 20, 30, 10),
 }
 
 

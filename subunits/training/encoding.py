@@ -23,9 +23,9 @@ from subunits.training.datamodule import RecordingDataModule
 from subunits.training.devices import Processes
 from subunits.training.effort import effort_of
 from subunits.training.lbfgs import LBFGS
-from subunits.training.penalties import PENALTIES, Penalties, starting_strengths
+from subunits.training.penalties import PENALTIES, Penalties, check_lists, starting_strengths
 from subunits.training.step_sizes import step_scales
-from subunits.training.subsets import Batch, Batches, Subset, cell_weights
+from subunits.training.subsets import Batch, Batches, Subset
 
 ROUND = 10  # iterations
 # These would take over the filters' scale, and free those from their penalties.
@@ -86,6 +86,8 @@ class EncodingModule(LightningModule):
                 f"precision={self.trainer.precision} is too coarse for this fit. Use 32, 64 or "
                 "bf16-mixed; or 16-mixed with optimizer=adam."
             )
+        if self.processes is None:  # a search has checked, and also fits simpler models
+            check_lists(self.settings, self.model.banks()[0].count)
         self.prepare(self.data.train.spikes)
         processes = Processes(
             self.trainer.strategy.root_device, self.global_rank, self.trainer.world_size
@@ -169,7 +171,7 @@ class EncodingModule(LightningModule):
 
     def score(self, subset: Subset) -> float:
         """Bits/spike, as a mean over the cells."""
-        return float(subset.gains(self.model).sum(0) @ cell_weights(subset.by_cell))
+        return subset.score(self.model)
 
     def _log(self, name: str, value: float, prog_bar: bool = False) -> None:
         self.log(name, value, prog_bar, on_step=False, on_epoch=True, batch_size=1)

@@ -78,6 +78,12 @@ class LBFGS(torch.optim.Optimizer):
         self.point: _Point | None = None
         self.gained = math.inf  # the fall in loss over the last step
 
+    def moved_to(self, parameters: Sequence[Tensor]) -> "LBFGS":
+        """For like parameters under a like loss. The two share what they learn of its curvature."""
+        other = LBFGS(parameters, [self.scale], self.iterations)
+        other.memory = self.memory
+        return other
+
     def set_l1(self, weights: Sequence[Tensor]) -> None:
         self.l1, self.has_l1 = flatten(weights).cpu() * self.scale, True
 

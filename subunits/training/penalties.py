@@ -4,12 +4,15 @@ They act on filters of the standardised stimulus, so a strength means the same w
 stimulus's scale and the recording's length.
 """
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from subunits.errors import InputError
 from subunits.layers.convolutional import Pooling
 from subunits.layers.filters import Filters
 from subunits.layers.link import Link
@@ -19,7 +22,7 @@ from subunits.layers.quadratic import SymmetricForm
 from subunits.layers.terms import SpikeHistory
 from subunits.models import CBSM, Energy, Model
 
-Strengths = Mapping[str, float]
+Strengths = Mapping[str, Any]  # a number, or a list with one for each subunit
 
 _LNL1_EPSILON = 0.01
 _TEMPORAL_SPARSENESS = 0.15  # a time course alone has few zeros to find
@@ -162,6 +165,40 @@ def in_effect(model: nn.Module, strengths: Strengths) -> list[Penalty]:
     return [penalty for penalty in PENALTIES if penalty in acting]
 
 
+def check_lists(settings: Mapping[str, Any], subunits: int | None) -> None:
+    """A list of strengths needs one for each of a fixed number of subunits."""
+    for name, given in ((p.name, settings.get(p.name)) for p in PENALTIES):
+        if not isinstance(given, list):
+            continue
+        if subunits is None:
+            raise InputError(
+                f"{name} lists a strength for each subunit, which needs model=nim with excitatory "
+                "and suppressive both named."
+            )
+        if len(given) != subunits or not all(
+            isinstance(v, Real) and 0 <= v < math.inf for v in given
+        ):  # type: ignore[operator]
+            raise InputError(f"{name} must list {subunits} numbers from 0 up, but it is {given}.")
+
+
+def _for_layer(strength: Any, layer: Any, model: nn.Module) -> Any:
+    """A list serves the subunits. A pool, or a simpler model to start from, takes its mean."""
+    if not isinstance(strength, list):
+        return strength
+    own = layer in model.children() and getattr(layer, "count", 0) == len(strength)
+    return next(layer.parameters()).new_tensor(strength) if own else sum(strength) / len(strength)
+
+
+def _by_row(strength: Any, values: Tensor) -> Tensor:
+    return (strength * values.movedim(0, -1)).movedim(-1, 0) if values.numel() else values
+
+
+def _total(strength: Any, values: Tensor) -> Tensor:
+    return (
+        _by_row(strength, values).sum() if isinstance(strength, Tensor) else strength * values.sum()
+    )
+
+
 class Penalties:
     """The penalties of one model at given strengths.
 
@@ -179,13 +216,13 @@ class Penalties:
             if name in then and not name.startswith("output.")
         ]
         self.terms = [
-            (penalty, layer, strengths[penalty.name])
+            (penalty, layer, _for_layer(strengths[penalty.name], layer, model))
             for penalty, layer in _applying(model, strengths)
         ]
 
     def smooth(self) -> Tensor | None:
         """The differentiable part."""
-        values = [s * p.term(layer).square().sum() for p, layer, s in self.terms if not p.sparse]
+        values = [_total(s, p.term(layer).square()) for p, layer, s in self.terms if not p.sparse]
         values += [self.anchor * _departure(*pair).square().sum() for pair in self.anchored]
         return torch.stack(values).sum() if values else None
 
@@ -195,8 +232,8 @@ class Penalties:
         sizes: dict[str, float] = {}
         for penalty, layer, strength in self.terms:
             term = penalty.term(layer)
-            size = (term * layer.weight.abs() if penalty.sparse else term.square()).sum()
-            sizes[penalty.name] = sizes.get(penalty.name, 0) + strength * float(size)
+            size = _total(strength, term * layer.weight.abs() if penalty.sparse else term.square())
+            sizes[penalty.name] = sizes.get(penalty.name, 0) + float(size)
         if self.anchored:
             departures = (_departure(*pair).square().sum() for pair in self.anchored)
             sizes["anchor"] = self.anchor * float(sum(departures))
@@ -208,5 +245,5 @@ class Penalties:
         weights = {parameter: torch.zeros_like(parameter) for parameter in parameters}
         for penalty, layer, strength in self.terms:
             if penalty.sparse and layer.weight in weights:
-                weights[layer.weight] += strength * penalty.term(layer)
+                weights[layer.weight] += _by_row(strength, penalty.term(layer))
         return list(weights.values())

@@ -40,6 +40,7 @@ class Stage:
     precision: float = 1.0  # the tolerance is divided by this
     most_bins: float = math.inf  # a rough stage needs only some of a long recording
     stops_early: bool = False  # on purpose, so that it need not converge
+    journalled: bool = True  # false if it leaves later stages something besides its model
     module: Callable[..., EncodingModule] = EncodingModule
     source: Model | None = None  # that the strength `anchor` holds the model near
 
@@ -48,6 +49,11 @@ class Stage:
             return False
         free, frozen = (any(fnmatch(parameter, p) for p in ps) for ps in (self.free, self.frozen))
         return free and not frozen
+
+    def moves_filters(self, model: Model, frozen: Sequence[str] = ()) -> bool:
+        names = {name for name, _ in model.named_parameters()} - {*model.fixed, *frozen}
+        shaping = ("bank.*weight", "form.weight", "readouts.*.weight")
+        return any(self.frees(name) and any(fnmatch(name, p) for p in shaping) for name in names)
 
 
 @contextmanager

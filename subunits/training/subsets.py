@@ -316,6 +316,10 @@ class Subset:
         """(scored bins, cells): bits gained over each cell's mean."""
         return np.subtract(*self.likelihoods(model)) / np.log(2)
 
+    def score(self, model: Model) -> float:
+        """Bits/spike, as a mean over the cells."""
+        return float(self.gains(model).sum(0) @ cell_weights(self.by_cell))
+
     def tally(self, model: Model) -> Tally:
         """The model's likelihood in blocks of this subset, for a bootstrap."""
         spiking = self.rec.spiking

@@ -50,6 +50,7 @@ def checked_factory(search: Search) -> LayerFactory:
     forms = ("free", "shared", "separable") if search.settings.free_filters else ("free", "shared")
     search.require("filters", forms)
     search.require("output", ("power", "exp"))
+    search.require("start", ("tiled", "random"))
     return LayerFactory(search, output="power")
 
 
@@ -143,7 +144,7 @@ class _Fitter:
             whole, firing = model.bank.weight.detach(), np.flatnonzero(subset.by_cell)
             owners = np.sort(np.resize(firing, count))
             model.keep(owners.tolist())
-            if self.factory.axes > 1:
+            if self.factory.axes > 1 and self.search.settings.start != "random":
                 cells, sizes = np.unique(owners, return_counts=True)
                 pieces = (
                     math.sqrt(n) * tiles(whole[[c]], n) for c, n in zip(cells, sizes, strict=True)

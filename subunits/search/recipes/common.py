@@ -3,7 +3,6 @@
 from dataclasses import replace
 from functools import partial
 
-import torch
 from torch import Tensor
 from torch.nn import functional
 
@@ -67,7 +66,5 @@ def _set_history(factory: LayerFactory, seconds: float, model: Model, _: Subset)
     old = model.terms.pop("history")
     if seconds:
         new = factory.history_term(seconds).to(old.get_parameter("weight").device)
-        kernels: Tensor = old.kernels()  # type: ignore[operator]
-        with torch.no_grad():
-            new.weight.copy_(new.basis.project(kernels) * new.basis.matrix.max())
+        new.assign(old.kernels())  # type: ignore[operator]
         model.terms["history"] = new

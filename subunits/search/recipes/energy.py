@@ -38,7 +38,7 @@ def named_form(search: Search) -> str:
     search.require("start", ("stc", "random"))
     usual = "low_rank" if settings.rank != AUTO else "basis" if settings.bumps != AUTO else AUTO
     form = settings.named("form", usual)
-    if settings.rank != AUTO and form in ("full", "basis"):
+    if settings.rank != AUTO and form in ("full", "basis", "full_ratio"):
         raise InputError(f"form={form} has no rank. Use form=low_rank, or leave rank on auto.")
     return form
 
@@ -99,6 +99,15 @@ class Starts:
     def full(self) -> Candidate:
         directions = self.every_direction()
         return climb(self.search, self._within(lambda _: directions, form="full"))
+
+    def full_ratio(self) -> Candidate:
+        """Q₂ = UᵀU for a square U is any positive matrix. It starts small, beside a fitted Q."""
+
+        def divide(model: Energy, subset: Subset) -> Model:
+            rows = model.bank.weight.flatten(1) * WEAK / math.sqrt(self.size)
+            return with_link(model.rebuilt(divisor=self.triggered.bank(rows)), subset)
+
+        return climb(self.search, self.search.edit(self.full(), divide, form="full_ratio"))
 
     def basis(self) -> Candidate:
         def counts(count: int = 2) -> Iterator[int]:

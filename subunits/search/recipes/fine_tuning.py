@@ -14,7 +14,7 @@ from subunits.search.search import Search
 from subunits.search.strengths import tune_penalties, warm_up
 from subunits.settings import AUTO, unknown
 from subunits.training.effort import MEDIUM
-from subunits.training.penalties import PENALTIES
+from subunits.training.penalties import PENALTIES, check_lists
 from subunits.training.stages import Stage
 
 PRESETS = {
@@ -33,6 +33,7 @@ _ANCHORS = 3000 / 10 ** np.arange(4)
 
 def continue_from(model: Model, search: Search) -> Candidate:
     settings = search.settings
+    check_lists(settings, model.banks()[0].count)
     search.frozen = frozen_parameters(model, settings.freeze)
     search.set_reach(model.reach, model.learns_onsets)
     if settings.tune == "cells":

@@ -168,7 +168,10 @@ def climb(search: Search, candidate: Candidate) -> Candidate:
         for _ in range(round(1 / BRIEF)):
             yield (fitted := search.train(fitted, INFORMATION))
 
-    return best(while_improving(path(warm_up(search, candidate, INFORMATION)), patience=2))
+    steps = path(warm_up(search, candidate, INFORMATION))
+    tried = while_improving(steps, patience=2)
+    rising = len(tried) > round(1 / BRIEF) and clearly_better(tried[-1], best(tried[:-2]))
+    return replace(best(tried), converged=not rising)
 
 
 def conclude(search: Search, factory: LayerFactory, candidate: Candidate) -> Candidate:

@@ -12,7 +12,7 @@ from torch.nn import functional
 
 from subunits import layers
 from subunits.errors import InputError
-from subunits.models import GQM, STC, Model
+from subunits.models import GQM, MID, STC, Model
 from subunits.search.candidate import WEAK, Candidate
 from subunits.search.recipes.common import simplify
 from subunits.search.recipes.informative import LINK, Triggered, prepare, with_link
@@ -30,6 +30,8 @@ _COEFFICIENTS = Stage(
 
 def recipe(search: Search) -> Candidate:
     triggered = prepare(search)
+    if search.settings.named("dimensions", 1) == 2:
+        return _surface(search, triggered)
     factory, first = triggered.factory, search.folds[0].train
     excitatory, suppressive = _counts(search, triggered, first)
 
@@ -55,8 +57,40 @@ def recipe(search: Search) -> Candidate:
     blank = triggered.blank().under(lnl1=0, l1=0, smooth_time=0, smooth_space=0, ridge=0)
     start = search.edit(blank, quadratic, excitatory=excitatory, suppressive=suppressive)
     fitted = search.train(search.edit(search.train(start, _COEFFICIENTS), free), LINK)
-    again = Stage("directions", ["bank.weight"], module=partial(_Recount, find=directions))
-    return simplify(search, factory, replace(fitted, refit=[again, LINK]), LINK)
+    return _recounted(search, triggered, fitted, directions)
+
+
+def _surface(search: Search, triggered: Triggered) -> Candidate:
+    """g over the STA and the first suppressive STC filter, as in Butts et al. 2011."""
+    factory, named = triggered.factory, search.settings.named
+    excitatory = named("excitatory", 1 - named("suppressive", 1))
+    if excitatory not in (0, 1) or named("suppressive", 1 - excitatory) + excitatory != 1:
+        raise InputError(
+            "dimensions=2 takes the STA and one STC filter: excitatory or suppressive."
+        )
+
+    def directions(subset: Subset) -> Tensor:
+        found = triggered.ensemble(subset).spectrum(triggered.whitening(subset), project=True)
+        return functional.normalize(
+            torch.cat([triggered.sta(subset), found.vectors[[excitatory - 1]]])
+        )
+
+    def build(blank: Model, subset: Subset) -> Model:
+        bank = triggered.bank(directions(subset))
+        return with_link(
+            MID(factory.preprocess, bank, triggered.link(2), blank.output, blank.terms), subset
+        )
+
+    blank = triggered.blank().under(lnl1=0, l1=0, smooth_time=0, smooth_space=0, ridge=0)
+    start = search.edit(blank, build, excitatory=excitatory, suppressive=1 - excitatory)
+    return _recounted(search, triggered, search.train(start, LINK), directions)
+
+
+def _recounted(
+    search: Search, triggered: Triggered, fitted: Candidate, find: Callable[[Subset], Tensor]
+) -> Candidate:
+    again = Stage("directions", ["bank.weight"], module=partial(_Recount, find=find))
+    return simplify(search, triggered.factory, replace(fitted, refit=[again, LINK]), LINK)
 
 
 class _Recount(EncodingModule):
