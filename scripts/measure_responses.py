@@ -4,7 +4,7 @@ import warnings
 from collections import Counter
 
 import numpy as np
-from measuring import recording, run, test_score, train
+from measuring import DOUBTS, recording, run, test_score, train
 from scipy import signal
 
 import subunits as su
@@ -74,7 +74,7 @@ def slow_noise() -> None:
         with warnings.catch_warnings(action="ignore"):
             rec = su.Recording(rng.normal(size=(6000, 6)), response=noise, dt=dt)
             metrics = su.fit("nim", rec).metrics
-        flagged += "no_better_than_constant" in metrics["flags"]
+        flagged += bool(DOUBTS & set(metrics["flags"]))
         stable += sum(bool(subunit["stable"]) for subunit in metrics["subunits"])
     print(f"{flagged} of {len(REPORTED)} flagged; {stable} subunits called stable")
 

@@ -3,13 +3,13 @@
 import warnings
 
 import numpy as np
-from measuring import run, salamander, share_of_truth, train
+from measuring import DOUBTS, run, salamander, share_of_truth, train
 from random_cells import random_cell
 
 import subunits as su
 from subunits.analysis.scores import bits_per_spike
 
-REPORTED = range(1000, 1030)  # the recipes were developed on seeds below 100
+REPORTED = range(3000, 3030)  # the recipes were developed on seeds below 2000
 
 
 def _families(fit: su.Fit) -> None:
@@ -65,7 +65,7 @@ def unrelated_spikes() -> None:
             metrics = su.fit(
                 "nim", su.Recording(stimulus, rng.poisson(0.3, 10_000), dt=0.01)
             ).metrics
-        flagged += "no_better_than_constant" in metrics["flags"]
+        flagged += bool(DOUBTS & set(metrics["flags"]))
         stable += sum(subunit["stable"] for subunit in metrics["subunits"])
     print(f"flagged in {flagged} of 20; {stable} subunits called stable")
 

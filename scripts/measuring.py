@@ -18,6 +18,7 @@ from subunits.records import gain, gain_unit
 
 TRAIN = Path(__file__).parents[1] / "train.py"
 PROTOCOL = {"val": [14, 15, 16], "test": [17, 18, 19]}  # sounds of the auditory cortex recording
+DOUBTS = {"no_better_than_constant", "too_little_held_out"}
 _WATCHER = """
 import resource, subprocess, sys, time
 began = time.perf_counter()

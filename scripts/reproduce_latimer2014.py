@@ -1,17 +1,20 @@
 """Conductances are recovered from spikes, and make a cell adapt to contrast."""
 
 import numpy as np
-from reproducing import as_published, scores, sheet
+from reproducing import as_published, fit, scores, sheet, sized
 
 import subunits as su
 
 figure, axes = sheet(2, 2)
-rec, new = su.datasets.parasol_conductance(180), su.datasets.parasol_conductance(30, seed=1)
+rec, new = (
+    su.datasets.parasol_conductance(sized(180, 12)),
+    su.datasets.parasol_conductance(sized(30, 3), seed=1),
+)
 shared = {"window": 0.15, "history": 0.03, "effort": "quick"}
 linear = {"output": "exp", "basis": "cosine", "basis_size": 12, **shared}
 fits = {
-    "glm": su.fit("glm", rec, **linear),
-    "cbsm": su.fit("cbsm", rec, **shared, **as_published("cbsm")),
+    "glm": fit("glm", rec, **linear),
+    "cbsm": fit("cbsm", rec, **shared, **as_published("cbsm")),
 }
 scores("Simulated parasol cell", fits, axes[0, 0])
 model, true = fits["cbsm"].model, new.truth.details["conductances"]
@@ -21,9 +24,9 @@ su.plots.conductances(model, new, 1, axes[0, 1])
 axes[0, 1].plot(np.arange(20_000) * new.bin_width, true[:20_000] / match.scale, "k:", linewidth=0.8)
 su.plots.voltage(model, new, 1, axes[1, 0])
 
-for contrast in (0.25, 0.5, 1, 2):
-    cell = su.datasets.parasol_conductance(120, contrast=contrast)
-    kernel = su.fit("glm", cell, **linear).model.filters()[0]
+for contrast in sized((0.25, 0.5, 1, 2), (1,)):
+    cell = su.datasets.parasol_conductance(sized(120, 12), contrast=contrast)
+    kernel = fit("glm", cell, **linear).model.filters()[0]
     lags = np.arange(len(kernel)) * cell.bin_width
     axes[1, 1].plot(lags, kernel, label=f"contrast {contrast}")
     # The peak itself sticks to a basis function's, so the latency is the first lobe's centre.

@@ -1,26 +1,26 @@
 """The NIM finds a cell's own inputs, where the STC and the GQM find mixtures of them."""
 
-from reproducing import as_published, cosines, scores, sheet
+from reproducing import as_published, cosines, fit, scores, sheet, sized
 
 import subunits as su
 
 figure, axes = sheet(3, 4)
 for row, noise in zip(axes, ("gaussian", "student"), strict=False):
-    rec = su.datasets.on_off(noise=noise)
+    rec = su.datasets.on_off(**sized({}, {"duration": 100}), noise=noise)
     sizes = {"excitatory": 2, "suppressive": 0, "history": 0, "window": 1.0}
-    fits = {name: su.fit(name, rec, **sizes) for name in ("stc", "gqm")}
-    fits["nim"] = su.fit("nim", rec, **sizes, **as_published("nim"))
+    fits = {name: fit(name, rec, **sizes) for name in ("stc", "gqm")}
+    fits["nim"] = fit("nim", rec, **sizes, **as_published("nim"))
     scores(f"ON-OFF cell, {noise} noise", fits, row[3])
-    for ax, (name, fit) in zip(row, fits.items(), strict=False):
-        print(f"  {name}: cosines {cosines(rec, fit.model.filters())}")
-        for index in range(fit.model.bank.count):
-            su.plots.time_course(fit.model, index, ax=ax).set_title(name)
+    for ax, (name, own) in zip(row, fits.items(), strict=False):
+        print(f"  {name}: cosines {cosines(rec, own.model.filters())}")
+        for index in range(own.model.bank.count):
+            su.plots.time_course(own.model, index, ax=ax).set_title(name)
 
-rec = su.datasets.v1()
+rec = su.datasets.v1(**sized({}, {"duration": 60}))
 sizes = {"excitatory": 6, "suppressive": 0, "history": 0, "effort": "quick"}
-fits = {name: su.fit(name, rec, **sizes) for name in ("stc", "gqm", "nim")}
+fits = {name: fit(name, rec, **sizes) for name in ("stc", "gqm", "nim")}
 scores("Simulated V1 cell", fits, axes[2, 3])
-for ax, (name, fit) in zip(axes[2], fits.items(), strict=False):
-    print(f"  {name}: cosines {cosines(rec, fit.model.filters())}")
-    su.plots.filter_image(fit.model, 1, ax=ax).set_title(name)
+for ax, (name, own) in zip(axes[2], fits.items(), strict=False):
+    print(f"  {name}: cosines {cosines(rec, own.model.filters())}")
+    su.plots.filter_image(own.model, 1, ax=ax).set_title(name)
 figure.savefig("mcfarland2013.png")

@@ -1,5 +1,9 @@
-"""What the five reproductions share. Each writes NAME.png into the current folder."""
+"""What the five reproductions share. Each writes NAME.png into the current folder.
 
+With --small, a script takes short simulations and few steps. That only shows that it runs.
+"""
+
+import sys
 from typing import Any
 
 import numpy as np
@@ -9,6 +13,15 @@ from measuring import test_score
 
 import subunits as su
 from subunits.settings import CONF
+
+
+def sized(full: Any, small: Any) -> Any:
+    return small if "--small" in sys.argv else full
+
+
+def fit(model: str, rec: su.Recording, **settings: Any) -> su.Fit:
+    brief = {"effort": "quick", "steps": 20, "folds": 1}
+    return su.fit(model, rec, **{"resamples": 0, "verdicts": False} | settings | sized({}, brief))
 
 
 def as_published(model: str) -> dict[str, Any]:
