@@ -45,12 +45,14 @@ FLICKER = np.array([EARLY, LATE])
 LINEAR = partial(cell, FLICKER, lambda g: g[0])
 LINEAR_BARS = partial(cell, BARS, lambda g: g.sum(0))
 SUPPRESSED = partial(
-    cell, FLICKER, lambda g: softplus(3 * g[0]) - 0.8 * softplus(3 * np.roll(g[1], 2) - 1)
+    cell, FLICKER, lambda g: softplus(3 * g[0]) - 1.5 * softplus(3 * g[1] - 1)
 )
 SUMMED_BARS = partial(cell, BARS[::2], lambda g: np.maximum(g, 0).sum(0))
 SUPPRESSED_BARS = partial(cell, BARS[::2], lambda g: g[0] - 0.4 * g[1] ** 2)
 DIVIDED = partial(cell, BARS[::2], lambda g: np.maximum(g[0], 0) / (1 + 3 * np.maximum(g[1], 0)))
 RECTIFIED = partial(cell, BARS[::2], lambda g: np.maximum(g[0], 0))
+# A smaller kernel could shift against its pooling, and two fits would not be of the same entries.
+PINNED = {"kernel_size": 5, "kernel_window": 4 * DT}
 ONE_EACH = {"excitatory": 1, "suppressive": 1}
 # A family, settings that force the part on it, the question, and cells without and with it.
 TRIALS: dict[str, tuple[str, dict[str, Any], str, Any, Any]] = {
@@ -114,7 +116,7 @@ def error_bands() -> None:
         "ln": (LINEAR, {}),
         "nim": (SUMMED_BARS, {"excitatory": 2, "suppressive": 0}),
         "gnm": (SUPPRESSED, {"excitation": "linear", "suppressive": 1}),
-        "conv": (SUMMED_BARS, {"excitatory": 1, "suppressive": 0, "linear": False}),
+        "conv": (SUMMED_BARS, {"excitatory": 1, "suppressive": 0, "linear": False} | PINNED),
     }
     for name, (make, settings) in fits.items():
         shapes, errors = [], []

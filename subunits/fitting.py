@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -73,7 +74,7 @@ def fit_together(
 def find_winner(recipe: Recipe, search: Search) -> Candidate:
     with search.runner.progress.share(0, _SEARCHING):
         settle_indicator(search)
-        settle_lengths(search)
+        search.data.pilots = [partial(settle_lengths, search)]
         winner = with_fitting_window(recipe, search)
         if search.settings.refit or len(search.folds) > 1 or winner.converged:
             return winner

@@ -89,15 +89,16 @@ class Rivalry:
             self._run(rival, Stage("rival", module=module))
         return rival
 
-    def without(self, filters: Sequence[int]) -> Model:
-        """The control, refitted with these of its distinct filters at zero."""
-        rival = self.search.copy(self.control)
+    def without(self, filters: Sequence[int], start: Model | None = None) -> Model:
+        """The control or `start`, refitted with these of its distinct filters at zero."""
+        rival = self.search.copy(start or self.control)
         rival.banks()[0].weight.data[list(filters)] = 0
         return self.refit(rival, filters)
 
-    def lead_over(self, *rivals: Model) -> Lead:
-        """The control must beat them all, so this is its least certain lead."""
-        leads = (Lead(*estimate(self._tally, self.test.tally(rival))) for rival in rivals)
+    def lead_over(self, *rivals: Model, of: Model | None = None) -> Lead:
+        """The control, or the model `of`, must beat them all: this is its least certain lead."""
+        own = self.test.tally(of) if of else self._tally
+        leads = (Lead(*estimate(own, self.test.tally(rival))) for rival in rivals)
         return min(leads, key=lambda lead: lead.interval[0])
 
     def _run(self, model: Model, stage: Stage) -> None:

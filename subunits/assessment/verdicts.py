@@ -33,7 +33,17 @@ def find_verdicts(rivalry: Rivalry, subunits: list[Metrics], wanted: bool) -> Me
     found["gain"] = _verdict(rivalry, [rivalry.refit(plain)] if plain else [])
     for question in ("suppression", "gain"):  # in a linear cell, neither can be told from the rest
         found[question]["answer"] = found[question]["answer"] and found["nonlinear"]["answer"]
-    return found | {"subunits": _count(rivalry, subunits, found["nonlinear"]["answer"])}
+    if not found["nonlinear"]["answer"]:
+        _keep_one(subunits, model.roles())
+    return found | {"subunits": _count(rivalry, subunits)}
+
+
+def _keep_one(subunits: list[Metrics], roles: list[str]) -> None:
+    """Several rectified subunits can add up to one linear filter, and then each is needed."""
+    stable = [(role, s) for role, s in zip(roles, subunits, strict=True) if s["stable"]]
+    stable.sort(key=lambda pair: (pair[0] == "suppressive", -pair[1]["score_lost"]))
+    for _, subunit in stable[1:]:
+        subunit["stable"] = False
 
 
 def _untested(reason: str) -> Metrics:
@@ -48,10 +58,10 @@ def _verdict(rivalry: Rivalry, rivals: list[Model]) -> Metrics:
     return {"answer": shown, "lead": lead.value, "interval": lead.interval}
 
 
-def _count(rivalry: Rivalry, subunits: list[Metrics], nonlinear: bool) -> Metrics:
-    """At least so many: the stable ones, with the loss of the weakest. Twins hide each other."""
+def _count(rivalry: Rivalry, subunits: list[Metrics]) -> Metrics:
+    """At least so many: the stable ones, with the loss of the weakest."""
     stable = [Lead(s["score_lost"], s["interval"]) for s in subunits if s["stable"]]
-    if len(stable) > 1 and nonlinear:
+    if len(stable) > 1:
         count, lead = len(stable), min(stable)
     else:
         count, lead = int(rivalry.score.interval[0] > 0), rivalry.score
@@ -62,10 +72,12 @@ def _linear_rivals(rivalry: Rivalry) -> list[Model]:
     """One filter under any function; and the model's own form, whose prior may suit better."""
     model = rivalry.control
     output = layers.SaturatingOutput(1, copy.deepcopy(model.likelihood))
-    glm = GLM(model.preprocess, _one_filter(model), output, copy.deepcopy(model.terms))
+    preprocess = model.preprocess
+    preprocess = preprocess.rebuilt(nan_blanks=False) if preprocess.nan_blanks else preprocess
+    glm = GLM(preprocess, _one_filter(model), output, copy.deepcopy(model.terms))
     rivalry.refit(glm)
     inputs = rivalry.train.sample(glm, lambda x: glm.bank(x.stimulus))
-    upstream = layers.MonotoneTents(1).to(inputs).place(inputs, layers.Linear())
+    upstream = layers.MonotoneTents(1).to(rivalry.search.device).place(inputs, layers.Linear())
     free = NIM(glm.preprocess, glm.bank, upstream, [1], glm.output, glm.terms)
     return [rivalry.refit(rival) for rival in (free, model.linearised()) if rival]
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from subunits.layers.base import Layer
 from subunits.layers.filters import Filters
-from subunits.layers.nonlinearities import MonotoneTents, Tents, weighted_sum
+from subunits.layers.nonlinearities import ConvexTents, MonotoneTents, Tents, weighted_sum
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
 from subunits.layers.psc import DivisiveGain
@@ -61,7 +61,9 @@ class NIM(SignedModel):
         turned, which = copy.deepcopy(self), self.w[0] < 0
         turned.bank.amplify(self.w[0])
         if isinstance(turned.upstream, MonotoneTents):
-            turned.upstream.mirror(which[-turned.upstream.count :])
+            # Excitation that saturates is the very same as suppression that rectifies.
+            turned.upstream.mirror(own := which[-turned.upstream.count :])
+            turned.upstream = ConvexTents.like(turned.upstream, own)
         turned.w = self.w.abs()
         return turned
 

@@ -1,5 +1,6 @@
 """The data that a search may see, and its folds."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +23,8 @@ class KnownData:
         both = np.concatenate([split.train, split.val])
         self.spans = both[np.argsort(both[:, 0])]
         self.remember = Memory()  # what has been measured on these frames
+        # Fits that settle a layout. They wait until a recipe has checked its settings.
+        self.pilots: list[Callable[[], None]] = []
 
     def usual_folds(self, reach: int = 0) -> int:
         val, known = (Subset(self.rec, spans, reach).spikes for spans in (self.val, self.spans))

@@ -63,6 +63,8 @@ class LayerFactory:
         )
         for key in ("window", "history", "coupling", "psc"):
             self._check_length(key, settings.named(key, 0))
+        while search.data.pilots:
+            search.data.pilots.pop()()
         crop, block = choose_crop(search)
         measure = partial(layers.Preprocess.measure, rec, search.data.train, crop, block)
         self.preprocess = search.data.remember(("preprocess", str(crop)), measure)

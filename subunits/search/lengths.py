@@ -23,7 +23,7 @@ from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
 
 _FACTORS = {"history": 4, "window": 2}
-_ROOM = 0.1  # of an unbroken stretch, which a length may leave unscored
+_ROOM = 0.25  # of an unbroken stretch, which a length may leave unscored
 _LONGEST = 4096  # bins
 _STAGE = Stage("lengths", length=MEDIUM, most_bins=ROUGH_BINS)
 _SHARED = (
@@ -77,8 +77,9 @@ def _longer(start: Attempt, key: str) -> Iterator[Attempt]:
     search, data = start.search, start.search.data
     room = _ROOM * min(np.diff(spans).max() for spans in (data.train, data.val)) * search.rec.dt
     lengths = {name: search.chosen[name] for name in _FACTORS} | {"folds": len(search.folds)}
-    while 0 < _FACTORS[key] * lengths[key] <= min(room, _LONGEST * search.rec.bin_width):
-        lengths[key] *= _FACTORS[key]
+    longest = min(room, _LONGEST * search.rec.bin_width)
+    while 0 < 2 * lengths[key] <= longest:
+        lengths[key] = float(min(_FACTORS[key] * lengths[key], longest))
         settings = Settings(search.settings | lengths)
         yield (start := Attempt.run(partial(_fit, start.candidate), search, settings))
 

@@ -48,7 +48,7 @@ def face_forward(search: Search, candidate: Candidate) -> Candidate:
         candidate.model,
         search.settings.excitatory == search.settings.suppressive == AUTO,
     )
-    if not (open_signs and isinstance(model, NIM) and isinstance(model.upstream, MonotoneTents)):
+    if not (isinstance(model, NIM) and isinstance(model.upstream, MonotoneTents)):
         return candidate
     slopes, shares = model.upstream.slopes().detach(), model.upstream.occupancy
     lower = torch.minimum(shares, (0.5 - shares.cumsum(1) + shares).clamp(min=0))
@@ -56,6 +56,8 @@ def face_forward(search: Search, candidate: Candidate) -> Candidate:
     turns = torch.where(which, -1, 1).to(model.w)
     signs = (turns * model.w[0]).tolist()
     if not which.any() or 1 not in signs:  # a cell with no excitation would read worse
+        return candidate
+    if not open_signs and sorted(signs) != sorted(model.signs):
         return candidate
 
     def mirror(model: NIM, _: Subset) -> None:

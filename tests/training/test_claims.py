@@ -106,7 +106,7 @@ def test_each_subunit_can_have_a_strength_of_its_own(on_off):
     rough = model.bank.weight.detach().diff(2).square().sum(1)
     assert rough[1] < 0.3 * rough[0]
     assert Penalties(model, {"smooth_time": [2, 5]}).smooth().item() == pytest.approx(
-        2 * rough[0] + 5 * rough[1], rel=1e-4
+        float(2 * rough[0] + 5 * rough[1]), rel=1e-4
     )
     for name, settings in (("nim", sizes | {"ridge": [1, 2, 3]}), ("gqm", {"ridge": [1, 2]})):
         with pytest.raises(su.InputError, match="ridge"):

@@ -7,6 +7,7 @@ import torch
 import subunits as su
 from subunits import layers
 from subunits.assessment.lesions import judge_subunits
+from subunits.assessment.rivals import Rivalry
 from subunits.data.splits import split_recording
 from subunits.search.folds import KnownData
 from subunits.search.mirroring import face_forward
@@ -70,7 +71,7 @@ def test_a_subunit_that_only_cancels_a_part_of_another_is_not_stable(search):
     model.keep([0, 1, 2, 0])
     model.w[0, 3] = -1
     model.amplify(torch.tensor([1.5, 1, 1, 0.5]))  # the same rate as before
-    judged = judge_subunits(search, winner, model, [model], fold.train, fold.val)
+    judged = judge_subunits(Rivalry(search, winner, model, fold.train, fold.val), [model], True)
     assert [subunit["stable"] for subunit in judged] == [True, True, True, False]
 
 

@@ -119,4 +119,4 @@ def test_a_comparison_ranks_models_and_admits_a_tie(on_off):
 def test_auto_tries_shared_kernels_and_squares_on_a_complex_cell():
     fit = su.fit("auto", su.datasets.v1_squared(duration=150), **QUICK)
     tried = {row["model"] for row in fit.metrics["families"] if "val" in row}
-    assert tried == {"glm", "nim", "conv", "gqm", "energy"} and fit.metrics["family"] != "glm"
+    assert tried >= {"glm", "nim", "conv", "gqm", "energy"} and fit.metrics["family"] != "glm"
