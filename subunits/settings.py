@@ -40,7 +40,8 @@ class Rule:
         if any(type(value) is type(word) and value == word for word in self.words):
             return value
         kind = Integral if self.number is int else Real
-        if self.number and isinstance(value, kind) and not isinstance(value, bool):
+        timed = type(value).__name__ == "timedelta64"  # which counts as a whole number
+        if self.number and isinstance(value, kind) and not (isinstance(value, bool) or timed):
             number = self.number(value)
             inside = self.least <= number <= self.most and math.isfinite(number)
             if inside and not (self.above and number == self.least):

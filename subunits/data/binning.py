@@ -1,12 +1,9 @@
 """Spike times to counts, in half-open bins."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
 from subunits import limits
-from subunits.data import checks
 from subunits.errors import InputError, warn
 
 _EDGE = 1e-7  # of a bin: a spike on an edge, but for rounding, belongs to the later bin
@@ -28,14 +25,6 @@ def frame_durations(frame_times: NDArray) -> tuple[float, NDArray, NDArray]:
     gaps = steps > _GAP * np.median(steps)
     dt = float(steps[~gaps].mean())
     return dt, np.append(np.where(gaps, dt, steps), dt), np.flatnonzero(gaps) + 1
-
-
-def trains(spike_times: Any) -> list[NDArray]:
-    """One array of times for each cell."""
-    nested = isinstance(spike_times, list | tuple) or getattr(spike_times, "dtype", 0) == "O"
-    if nested and len(spike_times) and np.ndim(spike_times[0]) > 0:
-        return [checks.vector(times, "spike_times") for times in spike_times]
-    return [checks.vector(spike_times, "spike_times")]
 
 
 def _place(
@@ -72,9 +61,10 @@ def bin_spikes(times: NDArray, onsets: NDArray, durations: NDArray, upsample: in
     return np.bincount(index[index >= 0], minlength=len(onsets) * upsample).astype(np.int32)
 
 
-def count_spikes(spike_times: Any, onsets: NDArray, durations: NDArray, upsample: int) -> NDArray:
+def count_spikes(
+    cells: list[NDArray], onsets: NDArray, durations: NDArray, upsample: int
+) -> NDArray:
     """(bins, cells) counts, after checking that the times suit the stimulus."""
-    cells = trains(spike_times)
     limits.require_memory(4 * len(cells) * len(onsets) * upsample, "The binned spikes")
     times = np.concatenate(cells)
     _check_range(times, onsets[0], onsets[-1] + durations[-1])
@@ -123,6 +113,7 @@ def _overlap(intervals: NDArray, onsets: NDArray, durations: NDArray, upsample: 
     """The share of each bin that lies inside the intervals (n, 2)."""
     if not len(intervals):
         return np.zeros(len(onsets) * upsample)
+    intervals = intervals.clip(onsets[0], onsets[-1] + durations[-1])  # an end may be infinite
     starts, stops = intervals[np.argsort(intervals[:, 0])].T
     stops = np.maximum.accumulate(stops)
     starts = np.maximum(starts, np.append(-np.inf, stops[:-1]))

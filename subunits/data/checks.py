@@ -46,6 +46,8 @@ def vector(value: Any, name: str) -> NDArray:
 
 
 def positive(value: Any, name: str) -> float:
+    if hasattr(value, "units") or isinstance(value, np.timedelta64):
+        raise InputError(f"{name} must be a plain number, but it is {value!r}.")
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.flat[0]
     if isinstance(value, np.float32):  # 0.001 was meant, and not 0.00100000005
@@ -117,7 +119,8 @@ def whole_counts(counts: NDArray) -> NDArray[np.int32]:
             where = np.argwhere(wrong)[0]
             raise InputError(
                 f"counts {what} in bin {where[0]}: {counts[tuple(where)]:g}. Give the whole number "
-                "of spikes in each bin. Give a rate, an average or any other signal as response=."
+                "of spikes in each bin, and NaN where nothing was recorded. Give a rate, an "
+                "average or any other signal as response=."
             )
     return known.astype(np.int32)
 

@@ -1,37 +1,223 @@
-"""Objects of other libraries, as the arguments of a Recording. None of those is imported."""
+"""Objects that know a clock or a unit: of pynapple, neo, quantities, pint, pandas and xarray.
 
-from typing import Any
+None of those libraries is imported.
+"""
+
+import datetime
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from subunits.data import naming
 from subunits.data.movie import Movie
+from subunits.errors import InputError
+
+_CLOSE = 0.01  # of a step
 
 
-def _from(library: str, value: Any) -> bool:
-    return type(value).__module__.partition(".")[0] == library
+class Signal(NamedTuple):
+    """Values along time, with what their object knows."""
+
+    values: Any
+    times: NDArray | None = None
+    lead: float = 0.0  # of a time over its bin's onset: pynapple gives a bin its centre
+    epochs: NDArray | None = None  # (n, 2)
+    names: list[str] | None = None  # of the columns
+    unitless: bool = False  # the times may be in ms, or count frames
+
+    @property
+    def step(self) -> float:
+        return float(np.median(np.diff(self.times))) if self.times is not None else 0.0
+
+    def steps_by(self, width: float) -> bool:
+        return abs(self.step / width - 1) < _CLOSE
+
+    def beside(self, width: float | None) -> "Signal":
+        """With bare numbers read in the light of the step that the user named."""
+        if self.times is None or not self.unitless or not width or self.steps_by(width):
+            return self
+        if self.steps_by(1e3 * width):
+            return self._replace(times=self.times / 1e3)
+        return self._replace(times=None) if self.step == 1 else self
 
 
-def stimulus_of(value: Any) -> tuple[Any, Any, Any]:
-    """The frames, and where the object knows them, their times and the trials' first frames."""
-    if _from("pynapple", value):
-        starts = np.searchsorted(value.t, value.time_support.start)
-        return value.values, value.t, np.unique(starts[starts < len(value)])
-    return Movie.of(value) if _from("h5py", value) and value.shape else value, None, None
+def library(value: Any) -> str:
+    return type(value).__module__.partition(".")[0]
 
 
-def response_of(value: Any, times: Any) -> tuple[Any, Any]:
-    """The values, and their times: as given, or else as the object knows them."""
-    if not _from("pynapple", value):
-        return value, times
-    return value.values, value.t if times is None else times
+def _kind(value: Any) -> str:
+    return type(value).__name__
 
 
-def spikes_of(value: Any) -> tuple[Any, Any, Any]:
-    """The times, and where the object knows them, the observed intervals and the cells' names."""
-    if not _from("pynapple", value):
-        return value, None, None
-    names = list(value.keys()) if type(value).__name__ == "TsGroup" else None
-    times = [value.t] if names is None else [value[name].t for name in names]
-    support, every = np.asarray(value.time_support.values), np.concatenate(times)
-    # Unless it was set, a time support only runs from the first spike to the last.
-    return times, None if np.isin(support, every).all() else support, names
+def has_unit(value: Any) -> bool:
+    return hasattr(value, "rescale") or library(value) in ("pint", "astropy")
+
+
+def in_unit(value: Any, unit: str, name: str) -> Any:
+    try:
+        if hasattr(value, "rescale"):
+            return value.magnitude * float(value.units.rescale(unit))
+        converted = value.to(unit)
+    except (ValueError, TypeError):
+        own = getattr(value, "dimensionality", None) or value.unit
+        raise InputError(f"{name} must be in {unit} or the like, but it is in {own}.") from None
+    return converted.magnitude if hasattr(converted, "magnitude") else converted.value
+
+
+def _stated_unit(value: Any) -> str | None:
+    if library(value) not in ("pandas", "xarray"):
+        return None
+    attributes = getattr(value, "attrs", {})
+    stated = naming.unit_called(attributes.get("units", attributes.get("unit")))
+    return stated or naming.unit_in(getattr(value, "name", None))
+
+
+def seconds(value: Any, name: str) -> Any:
+    """Plain numbers. Dates count from 1970."""
+    if has_unit(value):
+        return in_unit(value, "s", name)
+    if isinstance(value, datetime.timedelta):
+        return value.total_seconds()
+    if isinstance(value, datetime.datetime):
+        return (value if value.tzinfo else value.replace(tzinfo=datetime.UTC)).timestamp()
+    if isinstance(value, list | tuple):
+        plain = not value or type(value[0]) in (int, float, np.float64)
+        return value if plain else [seconds(item, name) for item in value]
+    if _kind(value) == "Ts":
+        return value.t
+    unit = _stated_unit(value)
+    if library(value) in ("pandas", "xarray") or _kind(value) in ("Tsd", "TsIndex"):
+        value = np.asarray(value.values)
+    if (kind := getattr(getattr(value, "dtype", None), "kind", "")) in ("m", "M"):
+        return (value - np.datetime64(0, "s") if kind == "M" else value) / np.timedelta64(1, "s")
+    if unit == "samples":
+        raise InputError(f"{name} is in samples. Divide it by the sampling rate.")
+    return value / naming.PER_SECOND[unit] if unit else value
+
+
+def is_table_of_intervals(value: Any) -> bool:
+    return _kind(value) in ("IntervalSet", "Epoch") or (
+        _kind(value) == "DataFrame" and len(value.columns) > 1 and bool(_ends(value))
+    )
+
+
+def _ends(table: Any) -> list[Any]:
+    first = naming.with_role(list(table.columns), "start", "time")
+    last = naming.with_role(list(table.columns), "stop")
+    return [first[0], last[0]] if first and last else []
+
+
+def intervals(value: Any, name: str) -> Any:
+    """(start, stop) rows in seconds, or a list of such."""
+    if _kind(value) == "IntervalSet":
+        return np.asarray(value.values)
+    if _kind(value) == "Epoch":
+        starts = seconds(value.times, name)
+        return np.stack([starts, starts + seconds(value.durations, name)], 1)
+    if is_table_of_intervals(value):
+        return np.stack([seconds(value[column], name) for column in _ends(value)], 1)
+    if isinstance(value, Mapping):
+        raise InputError(f"{name} must be (start, stop) pairs, or a list of such for each cell.")
+    if isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
+        return [intervals(item, name) for item in value]
+    return seconds(value, name)
+
+
+def times(value: Any, name: str) -> NDArray | None:
+    """The seconds that an object holds, or None for bare numbers."""
+    dated = getattr(getattr(value, "dtype", None), "kind", "") in ("m", "M")
+    known = has_unit(value) or dated or _kind(value) == "Ts" or _stated_unit(value)
+    listed = isinstance(value, list | tuple) and value and times(value[0], name) is not None
+    return np.asarray(seconds(value, name)) if known or listed else None
+
+
+def signal(value: Any, name: str) -> Signal:
+    if isinstance(value, Signal):
+        return value
+    if name == "counts" and has_unit(value):
+        in_unit(value, "dimensionless", "counts, unlike a rate given as response=,")
+    readers = {"pynapple": _pynapple, "pandas": _pandas, "xarray": _xarray, "neo": _neo}
+    if reader := readers.get(library(value)):
+        found = reader(value, name)
+        return found if found.times is None or len(found.times) > 1 else Signal(found.values)
+    if _kind(value) == "BinnedSpikeTrain":
+        return Signal(value.to_array().T, seconds(value.bin_edges, name)[:-1])
+    return Signal(Movie.of(value) if library(value) == "h5py" and value.shape else value)
+
+
+def _pynapple(value: Any, name: str) -> Signal:
+    if _kind(value) not in ("Tsd", "TsdFrame", "TsdTensor"):
+        raise InputError(
+            f"{name} needs a value for each time, but it is a {_kind(value)}. Give the times of "
+            "spikes as spike_times."
+        )
+    epochs, t = np.asarray(value.time_support.values), value.t
+    names = [*map(naming.as_name, value.columns)] if _kind(value) == "TsdFrame" else None
+    found = Signal(value.values, t, 0.0, epochs, names)
+    if len(t) < 2:
+        return found
+    first = np.searchsorted(t, epochs[:, 0]).clip(max=len(t) - 1)
+    leads = (t[first] - epochs[:, 0])[(t[first] <= epochs[:, 1]) & (t[first] >= epochs[:, 0])]
+    centred = np.allclose(leads, found.step / 2, _CLOSE, 0)
+    return found._replace(lead=float(np.median(leads))) if centred else found
+
+
+def _neo(value: Any, name: str) -> Signal:
+    if not _kind(value).endswith(("Signal", "ImageSequence")):
+        raise InputError(f"{name} needs a value for each time, but it is a {_kind(value)}.")
+    names = getattr(value, "array_annotations", {}).get("channel_names")
+    listed = None if names is None else [*map(naming.as_name, names)]
+    return Signal(value.magnitude, seconds(value.times, name), names=listed)
+
+
+def _on_clock(values: Any, index: Any, names: Any, name: str) -> Signal:
+    """An index is a clock if it has a unit of time, or holds rising fractions or is named so."""
+    listed = None if names is None else [*map(naming.as_name, names)]
+    if index is not None and _stated_unit(index) != "samples":
+        if (stated := times(index, name)) is not None:
+            return Signal(values, stated, names=listed)
+        bare = np.asarray(index)
+        if bare.dtype.kind == "f" and (np.diff(bare) > 0).all():
+            return Signal(values, bare, names=listed, unitless=True)
+    return Signal(values, names=listed)
+
+
+def _pandas(value: Any, name: str) -> Signal:
+    if _kind(value) == "Series":
+        return _on_clock(np.asarray(value), value.index, None, name)
+    if _kind(value) != "DataFrame":
+        return Signal(value)
+    # Time itself can be a covariate.
+    clocks = naming.with_role(list(value.columns), "time") if name != "covariates" else []
+    if clocks and len(value.columns) > 1 and value[clocks[0]].is_monotonic_increasing:
+        value = value.set_index(clocks[0])
+    return _on_clock(np.asarray(value), value.index, value.columns, name)
+
+
+def _xarray(value: Any, name: str) -> Signal:
+    """Axes are taken by their names."""
+    if _kind(value) != "DataArray":
+        raise InputError(f"{name} must be one variable of the {_kind(value)}.")
+    along = {key: own.dims[0] for key, own in value.coords.items() if own.ndim == 1}
+    clock = next(iter(naming.with_role(list(along), "time")), None)
+    clock = clock or next((key for key in along if value[key].dtype.kind in "mM"), None)
+    axes = [along[clock]] if clock else naming.with_role(value.dims, "time", "index")
+    if not axes:
+        return Signal(value.values)
+    repeats = naming.with_role(value.dims, "trial")[:1]
+    if repeats and name not in ("counts", "response"):
+        raise InputError(
+            f"{name} has the axis {repeats[0]}. Lay its trials end to end and give trial_starts; "
+            "or, if they are repeats, give one."
+        )
+    if value.ndim == 3 and not repeats and name in ("counts", "response"):
+        cells = naming.with_role(value.dims, "cell", "site")
+        repeats = [axis for axis in value.dims if axis not in (axes[0], *cells)][:1]
+    value = value.transpose(*repeats, axes[0], ...)
+    if repeats and value.ndim == 2:
+        value = value.expand_dims("(cell)", -1)
+    last = value.dims[-1]
+    names = value[last].values if last != axes[0] and last in value.coords else None
+    return _on_clock(value.values, value[clock] if clock else None, names, name)

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from subunits.data import binning, checks, foreign, resampling
+from subunits.data import checks, filler, foreign, plausibility, responses
+from subunits.data.clock import Clock
 from subunits.data.movie import Movie
+from subunits.data.repeats import mask_empty
 from subunits.errors import InputError, warn
 
 Spans = NDArray[np.int64]  # (stretches, 2): first frame, and the frame after the last
@@ -40,7 +42,8 @@ class Recording:
         images: each frame is a still picture, and a trial of its own.
         channels: the axis of a frame that holds colours: "first" or "last".
         dt: one frame's duration.
-        frame_times: in place of `dt`, each frame's onset. A gap starts a new trial.
+        frame_times: in place of `dt`, each frame's onset, or its (onset, end). A gap starts a
+            new trial.
         upsample: bins in each frame.
         trial_starts: the first frame of each trial. Nothing carries over between trials.
         covariates: (bins, k) or (frames, k) further inputs, such as running speed.
@@ -77,16 +80,13 @@ class Recording:
         channels: str | None = None,
     ) -> None:
         self.name, self.simulated = name, simulated
-        self.pixel_size = 1.0 if pixel_size is None else checks.positive(pixel_size, "pixel_size")
-        self.pixel_unit = "pixels" if pixel_size is None else str(pixel_unit)
-        stimulus, own_times, own_starts = foreign.stimulus_of(stimulus)
-        spike_times, own_intervals, own_names = foreign.spikes_of(spike_times)
-        frame_times = own_times if frame_times is None else frame_times
-        trial_starts = own_starts if trial_starts is None else trial_starts
-        on_disk = isinstance(stimulus, Movie)
-        self.stimulus: Any = stimulus if on_disk else checks.numeric(stimulus, "stimulus")
+        self._set_pixels(pixel_size, pixel_unit)
+        shown = foreign.signal(stimulus, "stimulus")
+        on_disk = isinstance(shown.values, Movie)
+        self.stimulus: Any = shown.values if on_disk else checks.numeric(shown.values, "stimulus")
         if self.stimulus.ndim == 0 or len(self.stimulus) < 2 or 0 in self.stimulus.shape:
             raise InputError(f"stimulus must be (frames, *space), but is {self.stimulus.shape}.")
+        plausibility.columns(self.stimulus, "the stimulus")
         if checks.positive(upsample, "upsample") % 1:
             raise InputError(f"upsample must be a whole number of bins, but it is {upsample}.")
         self.upsample = int(upsample)
@@ -94,35 +94,34 @@ class Recording:
         self.channels = checks.channel_axis(channels, self.space, self.images)
         if images and upsample > 1:
             raise InputError("With images, each picture has one response, so leave upsample at 1.")
-        timeless = images and not self.spiking and response_times is None and frame_times is None
-        onsets, durations, gaps = self._set_clock(
-            1.0 if timeless and dt is None else dt, frame_times
-        )
-        gaps = np.arange(self.frames) if images else gaps
-        self.trial_starts = np.union1d(self._frame_indices(trial_starts), [0, *gaps])
-
         if sum(each is not None for each in (counts, spike_times, response)) != 1:
             raise InputError("Give the spikes once: as counts or as spike_times; or give response.")
-        response, response_times = foreign.response_of(response, response_times)
-        if response_times is not None:
-            response = resampling.in_bins(
-                response, response_times, onsets, durations, self.upsample
-            )
-        if spike_times is not None:
-            counts = binning.count_spikes(spike_times, onsets, durations, self.upsample)
+
         word = "counts" if self.spiking else "response"
-        given = checks.responses(
-            counts if self.spiking else response, word, self.frames, self.upsample
-        )
+        answer = foreign.signal(counts if self.spiking else response, word)
+        untimed = all(each is None for each in (dt, frame_times, response_times, shown.times))
+        dt = 1.0 if untimed and images and not self.spiking else dt
+        binned = answer if response_times is None else foreign.Signal(None)
+        clock = Clock.settle(shown, binned, dt, frame_times, self.upsample)
+        self.dt = clock.dt
+        inside = self._set_trials(trial_starts, clock, [shown.epochs, binned.epochs])
+        given, own = responses.in_bins(answer, spike_times, response_times, clock, word)
         self.counts: NDArray = (checks.whole_counts if self.spiking else checks.real_values)(given)
+        if counts is not None:
+            plausibility.counts(self.counts, self.bin_width)
         self._among: tuple[NDArray, int] | None = None  # all cells' counts, and this one's place
 
         self.covariates = np.zeros((self.bins, 0))
         if covariates is not None:
-            self.covariates = self._by_bin(covariates, "covariates").astype(np.float64)
-        self.known = np.isfinite(given)  # shaped like the counts
-        self._observe(own_intervals if observed is None else observed, onsets, durations)
-        names = own_names if cell_names is None else cell_names
+            self.covariates = self._by_bin(covariates, "covariates", clock).astype(np.float64)
+        self.known = np.ascontiguousarray(np.isfinite(given))  # shaped like the counts
+        self.digests: dict[object, Any] = {}  # what is known of the stimulus's repeats
+        for intervals in (own.observed, observed):
+            if intervals is not None:
+                self.known &= responses.observed(intervals, self.cells, clock)
+                self.counts *= self.known
+        mask_empty(self)
+        names = own.names if cell_names is None else cell_names
         self.cell_names = [str(name) for name in (range(self.cells) if names is None else names)]
         if len(self.cell_names) != self.cells:
             order = (
@@ -131,8 +130,8 @@ class Recording:
             raise InputError(
                 f"There are {len(self.cell_names)} cell_names for {self.cells} cells.{order}"
             )
-        self.digests: dict[object, Any] = {}  # what is known of the stimulus's repeats
-        self._set_mask(valid)
+        self._set_mask(valid, clock)
+        self.usable &= inside & clock.on_show()
         self.split = None if split is None else self._checked_split(split)
 
     @property
@@ -313,20 +312,35 @@ class Recording:
             f"{int((~self.valid).sum())} of {self.bins} bins masked"
         )
 
-    def _set_clock(self, dt: Any, frame_times: Any) -> tuple[NDArray, NDArray, NDArray]:
-        if (dt is None) == (frame_times is None):
-            raise InputError("Give the timing once: either as dt or as frame_times.")
-        if frame_times is None:
-            self.dt = checks.positive(dt, "dt")
-            edges = np.arange(self.frames + 1) * self.dt
-            return edges[:-1], np.diff(edges), np.zeros(0, np.int64)
-        onsets = checks.vector(frame_times, "frame_times")
-        checks.one_time_a_frame(onsets, self.frames)
-        self.dt, durations, gaps = binning.frame_durations(onsets)
-        return onsets, durations, gaps
+    def _set_pixels(self, size: Any, unit: str) -> None:
+        if foreign.has_unit(size):
+            own = getattr(size, "dimensionality", None) if hasattr(size, "rescale") else None
+            unit = str(own or getattr(size, "units", None) or size.unit)
+            size = foreign.in_unit(size, unit, "pixel_size")
+        self.pixel_size = 1.0 if size is None else checks.positive(size, "pixel_size")
+        self.pixel_unit = "pixels" if size is None else str(unit)
+
+    def _set_trials(self, given: Any, clock: Clock, epochs: list[Any]) -> NDArray[np.bool_]:
+        """Returns the bins that lie in a trial."""
+        inside = np.ones(self.bins, bool)
+        if foreign.is_table_of_intervals(given):
+            rows = filler.usable_intervals(foreign.intervals(given, "trial_starts"), "trial_starts")
+            given, inside = clock.frames_at(rows[:, 0]), clock.covered(rows, "trial_starts")
+        elif (times := foreign.times(given, "trial_starts")) is not None:
+            given = clock.frames_at(checks.vector(times, "trial_starts"))
+        elif given is None:
+            own = [clock.frames_at(each[1:, 0]) for each in epochs if each is not None]
+            given = np.unique(np.concatenate([[0], *own]))
+        elif self._frame_indices(given)[:1].tolist() == [1]:
+            warn("trial_starts begin at 1, but frames count from 0. Subtract 1.")
+        gaps = np.arange(self.frames) if self.images else clock.gaps
+        self.trial_starts = np.union1d(self._frame_indices(given), [0, *gaps])
+        if self.dt > plausibility.SLOW and not self.images:
+            warn(f"Each frame lasts {self.dt:g} s. If that is in ms or Hz, give it in seconds.")
+        return inside
 
     def _frame_indices(self, trial_starts: Any) -> NDArray[np.int64]:
-        starts = checks.vector([] if trial_starts is None else trial_starts, "trial_starts")
+        starts = checks.vector(trial_starts, "trial_starts")
         wrong = (starts % 1 != 0) | (np.diff(starts, prepend=-1) <= 0) | (starts >= self.frames)
         if wrong.any():
             raise InputError(
@@ -335,26 +349,14 @@ class Recording:
             )
         return starts.astype(np.int64)
 
-    def _by_bin(self, value: Any, name: str) -> NDArray:
-        array = checks.columns(value, name)
+    def _by_bin(self, value: Any, name: str, clock: Clock) -> NDArray:
+        array = checks.columns(clock.binned(foreign.signal(value, name), name), name)
         if len(array) == self.frames:
             array = np.repeat(array, self.upsample, axis=0)
         checks.one_row_a_bin(array, name, self.frames, self.upsample)
         return array
 
-    def _observe(self, observed: Any, onsets: NDArray, durations: NDArray) -> None:
-        if observed is None:
-            return
-        shared = len(observed) == 0 or np.ndim(observed[0]) < 2
-        each = [observed] * self.cells if shared else observed
-        if len(each) != self.cells or any(np.size(pairs) % 2 for pairs in each):
-            raise InputError("observed must be (start, stop) pairs, or such pairs for each cell.")
-        for cell, pairs in enumerate(each):
-            intervals = checks.vector(np.ravel(pairs), "observed").reshape(-1, 2)
-            self.known[..., cell] &= binning.covered(intervals, onsets, durations, self.upsample)
-        self.counts *= self.known
-
-    def _set_mask(self, valid: Any) -> None:
+    def _set_mask(self, valid: Any, clock: Clock) -> None:
         self._finite = checks.finite_frames(self.stimulus)
         word = "counts" if self.spiking else "responses"
         has_covariates = np.isfinite(self.covariates).all(1)
@@ -366,13 +368,19 @@ class Recording:
         ]:
             if not known.all():
                 warn(f"{(~known).sum()} {what} are masked.")
-        if valid is not None:
-            flags = self._by_bin(valid, "valid")
+        if foreign.is_table_of_intervals(valid):
+            self.usable &= clock.covered(foreign.intervals(valid, "valid"), "valid")
+        elif valid is not None:
+            flags = self._by_bin(valid, "valid", clock)
+            if foreign.signal(valid, "valid").times is not None:
+                flags = flags > 0.99  # between two samples, both must be true
             if flags.shape[1] != 1 or not np.isin(flags, (0, 1)).all():
                 raise InputError("valid must hold one true or false for each bin or frame.")
             self.usable &= flags[:, 0].astype(bool)
 
     def _checked_split(self, split: Split) -> Split:
+        if any(map(foreign.is_table_of_intervals, split)):
+            raise InputError("split must hold (start, stop) frames, and not times.")
         parts = Split(*(np.asarray(part, np.int64).reshape(-1, 2) for part in split))
         every = np.concatenate(parts)
         edges = every[np.argsort(every[:, 0])].ravel()

@@ -5,14 +5,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from subunits.data import binning, checks
+from subunits.data import binning, checks, plausibility
 from subunits.errors import InputError
 
 _GAP = 1.5  # samples further apart than this many usual intervals have a gap between them
 
 
 def in_bins(
-    response: Any, times: Any, onsets: NDArray, durations: NDArray, upsample: int
+    response: Any,
+    times: Any,
+    onsets: NDArray,
+    durations: NDArray,
+    upsample: int,
+    name: str = "response",
 ) -> NDArray:
     """From (..., samples, cells) to (..., bins, cells), with NaN where nothing was recorded.
 
@@ -20,15 +25,18 @@ def in_bins(
     """
     if response is None:
         raise InputError("response_times are the times of a response, but none is given.")
-    values, times = checks.numeric(response, "response"), checks.vector(times, "response_times")
+    values, given = checks.numeric(response, name), times
+    times = checks.vector(given, "response_times")
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim not in (2, 3) or values.shape[-2] != len(times):
         raise InputError(
             f"There are {len(times)} response_times, so response must be ({len(times)}, cells) or "
             f"(repeats, {len(times)}, cells), but it is {values.shape}."
         )
+    if len(times) > 1 and (usual := np.ptp(times) / (len(times) - 1)):
+        plausibility.precision(plausibility.grain(given), durations[0], "response_times", usual)
     if len(times) < 2 or (np.diff(times) <= 0).any():
-        raise InputError("response_times must rise, and be two or more.")
+        raise InputError(f"The times of {name} must rise, and be two or more.")
     step, width = np.median(np.diff(times)), durations / upsample
     columns = np.moveaxis(values, -2, -1).reshape(-1, len(times))
     if step * _GAP < np.median(width):
@@ -39,7 +47,7 @@ def in_bins(
         each = [_interpolated(column, times, middles, step) for column in columns]
     if np.isnan(each).all():
         raise InputError(
-            f"response_times run from {times[0]:g} to {times[-1]:g}, but the stimulus runs from "
+            f"The {name}_times run from {times[0]:g} to {times[-1]:g}, but the stimulus runs from "
             f"{onsets[0]:g} to {onsets[-1] + durations[-1]:g} s. Give seconds, on one clock."
         )
     return np.moveaxis(np.reshape(each, (*values.shape[:-2], values.shape[-1], -1)), -1, -2)

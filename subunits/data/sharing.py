@@ -4,8 +4,6 @@ import math
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse, stats
-from scipy.sparse.csgraph import connected_components
 
 from subunits.data.checks import chunks
 from subunits.data.recording import Recording
@@ -47,7 +45,8 @@ def _origins(rec: Recording) -> NDArray:
     lengths = np.diff(starts, append=rec.frames)
     words = _mixed(prints[starts] + lengths.astype(np.uint64))
     # Twice as many as the entropy asks for, since successive frames need not be independent.
-    bits = stats.entropy(np.unique(words, return_counts=True)[1], base=2)
+    shares = np.unique(words, return_counts=True)[1] / len(words)
+    bits = float(-shares @ np.log2(shares))
     needed = max(_LEAST_CHANGES, 2 * (2 * math.log2(len(words)) + _SPARE_BITS) / max(bits, 1))
     span = 1
     while span < needed:
@@ -57,13 +56,15 @@ def _origins(rec: Recording) -> NDArray:
     again = np.flatnonzero(source != np.arange(len(source)))
     if not len(again):
         return np.arange(rec.frames)
+    from scipy.sparse import coo_array, csgraph  # slow to import, and a file's check comes first
+
     last = again[np.append(source, -1)[again + 1] != source[again] + 1]
     rest = np.arange(1, span)
     ends = [
         np.append(each[0], each[1][:, None] + rest)
         for each in ((again, last), (source[again], source[last]))
     ]
-    links = sparse.coo_array((np.ones(len(ends[0]), bool), ends), shape=(len(starts),) * 2)
-    labels = connected_components(links, directed=False)[1]
+    links = coo_array((np.ones(len(ends[0]), bool), ends), shape=(len(starts),) * 2)
+    labels = csgraph.connected_components(links, directed=False)[1]
     earliest = np.unique(labels, return_index=True)[1][labels]
     return np.arange(rec.frames) + np.repeat(starts[earliest] - starts, lengths)

@@ -68,7 +68,7 @@ class NIM(SignedModel):
         return turned
 
     def without_gain(self) -> Self | None:
-        return self.gain and copy.deepcopy(self).rebuilt(gain=None)
+        return None if self.gain is None else copy.deepcopy(self).rebuilt(gain=None)
 
     def amplify(self, gains: Tensor) -> None:
         (self.upstream if isinstance(self.upstream, Tents) else self.bank).amplify(gains)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn import functional
 
-from subunits.data import checks
+from subunits.data import checks, foreign
 from subunits.errors import InputError
 from subunits.layers.base import Inputs
 from subunits.layers.outputs import Output
@@ -105,7 +105,13 @@ def unpack(model: Encoder, signal: Tensor, batch: tuple[int, ...]) -> Tensor:
 @torch.no_grad()
 def predict(model: Encoder, stimulus: Any) -> NDArray:
     """`forward` for an array, a stretch at a time."""
-    frames, like = checks.numeric(stimulus, "stimulus"), model.output.threshold
+    shown = foreign.signal(stimulus, "stimulus").beside(dt := model.preprocess.dt)
+    if shown.times is not None and not np.allclose(np.diff(shown.times), dt, 0.4, 0):
+        raise InputError(
+            f"The model takes a frame every {dt:g} s, but the stimulus's own times have another "
+            "step, or gaps. For trials, give a Recording."
+        )
+    frames, like = checks.numeric(shown.values, "stimulus"), model.output.threshold
     axis, lead, rates = time_axis(model, frames.shape), model.lead, []
     length = frames.shape[axis]
     step = max(4 * lead, 1, _PREDICTED_VALUES * length // frames.size)

@@ -1,0 +1,143 @@
+"""When each frame was shown, and other signals brought to that clock."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from subunits.data import binning, checks, filler, foreign, plausibility, resampling
+from subunits.data.foreign import Signal
+from subunits.errors import InputError, warn
+
+_SLACK = 0.25  # of a bin
+
+
+class Clock(NamedTuple):
+    dt: float
+    onsets: NDArray
+    durations: NDArray
+    upsample: int
+    gaps: NDArray  # the frames that follow one
+    ends: NDArray | None = None  # where frames vanish before the next comes
+
+    @classmethod
+    def regular(cls, frames: int, dt: float, upsample: int) -> "Clock":
+        edges = np.arange(frames + 1) * dt
+        return cls(dt, edges[:-1], np.diff(edges), upsample, np.zeros(0, np.int64))
+
+    @classmethod
+    def at(cls, frame_times: Any, frames: int, upsample: int) -> "Clock":
+        """From onsets, or rows of (onset, end)."""
+        given = checks.numeric(foreign.intervals(frame_times, "frame_times"), "frame_times")
+        given, ends = given.T if given.shape == (frames, 2) else (given, None)
+        onsets = checks.vector(given, "frame_times")
+        checks.one_time_a_frame(onsets, frames)
+        usual = np.ptp(onsets) / (frames - 1) if (np.diff(onsets) <= 0).any() else None
+        usual = usual or float(np.median(np.diff(onsets)))
+        plausibility.precision(plausibility.grain(given), usual / upsample, "frame_times", usual)
+        dt, durations, gaps = binning.frame_durations(onsets)
+        return cls(dt, onsets, durations, upsample, gaps, ends)
+
+    @classmethod
+    def settle(
+        cls, shown: Signal, answer: Signal, dt: Any, frame_times: Any, upsample: int
+    ) -> "Clock":
+        """As named; or else the stimulus's own; or else that of a response with the same bins."""
+        frames = len(shown.values)
+        dt = None if dt is None else checks.positive(foreign.seconds(dt, "dt"), "dt")
+        shown, answer = shown.beside(dt), answer.beside(dt and dt / upsample)
+        if dt is None and frame_times is not None:
+            clock = cls.at(frame_times, frames, upsample)
+            if (own := shown.beside(clock.dt).times) is not None and not clock.holds(own, 1):
+                warn("The stimulus has other times than frame_times. frame_times are used.")
+            return clock
+        if frame_times is None and shown.times is not None:
+            if dt and not shown.steps_by(dt):
+                raise InputError(
+                    f"dt is {dt:g} s, but the stimulus's own times are {shown.step:g} apart. "
+                    "Leave dt out, or give the stimulus as a plain array."
+                )
+            clock = cls.at(shown.times - shown.lead, frames, upsample)
+            return clock._replace(dt=dt or clock.dt)
+        own = np.zeros(0) if answer.times is None else answer.times - answer.lead
+        binned = len(own) == frames * upsample and (not dt or answer.steps_by(dt / upsample))
+        if frame_times is None and binned:
+            clock = cls.at(own[::upsample], frames, upsample)
+            return clock._replace(dt=dt or clock.dt)
+        if dt is None or frame_times is not None:
+            raise InputError("Give the timing once: either as dt or as frame_times.")
+        return cls.regular(frames, dt, upsample)
+
+    @property
+    def grid(self) -> tuple[NDArray, NDArray, int]:
+        return self.onsets, self.durations, self.upsample
+
+    @property
+    def width(self) -> float:
+        return self.dt / self.upsample
+
+    def _bins_at(self, times: NDArray, upsample: int) -> NDArray:
+        """Each of these may be a bin's onset or its centre."""
+        nudged = times + _SLACK * self.dt / upsample
+        return binning.bins_at(nudged, self.onsets, self.durations, upsample)
+
+    def holds(self, times: NDArray, upsample: int) -> bool:
+        """Whether there is one of these times for each bin."""
+        bins = np.arange(len(self.onsets) * upsample)
+        return np.array_equal(self._bins_at(times, upsample), bins)
+
+    def frames_at(self, times: NDArray) -> NDArray:
+        """The first frame from each time on."""
+        first = np.searchsorted(self.onsets + self.durations / 2, times)
+        return np.unique(first[first < len(self.onsets)])
+
+    def covered(self, intervals: Any, name: str) -> NDArray[np.bool_]:
+        """(bins,): wholly inside."""
+        return binning.covered(filler.usable_intervals(intervals, name), *self.grid)
+
+    def on_show(self) -> NDArray[np.bool_]:
+        """(bins,): false after the end of a flash. A frame's first bin always counts."""
+        shown = np.ones((len(self.onsets), self.upsample), bool)
+        if self.ends is not None:
+            share = (self.ends - self.onsets) / self.durations
+            shown[:, 1:] = ~(share[:, None] < (np.arange(1, self.upsample) + 0.5) / self.upsample)
+            if brief := int((share < 1 - _SLACK).sum()):
+                outcome = f"The {(~shown).sum()} bins in the blanks are masked."
+                if shown.all():
+                    outcome = "Each bin spans a flash and its blank; upsample would part them."
+                warn(f"{brief} frames end before the next begins. {outcome}")
+        return shown.ravel()
+
+    def binned(self, signal: Signal, name: str) -> Any:
+        """A signal's values, with a row for each bin or frame, and NaN where it has none."""
+        signal = signal.beside(self.width)
+        if signal.times is None or self.holds(signal.times, self.upsample):
+            return signal.values
+        if name in ("covariates", "valid") and self.holds(signal.times, 1):
+            return signal.values
+        if name != "counts":
+            return resampling.in_bins(signal.values, signal.times, *self.grid, name=name)
+        if not signal.steps_by(self.width):
+            raise InputError(
+                f"The counts' own bins are {signal.step:g} s wide, but the stimulus's are "
+                f"{self.width:g} s. Bin the spikes anew, or set upsample."
+            )
+        place = self._bins_at(signal.times, self.upsample)
+        inside, bins = place >= 0, len(self.onsets) * self.upsample
+        starts = self.onsets[place // self.upsample] + place % self.upsample * self.width
+        apart = np.abs(signal.times - signal.lead - starts)[inside].max(initial=0)
+        if 2 * inside.sum() < min(len(place), bins) or (
+            signal.lead and apart > _SLACK * self.width
+        ):
+            raise InputError(
+                f"The counts' bins run from {signal.times[0] - signal.lead:g} to "
+                f"{signal.times[-1]:g} s, and do not match the stimulus's, from {self.onsets[0]:g} "
+                f"to {self.onsets[-1]:g} s. Put them on one clock, or give plain arrays."
+            )
+        if not inside.all():
+            warn(f"{(~inside).sum()} bins of counts lie outside the frames and are left out.")
+        values = checks.numeric(signal.values, name)
+        values = values[:, None] if values.ndim == 1 else values
+        placed = np.full((*values.shape[:-2], bins, values.shape[-1]), np.nan)
+        placed[..., place[inside], :] = values[..., inside, :]
+        return placed

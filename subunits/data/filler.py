@@ -1,0 +1,93 @@
+"""Values that only fill an array up, and are no data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from subunits.data import checks
+from subunits.errors import InputError, warn
+
+_SURE = 20  # spikes: where so many are due, none is no chance
+
+
+def _run(values: NDArray) -> int:
+    """How many at the start equal the first, if that is 0 or less."""
+    return int(np.argmax(np.append(values != values[0], True))) if values[0] <= 0 else 0
+
+
+def _unpadded(times: NDArray, in_matrix: bool) -> NDArray:
+    times = times[np.isfinite(times)]
+    if not len(times):
+        return times
+    if (run := _run(times[::-1])) > 1 or (run and in_matrix and _rising(times[:-1], times[-1])):
+        return times[:-run]
+    # Two spikes may share the first bin's time, if others share later ones.
+    run = _run(times)
+    shared = np.unique(times[run:], return_counts=True)[1].max(initial=1) if run > 2 else run
+    return times[run:] if run > 2 * shared else times
+
+
+def _rising(times: NDArray, above: float = -np.inf) -> bool:
+    return bool(len(times) and times[-1] > above and (np.diff(times) >= 0).all())
+
+
+def rises(times: NDArray) -> bool:
+    """Whether a padded line of a matrix could be a list of times."""
+    kept = _unpadded(times.astype(np.float64), True)
+    return not len(kept) or (_rising(kept) and 2 * len(np.unique(kept)) > len(kept))
+
+
+def without_padding(lists: Sequence[Any]) -> list[NDArray]:
+    """Lists of times, without the NaN, zeros or negative marks that make them equally long."""
+    arrays = [checks.numeric(times, "spike_times") for times in lists]
+    if any(array.size != max(array.shape, default=1) for array in arrays if array.size):
+        return arrays  # not lists, which the caller will say
+    flat = [array.ravel().astype(np.float64) for array in arrays]
+    in_matrix = len(flat) > 1 and len(set(map(len, flat))) == 1
+    kept = [_unpadded(times, in_matrix) for times in flat]
+    finite = [np.isfinite(times) for times in flat]
+    if marks := sum(int(own.sum()) - len(k) for own, k in zip(finite, kept, strict=True)):
+        warn(f"{marks} zeros or negative marks pad the spike times, and are left out.")
+    if holes := sum(int((~np.trim_zeros(own)).sum()) for own in finite):
+        warn(f"{holes} spike times are NaN or infinite, and are left out.")
+    for times in kept:
+        marked = np.flatnonzero(times[1:-1] == -1)
+        if len(marked) > 1 and (times[marked] > 0).any():
+            warn("The spike times hold −1. If it ends each trial, set data.trial_separator=-1.")
+    return kept
+
+
+def empty_showings(totals: NDArray, known: NDArray, spiking: bool) -> NDArray[np.bool_]:
+    """(showings, cells): those that are all zero, though the stimulus's other showings are not.
+
+    `totals` are each one's sum of absolute values, and `known` whether it was recorded.
+    """
+    empty = known & (totals == 0)
+    least = np.where(totals > 0, totals, np.inf).min(0)
+    if not spiking:
+        return empty & np.isfinite(least)
+    found = empty & np.isfinite(least) & (least >= _SURE)
+    # Unused slots come last, and are empty for every cell.
+    together = totals.sum(1)
+    used = np.trim_zeros(together, "b")
+    if len(used) and used.min() * min(len(together) - len(used), 4) >= _SURE:
+        found[len(used) :] = empty[len(used) :]
+    return found
+
+
+def usable_intervals(given: Any, name: str) -> NDArray:
+    """(n, 2), without the rows that are no interval."""
+    rows = checks.numeric(given, name).astype(np.float64)
+    rows = rows.T if rows.ndim == 2 and len(rows) == 2 != rows.shape[1] else rows
+    if rows.size % 2 or (rows.ndim == 2 and rows.shape[1] > 2 and len(rows) > 1):
+        raise InputError(f"{name} must be (start, stop) pairs, but it is {rows.shape}.")
+    rows = rows.reshape(-1, 2)
+    if not (good := rows[:, 0] <= rows[:, 1]).all():
+        row = int(np.argmin(good))
+        warn(
+            f"{(~good).sum()} row(s) of {name} are left out, since they hold NaN or end before "
+            f"they start: row {row} runs from {rows[row, 0]:g} to {rows[row, 1]:g}."
+        )
+    return rows[good]

@@ -1,0 +1,92 @@
+"""What the name of a column, an axis or a variable says that it holds."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "µs": 1e6}
+_UNITS = {
+    "s": "s|secs?|seconds?",
+    "ms": "ms|msecs?|milliseconds?|millis",
+    "us": "[uµμ]s|[uµμ]secs?|microseconds?",
+    "samples": "samples",
+}
+_NUMBERED = r"s?( (ids?|no|nr|num|number|index|idx|names?))?"
+_ROLES = {
+    "time": r"((spike|spk|frame|stim|stimulus|sample|bin) ?)?(t|ts|times?|time ?stamps?|onsets?)",
+    "start": r"(t )?(start|begin|onset|from|on)( times?)?",
+    "stop": r"(t )?(stop|end|offset|to|off)( times?)?",
+    "cell": r"(\w+ )?(unit|cell|cluster|neuron|clu)" + _NUMBERED,
+    "site": r"(\w+ )?(channel|chan|ch|electrode|tetrode|probe|shank|well|session)" + _NUMBERED,
+    "trial": r"(\w+ )?(trial|repeat|repetition|rep|sweep)" + _NUMBERED,
+    "label": r"(\w+ )?(group|quality|labels?|kslabel|unit ?type)",
+    "index": r"|index|idx|unnamed 0|row|frames?|bins?",
+}
+
+
+def _words(name: Any) -> list[str]:
+    last = re.split(r"\.(?=\w)", str(name))[-1]
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", last).lower())
+
+
+def unit_called(word: Any) -> str | None:
+    """Of "ms", "(seconds)" and the like: a key of PER_SECOND, or "samples"."""
+    bare = str(word).strip(" ()[]").lower()
+    return next((unit for unit, spelt in _UNITS.items() if re.fullmatch(spelt, bare)), None)
+
+
+def unit_in(name: Any) -> str | None:
+    """The unit that a name such as time_ms or "Unit 3 (s)" ends in."""
+    words = _words(name)
+    stated = str(name).endswith((")", "]")) or re.search(
+        r"time|stamp|spi?k|onset|\b(t|ts|dt)\b", " ".join(words[:-1])
+    )
+    return unit_called(words[-1]) if words[1:] and stated else None
+
+
+def role(name: Any) -> str | None:
+    """One of time, start, stop, cell, site, trial, label and index."""
+    words = _words(name)
+    text = " ".join(words[:-1] if unit_in(name) else words)
+    text = re.sub(r"(?<=\w{2})(ids?)$", r" \1", text) if " " not in text else text
+    return next((kind for kind, spelt in _ROLES.items() if re.fullmatch(spelt, text)), None)
+
+
+def with_role(names: Iterable[Any], *roles: str) -> list[Any]:
+    return [name for wanted in roles for name in names if role(name) == wanted]
+
+
+def as_name(value: Any) -> str:
+    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    return text.removesuffix(".0")
+
+
+def distinct(names: Sequence[str]) -> list[str]:
+    """A name that several cells have gets each one's position: 7@0 and 7@12."""
+    seen = Counter(names)
+    return [f"{name}@{n}" if seen[name] > 1 else name for n, name in enumerate(names)]
+
+
+def owners(columns: Sequence[NDArray]) -> tuple[list[str], NDArray]:
+    """The cells that these columns tell apart together, and each row's cell."""
+    levels = [np.unique(column, return_inverse=True) for column in columns]
+    codes = np.ravel_multi_index([row for _, row in levels], [len(each) for each, _ in levels])
+    _, first, cell = np.unique(codes, return_index=True, return_inverse=True)
+    return distinct(["_".join(as_name(column[n]) for column in columns) for n in first]), cell
+
+
+def as_label(value: Any) -> str:
+    """In lower case; empty where there is none."""
+    word = unicodedata.normalize("NFKC", as_name(value)).strip(" .").casefold()
+    return "" if word in ("nan", "na", "n/a", "none") else word
+
+
+def label_rank(name: str) -> tuple[bool, bool, str]:
+    """Of columns of labels: those that a person sets come before a sorter's own."""
+    last = _words(name)[-1]
+    return last not in ("quality", "group"), "ks" in name.lower(), name

@@ -1,0 +1,73 @@
+"""Values that could be data, but far more likely are something else."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from subunits.errors import InputError, warn
+
+SLOW = 2.0  # s a frame
+_ENOUGH = 20  # values, to judge by
+_FASTEST = 1000  # spikes/s, on average
+_COARSE = 0.1  # of a bin
+_BLURRED = 0.2  # of a frame: rounding then looks like a gap
+
+
+def counts(values: NDArray, width: float) -> None:
+    """Of (..., bins, cells). Rates in Hz are whole numbers too, where 1 / width is."""
+    rows = values.reshape(-1, values.shape[-1])
+    if rows.max(initial=0) < 2:
+        return None
+    fired, single = np.count_nonzero(rows, 0), (rows == 1).any(0)
+    for cell in np.flatnonzero((fired >= _ENOUGH) & ~single):
+        own = rows[:, cell]
+        factor, least = int(np.gcd.reduce(own)), own[own > 0].min()
+        remedy = "If they are rates in Hz, multiply them by the bin's width, or give response=."
+        if factor > 2 and abs(factor * width - 1) < 0.01:
+            raise InputError(f"All counts are multiples of {factor}, which is 1 / dt. {remedy}")
+        if factor > 1:
+            return warn(f"All counts of cell {cell} are multiples of {factor}. {remedy}")
+        if len(own) - fired[cell] >= _ENOUGH and least > 2:
+            return warn(f"Counts of cell {cell} jump from 0 to {least} or more. {remedy}")
+    if len(rows) >= _ENOUGH and (rate := rows.mean(0).max() / width) > _FASTEST:
+        warn(f"A cell's counts make {rate:.0f} spikes/s. Check dt, and that they are not in Hz.")
+    return None
+
+
+def columns(values: Any, name: str) -> None:
+    """A table often comes with its times or its rows' numbers."""
+    if values.ndim == 2 and values.shape[1] > 1 and len(values) >= _ENOUGH:
+        head = np.asarray(values[: 100 * _ENOUGH], np.float64)
+        steps = np.diff(head, axis=0)
+        rising = (steps > 0).all(0)
+        if rising.any() and not rising.all():
+            warn(
+                f"Column {np.argmax(rising)} of {name} only rises, like a time or an index. If it "
+                "is one, leave it out."
+            )
+
+
+def grain(times: Any) -> float:
+    """The step between float32 numbers near the latest time, if the times ever had that type."""
+    values = np.asarray(times).ravel()
+    values = values[np.isfinite(values)] if values.dtype.kind == "f" else values[:0]
+    if not len(values):
+        return 0.0
+    if values.dtype.itemsize < 8:
+        return float(np.spacing(np.abs(values).max()))
+    steps = np.diff(np.unique(values))
+    # Exact fractions such as n / 64 fit in float32 too, but are evenly spaced.
+    rounded = len(steps) >= _ENOUGH and (steps == np.median(steps)).mean() < 0.95
+    single = values.astype(np.float32)
+    return grain(single) if rounded and (single == values).all() else 0.0
+
+
+def precision(step: float, width: float, name: str, frame: float = np.inf) -> None:
+    """`step` is the times' grain in seconds, and `width` a bin's."""
+    told = f"{name} have the precision of float32, which is {1e3 * step:.2g} ms at their end"
+    remedy = "Take them from their source again, as float64 or as sample numbers."
+    if step > _BLURRED * frame:
+        raise InputError(f"{told}: too coarse to tell gaps. Give dt instead. Or: {remedy}")
+    if step > _COARSE * width:
+        warn(f"{told}, so some fall in the wrong bin of {1e3 * width:.2g} ms. {remedy}")
