@@ -44,9 +44,7 @@ def one_exponential(seed: int) -> su.Recording:
 FLICKER = np.array([EARLY, LATE])
 LINEAR = partial(cell, FLICKER, lambda g: g[0])
 LINEAR_BARS = partial(cell, BARS, lambda g: g.sum(0))
-SUPPRESSED = partial(
-    cell, FLICKER, lambda g: softplus(3 * g[0]) - 1.5 * softplus(3 * g[1] - 1)
-)
+SUPPRESSED = partial(cell, FLICKER, lambda g: softplus(3 * g[0]) - 1.5 * softplus(3 * g[1] - 1))
 SUMMED_BARS = partial(cell, BARS[::2], lambda g: np.maximum(g, 0).sum(0))
 SUPPRESSED_BARS = partial(cell, BARS[::2], lambda g: g[0] - 0.4 * g[1] ** 2)
 DIVIDED = partial(cell, BARS[::2], lambda g: np.maximum(g[0], 0) / (1 + 3 * np.maximum(g[1], 0)))
@@ -115,7 +113,7 @@ def error_bands() -> None:
     fits = {
         "ln": (LINEAR, {}),
         "nim": (SUMMED_BARS, {"excitatory": 2, "suppressive": 0}),
-        "gnm": (SUPPRESSED, {"excitation": "linear", "suppressive": 1}),
+        "gnm": (SUPPRESSED, {"excitation": "rectified", **ONE_EACH}),
         "conv": (SUMMED_BARS, {"excitatory": 1, "suppressive": 0, "linear": False} | PINNED),
     }
     for name, (make, settings) in fits.items():

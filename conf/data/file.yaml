@@ -19,6 +19,8 @@ trial_starts: null
 trial_stimuli: null
 covariates: null
 valid: null
+observed: null
+invalid_times: null
 sampling_rate: null
 time_offset: null
 pixel_size: null
@@ -68,6 +70,8 @@ test:
   trial_stimuli: null
   covariates: null
   valid: null
+  observed: null
+  invalid_times: null
   time_offset: null
   spike_lists: null
   trial_separator: null

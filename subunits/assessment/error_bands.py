@@ -53,7 +53,7 @@ def resample(search: Search, winner: Candidate, model: Model, spans: Spans) -> l
     stage = replace(stage, length=min(stage.length, MEDIUM))
     if stage.module is EncodingModule:
         stage = replace(stage, module=partial(_Resumed, kept=[]), journalled=False)
-    stretches, refits = 2 ** max(count, 4).bit_length(), []
+    stretches, refits = 2 ** max(count, 4).bit_length(), list[Model]()
     for row in linalg.hadamard(stretches)[: -1 - count : -1]:
         dealt = np.flatnonzero(row == (-1) ** len(refits))[:, None]
         half = hold_out(search.rec, spans, (dealt + np.arange(2)) / stretches)[0]

@@ -33,6 +33,8 @@ def inspect_main() -> None:
             rows = describe(file)
             print(f"{file.path} ({file.kind})")
             print_table(("variable", "shape", "type", "range"), rows)
+            for name, what in file.skipped.items():
+                print(f"Not read: {name} is {what}")
         options, outcome = suggest(files[0], files[1] if files[1:] else None, arguments.decimal)
     words = [f"data.{key}={_quoted(value)}" for key, value in options.items()]
     join = subprocess.list2cmdline if os.name == "nt" else shlex.join
@@ -42,6 +44,8 @@ def inspect_main() -> None:
 
 def _quoted(value: object) -> str:
     """As text for Hydra, which would otherwise read commas, brackets and ${...}."""
+    if isinstance(value, list):
+        return f"[{','.join(map(_quoted, value))}]"
     text = value.as_posix() if isinstance(value, Path) else str(value)
     if isinstance(value, float) or re.fullmatch(r"[A-Za-z/_.?][\w/.?-]*", text, re.ASCII):
         return text

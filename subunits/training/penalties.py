@@ -176,8 +176,8 @@ def check_lists(settings: Mapping[str, Any], subunits: int | None) -> None:
                 "and suppressive both named."
             )
         if len(given) != subunits or not all(
-            isinstance(v, Real) and 0 <= v < math.inf for v in given
-        ):  # type: ignore[operator]
+            isinstance(v, Real) and 0 <= float(v) < math.inf for v in given
+        ):
             raise InputError(f"{name} must list {subunits} numbers from 0 up, but it is {given}.")
 
 

@@ -73,3 +73,26 @@ def test_counts_and_times_are_not_taken_for_each_other():
         su.read("movie.npy", spike_times=COUNTS[:, 0], dt=DT)
     with pytest.raises(su.InputError, match="like times"):
         su.read("movie.npy", counts=TIMES[0], dt=DT)
+
+
+def test_a_time_column_is_the_clock_and_no_stimulus(proposal):
+    table = np.c_[np.arange(300), MOVIE[:, 0], DT * np.arange(300)]
+    np.savetxt("stim.csv", table, "%.10g", ",", header=",left,right,time", comments="")
+    rec = su.read(**proposal("stim.csv", "spikes.csv"))
+    assert (rec.stimulus == MOVIE[:, 0]).all() and (rec.counts == COUNTS).all()
+
+
+def test_every_trial_of_a_struct_array_is_taken(proposal):
+    trials = np.zeros(3, [("stim", "O"), ("spikes", "O")])
+    for n in range(3):
+        trials[n] = MOVIE[100 * n :][:100, 0, 0], TIMES[1][TIMES[1] // 1 == n] - n
+    io.savemat("trials.mat", {"trial": trials, "dt": DT})
+    rec = su.read(**proposal("trials.mat"))
+    assert (rec.counts[:, 0] == COUNTS[:, 1]).all() and len(rec.trials) == 3
+
+
+def test_waveforms_are_not_offered_as_times(proposal):
+    rows = np.c_[OWNERS + 1, 1e3 * np.concatenate(TIMES)]
+    waveforms = np.random.default_rng(0).normal(size=(len(rows), 32))
+    io.savemat("times.mat", {"cluster_class": rows, "spikes": waveforms})
+    assert (su.read(**proposal("movie.npy", "times.mat") | {"dt": DT}).counts == COUNTS).all()

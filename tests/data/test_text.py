@@ -51,7 +51,7 @@ def test_every_spelling_reads_the_same(
 def test_what_is_ambiguous_or_wrong_is_named(tmp_path, content, message):
     (tmp_path / "a.csv").write_text(content, "utf-8")
     with pytest.raises(su.InputError, match=message):
-        open_file(tmp_path / "a.csv")
+        [column.load() for column in open_file(tmp_path / "a.csv").values()]
 
 
 def test_the_decimal_mark_can_be_named(tmp_path):

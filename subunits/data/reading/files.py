@@ -7,20 +7,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from subunits.data import binning, checks, combine
+from subunits.data import binning, checks, combine, foreign, plausibility
 from subunits.data.movie import Movie, settled
+from subunits.data.reading.cells import pick_cells
+from subunits.data.reading.masks import by_time, trials_and_mask, with_ends
 from subunits.data.reading.options import Source
 from subunits.data.reading.responses import Sampled, read_response
 from subunits.data.reading.sound import spectrogram
-from subunits.data.reading.spike_lists import Spikes, per_second, pick_cells, read_spikes
+from subunits.data.reading.spike_lists import Spikes, per_second, read_spikes
 from subunits.data.reading.stimuli import orient
 from subunits.data.reading.trials import Showing, arrange
 from subunits.data.recording import Recording
+from subunits.data.trains import Trains
 from subunits.errors import InputError, warn
 from subunits.settings import Settings, defaults, override
 
 PathLike = str | os.PathLike[str]
-_SLOW = 2.0  # s a frame
 _RESPONSES, _OTHER_FILES = ("counts", "spike_times", "response"), ("spikes_path", "response_path")
 
 
@@ -31,7 +33,7 @@ def read(path: PathLike | Sequence[PathLike], **options: Any) -> Recording:
     """
     paths = [str(path)] if isinstance(path, str | os.PathLike) else [*map(str, path)]
     usual = defaults("data", "file")
-    plain = {k: list(v) if isinstance(v, tuple) else v for k, v in options.items()}
+    plain = {key: _plain(key, value) for key, value in options.items()}
     settings = override(usual, {**plain, "path": paths}, "data", group="data")
     rec = _read(settings)
     test = override(Settings(usual.test), settings.test or {}, "data.test", group="data")
@@ -46,6 +48,17 @@ def read(path: PathLike | Sequence[PathLike], **options: Any) -> Recording:
     return combine.with_test(rec, _read(Settings(settings | named)))
 
 
+def _plain(key: str, value: Any) -> Any:
+    """An object with a unit or a clock, as the options take it."""
+    if key in ("observed", "invalid_times", "frame_times") and foreign.is_table_of_intervals(value):
+        return foreign.intervals(value, key)
+    if key in ("dt", "frame_times", "spike_times", "time_offset", "response_dt", "response_times"):
+        value = foreign.seconds(value, key)
+    elif key in ("stimulus", "counts", "response") and foreign.signal(value, key).times is not None:
+        raise InputError(f"{key} has a clock of its own. Give it to subunits.Recording.")
+    return list(value) if isinstance(value, tuple) else value
+
+
 def _read(settings: Settings) -> Recording:
     source = Source(settings)
     stored = source.stimuli()
@@ -53,6 +66,8 @@ def _read(settings: Settings) -> Recording:
         1 if (given := source.value("upsample")) is None else given, "upsample"
     )
     kind = _kind(source)
+    if upsample % 1:
+        raise InputError(f"upsample must be a whole number of bins, but it is {upsample}.")
     timeless = settings.images and kind == "response" and not source.has("dt", "frame_times")
     dt, frame_times = (None, None) if timeless else _clock(source)
     readers = {"spike_times": read_spikes, "response": read_response}
@@ -67,32 +82,32 @@ def _read(settings: Settings) -> Recording:
         dt = settings.step
     if isinstance(spikes, Spikes):
         shown, spikes = arrange(source, pieces, dt, frame_times, spikes)
-        chosen = pick_cells(source, spikes.names)
-        names, response = spikes.names, _times(source, spikes, shown, chosen, upsample)
+        chosen, names = pick_cells(source, spikes.names)
+        response = _times(source, spikes, shown, chosen, upsample)
     else:
         if isinstance(spikes, Sampled):
             shown, counts = Showing.of(source, pieces, dt, frame_times), spikes.values
             names = source.facts.get("cell_names", [str(n) for n in range(counts.shape[-1])])
         else:
             shown, names, counts = _counts(source, pieces, dt, frame_times, spikes, upsample, kind)
-        chosen = pick_cells(source, names)
-        response = {kind: counts if chosen == list(range(len(names))) else counts[..., chosen]}
+        every, (chosen, names) = list(range(len(names))), pick_cells(source, names)
+        response = {kind: counts if chosen == every else counts[..., chosen]}
         response |= {"response_times": spikes.times} if isinstance(spikes, Sampled) else {}
-    starts, valid = _trials(source, shown, upsample)
+    starts, valid = trials_and_mask(source, shown.clock(int(upsample)), shown.trial_starts)
     if (size := source.value("pixel_size")) is not None:
         size = checks.positive(size, "pixel_size") * (settings.downsample or 1)
     rec = Recording(
         settled(shown.stimulus),
         **response,
         dt=shown.dt,
-        frame_times=shown.frame_times,
+        frame_times=with_ends(source, shown.frame_times),
         upsample=upsample,  # type: ignore[arg-type]
         trial_starts=starts,
-        covariates=_by_time(source.value("covariates"), len(shown.stimulus), upsample),
+        covariates=by_time(source.value("covariates"), len(shown.stimulus), upsample),
         valid=valid,
         pixel_size=size,
         pixel_unit=settings.pixel_unit or "µm",
-        cell_names=[names[cell] for cell in chosen],
+        cell_names=names,
         name=source.files[0].path.name,
         images=bool(settings.images),
         channels=source.setting("channels"),
@@ -117,13 +132,20 @@ def _clock(source: Source) -> tuple[float | None, NDArray | None]:
         dt = source.value("dt")
         repeated = isinstance(dt, np.ndarray) and dt.size and (dt == dt.flat[0]).all()
         dt = checks.positive(dt.flat[0] if repeated else dt, "dt")
-        if dt > _SLOW:
-            warn(f"dt makes each frame last {dt:g} s. If that is in ms or Hz, give it in seconds.")
         return dt, None
-    times = checks.vector(source.value("frame_times"), "frame_times")
-    times = times / per_second(source, "frame_time_unit")
+    given, scale = (
+        checks.numeric(source.value("frame_times"), "frame_times"),
+        per_second(source, "frame_time_unit"),
+    )
+    if given.ndim == 2 and given.shape[1] == 2 < len(given):  # onsets and ends
+        given, source.facts["presentations"] = given[:, 0], given / scale
+    times = checks.vector(given, "frame_times") / scale
+    if len(times) > 1 and (usual := np.ptp(times) / (len(times) - 1)):  # a unit would hide float32
+        plausibility.precision(
+            plausibility.grain(given) / scale, np.inf if scale == 1 else usual, "frame_times", usual
+        )
     step = np.median(np.diff(times)) if len(times) > 1 else 0
-    if step > _SLOW and not source.setting("frame_time_unit"):
+    if step > plausibility.SLOW and not source.setting("frame_time_unit"):
         warn(
             f"Frames are {step:g} s apart. If the times are in milliseconds, "
             "set data.frame_time_unit=ms and data.time_unit=ms; if not, data.frame_time_unit=s."
@@ -148,15 +170,6 @@ def _plausible(
     return lambda frames: frames * upsample in {*lengths, sum(np.size(c) for c in each)}
 
 
-def _by_time(values: Any, frames: int, upsample: float) -> Any:
-    """With time first, where only the other axis has the right length."""
-    right = (frames, frames * upsample)
-    flipped = (
-        getattr(values, "ndim", 0) == 2 and len(values) not in right and values.shape[1] in right
-    )
-    return values.T if flipped else values
-
-
 def _counts(
     source: Source,
     pieces: list[Movie],
@@ -175,7 +188,7 @@ def _counts(
     if isinstance(given, list):
         each = [checks.numeric(counts, kind).ravel() for counts in given]
     else:
-        given = _by_time(given, frames, upsample)
+        given = by_time(given, frames, upsample)
         each = list(checks.columns(given.T if np.shape(given)[:1] == (1,) else given, kind).T)
     if (
         kind == "response"
@@ -208,28 +221,7 @@ def _times(
     # An NWB file has one clock, so spikes outside its own stimulus are no mistake.
     if source.setting("trim") or {"frame_times", "observed"} <= source.facts.keys():
         times = binning.trimmed(times, *shown.frames())
-    observed = source.facts.get("observed")
-    return {"spike_times": times, "observed": observed and [observed[cell] for cell in chosen]}
-
-
-def _trials(source: Source, shown: Showing, upsample: float) -> tuple[Any, Any]:
-    """Trial starts and the valid bins, with any intervals that the format itself marks."""
-    frames = len(shown.stimulus)
-    starts, valid = shown.trial_starts, _by_time(source.value("valid"), frames, upsample)
-    trials, invalid = source.facts.get("trials"), source.facts.get("invalid")
-    if (trials is None and invalid is None) or shown.frame_times is None:
-        return starts, valid
-    onsets, durations = shown.frames()
-    usable = np.ones(frames * int(upsample), bool)
-    if trials is not None and len(trials):
-        usable &= binning.covered(trials, onsets, durations, int(upsample))
-        first = np.searchsorted(onsets + durations / 2, trials[:, 0])
-        starts = np.unique(first[first < frames]) if starts is None else starts
-    if invalid is not None:
-        usable &= ~binning.touched(invalid, onsets, durations, int(upsample))
-    if valid is not None:
-        flags = checks.vector(valid, "valid")
-        flags = np.repeat(flags, int(upsample)) if len(flags) == frames else flags
-        checks.one_row_a_bin(flags, "valid", frames, int(upsample))
-        usable &= flags != 0
-    return starts, usable
+    plausibility.precision(spikes.grain, shown.clock(int(upsample)).width, "spike_times")
+    own = source.facts.get("observed")
+    observed = own and [own[cell] - source.offset(None) for cell in chosen]
+    return {"spike_times": Trains(times), "observed": observed}

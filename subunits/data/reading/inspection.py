@@ -14,7 +14,8 @@ _SAMPLED_VALUES = 2**24
 def describe(file: Variables) -> list[tuple[str, str, str, str]]:
     """Each variable's name, shape, type and range."""
     with failing_as_damaged(file.path):
-        return [(name, *_summary(file[name])) for name in file.outline()]
+        rows = [(name, *_summary(file[name])) for name in file.outline()]
+    return rows + [(name, str(math.prod(v.shape)), "text", "") for name, v in file.texts.items()]
 
 
 def _summary(variable: Variable) -> tuple[str, str, str]:

@@ -6,13 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from subunits.data import checks, naming
+from subunits.data.foreign import Signal
+from subunits.data.reading import joining
 from subunits.data.reading.formats import open_file
-from subunits.data.reading.formats.variables import Variables, failing_as_damaged
-from subunits.errors import InputError
+from subunits.data.reading.formats.variables import Variable, Variables, failing_as_damaged
+from subunits.errors import InputError, warn
 from subunits.settings import Settings
 
 BLANK = "???"  # Hydra's mark for a value that the user has yet to give
 _SPIKE_KEYS = ("counts", "spike_times", "spike_cells", "spike_trials", "response")
+_UNIT_KEYS = {
+    "spike_times": "time_unit",
+    "response_times": "time_unit",
+    "frame_times": "frame_time_unit",
+}
 
 
 class Source:
@@ -28,6 +36,8 @@ class Source:
             raise InputError("Give one of data.spikes_path and data.response_path.")
         other = options.spikes_path or options.response_path
         self.spike_file = self._open(other) if other else self.files[0]
+        self.every = [*self.files, self.spike_file] if other else self.files
+        self.used: dict[str, list[str]] = {}  # the variables that each key took
 
     def _open(self, path: Any) -> Variables:
         return open_file(Path(str(path)).expanduser(), self.options.delimiter, self.options.decimal)
@@ -66,12 +76,60 @@ class Source:
             return given
         if given is None and not self._find(key, key):
             return None
-        return self._load(key, names, self._files_for(key), columns)
+        value = self._load(key, names, self._files_for(key), columns)
+        self._compare(key)
+        return value
+
+    def variables(self, key: str) -> list[Variable] | None:
+        """Those that the key names, not yet loaded. None if it names none."""
+        given = self.setting(key)
+        names = given if isinstance(given, list) else [key if given is None else given]
+        named = names and all(isinstance(name, str) for name in names)
+        if not named or (given is None and not self._find(key, key)):
+            return None
+        return [file.get_any(name) for file, name in self._all(key, names, self._files_for(key))]
+
+    def from_each(self, key: str) -> list[tuple[Variables | None, Any]]:
+        """A key's value in each file that has it. The file is None for a value that was given."""
+        given = self.options[key]
+        if given is not None and not isinstance(given, str):
+            return [(None, self.value(key))]
+        files = [file for file in self.every if self._find(key, given or key, [file])]
+        return [
+            (file, self._load(key, [given or key], [file], True))
+            for file in files or (self.every[:1] if given else [])
+        ]
+
+    def offset(self, file: Variables | None) -> float:
+        """Seconds to subtract from that file's times, unless they are the frames' own."""
+        given = self.value("time_offset")
+        shift = checks.vector(0 if given is None else given, "time_offset")
+        if len(shift) != 1:
+            raise InputError(f"time_offset must be one number, but it has {len(shift)}.")
+        shows = any(file is own for own in self.files) and "frame_times" in self.facts
+        return 0.0 if shows else float(shift[0])
+
+    def _compare(self, key: str) -> None:
+        """Another file may have the same variable, and then must not pass unmentioned."""
+        names = self.used[key]
+        holders = [file for file in self.every if all(name in file for name in names)]
+        apart = key in _SPIKE_KEYS and self.spike_file is not self.files[0]
+        for file in holders[1:] if len(names) == 1 and not apart else ():
+            with failing_as_damaged(file.path):
+                first, own = (each[names[0]].load() for each in (holders[0], file))
+            if isinstance(own, list) or not np.array_equal(first, own):
+                told = f"{file.path} has another {names[0]} than {holders[0].path}"
+                if key in _SPIKE_KEYS:
+                    raise InputError(
+                        f"{told}, but spikes are read from one file. Put all in data.spikes_path, "
+                        "or make one file the test set with data.test.path."
+                    )
+                warn(f"{told}, whose {names[0]} is used.")
 
     def stimuli(self) -> list[Any]:
         """One stimulus, or one for each file or each element of a cell array."""
         given = "stimulus" if self.options.stimulus is None else self.options.stimulus
-        if isinstance(given, np.ndarray):
+        if not isinstance(given, str | list):
             return [given]
         names = given if isinstance(given, list) else [given]
         each = [self._load("stimulus", names, [file], True) for file in self.files]
@@ -86,7 +144,7 @@ class Source:
         self, key: str, name: str, files: list[Variables] | None = None
     ) -> list[tuple[Variables, str]]:
         for file in files or self._files_for(key):
-            found = file.matches(name)
+            found = [name] if name in file.texts and key == "spike_cells" else file.matches(name)
             if (
                 not found
                 and name == key
@@ -99,37 +157,90 @@ class Source:
                 return [(file, each) for each in found]
         return []
 
-    def _load(self, key: str, names: list[Any], files: list[Variables], columns: bool) -> Any:
+    def _all(
+        self, key: str, names: list[Any], files: list[Variables]
+    ) -> list[tuple[Variables, str]]:
         found = []
         for name in map(str, names):
             if name == BLANK:
                 raise InputError(f"data.{key} is still {BLANK}. Put its value there.")
+            unread = files[0].why_not(name)
             if not (matches := self._find(key, name, files)):
                 missing = f"no {key}" if name == key else f"no variable {name!r} for {key}"
+                if unread:
+                    raise InputError(f"{files[0].path} cannot give {key}: {unread}")
                 raise InputError(
                     f"{files[0].path} has {missing}. {files[0].holds()} Set data.{key}."
                 )
+            if unread and name not in (own for _, own in matches):
+                warn(f"Not all that {name!r} names is read: {unread}")
             found += matches
-        values = []
-        for file, name in found:
-            with failing_as_damaged(file.path):
-                self._note(key, name, file)
-                variable = file[name]
-                if key == "spike_times" and self.options.spike_lists:
-                    variable = variable.nested(by_column=self.options.spike_lists == "cells")
-                values.append(variable.load(lazily=key == "stimulus" and len(found) == 1))
-        if len(found) == 1:
+        self.used[key] = [name for _, name in found]
+        return found
+
+    def _load(self, key: str, names: list[Any], files: list[Variables], columns: bool) -> Any:
+        found = self._all(key, names, files)
+        file, named = found[0][0], [(name, own[name]) for own, name in found]
+        join = {
+            "stimulus": joining.blocks,
+            "response": joining.blocks,
+            "spike_times": joining.units,
+        }
+        with failing_as_damaged(file.path):
+            if named[1:] and key in join and (whole := join[key](dict(named))):
+                named = [(named[0][0], whole)]
+            values = [self._read(key, *each, file, alone=not named[1:]) for each in named]
+        if len(named) == 1:
             return values[0]
-        if key == "stimulus" and max(np.ndim(np.squeeze(value)) for value in values) > 1:
+        own = [name for name, _ in named]
+        if key == "stimulus" and (
+            self._by_trial(own) or max(np.squeeze(v).ndim for v in values) > 1
+        ):
             return values  # movies are shown in turn, where columns are shown together
         if key in _SPIKE_KEYS:
-            self.facts["cell_names"] = [re.sub(r".*_(?=\d+$)", "", name) for _, name in found]
-        if columns and len({len(np.atleast_1d(value)) for value in values}) > 1:
-            raise InputError(f"The variables for {key} differ in length: {[n for _, n in found]}.")
-        return np.column_stack(values) if columns else values
+            self.facts["cell_names"] = _short(own)
+        signals = [value for value in values if isinstance(value, Signal)]
+        if signals and any(not np.array_equal(signals[0].times, v.times) for v in signals):  # type: ignore[arg-type]
+            raise InputError(f"The variables for {key} are sampled at different times: {own}.")
+        values = [value.values if isinstance(value, Signal) else value for value in values]
+        unequal = columns and len({len(np.atleast_1d(value)) for value in values}) > 1
+        rows = columns and all(np.shape(value)[:1] == (1,) for value in values)  # as MATLAB's are
+        if not columns or ((unequal or rows) and key in ("counts", "response")):
+            return values
+        if unequal:
+            raise InputError(f"The variables for {key} differ in length: {own}.")
+        stacked = np.column_stack(values)
+        return signals[0]._replace(values=stacked) if signals else stacked
 
-    def _note(self, key: str, name: str, file: Variables) -> None:
-        facts = {k: fact() if callable(fact) else fact for k, fact in file[name].facts.items()}
+    def _by_trial(self, names: list[str]) -> bool:
+        """Whether they are fields of a struct array whose elements hold the spikes too."""
+        array = re.match(r".*?\.(?=\d+\.)", names[0])
+        spikes = (self.options[key] for key in ("counts", "spike_times", "response"))
+        return bool(array) and any(str(own).strip("['").startswith(array[0]) for own in spikes)  # type: ignore[index]
+
+    def _read(self, key: str, name: str, variable: Variable, file: Variables, alone: bool) -> Any:
+        facts = variable.known()
+        unit = facts.pop("unit", None) or naming.unit_in(name)
+        if key == "spike_times" and self.options.spike_lists:
+            variable = variable.nested(by_column=self.options.spike_lists == "cells")
+        value = variable.load(lazily=key == "stimulus" and alone)
+        if key in ("covariates", "valid") and "frame_times" in facts:
+            return Signal(value, facts["frame_times"] - self.offset(file))
+        if unit and key in _UNIT_KEYS:
+            self._note_unit(_UNIT_KEYS[key], unit, name)
+        elif unit in naming.PER_SECOND and key in ("dt", "response_dt", "time_offset"):
+            value = value / naming.PER_SECOND[unit]
+        self._note(key, name, facts, file)
+        return value
+
+    def _note_unit(self, key: str, unit: str, name: str) -> None:
+        named = self.options[key]
+        if named and named.replace("µ", "u") != unit:
+            warn(f"{name} says that it is in {unit}, but data.{key}={named} is used.")
+        elif self.facts.setdefault(key, unit) != unit:
+            raise InputError(f"{name} is in {unit}, but other times are in {self.facts[key]}.")
+
+    def _note(self, key: str, name: str, facts: dict[str, Any], file: Variables) -> None:
         if key == "response":  # which may have a clock of its own
             own = {
                 "frame_times": "response_times",
@@ -146,4 +257,10 @@ class Source:
                     "Resample it, or leave it out."
                 )
         if key in ("stimulus", "spike_times"):
-            self.facts |= facts
+            self.facts |= {k: v for k, v in facts.items() if k != "columns" or key != "stimulus"}
+
+
+def _short(names: list[str]) -> list[str]:
+    """The number that each ends in, if that tells them all apart."""
+    numbers = [re.sub(r".*_(?=\d+$)", "", name) for name in names]
+    return numbers if len(set(numbers)) == len(names) else names

@@ -30,7 +30,8 @@ def read_response(source: Source) -> Any:
             raise InputError("time_offset needs the response's clock: set data.response_dt.")
         return values
     values = checks.numeric(
-        np.column_stack(values) if isinstance(values, list) else values, "response"
+        np.column_stack([*map(np.ravel, values)]) if isinstance(values, list) else values,
+        "response",
     )
     if values.ndim == 2 and not source.facts.get("response_axis"):
         samples = max(values.shape) if times is None else np.size(times)

@@ -1,19 +1,15 @@
 """Spike times as files hold them, to seconds for each cell and trial."""
 
-import math
-import re
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from subunits.data import checks
-from subunits.data.reading.formats.variables import Variables, failing_as_damaged
+from subunits.data import checks, filler, naming, plausibility, trains
+from subunits.data.reading.formats.variables import failing_as_damaged
 from subunits.data.reading.options import Source
 from subunits.errors import InputError, warn
-
-UNITS = {"s": 1, "ms": 1e3, "us": 1e6, "µs": 1e6}
-_CELL_COLUMN = re.compile(r"(^|[._ ])(unit|cell|cluster|neuron)s?[_ ]?(ids?)?$", re.IGNORECASE)
+from subunits.settings import Settings
 
 
 class Spikes(NamedTuple):
@@ -21,19 +17,20 @@ class Spikes(NamedTuple):
     names: list[str]
     by_trial: bool  # whether times count from the start of each trial
     owned: bool = False  # whether the file says that the lists are cells
+    grain: float = 0.0  # s, to which float32 rounded them before they were moved
 
     @property
     def latest(self) -> float:
         return max(float(t.max(initial=0)) for cell in self.times for t in cell)
 
     def as_trials(self) -> "Spikes":
-        return Spikes([[cell[0] for cell in self.times]], ["0"], True)
+        return Spikes([[cell[0] for cell in self.times]], ["0"], True, grain=self.grain)
 
 
 def per_second(source: Source, key: str) -> float:
     unit = source.setting(key) or "s"
     if unit != "samples":
-        return UNITS[unit]
+        return naming.PER_SECOND[unit]
     if (rate := source.value("sampling_rate")) is None:
         raise InputError(f"{key}=samples needs data.sampling_rate, in Hz.")
     return checks.positive(rate, "sampling_rate")
@@ -41,44 +38,85 @@ def per_second(source: Source, key: str) -> float:
 
 def read_spikes(source: Source) -> Spikes:
     given = source.value("spike_times", columns=False)
-    cells, trials = source.value("spike_cells"), source.value("spike_trials")
-    if cells is None and isinstance(given, np.ndarray):
-        _warn_of_pooling(source.spike_file, given)
-    cells, trials = (ids if np.size(ids) else None for ids in (cells, trials))
+    if (columns := source.facts.pop("columns", None)) and (own := _by_headers(source, columns)):
+        source.options = Settings(source.options | own)
+        given = source.value("spike_times")
     if isinstance(given, list) and all(np.isscalar(time) for time in given):
         given = np.array(given)
-    if cells is None and trials is None and _is_table(given):
+    cells, trials = _owners(source), source.value("spike_trials")
+    if isinstance(given, np.ndarray) and given.size == max(given.shape, default=1) > 1:
+        _warn_of_pooling(source, given.ravel(), cells, trials)
+    trials = trials if np.size(trials) else None
+    if not cells and trials is None and _is_table(given):
         given, ids = _rows(given)
-        cells, trials = (None, ids) if source.setting("spike_lists") == "trials" else (ids, None)
-    if cells is not None or trials is not None:
-        spikes = _grouped(checks.vector(given, "spike_times"), cells, trials, _trial_count(source))
+        cells, trials = ([], ids) if source.setting("spike_lists") == "trials" else ([ids], None)
+    if cells or trials is not None:
+        spikes = _grouped(source, checks.numeric(given, "spike_times"), cells or [], trials)
     else:
         spikes = _listed(source, given)
-    first = spikes.times[0][0]
-    if len(first) > 100 and not (first % 1).any() and (first == 0).mean() > 0.1:
-        raise InputError("spike_times are whole and often 0, like counts. If so, set data.counts.")
-    scale, offset = per_second(source, "time_unit"), source.value("time_offset")
-    shift = 0.0 if offset is None else checks.vector(offset, "time_offset")
-    if np.size(shift) != 1:
-        raise InputError(f"time_offset must be one number, but it has {np.size(shift)}.")
-    return spikes._replace(times=[[t / scale - shift for t in cell] for cell in spikes.times])
+    for name in source.facts.get("other_units", []):
+        warn(f"The units in {name} are not used. Name them too in data.spike_times.")
+    scale, shift = per_second(source, "time_unit"), source.offset(None)
+    flat = iter(trains.clean([times for cell in spikes.times for times in cell]))
+    lists = [[next(flat) for _ in cell] for cell in spikes.times]
+    moved = scale != 1 or shift or spikes.by_trial  # or the Recording will see it for itself
+    grain = max(plausibility.grain(t) for cell in lists for t in cell) / scale if moved else 0
+    return spikes._replace(times=[[t / scale - shift for t in cell] for cell in lists], grain=grain)
 
 
-def cell_columns(file: Variables, spikes: int) -> list[str]:
-    """The variables that seem to give each spike's cell."""
-    named = (name for name in file.outline() if _CELL_COLUMN.search(name))
-    return [n for n in named if not file[n].is_list and math.prod(file[n].shape) == spikes > 1]
+def _by_headers(source: Source, columns: list[str]) -> dict[str, Any]:
+    """The options that a table of one row for each spike stands for."""
+    names = list(source.spike_file)
+    times, trials = (naming.with_role(names, role) for role in ("time", "trial"))
+    cells = naming.with_role(names, "site", "cell")
+    rest = [name for name in columns if name not in (*cells, *trials)]
+    times = times or (rest if len(rest) == 1 and (cells or trials) else [])
+    if len(times) != 1:
+        source.facts["cell_names"] = columns
+        return {}
+    own = {"spike_cells": cells or None, "spike_trials": trials[0] if trials else None}
+    return {k: v for k, v in own.items() if source.options[k] is None} | {"spike_times": times[0]}
 
 
-def _warn_of_pooling(file: Variables, times: NDArray) -> None:
-    for name in cell_columns(file, times.size)[:1]:
-        with failing_as_damaged(file.path):
-            count = len(np.unique(file[name].load()))
-        if count > 1:
-            warn(
-                f"All spikes are taken as one cell's, though {name} has {count} values. Set "
-                f"data.spike_cells={name} to part them, or data.spike_cells=[] to confirm it."
-            )
+def _owners(source: Source) -> list[NDArray] | None:
+    """The columns that tell each spike's cell together. An empty list if told to pool them."""
+    if (variables := source.variables("spike_cells")) is not None:
+        with failing_as_damaged(source.spike_file.path):
+            return [variable.names() for variable in variables]
+    given = source.setting("spike_cells")
+    return None if given is None else [np.ravel(given)] * bool(np.size(given))
+
+
+def _warn_of_pooling(
+    source: Source, times: NDArray, cells: list[NDArray] | None, trials: Any
+) -> None:
+    """Of columns that are not used, yet would part the spikes further."""
+    file, named = source.spike_file, source.used.get("spike_cells", [])
+    if cells is not None and (not cells or {len(own) for own in cells} != {len(times)}):
+        return
+    taken = len(naming.owners(cells)[0]) if cells else 1
+    with failing_as_damaged(file.path):
+        parting = [
+            name
+            for name in file.beside(len(times), "site", "cell")
+            if len(naming.owners([*(cells or []), file.get_any(name).names()])[0]) > taken
+        ]
+        by_trial = [] if trials is not None else file.beside(len(times), "trial")
+        for name in by_trial[:1]:
+            order = np.lexsort((times, file.get_any(name).names()))
+            if (np.diff(times[order]) < 0).any():
+                warn(
+                    f"The spike times start anew with each {name}, but are taken as on one clock. "
+                    f"Set data.spike_trials={name}, or data.spike_trials=[] to confirm it."
+                )
+    if parting:
+        both = sorted([*named, *parting], key=lambda name: naming.role(name) != "site")
+        listed = f"[{','.join(both)}]" if both[1:] else both[0]
+        warn(
+            f"The spikes are taken as {taken} cell(s), though {parting[0]} parts them further. Set "
+            f"data.spike_cells={listed} to part them"
+            + ("." if cells else ", or data.spike_cells=[] to confirm it.")
+        )
 
 
 def _trial_count(source: Source) -> int | None:
@@ -90,13 +128,18 @@ def _trial_count(source: Source) -> int | None:
 
 
 def _is_table(given: Any) -> bool:
-    return isinstance(given, np.ndarray) and given.ndim == 2 and given.shape[1] == 2 < len(given)
+    """Of (owner, time) rows, and not of two padded lists."""
+    if not (isinstance(given, np.ndarray) and given.ndim == 2 and given.shape[1] == 2 < len(given)):
+        return False
+    columns = checks.numeric(given, "spike_times").T
+    numbered = any((c % 1 == 0).all() and np.ptp(c) <= len(c) for c in np.nan_to_num(columns))
+    return numbered or not all(map(filler.rises, columns))
 
 
 def _rows(table: NDArray) -> tuple[NDArray, NDArray]:
     """The times and the owners of rows of (owner, time), or of (time, owner)."""
     columns = checks.numeric(table, "spike_times").T
-    distinct = [len(c) if (c % 1).any() else len(np.unique(c)) for c in columns]
+    distinct = [len(c) if (c % 1 > 0).any() else len(np.unique(c)) for c in columns]
     if min(distinct) > len(table) / 2:
         raise InputError(
             "spike_times has two columns, but neither numbers the cells. Give rows of "
@@ -106,17 +149,27 @@ def _rows(table: NDArray) -> tuple[NDArray, NDArray]:
     return table[:, 1 - owner], table[:, owner]
 
 
-def _grouped(times: NDArray, cells: Any, trials: Any, expected: int | None) -> Spikes:
-    by_trial = trials is not None
-    cells, trials = (
-        np.zeros(len(times)) if ids is None else np.ravel(ids) for ids in (cells, trials)
-    )
-    if not len(times) == len(cells) == len(trials) or not len(times):
+def _grouped(source: Source, times: NDArray, owners: list[NDArray], trials: Any) -> Spikes:
+    by_trial, expected = trials is not None, _trial_count(source)
+    if times.size != max(times.shape, default=1):
+        raise InputError(f"spike_times must be a list of numbers, but its shape is {times.shape}.")
+    times, owners = times.ravel(), owners or [np.zeros(times.size)]
+    trials = checks.numeric(trials, "spike_trials").ravel() if by_trial else np.zeros(len(times))
+    if {len(trials), *map(len, owners)} != {len(times)} or not len(times):
         raise InputError(
-            f"There are {len(times)} spike_times, but {len(cells)} spike_cells and {len(trials)} "
-            "spike_trials. Each spike needs one of each."
+            f"There are {len(times)} spike_times, but {min(map(len, owners))} spike_cells and "
+            f"{len(trials)} spike_trials. Each spike needs one of each."
         )
-    trials = checks.vector(trials, "spike_trials")
+    whole = np.isfinite(times) & np.isfinite(trials) & (trials != -1)
+    for own in owners:
+        whole &= own != "" if own.dtype.kind == "U" else ~np.isnan(own)
+    if not whole.any():
+        raise InputError("No spike has a time, a cell and a trial.")
+    if not whole.all():
+        warn(
+            f"{(~whole).sum()} of {len(times)} spikes lack a time, cell or trial and are left out."
+        )
+    times, trials = times[whole], trials[whole]
     first = 0 if trials.min() == 0 or not by_trial else 1
     count = int(trials.max()) + 1 - first
     if (trials % 1).any() or trials.min() < 0 or count > 10 * len(trials) + 1000:
@@ -138,12 +191,15 @@ def _grouped(times: NDArray, cells: Any, trials: Any, expected: int | None) -> S
             "start. Set data.spike_trials=[] to ignore the trials, and give data.trial_starts."
         )
     count = max(count, expected or 0) if by_trial else 1
-    names, cell = np.unique(cells, return_inverse=True)
+    names, cell = naming.owners([own[whole] for own in owners])
+    file, one = source.spike_file, np.flatnonzero(whole)[np.unique(cell, return_index=True)[1]]
+    labels = file.beside(len(whole), "label")
+    source.facts["cell_columns"] = {name: file.get_any(name).names()[one] for name in labels}
     group = cell * count + (trials - first).astype(int)
     edges = np.bincount(group, minlength=len(names) * count).cumsum()[:-1]
     lists = np.split(times[np.argsort(group, kind="stable")], edges)
     each = [lists[n * count : (n + 1) * count] for n in range(len(names))]
-    return Spikes(each, [str(name).removesuffix(".0") for name in names], by_trial, True)
+    return Spikes(each, names, by_trial, True)
 
 
 def _listed(source: Source, given: Any) -> Spikes:
@@ -152,46 +208,14 @@ def _listed(source: Source, given: Any) -> Spikes:
         lists = [t[t != mark] for t in np.split(times, np.flatnonzero(times[:-1] == mark) + 1)]
         return Spikes([lists], ["0"], True)
     lists = given if isinstance(given, list) else [given]
+    if isinstance(given, np.ndarray) and sum(size > 1 for size in given.shape) == 2:
+        lists = trains.lists_of_matrix(given)
     nested = [isinstance(cell, list) for cell in lists]
     if not lists or (any(nested) and (not all(nested) or len(set(map(len, lists))) > 1)):
         raise InputError("spike_times must hold lists of times, and as many trials for each cell.")
-    each = [
-        [checks.vector(_unpadded(t), "spike_times") for t in (c if any(nested) else [c])]
-        for c in lists
-    ]
-    names = source.facts.get("cell_names", [str(n) for n in range(len(each))])
+    each: list[Any] = [cell if any(nested) else [cell] for cell in lists]
+    names = source.facts.get("cell_names", [])
+    names = names if len(names) == len(each) else [str(n) for n in range(len(each))]
     spikes = Spikes(each, names, any(nested))
     trials = source.setting("spike_lists") == "trials" and not spikes.by_trial
     return spikes.as_trials() if trials else spikes
-
-
-def _unpadded(times: Any) -> NDArray:
-    """Lists of unequal length are often filled up with NaN."""
-    values = checks.numeric(times, "spike_times")
-    if values.size != max(values.shape, default=1):
-        return values  # not a list, which the caller will say
-    return values.ravel()[: len(np.trim_zeros(~np.isnan(values.ravel()), "b"))]
-
-
-def pick_cells(source: Source, names: list[str]) -> list[int]:
-    """By name or number, and by the sorter's label. Noise is left out unless asked for."""
-    wanted, labels = source.setting("cells"), source.setting("labels")
-    known = source.facts.get("cell_labels", {})
-    if wanted is not None:
-        wanted = [str(name) for name in (wanted if isinstance(wanted, list) else [wanted])]
-        if missing := [name for name in wanted if name not in names]:
-            raise InputError(
-                f"There is no cell {missing[0]}. The cells are: {', '.join(names[:50])}."
-            )
-    chosen = names if wanted is None else wanted
-    if labels is not None:
-        labels = labels if isinstance(labels, list) else [labels]
-        chosen = [name for name in chosen if known.get(name) in labels]
-    elif wanted is None:
-        chosen = [name for name in chosen if known.get(name) != "noise"]
-    if not chosen:
-        present = ", ".join(sorted(set(known.values()))) or "none"
-        raise InputError(
-            f"No cell is left by data.cells and data.labels. The labels are: {present}."
-        )
-    return [names.index(name) for name in chosen]

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subunits.data import binning, checks
+from subunits.data.clock import Clock
 from subunits.data.movie import Movie
 from subunits.data.reading.options import Source
 from subunits.data.reading.spike_lists import Spikes
@@ -61,12 +62,15 @@ class Showing(NamedTuple):
             checks.one_time_a_frame(frame_times, len(whole))
         return cls(whole, dt, frame_times, starts, lead)
 
+    def clock(self, upsample: int = 1) -> Clock:
+        if self.frame_times is None:
+            return Clock.regular(len(self.stimulus), self.dt or 1.0, upsample)
+        dt, durations, gaps = binning.frame_durations(self.frame_times)
+        return Clock(dt, self.frame_times, durations, upsample, gaps)
+
     def frames(self) -> tuple[NDArray, NDArray]:
         """Each frame's onset and duration."""
-        if self.frame_times is None:
-            edges = np.arange(len(self.stimulus) + 1) * (self.dt or 0)
-            return edges[:-1], np.diff(edges)
-        return self.frame_times, binning.frame_durations(self.frame_times)[1]
+        return self.clock().grid[:2]
 
     def on_one_clock(self, lists: list[NDArray], by_trial: bool) -> NDArray:
         if not by_trial:

@@ -2,12 +2,18 @@
 
 from pathlib import Path
 
-from subunits.data.reading.formats import arrays, kilosort, media, suite2p, text, wav
+from subunits.data.reading.formats import arrays, kilosort, matlab, media, sounds, suite2p, text
 from subunits.data.reading.formats.guard import read_guarded
 from subunits.data.reading.formats.variables import Variables, failing_as_damaged
 from subunits.errors import InputError
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_OTHERS = {
+    (".plx", ".pl2", ".nex", ".nex5", ".nev", ".smr", ".smrx", ".abf", ".mcd", ".nse", ".ntt"): (
+        "Open it with neo, and give its spike trains or signals to subunits.Recording."
+    ),
+    (".xls", ".xlsx", ".ods", ".parquet", ".feather"): "Save its table as a CSV file.",
+}
 
 
 def open_file(path: Path, delimiter: str | None = None, decimal: str | None = None) -> Variables:
@@ -23,23 +29,28 @@ def open_file(path: Path, delimiter: str | None = None, decimal: str | None = No
             head = file.read(4104)
         if head.startswith(b"\x93NUMPY"):
             return arrays.read_npy(path)
-        if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        if head.startswith((b"PK\x03\x04", b"PK\x05\x06")) and b"[Content_Types]" not in head:
             return arrays.read_npz(path)
         if container := media.container_of(head):
             return media.read_video(path, container)
         if media.is_picture(head):
             return media.read_pictures(path, [path])
-        if head.startswith((b"RIFF", b"RIFX", b"RF64")):
-            return wav.read(path)
+        if head.startswith((b"RIFF", b"RIFX", b"RF64", b"fLaC", b"OggS", b"FORM\x00", b".snd")):
+            return sounds.read(path)
         if any(head[at:].startswith(_HDF5) for at in (0, 512, 1024, 2048, 4096)):
             return read_guarded(path, "hdf5")
-        if head.startswith(b"MATLAB") or head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
+        marked = head.startswith(b"MATLAB") or head[124:128] in (b"\x00\x01IM", b"\x01\x00MI")
+        if marked or matlab.is_version_4(head):
             return read_guarded(path, "matlab")
         if head[:1] == b"\x80" and head[1:2] <= b"\x05":
             raise InputError(
                 f"{path} is a pickle, which could run code when read. Save the arrays with "
                 "numpy.savez."
             )
+        if remedy := next(
+            (r for kinds, r in _OTHERS.items() if path.suffix.lower() in kinds), None
+        ):
+            raise InputError(f"{path} is in a format that is not read here. {remedy}")
         return text.read(path, delimiter, decimal)
 
 

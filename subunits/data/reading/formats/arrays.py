@@ -51,7 +51,7 @@ def npy_variable(path: Path) -> Variable:
 
 def read_npy(path: Path) -> Variables:
     variables = Variables(path, "NumPy array")
-    variables.add("array", npy_variable(path))
+    variables.add_fields("array", npy_variable(path))
     return variables
 
 
@@ -61,13 +61,15 @@ def read_npz(path: Path) -> Variables:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         if not members:
             raise InputError(f"{path} is a zip archive without NumPy arrays. Save them with savez.")
+        for member in set(archive.infolist()) - set(members):
+            variables.skip(member.filename, "no NumPy array", "Unpack the archive, and name it.")
         for member in members:
             name = member.filename.removesuffix(".npy")
             with archive.open(member) as file:
                 shape, fortran, dtype = _header(file)
                 source = partial(_member, path, member, file.tell(), shape, fortran, dtype)
             source = partial(_refuse, name, path) if dtype.hasobject else source
-            variables.add(name, Variable(shape, dtype, source))
+            variables.add_fields(name, Variable(shape, dtype, source))
     return variables
 
 

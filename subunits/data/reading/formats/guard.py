@@ -4,6 +4,7 @@ import contextlib
 import math
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 from subunits import limits
@@ -26,6 +27,13 @@ READERS = {"hdf5": _read_hdf5, "matlab": matlab.read}
 
 
 def read_guarded(path: Path, reader: str) -> Variables:
+    state = path.stat()
+    _rehearse(path.resolve(), reader, (state.st_size, state.st_mtime_ns, state.st_ctime_ns))
+    return READERS[reader](path)
+
+
+@cache
+def _rehearse(path: Path, reader: str, version: object) -> None:
     command = [sys.executable, "-P", "-c", _PROGRAM, str(path), reader, *sys.path]
     seconds = _SECONDS + path.stat().st_size / _BYTES_A_SECOND
     try:
@@ -34,7 +42,6 @@ def read_guarded(path: Path, reader: str) -> Variables:
         raise InputError(f"Cannot read {path}, which is damaged: its reader hangs on it.") from None
     if crashed:
         raise InputError(f"Cannot read {path}, which is damaged: its reader crashes on it.")
-    return READERS[reader](path)
 
 
 def read_all(path: str, reader: str) -> None:
@@ -44,6 +51,6 @@ def read_all(path: str, reader: str) -> None:
         budget = limits.IN_MEMORY_BYTES
         for variable in sorted(variables.values(), key=lambda v: math.prod(v.shape)):
             budget -= math.prod(variable.shape) * variable.dtype.itemsize
-            if budget > 0 and not variable.is_list:
+            if budget > 0 and not (variable.is_list or variable.facts.get("external")):
                 with contextlib.suppress(Exception):
                     variable.load()

@@ -10,8 +10,14 @@ import h5py
 import numpy as np
 from scipy import sparse
 
+from subunits.data import naming
 from subunits.data.movie import Movie
-from subunits.data.reading.formats.matlab import sparse_variable
+from subunits.data.reading.formats.matlab import (
+    add_cells,
+    skip_object,
+    sparse_variable,
+    with_objects,
+)
 from subunits.data.reading.formats.variables import Variable, Variables
 from subunits.errors import InputError
 
@@ -59,48 +65,64 @@ def _load(path: Path, reference: Any, transposed: bool) -> Any:
     return movie.transpose(range(movie.ndim)[::-1]) if transposed else movie
 
 
+def _text(path: Path, name: str) -> Any:
+    values = np.ravel(_load(path, name, False))
+    return np.array([naming.as_name(value) for value in values])
+
+
 def read(path: Path) -> Variables:
     with path.open("rb") as raw:
         is_matlab = raw.read(6) == b"MATLAB"
     variables = Variables(path, "MATLAB 7.3" if is_matlab else "HDF5")
     with h5py.File(path, "r") as file:
-        for name, node in _children(file):
+        for name, node in _children(variables, file):
             if not (is_matlab and name.startswith("#")):
                 (_matlab if is_matlab else _plain)(variables, name, node, 0)
-    return variables
+    return with_objects(variables)
 
 
-def _children(group: h5py.Group) -> Iterator[tuple[str, Any]]:
+def _children(variables: Variables, group: h5py.Group) -> Iterator[tuple[str, Any]]:
     """Links to elsewhere are not followed."""
-    names = (name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink))
-    return ((name, group[name]) for name in names)
+    for name in group:
+        if isinstance(link := group.get(name, getlink=True), h5py.HardLink):
+            yield name, group[name]
+        else:
+            own = f"{group.name}/{name}".strip("/").replace("/", ".")
+            target = f"{link.path} in {getattr(link, 'filename', 'this file')}"
+            variables.skip(own, f"a link to {target}", "Name that itself.")
 
 
 def _plain(variables: Variables, name: str, node: Any, depth: int) -> None:
     variables.check_depth(depth)
     if isinstance(node, h5py.Group):
         variables.check_count(1)
-        for key, child in _children(node):
+        for key, child in _children(variables, node):
             _plain(variables, f"{name}.{key}", child, depth + 1)
     elif isinstance(node, h5py.Dataset) and node.shape is not None:
         ragged = h5py.check_vlen_dtype(node.dtype)
         if isinstance(ragged, np.dtype) and node.ndim == 1:
             variables.check_count(len(node))
             variables.add(name, Variable.listing([Variable.of(row) for row in node[()]]))
+        elif h5py.check_string_dtype(node.dtype):
+            own = Variable(node.shape, np.dtype(str), partial(_text, variables.path, node.name))
+            variables.texts[name] = own
         else:
             source = partial(_load, variables.path, node.name, False)
-            variables.add(name, Variable(node.shape, node.dtype, source))
+            unit = node.attrs.get("units", node.attrs.get("unit"))
+            facts = {"unit": naming.unit_called(naming.as_name(unit))}
+            variables.add_fields(name, Variable(node.shape, node.dtype, source, facts))
 
 
 def _matlab(variables: Variables, name: str, node: Any, depth: int) -> Variable | None:
-    """Text, function handles and objects are left out."""
     variables.check_depth(depth)
     kind = node.attrs.get("MATLAB_class", b"")
     kind = kind.decode() if isinstance(kind, bytes) else str(kind)
     if isinstance(node, h5py.Group):
         if "MATLAB_sparse" in node.attrs:
             return variables.add(name, _sparse(node))
-        for key, child in _children(node) if kind == "struct" else ():
+        if kind != "struct":
+            skip_object(variables, name, kind)
+        for key, child in _children(variables, node) if kind == "struct" else ():
             if isinstance(child, h5py.Dataset) and "MATLAB_class" not in child.attrs:
                 for index, item in enumerate(_referenced(variables, child)):  # a struct array
                     _matlab(variables, f"{name}.{index}.{key}", item, depth + 1)
@@ -112,13 +134,15 @@ def _matlab(variables: Variables, name: str, node: Any, depth: int) -> Variable 
     elif kind == "cell":
         elements = enumerate(_referenced(variables, node))
         items = [_matlab(variables, f"{name}.{i}", item, depth + 1) for i, item in elements]
-        if all(items):
-            return variables.add(
-                name, Variable.listing([item for item in items if item], node.shape[::-1])
-            )
+        return add_cells(variables, name, items, node.shape[::-1])
+    elif kind == "char":
+        rows = np.atleast_2d(node[()]).T
+        variables.add_text(name, np.array(["".join(map(chr, row.flat)).strip() for row in rows]))
     elif kind in _NUMBERS:
         source = partial(_load, variables.path, node.ref, True)
         return variables.add(name, Variable(node.shape[::-1], node.dtype, source))
+    else:
+        skip_object(variables, name, kind)
     return None
 
 

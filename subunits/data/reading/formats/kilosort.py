@@ -1,16 +1,21 @@
 """A Kilosort or phy folder."""
 
-import csv
 import re
 from pathlib import Path
 from typing import Any
 
+from subunits.data import naming
+from subunits.data.naming import as_label, label_rank
+from subunits.data.reading.formats import text
 from subunits.data.reading.formats.arrays import npy_variable
 from subunits.data.reading.formats.variables import Variable, Variables
 from subunits.errors import InputError
 
 # params.py is Python, but is only searched, never run.
 _RATE = re.compile(r"^\s*sample_rate\s*=\s*([\d.]+(?:[eE]\+?\d+)?)\s*(?:#.*)?$", re.MULTILINE)
+_TABLES = (".tsv", ".csv", ".txt")
+# Later ones overrule earlier ones.
+_LABEL_FILES = ("cluster_kslabel", "cluster_info", "cluster_groups", "cluster_group")
 
 
 def read(folder: Path) -> Variables:
@@ -34,9 +39,32 @@ def read(folder: Path) -> Variables:
 
 def _labels(folder: Path) -> dict[str, str]:
     """Kilosort's own label for each cluster, unless one was set in phy."""
+    files = {p.stem.lower(): p for p in sorted(folder.iterdir()) if p.suffix.lower() in _TABLES}
     labels: dict[str, str] = {}
-    for name in ("cluster_KSLabel.tsv", "cluster_groups.csv", "cluster_group.tsv"):
-        if (folder / name).is_file():
-            rows = csv.reader((folder / name).read_text("utf-8-sig").splitlines(), delimiter="\t")
-            labels |= {r[0].strip(): r[1].strip() for r in list(rows)[1:] if r[1:] and r[1].strip()}
+    for path in (files[name] for name in _LABEL_FILES if name in files):
+        if re.search(r"\d", path.read_text("latin-1")):  # or it has no rows
+            labels |= _read_labels(text.read(path))
+    return labels
+
+
+def _read_labels(table: Variables) -> dict[str, str]:
+    """By the headers. Without any, the column of numbers is the clusters'."""
+    names = [name for name in table if name != "table"]
+    words = [name for name in names if table[name].dtype.kind == "U"]
+    bare = all(name.startswith("column_") for name in names) and len(names) == 2
+    ids = naming.with_role(names, "cell") or [n for n in names if n.lower() == "id"]
+    ids = ids or [name for name in names if bare and name not in words]
+    kinds = naming.with_role(names, "label") or words * bare
+    if not (ids and kinds):
+        raise InputError(
+            f"{table.path} needs a column cluster_id, and one of labels such as group. "
+            f"{table.holds()}"
+        )
+    clusters, labels = table[min(ids, key=lambda n: "cluster" not in n.lower())].load(), dict[str, str]()
+    for name in sorted(set(kinds) & set(words), key=label_rank, reverse=True):
+        own: dict[str, str] = {}
+        for cluster, label in zip(map(naming.as_name, clusters), table[name].load(), strict=False):
+            if (word := as_label(label)) and own.setdefault(cluster, word) != word:
+                raise InputError(f"{table.path} labels cluster {cluster} twice. Remove one row.")
+        labels |= own
     return labels

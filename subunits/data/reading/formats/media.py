@@ -87,6 +87,17 @@ def read_video(path: Path, container: str) -> Variables:
     return variables
 
 
+def read_in_turn(files: list[Path]) -> Variable:
+    """The frames of these videos or pictures, as one stimulus."""
+    frames: list[NDArray] = []
+    for path in files:
+        with path.open("rb") as file:
+            container = container_of(file.read(16))
+        own = read_video(path, container) if container else read_pictures(path, [path])
+        frames += list(own["stimulus"].load())
+    return _stimulus(Variables(files[0], "video"), frames)["stimulus"]
+
+
 def _add(frames: list[NDArray], frame: NDArray) -> None:
     limits.require_memory(2 * (len(frames) + 1) * frame.nbytes, "The decoded stimulus")
     grey = frame.ndim == 3 and (frame == frame[..., :1]).all()

@@ -2,17 +2,20 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
+from functools import cache, partial
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from subunits.data import naming
 from subunits.data.movie import Movie
+from subunits.data.reading.formats import media
 from subunits.data.reading.formats.hdf5 import stored_movie
 from subunits.data.reading.formats.variables import Variable, Variables
-from subunits.errors import InputError
+from subunits.errors import InputError, warn
 
 
 def is_nwb(path: Path) -> bool:
@@ -34,34 +37,94 @@ def read(path: Path) -> Variables:
     variables = Variables(path, "NWB")
     with warnings.catch_warnings(action="ignore"), pynwb.NWBHDF5IO(path, "r") as io:
         file = io.read()
-        intervals = {"trials": _intervals(file.trials), "invalid": _intervals(file.invalid_times)}
+        variables.facts = {
+            "trials": _intervals(file.trials),
+            "invalid": _intervals(file.invalid_times),
+        }
         groups = {"stimulus": file.stimulus, "acquisition": file.acquisition}
         groups |= dict(_nested("processing", file.processing))
-        traces = []
-        for group, members in groups.items():
-            for name, series in members.items():
-                if isinstance(series, pynwb.TimeSeries) and series.data.size:
-                    variable = variables.add(f"{group}.{name}", _frames(path, series))
-                    times = _times(path, series)
-                    variable.facts = {"frame_times": times, "time_axis": "first", **intervals}
-                    if isinstance(series, pynwb.ophys.RoiResponseSeries):
-                        ids = np.asarray(series.rois.table.id[:])[series.rois.data[:]]
-                        variable.facts["cell_names"] = [str(each) for each in ids]
-                        traces.append(variable)
+        members = {f"{g}.{n}": m for g, own in groups.items() for n, m in own.items()}
+        traces, tables = [], {}
+        for name, member in members.items():
+            if isinstance(member, pynwb.TimeSeries):
+                variable = _series(variables, name, member, file)
+                if variable and isinstance(member, pynwb.ophys.RoiResponseSeries):
+                    ids = np.asarray(member.rois.table.id[:])[member.rois.data[:]]
+                    variable.facts["cell_names"] = [str(each) for each in ids]
+                    traces.append(variable)
+            elif isinstance(member, pynwb.misc.Units) and "spike_times" in member:
+                tables[name] = variables.add(f"{name}.spike_times", _units(member))
+            elif name not in groups:
+                variables.skip(name, f"an NWB {type(member).__name__}, which has no frame times")
         if len(traces) == 1:
             variables.add("response", traces[0])
         if len(shown := variables.matches("stimulus.*")) == 1:
             variables.add("stimulus", variables[shown[0]])
         if file.units is not None and "spike_times" in file.units:
-            variables.add("spike_times", _units(file.units))
+            variables.add("spike_times", _units(file.units)).facts["other_units"] = list(tables)
+        elif len(tables) == 1:
+            variables.add("spike_times", *tables.values())
     return variables
+
+
+def _series(variables: Variables, name: str, series: Any, file: Any) -> Variable | None:
+    path = variables.path
+    if getattr(series, "external_file", None) is not None and not series.data.size:
+        variable = _external(path, series)
+    elif series.data.size:
+        variable = _frames(path, series)
+    else:
+        variables.skip(name, "an empty series", "Name another.")
+        return None
+    times = _times(path, series, variable)
+    variable.facts |= {"frame_times": times, "time_axis": "first"}
+    if name.startswith("stimulus.") and len(shown := _presentations(file, series)):
+        variable.facts["presentations"] = shown
+    return variables.add(name, variable)
+
+
+def _presentations(file: Any, series: Any) -> NDArray:
+    """(start, stop) of each row of an interval table that refers to this series."""
+    rows = [np.zeros((0, 2))]
+    for name, table in file.intervals.items():
+        if name != "invalid_times" and "timeseries" in table:
+            # Reading each reference is slow, and a table is of one stimulus as a rule.
+            own = (reference.timeseries for row in table["timeseries"][:1] for reference in row)
+            if any(each is series for each in own):
+                rows.append(np.stack([table[k].data[:] for k in ("start_time", "stop_time")], 1))
+    return np.concatenate(rows)
+
+
+def _external(path: Path, series: Any) -> Variable:
+    """Video or pictures that lie beside the file, or below its folder. Nothing else is opened."""
+    names = [naming.as_name(name) for name in series.external_file[:]]
+    folder = path.resolve().parent
+
+    @cache
+    def decoded() -> Variable:
+        places = []
+        for name in names:
+            own = PurePosixPath(name.replace("\\", "/"))
+            tried = ((folder / each).resolve() for each in (own, own.name))
+            found = [p for p in tried if p.is_relative_to(folder) and p.is_file()]
+            if not found:
+                raise InputError(
+                    f"The frames of {series.name} in {path} are in the external file {name}. Put "
+                    f"that in {folder}."
+                )
+            places.append(found[0])
+        return media.read_in_turn(places)
+
+    count = len(series.timestamps) if series.timestamps is not None else 2
+    facts = {"external": True, "channels": lambda: decoded().facts.get("channels")}
+    return Variable((count,), np.dtype(np.uint8), lambda: Movie.of(decoded().source()), facts)
 
 
 def _nested(name: str, members: Mapping[str, Any]) -> Iterator[tuple[str, Mapping[str, Any]]]:
     """These members and those of each container among them, under dotted names."""
     yield name, members
     for own, member in members.items():
-        if not hasattr(member, "data"):
+        if not (hasattr(member, "data") or hasattr(member, "colnames")):
             yield from _nested(f"{name}.{own}", {child.name: child for child in member.children})
 
 
@@ -71,19 +134,19 @@ def _intervals(table: Any) -> NDArray | None:
     return np.stack([table["start_time"].data[:], table["stop_time"].data[:]], 1)
 
 
-def _times(path: Path, series: Any) -> Callable[[], NDArray]:
+def _times(path: Path, series: Any, frames: Variable) -> Callable[[], NDArray]:
     """Made only when asked for, as the frames are: a file may hold hours of raw voltages."""
     if series.timestamps is not None:
         stored = stored_movie(path, series.timestamps)
         return lambda: stored()[:]
     start, count, rate = series.starting_time, len(series.data), series.rate
-    return lambda: start + np.arange(count) / rate
+    return lambda: start + np.arange(count or len(frames.source())) / rate
 
 
 def _frames(path: Path, series: Any) -> Variable:
     """In the series's own unit. An IndexSeries gives the images that it points to."""
     if (shown := getattr(series, "indexed_timeseries", None)) is not None:
-        stack = _frames(path, shown)
+        stack = _frames(path, shown) if shown.data.size else _external(path, shown)
     elif (images := getattr(series, "indexed_images", None)) is not None:
         stack = _images(path, images)
     else:
@@ -91,19 +154,31 @@ def _frames(path: Path, series: Any) -> Variable:
         dtype = series.data.dtype if scaling == (1, 0) else np.dtype(float)
         return Variable(series.data.shape, dtype, lambda: stored().scaled(*map(float, scaling)))
     order = series.data[:]
-    return Variable((len(order), *stack.shape[1:]), stack.dtype, lambda: stack.source().take(order))
+    shape = (len(order), *stack.shape[1:])
+    return Variable(
+        shape, stack.dtype, partial(_indexed, stack, order, series.name), stack.facts.copy()
+    )
+
+
+def _indexed(stack: Variable, order: NDArray, name: str) -> Movie:
+    """An index that points to no picture, such as −1, marks a blank of unknown brightness."""
+    pictures = stack.source()
+    blank = ~np.isin(order, np.arange(len(pictures)))
+    if blank.any():
+        warn(
+            f"{blank.sum()} indices of {name}, such as {order[blank][0]}, point to no picture. "
+            "They are taken as blanks, and masked."
+        )
+        unknown = np.full((1, *pictures.shape[1:]), np.nan, np.float32)
+        pictures = Movie.joined(pictures, Movie.of(unknown))
+    return pictures.take(np.where(blank, len(pictures) - 1, order).astype(np.int64))
 
 
 def _images(path: Path, images: Any) -> Variable:
     if images.order_of_images is not None:
         ordered = [image.data[:] for image in images.order_of_images.data[:]]
         return Variable.of(Movie.of(np.stack(ordered)))
-    problem = f"The images {images.name} in {path} have no order_of_images."
-
-    def refuse() -> Movie:
-        raise InputError(problem)
-
-    return Variable((1,), np.dtype(float), refuse)
+    return Variable.refusing(f"The images {images.name} in {path} have no order_of_images.")
 
 
 def _units(units: Any) -> Variable:
@@ -111,6 +186,9 @@ def _units(units: Any) -> Variable:
     facts: dict[str, Any] = {"cell_names": names, "spike_lists": "cells", "observed": None}
     if "obs_intervals" in units:
         facts["observed"] = [np.reshape(units["obs_intervals"][row], (-1, 2)) for row in rows]
-    if "quality" in units:
-        facts["cell_labels"] = dict(zip(names, map(str, units["quality"][:]), strict=True))
+    plain = [n for n in units.colnames if type(units[n]).__name__ == "VectorData"]
+    columns = {
+        name: np.asarray(units[name].data[:]) for name in naming.with_role(plain, "cell", "label")
+    }
+    facts["cell_columns"] = {name: own for name, own in columns.items() if own.ndim == 1}
     return Variable.listing([Variable.of(units["spike_times"][row]) for row in rows], **facts)

@@ -3,9 +3,11 @@
 import math
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subunits import limits
+from subunits.data import naming
 from subunits.data.movie import Movie
 from subunits.errors import InputError
 
@@ -36,6 +39,31 @@ class Variable:
     @classmethod
     def of(cls, array: NDArray | Movie, **facts: Any) -> "Variable":
         return cls(array.shape, array.dtype, lambda: array, facts)
+
+    @classmethod
+    def refusing(cls, message: str) -> "Variable":
+        def refuse() -> None:
+            raise InputError(message)
+
+        return cls((1,), np.dtype(float), refuse)
+
+    def known(self) -> dict[str, Any]:
+        wanted = {key: fact for key, fact in self.facts.items() if key != "spelling"}
+        return {key: fact() if callable(fact) else fact for key, fact in wanted.items()}
+
+    def names(self) -> NDArray:
+        """Its values as names. In text, 1.1 and 1.10 are two, and a long ID keeps every digit."""
+        if "spelling" not in self.facts:
+            values = np.ravel(self.load())
+            return values.astype(str) if values.dtype.kind in "SO" else values
+        spelt = self.facts["spelling"]()
+        levels, rows = np.unique(spelt, return_inverse=True)
+        plain = np.array([re.sub(r"^(-?\d+)[.,]0+$", r"\1", level) for level in levels])
+        with suppress(InputError):
+            values = self.load()
+            if len(np.unique(values)) == len(np.unique(plain)) and values.dtype.kind == "f":
+                return values if np.nanmax(np.abs(values), initial=0) < 2**53 else plain[rows]
+        return plain[rows]
 
     @classmethod
     def listing(
@@ -82,6 +110,44 @@ class Variables(dict[str, Variable]):
     def __init__(self, path: Path, kind: str) -> None:
         super().__init__()
         self.path, self.kind, self.visited = path, kind, 0
+        self.facts: dict[str, Any] = {}  # that hold for all of it, such as invalid times
+        self.texts: dict[str, Variable] = {}  # in a format of arrays; no pattern picks one
+        self.skipped: dict[str, str] = {}  # what each is, and the way to read it
+
+    def add_fields(self, name: str, variable: Variable) -> None:
+        """Each field of a structured array is a column of its own."""
+        for key in variable.dtype.names or ():
+            dtype, source = variable.dtype[key], partial(_field, variable, key)
+            self.add(f"{name}.{key}", Variable(variable.shape + dtype.shape, dtype.base, source))
+        if not variable.dtype.names:
+            self.add(name, variable)
+
+    def skip(self, name: str, what: str, remedy: str = "Save its numbers as plain arrays.") -> None:
+        self.check_count(1)
+        self.skipped[name] = f"{what}. {remedy}"
+
+    def add_text(self, name: str, values: NDArray) -> None:
+        self.check_count(1)
+        self.texts[name] = Variable.of(values)
+
+    def get_any(self, name: str) -> Variable:
+        return self[name] if name in self else self.texts[name]
+
+    def beside(self, size: int, *roles: str) -> list[str]:
+        """The variables that have so many values, and a name with one of these roles."""
+        named = naming.with_role([*self.outline(), *self.texts], *roles)
+        each = ((name, self.get_any(name)) for name in named)
+        return [name for name, v in each if not v.is_list and math.prod(v.shape) == size]
+
+    def why_not(self, pattern: str) -> str:
+        """Of what fits the pattern, but was not read as numbers."""
+        told = dict.fromkeys(self.texts, "text.") | self.skipped
+        fitting = (
+            n
+            for n in told
+            if fnmatchcase(_folded(n), _folded(pattern)) or pattern.startswith(f"{n}.")
+        )
+        return " ".join(f"{name} is {told[name]}" for name in islice(fitting, 3))
 
     def add(self, name: str, variable: Variable) -> Variable:
         self.check_count(1)
@@ -117,7 +183,13 @@ class Variables(dict[str, Variable]):
     def holds(self) -> str:
         names = self.outline()
         more = f", and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
-        return f"It holds: {', '.join(names[:_LISTED]) or 'nothing'}{more}."
+        holds = f"It holds: {', '.join(names[:_LISTED]) or 'nothing'}{more}."
+        unread = (f"{name} is {what}" for name, what in islice(self.skipped.items(), 5))
+        return f"{holds} Not read: {' '.join(unread)}" if self.skipped else holds
+
+
+def _field(table: Variable, key: str) -> NDArray:
+    return table.load()[key]
 
 
 def _folded(name: str) -> str:
