@@ -2,16 +2,17 @@
 
 import hashlib
 import shutil
+import sys
 import time
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import safetensors.torch
-import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 
@@ -19,20 +20,22 @@ from subunits import fitting, population, storage
 from subunits.data.reading.files import PathLike
 from subunits.data.recording import Recording, require_recording
 from subunits.errors import InputError, Interrupted, SubunitsWarning
-from subunits.kernels.runtime import warm_allocator
+from subunits.kernels.runtime import on_compiling, warm_allocator
 from subunits.models import MixedCells, Model, SeparateCells
-from subunits.records import FORMAT_VERSION, METRICS_FILE
+from subunits.records import FORMAT_VERSION, METRICS_FILE, claim
 from subunits.report.curves import TensorBoard, UserLoggers
 from subunits.report.monitors import Checkpoints, Progress
-from subunits.runs import Fit, claim
+from subunits.runs import Fit
 from subunits.search.journal import Journal
 from subunits.search.recipes import Recipe, continuing, find_recipe
 from subunits.search.runner import StageRunner
 from subunits.settings import defaults, module_defaults, override, split_settings
+from subunits.training.cores import taking_cores
 from subunits.training.devices import assemble, pick_devices, without_tf32
 from subunits.training.monitor import Monitor
 
 _STAGES = Path("checkpoints", "stages")  # kept only until the run has finished
+_COMPILING = "Compiling some inner loops. Later fits will find them in the cache."
 
 
 def fit(
@@ -170,12 +173,13 @@ class Run:
         elif self.folder:
             claim(self.folder, self.run.overwrite)
         processes = assemble(self.trainer)
-        stack.callback(torch.set_num_threads, torch.get_num_threads())
-        torch.set_num_threads(self.trainer.named("threads", torch.get_num_threads()))
+        stack.enter_context(taking_cores(self.trainer))
         if processes.device.type == "cuda":
             stack.enter_context(without_tf32())
         leads = processes.rank == 0
         monitors: list[Monitor] = [Progress(rec.cells)] if progress and leads else []
+        if monitors:
+            stack.enter_context(on_compiling(partial(print, _COMPILING, file=sys.stderr)))
         if self.folder and marker and leads:
             if not self.run.resume:
                 shutil.rmtree(marker.parent, ignore_errors=True)
@@ -188,7 +192,7 @@ class Run:
         for monitor in monitors:
             stack.callback(monitor.close)
         journal = Journal(marker, identity, self.run.resume, leads) if marker else None
-        return StageRunner(processes, monitors, self.callbacks, journal)
+        return StageRunner(processes, monitors, self.callbacks, journal, self.trainer.workers)
 
     def _identity(self, rec: Recording) -> str:
         """A digest of the settings and the data. Of a long stimulus it reads only a sample."""

@@ -5,10 +5,11 @@ import json
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from subunits.analysis.bootstrap import Tally, estimate
 from subunits.api import Run
@@ -18,11 +19,14 @@ from subunits.data.reading.files import PathLike
 from subunits.data.recording import Recording, Split, require_recording
 from subunits.errors import InputError, SubunitsWarning
 from subunits.models import Model, SeparateCells
-from subunits.records import FORMAT_VERSION, gain, gain_unit
-from subunits.runs import Fit, claim
+from subunits.records import FORMAT_VERSION, claim, gain, gain_unit
+from subunits.runs import Fit
 from subunits.settings import RULES
 from subunits.storage import write_atomically
+from subunits.training.cores import taking_cores
+from subunits.training.devices import pick_devices
 from subunits.training.subsets import Subset
+from subunits.training.workers import Workers
 
 _FIT_SCATTER = 0.005  # of the score: seeds of one model differ so, and no interval covers that
 
@@ -143,13 +147,22 @@ def _folds(rec: Recording, k: int, settings: dict[str, Any]) -> list[Split]:
 
 
 def _fit_folds(run: Run, rec: Recording, folds: list[Split]) -> list[Fit]:
-    fits = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SubunitsWarning)
-        for split in folds:
-            own = copy.copy(rec)
-            own.split = split
-            fits.append(run.fit(own))
+    def under(split: Split) -> Recording:
+        own = copy.copy(rec)
+        own.split = split
+        return own
+
+    def job(split: Split) -> Fit:
+        return replace(run.fit(under(split)), recording=None)
+
+    on_one_cpu = pick_devices(run.trainer) == [torch.device("cpu")] and run.trainer.nodes == 1
+    with (
+        warnings.catch_warnings(action="ignore", category=SubunitsWarning),
+        taking_cores(run.trainer),
+        Workers(job, run.trainer.workers if on_one_cpu else 1, len(folds)) as workers,
+    ):
+        each = zip(workers.map(folds), folds, strict=True)
+        fits = [replace(fit, recording=under(split)) for fit, split in each]
     told = Counter(text for fit in fits for text in dict.fromkeys(fit.metrics["warnings"]))
     for message, count in told.items():
         where = f"{fits[0].metrics['model']}, in {count} of {len(fits)} folds"

@@ -24,6 +24,7 @@ from subunits.layers.outputs import Output
 from subunits.models import GLM, Model, SeparateCells
 from subunits.models.separate import join_filters
 from subunits.search.candidate import Candidate, settled
+from subunits.search.cells import cell_by_cell
 from subunits.search.folds import KnownData
 from subunits.search.lengths import settle_lengths
 from subunits.search.recipes import Recipe
@@ -186,8 +187,12 @@ def fit_separately(
     runner: StageRunner,
 ) -> Outcome:
     """Each cell as if it came alone. One that cannot be fitted does not stop the others."""
-    cells = runner.progress.through(range(rec.cells))
-    return gathered([fit_alone(recipes[n], rec, n, settings, run, runner) for n in cells], rec)
+
+    def job(own: StageRunner, cell: int) -> Outcome:
+        return fit_alone(recipes[cell], rec, cell, settings, run, own)
+
+    with cell_by_cell(job, runner, rec) as each:
+        return gathered(each([(cell,) for cell in range(rec.cells)]), rec)
 
 
 def gathered(outcomes: Sequence[Outcome], rec: Recording) -> Outcome:

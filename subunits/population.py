@@ -26,6 +26,8 @@ from subunits.fitting import (
 from subunits.models import MixedCells, Model, Network
 from subunits.records import gain
 from subunits.search.attempts import Attempt
+from subunits.search.candidate import Candidate
+from subunits.search.cells import cell_by_cell
 from subunits.search.folds import KnownData
 from subunits.search.recipes import auto, continuing, network
 from subunits.search.runner import StageRunner
@@ -62,22 +64,29 @@ def fit_population(
 
     cells, apart = _by_cell(shared), dict[int, Outcome]()
     lost: Counter[str] = Counter()
-    with runner.progress.share(_NETWORK_SHARE, 1):
-        for cell in runner.progress.through(_extremes_first(cells)):
+    order, scoring = _extremes_first(cells), (len(search.folds), search.reach, search.onsets)
+    job = partial(_challenge, rec, settings, split, run.seed, scoring)
+    with runner.progress.share(_NETWORK_SHARE, 1), cell_by_cell(job, runner, rec) as each:
+        # In waves of a fixed size, so that what is tried does not depend on the workers.
+        for wave in (order[n : n + _CHANCES] for n in range(0, len(order), _CHANCES)):
             dropped = [name for name, count in lost.items() if count >= _CHANCES and not named]
             if lost and len(dropped) == len(lost):
-                continue
+                break
             # These two are fitted first, and show which of the others suit the cell.
             dropped = [name for name in dropped if name not in ("glm", "nim")]
-            rival = Attempt(search, fitted, [])
-            with naming_cell(rec.cell_names[cell]), seeded(run.seed):
-                families, better = _challenge(rival, cell, settings, dropped, split, run.seed)
-            cells[cell]["families"] = families
-            apart |= {cell: better} if better else {}
-            for row in families:
-                if "val" in row and row["model"] != "network":
-                    lost[row["model"]] += -_EARNED if row["beats_network"] else 1
+            tasks = [(cell, _part_of(fitted, cell), dropped) for cell in wave]
+            for cell, (families, better) in zip(wave, each(tasks), strict=True):
+                cells[cell]["families"] = families
+                apart |= {cell: better} if better else {}
+                for row in families:
+                    if "val" in row and row["model"] != "network":
+                        lost[row["model"]] += -_EARNED if row["beats_network"] else 1
     return _mixed(shared, cells, apart, rec)
+
+
+def _part_of(network: Candidate, cell: int) -> Candidate:
+    models = [model[cell] for model in network.models if isinstance(model, Network)]
+    return replace(network, models=models, refit=())
 
 
 def _extremes_first(cells: list[Metrics]) -> list[int]:
@@ -88,21 +97,31 @@ def _extremes_first(cells: list[Metrics]) -> list[int]:
 
 
 def _challenge(
-    shared: Attempt, cell: int, settings: Settings, dropped: list[str], split: Split, seed: int
+    rec: Recording,
+    settings: Settings,
+    split: Split,
+    seed: int,
+    scoring: tuple[int, int, bool],
+    runner: StageRunner,
+    cell: int,
+    shared: Candidate,
+    dropped: list[str],
 ) -> tuple[list[Metrics], Outcome | None]:
-    """How each family fared on one cell, and the fit of one that beats the network there."""
-    runner, data = shared.search.runner, KnownData(shared.search.rec.cell(cell), split)
+    """How each family fared on one cell, and the fit of one that beats the network there.
+
+    `scoring` is the network's number of folds, its reach, and whether it is scored from onsets.
+    """
     runner.turn_to(cell)
-    search = Search(data, settings, runner)
-    own = copy.copy(shared.search)
-    own.families = search.families
-    models = [m[cell] for m in shared.candidate.models if isinstance(m, Network)]
-    candidate = replace(shared.candidate, models=list(models))
+    search = Search(KnownData(rec.cell(cell), split), settings, runner)
+    own = copy.copy(search)
+    count, own.reach, own.onsets = scoring
+    own.folds = [None] * count  # type: ignore[list-item]  # only their number is asked for
     try:
-        rival = Attempt(own, candidate, [])
-        winner = find_winner(partial(auto.recipe, rival=rival, dropped=dropped), search)
-        beaten = winner is not candidate
-        return search.families, conclude(search, winner, split, seed) if beaten else None
+        with naming_cell(rec.cell_names[cell]), seeded(seed):
+            rival = Attempt(own, shared, [])
+            winner = find_winner(partial(auto.recipe, rival=rival, dropped=dropped), search)
+            beaten = winner is not shared
+            return search.families, conclude(search, winner, split, seed) if beaten else None
     except WriteError:
         raise
     except InputError:  # too few spikes for a model of its own

@@ -1,6 +1,8 @@
 """A run's config.yaml and metrics.json, read as plain values. Nothing in them is ever run."""
 
 import json
+import os
+import uuid
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,7 +12,8 @@ import yaml
 from subunits.errors import InputError
 
 FORMAT_VERSION = 1
-METRICS_FILE = "metrics.json"
+METRICS_FILE, MODEL_FILE = "metrics.json", "model.safetensors"
+_PLAIN_NAMES = ("config.yaml", "report.html")  # a sweep or the user may have written these
 _LARGEST = {"config.yaml": 2**24, METRICS_FILE: 2**30}  # bytes
 
 
@@ -76,3 +79,29 @@ def read_config(folder: Path) -> dict[str, Any]:
 
 def read_metrics(folder: Path) -> dict[str, Any]:
     return _read(folder / METRICS_FILE)
+
+
+def claim(path: str | os.PathLike[str], overwrite: bool) -> Path:
+    """Make sure that a run can be written there, without replacing one unasked."""
+    folder = Path(path).expanduser()
+    try:
+        if not overwrite and any((folder / n).exists() for n in (MODEL_FILE, METRICS_FILE)):
+            raise InputError(
+                f"{folder} already holds a finished run. Choose another folder, or set "
+                "overwrite=true."
+            )
+        if not overwrite and (names := [n for n in _PLAIN_NAMES if (folder / n).exists()]):
+            raise InputError(
+                f"{folder} already holds a {names[0]}, which a run would replace. Choose another "
+                "folder, or set overwrite=true."
+            )
+        existing = next(p for p in (folder, *folder.absolute().parents) if p.exists())
+        probe = existing / f".{uuid.uuid4().hex}"  # on Windows, tempfile retries for ever
+        probe.touch()
+        try:
+            probe.write_bytes(bytes(4096))
+        finally:
+            probe.unlink()
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another.") from None
+    return folder

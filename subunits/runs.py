@@ -3,7 +3,6 @@
 import io
 import json
 import re
-import uuid
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,13 +15,19 @@ from subunits.data.reading.files import PathLike
 from subunits.data.reading.formats.arrays import read_npz
 from subunits.data.reading.formats.variables import failing_as_damaged
 from subunits.data.recording import Recording
-from subunits.errors import InputError
 from subunits.models import Model, SeparateCells
-from subunits.records import METRICS_FILE, config_text, gain, gain_unit, read_config, read_metrics
+from subunits.records import (
+    METRICS_FILE,
+    claim,
+    config_text,
+    gain,
+    gain_unit,
+    read_config,
+    read_metrics,
+)
 
 _NUMBERS = re.compile(r"\[\n[-+.,e\d\s]+\]")  # a list of numbers, which reads best on one line
 _ERRORS_FILE = "filter_errors.npz"
-_PLAIN_NAMES = ("config.yaml", "report.html")  # a sweep or the user may have written these
 
 
 @dataclass
@@ -76,29 +81,3 @@ class Fit:
         scores = {part: gain(self.metrics[part]) for part in ("train", "val", "test")}
         text = ", ".join(f"{part} {s:.3f}" for part, s in scores.items() if s is not None)
         return f"Fit({type(self.model).__name__}: {text} {gain_unit(self.metrics['val'])})"
-
-
-def claim(path: PathLike, overwrite: bool) -> Path:
-    """Make sure that a run can be written there, without replacing one unasked."""
-    folder = Path(path).expanduser()
-    try:
-        if not overwrite and any((folder / n).exists() for n in (storage.MODEL_FILE, METRICS_FILE)):
-            raise InputError(
-                f"{folder} already holds a finished run. Choose another folder, or set "
-                "overwrite=true."
-            )
-        if not overwrite and (names := [n for n in _PLAIN_NAMES if (folder / n).exists()]):
-            raise InputError(
-                f"{folder} already holds a {names[0]}, which a run would replace. Choose another "
-                "folder, or set overwrite=true."
-            )
-        existing = next(p for p in (folder, *folder.absolute().parents) if p.exists())
-        probe = existing / f".{uuid.uuid4().hex}"  # on Windows, tempfile retries for ever
-        probe.touch()
-        try:
-            probe.write_bytes(bytes(4096))
-        finally:
-            probe.unlink()
-    except OSError as error:
-        raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another.") from None
-    return folder

@@ -85,6 +85,7 @@ RULES: dict[str, Rule] = {
     "nodes": Rule(int, 1),
     "devices": Rule(int, 1, words=(AUTO,), listing="GPUs"),
     "threads": _SIZE,
+    "workers": _SIZE,
     "progress": _FLAG,
     "window": Rule(float, above=True, words=(AUTO,)),
     "history": _AMOUNT,

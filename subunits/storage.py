@@ -18,9 +18,7 @@ from subunits import models
 from subunits.errors import InputError, WriteError
 from subunits.layers.base import CARRIED, Layer
 from subunits.models import Model, SeparateCells
-from subunits.records import FORMAT_VERSION, check_version
-
-MODEL_FILE = "model.safetensors"
+from subunits.records import FORMAT_VERSION, MODEL_FILE, check_version
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:

@@ -125,12 +125,9 @@ def rate_shares(model: Model, rec: Recording) -> NDArray:
     if model.distributed:
         raise InputError("A network's cells sum no subunits directly. Use model.readership().")
     scored = rec.mask(rec.trials, model.reach)
-    sizes = np.array(
-        [
-            model.trace(rec, lambda x, c=cell: model.contributions(x.stimulus)[c].abs())[
-                scored
-            ].mean(0)  # type: ignore[misc]
-            for cell in range(model.cells)
-        ]
-    )
+
+    def size(cell: int) -> NDArray:
+        return model.trace(rec, lambda x: model.contributions(x.stimulus)[cell].abs())[scored]
+
+    sizes = np.array([size(cell).mean(0) for cell in range(model.cells)])
     return sizes / sizes.sum(1, keepdims=True).clip(min=1e-300)

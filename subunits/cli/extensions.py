@@ -48,11 +48,16 @@ def find(config: Mapping[str, Any], *given: Any) -> Callable[..., Any]:
 
 def load_data(config: Mapping[str, Any]) -> "Recording":
     from subunits.data.recording import Recording
-    from subunits.datasets import from_config
 
     if TARGET not in config:
         if "name" not in config:
             raise InputError(f"A data config needs a {TARGET} to call, or a built-in name.")
+        if config["name"] == "file":  # without waiting for what the simulated cells import
+            from subunits.data.reading.files import read_config
+
+            return read_config(config)
+        from subunits.datasets import from_config
+
         return from_config(config)
     if not isinstance(rec := find(config)(), Recording):
         raise InputError(

@@ -63,10 +63,20 @@ def train(config: dict[str, Any], words: list[str], quiet: bool = False) -> floa
         config.pop(k) for k in ("model", "data", "trainer", "init_from")
     )
     tuning = {key: config.pop(key) for key in settings.defaults("shared/tuning")}
-    saved, rec = {"data": extensions.inert(data), "init_from": source}, None
+    saved = {"data": extensions.inert(data), "init_from": source}
+    # What can be wrong is checked before torch is imported, which takes seconds.
+    if source is None and "name" in model and extensions.TARGET not in model:
+        settings.split_settings(
+            model | config, settings.defaults("model", model["name"]), model["name"]
+        )
+    settings.override(settings.defaults("shared/trainer"), trainer, "trainer")
+    if source is None:
+        records.claim(out, config["overwrite"] or config["resume"])
+    rec = extensions.load_data(data)
+    if not quiet:
+        print(rec, flush=True)
     if extensions.TARGET in model and source is None:
         make, own = extensions.own_model(model)
-        rec = extensions.load_data(data)
         start, own = _seeded(make, rec, config["seed"]), tuning | own
         saved["made_by"] = extensions.inert(model)
     else:
@@ -76,9 +86,6 @@ def train(config: dict[str, Any], words: list[str], quiet: bool = False) -> floa
     from subunits.report.summary import print_scores
 
     run = Run(start, own | config, trainer, out)
-    rec = rec or extensions.load_data(data)
-    if not quiet:
-        print(rec, flush=True)
     command = shlex.join(
         ["subunits-train", *words, *(f"--config-dir={d}" for d in extensions.config_dirs())]
     )

@@ -51,7 +51,9 @@ def mask_empty(rec: "Recording") -> None:
     for group in groups:
         trials = np.searchsorted(starts, group[:, 0] * rec.upsample)
         sums, seen = (each[:, trials].reshape(-1, rec.cells) for each in (totals, recorded))
-        empty[:, trials] = empty_showings(sums, seen, rec.spiking).reshape(rec.repeats, -1, rec.cells)
+        empty[:, trials] = empty_showings(sums, seen, rec.spiking).reshape(
+            rec.repeats, -1, rec.cells
+        )
     if empty.any():
         known &= ~np.repeat(empty, np.diff(starts, append=rec.bins), 1)
         warn(

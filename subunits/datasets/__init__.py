@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from subunits.data.reading.files import read
+from subunits.data.reading.files import read_config
 from subunits.data.recording import Recording
 from subunits.datasets.energy_cells import auditory, complex_cell, random_kernel, ratio_cell
 from subunits.datasets.graded_cells import calcium, voltage
@@ -40,10 +40,7 @@ __all__ = [
 
 def from_config(config: Mapping[str, Any]) -> Recording:
     """The recording that a `data` config describes. A config can only pick from `__all__`."""
+    if config["name"] == "file":
+        return read_config(config)
     arguments = override(defaults("data", config["name"]), config, "data", group="data")
-    name = arguments.pop("name")
-    if name != "file":
-        return globals()[name](**{k: v for k, v in arguments.items() if v is not None})
-    if arguments.path is None:
-        raise InputError("data=file needs data.path, the file to read.")
-    return read(path if isinstance(path := arguments.pop("path"), list) else str(path), **arguments)
+    return globals()[arguments.pop("name")](**{k: v for k, v in arguments.items() if v is not None})

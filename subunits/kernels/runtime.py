@@ -1,19 +1,24 @@
 """When compiled loops are used, and how they are compiled and given threads."""
 
+import hashlib
 import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache
 from itertools import compress
+from pathlib import Path
 from typing import Any
 
 import numba
 import torch
+from numba.core import event
 from torch import Tensor
 from torch.autograd import forward_ad
+
+from subunits.kernels import threads, tiles
 
 # Sums are cut into this many shares whatever the thread count, so rounding never depends on it.
 SHARES = 16
@@ -71,11 +76,41 @@ def twin_gradients(
     return tuple(next(found) if needs else None for needs in needed)
 
 
+@cache
+def build_key() -> str:
+    """Of all that compiled code depends on, and that Numba's cache does not watch.
+
+    Those are the other files here, and the width of the real CPU's vectors.
+    """
+    digest = hashlib.sha256(b"%d" % tiles.LANES)
+    for path in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:12]
+
+
+class _Announcer(event.Listener):
+    def __init__(self, tell: Callable[[], None]) -> None:
+        self.pending = [tell]
+
+    def on_start(self, _: event.Event) -> None:
+        while self.pending:
+            self.pending.pop()()
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+def on_compiling(tell: Callable[[], None]) -> AbstractContextManager[Any]:
+    """Inside, `tell` is called once if a loop is not in the cache."""
+    return event.install_listener("numba:compile", _Announcer(tell))
+
+
 def compiled(parallel: bool = False) -> Callable[[Callable[..., Any]], Any]:
     """Numba's `njit`, cached on disk wherever a folder can be written."""
     options: dict[str, Any] = _OPTIONS | {"parallel": parallel}
 
     def decorate(function: Callable[..., Any]) -> Any:
+        function.__qualname__ += f"_{build_key()}"  # which names its files in the cache
         try:
             return numba.njit(cache=True, **options)(function)
         except RuntimeError:
@@ -85,17 +120,25 @@ def compiled(parallel: bool = False) -> Callable[[Callable[..., Any]], Any]:
 
 
 def launch(kernel: Callable[..., None], *arguments: Any) -> None:
-    """Run a kernel on tensors' own memory, with as many threads as torch has."""
+    """Run a kernel on tensors' own memory, with as many threads as pay."""
     arrays = [a.detach().numpy() if isinstance(a, Tensor) else a for a in arguments]
     if _first_process() != os.getpid():
         _serial(kernel)(*arrays)
         return
-    threads = torch.get_num_threads()
-    with _pool:
-        numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
-        kernel(*arrays)
-    if torch.get_num_threads() != threads:  # starting Numba's pool can reset it
-        torch.set_num_threads(threads)
+    own = torch.get_num_threads()
+
+    def call(count: int) -> None:
+        numba.set_num_threads(count)
+        with _pool if numba.threading_layer() == "workqueue" else nullcontext():
+            kernel(*arrays)
+
+    limit = min(threads.budget(), SHARES, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    if limit == 1:
+        call(1)
+    else:
+        threads.governor.run((kernel, *(getattr(a, "shape", 0) for a in arrays)), limit, call)
+    if torch.get_num_threads() != own:  # Numba's pool can reset it
+        torch.set_num_threads(own)
 
 
 @cache

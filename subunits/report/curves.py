@@ -46,11 +46,10 @@ class Curves(Monitor):
     def _write_own(self, values: dict[str, float]) -> None:
         self.write({self.tag(name): v for name, v in values.items() if math.isfinite(v)})
 
-    def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
+    def round(self, values: dict[str, float], model: Model) -> None:
         self.step += 1
-        values = {name: float(value) for name, value in trainer.callback_metrics.items()}
-        values["search/candidate"] = self.candidates + 1
-        if (key := f"val/{module.model.likelihood.gain_key}") in values:
+        values = values | {"search/candidate": self.candidates + 1}
+        if (key := f"val/{model.likelihood.gain_key}") in values:
             values[f"val_by_stage/{self.family}/{self.stage}"] = values[key]
         self._write_own(values)
 
@@ -137,10 +136,10 @@ class TensorBoard(Curves):
                 text = f"Candidate {self.candidates}: `{' '.join(words)}`"
                 writer.add_text(self.tag("search/candidates"), text, self.step)
 
-    def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
-        super().on_train_epoch_end(trainer, module)
+    def round(self, values: dict[str, float], model: Model) -> None:
+        super().round(values, model)
         if time.monotonic() > self.due:
-            self._draw(module.model)
+            self._draw(model)
 
     def finish(self, model: Model, rec: Recording, metrics: dict[str, Any]) -> None:
         from subunits.report import figures

@@ -38,16 +38,16 @@ class Progress(Monitor):
         self.task = self.bar.add_task("preparing", total=1)
         self.bar.start()
 
-    def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
+    def round(self, values: dict[str, float], model: Model) -> None:
         # How many rounds a search will take is not known, so the bar slows towards its share's end.
         self.rounds[self.share] += 1
         (start, stop), rounds = self.share, self.rounds[self.share]
         self.done = max(self.done, start + (stop - start) * rounds / (rounds + _HALF_WAY))
-        alone = self.cells > module.model.cells
+        alone = self.cells > model.cells
         words = f"cell {self.cell + 1} of {self.cells}, " if alone else ""
         words += f"{self.family}: {self.stage}"
-        key = module.model.likelihood.gain_key
-        if (score := trainer.callback_metrics.get(f"val/{key}")) is not None:
+        key = model.likelihood.gain_key
+        if (score := values.get(f"val/{key}")) is not None:
             words += f", val {score:.3f} {key.replace('_per_', '/')}"
         self.bar.update(self.task, completed=self.done, description=words)
 
@@ -58,6 +58,8 @@ class Progress(Monitor):
 
 class Checkpoints(Monitor):
     """Keeps each cell's best model so far in a file that `su.load` opens."""
+
+    travels = True
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder

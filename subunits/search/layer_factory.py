@@ -113,8 +113,12 @@ class LayerFactory:
         shape: Sequence[int] | None = None,
         basis: Basis | None = None,
         rank: int | None = None,
+        start: bool = True,
     ) -> Filters:
-        """Small random filters; by default of the search's form, over its crop and window."""
+        """Small random filters; by default of the search's form, over its crop and window.
+
+        Time courses `start` as the STA's, unless they are about to be assigned.
+        """
         form, basis = form or self.form, basis or self.basis
         shape = self.preprocess.shape if shape is None else shape
         channels = self.preprocess.channels
@@ -127,8 +131,9 @@ class LayerFactory:
             self.settings.time_course == "sta",
         )
         bank = layers.SeparableFilters(count, shape, basis, rank, form == "shared", fixed, channels)
-        courses = time_courses(self.correlations, basis, rank)
-        bank.time.data[..., : courses.shape[1]] = courses
+        if start:
+            courses = time_courses(self.correlations, basis, rank)
+            bank.time.data[..., : courses.shape[1]] = courses
         return bank
 
     def basis_over(self, window: float) -> Basis:

@@ -31,6 +31,7 @@ class StageRunner:
     monitors: Sequence[Monitor] = ()
     callbacks: Sequence[Callback] = ()  # the user's
     journal: Journal | None = None
+    workers: int | str = 1
 
     def __post_init__(self) -> None:
         self.progress = ProgressShares(self.monitors)

@@ -1,7 +1,7 @@
 """Minibatch training with weight averaging, stopped on validation data: how networks are fitted."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -14,6 +14,7 @@ from subunits.layers.base import Inputs
 from subunits.models import Network
 from subunits.models.base import add_terms
 from subunits.models.blocks import KEPT_BYTES
+from subunits.training.cores import side_by_side
 from subunits.training.encoding import EncodingModule
 from subunits.training.subsets import Batch, Subset, cell_weights
 
@@ -60,6 +61,7 @@ class AveragingModule(EncodingModule):
     """
 
     model: Network
+    run_all: Callable[..., list[Any]]
 
     def __init__(
         self,
@@ -111,7 +113,9 @@ class AveragingModule(EncodingModule):
         optimizer: Any = self.optimizers()
         mean, losses = _copied(self.free), list[Tensor]()
         _assign(self.free, self.live)
-        with self._dropping():
+        # Threads meet often here, but they sleep while they wait.
+        most = len(self.members) if self.group.device.type == "cpu" else 1
+        with self._dropping(), side_by_side(most) as self.run_all:
             for batches, share in self._minibatches(subset):
                 self.steps += 1
                 for group, rate in zip(optimizer.param_groups, self.rates, strict=True):
@@ -180,17 +184,26 @@ class AveragingModule(EncodingModule):
             each = zip(*(batch.inputs for batch in some), strict=True)
             inputs = Inputs(*(torch.cat(signal, 1) for signal in each))
             scored = torch.cat([batch.scored * weights for batch in some], 1)
-            for index, member in enumerate(self.members):
-                x = inputs.stimulus
-                if self.still:
-                    x = torch.cat([self._settled(index, batch) for batch in some], 1)
-                u = add_terms(
-                    member.readout(member.core(x, self.still)), member.terms.values(), inputs
-                )
-                part = member.output.loss(u, inputs.counts, scored)
-                part.backward(inputs=self.free)
-                loss = loss + part.detach()
+            passes = [
+                partial(self._pass, n, some, inputs, scored) for n in range(len(self.members))
+            ]
+            for part, gradients in self.run_all(passes):  # added in order, whichever ends first
+                loss = loss + part
+                for p, gradient in zip(self.free, gradients, strict=True):
+                    if gradient is not None:
+                        p.grad = _like(p, gradient) if p.grad is None else p.grad.add_(gradient)
         return self.group.add_up(loss, self.free)
+
+    def _pass(
+        self, index: int, batches: Sequence[Batch], inputs: Inputs, scored: Tensor
+    ) -> tuple[Tensor, Sequence[Tensor | None]]:
+        """One member's loss, and its gradients."""
+        member, x = self.members[index], inputs.stimulus
+        if self.still:
+            x = torch.cat([self._settled(index, batch) for batch in batches], 1)
+        u = add_terms(member.readout(member.core(x, self.still)), member.terms.values(), inputs)
+        loss = member.output.loss(u, inputs.counts, scored)
+        return loss.detach(), torch.autograd.grad(loss, self.free, allow_unused=True)
 
     def _settled(self, index: int, batch: Batch) -> Tensor:
         if (signals := self.signals.get((index, batch))) is None:
@@ -205,14 +218,22 @@ class AveragingModule(EncodingModule):
         """By hooks, so that the model itself has no mode in which it predicts at random."""
         with ExitStack() as hooks:
             for member in self.members if self.dropout and not self.still else ():
-                drop = partial(_drop, self.dropout)
+                drop = partial(
+                    _drop, self.dropout, np.random.default_rng(int(torch.randint(2**31, ())))
+                )
                 hooks.enter_context(member.core.bank.register_forward_pre_hook(drop))
             yield
 
 
-def _drop(share: float, _: torch.nn.Module, inputs: tuple[Tensor]) -> Tensor:
+def _drop(share: float, rng: np.random.Generator, _: Any, inputs: tuple[Tensor]) -> Tensor:
     (x,) = inputs
-    return x * ((torch.rand(x.shape) > share).to(x) / (1 - share))
+    kept = (rng.random(x.shape, np.float32) > share) * np.float32(1 / (1 - share))
+    return x * torch.from_numpy(kept).to(x)
+
+
+def _like(parameter: Tensor, gradient: Tensor) -> Tensor:
+    """A copy that is laid out as the parameter is, as a fused optimiser needs."""
+    return torch.empty_like(parameter).copy_(gradient)
 
 
 def _copied(tensors: Sequence[Tensor]) -> list[Tensor]:

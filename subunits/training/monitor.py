@@ -17,9 +17,16 @@ class Monitor(Callback):
     """A callback that also follows the search around the stages. It must not affect the result."""
 
     validates = False  # whether it needs the logged values after each round
+    travels = False  # whether a copy can do its work in another process
     family = stage = ""
     cell = 0  # or SHARED
     share = (0.0, 1.0)  # of the whole fit, at which the present work begins and ends
+
+    def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
+        self.round({name: float(v) for name, v in trainer.callback_metrics.items()}, module.model)
+
+    def round(self, values: dict[str, float], model: Model) -> None:
+        """A round of the optimiser has ended, with these logged values."""
 
     def tried(self, row: dict[str, Any]) -> None:
         """A candidate has been scored. `row` is its entry of `tried` in metrics.json."""
@@ -35,6 +42,37 @@ class Monitor(Callback):
 
     def close(self) -> None:
         """The run has ended, in whatever way."""
+
+
+class Relay(Monitor):
+    """Notes what happens in a worker, for the monitors that stay in the first process."""
+
+    def __init__(self, validates: bool) -> None:
+        self.validates = validates
+        self.events: list[tuple[str, str, str, dict[str, Any]]] = []
+        self.best: Model | None = None
+
+    def round(self, values: dict[str, float], model: Model) -> None:
+        self.events.append(("round", self.family, self.stage, values))
+
+    def tried(self, row: dict[str, Any]) -> None:
+        self.events.append(("tried", self.family, self.stage, row))
+
+    def improve(self, model: Model) -> None:
+        self.best = model
+
+    def finish(self, model: Model, rec: Recording, metrics: dict[str, Any]) -> None:
+        self.best = model
+        self.events.append(("finish", self.family, self.stage, metrics))
+
+    def replay(self, monitor: Monitor, rec: Recording) -> None:
+        for kind, monitor.family, monitor.stage, values in self.events:
+            if kind == "tried":
+                monitor.tried(values)
+            elif self.best and kind == "round":
+                monitor.round(values, self.best)
+            elif self.best:
+                monitor.finish(self.best, rec, values)
 
 
 class ProgressShares:

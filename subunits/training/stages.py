@@ -1,6 +1,7 @@
 """One stage of a recipe: which parameters are free, in which LightningModule, for how long."""
 
 import copy
+import importlib.metadata
 import logging
 import math
 import os
@@ -10,9 +11,11 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from fnmatch import fnmatch
+from functools import cache
 
 import torch
 from lightning.fabric.plugins.environments import LightningEnvironment
+from lightning.fabric.utilities import registry
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, EarlyStopping
 from lightning.pytorch.utilities.exceptions import SIGTERMException
@@ -72,6 +75,20 @@ def _quiet() -> Iterator[None]:
             logger.setLevel(level)
 
 
+_plugins = cache(importlib.metadata.entry_points)
+
+
+@contextmanager
+def _without_rescanning() -> Iterator[None]:
+    """Each Trainer would read every installed package's metadata, which outlasts a brief stage."""
+    before = vars(registry).get("entry_points")
+    vars(registry).update({"entry_points": _plugins} if before else {})
+    try:
+        yield
+    finally:
+        vars(registry).update({"entry_points": before} if before else {})
+
+
 def _for_one_stage(callbacks: Sequence[Callback], validated: bool) -> list[Callback]:
     """Early stopping starts afresh, or an earlier candidate's score would end every later one."""
     stoppers = [copy.deepcopy(c) for c in callbacks if isinstance(c, EarlyStopping)]
@@ -104,7 +121,7 @@ def run_stage(
     try:
         if not any(parameter.requires_grad for parameter in model.parameters()):
             return True
-        with _quiet(), torch.enable_grad():
+        with _quiet(), _without_rescanning(), torch.enable_grad():
             trainer = Trainer(
                 accelerator=device.type,
                 devices=[device.index or 0] if device.type == "cuda" else 1,

@@ -1,7 +1,7 @@
 """A recording from a user's files."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,14 @@ def read(path: PathLike | Sequence[PathLike], **options: Any) -> Recording:
         if named.keys() & set(alternatives):
             named = dict.fromkeys(alternatives) | named
     return combine.with_test(rec, _read(Settings(settings | named)))
+
+
+def read_config(config: Mapping[str, Any]) -> Recording:
+    """The recording that the keys of `data=file` describe."""
+    options = {key: value for key, value in config.items() if key != "name"}
+    if (path := options.pop("path", None)) is None:
+        raise InputError("data=file needs data.path, the file to read.")
+    return read(path if isinstance(path, list) else str(path), **options)
 
 
 def _plain(key: str, value: Any) -> Any:

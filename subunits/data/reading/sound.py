@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft, signal
 
 from subunits.errors import InputError
 
@@ -18,6 +17,8 @@ def spectrogram(
 
     A frame's Hann window ends where the frame ends, so it holds no later sound.
     """
+    from scipy import fft, signal  # slow to import, and a file's check comes first
+
     low, high = frequencies if frequencies and len(frequencies) == 2 else (_LOWEST, 0.45 / dt)
     if (frequencies and len(frequencies) != 2) or not 0 < low < high <= 0.5 / dt:
         raise InputError(f"frequencies must be [low, high] up to {0.5 / dt:g} Hz: {frequencies}.")

@@ -13,6 +13,8 @@ from subunits.training.effort import BRIEF
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
 
+_HOPELESS = 0.5  # of the score. Making filters separable costs that only where they are not
+
 
 def choose_filters(search: Search, factory: LayerFactory, fitted: Candidate) -> Candidate:
     """Convert the fitted filters to each other plausible form, and keep the simplest good one."""
@@ -24,6 +26,10 @@ def choose_filters(search: Search, factory: LayerFactory, fitted: Candidate) -> 
 
     def attempt(**form: Any) -> Candidate:
         converted = search.edit(fitted, partial(_convert, factory, form), **form)
+        if form["filters"] == "separable" and factory.form == "free":
+            converted = search.scored(converted, "filter form")
+            if 0 < _HOPELESS * fitted.score > converted.score:  # space and time are entangled
+                return converted
         return search.train(converted, Stage("filter form", length=BRIEF))
 
     if factory.form == "free":
@@ -39,7 +45,7 @@ def choose_filters(search: Search, factory: LayerFactory, fitted: Candidate) -> 
 
 def _convert(factory: LayerFactory, form: dict[str, Any], model: Model, _: Subset) -> None:
     old = model.bank
-    new = factory.bank(old.count, form["filters"], rank=form.get("filter_rank"))
+    new = factory.bank(old.count, form["filters"], rank=form.get("filter_rank"), start=False)
     new.to(old.bias.device).assign(old.coefficients())
     new.bias = old.bias
     model.bank = new
