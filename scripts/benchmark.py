@@ -143,9 +143,9 @@ def nim_fit() -> None:
         return su.analysis.bits_per_spike(test.expected(model), test.counts) >= TARGET
 
     show(f"time to {TARGET}", time_until(good, "nim", rec, **V1_NIM), sum(times[:reached]))
-    fit = su.fit("nim", rec, **V1_NIM)
+    fit = memory()
     show(
-        f"whole fit ({test_score(fit):.3f}) against 150 steps",
+        f"the command's whole fit ({test_score(fit):.3f}) against 150 steps",
         fit.metrics["fit_seconds"],
         sum(times[:15]),
     )
@@ -292,8 +292,8 @@ def start_up() -> None:
         print(f"{name}: {np.median([timed(sys.executable, *words)[0] for _ in range(5)]):.2f} s")
 
 
-def memory() -> None:
-    train("model=nim data=rust2005 " + " ".join(f"model.{k}={v}" for k, v in V1_NIM.items()))
+def memory() -> Any:
+    return train("model=nim data=rust2005 " + " ".join(f"model.{k}={v}" for k, v in V1_NIM.items()))
 
 
 if __name__ == "__main__":

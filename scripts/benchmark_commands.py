@@ -21,7 +21,9 @@ import subunits as su
 from subunits.records import gain
 
 ROUNDS = int(os.environ.get("ROUNDS", 3))
-CHECKOUTS = {"now": TRAIN.parent} | {"before": Path(p) for p in [os.environ.get("BEFORE")] if p}
+CHECKOUTS = {"now": TRAIN.parent}
+if "BEFORE" in os.environ:
+    CHECKOUTS["before"] = Path(os.environ["BEFORE"])
 SMALL = "model=nim data=v1 data.duration=400 model.excitatory=6 model.suppressive=0 model.history=0"
 FIRST = "model=nim data=v1"
 SALAMANDER = f"model.history=0 test={1 / 6} data=file data.path="

@@ -1,6 +1,7 @@
 """Running a command under Hydra, so that a mistake ends in one message."""
 
 import argparse
+import gc
 import os
 import re
 import sys
@@ -52,6 +53,20 @@ def launch(task: Callable[[DictConfig], Any], config: str, usage: str) -> None:
             print(_help(config, usage, overrides, flags.config_dir))
         else:
             hydra.main(str(settings.CONF), config, version_base="1.3")(task)()
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Torch and Lightning make a million objects, which every collection would go through."""
+    if not gc.isenabled() or "lightning" in sys.modules:
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _check_quoting(words: list[str]) -> None:

@@ -13,7 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from subunits import records, settings
 from subunits.cli import extensions, sweep
-from subunits.cli.shell import launch, plain_errors, run_folder
+from subunits.cli.shell import importing, launch, plain_errors, run_folder
 from subunits.errors import InputError, Interrupted
 
 _USAGE = """Fit a subunit model to a stimulus and spikes.
@@ -72,7 +72,8 @@ def train(config: dict[str, Any], words: list[str], quiet: bool = False) -> floa
     settings.override(settings.defaults("shared/trainer"), trainer, "trainer")
     if source is None:
         records.claim(out, config["overwrite"] or config["resume"])
-    rec = extensions.load_data(data)
+    with importing():
+        rec = extensions.load_data(data)
     if not quiet:
         print(rec, flush=True)
     if extensions.TARGET in model and source is None:
@@ -82,8 +83,9 @@ def train(config: dict[str, Any], words: list[str], quiet: bool = False) -> floa
     else:
         start, own = _starting_point(model, source, tuning, out)
 
-    from subunits.api import Run
-    from subunits.report.summary import print_scores
+    with importing():
+        from subunits.api import Run
+        from subunits.report.summary import print_scores
 
     run = Run(start, own | config, trainer, out)
     command = shlex.join(

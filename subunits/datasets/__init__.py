@@ -12,7 +12,6 @@ from subunits.datasets.populations import auditory_population, colour_pictures
 from subunits.datasets.public import butts2011, rust2005
 from subunits.datasets.retina_cells import five_subunits, neighbours, parasol
 from subunits.datasets.timing_cells import centre_surround, lgn, parasol_conductance
-from subunits.errors import InputError
 from subunits.settings import defaults, override
 
 __all__ = [

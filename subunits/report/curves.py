@@ -20,7 +20,7 @@ from subunits.training.monitor import SHARED, Monitor
 
 _EVENTS = "events.out.tfevents.*"
 _SHARE_OF_TIME = 0.02  # drawing can take as long as many iterations
-_PICTURE_SECONDS = 5.0
+_PICTURE_SECONDS = 30.0
 
 
 class Curves(Monitor):

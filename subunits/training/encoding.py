@@ -52,7 +52,7 @@ class EncodingModule(LightningModule):
     anchor: tuple[Model, float] | None = None  # a model to stay near, and the strength of that
     most_bins = math.inf
     processes: Processes | None = None
-    logs = True
+    logs = tells_lightning = True  # its bookkeeping is slow, and monitors read `logged` instead
 
     def __init__(self, model: Model, **settings: Any) -> None:
         super().__init__()
@@ -67,7 +67,7 @@ class EncodingModule(LightningModule):
         self.save_hyperparameters(dict(self.settings))
         self.automatic_optimization = False
         self.model, self.tolerance = model, effort_of(self.settings).tolerance
-        self.adam = self.settings.optimizer == "adam"
+        self.adam, self.logged = self.settings.optimizer == "adam", dict[str, float]()
 
     def forward(self, *arguments: Any, **keywords: Any) -> Tensor:
         return self.model(*arguments, **keywords)
@@ -174,7 +174,9 @@ class EncodingModule(LightningModule):
         return subset.score(self.model)
 
     def _log(self, name: str, value: float, prog_bar: bool = False) -> None:
-        self.log(name, value, prog_bar, on_step=False, on_epoch=True, batch_size=1)
+        self.logged[name] = value
+        if self.tells_lightning:
+            self.log(name, value, prog_bar, on_step=False, on_epoch=True, batch_size=1)
 
     def take_round(self, subset: Subset) -> None:
         """One epoch's work. It sets `loss` and `converged`."""

@@ -23,7 +23,7 @@ class Monitor(Callback):
     share = (0.0, 1.0)  # of the whole fit, at which the present work begins and ends
 
     def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
-        self.round({name: float(v) for name, v in trainer.callback_metrics.items()}, module.model)
+        self.round(dict(module.logged), module.model)
 
     def round(self, values: dict[str, float], model: Model) -> None:
         """A round of the optimiser has ended, with these logged values."""

@@ -26,6 +26,7 @@ from subunits.training.datamodule import RecordingDataModule
 from subunits.training.devices import Processes
 from subunits.training.effort import effort_of
 from subunits.training.encoding import FITTING_KEYS, OUTPUT_SCALES, ROUND, EncodingModule
+from subunits.training.monitor import Monitor
 from subunits.training.penalties import PENALTIES, Strengths
 
 
@@ -115,6 +116,7 @@ def run_stage(
     task = stage.module(model, **keys)
     task.held, task.most_bins, task.processes = (), stage.most_bins, processes
     task.logs = any(getattr(callback, "validates", True) for callback in callbacks)
+    task.tells_lightning = not all(isinstance(callback, Monitor) for callback in callbacks)
     if stage.source is not None and strengths.get("anchor"):
         task.anchor = stage.source, strengths["anchor"]
     on_ctrl_c = signal.getsignal(signal.SIGINT)

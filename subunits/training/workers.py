@@ -1,6 +1,6 @@
 """Independent jobs on every core: in this process, and in joblib's once the work proves long.
 
-A worker takes seconds to start. So this process begins at once, and workers join it if jobs are left.
+A worker takes seconds to start. So this process begins at once, and they join if jobs are left.
 """
 
 import os

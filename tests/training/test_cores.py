@@ -89,7 +89,7 @@ def test_a_fit_is_the_same_on_one_thread_and_on_two_and_leaves_torch_as_it_was(n
 def test_cells_fitted_by_a_worker_equal_those_fitted_in_turn(tmp_path, monkeypatch):
     one = driven_recording(3000)
     counts = np.column_stack([one.counts[:, 0], np.roll(one.counts[:, 0], 1), 0 * one.counts[:, 0]])
-    rec, received = su.Recording(one.stimulus, counts, dt=one.dt), []
+    rec, received = su.Recording(one.stimulus, counts, dt=one.dt, upsample=2), []
     settings = {"window": 0.05, "effort": "quick"}
     alone = su.fit("glm", rec, trainer={"workers": 1}, **settings)
     real = cells.Relay.replay
