@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from subunits.comparison import Comparison, CrossValidation, compare, cross_validate
     from subunits.data.reading.files import read
     from subunits.data.recording import Recording, Split
+    from subunits.distilling import Distilled, distil
     from subunits.errors import InputError, Interrupted, SubunitsWarning
     from subunits.report import plots
     from subunits.runs import Fit
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Comparison",
     "CrossValidation",
+    "Distilled",
     "Fit",
     "InputError",
     "Interrupted",
@@ -32,6 +34,7 @@ __all__ = [
     "compare",
     "cross_validate",
     "datasets",
+    "distil",
     "fit",
     "fit_conductances",
     "fit_trial_gains",
@@ -50,6 +53,7 @@ _HOMES = {
     "Fit": "runs",
     "fit": "api",
     **dict.fromkeys(["Comparison", "CrossValidation", "compare", "cross_validate"], "comparison"),
+    **dict.fromkeys(["Distilled", "distil"], "distilling"),
     "read": "data.reading.files",
     "Recording": "data.recording",
     "Split": "data.recording",

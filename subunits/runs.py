@@ -25,6 +25,8 @@ from subunits.records import (
     read_config,
     read_metrics,
 )
+from subunits.settings import defaults
+from subunits.training.cores import taking_cores
 
 _NUMBERS = re.compile(r"\[\n[-+.,e\d\s]+\]")  # a list of numbers, which reads best on one line
 _ERRORS_FILE = "filter_errors.npz"
@@ -52,7 +54,8 @@ class Fit:
         if self.filter_errors is not None:
             np.savez_compressed(errors := io.BytesIO(), filter_errors=self.filter_errors)
             storage.write_atomically(folder / _ERRORS_FILE, errors.getvalue())
-        report = run_report(self.model, self.metrics, self.recording, self.filter_errors)
+        with taking_cores(defaults("shared/trainer")):
+            report = run_report(self.model, self.metrics, self.recording, self.filter_errors)
         storage.write_atomically(folder / "report.html", report)
         text = json.dumps(self.metrics, indent=1, allow_nan=False)
         text = _NUMBERS.sub(lambda found: "".join(found[0].split()), text)

@@ -12,8 +12,17 @@ from subunits.analysis.energies import information, spectrotemporal_sensitivity
 from subunits.analysis.factorisation import semi_nmf, spike_triggered_ensemble
 from subunits.analysis.gabor import fit_gabors, space_time_projection
 from subunits.analysis.intervals import interval_histogram, time_rescaling
+from subunits.analysis.local import local_fields
 from subunits.analysis.matching import match_filters, project_filters, trace_split
 from subunits.analysis.null import null_stimulus
+from subunits.analysis.optimal import most_discriminating, most_exciting, most_suppressing
+from subunits.analysis.probes import (
+    contrast_steps,
+    drifting_gratings,
+    reversing_gratings,
+    spots,
+    tones,
+)
 from subunits.analysis.receptive_field import receptive_field
 from subunits.analysis.repeats import (
     compare_psth,
@@ -39,7 +48,9 @@ __all__ = [
     "cc_norm",
     "compare_conductances",
     "compare_psth",
+    "contrast_steps",
     "correlation",
+    "drifting_gratings",
     "effective_filters",
     "explainable_variance",
     "explainable_variance_explained",
@@ -48,8 +59,12 @@ __all__ = [
     "fit_gaussians",
     "information",
     "interval_histogram",
+    "local_fields",
     "locality",
     "match_filters",
+    "most_discriminating",
+    "most_exciting",
+    "most_suppressing",
     "neighbour_spacing",
     "null_stimulus",
     "project_filters",
@@ -58,15 +73,18 @@ __all__ = [
     "rate_shares",
     "receptive_field",
     "response_time_scale",
+    "reversing_gratings",
     "semi_nmf",
     "single_spike_information",
     "space_time_projection",
     "spatial_maps",
     "spectrotemporal_sensitivity",
     "spike_triggered_ensemble",
+    "spots",
     "sta",
     "stc",
     "time_rescaling",
+    "tones",
     "trace_split",
     "trial_scores",
     "variance_explained",

@@ -67,6 +67,35 @@ def free_running(model: Model, rec: Recording) -> NDArray:
     return mean
 
 
+def mean_prediction(model: Model | SeparateCells, rec: Recording) -> NDArray:
+    """(bins, cells) in the units of `predict`. Spike history is simulated, and not read."""
+    if not isinstance(model, Model):
+        if not any("history" in own.terms for own in model):
+            return model.predict(rec).reshape(-1, rec.bins, rec.cells).mean(0)
+        return np.hstack([mean_prediction(own, rec.cell(n)) for n, own in enumerate(model)])
+    if "history" in model.terms:
+        return free_running(model, rec) / rec.bin_width
+    return model.predict(rec).reshape(-1, rec.bins, rec.cells).mean(0)
+
+
+def under_own_history(model: Model, cell: int, drives: NDArray) -> NDArray:
+    """Spikes/s for each row of one cell's drives, as the mean of simulated trials."""
+    width, rng = model.preprocess.bin_width, np.random.default_rng(0)
+    draw, trials = _spiking(model, cell, drives, _MAX_RATE * width), _AVERAGED_TRIALS[0] * 2
+    return np.array([sum(draw(rng, u)[1] for _ in range(trials)) for u in drives]) / trials / width
+
+
+def _spiking(model: Model, cell: int, drive: NDArray, cap: float) -> "Spiking":
+    own = [term for term in model.terms.values() if isinstance(term, SpikeHistory)]
+    history = np.zeros(max((term.lags for term in own), default=0))
+    for term in own:
+        history[: term.lags] += term.kernels()[cell].detach().cpu().numpy()
+    output = model.output.take([cell]) if model.cells > 1 else model.output
+    draw = Spiking(partial(_capped, output, cap), history, drive)
+    draw.dispersion = float(output.likelihood.dispersion[0])
+    return draw
+
+
 def _simulate(
     model: Model, rec: Recording, trials: int, rng: np.random.Generator, cap: float
 ) -> NDArray:
@@ -89,17 +118,11 @@ def _draws(
     model: Model, rec: Recording, trials: int, rng: np.random.Generator, cap: float
 ) -> Iterator[tuple[tuple[int, slice, int], NDArray, NDArray]]:
     """For each (trial, stretch, cell) in turn: that place, its counts, and its expected counts."""
-    own = [term for term in model.terms.values() if isinstance(term, SpikeHistory)]
-    others = [term for term in model.terms.values() if term not in own]
+    others = [term for term in model.terms.values() if not isinstance(term, SpikeHistory)]
     drive = model.trace(rec, lambda x: add_terms(model.drive(x.stimulus), others, x))
     drive = drive.reshape(-1, rec.bins, model.cells)  # coupling differs between repeats
-    history = np.zeros((model.cells, max((term.lags for term in own), default=0)))
-    for term in own:
-        history[:, : term.lags] += term.kernels().detach().cpu().numpy()
     for cell in range(model.cells):
-        output = model.output.take([cell]) if model.cells > 1 else model.output
-        draw = Spiking(partial(_capped, output, cap), history[cell], drive[..., cell])
-        draw.dispersion = float(output.likelihood.dispersion[0])
+        draw = _spiking(model, cell, drive[..., cell], cap)
         for trial in range(trials):
             for stretch in starmap(slice, rec.trials * rec.upsample):
                 yield (trial, stretch, cell), *draw(rng, drive[trial % len(drive), stretch, cell])

@@ -7,8 +7,9 @@ from subunits.analysis.bootstrap import Tally
 from subunits.analysis.energies import pooled_information
 from subunits.analysis.precision import repeat_metrics
 from subunits.assessment.agreement import Agreement, agreement_scores
-from subunits.assessment.scores import Metrics, score
-from subunits.models import Model
+from subunits.assessment.scores import Metrics, mean_score, score
+from subunits.data.recording import Recording, Spans
+from subunits.models import Model, SeparateCells
 from subunits.models.feature import FeatureModel
 from subunits.records import gain
 from subunits.training.subsets import Subset
@@ -65,3 +66,12 @@ def _information(model: FeatureModel, part: Subset) -> float | None:
         return None
     x = part.signal(model, lambda inputs: model.feature(inputs.stimulus)).T.cpu().double().numpy()
     return pooled_information(x, part.counts[:, 0], part.showings[:, 0], model.link.size)
+
+
+def scores_on(model: Model | SeparateCells, rec: Recording, spans: Spans) -> Metrics:
+    """Over these frames, as a mean over cells. Each cell's own are under `cells`."""
+    if isinstance(model, Model):
+        sheet = Scoresheet([model], [Subset.scored_by(model, rec, spans)])
+        return sheet.mean | {"cells": sheet.cells}
+    cells = [scores_on(own, rec.cell(n), spans)["cells"][0] for n, own in enumerate(model)]
+    return mean_score(cells) | {"cells": cells}

@@ -2,6 +2,7 @@
 
 from subunits.cli.compare import compare_main
 from subunits.cli.inspect import inspect_main
+from subunits.cli.predict import predict_main
 from subunits.cli.train import main
 
-__all__ = ["compare_main", "inspect_main", "main"]
+__all__ = ["compare_main", "inspect_main", "main", "predict_main"]

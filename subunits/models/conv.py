@@ -88,7 +88,7 @@ class Conv(Model):
     def without_gain(self) -> "Conv | None":
         if self.pooling.outputs == 1:
             return None
-        pooling = self.pooling.rebuilt(outputs=1).to(self.pooling.bias)
+        pooling = self.pooling.rebuilt(outputs=1).to(self.pooling.bias.device)
         pooling.weight.copy_(self.pooling.weight[:, :1] / 2)  # the gain is about a half at rest
         return copy.deepcopy(self).rebuilt(pooling=pooling)
 

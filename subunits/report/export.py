@@ -1,5 +1,6 @@
 """A model's filters, nonlinearities and predictions as plain arrays in a file."""
 
+import csv
 import io
 from pathlib import Path
 from typing import Any
@@ -30,11 +31,23 @@ def export(
     if rec:
         arrays |= {"prediction": model.predict(rec)}
         arrays |= {"counts": rec.counts} if rec.spiking else {"response": rec.response}
-        arrays["cell_names"] = np.array(rec.cell_names, object if path.suffix == ".mat" else str)
+        arrays["cell_names"] = rec.cell_names
     if errors is not None:
         arrays["filter_errors"] = errors
-    content = io.BytesIO()
-    if path.suffix == ".mat":
+    write_arrays(path, arrays)
+
+
+def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    """A CSV file holds only the prediction."""
+    content, names = io.BytesIO(), arrays.get("cell_names")
+    if names is not None:
+        arrays = arrays | {"cell_names": np.array(names, object if path.suffix == ".mat" else str)}
+    if path.suffix == ".csv":
+        values, text = arrays["prediction"], io.StringIO()
+        rows = np.column_stack([np.arange(len(values)) * arrays["bin_width"], values])
+        csv.writer(text).writerows([["time", *arrays["cell_names"]], *rows.tolist()])
+        content.write(text.getvalue().encode())
+    elif path.suffix == ".mat":
         savemat(content, arrays, do_compression=True)
     else:
         np.savez_compressed(content, **arrays)

@@ -17,9 +17,10 @@ from subunits.data.recording import Recording
 from subunits.models import MixedCells, Model, SeparateCells
 from subunits.records import gain, gain_unit, held_out_part
 from subunits.report import figures, plots, population, summary
+from subunits.report.experiments import experiments
 from subunits.report.summary import Metrics, number, span
 
-_DRAWN_CELLS = 32
+_DRAWN_CELLS, _PROBED_CELLS = 32, 8
 _NAMES = {
     "ln": "linear-nonlinear model",
     "stc": "spike-triggered covariance model",
@@ -71,9 +72,10 @@ def run_report(
         whole = _section(model.network, metrics["network"], rec, None)
     for card in cards:
         card["who_won"] = summary.who_won(card["metrics"])
-    for cell, own in population.models_apart(model)[:_DRAWN_CELLS]:
+    for place, (cell, own) in enumerate(population.models_apart(model)[:_DRAWN_CELLS]):
         if "error" not in (scores := metrics["cells"][cell]):
-            cards[cell]["section"] = _section(own, scores, rec and rec.cell(cell), errors)
+            probed = place < _PROBED_CELLS
+            cards[cell]["section"] = _section(own, scores, rec and rec.cell(cell), errors, probed)
         errors = None if errors is None else errors[len(own.within_crop().filters()) :]
     part = held_out_part(metrics)
     values: Metrics = {"unit": gain_unit(metrics[part])}
@@ -82,8 +84,14 @@ def run_report(
 
 
 def _section(
-    model: Model, metrics: Metrics, rec: Recording | None, errors: NDArray | None
+    model: Model,
+    metrics: Metrics,
+    rec: Recording | None,
+    errors: NDArray | None,
+    probed: bool = True,
 ) -> Metrics:
+    scores = [gain(cell["val"]) or 0 for cell in metrics.get("cells", [metrics])]
+    best = scores.index(max(scores))
     shown, kind = rec and figures.held_out(rec, metrics), type(model).__name__
     # Plots draw two standard errors, and few refits call for more.
     widened = None if errors is None else errors * (metrics.get("band_factor") or 2) / 2
@@ -103,6 +111,8 @@ def _section(
         "field": model.distributed and model.cells == 1 and population.field(model, metrics, shown),
         "shapes": figures.shapes(model, shown),
         "responses": shown and figures.responses(model, shown),
+        "experiments": probed and experiments(model, best, shown),
+        "probed_cell": best if model.cells > 1 else None,
         "search": figures.grid([("", partial(plots.search, metrics))], 1, 1.6),
     }
 

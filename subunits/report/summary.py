@@ -107,6 +107,23 @@ def print_scores(metrics: Metrics) -> None:
         print_table(("", "answer", f"lead, {gain_unit(test)}", "95% interval"), rows)
 
 
+def print_new_scores(scores: Metrics, names: Sequence[str]) -> None:
+    """Those of `scores_on`."""
+    keys = [key for key in MEASURES if key in scores]
+    cells = list(zip(names, scores["cells"], strict=True))
+    rows = [
+        *(cells if 1 < len(cells) <= _LISTED_CELLS else []),
+        ("mean" * (len(cells) > 1), scores),
+    ]
+    print_table(
+        ("", *(MEASURES[key] for key in keys), "95% interval of the first"),
+        (
+            [n, *(number(own.get(key)) for key in keys), span(own.get("interval"))]
+            for n, own in rows
+        ),
+    )
+
+
 def ranking_rows(ranking: list[Metrics]) -> list[list[str]]:
     return [
         ["model", gain_unit(ranking[0]), "95% interval", "behind the best", "95% interval of that"],

@@ -67,27 +67,46 @@ def _plain(key: str, value: Any) -> Any:
     return list(value) if isinstance(value, tuple) else value
 
 
+def read_stimulus(settings: Settings, cells: int, spiking: bool) -> Recording:
+    """A stimulus alone, with a response of so many cells that holds nothing."""
+    source = Source(settings)
+    stored, upsample = source.stimuli(), _upsample(source)
+    dt, frame_times = _clock(source)
+    pieces, dt = _pieces(source, stored, dt, lambda frames: False)
+    shown = Showing.of(source, pieces, dt, frame_times)
+    empty = np.full((len(shown.stimulus) * upsample, cells), not spiking, np.int8)
+    return _recording(source, shown, upsample, {"counts" if spiking else "response": empty}, None)
+
+
+def _upsample(source: Source) -> int:
+    given = source.value("upsample")
+    if (upsample := checks.positive(1 if given is None else given, "upsample")) % 1:
+        raise InputError(f"upsample must be a whole number of bins, but it is {upsample}.")
+    return int(upsample)
+
+
+def _pieces(
+    source: Source, stored: list[Any], dt: float | None, plausible: Callable[[int], bool]
+) -> tuple[list[Movie], float | None]:
+    """Each stimulus with time first, or its spectrogram; and a frame's duration."""
+    settings, pieces = source.options, [orient(source, each, plausible) for each in stored]
+    if not (settings.bands or settings.step):
+        return pieces, dt
+    if not (settings.bands and settings.step and dt):
+        raise InputError("A spectrogram needs data.bands, data.step and evenly spaced samples.")
+    sound = (dt, settings.bands, settings.step, settings.frequencies)
+    return [Movie.of(spectrogram(piece[:].squeeze(), *sound)) for piece in pieces], settings.step
+
+
 def _read(settings: Settings) -> Recording:
     source = Source(settings)
-    stored = source.stimuli()
-    upsample = checks.positive(
-        1 if (given := source.value("upsample")) is None else given, "upsample"
-    )
-    kind = _kind(source)
-    if upsample % 1:
-        raise InputError(f"upsample must be a whole number of bins, but it is {upsample}.")
+    stored, upsample, kind = source.stimuli(), _upsample(source), _kind(source)
     timeless = settings.images and kind == "response" and not source.has("dt", "frame_times")
     dt, frame_times = (None, None) if timeless else _clock(source)
     readers = {"spike_times": read_spikes, "response": read_response}
     spikes = readers[kind](source) if kind in readers else source.value(kind)
     plausible = _plausible(source, spikes, dt, frame_times, upsample)
-    pieces = [orient(source, each, plausible) for each in stored]
-    if settings.bands or settings.step:
-        if not (settings.bands and settings.step and dt):
-            raise InputError("A spectrogram needs data.bands, data.step and evenly spaced samples.")
-        sound = (dt, settings.bands, settings.step, settings.frequencies)
-        pieces = [Movie.of(spectrogram(piece[:].squeeze(), *sound)) for piece in pieces]
-        dt = settings.step
+    pieces, dt = _pieces(source, stored, dt, plausible)
     if isinstance(spikes, Spikes):
         shown, spikes = arrange(source, pieces, dt, frame_times, spikes)
         chosen, names = pick_cells(source, spikes.names)
@@ -101,7 +120,14 @@ def _read(settings: Settings) -> Recording:
         every, (chosen, names) = list(range(len(names))), pick_cells(source, names)
         response = {kind: counts if chosen == every else counts[..., chosen]}
         response |= {"response_times": spikes.times} if isinstance(spikes, Sampled) else {}
-    starts, valid = trials_and_mask(source, shown.clock(int(upsample)), shown.trial_starts)
+    return _recording(source, shown, upsample, response, names)
+
+
+def _recording(
+    source: Source, shown: Showing, upsample: int, response: dict[str, Any], names: list[str] | None
+) -> Recording:
+    settings = source.options
+    starts, valid = trials_and_mask(source, shown.clock(upsample), shown.trial_starts)
     if (size := source.value("pixel_size")) is not None:
         size = checks.positive(size, "pixel_size") * (settings.downsample or 1)
     rec = Recording(
@@ -109,7 +135,7 @@ def _read(settings: Settings) -> Recording:
         **response,
         dt=shown.dt,
         frame_times=with_ends(source, shown.frame_times),
-        upsample=upsample,  # type: ignore[arg-type]
+        upsample=upsample,
         trial_starts=starts,
         covariates=by_time(source.value("covariates"), len(shown.stimulus), upsample),
         valid=valid,
@@ -162,7 +188,7 @@ def _clock(source: Source) -> tuple[float | None, NDArray | None]:
 
 
 def _plausible(
-    source: Source, spikes: Any, dt: float | None, frame_times: NDArray | None, upsample: float
+    source: Source, spikes: Any, dt: float | None, frame_times: NDArray | None, upsample: int
 ) -> Callable[[int], bool]:
     if frame_times is not None:
         return lambda frames: frames % max(len(frame_times), 1) == 0
@@ -184,14 +210,14 @@ def _counts(
     dt: Any,
     frame_times: Any,
     given: Any,
-    upsample: float,
+    upsample: int,
     kind: str,
 ) -> tuple[Showing, list[str], NDArray]:
     """Columns or lists of counts are cells, unless spike_lists calls them trials."""
     frames = sum(map(len, pieces))
     if getattr(given, "ndim", 0) == 3:
         shown = Showing.of(source, pieces, dt, frame_times)
-        counts = checks.responses(given, kind, len(shown.stimulus), int(upsample))
+        counts = checks.responses(given, kind, len(shown.stimulus), upsample)
         return shown, [str(n) for n in range(counts.shape[-1])], counts
     if isinstance(given, list):
         each = [checks.numeric(counts, kind).ravel() for counts in given]
@@ -223,13 +249,13 @@ def _counts(
 
 
 def _times(
-    source: Source, spikes: Spikes, shown: Showing, chosen: list[int], upsample: float
+    source: Source, spikes: Spikes, shown: Showing, chosen: list[int], upsample: int
 ) -> dict[str, Any]:
     times = [shown.on_one_clock(spikes.times[cell], spikes.by_trial) for cell in chosen]
     # An NWB file has one clock, so spikes outside its own stimulus are no mistake.
     if source.setting("trim") or {"frame_times", "observed"} <= source.facts.keys():
         times = binning.trimmed(times, *shown.frames())
-    plausibility.precision(spikes.grain, shown.clock(int(upsample)).width, "spike_times")
+    plausibility.precision(spikes.grain, shown.clock(upsample).width, "spike_times")
     own = source.facts.get("observed")
     observed = own and [own[cell] - source.offset(None) for cell in chosen]
     return {"spike_times": Trains(times), "observed": observed}

@@ -1,5 +1,6 @@
 """Plots. Each takes an optional Matplotlib `ax`, draws on it or on a new one, and returns it."""
 
+from subunits.report.plots.experiments import local_component, stimulus, tuning
 from subunits.report.plots.responses import (
     conductances,
     nonlinearity,
@@ -34,6 +35,7 @@ __all__ = [
     "history",
     "indicator",
     "kernel",
+    "local_component",
     "nonlinearity",
     "outlines",
     "output",
@@ -43,7 +45,9 @@ __all__ = [
     "ranking",
     "raster",
     "search",
+    "stimulus",
     "surface",
     "time_course",
+    "tuning",
     "voltage",
 ]

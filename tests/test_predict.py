@@ -1,0 +1,55 @@
+import json
+import sys
+
+import numpy as np
+import pytest
+from scipy import io
+
+import subunits as su
+from subunits import cli
+
+
+@pytest.fixture
+def predict(train, monkeypatch):
+    """A run on cropped frames, and a new recording in other files."""
+    old, new = su.datasets.v1(100), su.datasets.v1(20, seed=1)
+    np.savez("old.npz", bars=old.stimulus, y=old.counts)
+    keys = "data.stimulus=bars data.counts=y data.dt=0.01 data.crop=[4,20]"
+    train(f"model=ln model.effort=quick data=file data.path=old.npz {keys} out=run")
+    np.save("new.npy", new.stimulus.T)
+    io.savemat("both.mat", {"bars": new.stimulus, "y": new.counts})
+    np.savetxt("times.txt", 0.01 * np.repeat(np.arange(new.frames) + 0.5, new.counts[:, 0]))
+
+    def run(words):
+        monkeypatch.setattr(sys, "argv", ["subunits-predict", "run", *words.split()])
+        cli.predict_main()
+
+    return run, new
+
+
+def test_a_new_stimulus_gets_rates_spikes_and_with_a_response_its_score(predict):
+    (run, new), model = predict, su.load("run")
+    rate = model.predict(new.stimulus[:, 4:20])
+    run("new.npy --trials 3")
+    with np.load("prediction.npz") as written:
+        np.testing.assert_allclose(written["prediction"], rate, rtol=1e-4)
+        assert written["simulated"].shape == (3, new.frames, 1) and "scores" not in written
+    exact = su.analysis.bits_per_spike(0.01 * rate[model.reach :], new.counts[model.reach :])
+    for words in ("both.mat", "new.npy times.txt data.spike_times=column_0"):
+        run(f"{words} --overwrite")
+        with np.load("prediction.npz") as written:
+            assert json.loads(written["scores"].item())["bits_per_spike"] == pytest.approx(
+                exact, abs=1e-4
+            )
+    run("new.npy --out a.csv")
+    np.testing.assert_allclose(
+        np.loadtxt("a.csv", delimiter=",", skiprows=1)[:, 1:], rate, rtol=1e-4
+    )
+    for words, message in {
+        "new.npy": "--overwrite",
+        "none.npy --out b.npz": "no file",
+        "new.npy data.dt=0.5 --out b.npz": "frames of 0.01",
+        "new.npy data.crop=[0,9] --out b.npz": "frames of shape",
+    }.items():
+        with pytest.raises(SystemExit, match=message):
+            run(words)
