@@ -55,7 +55,7 @@ def parasol() -> None:
         found = analysis.reversing_gratings(model, spatial_frequency=[0.02, 1 / 3], rec=rec)
         f1, f2 = (own[0, :, 0].max(1) for own in (found.f1, found.f2))
         print(
-            f"{name}: F2/F1 at 0.02 and 1/3 cycles/pixel, at their best phases: {(f2 / f1).round(2)}"
+            f"{name}: F2/F1 at 0.02 and 1/3 cycles/pixel, at the best phase: {(f2 / f1).round(2)}"
         )
 
 

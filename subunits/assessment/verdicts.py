@@ -42,8 +42,8 @@ def _keep_one(subunits: list[Metrics], roles: list[str]) -> None:
     """Several rectified subunits can add up to one linear filter, and then each is needed."""
     stable = [(role, s) for role, s in zip(roles, subunits, strict=True) if s["stable"]]
     stable.sort(key=lambda pair: (pair[0] == "suppressive", -pair[1]["score_lost"]))
-    for _, subunit in stable[1:]:
-        subunit["stable"] = False
+    for place, (role, subunit) in enumerate(stable):
+        subunit["stable"] = not place and role != "suppressive"
 
 
 def _untested(reason: str) -> Metrics:
