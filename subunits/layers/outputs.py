@@ -20,10 +20,6 @@ from subunits.layers.continuous import Gaussian
 from subunits.layers.likelihoods import Likelihood, Poisson
 
 
-def inverse_softplus(y: Tensor) -> Tensor:
-    return y + torch.log(-torch.expm1(-y))
-
-
 class Output(Layer):
     """F(u), with a threshold θ for each cell, and the `likelihood`: by default Poisson."""
 

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -15,7 +16,7 @@ from subunits.models import Model
 from subunits.report import plots
 from subunits.report.figures import Panel, grid
 
-_BRIEFLY = {"restarts": 2, "steps": 25}
+_BRIEFLY: dict[str, Any] = {"restarts": 2, "steps": 25}
 _MOMENTS, _WORTH_DRAWING = 200, 0.02  # the second is a share of the local fields' power
 
 

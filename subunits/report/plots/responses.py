@@ -175,6 +175,7 @@ def _trace(ax: Axes, rec: Recording, bins: slice, values: NDArray, **style: str)
 def conductances(
     model: CBSM, rec: Recording, seconds: float | None = None, ax: Axes | None = None
 ) -> Axes:
+    """A CBSM's excitatory and inhibitory conductances over a stretch of the recording."""
     (part, bins), ax = excerpt(model, rec, seconds), axes(ax, "time (s)", "conductance (1/s)")
     excitatory, inhibitory = model.conductances(part.excerpt(part.trials[:1])).T
     _trace(ax, rec, bins, excitatory, color=EXCITATION, label="excitatory")
@@ -186,6 +187,7 @@ def conductances(
 def voltage(
     model: CBSM, rec: Recording, seconds: float | None = None, ax: Axes | None = None
 ) -> Axes:
+    """A CBSM's membrane potential over a stretch of the recording."""
     (part, bins), ax = excerpt(model, rec, seconds), axes(ax, "time (s)", "voltage (mV)")
     _trace(ax, rec, bins, model.voltage(part.excerpt(part.trials[:1])), color="black")
     return ax

@@ -169,6 +169,7 @@ def kernel(model: Energy, ax: Axes | None = None) -> Axes:
 
 
 def eigenvalues(model: Energy, ax: Axes | None = None) -> Axes:
+    """The spectrum of an energy model's kernel."""
     ax, values = axes(ax, "rank", "eigenvalue"), np.sort(model.eigenvalues())[::-1]
     ax.axhline(0, color="black", linewidth=0.5)
     ax.scatter(np.arange(len(values)) + 1, values, 14, [colour(v) for v in values])
