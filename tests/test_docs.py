@@ -1,5 +1,6 @@
 import json
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -81,3 +82,8 @@ def test_every_link_and_file_key_is_in_the_manual():
     assert [key for key in settings.defaults("data", "file") if f"`{key}`" not in manual] == [
         "name"
     ]
+
+
+def test_the_reference_is_that_of_todays_docstrings():
+    script = runpy.run_path(str(ROOT / "scripts" / "write_reference.py"))
+    assert script["PAGE"].read_text("utf-8") == script["reference"]()
