@@ -16,6 +16,7 @@ from subunits.errors import InputError
 from subunits.models import Model, SeparateCells, raw
 
 _VALUES = 2**21  # of stimulus in one pass
+_WIDER = 16  # a network has about so many signals for each of those
 
 
 def model_of(model: Model | SeparateCells, cell: int) -> tuple[Model, int]:
@@ -85,7 +86,7 @@ class Subject:
     def batches(self, count: int, frames: int) -> Iterator[slice]:
         """Of so many stimuli, as many at a time as fit."""
         size = (frames + self.model.lead) * max(math.prod(self.space), 16 * self.upsample)
-        step = max(1, _VALUES // size)
+        step = max(1, _VALUES // (size * (_WIDER if self.model.distributed else 1)))
         return (slice(first, first + step) for first in range(0, count, step))
 
     def white_noise(self, frames: int, seed: int = 0) -> NDArray:
