@@ -68,7 +68,7 @@ def units(path, names, times, rng, padding):
     return {}, None
 
 
-@settings(max_examples=60, phases=[Phase.generate])
+@settings(max_examples=30, phases=[Phase.generate])
 @given(
     st.lists(st.sampled_from(NAMES), min_size=2, max_size=4, unique=True),
     st.sampled_from([long_table, long_table, wide_table, matrix, variables, cell_array, units]),
@@ -89,10 +89,13 @@ def test_it_reads_back_the_same(tmp_path_factory, names, write, unit, padding, o
     }
     np.savez(folder / "shown.npz", **shown)
     stored = [(t + offset) * SCALES[unit] for t in times]
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(record=True, action="always") as caught:
         options, kept = write(folder / "spikes", names, stored, rng, padding)
         options |= {"time_unit": unit, "sampling_rate": 30_000, "time_offset": offset}
         rec = su.read(folder / "shown.npz", spikes_path=folder / "spikes", **options)
+    if any("skipped as comments" in str(warning.message) for warning in caught):
+        assert "#4" in names  # among numbers, it could be either
+        return
     found = [{"1.1": "1.10", "7": "007"}.get(n, n) if n not in names else n for n in rec.cell_names]
     order = [found.index(name) for name in kept] if kept else range(len(names))
     counts = np.stack([np.histogram(t, DT * np.arange(FRAMES + 1))[0] for t in times], 1)

@@ -42,7 +42,7 @@ def _labels(folder: Path) -> dict[str, str]:
     files = {p.stem.lower(): p for p in sorted(folder.iterdir()) if p.suffix.lower() in _TABLES}
     labels: dict[str, str] = {}
     for path in (files[name] for name in _LABEL_FILES if name in files):
-        if re.search(r"\d", path.read_text("latin-1")):  # or it has no rows
+        if re.search(rb"\d", path.read_bytes()):  # or it has no rows
             labels |= _read_labels(text.read(path))
     return labels
 

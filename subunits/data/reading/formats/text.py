@@ -68,7 +68,8 @@ def _uncommented(path: Path, every: list[tuple[int, str]]) -> list[tuple[int, st
     """A row may begin with a name such as #3, where the other rows begin with names too."""
     plain = [text for _, text in every if not is_comment(text)]
     marked = [line for line in every if _NAMED_ROW.match(line[1])]
-    named = not any(re.match(r'\s*"?[-+.]?\d', text) for text in plain[-20:])
+    later = plain[len(plain) // 2 :][-200:]
+    named = not all(re.match(r'\s*"?[-+.,;]?\d', text) for text in later)
     if marked and not named:
         warn(f"{len(marked)} line(s) of {path} are skipped as comments, from line {marked[0][0]}.")
     kept = set(marked) if named else set()

@@ -47,12 +47,14 @@ def find_delimiter(path: Path, lines: list[tuple[int, str]], decimal: str | None
         parted = (split(text, delimiter) for text in sample)
         return sum(len(fields) > 1 and any(map(is_number, fields)) for fields in parted)
 
+    # Among decimal points a comma is a separator, and a rarer mark is part of some names.
+    pointed = 2 * sum(bool(re.search(r"\d\.\d", text)) for text in sample) > len(sample)
+    least = max(
+        sum(any(map(str.isdigit, text)) for text in sample) / 2,
+        pointed * (rows_of_numbers(",") - 2),
+    )
     for delimiter in ("\t", ";", "|"):
-        if (
-            2 * rows_of_numbers(delimiter)
-            >= sum(any(map(str.isdigit, text)) for text in sample)
-            > 0
-        ):
+        if rows_of_numbers(delimiter) >= least > 0:
             return delimiter
     words = (text.split() for text in sample if ", " not in text and " ," not in text)
     spaced = sum(len(fields) > 1 and all(map(is_number, fields)) for fields in words)
@@ -75,6 +77,13 @@ def find_delimiter(path: Path, lines: list[tuple[int, str]], decimal: str | None
     )
 
 
+def _holds_numbers(column: list[str]) -> bool:
+    """Names may be numbers in part. Words above the first number may be a title's."""
+    kinds = [is_number(field) for field in column]
+    among = kinds[kinds.index(True) :].count(False) if any(kinds) else 0
+    return 2 * sum(kinds) >= len(kinds) and among < 3
+
+
 def find_layout(
     path: Path, rows: list[Row], delimiter: str
 ) -> tuple[list[str], list[Row], list[bool]]:
@@ -94,7 +103,7 @@ def find_layout(
     filled = [
         [f[i] for f in sample if i < len(f) and f[i].lower() not in MISSING] for i in range(width)
     ]
-    numeric = [2 * sum(map(is_number, column)) >= len(column) for column in filled]
+    numeric = [_holds_numbers(column) for column in filled]
     numbers = (n for n, r in enumerate(rows) if is_data(r.fields) and any(map(is_number, r.fields)))
     first = next(numbers, len(rows))
     while first and is_data(rows[first - 1].fields):  # rows that are all holes
