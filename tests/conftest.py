@@ -1,3 +1,5 @@
+import gc
+import importlib
 import os
 import sys
 
@@ -14,6 +16,14 @@ settings.load_profile("quick")
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def fewer_collections():
+    """Each would go through the million objects that the imports made."""
+    importlib.import_module("subunits.api")
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)

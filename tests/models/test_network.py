@@ -150,7 +150,7 @@ def mixed(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(population.auto, "family_settings", small)
         patch.setattr(population.auto, "_families", lambda *_: iter(["glm"]))
-        patch.setattr(population, "_EARNED", 0)
+        patch.setattr(population, "_EARNED", -1)  # so that one wave settles it
         return rec, su.fit("auto", rec, history=0, out=folder, **BRIEF), folder
 
 
