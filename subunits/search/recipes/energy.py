@@ -20,6 +20,7 @@ from subunits.search.recipes.informative import (
     climb,
     conclude,
     prepare,
+    tuned,
     with_link,
 )
 from subunits.search.search import Search
@@ -126,11 +127,13 @@ class Starts:
         def attach(model: Energy, subset: Subset) -> None:
             model.linear = self.triggered.bank(WEAK**2 * self.triggered.sta(subset))
 
-        named, fitted = self.search.settings.linear, fitted.choosing(linear=False)
+        # Both are judged under tuned penalties, since noise in the kernel hides a linear term.
+        search, named = self.search, self.search.settings.linear
+        plain = tuned(search, fitted.choosing(linear=False))
         if named is False:
-            return fitted
-        richer = climb(self.search, self.search.edit(fitted, attach, linear=True))
-        return simplest(fitted, richer) if named == AUTO else richer
+            return plain
+        richer = tuned(search, climb(search, search.edit(plain, attach, linear=True)))
+        return simplest(plain, richer) if named == AUTO else richer
 
     def _ladder(self, starts: Iterable[Candidate]) -> Candidate:
         return simplest(*while_improving((climb(self.search, s) for s in starts), patience=2))

@@ -174,8 +174,11 @@ def climb(search: Search, candidate: Candidate) -> Candidate:
     return replace(best(tried), converged=not rising)
 
 
+def tuned(search: Search, candidate: Candidate) -> Candidate:
+    return tune_penalties(search, candidate, INFORMATION)
+
+
 def conclude(search: Search, factory: LayerFactory, candidate: Candidate) -> Candidate:
-    """Tune the penalties, then fit g and the spike history by their likelihood."""
-    tuned = tune_penalties(search, candidate, INFORMATION)
-    fitted = replace(search.train(tuned, LINK), refit=[INFORMATION, LINK])
+    """Fit g and the spike history by their likelihood."""
+    fitted = replace(search.train(candidate, LINK), refit=[INFORMATION, LINK])
     return simplify(search, factory, fitted, LINK)

@@ -13,6 +13,7 @@ from subunits.search.recipes.informative import (
     climb,
     conclude,
     prepare,
+    tuned,
     with_link,
 )
 from subunits.search.search import Search
@@ -42,4 +43,5 @@ def recipe(search: Search) -> Candidate:
         return climb(search, best(search.train(start, INFORMATION) for start in starts))
 
     named = search.settings.named("dimensions", None)
-    return conclude(search, factory, simplest(*map(fit, [named] if named else (1, 2))))
+    fitted = simplest(*map(fit, [named] if named else (1, 2)))
+    return conclude(search, factory, tuned(search, fitted))
