@@ -197,6 +197,7 @@ def glm() -> None:
             "glm",
             rec,
             window=0.16,
+            filters="free",  # as NeMoS fits; the search would take a separable one
             output="exp",
             refit=False,
             effort="quick",
