@@ -34,8 +34,8 @@ def linear_fields(model: Model, rec: Recording | None, lags: int) -> NDArray:
         by_frame = change.unflatten(1, (length, -1)).mean(2)[:, lead:]
         for lag in range(lags):
             total[:, lag] += by_frame @ nudge[:, lead - lag : length - lag].T
-    slopes = total.cpu().numpy() / (2 * _NUDGE * _STRETCHES * (length - lead) * preprocess.scale)
-    return slopes.reshape(model.cells, lags, *preprocess.shape)
+    slopes = total / (2 * _NUDGE * _STRETCHES * (length - lead))
+    return preprocess.unscale(slopes.reshape(model.cells, lags, *preprocess.shape))
 
 
 @torch.enable_grad()
@@ -45,4 +45,4 @@ def _by_gradient(model: Model, rec: Recording) -> NDArray:
     x = model.preprocess(rec.stimulus, frames).to(model.output.threshold).requires_grad_()
     drives = model.drive(x).mean(1)
     slopes = torch.stack([torch.autograd.grad(u, x, retain_graph=True)[0].sum(1) for u in drives])
-    return slopes.cpu().numpy().reshape(-1, 1, *model.preprocess.shape) / model.preprocess.scale
+    return model.preprocess.unscale(slopes.reshape(-1, 1, *model.preprocess.shape))

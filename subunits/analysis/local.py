@@ -51,7 +51,14 @@ def local_fields(
         with torch.enable_grad():
             response = subject.last(subject.respond(subject.drive(x.requires_grad_())))
             fields[some] = torch.autograd.grad(response.sum(), x)[0].cpu().numpy()[:, ::-1]
-    return LocalFields(fields, frames, *_principal(fields, subject.field))
+    if not subject.unlike:
+        return LocalFields(fields, frames, *_principal(fields, subject.field))
+    # Per standard deviation, or the column with the smallest numbers would hold all the power.
+    components, shares = _principal(fields * subject.column_scales, subject.field)
+    components /= subject.column_scales
+    for component in components:
+        component /= np.linalg.norm(component)
+    return LocalFields(fields, frames, components, shares)
 
 
 def _principal(fields: NDArray, inside: NDArray) -> tuple[NDArray, NDArray]:

@@ -103,17 +103,18 @@ def _ascend(
     restarts: int,
     steps: int,
 ) -> Tensor:
-    """The best stimulus along each restart's path."""
+    """The best stimulus along each restart's path. x is in units that all the columns share."""
     own, frames = subjects[0], max(subject.frames for subject in subjects)
     field = np.any([subject.field for subject in subjects], 0)
     radius = checks.positive(contrast, "contrast") * own.scale * (frames * field.sum()) ** 0.5
     mean, room = own.tensor(own.mean), _room(own, limits)
+    units = own.tensor(own.column_scales)
     start = np.random.default_rng(seed).normal(size=(restarts, frames, *own.space)) * field
     x = _project(own.tensor(start * contrast * own.scale / 2), radius, room)
     best, top = x, torch.full((restarts,), -torch.inf).to(own.like.device)
     for stride in np.geomspace(*_STRIDES, steps).tolist():
         with torch.enable_grad():
-            values = objective(mean + x.requires_grad_())
+            values = objective(mean + units * x.requires_grad_())
             (slope,) = torch.autograd.grad(values.sum(), x)
         x, values = x.detach(), values.detach().to(top.dtype)
         better = values >= top
@@ -123,11 +124,11 @@ def _ascend(
             slope = slope * ~((x <= room[0]) & (slope < 0) | (x >= room[1]) & (slope > 0))
         step = stride * radius * slope / _norms(slope).clamp(min=1e-30)
         x = _project((1 - _FORGETTING * stride) * x + step, radius, room)
-    return mean + best.detach()
+    return mean + units * best.detach()
 
 
 def _room(subject: Subject, limits: Limits) -> tuple[Tensor, Tensor] | None:
-    """How far each pixel can go down and up from its mean."""
+    """How far each pixel can go down and up from its mean, in the units that columns share."""
     if limits is None:
         return None
     ends = checks.vector(limits, "limits")
@@ -136,7 +137,8 @@ def _room(subject: Subject, limits: Limits) -> tuple[Tensor, Tensor] | None:
             f"limits must be the display's lowest and highest values, with the stimulus's mean "
             f"({subject.mean.mean():.3g}) between them, but they are {limits}."
         )
-    return subject.tensor(ends[0] - subject.mean), subject.tensor(ends[1] - subject.mean)
+    down, up = (subject.tensor((end - subject.mean) / subject.column_scales) for end in ends)
+    return down, up
 
 
 def _each(values: Tensor, like: Tensor) -> Tensor:

@@ -102,7 +102,7 @@ def drifting_gratings(
 def drifting(
     subject: Subject, axes: Any = None, contrast: float = 0.5, rec: Any = None, remark: bool = True
 ) -> Tuning:
-    amplitude = 2**0.5 * checks.positive(contrast, "contrast") * subject.scale
+    amplitude = 2**0.5 * checks.positive(contrast, "contrast") * subject.spread
 
     def probe(
         t: NDArray, direction: float, spatial_frequency: float, temporal_frequency: float
@@ -135,7 +135,7 @@ def reversing_gratings(
     _spatial(subject, "Reversing gratings")
     axes = _grating_axes(subject, direction, spatial_frequency, temporal_frequency)
     axes |= grid(phase=(phase, np.arange(4) * np.pi / 4))
-    amplitude = 2**0.5 * checks.positive(contrast, "contrast") * subject.scale
+    amplitude = 2**0.5 * checks.positive(contrast, "contrast") * subject.spread
 
     def probe(t: NDArray, temporal_frequency: float, **own: float) -> NDArray:
         angles = 2 * np.pi * own["spatial_frequency"] * _across(subject, own["direction"])
@@ -162,7 +162,7 @@ def contrast_steps(
     subject = Subject(model, cell)
 
     def probe(t: NDArray, contrast: float) -> NDArray:
-        return subject.mean + contrast * subject.scale * _over_time(subject, t >= 0)
+        return subject.mean + contrast * subject.spread * _over_time(subject, t >= 0)
 
     axes = grid(contrast=(contrast, np.linspace(-1, 1, 9)))
     return measure(subject, axes, probe, _frames(subject, duration), rec)
@@ -185,7 +185,8 @@ def spots(
     places = _spatial(subject, "Spots")
     if centre is None:
         noise = subject.white_noise(subject.frames + 64)
-        power = np.square(local_fields(model, noise, cell).fields.astype(float)).sum((0, 1)) ** 2
+        fields = local_fields(model, noise, cell).fields * subject.column_scales
+        power = np.square(fields).sum((0, 1)) ** 2
         centre = [(power * axis).sum() / power.sum() for axis in places]
     if len(middle := checks.vector(centre, "centre")) != len(places):
         raise InputError(f"centre must give a pixel along each of {len(places)} spatial axes.")
@@ -193,11 +194,21 @@ def spots(
 
     def probe(t: NDArray, diameter: float, contrast: float) -> NDArray:
         cover = np.clip(diameter / 2 - distance + 0.5, 0, min(1, max(diameter, 0)))
-        return subject.mean + contrast * subject.scale * cover * _over_time(subject, t >= 0)
+        return subject.mean + contrast * subject.spread * cover * _over_time(subject, t >= 0)
 
     sizes = np.geomspace(1, max(axis.size for axis in places), 8)
     axes = grid(diameter=(diameter, sizes), contrast=(contrast, [-1, 1]))
     return measure(subject, axes, probe, _frames(subject, duration), rec)
+
+
+def _silence(subject: Subject, rec: Recording | None) -> Any:
+    mean = float(subject.mean.mean())
+    if not _places(subject):
+        return mean
+    if rec is None:
+        return subject.mean - subject.spread if subject.unlike else mean - subject.scale
+    lowest = np.nanmin(subject.frames_of(rec)[:100_000], axis=0).astype(np.float64)
+    return lowest if subject.unlike else float(lowest.min())
 
 
 def tones(
@@ -214,6 +225,9 @@ def tones(
     For a spectrogram, `frequency` is a band's index, and `silence` is by default `rec`'s lowest
     value, or else one standard deviation below the mean. For a waveform, `frequency` is in Hz
     and `level` is the root mean square.
+
+    Unlike columns share no unit. So each has its own default silence, and the default levels are
+    0, 1 and 2 of a column's standard deviations above its mean.
     """
     subject = Subject(model, cell)
     places, mean = _places(subject), float(subject.mean.mean())
@@ -222,14 +236,13 @@ def tones(
             f"Tones need a spectrogram or a waveform, but the model takes frames of shape "
             f"{subject.space} at {1 / subject.dt:.4g} Hz."
         )
-    if silence is None:
-        lowest = np.nanmin(subject.frames_of(rec)[:100_000]) if rec else mean - subject.scale
-        silence = float(lowest) if places else mean
+    floor = _silence(subject, rec) if silence is None else silence
+    standardised = subject.unlike and level is None
     usual = np.arange(places[0].size) if places else np.geomspace(0.01, 0.4, 24) / subject.dt
     levels = (
         mean + subject.scale * np.arange(3) if places else subject.scale * np.array([0.1, 0.3, 1])
     )
-    axes = grid(frequency=(frequency, usual), level=(level, levels))
+    axes = grid(frequency=(frequency, usual), level=(level, range(3) if standardised else levels))
     top = places[0].size - 1 if places else 0.5 / subject.dt
     if axes["frequency"].min() < 0 or axes["frequency"].max() > top:
         raise InputError(f"frequency is {'a band' if places else 'in Hz'}, from 0 to {top:g}.")
@@ -237,8 +250,9 @@ def tones(
     def probe(t: NDArray, frequency: float, level: float) -> NDArray:
         if places:
             band = np.clip(1 - np.abs(places[0] - frequency), 0, 1)
-            return silence + (level - silence) * band * _over_time(subject, t >= 0)
+            peak = subject.mean + level * subject.spread if standardised else level
+            return floor + (peak - floor) * band * _over_time(subject, t >= 0)
         wave = 2**0.5 * level * np.sin(2 * np.pi * frequency * t) * (t >= 0)
-        return silence + _over_time(subject, wave)
+        return floor + _over_time(subject, wave)
 
     return measure(subject, axes, probe, _frames(subject, duration), rec)

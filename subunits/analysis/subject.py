@@ -46,6 +46,10 @@ class Subject:
             inside = np.repeat(inside, block, axis)
         self.mean = np.full(self.space, inside.mean())
         self.mean[own.region] = inside
+        self.unlike, self.column_scales = own.unlike, np.ones(self.space)
+        if own.column_scales is not None:
+            self.column_scales[own.region] = own.column_scales
+        self.spread = self.scale * self.column_scales  # (*space): what a contrast of 1 is
         self.like = self.model.output.threshold.detach()
 
     def tensor(self, values: Any) -> Tensor:
@@ -91,6 +95,6 @@ class Subject:
 
     def white_noise(self, frames: int, seed: int = 0) -> NDArray:
         """Of the fitted stimulus's mean and spread."""
-        return self.mean + self.scale * np.random.default_rng(seed).normal(
+        return self.mean + self.spread * np.random.default_rng(seed).normal(
             size=(frames, *self.space)
         )

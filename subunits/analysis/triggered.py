@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -143,6 +143,8 @@ def stc(
         raise InputError("Without the STA no direction is left. Set project_out_sta=False.")
     values, vectors = ensemble.spectrum(whitening, project_out_sta)
     low, high = ensemble.chance(whitening, project_out_sta, shifts, np.random.default_rng(seed))
+    if np.ndim(unit):  # unlike columns, each back in its own unit
+        vectors = (vectors.reshape(len(values), -1, *rec.space) / torch.tensor(unit)).flatten(1)
     filters = torch.nn.functional.normalize(vectors).numpy().reshape(len(values), -1, *rec.space)
     significant, size = ((values < low) | (values > high)).numpy(), 1 if whiten else unit**2
     return Covariance(size * values.numpy(), filters, significant, (size * low, size * high))
@@ -150,16 +152,18 @@ def stc(
 
 def _prepare(
     rec: Recording, window: float, whiten: bool | int
-) -> tuple[Ensemble, Tensor | None, float]:
-    """The ensemble, its whitening, and the scale of the stimulus as given."""
+) -> tuple[Ensemble, Tensor | None, Any]:
+    """The ensemble, its whitening, and the scales of the stimulus as given."""
     require_spikes(rec, "A spike-triggered ensemble")
     if rec.cells > 1:
         raise InputError("A spike-triggered ensemble is one cell's: pass rec.cell(i).")
     if checks.positive(window, "window") >= rec.frames * rec.dt:
         raise InputError(f"window={window:g} s is longer than the recording. It is in seconds.")
     preprocess, basis = Preprocess.measure(rec), LagBasis(window, rec.dt, rec.upsample)
+    if not whiten:  # the plain covariance is that of the stimulus in its own units
+        preprocess = preprocess.rebuilt(column_scales=None)
     with torch.random.fork_rng(devices=[]):
         bank = FreeFilters(1, rec.space, basis)
     ensemble = Ensemble(rec, rec.trials, basis.reach, preprocess, bank)
     keep = None if whiten is True else int(whiten)
-    return ensemble, ensemble.whitening(keep) if whiten else None, preprocess.scale
+    return ensemble, ensemble.whitening(keep) if whiten else None, preprocess.scales

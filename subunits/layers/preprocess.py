@@ -1,7 +1,7 @@
 """From a raw stimulus to the standardised one that filters see."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -13,10 +13,21 @@ from torch import Tensor
 from subunits.data.checks import chunks, runs, without_channels
 from subunits.data.recording import Recording, Spans
 from subunits.errors import InputError
-from subunits.layers.base import Layer
+from subunits.layers.base import CARRIED, Layer
 
 _CACHED_VALUES = 2**17
 _RATE_TOLERANCE = 0.01  # clocks of two sessions never agree exactly
+
+# Columns are unlike if two of them differ by this much in one of four statistics. The bands of
+# a spectrogram of natural sounds, in dB, stay well within each.
+_CLEAR_DIFFERENCES = (
+    math.log(2),  # log standard deviation
+    0.17,  # tails, mean |z|: 1 for binary values, 0.8 for Gaussian ones, and 0.2 for 1% of ones
+    0.4,  # skew, mean z|z|: 0 for symmetric values, and 0.47 for exponential ones
+    0.3,  # correlation with the frame before
+)
+_STRETCHES = 16  # of the frames, whose scatter measures the sampling noise
+_STANDARD_ERRORS = 5  # so many, since the pair that differs most is picked from all the columns
 
 
 class Preprocess(Layer):
@@ -28,6 +39,9 @@ class Preprocess(Layer):
     What is not known, as before a trial, is taken as the mean. With `nan_blanks` it is NaN, for
     a layer that fits its own value there. Squares of `block` pixels are averaged. `channels` is the
     axis of a frame that holds colours, counted from the end.
+
+    Columns that are unlike things, such as a sound's envelope beside word onsets, are each divided
+    by their entry of `column_scales` as well.
     """
 
     carried = ("mean", "scale", "crop", "dt")
@@ -43,6 +57,7 @@ class Preprocess(Layer):
         nan_blanks: bool = False,
         channels: int | None = None,
         block: int = 1,
+        column_scales: ArrayLike | None = None,
     ) -> None:
         super().__init__()
         self.space, self.dt, self.upsample = tuple(space), dt, upsample
@@ -54,6 +69,14 @@ class Preprocess(Layer):
         self.blank = math.nan if nan_blanks else 0.0
         # Float64, outside torch: a large offset must be removed before rounding to float32.
         self.mean, self.scale = np.asarray(mean, np.float64), float(scale)
+        self.column_scales: NDArray | None = None
+        if column_scales is not None:
+            self.column_scales = own = np.asarray(column_scales, np.float64)
+            if own.shape != self.shape or not (np.isfinite(own) & (own > 0)).all():
+                raise InputError(
+                    f"column_scales is {own.tolist()}. Give a positive number for each column of "
+                    f"the crop, in the shape {self.shape}, or None."
+                )
 
     @classmethod
     def measure(
@@ -81,7 +104,20 @@ class Preprocess(Layer):
                 "The stimulus is constant over the training frames, so no filter can be found. "
                 "Check that it is the right variable, with time as its first axis."
             )
-        return bare.rebuilt(mean=mean, scale=(power / frames / mean.size) ** 0.5)
+        scale, column_scales = (power / frames / mean.size) ** 0.5, None
+        if sum(size > 1 for size in rec.space) == 1 and rec.channels is None and block == 1:
+            column_scales = _column_scales(read, np.flatnonzero(rec.frame_mask(spans)), mean, scale)
+        return bare.rebuilt(mean=mean, scale=scale, column_scales=column_scales)
+
+    @property
+    def unlike(self) -> bool:
+        """Whether the columns are unlike things, each with a scale of its own."""
+        return self.column_scales is not None
+
+    @property
+    def scales(self) -> Any:
+        """What the stimulus is divided by: `scale`, or for unlike columns an array of `shape`."""
+        return self.scale if self.column_scales is None else self.scale * self.column_scales
 
     @property
     def bin_width(self) -> float:
@@ -113,7 +149,7 @@ class Preprocess(Layer):
         out = torch.zeros(self.pixels, len(frames), dtype=torch.float32, device="cpu")
         raw = self.read(stimulus, np.where(frames < 0, frames.max(initial=0), frames))
         for part in (slice(n, n + step) for n in range(0, len(frames), step)):
-            values = (raw[part] - self.mean) / self.scale
+            values = (raw[part] - self.mean) / self.scales
             out.numpy()[:, part] = values.reshape(len(values), -1).T
         out.numpy()[:, frames < 0] = self.blank
         return out.nan_to_num_(*[self.blank] * 3)
@@ -125,8 +161,28 @@ class Preprocess(Layer):
         # In two parts, since one float32 would lose the digits of a large offset.
         coarse = self.mean.astype(np.float32)
         x = x - x.new_tensor(coarse) - x.new_tensor(self.mean - coarse)
-        x = (x / self.scale).to(like.dtype).nan_to_num(*[self.blank] * 3)
+        x = x / (x.new_tensor(self.scales) if self.unlike else self.scale)
+        x = x.to(like.dtype).nan_to_num(*[self.blank] * 3)
         return x.reshape(*x.shape[: x.ndim - len(self.space)], self.pixels)
+
+    def arguments(self) -> dict[str, Any]:
+        arguments = super().arguments()
+        if not self.unlike:
+            arguments.pop("column_scales", None)  # so that releases without it can open the file
+        return arguments
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.column_scales is not None:
+            # They follow `scale` in its entry, so that every state dict has the same keys.
+            both = np.append(self.scale, self.column_scales)
+            destination[f"{prefix}{CARRIED}scale"] = torch.from_numpy(both)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        given = state.get(f"{prefix}{CARRIED}scale")
+        if given is not None and given.ndim == 0:
+            self.column_scales = None  # `adopt` is not called where `scale` is the same
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def adopt(self, name: str, value: NDArray) -> bool:
         if name == "dt":
@@ -139,14 +195,27 @@ class Preprocess(Layer):
             self.crop = limits  # type: ignore[assignment]
         elif name == "mean":
             self.mean = value.copy()
-        else:
+        elif value.ndim == 0:
             self.scale = float(value)
+        elif value.size == 1 + self.pixels:
+            self.scale, self.column_scales = float(value[0]), value[1:].reshape(self.shape).copy()
+        else:
+            return False
         return True
+
+    def unscale(self, filters: Tensor) -> NDArray:
+        """Filters (n, lags, *shape) in the units of the stimulus as given, still over the crop.
+
+        A convolutional kernel that is smaller than the crop meets many columns, so it is divided
+        by `scale` alone.
+        """
+        values = filters.detach().cpu().numpy()
+        return values / (self.scales if values.shape[2:] == self.shape else self.scale)
 
     def restore(self, filters: Tensor) -> NDArray:
         """Filters (n, lags, *shape) in the units and the whole space of the stimulus as given."""
         whole = np.zeros((*filters.shape[:2], *self.space))
-        values = filters.detach().cpu().numpy() / self.scale
+        values = filters.detach().cpu().numpy() / self.scales
         for axis, block in enumerate(self.blocks if self.block > 1 else (), 2):
             values = np.repeat(values / block, block, axis)
         whole[(..., *self.region)] = values
@@ -171,3 +240,69 @@ class Preprocess(Layer):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self  # copies of a model then share their prepared blocks
+
+
+def _column_scales(
+    read: Callable[[Any], NDArray], frames: NDArray, mean: NDArray, scale: float
+) -> NDArray | None:
+    """Each column's standard deviation over `scale`, or None if the columns are alike."""
+    if len(frames) < 2 * _STRETCHES:
+        return None
+    stretches = np.array_split(frames, _STRETCHES)
+    moments = np.stack([_moments(read, stretch, mean) for stretch in stretches], 1)
+    spread = np.sqrt(np.average(moments[0], 0, [len(stretch) for stretch in stretches]))
+    # A column that varies only in its last digit is constant, and must not be blown up.
+    kind = read(frames[0]).dtype
+    rounding = np.finfo(kind if kind.kind == "f" else np.float64).eps * np.abs(mean.ravel())
+    varies = spread > rounding
+    if varies.sum() < 2:
+        return None
+    statistics = _statistics(moments[..., varies], spread[varies])
+    if not any(map(_differ, statistics, _CLEAR_DIFFERENCES)):
+        return None
+    return np.where(varies, spread / scale, 1.0).reshape(mean.shape)
+
+
+def _moments(read: Callable[[Any], NDArray], frames: NDArray, mean: NDArray) -> NDArray:
+    """(6, columns): the means of x², |x|, x|x|, x(t) x(t − 1), x and its sign, about `mean`."""
+    sums = np.zeros((6, mean.size))
+    step = max(_CACHED_VALUES // mean.size, 256)  # long, since no product spans two steps
+    for first in range(0, len(frames), step):
+        x = (read(frames[first : first + step]) - mean).reshape(-1, mean.size)
+        size = np.abs(x)
+        sums[0] += np.einsum("tc,tc->c", x, x)
+        sums[1] += size.sum(0)
+        sums[2] += np.einsum("tc,tc->c", x, size)
+        sums[3] += np.einsum("tc,tc->c", x[1:], x[:-1])
+        sums[4] += x.sum(0)
+        sums[5] += np.sign(x).sum(0)
+    return sums / len(frames)
+
+
+def _statistics(moments: NDArray, spread: NDArray) -> list[NDArray]:
+    """Those of `_CLEAR_DIFFERENCES`, each (stretches, columns).
+
+    A stretch may hold no event of a sparse column, so it cannot be standardised by itself. It is
+    standardised by the whole, and then corrected to first order for its own mean and variance.
+    """
+    excess, offset, sign = moments[0] / spread**2 - 1, moments[4] / spread, moments[5].mean(0)
+    tails, skew, memory = moments[1] / spread, moments[2] / spread**2, moments[3] / spread**2
+    return [
+        np.log(spread) + excess / 2,
+        tails - tails.mean(0) * excess / 2 - sign * offset,
+        skew - skew.mean(0) * excess - 2 * tails.mean(0) * offset,
+        memory - memory.mean(0) * excess,
+    ]
+
+
+def _differ(values: NDArray, clear: float) -> bool:
+    """Whether any column of (stretches, columns) is clearly and surely off the highest or lowest.
+
+    Differences are taken within each stretch, where a loud sound raises all the bands at once.
+    """
+    overall = values.mean(0)
+    gaps = np.hstack(
+        [values[:, [overall.argmax()]] - values, values - values[:, [overall.argmin()]]]
+    )
+    errors = gaps.std(0, ddof=1) / math.sqrt(len(gaps))
+    return bool((gaps.mean(0) > np.maximum(clear, _STANDARD_ERRORS * errors)).any())
