@@ -103,6 +103,7 @@ def _section(
         "unit": "kernel" if model.repeats_kernels else "filter",
         "roles": model.roles(),
         "in_colour": model.preprocess.channels is not None,
+        "unlike": model.preprocess.unlike,
         "has_images": model.preprocess.pixels > 1,
         "has_bands": banded and figures.has_time_courses(model),
         "who_won": summary.who_won(metrics),

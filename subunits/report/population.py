@@ -48,7 +48,8 @@ def models_apart(model: Model | SeparateCells) -> list[tuple[int, Model]]:
 def _fields(model: Model, metrics: Metrics, shown: Recording | None) -> NDArray:
     dt = model.preprocess.dt
     window = metrics["chosen"].get("window", (model.stimulus_reach + 1) * dt)
-    return linear_fields(model, shown, max(1, round(window / dt)))
+    fields = linear_fields(model, shown, max(1, round(window / dt)))
+    return fields * model.preprocess.scales if model.preprocess.unlike else fields
 
 
 def field(model: Model, metrics: Metrics, shown: Recording | None) -> str:
@@ -105,6 +106,8 @@ def _reading(model: Network) -> Iterator[Metrics]:
 def shared_subunits(model: Model) -> Metrics:
     """Each subunit's filters, and a map of the cells that read it."""
     filters = model.distinct_filters()
+    if model.preprocess.unlike and filters.shape[2:] == model.preprocess.shape:
+        filters = filters * model.preprocess.scales
     if isinstance(model, Network):
         shares, membranes = model.readership(), model.core.membranes
     else:

@@ -45,9 +45,10 @@ def stimulus(
 ) -> Axes:
     """A stimulus such as `most_exciting` gives, about the mean and by lag, as a filter is drawn."""
     subject = Subject(model, cell)
-    return _by_lag(
-        subject, (subject.frames_of(frames) - subject.mean)[::-1], ax, subject.mean.mean()
-    )
+    by_lag = (subject.frames_of(frames) - subject.mean)[::-1]
+    if subject.unlike:  # they share no unit but the standard deviation
+        return _by_lag(subject, by_lag / subject.spread, ax)
+    return _by_lag(subject, by_lag, ax, subject.mean.mean())
 
 
 def local_component(
@@ -58,7 +59,8 @@ def local_component(
     ax: Axes | None = None,
 ) -> Axes:
     """One principal component of `local_fields`."""
-    ax = _by_lag(Subject(model, cell), found.components[index], ax)
+    subject = Subject(model, cell)
+    ax = _by_lag(subject, found.components[index] * subject.column_scales, ax)
     ax.set_ylabel(ax.get_ylabel().replace("stimulus", "weight"))
     return ax
 

@@ -43,8 +43,12 @@ def filter_image(
     """One of `distinct_filters()` over space and time, or a movie's strongest frame.
 
     `rec` gives the pixel size. Any further spatial axes are cut at the strongest value.
+    Unlike columns are drawn per standard deviation, since one would hide the others.
     """
     kernel, (size, unit), own = model.distinct_filters()[index], _pixels(rec), model.preprocess
+    standardised = own.unlike and kernel.shape[1:] == own.shape
+    if standardised:
+        kernel = kernel * own.scales
     starts = [0, *(0 if model.repeats_kernels else start // own.block for start, _ in own.crop)]
     size, colours = size * own.block, None
     if own.channels is not None and max(own.extent, default=1) > 1:
@@ -60,7 +64,7 @@ def filter_image(
     cut = tuple(slice(None) if a in shown else peak[a] for a in range(kernel.ndim))
     values = (kernel if colours is None else colours)[cut]
     if len(wide) == 1 and len(values) == 1 and colours is None:
-        ax = axes(ax, unit, "weight / stimulus unit")
+        ax = axes(ax, unit, "weight / SD" if standardised else "weight / stimulus unit")
         places = size * (starts[wide[0]] + np.arange(values.shape[1]))
         ax.plot(places, values[0], color=role_colour(model.roles()[index]))
         return ax
