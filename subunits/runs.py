@@ -41,6 +41,9 @@ class Fit:
     config: dict[str, Any]
     filter_errors: NDArray | None = None  # standard errors of `model.filters()`
     recording: Recording | None = None  # what it was fitted to; a loaded fit has none
+    # Standard errors of the export's curves, by name. Those of `upstream_y` are of its shape, at
+    # 101 even steps between the outer knots.
+    curve_errors: dict[str, NDArray] | None = None
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Write the run's folder. metrics.json comes last, and marks it as finished."""
@@ -51,11 +54,16 @@ class Fit:
             (folder / name).unlink(missing_ok=True)
         storage.save_model(self.model, folder / storage.MODEL_FILE)
         storage.write_atomically(folder / "config.yaml", config_text(self.config))
+        arrays: dict[str, Any] = {f"{k}_errors": v for k, v in (self.curve_errors or {}).items()}
         if self.filter_errors is not None:
-            np.savez_compressed(errors := io.BytesIO(), filter_errors=self.filter_errors)
+            arrays["filter_errors"] = self.filter_errors
+        if arrays:
+            np.savez_compressed(errors := io.BytesIO(), **arrays)
             storage.write_atomically(folder / _ERRORS_FILE, errors.getvalue())
         with taking_cores(defaults("shared/trainer")):
-            report = run_report(self.model, self.metrics, self.recording, self.filter_errors)
+            report = run_report(
+                self.model, self.metrics, self.recording, self.filter_errors, self.curve_errors
+            )
         storage.write_atomically(folder / "report.html", report)
         text = json.dumps(self.metrics, indent=1, allow_nan=False)
         text = _NUMBERS.sub(lambda found: "".join(found[0].split()), text)
@@ -64,12 +72,14 @@ class Fit:
     @classmethod
     def load(cls, path: PathLike) -> "Fit":
         """The fit in a run's folder. `su.load` gives its model alone."""
-        folder, errors = Path(path).expanduser(), None
+        folder, errors = Path(path).expanduser(), {}
         model, metrics, config = storage.load(folder), read_metrics(folder), read_config(folder)
         if (folder / _ERRORS_FILE).is_file():
             with failing_as_damaged(folder / _ERRORS_FILE):
-                errors = read_npz(folder / _ERRORS_FILE)["filter_errors"].load()
-        return cls(model, metrics, config, errors)
+                saved = read_npz(folder / _ERRORS_FILE)
+                errors = {name.removesuffix("_errors"): saved[name].load() for name in saved}
+        of_filters = errors.pop("filter", None)
+        return cls(model, metrics, config, of_filters, curve_errors=errors or None)
 
     def export(self, path: PathLike, rec: Recording | None = None) -> None:
         """Write filters, nonlinearities and predictions to a .mat or .npz file.
@@ -78,7 +88,8 @@ class Fit:
         """
         from subunits.report.export import export
 
-        export(Path(path).expanduser(), self.model, rec or self.recording, self.filter_errors)
+        rec = rec or self.recording
+        export(Path(path).expanduser(), self.model, rec, self.filter_errors, self.curve_errors)
 
     def __repr__(self) -> str:
         scores = {part: gain(self.metrics[part]) for part in ("train", "val", "test")}

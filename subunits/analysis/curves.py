@@ -1,11 +1,12 @@
 """A model's nonlinearities as curves, over the inputs that a recording gives them."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
+from torch import Tensor, nn
 
 from subunits.data.recording import Recording
 from subunits.errors import InputError
@@ -15,6 +16,9 @@ from subunits.models.feature import FeatureModel
 
 _POINTS = 101
 _TAIL = 0.001
+_KERNELS = {"psc": "psc", "terms.history": "history", "terms.coupling": "coupling"}
+# Knots span nearly all of a function's inputs, which is about three standard deviations each way.
+_BELL = np.exp(-np.square(np.linspace(-3, 3, _POINTS)) / 2)
 
 
 class Curves(NamedTuple):
@@ -26,6 +30,15 @@ class Curves(NamedTuple):
 def _grid(inputs: NDArray) -> NDArray:
     low, high = np.quantile(inputs, [_TAIL, 1 - _TAIL], axis=1)
     return np.linspace(low, high, _POINTS, axis=1)
+
+
+@torch.no_grad()
+def _own_grid(model: Model) -> NDArray:
+    """(curves, points): where the upstream nonlinearities are evaluated without a recording."""
+    if isinstance(model.upstream, Tents):
+        return _grid(model.upstream.knots.cpu().numpy())
+    blank = model.output.threshold.new_zeros(model.preprocess.pixels, 1)
+    return _grid(np.tile([-3, 3], (len(model.upstream_input(blank)), 1)))
 
 
 @torch.no_grad()
@@ -43,9 +56,7 @@ def upstream_curves(model: Model, rec: Recording | None = None) -> Curves | None
         inputs = model.trace(rec, lambda x: sample(x.stimulus)).T
         x = _grid(inputs)
     else:
-        count = len(sample(like.new_zeros(model.preprocess.pixels, 1)))
-        knots = upstream.knots.cpu().numpy() if isinstance(upstream, Tents) else None
-        inputs, x = None, _grid(np.tile([-3, 3], (count, 1)) if knots is None else knots)
+        inputs, x = None, _own_grid(model)
     return Curves(x, upstream(like.new_tensor(x)).cpu().numpy(), inputs)
 
 
@@ -84,3 +95,68 @@ def output_surface(model: Model, rec: Recording | None = None) -> Curves:
         seen[tuple(map(np.digitize, inputs, middles))] = True
         rate[~seen] = np.nan
     return Curves(x, rate, inputs)
+
+
+@torch.no_grad()
+def banded_curves(model: Model, like: Model) -> dict[str, NDArray]:
+    """The fitted curves of `model`, a perturbed copy of `like`, under the export's names.
+
+    Their scatter over such copies is `Fit.curve_errors`. `upstream_y` is on the grid of
+    `upstream_curves(like)`, and differs from the curve there only in its shape.
+    """
+    curves = {}
+    for path, layer in model.named_modules():
+        if path == "upstream" and _is_fitted(model, path, layer):
+            curves["upstream_y"] = _upstream_shapes(model, like)
+        elif path in _KERNELS and _is_fitted(model, path, layer):
+            curves[_KERNELS[path]] = layer.kernels().cpu().double().numpy()
+    return curves
+
+
+def _is_fitted(model: Model, path: str, layer: nn.Module) -> bool:
+    return any(name not in model.fixed for name, _ in layer.named_parameters(path))
+
+
+def _upstream_shapes(model: Model, like: Model) -> NDArray:
+    """The model's nonlinearities, with the input scale, the offset and the gain of `like`'s.
+
+    A filter's norm, the output's threshold and a subunit's weight can each undo one of those, so
+    their scatter says nothing of the function.
+    """
+
+    def evaluate(own: Model, x: NDArray) -> NDArray:
+        return own.get_submodule("upstream")(own.output.threshold.new_tensor(x)).cpu().numpy()
+
+    def centred(y: NDArray) -> NDArray:
+        return y - np.average(y, 1, _BELL)[:, None]
+
+    x = _own_grid(like)
+    moved, filters = (own.banks()[0].kernels().flatten(1).cpu().numpy() for own in (model, like))
+    stretch = 1 + _share_along(moved - filters, filters)[-len(x) :]  # a GNM's first may be linear
+    fitted = evaluate(like, x).astype(np.float64)
+    change, shape = centred(evaluate(model, stretch * x) - fitted), centred(fitted)
+    return fitted + change - _share_along(change, shape, _BELL) * shape
+
+
+def _share_along(values: NDArray, direction: NDArray, weights: NDArray | float = 1.0) -> NDArray:
+    """(rows, 1): the multiple of each row of `direction` that is nearest to that of `values`."""
+    power = (weights * direction**2).sum(1, keepdims=True)
+    return (weights * values * direction).sum(1, keepdims=True) / np.where(power > 0, power, 1)
+
+
+def upstream_errors(model: Model, errors: NDArray, x: NDArray) -> NDArray:
+    """`curve_errors["upstream_y"]` at other inputs x (curves, points), such as a recording's."""
+    moved = np.empty(x.shape)
+    for n, (grid, own) in enumerate(zip(_own_grid(model), errors, strict=True)):
+        # Beyond its grid a function goes on straight, so its error goes on growing.
+        step = grid[1] - grid[0]
+        below = max(own[0] - own[1], 0) * (grid[0] - x[n]).clip(min=0) / step
+        above = max(own[-1] - own[-2], 0) * (x[n] - grid[-1]).clip(min=0) / step
+        moved[n] = np.interp(x[n], grid, own) + below + above
+    return moved
+
+
+def errors_of_cell(errors: Mapping[str, NDArray] | None, cell: int) -> dict[str, NDArray]:
+    """One cell's `curve_errors`, without their prefix, of cells that were fitted separately."""
+    prefix = f"cell{cell}_"
+    return {k.removeprefix(prefix): v for k, v in (errors or {}).items() if k.startswith(prefix)}

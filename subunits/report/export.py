@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.io import savemat
 
-from subunits.analysis.curves import output_curves, upstream_curves
+from subunits.analysis.curves import errors_of_cell, output_curves, upstream_curves, upstream_errors
 from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.models import Model, Network, SeparateCells
@@ -17,16 +17,22 @@ from subunits.storage import write_atomically
 
 
 def export(
-    path: Path, model: Model | SeparateCells, rec: Recording | None, errors: NDArray | None
+    path: Path,
+    model: Model | SeparateCells,
+    rec: Recording | None,
+    errors: NDArray | None,
+    curve_errors: dict[str, NDArray] | None = None,
 ) -> None:
     if path.suffix not in (".mat", ".npz"):
         raise InputError(f"{path} must end in .mat or .npz.")
     if isinstance(model, Model):
-        arrays = _arrays(model, rec)
+        arrays = _arrays(model, rec, curve_errors or {})
     else:
         # A network's core would run over the whole recording again for each of its cells.
         recs = (None if own.distributed or not rec else rec.cell(n) for n, own in enumerate(model))
-        each = map(_arrays, model, recs)
+        each = map(
+            _arrays, model, recs, (errors_of_cell(curve_errors, n) for n in range(len(model)))
+        )
         arrays = {f"cell{n}_{name}": v for n, own in enumerate(each) for name, v in own.items()}
     if rec:
         arrays |= {"prediction": model.predict(rec)}
@@ -54,7 +60,7 @@ def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
     write_atomically(path, content.getvalue())
 
 
-def _arrays(model: Model, rec: Recording | None) -> dict[str, Any]:
+def _arrays(model: Model, rec: Recording | None, errors: dict[str, NDArray]) -> dict[str, Any]:
     step = model.preprocess.bin_width
     arrays = {"filters": model.filters(), "signs": np.array(model.signs), "bin_width": step}
     for name, curves in (
@@ -71,4 +77,8 @@ def _arrays(model: Model, rec: Recording | None) -> dict[str, Any]:
     for name, layer in model.named_modules():
         if name in ("terms.history", "terms.coupling", "psc"):
             arrays[name.removeprefix("terms.")] = layer.kernels().detach().cpu().numpy()
+    arrays |= {f"{name}_errors": values for name, values in errors.items()}
+    if "upstream_y" in errors:
+        moved = upstream_errors(model, errors["upstream_y"], arrays["upstream_x"])
+        arrays["upstream_y_errors"] = moved
     return arrays

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from subunits.analysis.curves import upstream_curves
+from subunits.analysis.curves import upstream_curves, upstream_errors
 from subunits.analysis.simulation import simulate
 from subunits.data.checks import without_channels
 from subunits.data.recording import Recording
@@ -54,20 +54,28 @@ def has_time_courses(model: Model) -> bool:
 
 
 def filters(
-    model: Model, rec: Recording | None = None, errors: NDArray | None = None, most: int = 24
+    model: Model,
+    rec: Recording | None = None,
+    errors: NDArray | None = None,
+    most: int = 24,
+    curve_errors: dict[str, NDArray] | None = None,
 ) -> Figure:
     """A column for each subunit: its filter, its nonlinearity if `rec` is given, its pooling."""
     shape, signs = model.distinct_filters().shape, model.distinct_signs()
     axes, curves = sum(size > 1 for size in shape[2:]), upstream_curves(model, rec) if rec else None
     linear = len(signs) - len(curves.x) if curves else 0
-    columns, roles = [], model.roles()
+    columns, roles, bands = [], model.roles(), None
+    if curves and curve_errors and "upstream_y" in curve_errors:
+        bands = upstream_errors(model, curve_errors["upstream_y"], curves.x)
     for n, sign in enumerate(signs[:most]):
         draws: list[Any] = [partial(plots.filter_image, model, n, rec)] * (axes > 0)
         if has_time_courses(model):
             draws.append(partial(plots.time_course, model, n, errors))
         if curves and linear >= 0:
             draws.append(
-                partial(draw_nonlinearity, curves, n - linear, sign) if n >= linear else None
+                partial(draw_nonlinearity, curves, n - linear, sign, errors=bands)
+                if n >= linear
+                else None
             )
         titles = [f"{n}: {roles[n]}", *[""] * (len(draws) - 1), "its pooling weights"]
         if isinstance(model, Conv) and math.prod(model.pooling_weights().shape[1:]) > 1:
@@ -82,24 +90,32 @@ def filters(
     return grid(panels, across, 1.5 if across == 4 else 1.15)
 
 
-def shapes(model: Model, rec: Recording | None = None) -> Figure:
+def shapes(
+    model: Model, rec: Recording | None = None, curve_errors: dict[str, NDArray] | None = None
+) -> Figure:
     """The output nonlinearity, and whichever other parts the model has."""
+    errors = curve_errors or {}
     panels: list[Panel] = [("Output nonlinearity", partial(plots.output, model, rec))]
     if isinstance(model, MID) and model.link.features == 2:
         panels.insert(0, ("Rate over both features", partial(plots.surface, model, rec)))
     if rec is None and (curves := upstream_curves(model)):
         panels += [
-            (f"Subunit {n}", partial(plots.nonlinearity, model, n))
+            (f"Subunit {n}", partial(plots.nonlinearity, model, n, errors=errors.get("upstream_y")))
             for n in range(min(len(curves.x), 7))
         ]
     if "history" in model.terms:
-        panels.append(("Spike history", partial(plots.history, model)))
+        panels.append(
+            ("Spike history", partial(plots.history, model, errors=errors.get("history")))
+        )
     if model.likelihood.indicator:
         panels.append(("Indicator", partial(plots.indicator, model)))
     if "coupling" in model.terms:
-        panels.append(("Coupling from other cells", partial(plots.coupling, model)))
+        draw = partial(plots.coupling, model, errors=errors.get("coupling"))
+        panels.append(("Coupling from other cells", draw))
     if not model.distributed and any(isinstance(layer, PSC) for layer in model.modules()):
-        panels.append(("Postsynaptic currents", partial(plots.pscs, model)))
+        panels.append(
+            ("Postsynaptic currents", partial(plots.pscs, model, errors=errors.get("psc")))
+        )
     if isinstance(model, Energy):
         if model.filters()[0].size <= _LARGEST_KERNEL:
             panels.append(("Kernel", partial(plots.kernel, model)))

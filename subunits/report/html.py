@@ -13,6 +13,7 @@ import jinja2
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from subunits.analysis.curves import errors_of_cell
 from subunits.data.recording import Recording
 from subunits.models import MixedCells, Model, SeparateCells
 from subunits.records import gain, gain_unit, held_out_part
@@ -63,19 +64,25 @@ def _picture(figure: Figure) -> str:
 
 
 def run_report(
-    model: Model | SeparateCells, metrics: Metrics, rec: Recording | None, errors: NDArray | None
+    model: Model | SeparateCells,
+    metrics: Metrics,
+    rec: Recording | None,
+    errors: NDArray | None,
+    curve_errors: dict[str, NDArray] | None = None,
 ) -> str:
     cards, whole = population.cell_cards(model, metrics, rec) if "cells" in metrics else [], None
     if isinstance(model, Model):
-        whole = _section(model, metrics, rec, errors)
+        whole = _section(model, metrics, rec, errors, curve_errors or {})
     elif isinstance(model, MixedCells):
-        whole = _section(model.network, metrics["network"], rec, None)
+        whole = _section(model.network, metrics["network"], rec, None, {})
     for card in cards:
         card["who_won"] = summary.who_won(card["metrics"])
     for place, (cell, own) in enumerate(population.models_apart(model)[:_DRAWN_CELLS]):
         if "error" not in (scores := metrics["cells"][cell]):
-            probed = place < _PROBED_CELLS
-            cards[cell]["section"] = _section(own, scores, rec and rec.cell(cell), errors, probed)
+            probed, of_curves = place < _PROBED_CELLS, errors_of_cell(curve_errors, cell)
+            cards[cell]["section"] = _section(
+                own, scores, rec and rec.cell(cell), errors, of_curves, probed
+            )
         errors = None if errors is None else errors[len(own.within_crop().filters()) :]
     part = held_out_part(metrics)
     values: Metrics = {"unit": gain_unit(metrics[part])}
@@ -88,13 +95,16 @@ def _section(
     metrics: Metrics,
     rec: Recording | None,
     errors: NDArray | None,
+    curve_errors: dict[str, NDArray],
     probed: bool = True,
 ) -> Metrics:
     scores = [gain(cell["val"]) or 0 for cell in metrics.get("cells", [metrics])]
     best = scores.index(max(scores))
     shown, kind = rec and figures.held_out(rec, metrics), type(model).__name__
     # Plots draw two standard errors, and few refits call for more.
-    widened = None if errors is None else errors * (metrics.get("band_factor") or 2) / 2
+    widening = (metrics.get("band_factor") or 2) / 2
+    widened = None if errors is None else errors * widening
+    of_curves = {name: values * widening for name, values in curve_errors.items()}
     banded = errors is not None and not model.repeats_kernels
     return {
         "metrics": metrics,
@@ -106,11 +116,14 @@ def _section(
         "unlike": model.preprocess.unlike,
         "has_images": model.preprocess.pixels > 1,
         "has_bands": banded and figures.has_time_courses(model),
+        "banded_curves": list(curve_errors),
         "who_won": summary.who_won(metrics),
-        "filters": None if model.distributed else figures.filters(model, shown, widened),
+        "filters": None
+        if model.distributed
+        else figures.filters(model, shown, widened, curve_errors=of_curves),
         "shared": (model.distributed or model.cells > 1) and population.shared_subunits(model),
         "field": model.distributed and model.cells == 1 and population.field(model, metrics, shown),
-        "shapes": figures.shapes(model, shown),
+        "shapes": figures.shapes(model, shown, of_curves),
         "responses": shown and figures.responses(model, shown),
         "experiments": probed and experiments(model, best, shown),
         "probed_cell": best if model.cells > 1 else None,

@@ -5,13 +5,19 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from subunits.analysis.curves import Curves, output_curves, output_surface, upstream_curves
+from subunits.analysis.curves import (
+    Curves,
+    output_curves,
+    output_surface,
+    upstream_curves,
+    upstream_errors,
+)
 from subunits.analysis.simulation import simulate
 from subunits.data.recording import Recording
 from subunits.data.repeats import repeat_groups
 from subunits.errors import InputError
 from subunits.models import CBSM, MID, Model
-from subunits.report.plots.style import EXCITATION, MEASURED, SUPPRESSION, axes, colour
+from subunits.report.plots.style import EXCITATION, MEASURED, SUPPRESSION, axes, band, colour
 
 _GROUPS = 20
 _PICTURES = 120  # that are drawn
@@ -40,24 +46,37 @@ def _distribution(ax: Axes, curves: Curves, index: int) -> None:
         ax.fill_between(edges, [0, *shares], step="pre", color="#E4E4E4", transform=transform)
 
 
-def draw_nonlinearity(curves: Curves, index: int, sign: int, ax: Axes | None) -> Axes:
+def draw_nonlinearity(
+    curves: Curves, index: int, sign: int, ax: Axes | None, errors: NDArray | None = None
+) -> Axes:
+    """`errors` are on the grid of `curves`."""
     ax = axes(ax, "subunit input", "output")
     _distribution(ax, curves, index)
     ax.plot(curves.x[index], curves.y[index], color=colour(sign))
+    if errors is not None:
+        band(ax, curves.x[index], curves.y[index], errors[index], colour(sign))
     return ax
 
 
 def nonlinearity(
-    model: Model, index: int = 0, rec: Recording | None = None, ax: Axes | None = None
+    model: Model,
+    index: int = 0,
+    rec: Recording | None = None,
+    ax: Axes | None = None,
+    errors: NDArray | None = None,
 ) -> Axes:
-    """An upstream nonlinearity, over the distribution of its input in `rec`."""
+    """An upstream nonlinearity, over the distribution of its input in `rec`.
+
+    With `errors`, which are `fit.curve_errors["upstream_y"]`, it has a band of twice those.
+    """
     curves = upstream_curves(model, rec)
     if curves is None:
         raise InputError(
             f"A {type(model).__name__} has no upstream nonlinearity. See plots.output."
         )
     signs = np.resize(model.distinct_signs()[-len(curves.x) :], len(curves.x))
-    return draw_nonlinearity(curves, index, signs[index], ax)
+    moved = None if errors is None else upstream_errors(model, errors, curves.x)
+    return draw_nonlinearity(curves, index, signs[index], ax, moved)
 
 
 def output(

@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
 from subunits.analysis.spatial import fit_gaussians
@@ -10,7 +11,7 @@ from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.layers import PSC, Coupling, SpikeHistory
 from subunits.models import Conv, Energy, Model
-from subunits.report.plots.style import CELLS, axes, colour, image, role_colour
+from subunits.report.plots.style import CELLS, axes, band, colour, image, role_colour
 
 _WEAK = 0.1  # of the strongest subunit, below which an outline would only clutter
 
@@ -30,10 +31,11 @@ def time_course(
     ax.axhline(0, color="black", linewidth=0.5)
     ax.plot(lags, flat[:, pixel], color=shade, marker="." if len(flat) < 3 else "")
     if errors is not None and not model.repeats_kernels:
-        band = model.preprocess.shrink(errors[index, : len(flat)][(..., *model.preprocess.region)])
-        band = 2 * np.prod(model.preprocess.blocks) * band.reshape(flat.shape)
-        low, high = (flat - band)[:, pixel], (flat + band)[:, pixel]
-        ax.fill_between(lags, low, high, color=shade, alpha=0.25, linewidth=0)
+        inside = model.preprocess.shrink(
+            errors[index, : len(flat)][(..., *model.preprocess.region)]
+        )
+        inside = np.prod(model.preprocess.blocks) * inside.reshape(flat.shape)
+        band(ax, lags, flat[:, pixel], inside[:, pixel], shade)
     return ax
 
 
@@ -79,13 +81,22 @@ def filter_image(
     return ax
 
 
-def history(model: Model, ax: Axes | None = None) -> Axes:
-    """What a spike adds to the drive."""
+def _bands(ax: Axes, lines: list[Line2D], errors: NDArray | None) -> None:
+    """About each line, in its colour."""
+    if errors is not None:
+        for line, own in zip(lines, errors, strict=True):
+            x, y = np.transpose(line.get_xydata())
+            band(ax, x, y, own, line.get_color())
+
+
+def history(model: Model, ax: Axes | None = None, errors: NDArray | None = None) -> Axes:
+    """What a spike adds to the drive, ± twice `fit.curve_errors["history"]` if given."""
     ax = axes(ax, "time after a spike (s)", "added drive")
     ax.axhline(0, color="black", linewidth=0.5)
     for term in (term for term in model.terms.values() if isinstance(term, SpikeHistory)):
         lags = np.arange(1, term.lags + 1) * model.preprocess.bin_width
-        ax.plot(lags, term.kernels().detach().cpu().T, "k.-" if term.lags < 4 else "k")
+        lines = ax.plot(lags, term.kernels().detach().cpu().T, "k.-" if term.lags < 4 else "k")
+        _bands(ax, lines, errors)
     return ax
 
 
@@ -98,29 +109,31 @@ def indicator(model: Model, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def coupling(model: Model, ax: Axes | None = None) -> Axes:
-    """What a spike of each other cell adds to the drive."""
+def coupling(model: Model, ax: Axes | None = None, errors: NDArray | None = None) -> Axes:
+    """What a spike of each other cell adds to the drive, ± twice `fit.curve_errors["coupling"]`."""
     ax = axes(ax, "time after its spike (s)", "added drive")
     ax.axhline(0, color="black", linewidth=0.5)
     ax.set_prop_cycle(color=CELLS)
     for term in (term for term in model.terms.values() if isinstance(term, Coupling)):
-        ax.plot(
-            np.arange(1, term.lags + 1) * model.preprocess.bin_width,
-            term.kernels().detach().cpu().T,
-        )
+        lags = np.arange(1, term.lags + 1) * model.preprocess.bin_width
+        _bands(ax, ax.plot(lags, term.kernels().detach().cpu().T), errors)
     return ax
 
 
-def pscs(model: Model, ax: Axes | None = None) -> Axes:
-    """Each postsynaptic current with its sign. Those of a divisive pool are dashed."""
+def pscs(model: Model, ax: Axes | None = None, errors: NDArray | None = None) -> Axes:
+    """Each postsynaptic current with its sign, ± twice `fit.curve_errors["psc"]` if given.
+
+    Those of a divisive pool are dashed.
+    """
     ax = axes(ax, "lag (s)", "PSC")
     for name, layer in model.named_modules():
         if isinstance(layer, PSC):
             own, kernels = name == "psc", layer.kernels().detach().cpu().numpy()
             signs = model.signs[-len(kernels) :] if own else [-1] * len(kernels)
+            lags, lines = np.arange(kernels.shape[1]) * model.preprocess.bin_width, []
             for sign, values in zip(signs, kernels, strict=True):
-                lags = np.arange(len(values)) * model.preprocess.bin_width
-                ax.plot(lags, sign * values, "-" if own else "--", color=colour(sign))
+                lines += ax.plot(lags, sign * values, "-" if own else "--", color=colour(sign))
+            _bands(ax, lines, errors if own else None)
     return ax
 
 

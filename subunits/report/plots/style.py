@@ -34,6 +34,11 @@ def axes(ax: Axes | None, x: str = "", y: str = "") -> Axes:
     return ax
 
 
+def band(ax: Axes, x: NDArray, y: NDArray, errors: NDArray, shade: Any) -> None:
+    """Two standard errors to either side of a curve."""
+    ax.fill_between(x, y - 2 * errors, y + 2 * errors, color=shade, alpha=0.25, linewidth=0)
+
+
 def in_colour(values: NDArray) -> NDArray:
     """From signed (..., channels) to RGB about grey. Two channels show as green and magenta."""
     order = {1: [0, 0, 0], 2: [1, 0, 1]}.get(values.shape[-1], [0, 1, 2])
