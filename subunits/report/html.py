@@ -44,6 +44,7 @@ def _render(page: str, **values: Any) -> str:
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
     environment.filters.update(
         verdict_rows=summary.verdict_rows,
+        cost=summary.cost,
         gain=gain,
         number=number,
         span=span,

@@ -85,10 +85,20 @@ def verdict_rows(metrics: Metrics) -> list[list[str]]:
     for key, found in metrics.get("verdicts", {}).items():
         answer = found["answer"]
         told = f"at least {answer}" if key == "subunits" else "yes" if answer else "not shown"
-        told = f"not tested: {found['reason']}" if answer is None else told
+        if answer is None:
+            told = f"not tested: {found['reason']}"
+        elif answer is False and found.get("reason"):
+            told = f"not shown: {found['reason']}"
         rows.append([_QUESTIONS[key], told, number(found["lead"]), span(found["interval"])])
-    reasons = {row[1] for row in rows}
-    return [["Verdicts", *rows[0][1:]]] if len(reasons) == 1 else rows
+    if len({row[1] for row in rows}) == 1 and rows[0][1].startswith("not tested"):
+        return [["Verdicts", *rows[0][1:]]]
+    return rows
+
+
+def cost(metrics: Metrics) -> str:
+    """The fit's time, and its passes over the data where the run has counted them."""
+    seconds, passes = f"{metrics['fit_seconds']:.0f} s", metrics.get("passes")
+    return seconds if passes is None else f"{seconds} and {passes:,.0f} passes over the data"
 
 
 def print_scores(metrics: Metrics) -> None:
