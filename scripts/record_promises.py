@@ -32,6 +32,7 @@ KINDS = {
     "nim": ("nim", flicker, {"excitatory": 2, "suppressive": 0, "upstream": "monotone"}),
     "nim_linear": ("nim", flicker, {**ONE_EACH, "upstream": "linear", "history": 0}),
     "nim_squared": ("nim", flicker, {**ONE_EACH, "upstream": "squared", "history": 0}),
+    "widening": ("ln", lgn, {"basis": "widening"}),
     "gnm": ("gnm", lgn, {**ONE_EACH, "divisive": 1, "basis": "sine", "upstream": "rectified"}),
     "cbsm": ("cbsm", lgn, {**ONE_EACH, "output": "exp", "start": "delayed"}),
     "clustering": ("clustering", su.datasets.neighbours(200), {"subunits": 8, "cell_scales": True}),

@@ -19,7 +19,7 @@ from lightning.pytorch.loggers import Logger
 from subunits import fitting, population, storage
 from subunits.data.reading.files import PathLike
 from subunits.data.recording import Recording, require_recording
-from subunits.errors import InputError, Interrupted, SubunitsWarning
+from subunits.errors import InputError, Interrupted, SubunitsWarning, warn
 from subunits.kernels.runtime import on_compiling, warm_allocator
 from subunits.models import MixedCells, Model, SeparateCells
 from subunits.records import FORMAT_VERSION, METRICS_FILE, claim
@@ -128,9 +128,11 @@ class Run:
             warnings.simplefilter("always", SubunitsWarning)
             runner = self._open(stack, rec, identity, progress)
             try:
-                model, scores, errors = self._fit(rec, runner)
+                model, scores, errors, curve_errors, notes = self._fit(rec, runner)
             except KeyboardInterrupt:
                 raise Interrupted(runner.best and runner.best.cpu()) from None
+            for note in notes:
+                warn(note)
             told = {"data": rec.name, "seed": self.run.seed, **self.settings}
             told |= {f"chosen/{key}": value for key, value in scores.get("chosen", {}).items()}
             for monitor in runner.monitors:
@@ -154,7 +156,7 @@ class Run:
             "warnings": [str(w.message) for w in caught if w.category is SubunitsWarning],
         }
         used = {**self.run, "model": dict(self.settings), "trainer": dict(self.trainer)}
-        result = Fit(model, metrics | scores, {**used, **(config or {})}, errors, rec)
+        result = Fit(model, metrics | scores, {**used, **(config or {})}, errors, rec, curve_errors)
         if self.folder and not runner.processes.rank:
             result.save(self.folder, overwrite=True)
             shutil.rmtree(self.folder / _STAGES, ignore_errors=True)

@@ -8,27 +8,29 @@ import torch
 from subunits import layers
 from subunits.data.recording import Recording, require_recording
 from subunits.data.splits import make_split
-from subunits.errors import InputError
+from subunits.errors import InputError, warn
 from subunits.models import MID, STC, Clustering, Model, SeparateCells
-from subunits.search.folds import KnownData
 from subunits.search.kernel_layout import KernelLayout
-from subunits.search.layer_factory import LayerFactory
+from subunits.search.layout import Layout
 from subunits.search.network_layout import NetworkLayout
-from subunits.search.recipes import cbsm, clustering, conv, energy, glm, gnm, gqm, nim, upstream
+from subunits.search.planning import plan
+from subunits.search.recipes import cbsm, clustering, conv, energy, gnm, gqm, nim, upstream
 from subunits.search.recipes.informative import Triggered, with_link
-from subunits.search.runner import StageRunner
 from subunits.search.search import Search
 from subunits.search.sizes import USUAL_COUNT, named_signs, require_subunits
+from subunits.search.task import KnownData, Task
 from subunits.settings import AUTO, Settings, defaults, split_settings
+from subunits.training import scoring
 
 _BUMPS = 8  # along each axis of an energy's kernel, unless they are named
+Built = tuple[Model, Search]
 
 
 def build(model: str, rec: Recording, **settings: Any) -> Model | SeparateCells:
     """An untrained model on the CPU, whose mean rate is the cell's. It takes `su.fit`'s keys.
 
     The window, the crop and the stimulus's mean and scale come from the training frames. A size
-    that `su.fit` would search for takes the value that its search begins with.
+    that `su.fit` would choose takes a small usual value.
     """
     usual = defaults("model", model)
     if model not in _BUILDERS:
@@ -42,99 +44,107 @@ def build(model: str, rec: Recording, **settings: Any) -> Model | SeparateCells:
 
 def _build(name: str, rec: Recording, settings: Settings, run: Settings) -> Model:
     data = KnownData(rec, make_split(rec, run.val, run.test, run.split_by))
-    search = Search(data, Settings(settings | {"folds": 1}), StageRunner())
-    with torch.random.fork_rng(devices=[]), torch.no_grad():
-        torch.default_generator.manual_seed(run.seed)
-        model = _BUILDERS[name](search)
-    search.folds[0].train.calibrate(model)
+    # Even bases let one build's state dict fit another's, and a quick effort fits no pilot.
+    task = Task(data, settings, run.seed, even=True).under(folds=1, effort="quick")
+    with torch.no_grad():
+        model, search = task.run(_BUILDERS[name])
+    scoring.calibrate(model, search.train)
+    for note in search.warnings:
+        warn(note)
     return model
 
 
-def _functions(search: Search, count: int) -> layers.Layer:
+def _functions(task: Task, count: int) -> layers.Layer:
     """Those that the user named, or else rectifiers."""
-    fixed = search.settings.upstream in (AUTO, *upstream.FIXED)
-    return upstream.first_upstream(search) if fixed else upstream.make_tents(search, count)
-
-
-def _gain(factory: LayerFactory) -> layers.DivisiveGain | None:
-    count = factory.settings.named("divisive", 0)
-    return upstream.divisive_pool(factory, count) if count else None
-
-
-def _glm(search: Search) -> Model:
-    return glm.make_glm(LayerFactory(search))
-
-
-def _gqm(search: Search) -> Model:
-    return gqm.make_gqm(LayerFactory(search), named_signs(search))
-
-
-def _nim(search: Search) -> Model:
-    require_subunits(search)
-    upstream.check_gain(search)
-    factory, signs = LayerFactory(search), named_signs(search)
-    model = nim.make_nim(factory, signs)
-    return model.rebuilt(upstream=_functions(search, len(signs)), gain=_gain(factory))
-
-
-def _gnm(search: Search) -> Model:
-    factory = gnm.checked_factory(search)
-    model = gnm.make_gnm(factory, named_signs(search, 1), search.settings.excitation)
-    return model.rebuilt(upstream=_functions(search, model.psc.count), gain=_gain(factory))
-
-
-def _cbsm(search: Search) -> Model:
-    factory = cbsm.checked_factory(search)
-    return cbsm.make_cbsm(
-        factory, named_signs(search, 1), search.settings.named("output", cbsm.plain_output(factory))
+    fixed = task.settings.upstream in (AUTO, *upstream.FIXED)
+    return (
+        upstream.FIXED[upstream.first_function(task)]()
+        if fixed
+        else upstream.make_tents(task, count)
     )
 
 
-def _clustering(search: Search) -> Model:
-    factory, settings = clustering.checked_factory(search), search.settings
-    bank = factory.bank(settings.named("subunits", USUAL_COUNT * search.rec.cells))
+def _gain(layout: Layout) -> layers.DivisiveGain | None:
+    count = layout.settings.named("divisive", 0)
+    return upstream.divisive_pool(layout, count) if count else None
+
+
+def _glm(task: Task) -> Built:
+    layout, search = plan(task)
+    return layout.glm(), search
+
+
+def _gqm(task: Task) -> Built:
+    layout, search = plan(task)
+    return gqm.make_gqm(layout, named_signs(task)), search
+
+
+def _nim(task: Task) -> Built:
+    require_subunits(task)
+    upstream.check_gain(task)
+    (layout, search), signs = plan(task), named_signs(task)
+    model = nim.make_nim(layout, signs)
+    return model.rebuilt(upstream=_functions(task, len(signs)), gain=_gain(layout)), search
+
+
+def _gnm(task: Task) -> Built:
+    layout, search = gnm.checked_plan(task)
+    model = gnm.make_gnm(layout, named_signs(task, 1), task.settings.excitation)
+    return model.rebuilt(upstream=_functions(task, model.psc.count), gain=_gain(layout)), search
+
+
+def _cbsm(task: Task) -> Built:
+    layout, search = cbsm.checked_plan(task)
+    return cbsm.make_cbsm(
+        layout, named_signs(task, 1), task.settings.named("output", cbsm.plain_output(layout))
+    ), search
+
+
+def _clustering(task: Task) -> Built:
+    (layout, search), settings = clustering.checked_plan(task), task.settings
+    bank = layout.bank(settings.named("subunits", USUAL_COUNT * task.rec.cells))
     if settings.convolutional is True:
-        bank = KernelLayout(factory, pooled_in_time=False).bank(1, scaled=True)
-    output, terms = factory.output(), factory.terms()
-    return Clustering(factory.preprocess, bank, output, terms, settings.cell_scales)
+        bank = KernelLayout(layout, pooled_in_time=False).bank(1, scaled=True)
+    output, terms = layout.output(), layout.terms()
+    return Clustering(layout.preprocess, bank, output, terms, settings.cell_scales), search
 
 
-def _conv(search: Search) -> Model:
-    require_subunits(search)
-    factory, signs, settings = LayerFactory(search), named_signs(search, 1), search.settings
-    layout = KernelLayout(factory)
-    bank = layout.bank(len(signs), scaled=settings.position_scales is True)
-    model = conv.make_conv(factory, layout, bank, _functions(search, len(signs)))
+def _conv(task: Task) -> Built:
+    require_subunits(task)
+    (layout, search), signs, settings = plan(task), named_signs(task, 1), task.settings
+    sizes = KernelLayout(layout)
+    bank = sizes.bank(len(signs), scaled=settings.position_scales is True)
+    model = conv.make_conv(layout, sizes, bank, _functions(task, len(signs)))
     for weight, sign in zip(model.pooling.weight, signs, strict=True):
         weight.fill_(sign / weight.numel())
     if count := settings.named("divisive", 0):
         conv.attach_gain(count, model)
-    return model if settings.convolutional else model.release()
+    return model if settings.convolutional else model.release(), search
 
 
-def _network(search: Search) -> Model:
-    layout = NetworkLayout(search)
-    return layout.build(layout.forms()[0], search.settings.named("members", 1))
+def _network(task: Task) -> Built:
+    sizes = NetworkLayout(task)
+    return sizes.build(sizes.forms()[0], task.settings.named("members", 1)), sizes.search
 
 
-def _stc(search: Search) -> Model:
-    triggered, squares = Triggered(search), layers.SignedSquares(named_signs(search))
-    factory, link = triggered.factory, triggered.link()
-    bank = factory.bank(1 + len(squares.signs), triggered.form)
-    model = STC(factory.preprocess, bank, squares, link, factory.output(), factory.terms())
-    return with_link(model, search.folds[0].train)
+def _stc(task: Task) -> Built:
+    triggered, squares = Triggered(task), layers.SignedSquares(named_signs(task))
+    layout, link = triggered.layout, triggered.link()
+    bank = layout.bank(1 + len(squares.signs), triggered.form)
+    model = STC(layout.preprocess, bank, squares, link, layout.output(), layout.terms())
+    return with_link(model, triggered.search.train), triggered.search
 
 
-def _mid(search: Search) -> Model:
-    triggered, count = Triggered(search), search.settings.named("dimensions", 1)
-    factory, bank = triggered.factory, triggered.factory.bank(count, triggered.form)
-    model = MID(factory.preprocess, bank, triggered.link(count), factory.output(), factory.terms())
-    return with_link(model, search.folds[0].train)
+def _mid(task: Task) -> Built:
+    triggered, count = Triggered(task), task.settings.named("dimensions", 1)
+    layout, bank = triggered.layout, triggered.layout.bank(count, triggered.form)
+    model = MID(layout.preprocess, bank, triggered.link(count), layout.output(), layout.terms())
+    return with_link(model, triggered.search.train), triggered.search
 
 
-def _energy(search: Search) -> Model:
-    form, settings = energy.named_form(search), search.settings
-    starts = energy.Starts(search, Triggered(search))
+def _energy(task: Task) -> Built:
+    form, settings = energy.named_form(task), task.settings
+    starts = energy.Starts(Triggered(task))
     triggered, rank = starts.triggered, settings.named("rank", USUAL_COUNT)
     made: dict[str, layers.Layer] = {}
     if form in ("full", "basis", "full_ratio"):
@@ -144,18 +154,18 @@ def _energy(search: Search) -> Model:
         )
         made["bank"], made["form"] = triggered.bank(rows), layers.SymmetricForm(len(rows))
     else:
-        made["bank"] = starts.factory.bank(rank, triggered.form)
+        made["bank"] = starts.layout.bank(rank, triggered.form)
         made["form"] = layers.SignedSquares([1] * rank)
     if form in ("ratio", "full_ratio"):
-        made["divisor"] = starts.factory.bank(
+        made["divisor"] = starts.layout.bank(
             rank if form == "ratio" else starts.size, triggered.form
         )
     if settings.linear is True:
-        made["linear"] = starts.factory.bank(1, triggered.form)
-    return starts.model(starts.blank.model, search.folds[0].train, **made)
+        made["linear"] = starts.layout.bank(1, triggered.form)
+    return starts.model(starts.blank.model, triggered.search.train, **made), triggered.search
 
 
-_BUILDERS: dict[str, Callable[[Search], Model]] = {
+_BUILDERS: dict[str, Callable[[Task], Built]] = {
     "ln": _glm,
     "glm": _glm,
     "gqm": _gqm,

@@ -23,6 +23,7 @@ from subunits.records import FORMAT_VERSION, claim, gain, gain_unit
 from subunits.runs import Fit
 from subunits.settings import RULES
 from subunits.storage import write_atomically
+from subunits.training import scoring
 from subunits.training.cores import taking_cores
 from subunits.training.devices import pick_devices
 from subunits.training.subsets import Subset
@@ -187,7 +188,7 @@ def _tallies(fits: list[list[Fit]], rec: Recording) -> list[Tally]:
 
 def _tally(model: Model | SeparateCells, part: Subset) -> Tally:
     if isinstance(model, Model):
-        return part.tally(model)
+        return scoring.tally(model, part)
     # All on the blocks of the whole, so that they can stand side by side.
-    cells = [part.of_cell(cell).tally(own) for cell, own in enumerate(model)]
+    cells = [scoring.tally(own, part.of_cell(cell)) for cell, own in enumerate(model)]
     return Tally.joined(cells, 1)

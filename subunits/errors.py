@@ -25,3 +25,7 @@ class Interrupted(KeyboardInterrupt):
 
 class WriteError(InputError):
     """The run's folder cannot be written. No one cell is to blame, so the whole run stops."""
+
+
+class NotApplicable(InputError):
+    """This model cannot be fitted to these data, or to this cell. Another may well be."""

@@ -1,9 +1,7 @@
 """From a recipe and a recording to a fitted model and its scores."""
 
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +9,8 @@ import torch
 from numpy.typing import NDArray
 
 from subunits import layers
-from subunits.assessment import error_bands, lesions
+from subunits.assessment import lesions
+from subunits.assessment.error_bands import find_bands
 from subunits.assessment.flags import cell_flags, find_flags
 from subunits.assessment.rivals import Rivalry
 from subunits.assessment.scores import PARTS, Metrics, mean_score, score
@@ -19,36 +18,33 @@ from subunits.assessment.scoresheet import Scoresheet, further_measures
 from subunits.assessment.verdicts import find_verdicts
 from subunits.data.recording import Recording, Split
 from subunits.data.splits import make_split
-from subunits.errors import InputError, WriteError, warn
+from subunits.errors import InputError, WriteError
 from subunits.layers.outputs import Output
 from subunits.models import GLM, Model, SeparateCells
 from subunits.models.separate import join_filters
-from subunits.search.candidate import Candidate, settled
+from subunits.search.candidate import Candidate
 from subunits.search.cells import cell_by_cell
-from subunits.search.folds import KnownData
-from subunits.search.lengths import settle_lengths
 from subunits.search.recipes import Recipe
 from subunits.search.runner import StageRunner
-from subunits.search.search import Search
-from subunits.search.windows import settle_indicator, with_fitting_window
+from subunits.search.task import KnownData, Task, seeded
+from subunits.search.windows import with_fitting_window, with_indicator
 from subunits.settings import Settings
-from subunits.training.datamodule import RecordingDataModule
+from subunits.training import scoring
 from subunits.training.subsets import Subset
 
 _SEARCHING = 0.8  # of a fit's work
+PASSES = {"passes": False, "passes_in_span": True}
 
 
 class Outcome(NamedTuple):
     model: Model | SeparateCells
     metrics: Metrics
     filter_errors: NDArray | None = None
+    curve_errors: dict[str, NDArray] | None = None
+    warnings: Sequence[str] = ()
 
-
-@contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        yield
+    def of_cell(self, name: str) -> "Outcome":
+        return self._replace(warnings=[f"Cell {name}: {message}" for message in self.warnings])
 
 
 def split_of(rec: Recording, run: Settings) -> Split:
@@ -67,36 +63,35 @@ def fit_together(
 ) -> Outcome:
     """One model of all the cells of the recording."""
     split = split_of(rec, run)
-    search = Search(KnownData(rec, split), settings, runner)
-    with seeded(run.seed):
-        return conclude(search, find_winner(recipe, search), split, run.seed)
+    return conclude(
+        find_winner(recipe, Task(KnownData(rec, split), settings, run.seed, runner)), split
+    )
 
 
-def find_winner(recipe: Recipe, search: Search) -> Candidate:
-    with search.runner.progress.share(0, _SEARCHING):
-        settle_indicator(search)
-        search.data.pilots = [partial(settle_lengths, search)]
-        winner = with_fitting_window(recipe, search)
-        if search.settings.refit or len(search.folds) > 1 or winner.converged:
+def find_winner(recipe: Recipe, task: Task) -> Candidate:
+    with task.runner.progress.share(0, _SEARCHING):
+        winner = with_fitting_window(recipe, with_indicator(task))
+        if task.settings.refit or len(winner.search.folds) > 1 or winner.converged:
             return winner
         # No refit will take it to the end.
         stages = [stage for stage in winner.refit if not stage.stops_early]
-        return search.train(winner, *stages) if stages else winner
+        with seeded(task.seed):
+            return winner.train(*stages) if stages else winner
 
 
-def conclude(search: Search, winner: Candidate, split: Split, seed: int) -> Outcome:
+def conclude(winner: Candidate, split: Split) -> Outcome:
     """Refit the winner and assess it. Only here are the test data read."""
-    rec, runner = search.rec, search.runner
+    search = winner.search
+    rec, runner, settings = search.rec, search.runner, search.settings
     # Taken before the refit, which sees the validation data.
     val = Scoresheet(winner.models, [fold.val for fold in search.folds])
-    with runner.progress.share(_SEARCHING, 1):
-        model, converged, train = _refit(search, winner)
-        train.release()
-        refits = error_bands.resample(search, winner, model, train.spans)
+    with runner.progress.share(_SEARCHING, 1), seeded(search.seed):
+        final, train = _refit(winner)
+        model, bands = final.model, find_bands(final, final.model, train)
         test = Subset.scored_by(model, rec, split.test)
-        rivalry, usual = Rivalry(search, winner, model, train, test), search.effort.resamples
-        wanted = search.settings.named("verdicts", usual > 0 or search.settings.effort != "quick")
-        subunits = lesions.judge_subunits(rivalry, refits, wanted)
+        rivalry, resampled = Rivalry(final, model, train, test), settings.named("resamples", 0)
+        wanted = settings.named("verdicts", resampled > 0 or settings.effort != "quick")
+        subunits = lesions.judge_subunits(rivalry, bands.stability, wanted)
         verdicts = find_verdicts(rivalry, subunits, wanted)
 
     sheets = {
@@ -105,59 +100,51 @@ def conclude(search: Search, winner: Candidate, split: Split, seed: int) -> Outc
         "test": Scoresheet([model], [test]),
     }
     metrics: Metrics = {name: sheet.mean for name, sheet in sheets.items()}
-    metrics["converged"] = converged
+    metrics["converged"] = final.converged
     flags = find_flags(model, metrics, train)
     metrics |= {
         "flags": list(flags),
-        "family": search.settings.get("name"),
-        "families": search.families,
-        "chosen": {**search.chosen, **winner.choices, **winner.strengths},
+        "family": settings.get("name"),
+        "families": list(winner.families),
+        "chosen": winner.chosen,
         "verdicts": verdicts,
         "subunits": subunits,
-        "band_factor": error_bands.band_factor(refits),
+        "band_factor": bands.factor and float(bands.factor),
         "split": {name: spans.tolist() for name, spans in split._asdict().items()},
     }
     if model.cells > 1:
         cells = [{n: sheet.cells[c] for n, sheet in sheets.items()} for c in range(model.cells)]
         metrics["cells"] = [cell | {"flags": cell_flags(cell)} for cell in cells]
-    further = further_measures(model, train, test, seed)
+    further = further_measures(model, train, test, search.seed)
     for own, measures in zip(metrics.get("cells", [metrics]), further, strict=True):
         own |= measures
+    metrics |= {key: runner.bins_read[span] / len(train.counts) for key, span in PASSES.items()}
     metrics["tried"] = runner.tried
     train.release()
+    notes = [*search.warnings, *winner.notes]
     for cell in np.flatnonzero(train.by_cell == 0):
         name = train.rec.cell_names[cell]
         lack = "no spikes" if rec.spiking else "a constant response"
-        warn(f"Cell {name} has {lack} in the training data, so its weights mean nothing.")
+        notes.append(f"Cell {name} has {lack} in the training data, so its weights mean nothing.")
     if len(split.test) and not test.spikes:
         lack = "holds a spike" if rec.spiking else "can be scored"
-        warn(f"No test bin {lack}, so there is no test score. Raise test=, or add data.")
-    for message in [*flags.values(), *sheets["test"].undefined(rec.cell_names)]:
-        warn(message)
+        notes.append(f"No test bin {lack}, so there is no test score. Raise test=, or add data.")
+    notes += [*flags.values(), *sheets["test"].undefined(rec.cell_names)]
     for monitor in runner.monitors:
         monitor.finish(model, rec, metrics)
-    return Outcome(model.cpu(), metrics, error_bands.filter_errors(model, refits))
+    return Outcome(model.cpu(), metrics, bands.filters, bands.curves, notes)
 
 
-def _refit(search: Search, winner: Candidate) -> tuple[Model, bool, Subset]:
-    """The final model, whether it converged, and the data that it was fitted to."""
-    model = search.copy(winner.model)
+def _refit(winner: Candidate) -> tuple[Candidate, Subset]:
+    """With the final model, and the data that it was fitted to."""
+    search, model = winner.search, winner.search.copy(winner.model)
     if not search.settings.refit and len(search.folds) == 1:
-        return model, winner.converged, search.folds[0].train
-    for fold in search.folds:
-        fold.release()
-    known = search.data.subset(search.data.spans, search.reach, search.onsets)
-    converged = search.run(model, RecordingDataModule.of(known), winner.refit, winner.strengths)
-    return model, settled(winner, winner.refit, converged), known
-
-
-@contextmanager
-def naming_cell(name: str) -> Iterator[None]:
-    """Warnings from inside say which cell they are of."""
-    with warnings.catch_warnings(record=True) as caught:
-        yield
-    for warning in caught:
-        warnings.warn(f"Cell {name}: {warning.message}", warning.category, stacklevel=3)
+        return replace(winner, models=[model]), search.train
+    search.release()
+    known = search.data.subset(search.data.spans, model.reach, search.onsets)
+    result = search.fit(model, winner.refit, winner.strengths, known)
+    converged = winner.settled(winner.refit, result.converged)
+    return replace(winner, models=[model], converged=converged).under(**result.strengths), known
 
 
 def fit_alone(
@@ -170,13 +157,13 @@ def fit_alone(
 ) -> Outcome:
     """One cell as if it came alone. If it cannot be fitted, its metrics hold the `error`."""
     runner.turn_to(cell)
-    with naming_cell(rec.cell_names[cell]):
-        try:
-            return fit_together(recipe, rec.cell(cell), settings, run, runner)
-        except WriteError:
-            raise
-        except InputError as error:
-            return Outcome(_constant(rec.cell(cell)), {"error": str(error)})
+    try:
+        outcome = fit_together(recipe, rec.cell(cell), settings, run, runner)
+    except WriteError:
+        raise
+    except InputError as error:
+        return Outcome(_constant(rec.cell(cell)), {"error": str(error)})
+    return outcome.of_cell(rec.cell_names[cell])
 
 
 def fit_separately(
@@ -196,25 +183,28 @@ def fit_separately(
 
 
 def gathered(outcomes: Sequence[Outcome], rec: Recording) -> Outcome:
-    cells = [outcome.metrics for outcome in outcomes]
-    errors = [o.model.filters() if "error" in o.metrics else o.filter_errors for o in outcomes]
-    known = [each for each in errors if each is not None]
-    model = SeparateCells(o.model for o in outcomes if isinstance(o.model, Model))
-    joined = join_filters(known) if len(known) == len(cells) else None
-    return Outcome(model, summarised(cells, rec), joined)
-
-
-def summarised(cells: list[Metrics], rec: Recording) -> Metrics:
-    """The metrics of a run, from those of each cell."""
+    """Of all the cells. Where only some have errors, those of the others' filters are zero."""
+    cells, failed = [outcome.metrics for outcome in outcomes], []
     if all("error" in cell for cell in cells):
         raise InputError(cells[0]["error"])
-    for name, failed in zip(rec.cell_names, cells, strict=True):
-        if "error" in failed:
-            warn(f"Cell {name} was not fitted, and predicts its mean. {failed['error']}")
+    for name, cell in zip(rec.cell_names, cells, strict=True):
+        if "error" in cell:
+            failed.append(f"Cell {name} was not fitted, and predicts its mean. {cell['error']}")
     summary: Metrics = {name: mean_score([c[name] for c in cells if name in c]) for name in PARTS}
     summary["converged"] = all(cell.get("converged", True) for cell in cells)
     summary["flags"] = sorted({flag for cell in cells for flag in cell.get("flags", [])})
-    return summary | {"cells": cells}
+    summary |= {key: float(np.mean([c[key] for c in cells if key in c])) for key in PASSES}
+    errors = None
+    if any(o.filter_errors is not None for o in outcomes):
+        zeros = (
+            0 * o.model.filters() if o.filter_errors is None else o.filter_errors for o in outcomes
+        )
+        errors = join_filters(list(zeros))
+    each = enumerate(o.curve_errors or {} for o in outcomes)
+    curves = {f"cell{n}_{name}": values for n, own in each for name, values in own.items()}
+    notes = [message for outcome in outcomes for message in outcome.warnings]
+    model = SeparateCells(o.model for o in outcomes if isinstance(o.model, Model))
+    return Outcome(model, summary | {"cells": cells}, errors, curves or None, [*notes, *failed])
 
 
 def scores_before(model: Model | SeparateCells, rec: Recording, run: Settings) -> Metrics:
@@ -224,7 +214,7 @@ def scores_before(model: Model | SeparateCells, rec: Recording, run: Settings) -
         data = rec if isinstance(model, Model) else rec.cell(index)
         split = make_split(data, run.val, run.test, run.split_by)
         for name, spans in split._asdict().items():
-            each[name].append(score(Subset.scored_by(own, data, spans).tally(own)))
+            each[name].append(score(scoring.tally(own, Subset.scored_by(own, data, spans))))
     return {name: mean_score(scores) for name, scores in each.items()}
 
 

@@ -2,7 +2,7 @@
 
 import os
 
-from subunits.errors import InputError
+from subunits.errors import InputError, NotApplicable
 
 GB = 1e9
 NESTING = 32  # levels of structs, cell arrays or groups
@@ -29,7 +29,7 @@ def require_memory(size: float, what: str) -> None:
 
 def require_layer(values: float, what: str) -> None:
     if values > LAYER_VALUES:
-        raise InputError(
+        raise NotApplicable(
             f"{what} would hold {values:.3g} values, and the limit is {LAYER_VALUES:.3g}. "
             "Shorten window, name a basis, or crop the stimulus."
         )

@@ -1,16 +1,16 @@
 """`model=auto` for many cells: one network for all, and a model of its own where that is better."""
 
-import copy
 from collections import Counter
-from dataclasses import replace
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from subunits.assessment.scores import Metrics
 from subunits.data.recording import Recording, Split
-from subunits.errors import InputError, WriteError
+from subunits.errors import NotApplicable
 from subunits.fitting import (
+    PASSES,
     Outcome,
     conclude,
     find_winner,
@@ -18,27 +18,32 @@ from subunits.fitting import (
     fit_separately,
     fit_together,
     gathered,
-    naming_cell,
-    seeded,
     split_of,
-    summarised,
 )
 from subunits.models import MixedCells, Model, Network
 from subunits.records import gain
-from subunits.search.attempts import Attempt
 from subunits.search.candidate import Candidate
 from subunits.search.cells import cell_by_cell
-from subunits.search.folds import KnownData
 from subunits.search.recipes import auto, continuing, network
 from subunits.search.runner import StageRunner
 from subunits.search.search import Search
+from subunits.search.task import KnownData, Task
 from subunits.settings import AUTO, Settings
 from subunits.training.monitor import SHARED
 
 _CHANCES = 4  # cells on which a family may fail to beat the network, before it is dropped
 _EARNED = 3  # further ones, for each cell on which it clearly does
 _NETWORK_SHARE = 0.3  # of the work
-_OF_THE_NETWORK = ("converged", "family", "chosen", "split", "subunits", "verdicts")
+_OF_THE_NETWORK = (
+    "converged",
+    "band_factor",
+    "family",
+    "chosen",
+    "split",
+    "subunits",
+    "verdicts",
+    *PASSES,
+)
 
 
 def fit_population(
@@ -48,23 +53,21 @@ def fit_population(
     named, split = settings.families != AUTO, split_of(rec, run)
     try:
         if named and "network" not in settings.families:
-            raise InputError("It is not among the families.")
+            raise NotApplicable("It is not among the families.")
         runner.turn_to(SHARED)
         own = auto.family_settings(settings, "network")
-        search = Search(KnownData(rec, split), own, runner)
-        with runner.progress.share(0, _NETWORK_SHARE), seeded(run.seed):
-            fitted = find_winner(network.recipe, search)
-            shared = conclude(search, fitted, split, run.seed)
-    except WriteError:
-        raise
-    except InputError as error:  # the settings or the data rule a network out
+        with runner.progress.share(0, _NETWORK_SHARE):
+            fitted = find_winner(network.recipe, Task(KnownData(rec, split), own, run.seed, runner))
+            shared = conclude(fitted, split)
+    except NotApplicable as error:  # the settings or the data rule a network out
         outcome = fit_separately([auto.recipe] * rec.cells, rec, settings, run, runner)
         outcome.metrics["families"] = [{"model": "network", "skipped": str(error)}]
         return outcome
 
     cells, apart = _by_cell(shared), dict[int, Outcome]()
     lost: Counter[str] = Counter()
-    order, scoring = _extremes_first(cells), (len(search.folds), search.reach, search.onsets)
+    order, search = _extremes_first(cells), fitted.search
+    scoring = len(search.folds), search.reach
     job = partial(_challenge, rec, settings, split, run.seed, scoring)
     with runner.progress.share(_NETWORK_SHARE, 1), cell_by_cell(job, runner, rec) as each:
         # In waves of a fixed size, so that what is tried does not depend on the workers.
@@ -84,9 +87,8 @@ def fit_population(
     return _mixed(shared, cells, apart, rec)
 
 
-def _part_of(network: Candidate, cell: int) -> Candidate:
-    models = [model[cell] for model in network.models if isinstance(model, Network)]
-    return replace(network, models=models, refit=())
+def _part_of(network: Candidate, cell: int) -> list[Model]:
+    return [model[cell] for model in network.models if isinstance(model, Network)]
 
 
 def _extremes_first(cells: list[Metrics]) -> list[int]:
@@ -101,31 +103,25 @@ def _challenge(
     settings: Settings,
     split: Split,
     seed: int,
-    scoring: tuple[int, int, bool],
+    scoring: tuple[int, int],
     runner: StageRunner,
     cell: int,
-    shared: Candidate,
+    shared: Sequence[Model],
     dropped: list[str],
 ) -> tuple[list[Metrics], Outcome | None]:
     """How each family fared on one cell, and the fit of one that beats the network there.
 
-    `scoring` is the network's number of folds, its reach, and whether it is scored from onsets.
+    `shared` is the cell's part of the network in each fold, and `scoring` their number and reach.
     """
     runner.turn_to(cell)
-    search = Search(KnownData(rec.cell(cell), split), settings, runner)
-    own = copy.copy(search)
-    count, own.reach, own.onsets = scoring
-    own.folds = [None] * count  # type: ignore[list-item]  # only their number is asked for
+    task, (folds, reach) = Task(KnownData(rec.cell(cell), split), settings, seed, runner), scoring
     try:
-        with naming_cell(rec.cell_names[cell]), seeded(seed):
-            rival = Attempt(own, shared, [])
-            winner = find_winner(partial(auto.recipe, rival=rival, dropped=dropped), search)
-            beaten = winner is not shared
-            return search.families, conclude(search, winner, split, seed) if beaten else None
-    except WriteError:
-        raise
-    except InputError:  # too few spikes for a model of its own
+        rival = Candidate(Search.of(task.under(folds=folds), reach, True, True), shared, {})
+        winner = find_winner(partial(auto.recipe, rival=rival, dropped=dropped), task)
+        own = None if winner.search is rival.search else conclude(winner, split)
+    except NotApplicable:  # too few spikes for a model of its own
         return [], None
+    return list(winner.families), own and own.of_cell(rec.cell_names[cell])
 
 
 def _by_cell(shared: Outcome) -> list[Metrics]:
@@ -138,13 +134,16 @@ def _mixed(
 ) -> Outcome:
     assert isinstance(shared.model, Network)
     order = sorted(apart)
+    own = (Outcome(shared.model[n], metrics) for n, metrics in enumerate(cells))
+    outcome = gathered([apart.get(n, each) for n, each in enumerate(own)], rec)
     if len(order) == rec.cells:
-        return gathered([apart[cell] for cell in order], rec)
+        return outcome
     models = [model for cell in order if isinstance(model := apart[cell].model, Model)]
-    each = [apart[n].metrics if n in apart else own for n, own in enumerate(cells)]
     whole = {key: value for key, value in shared.metrics.items() if key != "cells"}
-    return Outcome(
-        MixedCells(shared.model, models, order), summarised(each, rec) | {"network": whole}
+    return outcome._replace(
+        model=MixedCells(shared.model, models, order),
+        metrics=outcome.metrics | {"network": whole},
+        warnings=[*shared.warnings, *outcome.warnings],
     )
 
 

@@ -96,7 +96,7 @@ RULES: dict[str, Rule] = {
     "families": Rule(words=(AUTO,), listing="models"),
     "k": Rule(int, 2),
     "models": Rule(listing="models"),
-    "basis": choice(AUTO, "lags", "tent", "cosine", "sine"),
+    "basis": choice(AUTO, "lags", "tent", "cosine", "sine", "widening"),
     "basis_size": Rule(int, 2, words=(AUTO,)),
     "history_size": Rule(int, 1),
     "output": choice(AUTO, "softplus", "saturating", "exp", "power", "linear"),

@@ -4,6 +4,7 @@ import torch
 import subunits as su
 from subunits import layers, models
 from subunits.kernels.runtime import plain_torch
+from subunits.training.evidence import Priors
 
 
 def noise_recording(frames=300, space=(3,), upsample=1, cells=1, seed=0, **options):
@@ -85,3 +86,8 @@ def driven_recording(frames=1500):
 
 def built(name, rec, **settings):
     return su.build(name, rec, **{"window": 0.02, "history": 0.01} | ZOO[name] | settings)
+
+
+def penalty(model, **strengths):
+    """What these strengths add to the loss."""
+    return Priors(model, list(model.parameters()), strengths, 1).smooth().item()

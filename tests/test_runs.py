@@ -16,8 +16,8 @@ from scipy.io import loadmat
 
 import subunits as su
 from subunits import cli
-from subunits.search import runner
-from subunits.training import encoding
+from subunits.search.runner import StageRunner
+from subunits.training import EncodingModule
 
 ROOT = Path(__file__).parents[1]
 SMALL = "data=on_off data.duration=200 model.effort=quick model.history=0"
@@ -34,8 +34,8 @@ def stages(monkeypatch):
             raise KeyboardInterrupt
         return train(*arguments, **options)
 
-    train, counted.calls, counted.stop = runner.run_stage, 0, None
-    monkeypatch.setattr(runner, "run_stage", counted)
+    train, counted.calls, counted.stop = StageRunner._run, 0, None
+    monkeypatch.setattr(StageRunner, "_run", counted)
     return counted
 
 
@@ -62,7 +62,7 @@ def test_ctrl_c_while_a_stage_starts_leaves_ctrl_c_working(on_off, monkeypatch):
         raise KeyboardInterrupt
 
     before = signal.getsignal(signal.SIGINT)
-    monkeypatch.setattr(encoding, "step_scales", pressed)
+    monkeypatch.setattr(EncodingModule, "configure_optimizers", pressed)
     with pytest.raises(su.Interrupted):
         su.fit("ln", on_off, **QUICK)
     assert signal.getsignal(signal.SIGINT) is before

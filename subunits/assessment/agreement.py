@@ -13,6 +13,7 @@ from subunits.analysis.simulation import free_running
 from subunits.assessment.scores import Metrics
 from subunits.layers import SpikeHistory
 from subunits.models import Model
+from subunits.training import scoring
 from subunits.training.subsets import Subset
 
 
@@ -26,10 +27,10 @@ class Agreement(NamedTuple):
     def of(cls, model: Model, part: Subset) -> "Agreement | None":
         if not len(part.counts):
             return None
-        blocks, encode = part.remember("blocks", lambda: part.blocks), model.likelihood.encode
+        blocks, encode = part.blocks, model.likelihood.encode
         if part.showings.max() == 1:
             response = Repeated(part.showings, encode(part.counts), np.zeros((1, 1)))
-            return cls(Moments.of(part.expected(model), response, blocks), None)
+            return cls(Moments.of(scoring.expected(model, part), response, blocks), None)
         groups = (Repeated.of(partial(_repeats, part, shown, encode)) for shown in part.shown)
         response = Repeated(*map(np.concatenate, zip(*groups, strict=True)))
         rate = _mean_rate(model, part)
@@ -48,7 +49,7 @@ def _repeats(part: Subset, shown: NDArray, encode: Callable[..., NDArray]) -> It
 def _mean_rate(model: Model, part: Subset) -> NDArray:
     """Under the recorded history a model would be told the very response that it is scored on."""
     if not any(isinstance(term, SpikeHistory) for term in model.terms.values()):
-        return part.expected(model) / part.showings.clip(min=1)
+        return scoring.expected(model, part) / part.showings.clip(min=1)
     rec, first = part.rec, np.concatenate([shown[0] for shown in part.shown])
     starts = part.spans[:, 0] * rec.upsample
     spans = part.spans[np.unique(np.searchsorted(starts, first, "right") - 1)]

@@ -8,6 +8,8 @@ from subunits.models import Model
 from subunits.records import gain, held_out_part
 from subunits.search.choosing import count_parameters
 from subunits.search.windows import cut_off
+from subunits.training import scoring
+from subunits.training.objective import LEAST_SPIKES
 from subunits.training.subsets import Subset
 
 _LEAST_SPIKES, _SPIKES_A_PARAMETER = 200, 2
@@ -23,7 +25,9 @@ def _drift(model: Model, part: Subset) -> float:
     if len(part.counts) < _STRETCHES * _PIECES or not part.rec.spiking:
         return 0
     edges = np.linspace(0, len(part.counts), _STRETCHES * _PIECES, endpoint=False).astype(int)
-    seen, due = (np.add.reduceat(x.sum(1), edges) for x in (part.counts, part.expected(model)))
+    seen, due = (
+        np.add.reduceat(x.sum(1), edges) for x in (part.counts, scoring.expected(model, part))
+    )
     errors = (seen - due * seen.sum() / due.sum()).reshape(_STRETCHES, _PIECES) / seen.mean()
     between, within = errors.mean(1).var(ddof=1), errors.var(1, ddof=1).mean() / _PIECES
     limit = stats.f.isf(1e-3, _STRETCHES - 1, _STRETCHES * (_PIECES - 1))
@@ -78,7 +82,9 @@ def find_flags(model: Model, metrics: Metrics, trained_on: Subset) -> dict[str, 
         what = "spikes" if spiking else "bins"
         flags[f"few_{what}"] = (
             f"{trained_on.spikes:.0f} {what} are few for {parameters} parameters, so the filters "
-            "owe much to the penalties. Give more data, or name a smaller model."
+            "owe much to the penalties"
+            + ", whose strengths stand as they started" * (trained_on.spikes < LEAST_SPIKES)
+            + ". Give more data, or name a smaller model."
         )
     if (drift := _drift(model, trained_on)) > _DRIFT:
         flags["drifting_rate"] = (

@@ -1,35 +1,34 @@
-"""How sure a fit is of each subunit: whether refits find it again, and the score without it."""
+"""How sure a fit is of each subunit: whether it would recur, and the score without it."""
 
-import numpy as np
+from numpy.typing import NDArray
 
 from subunits.analysis.bootstrap import estimate
-from subunits.analysis.matching import match_filters
 from subunits.assessment.rivals import Lead, Rivalry
 from subunits.assessment.scores import Metrics
 from subunits.models import Model
+from subunits.training import scoring
 
 Losses = dict[int, tuple[Lead, bool]]  # without each subunit, and whether that makes it needed
 
-_STABLE = 0.8  # the least cosine with a refit
+_STABLE = 0.8  # the least cosine with its like
 _WORTH = 0.05  # of an even share of the score. Even a spare subunit lightens the others' penalties
 
 
-def judge_subunits(rivalry: Rivalry, refits: list[Model], thorough: bool) -> list[Metrics]:
-    """A subunit is stable if refits find it again, and the others cannot make up for its loss.
+def judge_subunits(rivalry: Rivalry, stabilities: NDArray | None, thorough: bool) -> list[Metrics]:
+    """A subunit is stable if it would recur, and the others cannot make up for its loss.
 
-    The second matters: a pattern fitted to noise is in both halves of the data that it came from.
+    The second matters: a pattern fitted to noise can look as well determined as a real one.
     Unless `thorough`, nothing is refitted, and no subunit is called stable.
     """
     model = rivalry.model
     if model.distributed:
         return []
     own, found = model.distinct_filters(), []
-    cosines = [match_filters(own, refit.distinct_filters(), False)[1] for refit in refits]
     losses = (
         (_refitted if thorough else _as_they_are)(rivalry, len(own)) if rivalry.test.spikes else {}
     )
     for index in range(len(own)):
-        stability = float(np.mean([each[index] for each in cosines])) if refits else None
+        stability = None if stabilities is None else float(stabilities[index])
         entry: Metrics = dict.fromkeys(["score_lost", "interval", "stable"])
         if losses:
             lost, needed = losses[index]
@@ -47,7 +46,11 @@ def _needed(lost: Lead, whole: Lead, count: int) -> bool:
 
 def _refitted(rivalry: Rivalry, count: int) -> Losses:
     """Weakest first. A spare one stays out, or it would stand in for each real one in turn."""
-    order = sorted(range(count), key=lambda n: -rivalry.train.score(_lesioned(rivalry, n)))
+    rivalry = rivalry.for_lesions()
+    order = sorted(
+        range(count),
+        key=lambda n: -scoring.rough_nats(_lesioned(rivalry, n, rivalry.control), rivalry.train),
+    )
     losses: Losses = {}
     spare, rest = list[int](), None
     for index in order:
@@ -59,12 +62,13 @@ def _refitted(rivalry: Rivalry, count: int) -> Losses:
     return losses
 
 
-def _lesioned(rivalry: Rivalry, index: int) -> Model:
-    return rivalry.adjusted(rivalry.model.without(index))
+def _lesioned(rivalry: Rivalry, index: int, model: Model) -> Model:
+    return rivalry.adjusted(model.without(index))
 
 
 def _as_they_are(rivalry: Rivalry, count: int) -> Losses:
-    whole = rivalry.test.tally(rivalry.adjusted(rivalry.search.copy(rivalry.model)))
-    each = (Lead(*estimate(whole, rivalry.test.tally(_lesioned(rivalry, n)))) for n in range(count))
+    whole = scoring.tally(rivalry.adjusted(rivalry.search.copy(rivalry.model)), rivalry.test)
+    lesioned = (_lesioned(rivalry, n, rivalry.model) for n in range(count))
+    each = (Lead(*estimate(whole, scoring.tally(model, rivalry.test))) for model in lesioned)
     score = Lead(*estimate(whole))
     return {n: (lost, _needed(lost, score, count)) for n, lost in enumerate(each)}

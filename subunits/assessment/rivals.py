@@ -1,24 +1,36 @@
-"""A fitted model against itself without some part, each refitted, on held-out data."""
+"""Simpler models, refitted to a fit's own training data and set against it on the test data."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
 
+from subunits import layers
 from subunits.analysis.bootstrap import Tally, estimate
+from subunits.data.splits import validation
+from subunits.layers.base import Layer
+from subunits.layers.filters import Filters
 from subunits.models import Model
 from subunits.models.feature import FeatureModel
 from subunits.search.candidate import Candidate
-from subunits.search.search import Search
-from subunits.training.datamodule import RecordingDataModule
-from subunits.training.effort import BRIEF
-from subunits.training.encoding import EncodingModule
+from subunits.search.choosing import count_parameters
+from subunits.search.sizes import into_span
+from subunits.storage import describe
+from subunits.training import scoring
+from subunits.training.effort import MEDIUM
 from subunits.training.information import estimate_link
+from subunits.training.solvers.base import Step
+from subunits.training.solvers.newton import Newton
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
 
-_CLOSING = 0.05  # of its gap, which a round must close for the rival to be still catching up
+# Of its gap, which ten iterations must close for a rival to be still catching up. One that has
+# merely lost a subunit starts nearer its end than one of another form.
+_CLOSING, _CLOSING_LESION = 0.15, 0.4
+_SPIKES_A_WEIGHT = 50  # with which a refit adds a hundredth of a nat of noise to each
+_NEGLIGIBLE = 0.002  # of the score; no verdict turns on so little
 
 
 class Lead(NamedTuple):
@@ -28,35 +40,52 @@ class Lead(NamedTuple):
     interval: list[float]
 
 
-class _CatchingUp(EncodingModule):
-    """Trains until the model has reached a training score, or is plainly not going to."""
+class _CatchingUp(Newton):
+    """Trains until the model has reached so many nats, or is plainly not going to."""
 
-    def __init__(self, model: Model, target: float, **settings: Any) -> None:
-        super().__init__(model, **settings)
-        self.target = target
+    def __init__(self, *arguments: Any, target: float, closing: float) -> None:
+        super().__init__(*arguments)
+        self.target, self.closing = target, closing
 
-    def take_round(self, subset: Subset) -> None:
-        super().take_round(subset)
-        gap = torch.tensor(self.target - self.score(subset))
-        self.group.agree([gap])
-        self.converged = self.converged or bool(gap < 0 or self.gained < _CLOSING * gap)
+    def advance(self, step: Step) -> None:
+        super().advance(step)
+        data = self.objective.data
+        gap = torch.tensor((self.target - scoring.rough_nats(self.model, data)) / data.spikes)
+        self.objective.processes.agree([gap])
+        least = max(self.closing * float(gap), _NEGLIGIBLE * self.target / data.spikes)
+        warm = self.rounds >= self.pace.warm_up
+        self.converged = self.converged or bool(gap < 0) or (warm and self.gained < least)
+
+
+def _lives_in_its_span(model: Model) -> bool:
+    """Whether all that it reads of the stimulus is the present outputs of like, plain banks."""
+    banks = [layer for layer in model.modules() if isinstance(layer, Filters)]
+    plain = all(isinstance(bank, layers.FreeFilters | layers.SeparableFilters) for bank in banks)
+    alike = len({repr(describe(bank.basis)) for bank in banks}) == 1
+    later = (m.memory_bins for m in model.modules() if isinstance(m, Layer))
+    dye = model.likelihood.indicator
+    return (
+        plain and alike and not model.distributed and sum(later) == (dye.memory_bins if dye else 0)
+    )
 
 
 class Rivalry:
-    """Refits run on the model's own training data, by the likelihood."""
+    """Refits run by the likelihood. Where that loses nothing, they stay in the filters' span."""
 
-    def __init__(
-        self, search: Search, winner: Candidate, model: Model, train: Subset, test: Subset
-    ) -> None:
-        self.search, self.strengths, self.train, self.test = search, winner.strengths, train, test
-        self.model = model
+    def __init__(self, winner: Candidate, model: Model, train: Subset, test: Subset) -> None:
+        self.winner, self.search = winner, winner.search
+        self.model, self.train, self.test = model, train, test
 
     @cached_property
     def control(self) -> Model:
         """The whole model after such a refit, in case its own fit was of another kind."""
-        control = self.adjusted(self.search.copy(self.model).by_subunit())
-        if not control.distributed:
-            self._run(control, Stage("control", length=BRIEF))
+        control = self.search.copy(self.model).by_subunit()
+        if _lives_in_its_span(control):
+            into_span(control)
+        if not self.adjusted(control).distributed:
+            self._run(
+                control, Stage("control", length=MEDIUM, precision=0.3, learns=False, inner=True)
+            )
         return control
 
     @cached_property
@@ -66,27 +95,34 @@ class Rivalry:
 
     @cached_property
     def _tally(self) -> Tally:
-        return self.test.tally(self.control)
+        return scoring.tally(self.control, self.test)
 
     @cached_property
     def _target(self) -> float:
-        return self.train.score(self.control)
+        return scoring.rough_nats(self.control, self.train)
+
+    def for_lesions(self) -> "Rivalry":
+        """The same, or one on a share of ample training data, to which its control is refitted."""
+        control, train = self.control, self.train
+        share = _SPIKES_A_WEIGHT * count_parameters(control) / train.spikes
+        if share * len(control.distinct_filters()) + 1 > len(control.distinct_filters()) / 2:
+            return self
+        some = Subset.scored_by(control, train.rec, validation(train.rec, train.spans, share)[1])
+        return Rivalry(self.winner, self.model, some, self.test)
 
     def adjusted(self, model: Model) -> Model:
         """With the right mean. A free g is tied to its feature's scale, so it is taken anew."""
         if isinstance(model.to(self.search.device), FeatureModel):
             estimate_link(model, self.train)  # type: ignore[arg-type]
-        self.train.calibrate(model)
+        scoring.calibrate(model, self.train)
         return model
 
-    def refit(self, rival: Model, held: Sequence[int] = ()) -> Model:
+    def refit(self, rival: Model, held: Sequence[int] = (), warm_up: int = 0) -> Model:
         """In place. The `held` ones of its distinct filters stay as they are."""
-        weight = self.adjusted(rival).banks()[0].weight
-        moving = torch.ones_like(weight)
-        moving[list(held)] = 0
-        module = partial(_CatchingUp, target=self._target)
-        with weight.register_hook(moving.mul):
-            self._run(rival, Stage("rival", module=module))
+        closing = _CLOSING_LESION if held else _CLOSING
+        solver = partial(_CatchingUp, target=self._target, closing=closing)
+        stage = Stage("rival", warm_up=warm_up, learns=False, inner=True, solver=solver)
+        self._run(self.adjusted(rival), replace(stage, held=tuple(held)))
         return rival
 
     def without(self, filters: Sequence[int], start: Model | None = None) -> Model:
@@ -97,9 +133,9 @@ class Rivalry:
 
     def lead_over(self, *rivals: Model, of: Model | None = None) -> Lead:
         """The control, or the model `of`, must beat them all: this is its least certain lead."""
-        own = self.test.tally(of) if of else self._tally
-        leads = (Lead(*estimate(own, self.test.tally(rival))) for rival in rivals)
+        own = scoring.tally(of, self.test) if of else self._tally
+        leads = (Lead(*estimate(own, scoring.tally(rival, self.test))) for rival in rivals)
         return min(leads, key=lambda lead: lead.interval[0])
 
     def _run(self, model: Model, stage: Stage) -> None:
-        self.search.run(model, RecordingDataModule.of(self.train), [stage], self.strengths)
+        self.search.fit(model, [stage], self.winner.strengths, self.train)

@@ -9,9 +9,11 @@ from subunits.analysis.precision import repeat_metrics
 from subunits.assessment.agreement import Agreement, agreement_scores
 from subunits.assessment.scores import Metrics, mean_score, score
 from subunits.data.recording import Recording, Spans
+from subunits.layers import Gaussian
 from subunits.models import Model, SeparateCells
 from subunits.models.feature import FeatureModel
 from subunits.records import gain
+from subunits.training import scoring
 from subunits.training.subsets import Subset
 
 _NAMED_CELLS = 8
@@ -20,9 +22,12 @@ _NAMED_CELLS = 8
 class Scoresheet:
     """`mean` and `cells`, over some subsets that each have their own model."""
 
-    def __init__(self, models: Sequence[Model], parts: Sequence[Subset | None]) -> None:
-        pairs = [(model, part) for model, part in zip(models, parts, strict=True) if part]
-        tally, cells = Tally.joined([part.tally(model) for model, part in pairs]), models[0].cells
+    def __init__(self, models: Sequence[Model], parts: Sequence[Subset]) -> None:
+        pairs = list(zip(models, parts, strict=True))
+        tally, cells = (
+            Tally.joined([scoring.tally(model, part) for model, part in pairs]),
+            models[0].cells,
+        )
         mean, *each = agreement_scores(
             [Agreement.of(*pair) for pair in pairs], cells, tally.spiking
         )
@@ -53,6 +58,8 @@ def further_measures(model: Model, train: Subset, test: Subset, seed: int) -> li
         own["likelihood"] = {"name": likelihood.name}
         if likelihood.has_noise:
             own["likelihood"]["dispersion"] = float(likelihood.dispersion[cell])
+        if isinstance(likelihood, Gaussian):
+            own["likelihood"]["polarity"] = 1 if likelihood.scale[cell] > 0 else -1
         if dye := likelihood.indicator:
             own["likelihood"] |= {"rise": float(dye.rise[cell]), "decay": float(dye.decay[cell])}
     if isinstance(model, FeatureModel):
@@ -64,7 +71,12 @@ def further_measures(model: Model, train: Subset, test: Subset, seed: int) -> li
 def _information(model: FeatureModel, part: Subset) -> float | None:
     if not part.spikes:
         return None
-    x = part.signal(model, lambda inputs: model.feature(inputs.stimulus)).T.cpu().double().numpy()
+    x = (
+        scoring.signal(model, part, lambda inputs: model.feature(inputs.stimulus))
+        .T.cpu()
+        .double()
+        .numpy()
+    )
     return pooled_information(x, part.counts[:, 0], part.showings[:, 0], model.link.size)
 
 

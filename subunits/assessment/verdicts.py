@@ -5,11 +5,13 @@ import copy
 from subunits import layers
 from subunits.assessment.rivals import Lead, Rivalry
 from subunits.assessment.scores import Metrics
-from subunits.layers.bases import LagBasis
 from subunits.layers.filters import Filters
+from subunits.layers.span import SpanFilters
 from subunits.models import GLM, NIM, Model
+from subunits.training import scoring
 
 QUESTIONS = ("nonlinear", "suppression", "gain", "subunits")
+_SMALL = 0.1
 _MARGIN = 0.01  # of the score: two fits of one model can differ so, and no interval covers that
 
 
@@ -31,7 +33,10 @@ def find_verdicts(rivalry: Rivalry, subunits: list[Metrics], wanted: bool) -> Me
     found["suppression"] = _verdict(rivalry, _excitatory_rivals(rivalry))
     plain = rivalry.control.without_gain()
     found["gain"] = _verdict(rivalry, [rivalry.refit(plain)] if plain else [])
-    for question in ("suppression", "gain"):  # in a linear cell, neither can be told from the rest
+    for question, key in (("suppression", "suppressive"), ("gain", "divisive")):
+        if found[question]["answer"] is None and rivalry.search.is_open(key):
+            found[question] |= {"answer": False, "reason": "the fit was no better with it"}
+        # In a linear cell, neither can be told from the rest.
         found[question]["answer"] = found[question]["answer"] and found["nonlinear"]["answer"]
     if not found["nonlinear"]["answer"]:
         _keep_one(subunits, model.roles())
@@ -75,29 +80,30 @@ def _linear_rivals(rivalry: Rivalry) -> list[Model]:
     preprocess = model.preprocess
     preprocess = preprocess.rebuilt(nan_blanks=False) if preprocess.nan_blanks else preprocess
     glm = GLM(preprocess, _one_filter(model), output, copy.deepcopy(model.terms))
-    rivalry.refit(glm)
-    inputs = rivalry.train.sample(glm, lambda x: glm.bank(x.stimulus))
+    rivalry.refit(glm, warm_up=1)
+    inputs = scoring.sample(glm, rivalry.train, glm.bank)
     upstream = layers.MonotoneTents(1).to(rivalry.search.device).place(inputs, layers.Linear())
     free = NIM(glm.preprocess, glm.bank, upstream, [1], glm.output, glm.terms)
     return [rivalry.refit(rival) for rival in (free, model.linearised()) if rival]
 
 
 def _one_filter(model: Model) -> Filters:
-    """Small and random, over all the lags and pixels that the model's drive reads."""
+    """Small, over all the lags and pixels that the model's drive reads."""
     preprocess, own = model.preprocess, model.banks()[0]
+    if isinstance(own, SpanFilters):
+        one = own.take([0])
+        one.weight.data.fill_(_SMALL / own.count)
+        return one
     basis = own.basis
     if model.stimulus_reach > basis.reach:
         window = (model.stimulus_reach + 1) * preprocess.dt
-        size = (
-            {}
-            if isinstance(basis, LagBasis)
-            else {"size": round(basis.size * window / basis.window)}
-        )
+        sized = "size" in basis.arguments()
+        size = {"size": round(basis.size * window / basis.window)} if sized else {}
         basis = basis.rebuilt(window=window, **size)
     if isinstance(own, layers.FreeFilters):
-        return layers.FreeFilters(1, preprocess.shape, basis, preprocess.channels)
+        return layers.FreeFilters(1, preprocess.shape, basis, own.channels)
     rank = getattr(own, "rank", 1) + (own.count > 1)
-    return layers.SeparableFilters(1, preprocess.shape, basis, rank, channels=preprocess.channels)
+    return layers.SeparableFilters(1, preprocess.shape, basis, rank, channels=own.channels)
 
 
 def _excitatory_rivals(rivalry: Rivalry) -> list[Model]:

@@ -13,7 +13,7 @@ from subunits.data import checks, filler, foreign, plausibility, responses
 from subunits.data.clock import Clock
 from subunits.data.movie import Movie
 from subunits.data.repeats import mask_empty
-from subunits.errors import InputError, warn
+from subunits.errors import InputError, NotApplicable, warn
 
 Spans = NDArray[np.int64]  # (stretches, 2): first frame, and the frame after the last
 ANY_LIKELIHOOD = "ln, gqm, nim, gnm, cbsm, conv and network"
@@ -393,7 +393,7 @@ class Recording:
 
 def require_spikes(rec: Recording, what: str) -> None:
     if not rec.spiking:
-        raise InputError(
+        raise NotApplicable(
             f"{what} needs spikes, but the recording has a continuous response. The models "
             f"{ANY_LIKELIHOOD} take that."
         )

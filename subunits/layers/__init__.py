@@ -2,7 +2,7 @@
 
 from subunits.layers.adaptation import Adaptation
 from subunits.layers.base import Inputs, Layer
-from subunits.layers.bases import LagBasis, RaisedCosineBasis, SineBasis, TentBasis
+from subunits.layers.bases import LagBasis, RaisedCosineBasis, SineBasis, TentBasis, WideningBasis
 from subunits.layers.centre_surround import CentreSurroundFilters
 from subunits.layers.continuous import Gamma, Gaussian
 from subunits.layers.convolutional import ConvFilters, Pooling
@@ -78,4 +78,5 @@ __all__ = [
     "SymmetricForm",
     "TentBasis",
     "Tents",
+    "WideningBasis",
 ]

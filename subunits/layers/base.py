@@ -2,13 +2,16 @@
 
 import copy
 import inspect
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from enum import Flag, auto
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor, nn
+
+from subunits.layers.priors import Prior, Sparse
 
 CARRIED = "carried_"
 M = TypeVar("M", bound=nn.Module)
@@ -24,6 +27,44 @@ class Inputs(NamedTuple):
     counts: Tensor  # (cells, bins)
     neighbours: Tensor  # (other cells, bins)
     covariates: Tensor  # (covariates, bins), NaN where unknown
+
+
+class Role(Flag):
+    """What a parameter does. Training frees, paces and decays parameters by this."""
+
+    FILTER = auto()  # the weights of stimulus filters
+    KERNEL = auto()  # the same, shared by many positions
+    COURSE = auto()  # what else shapes a filter: its time course, place or width
+    BIAS = auto()  # of a subunit
+    SIZE = auto()  # of a whole filter. It repeats the weights, so few stages free it
+    UPSTREAM = auto()
+    LEAK = auto()
+    POOLING = auto()  # weights on subunits, over positions and lags
+    MIXING = auto()  # one weight on each subunit
+    READOUT = auto()
+    MAP = auto()  # where a cell reads
+    OFFSET = auto()  # of a sum of subunits
+    LINK = auto()
+    TERM = auto()
+    THRESHOLD = auto()
+    HEIGHT = auto()  # of the output
+    SHARPNESS = auto()  # of the output. It would take over the filters' size
+    OBSERVATION = auto()  # the rest of the output, and the likelihood's
+    OTHER = auto()
+
+    SHAPES = FILTER | KERNEL | COURSE
+    OUTPUT = THRESHOLD | HEIGHT | SHARPNESS | OBSERVATION
+
+
+def roles_of(module: nn.Module) -> dict[str, Role]:
+    """The role of each of its parameters, and of those of its parts, by name."""
+    declared = getattr(module, "parameter_roles", {})
+    usual = getattr(module, "usual_role", Role.OTHER)
+    found = {n: declared.get(n, usual) for n, _ in module.named_parameters(recurse=False)}
+    for part, child in module.named_children():
+        inner = {f"{part}.{name}": role for name, role in roles_of(child).items()}
+        found |= {name: declared.get(name, role) for name, role in inner.items()}
+    return found
 
 
 def default_tensor(values: ArrayLike) -> Tensor:
@@ -48,10 +89,14 @@ class Layer(nn.Module):
 
     `carried` names attributes that are no tensors, yet give the weights their meaning. A state
     dict holds each as `carried_NAME`, so that loading it takes them over or is refused.
+
+    For training, a layer declares its `parameter_roles`, its `memory_bins` and its `priors`.
     """
 
     kinds: ClassVar[dict[str, type["Layer"]]] = {}
     carried: tuple[str, ...] = ()
+    parameter_roles: ClassVar[Mapping[str, Role]] = {}
+    usual_role: ClassVar[Role] = Role.OTHER  # of the parameters that those leave out
 
     def __init_subclass__(cls) -> None:
         Layer.kinds[cls.kind()] = cls
@@ -71,6 +116,15 @@ class Layer(nn.Module):
         """A new layer of this kind with some arguments changed. Its own parameters start afresh."""
         arguments: dict[str, Any] = self.arguments() | changes
         return type(self)(**arguments)
+
+    @property
+    def memory_bins(self) -> int:
+        """How many earlier bins of the subunits' signals its output depends on."""
+        return 0
+
+    def priors(self) -> list[Prior | Sparse]:
+        """Those on its own parameters."""
+        return []
 
     def adopt(self, name: str, value: NDArray) -> bool:
         """Take another value of a `carried` attribute, and say whether that was possible."""

@@ -10,6 +10,10 @@ from torch import Tensor
 from subunits.layers.base import Layer, default_tensor
 from subunits.limits import require_layer
 
+_TO_A_FRAME = 3  # tents, which resolve latencies finer than the frame
+_EVEN_TENTS = 20
+_WIDENING = 0.3  # of the distance from the even part
+
 
 def count_lags(window: float, step: float) -> int:
     return max(1, math.floor(window / step + 0.5 + 1e-6))
@@ -80,6 +84,28 @@ class TentBasis(Basis):
     def functions(self) -> NDArray:
         position = np.linspace(0, self.size - 1, self.lags)
         return np.maximum(0, 1 - np.abs(position[:, None] - np.arange(self.size)))
+
+
+class WideningBasis(Basis):
+    """Tents of unit norm, even over the first `fine` seconds and ever wider after them.
+
+    The knots do not depend on the window, so a shorter one just has fewer of the same tents.
+    """
+
+    def __init__(self, window: float, dt: float, upsample: int = 1, fine: float = 0.0) -> None:
+        self.fine, lags = fine, count_lags(window, dt / upsample)
+        even = count_lags(fine, dt / upsample)
+        narrowest = max(1, round(upsample / _TO_A_FRAME), round(even / _EVEN_TENTS))
+        self.knots = [0]
+        while (last := self.knots[-1]) < lags:
+            self.knots.append(last + narrowest + int(_WIDENING * max(0, last - even)))
+        super().__init__(window, dt, upsample, len(self.knots) - 1)
+
+    def functions(self) -> NDArray:
+        lags = np.arange(self.knots[-1])
+        position = np.interp(lags, self.knots, np.arange(len(self.knots)))
+        tents = np.maximum(0, 1 - np.abs(position[:, None] - np.arange(self.size)))
+        return (tents / np.linalg.norm(tents, axis=0))[: self.lags]
 
 
 class RaisedCosineBasis(Basis):

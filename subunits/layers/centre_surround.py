@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from subunits.kernels.convolution import convolve
+from subunits.layers.base import Role
 from subunits.layers.bases import Basis
 from subunits.layers.filters import Filters
 
@@ -18,7 +20,10 @@ class CentreSurroundFilters(Filters):
     """
 
     grid: Tensor  # (pixels, axes)
-    rough_in_space = False
+    parameter_roles: ClassVar = {
+        **Filters.parameter_roles,
+        **dict.fromkeys(["position", "log_width", "log_widening"], Role.COURSE),
+    }
 
     def __init__(self, count: int, space: Sequence[int], basis: Basis) -> None:
         super().__init__(count, space, basis)

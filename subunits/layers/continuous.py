@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from subunits.data.recording import Recording, Spans
 from subunits.errors import InputError
 from subunits.kernels import deviance
 from subunits.kernels.deviance import LEAST_MEAN, losses, summed_loss
-from subunits.layers.base import Layer, default_tensor, of_cells
+from subunits.layers.base import Layer, Role, default_tensor, of_cells
 from subunits.layers.indicator import Indicator
 from subunits.layers.likelihoods import Likelihood, Observed
 
@@ -132,10 +132,13 @@ class Gaussian(Continuous):
 
     An indicator slows the noise of the cell's own activity too. The loss then takes each error
     less `persistence` times the one before, which leaves errors that are nearly independent.
+
+    With a negative `scale`, activity lowers the response, as it does an inward current.
     """
 
     name, pins_scale = "gaussian", False
     persistence: Tensor
+    parameter_roles: ClassVar = {"baseline": Role.OBSERVATION}
 
     def __init__(
         self, mean: ArrayLike = 0.0, scale: ArrayLike = 1.0, indicator: Indicator | None = None
@@ -165,11 +168,16 @@ class Gaussian(Continuous):
         return level - self.baseline
 
     def loss(self, mean: Tensor, y: Tensor, scored: Tensor) -> Tensor:
-        precision, kept = self._precision(), self.persistence
         if self.indicator:
-            mean, y = (x[:, 1:] - kept * x[:, :-1] for x in (mean, y))
-            scored, precision = scored[..., 1:] * (scored[..., :-1] > 0), precision / (1 - kept**2)
-        return summed_loss(mean, y, scored, precision, deviance.GAUSSIAN)
+            mean, y = self.innovations(mean), self.innovations(y)
+            scored = scored * nn.functional.pad(scored > 0, (1, -1))
+        return summed_loss(mean, y, scored, self._precision(), deviance.GAUSSIAN)
+
+    def innovations(self, errors: Tensor) -> Tensor:
+        if not self.indicator:
+            return errors
+        kept, before = self.persistence.to(errors), nn.functional.pad(errors, (1, -1))
+        return (errors - kept * before) * (1 - kept**2).rsqrt()
 
     def fit_noise(self, observed: Sequence[Observed]) -> None:
         super().fit_noise(observed)
@@ -182,7 +190,7 @@ class Gaussian(Continuous):
         return torch.ones_like(mean) / self._precision()
 
     def log_density(self, mean: Tensor, y: Tensor, noise: Tensor) -> Tensor:
-        width = (noise + math.log(2 * math.pi)) / 2 + y.new_tensor(self.scale).log()[:, None]
+        width = (noise + math.log(2 * math.pi)) / 2 + y.new_tensor(self.scale).abs().log()[:, None]
         return -losses(mean, y, (-noise).exp(), deviance.GAUSSIAN) - width
 
     def estimate(self, observed: Iterable[Observed]) -> Tensor:

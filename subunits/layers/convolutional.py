@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -9,9 +10,10 @@ from torch import Tensor, nn
 
 from subunits.errors import InputError
 from subunits.kernels.convolution import convolve
-from subunits.layers.base import PerSubunit
+from subunits.layers.base import PerSubunit, Role
 from subunits.layers.bases import Basis
 from subunits.layers.filters import Filters
+from subunits.layers.priors import Prior, Sparse, laplacian, laplacians, squares
 
 
 class ConvFilters(Filters):
@@ -23,6 +25,7 @@ class ConvFilters(Filters):
 
     patches: Tensor  # (pixels of a kernel, positions): indices into a flat frame
     penalised = False  # its kernels are
+    parameter_roles: ClassVar = {"weight": Role.FILTER, "kernel.weight": Role.KERNEL}
 
     def __init__(
         self, kernel: Filters, space: Sequence[int], stride: int = 1, scaled: bool = False
@@ -46,6 +49,36 @@ class ConvFilters(Filters):
     def forward(self, stimulus: Tensor) -> Tensor:
         g = self.kernel.at(stimulus, self.patches).flatten(0, 1)
         return g * self.weight.view(-1, 1) if self.scaled else g
+
+    def respond(self, design: Tensor) -> Tensor:
+        return self.weight.view(-1, 1) * self._unscaled(design)
+
+    def _unscaled(self, design: Tensor) -> Tensor:
+        small = self.kernel.coefficients().flatten(2) * self.kernel.scale[:, None, None]
+        by_pixel = small.mT.flatten(0, 1) @ design
+        own = by_pixel.unflatten(1, (len(small), -1)).gather(
+            3, self.patches.expand(len(design), len(small), -1, -1)
+        )
+        return own.sum(2).flatten(1).T
+
+    def tangents(self, design: Tensor, slopes: Tensor) -> dict[Tensor, Tensor]:
+        (samples, bins, _, pixels), kernels = design.shape, self.kernel.count
+        own = (slopes * self.weight.view(-1, 1)).unflatten(1, (kernels, -1))
+        # Each kernel's pixel reads the frame through a map: the slopes, shifted by its place.
+        maps = own.new_zeros(samples, bins, kernels, len(self.patches), pixels)
+        shape = (*maps.shape[:4], -1)
+        maps.scatter_(4, self.patches.expand(shape), own.movedim(3, 1)[:, :, :, None].expand(shape))
+        summed = (maps.flatten(2, 3) @ design.mT).sum(1).unflatten(1, (kernels, -1)).mT
+        found = self.kernel.tangents(summed, torch.eye(kernels).to(own).expand(samples, -1, -1))
+        found[self.kernel.bias] = own.sum((2, 3))
+        if self.scaled:
+            biases = self.kernel.bias[self.owners(), None]
+            outputs = (self._unscaled(design.flatten(0, 1)) + biases).view(-1, samples, bins)
+            found[self.weight] = (slopes * outputs.transpose(0, 1)).sum(2)
+        return found
+
+    def priors(self) -> list[Prior | Sparse]:
+        return []
 
     def coefficients(self) -> Tensor:
         return self._spread(self.kernel.coefficients())
@@ -81,6 +114,8 @@ class Pooling(PerSubunit):
     The weights are signed. `basis` is over bins.
     """
 
+    parameter_roles: ClassVar = {"weight": Role.POOLING, "bias": Role.OFFSET}
+
     def __init__(self, count: int, grid: Sequence[int], basis: Basis, outputs: int = 1) -> None:
         super().__init__(count)
         self.grid, self.basis, self.outputs = tuple(grid), basis, outputs
@@ -89,6 +124,27 @@ class Pooling(PerSubunit):
 
     def rows(self) -> list[str]:
         return ["weight"]
+
+    @property
+    def memory_bins(self) -> int:
+        return self.basis.lags - 1
+
+    def priors(self) -> list[Prior | Sparse]:
+        weight, axes = self.weight, range(2, self.weight.ndim)
+
+        def rough() -> Tensor:
+            return squares(laplacian(weight, axes), weight.ndim, apart=1)
+
+        smooth = Prior("smooth_pooling", weight, rough, laplacians(weight.shape, axes))
+        return [Sparse("l1_pooling", weight), smooth]
+
+    def tangents(self, x: Tensor, slopes: Tensor) -> dict[Tensor, Tensor]:
+        """As those of filters, for inputs x (samples, count × positions, bins)."""
+        padded = nn.functional.pad(slopes, (0, self.basis.lags - 1))
+        ahead = padded.unfold(2, self.basis.lags, 1) @ self.basis.matrix
+        to_weight = ahead.mT.flatten(1, 2) @ x.mT
+        by_map = to_weight.unflatten(2, (self.count, -1)).transpose(1, 2)
+        return {self.weight: by_map, self.bias: slopes.sum(2)}
 
     def kernels(self) -> Tensor:
         """w: (outputs, count × positions, lags)."""

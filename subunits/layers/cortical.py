@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from subunits.layers.base import Layer
+from subunits.layers.base import Layer, Role
 
 _SATURATION = 0.3  # σ, in standard deviations of the stimulus
 # Readouts and kernels here have hundreds of weights, so a step in each must count for little.
@@ -57,6 +58,8 @@ class Conjunctions(Layer):
 
     level: Tensor
     spread: Tensor
+
+    parameter_roles: ClassVar = {"weight": Role.KERNEL, "bias": Role.BIAS}
 
     def __init__(self, inputs: int, grid: Sequence[int], count: int) -> None:
         super().__init__()

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Sequence
+from typing import ClassVar
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -15,32 +17,32 @@ from subunits.kernels.convolution import (
     convolve_patches,
     convolve_stimulus,
 )
-from subunits.layers.base import PerSubunit
+from subunits.layers.base import PerSubunit, Role
 from subunits.layers.bases import Basis
+from subunits.layers.priors import Prior, Sparse, laplacian, laplacians, squares
 from subunits.limits import require_layer
 
 _START = 0.1  # the norm of a random filter: small, so that the data shape it
 _MANY_BINS = 16  # in a frame; narrower matrix products are slow
 _GATHERED = 2**20  # values at a time
+_NUDGE = 1e-3
 
 
 def lagged(stimulus: Tensor, bins: Tensor, phases: Tensor) -> Tensor:
     """The stimulus before each of some bins, through the temporal filters `phases`.
 
-    `phases` is (bins in a frame, frame lags, n), and the result (n × pixels, len(bins)).
+    `phases` is (bins in a frame, frame lags, n), and the result (len(bins), n, pixels).
     """
     upsample, lags, size = phases.shape
     frames = functional.pad(stimulus, (lags - 1, 0)).T.contiguous()
     back = lags - 1 - torch.arange(lags, device=bins.device)
     out = stimulus.new_empty(len(bins), size, len(stimulus))
     step = max(1, _GATHERED // (lags * max(len(stimulus), size)))
-    for some, target in zip(bins.split(step), out.split(step), strict=True):
-        windows = frames[(some // upsample)[:, None] + back]
-        if upsample == 1:
-            target.copy_(torch.tensordot(windows, phases[0], ([1], [0])).transpose(1, 2))
-        else:
-            torch.bmm(phases[some % upsample].transpose(1, 2), windows, out=target)
-    return out.flatten(1).T
+    for phase, taps in enumerate(phases):
+        for some in (bins % upsample == phase).nonzero()[:, 0].split(step):
+            windows = frames[(bins[some] // upsample)[:, None] + back]
+            out[some] = torch.tensordot(windows, taps, ([1], [0])).transpose(1, 2)
+    return out
 
 
 def _few_taps(shape: torch.Size) -> bool:
@@ -58,7 +60,12 @@ class Filters(PerSubunit):
 
     weight: nn.Parameter
     penalised = True
-    rough_in_space = True  # whether the form leaves anything for a spatial penalty to do
+    parameter_roles: ClassVar = {
+        "weight": Role.FILTER,
+        "bias": Role.BIAS,
+        "scale": Role.SIZE,
+        "time": Role.COURSE,
+    }
 
     def __init__(
         self, count: int, space: Sequence[int], basis: Basis, channels: int | None = None
@@ -98,6 +105,60 @@ class Filters(PerSubunit):
     def regressors(self, stimulus: Tensor, bins: Tensor) -> Tensor:
         """X (entries of a filter's `weight`, len(bins)), such that the outputs are weight · X."""
         raise NotImplementedError
+
+    def respond(self, design: Tensor) -> Tensor:
+        """(count, bins): the outputs less their biases, for a `lagged` stimulus in the basis."""
+        return self.coefficients().flatten(1) * self.scale[:, None] @ design.flatten(1).T
+
+    def tangents(self, design: Tensor, slopes: Tensor) -> dict[Tensor, Tensor]:
+        """The gradient (samples, *shape) of each parameter, for each sample on its own.
+
+        `design` (samples, bins, basis functions, pixels) holds each sample's `lagged` stimulus, and
+        `slopes` (samples, count, bins) the gradient of the outputs.
+        """
+        found = self._shape_tangents(design, slopes * self.scale[:, None])
+        found[self.bias] = slopes.sum(2)
+        if self.scale.requires_grad:
+            outputs = design.flatten(2) @ self.coefficients().flatten(1).T
+            found[self.scale] = (slopes * outputs.mT).sum(2)
+        return found
+
+    def _shape_tangents(self, design: Tensor, slopes: Tensor) -> dict[Tensor, Tensor]:
+        """By finite differences, which serve any form whose parameters have a row a filter."""
+        to_coefficients, before = slopes @ design.flatten(2), self.coefficients().clone()
+        found: dict[Tensor, Tensor] = {}
+        for name, parameter in self.named_parameters(recurse=False):
+            if name not in ("bias", "scale"):
+                changes = []
+                for column in parameter.data.view(self.count, -1).T:
+                    kept = column.clone()
+                    column += _NUDGE
+                    changes.append((self.coefficients() - before).flatten(1) / _NUDGE)
+                    column.copy_(kept)
+                found[parameter] = torch.einsum(
+                    "mnk,jnk->mnj", to_coefficients, torch.stack(changes)
+                )
+        return found
+
+    def priors(self) -> list[Prior | Sparse]:
+        weight, axes = self.weight, self.weight.ndim
+        apart = self.channels if weight.shape[2:] == self.space else None
+
+        def rough() -> Tensor:
+            return squares(self.basis.roughness(self.coefficients()), axes, apart)
+
+        return [
+            *self._sparse_priors(),
+            Prior("smooth_time", weight, rough, {1: self._roughness()}),
+            Prior("ridge", weight, lambda: squares(self.coefficients(), axes, apart)),
+        ]
+
+    def _sparse_priors(self) -> list[Sparse]:
+        return [Sparse("lnl1", self.weight, self.neighbour_axes), Sparse("l1", self.weight)]
+
+    def _roughness(self) -> NDArray:
+        identity = torch.eye(self.basis.size).to(self.basis.matrix)
+        return self.basis.roughness(identity).T.cpu().numpy()
 
     @torch.no_grad()
     def absorb_scale(self) -> None:
@@ -153,7 +214,22 @@ class FreeFilters(Filters):
         return self._in_time(stimulus, self._flat(), patches)
 
     def regressors(self, stimulus: Tensor, bins: Tensor) -> Tensor:
-        return lagged(stimulus, bins, self.basis.phases)
+        return lagged(stimulus, bins, self.basis.phases).flatten(1).T
+
+    def _shape_tangents(self, design: Tensor, slopes: Tensor) -> dict[Tensor, Tensor]:
+        flat = design.flatten(2)
+        return {self.weight: slopes * flat if slopes.shape[2] == 1 else slopes @ flat}
+
+    def priors(self) -> list[Prior | Sparse]:
+        weight, axes = self.weight, self.spatial_axes
+        if not axes:
+            return super().priors()
+
+        def rough() -> Tensor:
+            return squares(laplacian(weight, axes), weight.ndim)
+
+        in_space = Prior("smooth_space", weight, rough, laplacians(weight.shape, axes))
+        return [*super().priors(), in_space]
 
     def _flat(self) -> Tensor:
         return self.weight.view(self.count, self.basis.size, -1)
@@ -202,7 +278,53 @@ class SeparableFilters(Filters):
 
     def regressors(self, stimulus: Tensor, bins: Tensor) -> Tensor:
         """The stimulus prefiltered by the first filter's time courses."""
-        return lagged(stimulus, bins, self.basis.phases @ self.time_courses()[0].detach())
+        phases = self.basis.phases @ self.time_courses()[0].detach()
+        return lagged(stimulus, bins, phases).flatten(1).T
+
+    def _shape_tangents(self, design: Tensor, slopes: Tensor) -> dict[Tensor, Tensor]:
+        courses, maps = self.time_courses(), self.weight.view(self.count, self.rank, -1)
+        in_time = courses[: len(self.time)].mT.flatten(0, 1) @ design
+        in_time = in_time.unflatten(2, (-1, self.rank)).transpose(1, 2).flatten(3)
+        in_space = (design @ maps.flatten(0, 1).T).unflatten(3, (self.count, self.rank))
+        to_courses = (slopes.mT[:, :, None, :, None] * in_space).sum(1).transpose(1, 2)
+        across = to_courses - courses * (to_courses * courses).sum(2, keepdim=True)
+        to_time = across.sum_to_size(len(design), *self.time.shape) * self._unit()
+        to_maps = slopes[..., None] * in_time
+        return {self.weight: to_maps.sum(2) if design.shape[1] > 1 else to_maps, self.time: to_time}
+
+    def _unit(self) -> Tensor:
+        """What brings `time` to unit norm."""
+        return 1 / self.time.detach().norm(dim=1, keepdim=True).clamp(min=1e-6)
+
+    def priors(self) -> list[Prior | Sparse]:
+        weight, axes = self.weight, self.spatial_axes
+
+        def power(courses: Tensor, maps: Tensor, like: Tensor) -> Tensor:
+            """Of each filter, without making it."""
+            flat = maps.reshape(self.count, self.rank, -1)
+            each = (courses.mT @ courses * (flat @ flat.mT)).sum((1, 2))
+            return each.view(-1, *[1] * (like.ndim - 1))
+
+        def rough_in_time() -> Tensor:
+            return power(self.basis.roughness(self.time_courses()), weight, self.time)
+
+        def rough_in_space() -> Tensor:
+            return power(self.time_courses(), laplacian(weight, axes), weight)
+
+        def sizes() -> Tensor:
+            return weight.reshape(self.count, 1, self.rank, -1).norm(dim=3) * self._unit()
+
+        found: list[Prior | Sparse] = [
+            *self._sparse_priors(),
+            Sparse("lnl1", self.time, [1], optional=True, slopes=self._unit),
+            Prior("smooth_time", self.time, rough_in_time, {1: self._roughness()}, sizes),
+            Prior("ridge", weight, lambda: power(self.time_courses(), weight, weight)),
+        ]
+        if axes:
+            found.append(
+                Prior("smooth_space", weight, rough_in_space, laplacians(weight.shape, axes))
+            )
+        return found
 
     @property
     def neighbour_axes(self) -> Sequence[int]:

@@ -1,13 +1,14 @@
 """The slow dye between a cell's activity and its recorded trace."""
 
 import math
+from typing import ClassVar
 
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from subunits.kernels.convolution import convolve
-from subunits.layers.base import Layer
+from subunits.layers.base import Layer, Role
 from subunits.layers.bases import count_lags
 
 
@@ -19,6 +20,7 @@ class Indicator(Layer):
     """
 
     carried = ("lags",)
+    parameter_roles: ClassVar = {"log_decay": Role.OBSERVATION, "log_rise": Role.OBSERVATION}
 
     def __init__(self, window: float, step: float, start: float, cells: int = 1) -> None:
         super().__init__()
@@ -26,6 +28,10 @@ class Indicator(Layer):
         self.lags = count_lags(window, step)
         self.log_decay = nn.Parameter(torch.full((cells, 1), math.log(start)))
         self.log_rise = nn.Parameter(torch.full((cells, 1), math.log(max(step / 2, start / 10))))
+
+    @property
+    def memory_bins(self) -> int:
+        return self.lags  # and one more, for the errors' persistence
 
     @property
     def decay(self) -> NDArray:

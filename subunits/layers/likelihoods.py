@@ -108,6 +108,10 @@ class Likelihood(Layer):
         """As the loss takes it: 1 / that loss's curvature with respect to the mean."""
         return mean + TINY_RATE
 
+    def innovations(self, errors: Tensor) -> Tensor:
+        """What is new in each bin of errors (cells, bins), at their own variance."""
+        return errors
+
     def log_density(self, mean: Tensor, y: Tensor, noise: Any) -> Tensor:
         """In nats, at the log dispersion `noise`. That of counts leaves out log y!."""
         return y * (mean + TINY_RATE).log() - mean

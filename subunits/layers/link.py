@@ -2,12 +2,13 @@
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from subunits.layers.base import Layer
+from subunits.layers.base import Layer, Role
+from subunits.layers.priors import Prior, Sparse, laplacian, laplacians
 
 _RANGE = 3.0  # standard deviations of the tamed feature that the tents cover, on each side
 _SAMPLE = 2**15
@@ -90,6 +91,7 @@ class Link(Layer):
 
     taming: Tensor  # (4, features, 1)
     occupancy: Tensor  # the share of the bins under each tent
+    parameter_roles: ClassVar = {"heights": Role.LINK}
 
     def __init__(self, features: int = 1, size: int = 20) -> None:
         super().__init__()
@@ -107,6 +109,14 @@ class Link(Layer):
             self.heights.view(-1),
         )
         return torch.stack([flat.gather(0, index) * part for index, part in corners]).sum(0)[None]
+
+    def priors(self) -> list[Prior | Sparse]:
+        heights, axes = self.heights, range(self.features)
+
+        def rough() -> Tensor:
+            return laplacian(heights, axes).square().sum(list(axes), keepdim=True)
+
+        return [Prior("smooth_link", heights, rough, laplacians(heights.shape, axes))]
 
     def knots(self) -> Tensor:
         """(features, size), in the features' own units."""

@@ -1,15 +1,17 @@
 """Single compartments driven by conductances."""
 
 import math
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from subunits.kernels.membrane import relax
 from subunits.kernels.membranes import relax_rows
-from subunits.layers.base import Layer
+from subunits.layers.base import Layer, Role
 
 _LEAK_RANGE = 20  # between the slowest and the fastest of many membranes, at the start
+_FELT = 2.5  # time constants
 _SETTLED = 12  # time constants, after which a starting voltage is forgotten to 1 part in 10⁵
 
 
@@ -19,6 +21,8 @@ class Membrane(Layer):
     Conductances (2, bins) are in 1/s and constant within a bin of `step` seconds; V is in mV.
     g_l and E_l are fitted. g_l stays above `least_leak`, which bounds the membrane's memory.
     """
+
+    parameter_roles: ClassVar = {"log_extra_leak": Role.LEAK}
 
     def __init__(
         self,
@@ -42,6 +46,11 @@ class Membrane(Layer):
     def memory(self) -> float:
         """Seconds."""
         return _SETTLED / self.least_leak
+
+    @property
+    def memory_bins(self) -> int:
+        """At the present leak, and to within a few percent. It is a power of two, less one."""
+        return 2 ** math.ceil(math.log2(1 + _FELT / (float(self.leak.detach()) * self.step))) - 1
 
     def forward(self, conductances: Tensor, origin: float = 0.0, unit: float = 1.0) -> Tensor:
         """(V − origin) / unit, which costs no more than V."""

@@ -1,7 +1,7 @@
 """Upstream nonlinearities f_n, applied to each subunit's input (subunits, ...)."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +9,8 @@ from torch.nn import functional
 
 from subunits.kernels.hinges import hinges
 from subunits.kernels.softplus import softplus
-from subunits.layers.base import Layer, PerSubunit
+from subunits.layers.base import Layer, PerSubunit, Role
+from subunits.layers.priors import Prior, Sparse, differences, squares
 
 _LARGEST_EXPONENT = 30.0  # sums of such exponentials stay far from float32's limit
 
@@ -56,6 +57,7 @@ class Tents(PerSubunit):
     """
 
     knots: Tensor  # (count, size)
+    parameter_roles: ClassVar = {"heights": Role.UPSTREAM, "root_slopes": Role.UPSTREAM}
 
     def __init__(self, count: int, size: int = 13) -> None:
         super().__init__(count)
@@ -73,6 +75,16 @@ class Tents(PerSubunit):
 
     def slopes(self) -> Tensor:
         return self.values().diff() / self.knots.diff()
+
+    def _bending(self) -> Tensor:
+        return squares(self.slopes().diff(), 2)
+
+    def priors(self) -> list[Prior | Sparse]:
+        def steepness() -> Tensor:
+            return 1 / self.knots.diff().mean(1, keepdim=True)
+
+        along = {1: differences(self.size - 1) @ differences(self.size)}
+        return [Prior("smooth_upstream", self.heights, self._bending, along, steepness)]
 
     def assign(self, values: Tensor) -> None:
         self.heights.data.copy_(values)
@@ -130,6 +142,13 @@ class MonotoneTents(Tents):
 
     def _typical(self, slopes: Tensor) -> Tensor:
         return ((self.occupancy * slopes.square()).sum(1, keepdim=True) + 1e-8).sqrt()
+
+    def priors(self) -> list[Prior | Sparse]:
+        def steepness() -> Tensor:
+            return 2 * self.scale * self.root_slopes / self._typical(self.root_slopes.square())
+
+        along = {1: differences(self.size - 1)}
+        return [Prior("smooth_upstream", self.root_slopes, self._bending, along, steepness)]
 
     def amplify(self, gains: Tensor) -> None:
         self.scale *= gains.detach()[:, None]
@@ -192,6 +211,8 @@ class ConvexTents(MonotoneTents):
 
 def weighted_sum(w: Tensor, f: nn.Module, g: Tensor) -> Tensor:
     """Σ_n w_n f_n(g_n), for w (1, subunits). In one pass, where f is piecewise linear."""
+    if f._forward_hooks:  # which must see its output
+        return w @ f(g)
     if type(f) is Rectified:  # exact types only: a user's subclass may have another forward
         return hinges(g, w.new_zeros(len(g), 2), w.new_zeros(len(g), 1), w.T, summed=True)
     if isinstance(f, Tents) and type(f).forward is Tents.forward:

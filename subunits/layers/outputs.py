@@ -4,24 +4,32 @@ For counts, that is spikes per bin.
 """
 
 from collections.abc import Sequence
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from subunits.errors import InputError
+from subunits.errors import NotApplicable
 from subunits.kernels.poisson import CEILING, FLOOR, fused_loss
 from subunits.kernels.runtime import tuned
 from subunits.kernels.softplus import softplus
-from subunits.layers.base import Layer, of_cells
+from subunits.layers.base import Layer, Role, of_cells
 from subunits.layers.continuous import Gaussian
 from subunits.layers.likelihoods import Likelihood, Poisson
 
 
 class Output(Layer):
     """F(u), with a threshold θ for each cell, and the `likelihood`: by default Poisson."""
+
+    parameter_roles: ClassVar = {
+        "threshold": Role.THRESHOLD,
+        "log_alpha": Role.HEIGHT,
+        "log_beta": Role.SHARPNESS,
+        "log_exponent": Role.SHARPNESS,
+    }
+    usual_role = Role.OBSERVATION
 
     def __init__(self, cells: int = 1, likelihood: Likelihood | None = None) -> None:
         super().__init__()
@@ -71,7 +79,7 @@ class LinearOutput(Output):
     def __init__(self, cells: int = 1, likelihood: Likelihood | None = None) -> None:
         super().__init__(cells, likelihood or Gaussian(np.zeros(cells), np.ones(cells)))
         if self.likelihood.pins_scale:
-            raise InputError(
+            raise NotApplicable(
                 f"output=linear can fall below zero, which a {self.likelihood.name} likelihood "
                 "does not allow. Name another output, or likelihood=gaussian for a response."
             )

@@ -1,12 +1,16 @@
 """Postsynaptic current filters, and the divisive gain that a pool of subunits drives."""
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from subunits.kernels.convolution import convolve
-from subunits.layers.base import Layer, PerSubunit
+from subunits.layers.base import Layer, PerSubunit, Role
 from subunits.layers.bases import Basis
 from subunits.layers.filters import Filters
+from subunits.layers.priors import Prior, Sparse, differences, squares
 
 
 class PSC(PerSubunit):
@@ -15,14 +19,28 @@ class PSC(PerSubunit):
     The model gives it its sign. `basis` must be over bins, and non-negative: tents or cosines.
     """
 
+    parameter_roles: ClassVar = {"root": Role.UPSTREAM}
+
     def __init__(self, count: int, basis: Basis) -> None:
         super().__init__(count)
         self.basis = basis
         self.root = nn.Parameter(torch.ones(count, basis.size))
 
+    @property
+    def memory_bins(self) -> int:
+        return self.basis.lags - 1
+
+    def priors(self) -> list[Prior | Sparse]:
+        def rough() -> Tensor:
+            return squares(self.coefficients().diff(), 2)
+
+        def slopes() -> Tensor:
+            return 2 * self.root / squares(self.root, 2)
+
+        return [Prior("smooth_psc", self.root, rough, {1: differences(self.basis.size)}, slopes)]
+
     def coefficients(self) -> Tensor:
-        squares = self.root.square()
-        return squares / squares.sum(1, keepdim=True)
+        return self.root.square() / squares(self.root, 2)
 
     def kernels(self) -> Tensor:
         """(count, lags)."""
@@ -37,6 +55,16 @@ class PSC(PerSubunit):
 
     def forward(self, x: Tensor) -> Tensor:
         return convolve(x[:, None, None], self.kernels()[:, None, None]).flatten(1)
+
+    def tangents(self, x: Tensor, slopes: Tensor) -> dict[Tensor, Tensor]:
+        """Each sample's gradient, from inputs and outputs' slopes (samples, count, bins)."""
+        kernels, basis = self.kernels(), self.basis(torch.eye(self.basis.size).to(x))
+        past, by_lag = functional.pad(x, (self.memory_bins, 0)), 0 * kernels[None]
+        for t in slopes.abs().sum((0, 1)).nonzero()[:, 0].tolist():  # mostly just the last
+            by_lag = by_lag + slopes[..., t, None] * past[..., t : t + self.basis.lags].flip(2)
+        along = by_lag @ basis.T - (by_lag * kernels).sum(2, keepdim=True) * basis.sum(1)
+        total = self.root.square() @ basis.sum(1, keepdim=True)
+        return {self.root: (2 * self.root / total * along).expand(len(x), -1, -1)}
 
 
 class DivisiveGain(Layer):

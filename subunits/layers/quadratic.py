@@ -1,11 +1,12 @@
 """Quadratic forms zᵀAz of a bank's outputs z (count, bins). Each gives (1, bins)."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from subunits.layers.base import Layer, default_tensor
+from subunits.layers.base import Layer, Role, default_tensor
 
 
 class SignedSquares(Layer):
@@ -29,6 +30,8 @@ class SignedSquares(Layer):
 class SymmetricForm(Layer):
     """zᵀAz for a free symmetric A. The filters then only say which kernels it can make."""
 
+    parameter_roles: ClassVar = {"weight": Role.FILTER}
+
     def __init__(self, count: int) -> None:
         super().__init__()
         self.count = count
@@ -39,3 +42,7 @@ class SymmetricForm(Layer):
 
     def forward(self, z: Tensor) -> Tensor:
         return (z * (self.matrix() @ z)).sum(0, keepdim=True)
+
+    def tangents(self, z: Tensor, slopes: Tensor) -> dict[Tensor, Tensor]:
+        """As those of filters, for inputs z (samples, count, bins)."""
+        return {self.weight: (slopes * z) @ z.mT}

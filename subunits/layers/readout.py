@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +10,7 @@ from torch.nn import functional
 
 from subunits.kernels.convolution import convolve
 from subunits.kernels.softplus import softplus
-from subunits.layers.base import PerSubunit
+from subunits.layers.base import PerSubunit, Role
 from subunits.layers.bases import Basis
 
 PATHS = ("linear", "excitation", "suppression", "gain")
@@ -28,6 +29,7 @@ class Readout(PerSubunit):
     """
 
     level: Tensor
+    parameter_roles: ClassVar = {"weight": Role.READOUT, "bias": Role.OFFSET, "logits": Role.MAP}
 
     def __init__(
         self,

@@ -8,8 +8,9 @@ from torch import Tensor, nn
 from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.kernels.spikes import after_spikes
-from subunits.layers.base import Inputs, Layer, default_tensor
+from subunits.layers.base import Inputs, Layer, Role, default_tensor
 from subunits.layers.bases import Basis
+from subunits.layers.priors import Prior, Sparse, differences, squares
 
 
 class Term(Layer):
@@ -17,6 +18,7 @@ class Term(Layer):
 
     lags = 0  # bins of the past that it reads
     reads_neighbours = True
+    usual_role = Role.TERM
 
     def check(self, rec: Recording) -> None:
         """Raise if the recording lacks what the term reads."""
@@ -32,6 +34,9 @@ class _SpikeFilter(Term):
         """(cells, lags), starting one bin after the spike. Weights are in units of the drive."""
         return self.basis(self.weight) / self.basis.matrix.max()
 
+    def priors(self) -> list[Prior | Sparse]:
+        return [Sparse("smooth_history", self.weight, [1], optional=True)]
+
     @torch.no_grad()
     def assign(self, kernels: Tensor) -> None:
         """Become the nearest to these, which may have any number of lags."""
@@ -45,6 +50,14 @@ class SpikeHistory(_SpikeFilter):
 
     def forward(self, inputs: Inputs) -> Tensor:
         return after_spikes(inputs.counts, self.kernels())
+
+    def priors(self) -> list[Prior | Sparse]:
+        # The weights' own size keeps those of a refractory period, where no spike falls, finite.
+        def rough() -> Tensor:
+            return squares(torch.cat([self.weight.diff(), self.weight], 1), 2)
+
+        along = {1: np.vstack([differences(self.basis.size), np.eye(self.basis.size)])}
+        return [*super().priors(), Prior("smooth_history", self.weight, rough, along)]
 
 
 class Coupling(_SpikeFilter):

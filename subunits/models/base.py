@@ -184,7 +184,7 @@ class Model(Layer):
 
     def distinct_filters(self) -> NDArray:
         """Those of `bank`, over the crop. A convolutional kernel stands once for all its copies."""
-        return self.banks()[0].kernels().detach().cpu().numpy() / self.preprocess.scale
+        return self.preprocess.unscale(self.banks()[0].kernels())
 
     def distinct_signs(self) -> list[int]:
         weights = self.weights().sum(0).reshape(self.banks()[0].count, -1).sum(1)

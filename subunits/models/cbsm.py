@@ -15,6 +15,7 @@ from subunits.layers.membrane import Membrane
 from subunits.layers.nonlinearities import Softplus
 from subunits.layers.outputs import ExpOutput, LinearOutput, Output
 from subunits.layers.preprocess import Preprocess
+from subunits.layers.priors import Prior, Sparse
 from subunits.models.base import Terms
 from subunits.models.signed import SignedModel
 
@@ -51,6 +52,15 @@ class CBSM(SignedModel):
         elif isinstance(output, LinearOutput):  # the response is V itself
             self.fixed = ("output.threshold", "output.log_beta", "output.likelihood.baseline")
             output.get_parameter("likelihood.baseline").data.zero_()
+
+    def priors(self) -> list[Prior | Sparse]:
+        def imbalance() -> Tensor:
+            """(‖k_e‖² − ‖k_i‖²)²."""
+            return (self.w @ self.bank.coefficients().flatten(1).square().sum(1)).square()
+
+        if len(set(self.signs)) == 1:
+            return []
+        return [Prior("balance", self.bank.weight, imbalance, learnable=False)]
 
     def upstream_input(self, stimulus: Tensor) -> Tensor:
         return UNIT * self.bank(stimulus)

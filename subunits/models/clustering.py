@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from typing import ClassVar
 
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from subunits.layers.base import Role
 from subunits.layers.filters import Filters
 from subunits.layers.nonlinearities import Exponential
 from subunits.layers.outputs import Output
@@ -22,6 +24,7 @@ class Clustering(Model):
     """
 
     fixed = ("bank.bias", "bank.kernel.bias")  # they would only repeat the weights
+    parameter_roles: ClassVar = {"log_weight": Role.MIXING, "magnitudes": Role.MIXING}
 
     def __init__(
         self,

@@ -12,6 +12,7 @@ from subunits.layers.filters import Filters
 from subunits.layers.link import Link
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
+from subunits.layers.priors import Prior, Sparse
 from subunits.layers.quadratic import SignedSquares, SymmetricForm
 from subunits.models.base import Terms
 from subunits.models.feature import FeatureModel
@@ -42,6 +43,18 @@ class Energy(FeatureModel):
         self.form, self.linear, self.divisor = form, linear, divisor
         if isinstance(form, SymmetricForm):
             self.fixed += tuple(f"bank.{name}" for name, _ in bank.named_parameters())
+
+    def priors(self) -> list[Prior | Sparse]:
+        """On Q, where its entries are free. K's rows are orthogonal, so their sizes give it."""
+        if not isinstance(form := self.form, SymmetricForm):
+            return []
+        norms = self.bank.weight.detach().flatten(1).norm(dim=1)
+        sizes = norms.outer(norms)
+
+        def power() -> Tensor:
+            return (sizes * form.matrix()).square().sum().view(1, 1)
+
+        return [Prior("ridge_kernel", form.weight, power, slopes=lambda: sizes)]
 
     def feature(self, stimulus: Tensor) -> Tensor:
         x = self.form(self.bank(stimulus))

@@ -140,9 +140,7 @@ class Network(Model):
         return self.preprocess.restore(nn.functional.pad(kernels, margins))
 
     def distinct_filters(self) -> NDArray:
-        return (
-            self._linear(self.banks()[0].kernels()).detach().cpu().numpy() / self.preprocess.scale
-        )
+        return self.preprocess.unscale(self._linear(self.banks()[0].kernels()))
 
     def _by_subunit(self) -> Tensor:
         """The readout's kernels, as (cells, paths, all that it has for one subunit, subunits)."""

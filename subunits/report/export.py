@@ -79,6 +79,6 @@ def _arrays(model: Model, rec: Recording | None, errors: dict[str, NDArray]) -> 
             arrays[name.removeprefix("terms.")] = layer.kernels().detach().cpu().numpy()
     arrays |= {f"{name}_errors": values for name, values in errors.items()}
     if "upstream_y" in errors:
-        moved = upstream_errors(model, errors["upstream_y"], arrays["upstream_x"])
+        moved = upstream_errors(model, errors["upstream_y"], np.asarray(arrays["upstream_x"]))
         arrays["upstream_y_errors"] = moved
     return arrays

@@ -10,6 +10,7 @@ from html import escape
 from typing import Any
 
 import jinja2
+import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
@@ -78,13 +79,19 @@ def run_report(
         whole = _section(model.network, metrics["network"], rec, None, {})
     for card in cards:
         card["who_won"] = summary.who_won(card["metrics"])
+    each = () if isinstance(model, Model) or errors is None else model
+    starts = np.cumsum([0, *(len(own.within_crop().filters()) for own in each)])
     for place, (cell, own) in enumerate(population.models_apart(model)[:_DRAWN_CELLS]):
         if "error" not in (scores := metrics["cells"][cell]):
+            of_filters = (
+                errors[starts[cell] :]
+                if errors is not None and scores.get("band_factor", 1)
+                else None
+            )
             probed, of_curves = place < _PROBED_CELLS, errors_of_cell(curve_errors, cell)
             cards[cell]["section"] = _section(
-                own, scores, rec and rec.cell(cell), errors, of_curves, probed
+                own, scores, rec and rec.cell(cell), of_filters, of_curves, probed
             )
-        errors = None if errors is None else errors[len(own.within_crop().filters()) :]
     part = held_out_part(metrics)
     values: Metrics = {"unit": gain_unit(metrics[part])}
     values |= {"whole": whole, "cards": cards, "measures": summary.MEASURES}

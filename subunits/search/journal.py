@@ -5,7 +5,9 @@ seen before is read instead of trained.
 """
 
 import hashlib
+import json
 from pathlib import Path
+from typing import NamedTuple
 
 import safetensors.torch
 import torch
@@ -13,7 +15,15 @@ import torch
 from subunits.models import Model
 from subunits.storage import set_state, state_of, write_atomically
 
-_CONVERGED = "(converged)"
+_RESULT = "(result)"
+
+
+class Result(NamedTuple):
+    """What some stages leave, besides their model."""
+
+    converged: bool
+    strengths: dict[str, float]  # those that the evidence set
+    bins_read: int
 
 
 class Journal:
@@ -27,21 +37,26 @@ class Journal:
         digest = hashlib.sha256(repr(task).encode() + safetensors.torch.save(state_of(model)))
         return self.marker.parent / f"{digest.hexdigest()[:32]}.safetensors"
 
-    def replay(self, entry: Path, model: Model) -> bool | None:
-        """Give the model the recorded state, and say whether it converged; None if unseen."""
+    def replay(self, entry: Path, model: Model) -> Result | None:
+        """Give the model the recorded state, and return the result; None if unseen."""
         if not (self.reads and entry.is_file()):
             return None
         try:
             state = safetensors.torch.load(entry.read_bytes())
-            converged = bool(state.pop(_CONVERGED))
-        except (safetensors.SafetensorError, KeyError):  # training it again does no harm
+            result = Result(*json.loads(state.pop(_RESULT).numpy().tobytes()))
+        except (
+            safetensors.SafetensorError,
+            KeyError,
+            ValueError,
+        ):  # training it again does no harm
             return None
         set_state(model, state)
-        return converged
+        return result
 
-    def record(self, entry: Path, model: Model, converged: bool) -> None:
+    def record(self, entry: Path, model: Model, result: Result) -> None:
         if self.writes:
             if not self.marker.exists():
                 write_atomically(self.marker, self.identity)
-            state = state_of(model) | {_CONVERGED: torch.tensor(converged)}
+            text = torch.tensor(list(json.dumps(result).encode()), dtype=torch.uint8)
+            state = state_of(model) | {_RESULT: text}
             write_atomically(entry, safetensors.torch.save(state))

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from subunits import layers
 from subunits.data.checks import without_channels
-from subunits.errors import InputError
+from subunits.errors import NotApplicable
 from subunits.layers.base import default_tensor
 from subunits.layers.bases import count_lags
 from subunits.search.candidate import WEAK
-from subunits.search.layer_factory import LayerFactory
+from subunits.search.layout import Layout
 
 _BARS, _MOVIE = 0.4, 0.32  # a kernel's share of the crop, along one axis or each of more
 _WINDOW = 0.55  # its share of the window, where the pooling spans the rest
@@ -24,35 +24,36 @@ _POOLING_SIZE = 8
 
 class KernelLayout:
     def __init__(
-        self, factory: LayerFactory, pooled_in_time: bool = True, field: Sequence[float] = ()
+        self, layout: Layout, pooled_in_time: bool = True, field: Sequence[float] = ()
     ) -> None:
         """A kernel is a share of the `field`, which by default is the whole crop."""
-        self.factory, settings, rec = factory, factory.settings, factory.rec
-        factory.search.require("filters", ("free", "shared", "separable"))
-        shape, movie = factory.preprocess.shape, factory.form != "free"
+        self.layout, settings, rec = layout, layout.settings, layout.rec
+        if layout.form == "centre_surround":
+            raise NotApplicable(f"filters for {settings.name} must be free, shared or separable.")
+        shape, movie = layout.preprocess.shape, layout.form != "free"
         channels, field = rec.channels, without_channels(field, rec.channels)
-        axes = [size for size in factory.preprocess.extent if size > 1] or [1]
+        axes = [size for size in layout.preprocess.extent if size > 1] or [1]
         extent = np.mean([size for size in field if size > 1] or axes)
         share = _MOVIE if len(axes) > 1 else _BARS
         width = settings.named("kernel_size", min(max(axes), math.ceil(share * extent)))
         if width > max(axes):
-            raise InputError(f"kernel_size={width} is larger than the frame or crop, {shape}.")
+            raise NotApplicable(f"kernel_size={width} is larger than the frame or crop, {shape}.")
         self.size = tuple(
             size if axis == channels else min(width, size)
             for axis, size in enumerate(shape, -len(shape))
         )
         self.stride = settings.named("stride", math.ceil(width / _OVERLAP) if len(axes) > 1 else 1)
         # A separable kernel has a whole time course, and leaves little to pool over.
-        usual = _WINDOW * factory.window if pooled_in_time and not movie else factory.window
+        usual = _WINDOW * layout.window if pooled_in_time and not movie else layout.window
         window = settings.named("kernel_window", max(usual, rec.bin_width))
-        if not rec.bin_width / 2 <= window <= factory.window:
-            raise InputError(
+        if not rec.bin_width / 2 <= window <= layout.window:
+            raise NotApplicable(
                 f"kernel_window={window:g} s must lie between one bin and the window of "
-                f"{factory.window:g} s. Change it, or name a longer window."
+                f"{layout.window:g} s. Change it, or name a longer window."
             )
-        self.basis = factory.basis_over(window)
+        self.basis = layout.basis_over(window)
         # Counted in frames, so that kernel and pooling together reach no further than the window.
-        lags = 1 + (factory.basis.reach - self.basis.reach) * rec.upsample
+        lags = 1 + (layout.basis.reach - self.basis.reach) * rec.upsample
         self.pooling_basis = layers.TentBasis(
             lags * rec.bin_width, rec.bin_width, size=_POOLING_SIZE
         )
@@ -62,8 +63,8 @@ class KernelLayout:
 
     def bank(self, count: int, scaled: bool = False) -> layers.ConvFilters:
         """Of small random kernels."""
-        kernel = self.factory.bank(count, shape=self.size, basis=self.basis)
-        return layers.ConvFilters(kernel, self.factory.preprocess.shape, self.stride, scaled)
+        kernel = self.layout.bank(count, shape=self.size, basis=self.basis)
+        return layers.ConvFilters(kernel, self.layout.preprocess.shape, self.stride, scaled)
 
     def cut(self, filters: Tensor, scaled: bool = False) -> tuple[layers.ConvFilters, Tensor]:
         """Kernels of unit norm from the strongest part of filters (n, lags, *crop).
@@ -72,7 +73,7 @@ class KernelLayout:
         """
         whole, extent = filters.detach().cpu().numpy(), (self.basis.lags, *self.size)
         sides = [np.ones(extent[0]), *map(_bump, self.size)]
-        if (channels := self.factory.rec.channels) is not None:
+        if (channels := self.layout.rec.channels) is not None:
             sides[channels] = np.ones(self.size[channels])
         taper = math.prod(np.meshgrid(*sides, indexing="ij", sparse=True))
         delays = min(self.pooling_basis.lags, whole.shape[1] - extent[0] + 1)

@@ -1,100 +1,158 @@
-"""The window and the history, chosen apart by linear fits.
+"""The window and the history: one linear fit with generous ones shows how much of each matters.
 
 The STA hides what lasts long: a reset cuts it short, and adaptation does not show in it at all.
 """
 
-from collections.abc import Iterator
+import copy
+import math
+from bisect import bisect_left
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
-from subunits.errors import InputError, WriteError
-from subunits.models import GLM, Model
-from subunits.search.attempts import Attempt, on_common_bins
-from subunits.search.candidate import Candidate
-from subunits.search.choosing import clearly_better
-from subunits.search.layer_factory import LayerFactory
-from subunits.search.recipes.glm import fit_linear, make_glm
-from subunits.search.search import Search
-from subunits.settings import AUTO, Settings, defaults
-from subunits.training.effort import MEDIUM, ROUGH_BINS
-from subunits.training.stages import Stage
+from subunits import layers
+from subunits.analysis.extent import Correlations
+from subunits.data.recording import Recording, Spans
+from subunits.errors import NotApplicable
+from subunits.layers.bases import Basis, count_lags
+from subunits.layers.filters import Filters
+from subunits.models import Model
+from subunits.search.choosing import count_parameters
+from subunits.search.layout import Layout
+from subunits.search.task import Task, seeded
+from subunits.settings import Settings, defaults
+from subunits.training import scoring
+from subunits.training.effort import BRIEF
+from subunits.training.penalties import starting_strengths
+from subunits.training.stages import Stage, Work
 from subunits.training.subsets import Subset
 
-_FACTORS = {"history": 4, "window": 2}
+MARGIN = 1.5  # a filter's weak tail lasts longer than its detectable part
+_GENEROUS, _LEAST_GENEROUS = 32, 2.5  # times the STA's window: with one pixel, and with many
+_FILLED, _FURTHER = 0.99, 4  # a length that is all needed is tried once more, so many times longer
 _ROOM = 0.25  # of an unbroken stretch, which a length may leave unscored
 _LONGEST = 4096  # bins
-_STAGE = Stage("lengths", length=MEDIUM, most_bins=ROUGH_BINS)
-_SHARED = (
-    "window",
-    "history",
-    "history_size",
-    "crop",
-    "shrink",
-    "likelihood",
-    "indicator",
-    "folds",
-)
+_HISTORY_WORK = 2**24  # spikes times lags
+_LOSS, _NATS = 0.003, 3  # that a trimmed tail may cost: this share of the gain, and so many more
+_RUNG = 1.25  # between one length and the next that is tried
+_PILOT = Stage("lengths", length=1.5 * BRIEF, precision=0.2, warm_up=1, most_bins=2**19, inner=True)
 
 
-def settle_lengths(search: Search) -> None:
-    """Leave in the search's memory each length that is clearly better than the STA's."""
-    rec, settings = search.rec, search.settings
-    keys = [key for key in _FACTORS if settings.get(key) == AUTO]
-    if not keys or rec.cells > 1 or rec.images or settings.effort == "quick":
-        return
-    own = Settings(defaults("model", "glm") | {key: settings[key] for key in _SHARED})
+def widening(rec: Recording, window: float, found: Correlations) -> Basis:
+    """Its even part lasts twice as long as the response takes to peak."""
+    z = found.causal.reshape(*found.causal.shape[:2], -1)
+    peak = int(np.square(z).max((0, 2)).argmax())
+    return layers.WideningBasis(window, rec.dt, rec.upsample, 2 * (peak + 1) * rec.dt)
+
+
+def needed(task: Task, layout: Layout, frames: Spans) -> tuple[float, float]:
+    """The window and the history, of a layout that has the STA's where they are open."""
+    rec, window, history = task.rec, layout.window, layout.history
+    opened = task.is_open("window"), task.is_open("history") and history > 0
+    if not any(opened) or rec.cells > 1 or rec.images or task.settings.effort == "quick":
+        return window, history
+    longest = min(_ROOM * np.diff(frames).max() * rec.dt, _LONGEST * rec.bin_width)
+    longest = min(longest, task.room)
+    factor = max(_GENEROUS / layout.preprocess.pixels, _LEAST_GENEROUS)
+    affordable = _HISTORY_WORK * rec.bin_width / max(rec.totals[rec.mask(frames, 0)].sum(), 1)
+    least = np.array([window, history])
+    most = np.where(opened, np.maximum(least, [longest, min(longest, affordable)]), least)
+    generous = (window * np.array([factor, _GENEROUS])).clip(least, most)
+    dye = layout.likelihood.indicator
+    key = ("lengths", layout.preprocess, layout.form, dye and dye.start, frames.tobytes())
+
+    def pilot(lengths: NDArray) -> NDArray:
+        fit = partial(_pilot, task, layout, frames, *lengths.tolist())
+        return np.array(task.data.measured((*key, lengths.tobytes()), fit))
+
     try:
-        with torch.random.fork_rng(devices=[]):
-            first = Attempt.run(partial(_fit, None), search, own)
-            top = _climb(first, keys)
-    except WriteError:
-        raise
-    except InputError:  # the real fit will say why, if that holds for it too
-        return
-    before, after = first.search.chosen, top.search.chosen
-    search.data.remember["lengths"] = {k: after[k] for k in keys if after[k] > before[k]}
+        found = pilot(generous)
+        longer = np.where(found >= _FILLED * generous, _FURTHER * generous, generous).clip(max=most)
+        found = pilot(longer) if (longer > generous).any() else found
+    except NotApplicable:  # the real fit will say why, if that holds for it too
+        return window, history
+    window, history = np.where(opened, np.maximum(found, [window, 0]), least).tolist()
+    return window, history
 
 
-def _climb(top: Attempt, keys: list[str]) -> Attempt:
-    """Each length in turn, until neither gains."""
-    settled: set[str] = set()
-    while open_keys := [key for key in keys if key not in settled]:
-        key = open_keys[0]
-        settled.add(key)
-        for longer in _longer(top, key):
-            before, after = on_common_bins([top, longer])
-            longer.release()
-            if not (after.beats_a_constant() and clearly_better(after, before)):
-                break
-            top, settled = longer, {key}
-    top.release()
-    return top
+def lengthened(layout: Layout, history: float) -> Layout:
+    """A longer history gets more functions, so that it stays as fine at short lags."""
+    octaves = math.log2(history / layout.history) if history > layout.history else 0
+    return replace(layout, history=history, history_size=layout.history_size + round(1.5 * octaves))
 
 
-def _longer(start: Attempt, key: str) -> Iterator[Attempt]:
-    search, data = start.search, start.search.data
-    room = _ROOM * min(np.diff(spans).max() for spans in (data.train, data.val)) * search.rec.dt
-    lengths = {name: search.chosen[name] for name in _FACTORS} | {"folds": len(search.folds)}
-    longest = min(room, _LONGEST * search.rec.bin_width)
-    while 0 < 2 * lengths[key] <= longest:
-        lengths[key] = float(min(_FACTORS[key] * lengths[key], longest))
-        settings = Settings(search.settings | lengths)
-        yield (start := Attempt.run(partial(_fit, start.candidate), search, settings))
+def _pilot(task: Task, layout: Layout, frames: Spans, window: float, history: float) -> list[float]:
+    shared = {key: task.settings[key] for key in ("coupling", "time_course", "filter_rank")}
+    settings, basis = Settings(defaults("model", "glm") | shared), layout.basis
+    if task.is_open("window"):
+        basis = widening(task.rec, window, layout.correlations())
+    layout = replace(lengthened(layout, history), settings=settings, basis=basis, psc=0.0)
+    part = task.data.subset(frames, layout.reach)
+    with seeded(task.seed):
+        model = layout.glm("saturating" if layout.likelihood.pins_scale else "linear")
+        scoring.calibrate(model.to(task.device), part)
+        strengths = starting_strengths(settings, part.spikes, model)
+        task.runner.run(model, [Work(_PILOT, part, None, strengths, settings)])
+    own = needed_history(model, part) if history else 0.0
+    return [needed_window(model, part) if task.is_open("window") else window, own]
 
 
-def _fit(start: Candidate | None, search: Search) -> Candidate:
-    factory = LayerFactory(search)
-    if start is None:
-        return fit_linear(search, factory, "saturating")
+def needed_window(model: Model, part: Subset) -> float:
+    """In whole frames, and with a margin. The basis must keep its functions when it is cut."""
+    dt, basis = model.preprocess.dt, model.bank.basis
+    frames = _shortest(
+        model, part, count_lags(basis.window, dt), lambda m, n: cut_window(n * dt, m)
+    )
+    return min(basis.window, (math.ceil(_RUNG * frames) + 1) * dt)
 
-    def lengthen(old: Model, _: Subset) -> GLM:
-        new = make_glm(factory).to(search.device).rebuilt(output=old.output)
-        new.bank.assign(new.bank.basis.project(old.bank.kernels()))
-        if "history" in old.terms:
-            new.terms["history"].assign(old.terms["history"].kernels())  # type: ignore[operator]
-        return new
 
-    lengths = {"window": factory.window, "history": factory.history}
-    return search.train(search.edit(start, lengthen, **lengths), _STAGE)
+def needed_history(model: Model, part: Subset) -> float:
+    history = model.get_submodule("terms.history")
+    assert isinstance(history, layers.SpikeHistory)
+    peaks = history.basis.get_buffer("matrix").argmax(0)
+
+    def cut(short: Model, length: int) -> None:
+        short.get_parameter("terms.history.weight")[:, peaks >= length] = 0
+
+    lags = math.ceil(MARGIN * _shortest(model, part, history.lags, cut, 0))
+    return min(history.lags, lags) * model.preprocess.bin_width
+
+
+def cut_window(window: float, model: Model, _: Subset | None = None) -> None:
+    for name, bank in list(model.named_modules()):
+        if isinstance(bank, Filters):
+            basis = bank.basis.rebuilt(window=window).to(bank.bias)
+            short = bank.rebuilt(basis=basis).to(bank.bias)
+            if isinstance(short, layers.SeparableFilters):  # a fixed one is not assigned
+                short.time.copy_(bank.state_dict()["time"][:, : basis.size])
+            gain = bank.basis.matrix[0, 0] / basis.matrix[0, 0]
+            short.assign(gain * bank.coefficients()[:, : basis.size])
+            short.bias = bank.bias
+            model.set_submodule(name, short)
+
+
+@torch.no_grad()
+def _shortest(
+    model: Model, part: Subset, whole: int, cut: Callable[[Model, int], None], least: int = 1
+) -> int:
+    """The first length at which the model loses next to nothing on its training data."""
+
+    inflation = scoring.inflation(model, part)
+
+    def nats(length: int) -> float:
+        short = copy.deepcopy(model)
+        if length < whole:
+            with seeded(0):
+                cut(short, length)
+        # Each weight has gained something from noise alone.
+        chance = count_parameters(short) * inflation
+        return scoring.rough_nats(short, part, model.lead) - chance
+
+    rungs = sorted({least, *(int(whole / _RUNG**n) or least for n in range(40))})
+    top = nats(whole)
+    enough = top - _LOSS * abs(top) - _NATS * inflation
+    return rungs[bisect_left(rungs, enough, hi=len(rungs) - 1, key=nats)]

@@ -16,8 +16,7 @@ from subunits.layers import MonotoneTents, Tents
 from subunits.models import NIM
 from subunits.search.candidate import Candidate
 from subunits.search.redundancy import bounded, precision, weighted_covariance
-from subunits.search.search import Search
-from subunits.settings import AUTO
+from subunits.training import scoring
 from subunits.training.subsets import Subset
 
 _SATURATING = 1.5  # a function's mean slope over its lower inputs, against that over its upper ones
@@ -32,30 +31,30 @@ class _Plan(NamedTuple):
     falling: Tensor  # whether that function falls, so that its filter must be negated
 
 
-def turn_round(search: Search, candidate: Candidate, sign: int) -> Candidate | None:
+def turn_round(candidate: Candidate, sign: int) -> Candidate | None:
     """An untrained copy without one subunit of this sign, if others must turn to stand in."""
     model = candidate.model
     if not isinstance(model, NIM) or sign not in model.signs:
         return None
-    if not _plan(sign, model, search.folds[0].train).falling.any():
+    if not _plan(sign, model, candidate.search.train).falling.any():
         return None
-    return search.edit(candidate, partial(_carry_out, search, sign))
+    return candidate.edit(partial(_carry_out, candidate.search.settings.knot_spacing, sign))
 
 
-def face_forward(search: Search, candidate: Candidate) -> Candidate:
+def face_forward(candidate: Candidate) -> Candidate:
     """The same rates, with saturating subunits written as rectifying ones of the other sign."""
-    model, open_signs = (
-        candidate.model,
-        search.settings.excitatory == search.settings.suppressive == AUTO,
-    )
+    model, search = candidate.model, candidate.search
+    open_signs = search.is_open("excitatory") and search.is_open("suppressive")
     if not (isinstance(model, NIM) and isinstance(model.upstream, MonotoneTents)):
         return candidate
     slopes, shares = model.upstream.slopes().detach(), model.upstream.occupancy
     lower = torch.minimum(shares, (0.5 - shares.cumsum(1) + shares).clamp(min=0))
     which = (slopes * lower).sum(1) > _SATURATING * (slopes * (shares - lower)).sum(1)
+    if (which == (model.w[0] > 0)).all():  # that would leave nothing that excites
+        which[_main_excitation(model, search.train)] ^= True
     turns = torch.where(which, -1, 1).to(model.w)
-    signs = (turns * model.w[0]).tolist()
-    if not which.any() or 1 not in signs:  # a cell with no excitation would read worse
+    signs = (turns * model.w[0]).int().tolist()
+    if not which.any():
         return candidate
     if not open_signs and sorted(signs) != sorted(model.signs):
         return candidate
@@ -67,14 +66,22 @@ def face_forward(search: Search, candidate: Candidate) -> Candidate:
         model.w *= turns
         model.keep(sorted(range(len(signs)), key=lambda i: -signs[i]))
 
-    turned = search.edit(candidate, mirror, excitatory=signs.count(1), suppressive=signs.count(-1))
+    turned = candidate.edit(mirror, excitatory=signs.count(1), suppressive=signs.count(-1))
     return replace(turned, gains=candidate.gains)
+
+
+def _main_excitation(model: NIM, subset: Subset) -> list[int]:
+    """The strongest subunit, unless the response is made of dips from a resting level."""
+    mean = scoring.sampled_mean(model, subset)
+    if float(((mean - mean.mean()) ** 3).mean()) < 0:
+        return []
+    return [int(scoring.sample(model, subset, model.subunits).std(1).argmax())]
 
 
 def _plan(sign: int, model: NIM, subset: Subset) -> _Plan:
     """Regress each subunit on the others' outputs and inputs, and take the best explained."""
     count, w = model.bank.count, model.w[0].cpu().double()
-    g = subset.sample(model, lambda inputs: model.bank(inputs.stimulus))
+    g = scoring.sample(model, subset, model.bank)
     with torch.no_grad():
         covariance = weighted_covariance(model, subset, torch.cat([model.upstream(g), g]))
     rows = {}
@@ -89,7 +96,7 @@ def _plan(sign: int, model: NIM, subset: Subset) -> _Plan:
     return _Plan(spare, scales, slopes, (trend < 0) & (torch.arange(count) != spare))
 
 
-def _carry_out(search: Search, sign: int, model: NIM, subset: Subset) -> None:
+def _carry_out(spacing: str, sign: int, model: NIM, subset: Subset) -> None:
     plan, old = _plan(sign, model, subset), model.upstream
     scales, slopes = plan.scales.to(model.w), plan.slopes.to(model.w)
     turns = torch.where(plan.falling, -1, 1).to(model.w)
@@ -100,8 +107,8 @@ def _carry_out(search: Search, sign: int, model: NIM, subset: Subset) -> None:
             before = turns[:, None] * knots
             return scales[:, None] * old(before) + slopes[:, None] * before
 
-        g = subset.sample(model, lambda inputs: model.bank(inputs.stimulus))
-        old.place(g, shape, search.settings.knot_spacing)
+        g = scoring.sample(model, subset, model.bank)
+        old.place(g, shape, spacing)
     else:
         model.amplify(bounded(scales))
     model.keep([i for i in range(len(turns)) if i != plan.spare])

@@ -8,15 +8,15 @@ import torch
 
 from subunits import layers
 from subunits.data.checks import without_channels
-from subunits.errors import InputError
+from subunits.errors import NotApplicable
 from subunits.layers.base import default_tensor
 from subunits.layers.filters import Filters
 from subunits.models import Core, Network
 from subunits.search import network_start
 from subunits.search.kernel_layout import KernelLayout
-from subunits.search.layer_factory import LayerFactory
 from subunits.search.oriented_kernels import STRIDE, oriented_kernels
-from subunits.search.search import Search
+from subunits.search.planning import Usual, plan
+from subunits.search.task import Task
 
 _LEAST_POSITIONS = 6  # along an axis, for shared kernels
 _MOST_FREE_PIXELS = 256
@@ -43,21 +43,22 @@ _DEEP = Form(True, False, False, True)
 
 
 class NetworkLayout:
-    def __init__(self, search: Search) -> None:
-        search.require("filters", ("free", "shared", "separable"))
-        search.require("optimizer", ("adam",))
-        self.search, self.settings, self.rec = search, search.settings, search.rec
-        self.factory = LayerFactory(search, onsets=True, separable_margin=_MARGIN)
+    def __init__(self, task: Task) -> None:
+        task.require("filters", ("free", "shared", "separable"))
+        task.require("optimizer", ("adam",))
+        self.settings, self.rec = task.settings, task.rec
+        usual = Usual(widens=False, onsets=True, separable_margin=_MARGIN)
+        self.layout, self.search = plan(task, usual)
         # A stretch that begins inside a trial loses the whole reach, so a short one limits that.
         room = min(
             np.where(np.isin(s[:, :1], self.rec.trial_starts), np.inf, np.diff(s)).max(initial=0)
-            for s in (search.data.train, search.data.val)
+            for s in (task.data.train, task.data.val)
         )
-        self.slow = min(self.factory.window, room * self.rec.dt / (2 * (_ADAPTATION + _PSC)))
+        self.slow = min(self.layout.window, room * self.rec.dt / (2 * (_ADAPTATION + _PSC)))
 
     def forms(self) -> list[Form]:
         """Those worth a fit, under what the user named."""
-        preprocess, named = self.factory.preprocess, self.settings.named
+        preprocess, named = self.layout.preprocess, self.settings.named
         usual = []
         if preprocess.pixels <= _MOST_FREE_PIXELS:
             usual += [Form(False, False, False)] + [Form(False, True, True)] * (not self.rec.images)
@@ -69,11 +70,11 @@ class NetworkLayout:
         forms = (Form(*(bool(named(*pair)) for pair in form._asdict().items())) for form in usual)
         forms = (_DEEP if form.deep else form for form in forms)
         if named("deep", False) and not roomy:
-            raise InputError(
+            raise NotApplicable(
                 f"deep=true needs still images with two axes of {_LEAST_PICTURE} pixels or more."
             )
         if self.rec.images and (named("adaptation", 0) or named("membranes", False)):
-            raise InputError(
+            raise NotApplicable(
                 "With images=true nothing lasts, so leave out adaptation and membranes."
             )
         return list(dict.fromkeys(forms))
@@ -81,11 +82,11 @@ class NetworkLayout:
     def build(self, form: Form, members: int = 1) -> Network:
         """Untrained, and each member from a start of its own."""
         cores, readouts = zip(*(self._member(form) for _ in range(members)), strict=True)
-        preprocess = self.search.data.remember(
-            (self.factory.preprocess, form.adaptation),
-            lambda: self.factory.preprocess.rebuilt(nan_blanks=form.adaptation),
+        preprocess = self.search.data.measured(
+            (self.layout.preprocess, form.adaptation),
+            lambda: self.layout.preprocess.rebuilt(nan_blanks=form.adaptation),
         )
-        model = Network(preprocess, cores, readouts, self.factory.output(), self.factory.terms())
+        model = Network(preprocess, cores, readouts, self.layout.output(), self.layout.terms())
         network_start.start_cells(self.search, model)
         return model
 
@@ -99,22 +100,22 @@ class NetworkLayout:
             "deep": core.conjunctions is not None,
             "subunits": later.count if later else readout.inputs // (2 if core.psc else 1),
             "kernel_window": core.bank.basis.window,
-            "output": self.factory.output_form,
+            "output": self.layout.output_form,
         }
         return found | ({"psc": core.psc.basis.window} if core.psc else {})
 
     def _member(self, form: Form) -> tuple[Core, layers.Readout]:
         if form.deep:
             return self._deep_member()
-        rec, named, window = self.rec, self.settings.named, self.factory.window
-        kernels = _KERNELS // max(self.factory.axes, 1)
+        rec, named, window = self.rec, self.settings.named, self.layout.window
+        kernels = _KERNELS // max(self.layout.axes, 1)
         usual = kernels if form.convolutional else _MEMBRANES if form.membranes else _FREE
         count = named("subunits", usual)
         bank = self._bank(form, 2 * count if form.membranes else count)
         core, grid = Core(bank, layers.Softplus()), getattr(bank, "grid", ())
         if form.adaptation:
             length = named("adaptation", _ADAPTATION * self.slow)
-            core.adaptation = layers.Adaptation(self.factory.preprocess.pixels, length, rec.dt)
+            core.adaptation = layers.Adaptation(self.layout.preprocess.pixels, length, rec.dt)
             torch.nn.init.constant_(core.adaptation.rest, _REST)
         if form.membranes:
             times = _MEMBRANE_UNIT * window, _SLOWEST * self.slow
@@ -127,11 +128,11 @@ class NetworkLayout:
 
     @torch.no_grad()
     def _deep_member(self) -> tuple[Core, layers.Readout]:
-        preprocess, named = self.factory.preprocess, self.settings.named
+        preprocess, named = self.layout.preprocess, self.settings.named
         axis = preprocess.channels
         kernels = oriented_kernels(1 if axis is None else preprocess.shape[axis])
         kernels = kernels[..., 0] if axis is None else np.moveaxis(kernels, -1, axis)
-        filters = self.factory.bank(len(kernels), "free", kernels.shape[1:])
+        filters = self.layout.bank(len(kernels), "free", kernels.shape[1:])
         filters.assign(default_tensor(kernels[:, None]))
         bank = layers.ConvFilters(filters, preprocess.shape, STRIDE)
         pooling = layers.NormalisedPooling(without_channels(bank.grid, axis))
@@ -150,19 +151,21 @@ class NetworkLayout:
 
     @torch.no_grad()
     def _bank(self, form: Form, count: int) -> Filters:
-        factory, channels = self.factory, (2,) if form.adaptation else ()  # ON and OFF
-        shape = factory.preprocess.shape
+        layout, channels = self.layout, (2,) if form.adaptation else ()  # ON and OFF
+        shape = layout.preprocess.shape
         if form.convolutional:
-            layout = KernelLayout(factory, field=network_start.typical_field(self.search, shape))
-            size, basis = layout.size, layout.basis
+            kernels = KernelLayout(
+                layout, field=network_start.typical_field(self.layout.fields, shape)
+            )
+            size, basis = kernels.size, kernels.basis
         else:
-            usual = (_MEMBRANE_FILTER if form.membranes else 1) * factory.window
-            size, basis = shape, factory.basis_over(self.settings.named("kernel_window", usual))
-        filters = factory.bank(count, shape=(*channels, *size), basis=basis)
+            usual = (_MEMBRANE_FILTER if form.membranes else 1) * layout.window
+            size, basis = shape, layout.basis_over(self.settings.named("kernel_window", usual))
+        filters = layout.bank(count, shape=(*channels, *size), basis=basis)
         filters.amplify(_NORM / filters.weight.flatten(1).norm(dim=1))
         if isinstance(filters, layers.SeparableFilters) and not filters.shared:
             blobs = form.convolutional and not form.adaptation
-            network_start.start_separable(self.search, factory.preprocess, filters, blobs)
+            network_start.start_separable(self.search, layout.preprocess, filters, blobs)
         if not form.convolutional:
             return filters
-        return layers.ConvFilters(filters, (*channels, *shape), layout.stride)
+        return layers.ConvFilters(filters, (*channels, *shape), kernels.stride)

@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 from scipy import ndimage, signal
 
 from subunits import layers
-from subunits.analysis.receptive_field import standardised_stas
+from subunits.analysis.receptive_field import ReceptiveField, standardised_stas
 from subunits.data.checks import without_channels
 from subunits.layers.base import default_tensor
 from subunits.models import Network
 from subunits.search.search import Search
+from subunits.training import scoring
 
 _BLOB_NORM, _BLOB_BIAS = 1.5, -1.0  # so that a subunit rectifies from the start
 _BLOB_WIDTHS = (0.12, 0.24)  # standard deviations, as shares of the kernel
@@ -22,24 +23,22 @@ _SAMPLED_FRAMES, _SAMPLED_PICTURES = 2000, 400
 _STEEPNESS = 3.0  # β: the drive then needs a range of about 1
 
 
-def typical_field(search: Search, shape: Sequence[int]) -> Sequence[float]:
+def typical_field(fields: Sequence[ReceptiveField], shape: Sequence[int]) -> Sequence[float]:
     """The size of one cell's receptive field, where the crop holds those of many."""
-    boxes = [field.crop for field in search.fields]
+    boxes = [field.crop for field in fields]
     return np.median(np.diff(boxes)[..., 0], 0).tolist() if boxes else shape
 
 
 def _stas(search: Search, preprocess: layers.Preprocess, lags: int) -> NDArray:
     """(cells, lags, *crop), as z-scores, and blurred in space against noise."""
 
-    frames = search.layout_frames()
-
     def measure() -> NDArray:
-        whole = standardised_stas(search.rec, frames, lags)
+        whole = standardised_stas(search.rec, search.frames, lags)
         inside = whole.reshape(*whole.shape[:2], *preprocess.space)[(..., *preprocess.region)]
         axes = without_channels(range(2, inside.ndim), preprocess.channels)
         return ndimage.gaussian_filter(preprocess.shrink(inside), 1, mode="constant", axes=axes)
 
-    return search.data.remember(("stas", str(preprocess.crop), lags, search.reserves), measure)
+    return search.data.measured(("stas", str(preprocess.crop), lags, search.reserves), measure)
 
 
 def _peak_courses(stas: NDArray) -> NDArray:
@@ -85,7 +84,7 @@ def sample(search: Search, preprocess: layers.Preprocess) -> torch.Tensor:
 def start_cells(search: Search, model: Network) -> None:
     """Put each cell's pooling maps on its STA, centre its inputs, and scale its output."""
     if isinstance(model.output, layers.SoftplusOutput):
-        model.output.log_alpha.copy_(search.folds[0].train.level(model).log())
+        model.output.log_alpha.copy_(scoring.level(model, search.train).log())
         model.output.log_beta.fill_(math.log(_STEEPNESS))
     stimulus = sample(search, model.preprocess).to(model.output.threshold)
     for member in model.members():

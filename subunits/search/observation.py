@@ -3,14 +3,15 @@
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from subunits import layers
 from subunits.analysis.persistence import decay_time
 from subunits.data.recording import ANY_LIKELIHOOD, Recording, require_spikes
-from subunits.errors import InputError
+from subunits.errors import InputError, NotApplicable
 from subunits.layers.continuous import Continuous
 from subunits.layers.likelihoods import Likelihood
-from subunits.search.search import Search
+from subunits.search.task import Task
 from subunits.settings import AUTO
 
 KINDS = {
@@ -18,59 +19,72 @@ KINDS = {
     for kind in (layers.Poisson, layers.NegativeBinomial, layers.Gaussian, layers.Gamma)
 }
 _DECAYS = 8  # that an indicator's window holds, since the first guess of the decay is rough
-_ROOM = 0.25  # of an unbroken stretch, which an indicator may leave unscored
+_TAIL, _LOPSIDED = 0.02, 1.25  # a response dips if its lower tail is so many times its upper one
 
 
-def kind_of(search: Search) -> type[Likelihood]:
-    return KINDS[
-        search.settings.named("likelihood", "poisson" if search.rec.spiking else "gaussian")
-    ]
+def kind_of(task: Task) -> type[Likelihood]:
+    return KINDS[task.settings.named("likelihood", "poisson" if task.rec.spiking else "gaussian")]
 
 
-def require_poisson(search: Search) -> None:
-    name = search.settings.name
-    require_spikes(search.rec, f"model={name}")
-    if kind_of(search) is not layers.Poisson:
-        raise InputError(
+def require_poisson(task: Task) -> None:
+    name = task.settings.name
+    require_spikes(task.rec, f"model={name}")
+    if kind_of(task) is not layers.Poisson:
+        raise NotApplicable(
             f"model={name} needs Poisson spikes. The models {ANY_LIKELIHOOD} take any likelihood."
         )
 
 
-def apparent_decay(search: Search) -> float:
+def apparent_decay(task: Task) -> float:
     """Seconds, from the training data's autocorrelation. It is 0 without a slow part."""
-    rec = search.rec
+    rec = task.rec
     if rec.spiking or rec.images:
         return 0.0
-    values = rec.mean_counts[rec.mask(search.data.train, 0)][:, rec.active]
+    values = rec.mean_counts[rec.mask(task.data.train, 0)][:, rec.active]
     return rec.bin_width * decay_time(values)
 
 
-def measure_likelihood(search: Search) -> Likelihood:
-    """On the training data. An indicator on `auto` is there if the search has found one to help."""
-    rec, settings, kind = search.rec, search.settings, kind_of(search)
-    found = search.data.remember(kind, partial(kind.measure, rec, search.data.train))
+def measure_likelihood(task: Task) -> Likelihood:
+    """On the training data. An indicator on `auto` is there if a pilot has found one to help."""
+    rec, settings, kind = task.rec, task.settings, kind_of(task)
+    found = task.data.measured(kind.name, partial(kind.measure, rec, task.data.train))
     found = found.take(range(rec.cells))
+    if isinstance(found, layers.Gaussian) and settings.name != "cbsm":  # a voltage has its own sign
+        found.scale = found.scale * task.data.measured("polarity", partial(_polarity, task))
     for key in ("history", "coupling") if rec.images or not rec.spiking else ():
         if settings.named(key, 0):
             cause = "images=true" if rec.images else "a continuous response"
             raise InputError(f"With {cause}, there are no earlier spikes to read. Set {key}=0.")
     named = settings.indicator
-    if not (search.data.remember.get("indicator") if named == AUTO else named):
+    if not (task.slow if named == AUTO else named):
         return found
     if rec.images or not isinstance(found, Continuous):
         raise InputError("An indicator needs a continuous response in time. Set indicator=false.")
-    start = named if type(named) is float else max(apparent_decay(search), rec.bin_width)
-    longest = min(np.diff(s).max(initial=0) for s in (search.data.train, search.data.val))
-    window = max(min(_DECAYS * start, _ROOM * longest * rec.dt), rec.bin_width)
+    start = named if type(named) is float else max(apparent_decay(task), rec.bin_width)
+    window = max(min(_DECAYS * start, task.room / 2), rec.bin_width)
     found.indicator = layers.Indicator(float(window), rec.bin_width, start, rec.cells)
     return found
 
 
-def for_new_cells(search: Search, old: Likelihood) -> Likelihood:
+def _polarity(task: Task) -> NDArray:
+    """−1 for each cell whose response is plainly made of dips, as an inward current is."""
+    rec, signs = task.rec, np.ones(task.rec.cells)
+    known = rec.known & rec.mask(task.data.train, 0)[:, None]
+    for cell in np.flatnonzero(rec.active):
+        y = rec.counts[..., cell][known[..., cell]]
+        if len(y):  # by quantiles, so that a few artefacts decide nothing
+            low, middle, high = np.quantile(y, [_TAIL, 0.5, 1 - _TAIL])
+            signs[cell] = -1 if middle - low > _LOPSIDED * (high - middle) else 1
+    return signs
+
+
+def for_new_cells(task: Task, old: Likelihood) -> Likelihood:
     """Of the same kind, in the units of this search's response."""
-    new = type(old).measure(search.rec, search.data.train)
+    new = type(old).measure(task.rec, task.data.train)
+    if isinstance(new, layers.Gaussian):
+        new.scale = new.scale * _polarity(task)
     new.indicator = old.indicator
-    return new.to(search.device)
+    return new.to(task.device)
 
 
 def sharpened(rec: Recording, indicator: layers.Indicator | None) -> Recording:

@@ -10,12 +10,13 @@ from scipy import ndimage
 from torch import Tensor
 
 from subunits.analysis.extent import Correlations
-from subunits.analysis.receptive_field import receptive_fields
+from subunits.analysis.receptive_field import ReceptiveField, receptive_fields
 from subunits.data import checks
-from subunits.errors import InputError, warn
+from subunits.data.recording import Spans
+from subunits.errors import InputError
 from subunits.layers.base import default_tensor
 from subunits.layers.bases import Basis
-from subunits.search.search import Search
+from subunits.search.task import Task
 from subunits.settings import AUTO
 
 Crop = Sequence[Sequence[int]]
@@ -27,33 +28,32 @@ _LLOYD_STEPS = 15
 _TINY = torch.finfo(torch.float32).eps  # keeps a part without power in place
 
 
-def choose_crop(search: Search) -> tuple[Crop, int]:
-    """The region to fit, and the width of the squares of pixels that are averaged in it."""
-    rec, named = search.rec, search.settings.crop
-    whole = [[0, size] for size in rec.space]
-    extent = checks.without_channels(rec.space, rec.channels)
-    shrink = search.settings.named("shrink", None)
-    if named != AUTO or math.prod(extent) <= _SMALL_FRAME:
+def needs_crop(task: Task) -> bool:
+    extent = checks.without_channels(task.rec.space, task.rec.channels)
+    return task.is_open("crop") and math.prod(extent) > _SMALL_FRAME
+
+
+def choose_crop(task: Task, frames: Spans) -> tuple[Crop, int, list[ReceptiveField], list[str]]:
+    """The region to fit, the width of the squares that are averaged in it, fields and warnings."""
+    rec, named = task.rec, task.settings.crop
+    whole, shrink = [[0, size] for size in rec.space], task.settings.named("shrink", None)
+    if not needs_crop(task):
         region = whole if named in (AUTO, "none") else checks.crop(named, rec.space, rec.channels)
-        return _shrunk(region, rec.channels, shrink or 1)
-    window = rec.dt if rec.images else search.settings.named("window", None)
-    frames = search.layout_frames()
+        return *_shrunk(region, rec.channels, shrink or 1), [], []
+    window = rec.dt if rec.images else task.settings.named("window", None)
     find = partial(receptive_fields, rec, frames, window, contrast=True)
-    search.fields = [
-        field for field in search.data.remember(("fields", search.reserves), find) if field
-    ]
-    boxes = np.array([field.crop for field in search.fields])
+    fields = [field for field in task.data.measured(("fields", frames.tobytes()), find) if field]
+    boxes = np.array([field.crop for field in fields])
     if found := 2 * len(boxes) >= max(rec.active.sum(), 1):  # a few say little of the others
         whole = np.stack([boxes[..., 0].min(0), boxes[..., 1].max(0)], 1).tolist()
     crop, block = _shrunk(whole, rec.channels, shrink or (1 if found and not rec.images else None))
-    if not (found or rec.images):
-        warn(
-            "No receptive field stands above the noise in the triggered average of the stimulus or "
-            "of its contrast, so the whole frame is fitted"
-            + (f", in squares of {block} pixels." if block > 1 else ".")
-            + " Name a region with crop=[[start,stop],...], or check the alignment."
-        )
-    return crop, block
+    blind = (
+        "No receptive field stands above the noise in the triggered average of the stimulus or "
+        "of its contrast, so the whole frame is fitted"
+        + (f", in squares of {block} pixels." if block > 1 else ".")
+        + " Name a region with crop=[[start,stop],...], or check the alignment."
+    )
+    return crop, block, fields, [] if found or rec.images else [blind]
 
 
 def _shrunk(crop: Crop, channels: int | None, block: int | None) -> tuple[Crop, int]:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from subunits.models.signed import SignedModel
+from subunits.training import scoring
 from subunits.training.subsets import Subset
 
 _ROUNDING = 1e-6  # of float32 signals
@@ -16,7 +17,7 @@ def bounded(scales: Tensor) -> Tensor:
 
 def weighted_covariance(model: SignedModel, subset: Subset, signals: Tensor) -> Tensor:
     """Of signals in the subset's sample, with each bin weighted by any rate of spikes."""
-    rate, signals = subset.sample(model, model.expected).cpu().double(), signals.cpu().double()
+    rate, signals = scoring.sampled_mean(model, subset).cpu().double(), signals.cpu().double()
     rate = rate if model.likelihood.of_counts else torch.ones_like(rate)
     weights = (rate / rate.sum()).flatten()
     centred = signals - signals @ weights[:, None]
@@ -33,6 +34,6 @@ def removal_costs(model: SignedModel, subset: Subset) -> tuple[Tensor, Tensor]:
 
     Also gives those scales: row i is for the removal of subunit i. A twin costs nothing.
     """
-    outputs = subset.sample(model, lambda inputs: model.w.T * model.subunits(inputs.stimulus))
+    outputs = model.w.T * scoring.sample(model, subset, model.subunits)
     inverse = precision(weighted_covariance(model, subset, outputs))
     return 1 / inverse.diagonal(), 1 - inverse / inverse.diagonal()[:, None]

@@ -1,6 +1,7 @@
 """Running a search's stages, and keeping the record of them."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,15 +9,17 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback
 
+from subunits.layers.span import SpanFilters
 from subunits.models import Model
-from subunits.search.candidate import Candidate
-from subunits.search.journal import Journal
-from subunits.settings import Settings
+from subunits.models.raw import without_autocast
+from subunits.search.journal import Journal, Result
 from subunits.training.datamodule import RecordingDataModule
 from subunits.training.devices import Processes
+from subunits.training.encoding import EncodingModule
 from subunits.training.monitor import Monitor, ProgressShares
-from subunits.training.penalties import Strengths
-from subunits.training.stages import Stage, run_stage
+from subunits.training.solvers.base import Solver
+from subunits.training.stages import Work
+from subunits.training.trainer import train
 
 
 def draw_seed() -> int:
@@ -41,45 +44,67 @@ class StageRunner:
         self.cell, self.best_score = cell, -math.inf
         self.best: Model | None = None  # the present cell's, so far
         self.tried: list[dict[str, Any]] = []
+        self.bins_read: Counter[bool] = Counter()  # by whether that was in a span of filters
         for monitor in self.monitors:
             monitor.cell = cell
 
-    def run(
-        self,
-        model: Model,
-        fold: RecordingDataModule,
-        stages: Sequence[Stage],
-        strengths: Strengths,
-        settings: Settings,
-    ) -> bool:
-        """Train one model in place. Returns whether every stage converged."""
+    def run(self, model: Model, works: Sequence[Work]) -> Result:
+        """Train one model in place."""
         # A seed of its own leaves the recipe's random numbers the same, trained or replayed.
-        seed, journal = draw_seed(), self.journal if all(s.journalled for s in stages) else None
-        entry = journal and journal.entry(model, (self.cell, seed, sorted(strengths.items())))
-        if journal and entry and (converged := journal.replay(entry, model)) is not None:
-            return converged
-        each, callbacks = [], [*self.monitors, *self.callbacks]
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
-            for stage in stages:
-                for monitor in self.monitors:
-                    monitor.family, monitor.stage = settings.get("name", "tuned"), stage.name
-                each.append(
-                    run_stage(model, fold, stage, strengths, settings, self.processes, callbacks)
-                )
-        self.processes.agree([*model.parameters(), *model.buffers()])
-        if journal and entry:
-            journal.record(entry, model, all(each))
-        return all(each)
+        seed, journal = draw_seed(), self.journal
+        task = (self.cell, seed, sorted(works[0].strengths.items()))
+        entry = journal and journal.entry(model, task)
+        result = journal.replay(entry, model) if journal and entry else None
+        if result is None:
+            with torch.random.fork_rng(devices=[]):
+                torch.default_generator.manual_seed(seed)
+                result = self._run(model, works)
+            if journal and entry:
+                journal.record(entry, model, result)
+        self.bins_read[isinstance(model.bank, SpanFilters)] += result.bins_read
+        return result
 
-    def record(self, candidate: Candidate, family: str | None, stage: str) -> None:
-        self.processes.agree([torch.from_numpy(candidate.gains)])
-        model, score = candidate.model, candidate.score
-        row = {"model": family, "stage": stage, **candidate.choices, **candidate.strengths}
-        self.tried.append(row | {"val": score})
+    def _run(self, model: Model, works: Sequence[Work]) -> Result:
+        converged, found, bins_read = True, dict[str, float](), 0
+        for work in (work for work in works if work.stage.parameters(model, work.frozen)):
+            for monitor in self.monitors:
+                monitor.family, monitor.stage = work.settings.get("name", "tuned"), work.stage.name
+            work = work._replace(strengths={**work.strengths, **found})
+            with without_autocast(model.output.threshold):
+                solver = work.solver(model, self.processes)
+                (self._directly if work.stage.inner else self._by_trainer)(solver, work)
+            # A precise stage aims beyond the user's tolerance, but is judged by it.
+            near = solver.gained <= solver.pace.tolerance * max(1, work.stage.precision)
+            converged &= solver.converged or near or work.stage.stops_early
+            found |= solver.objective.priors.strengths()
+            bins_read += solver.objective.bins_read
+        self.processes.agree([*model.parameters(), *model.buffers()])
+        return Result(converged, found, bins_read)
+
+    def _by_trainer(self, solver: Solver, work: Work) -> None:
+        module = EncodingModule(solver.model, solver, **work.keys())
+        data, callbacks = (
+            RecordingDataModule.of(work.train, work.val),
+            [*self.monitors, *self.callbacks],
+        )
+        train(module, data, self.processes.device, callbacks)
+
+    def _directly(self, solver: Solver, work: Work) -> None:
+        while not solver.ended:
+            solver.round()
+            values = solver.report() if self.monitors else {}
+            if work.val and any(monitor.validates for monitor in self.monitors):
+                values[f"val/{solver.model.likelihood.gain_key}"] = solver.validate(work.val)
+            for monitor in self.monitors:
+                monitor.round(values, solver.model)
+        solver.finish()
+
+    def record(self, model: Model, row: dict[str, Any]) -> None:
+        """A candidate has been scored."""
+        self.tried.append(row)
         for monitor in self.monitors:
-            monitor.tried(self.tried[-1])
-        if score > self.best_score:
-            self.best, self.best_score = model, score
+            monitor.tried(row)
+        if row["val"] > self.best_score and not isinstance(model.bank, SpanFilters):
+            self.best, self.best_score = model, row["val"]
             for monitor in self.monitors:
                 monitor.improve(model)

@@ -1,111 +1,132 @@
-"""Choosing the numbers of subunits: double them while that helps, then prune."""
+"""The numbers of subunits: one generous fit, which is then pruned in the span of its filters."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
 
 from torch import Tensor
 
-from subunits.errors import InputError
+from subunits.errors import NotApplicable
+from subunits.layers.filters import Filters
+from subunits.layers.span import Span, SpanFilters
+from subunits.models import Model
 from subunits.models.signed import SignedModel
 from subunits.search.candidate import Candidate
-from subunits.search.choosing import best, clearly_better, while_improving
+from subunits.search.choosing import best, serves
+from subunits.search.layout import Layout
 from subunits.search.mirroring import turn_round
 from subunits.search.redundancy import bounded, removal_costs
 from subunits.search.search import Search
-from subunits.settings import AUTO
-from subunits.training.effort import BRIEF
+from subunits.search.task import Task
+from subunits.training.effort import BRIEF, MEDIUM
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
 
 _KEYS = {1: "excitatory", -1: "suppressive"}
 _STRIDE = 4  # the most that a size grows by; pruning begins with one in so many
+_FINEST = 8  # and dropping fewer than one in so many is not worth a trial
 _IDLE = 0.001  # of all costs: so little that any change in score comes from the further training
-USUAL_COUNT = 2  # of each sign, to begin with
+_FEW, _SPIKES_A_PAIR = 4, 10_000  # of each sign; and with space, what further ones need
+USUAL_COUNT = 2  # of each sign, in a model that is built and not searched for
+IN_SPAN = Stage("span", length=MEDIUM, precision=0.3, inner=True)
+PRUNE = Stage("prune", length=BRIEF, precision=0.5, inner=True)
 
 
-def ladder(search: Search, size: int = 1) -> Iterator[int]:
+def ladder(task: Task, size: int = 1) -> Iterator[int]:
     """1, 2, 4, 8, 12 and so on, as far as the effort allows."""
-    while size <= search.effort.subunits:
+    while size <= task.effort.subunits:
         yield size
         size += min(size, _STRIDE)
 
 
-def named_signs(search: Search, otherwise: int = USUAL_COUNT) -> list[int]:
-    """A sign for each subunit: as many as the user named, or else this many of each."""
-    return [s for s, key in _KEYS.items() for _ in range(search.settings.named(key, otherwise))]
+def named_signs(task: Task, excitatory: int = USUAL_COUNT, suppressive: int = 0) -> list[int]:
+    """A sign for each subunit: as the user named, or else so many. One number serves both."""
+    usual = {1: excitatory, -1: suppressive or excitatory}
+    return [s for s, key in _KEYS.items() for _ in range(task.settings.named(key, usual[s]))]
+
+
+def generous_signs(search: Search, layout: Layout) -> list[int]:
+    """More than the cell is likely to need, where the user has named no number."""
+    if layout.preprocess.pixels == 1:
+        return named_signs(search, _FEW)
+    further = int(search.spikes // _SPIKES_A_PAIR)
+    sizes = (max(2 * _FEW, further), max(_FEW - 1, further))
+    return named_signs(search, *(min(size, search.effort.subunits) for size in sizes))
 
 
 def counted(signs: list[int]) -> dict[str, int]:
     return {key: signs.count(sign) for sign, key in _KEYS.items()}
 
 
-def require_subunits(search: Search) -> None:
-    if not named_signs(search):
-        raise InputError("excitatory and suppressive are both 0. Give at least one subunit.")
+def require_subunits(task: Task) -> None:
+    if not named_signs(task):
+        raise NotApplicable("excitatory and suppressive are both 0. Give at least one subunit.")
 
 
-def grow(search: Search, fit: Callable[[list[int]], Candidate]) -> Candidate:
-    """The best `fit(signs)` along the ladder. Named sizes are kept."""
-    sizes = dict.fromkeys(tuple(named_signs(search, n)) for n in ladder(search, USUAL_COUNT))
-    return best(while_improving(fit([*signs]).choosing(**counted([*signs])) for signs in sizes))
+def into_span(model: Model, _: Subset | None = None) -> None:
+    """Its banks must have one basis."""
+    banks = {name: bank for name, bank in model.named_modules() if isinstance(bank, Filters)}
+    span = Span(*banks.values())
+    for index, (name, bank) in enumerate(banks.items()):
+        model.set_submodule(name, SpanFilters(span, index, bank.bias))
+
+
+def out_of_span(model: Model, _: Subset | None = None) -> None:
+    for name, bank in list(model.named_modules()):
+        if isinstance(bank, SpanFilters):
+            model.set_submodule(name, bank.released())
 
 
 def prune(
-    search: Search,
     candidate: Candidate,
     costs: Callable[[Candidate], Tensor],
     without: Callable[[Candidate, int], Iterator[Candidate]],
-    stage: Stage,
+    stage: Stage = PRUNE,
 ) -> Candidate:
     """Drop subunits while the data cannot tell the difference, at first several at a time.
 
     `costs` gives the share of the losses that each would cause, and `without` untrained
     copies that lack so many.
     """
-    top, count = candidate, candidate.model.bank.count
+    top, count, bank = candidate, candidate.model.bank.count, candidate.model.bank
+    weights = (bank.span.banks[0] if isinstance(bank, SpanFilters) else bank).weight
+    each = int(weights.flatten(1).count_nonzero(1).cpu().sort().values[len(weights) * 3 // 4])
     while count := min(count, max(1, candidate.model.bank.count // _STRIDE)):
-        idle = count == 1 and bool((costs(candidate) < _IDLE).any())
-        for start in without(candidate, count):
-            smaller = search.train(start, stage)
-            if idle or not clearly_better(top, smaller):
+        idle = min(int((costs(candidate) < _IDLE).sum()), candidate.model.bank.count - 1)
+        for start in without(candidate, idle or count):
+            smaller = start.train(stage)
+            if idle or serves(smaller, candidate, count * each, top):
                 candidate, top = smaller, best([top, smaller])
                 break
         else:
             count //= 2
+            count *= count >= candidate.model.bank.count // _FINEST
     return candidate
 
 
-def prune_signed(search: Search, candidate: Candidate, fixed: int = 0) -> Candidate:
+def prune_signed(candidate: Candidate, fixed: int = 0) -> Candidate:
     """Among the signs whose number is open. The first `fixed` subunits stay."""
-    open_signs = [sign for sign, key in _KEYS.items() if search.settings[key] == AUTO]
+    search = candidate.search
+    open_signs = [sign for sign, key in _KEYS.items() if search.is_open(key)]
 
-    def weakest(model: SignedModel, subset: Subset) -> tuple[Tensor, list[int]]:
-        costs = removal_costs(model, subset)[0]
-        order = costs.argsort().tolist()
-        return costs, [n for n in order if n >= fixed and model.signs[n] in open_signs]
-
-    def costs(fitted: Candidate) -> Tensor:
-        each, order = weakest(_signed(fitted), search.folds[0].train)
-        return each[order] / each.sum()
+    def weakest(fitted: Candidate) -> tuple[Tensor, list[int]]:
+        model = fitted.model
+        assert isinstance(model, SignedModel)
+        costs = removal_costs(model, search.train)[0]
+        order = [n for n in costs.argsort().tolist() if n >= fixed and model.signs[n] in open_signs]
+        return costs[order] / costs.sum(), [model.signs[n] for n in order]
 
     def without(fitted: Candidate, count: int) -> Iterator[Candidate]:
-        model = _signed(fitted)
-        signs = [model.signs[n] for n in weakest(model, search.folds[0].train)[1]]
+        signs = weakest(fitted)[1]
         for dropped in [signs[:count]] if count > 1 else [[s] for s in dict.fromkeys(signs)]:
-            if count <= len(dropped) < model.bank.count:
-                yield sized(search.edit(fitted, partial(_drop, dropped, fixed)))
-                if count == 1 and (turned := turn_round(search, fitted, dropped[0])):
+            if count <= len(dropped) < fitted.model.bank.count:
+                yield sized(fitted.edit(partial(_drop, dropped, fixed)))
+                if count == 1 and (turned := turn_round(fitted, dropped[0])):
                     yield sized(turned)
 
     def sized(smaller: Candidate) -> Candidate:
         return smaller.choosing(**counted(smaller.model.signs[fixed:]))
 
-    return prune(search, candidate, costs, without, Stage("prune", length=BRIEF))
-
-
-def _signed(candidate: Candidate) -> SignedModel:
-    assert isinstance(candidate.model, SignedModel)
-    return candidate.model
+    return prune(candidate, lambda fitted: weakest(fitted)[0], without) if open_signs else candidate
 
 
 def _drop(signs: list[int], fixed: int, model: SignedModel, subset: Subset) -> None:

@@ -1,27 +1,29 @@
-"""The time scales of a fit: whether it has a slow indicator, and whether its window suits."""
+"""The time scales of a whole fit: whether it has a slow indicator, and whether its window suits."""
+
+from dataclasses import replace
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 from subunits.errors import InputError, WriteError
 from subunits.layers import RaisedCosineBasis, SineBasis
 from subunits.models import Model
-from subunits.search.attempts import Attempt, on_common_bins
-from subunits.search.candidate import Candidate
+from subunits.search.candidate import Candidate, on_common_bins
+from subunits.search.choosing import clearly_better
 from subunits.search.observation import apparent_decay
 from subunits.search.recipes import Recipe, find_recipe
-from subunits.search.search import Search
+from subunits.search.task import Task
 from subunits.settings import AUTO, Settings, defaults
 
 _CUT_OFF = 0.15  # of the peak's power, in the last lags
 _SLOW = 1.5  # bins: a faster decay is left to the filters
-_TEMPORAL = ("basis", "basis_size", "kernel_window", "smooth_time")
+_TEMPORAL = ("basis", "basis_size", "kernel_window")
 
 
 def _excess_power(model: Model) -> NDArray:
     """At each lag, above what noise puts at every lag."""
     filters = model.within_crop().filters()
+    filters = filters * model.preprocess.scales if model.preprocess.unlike else filters
     power = np.square(filters).reshape(len(filters), filters.shape[1], -1).sum((0, -1))
     return power - power.min()
 
@@ -37,43 +39,42 @@ def cut_off(model: Model) -> bool:
     return len(excess) > 2 and excess[-tail:].mean() > _CUT_OFF * excess.max()
 
 
-def settle_indicator(search: Search) -> None:
+def with_indicator(task: Task) -> Task:
     """Where the response is slow, quick fits with an indicator and without decide."""
-    settings, name = search.settings, search.settings.get("name", "")
-    if settings.get("indicator") != AUTO or name == "cbsm":
-        return
-    if apparent_decay(search) < _SLOW * search.rec.bin_width:
-        return
+    name = task.settings.get("name", "")
+    if not task.is_open("indicator") or name == "cbsm":
+        return task
+    if apparent_decay(task) < _SLOW * task.rec.bin_width:
+        return task
     name = "nim" if name == AUTO else name
-    usual = {key: settings.get(key, value) for key, value in defaults("model", name).items()}
-    usual |= {"name": name, "effort": "quick", "members": 1, "folds": 1}
+    usual = {key: task.settings.get(key, value) for key, value in defaults("model", name).items()}
+    quick = Settings(usual | {"name": name, "effort": "quick", "members": 1, "folds": 1})
     pilots = []
-    for flag in (False, True):
-        with torch.random.fork_rng(devices=[]):
-            pilots.append(
-                Attempt.run(find_recipe(name), search, Settings(usual | {"indicator": flag}))
-            )
-        pilots[-1].release()
-    without, with_one = on_common_bins(pilots)
-    search.data.remember["indicator"] = with_one.score > without.score
+    for slow in (True, False):
+        pilots.append(replace(task, settings=quick, slow=slow).run(find_recipe(name)))
+        pilots[-1].search.release()
+    return replace(task, slow=clearly_better(*on_common_bins(*pilots)))
 
 
-def with_fitting_window(recipe: Recipe, search: Search) -> Candidate:
-    """Run the recipe, and once more at twice the length if an automatic window proves too short."""
-    first = Attempt.run(recipe, search, search.settings)
-    own, fitted = first.search, first.candidate
-    open_to_change = search.settings.get("window") == AUTO and search.settings.effort != "quick"
-    if not (open_to_change and fitted.beats_a_constant() and cut_off(fitted.model)):
-        return first.win(search)
-    first.release()
+def with_fitting_window(recipe: Recipe, task: Task) -> Candidate:
+    """Run the recipe, and once more at twice the length if an automatic window proves too short.
+
+    A linear fit has measured the window, and cannot see all that a nonlinear one does.
+    """
+    first = task.run(recipe)
+    own, open_to_change = first.search, task.is_open("window") and task.settings.effort != "quick"
+    if not (open_to_change and first.beats_a_constant() and cut_off(first.model)):
+        return first
+    own.release()
     # What the search found still holds, but for what is measured in parts of the window.
-    found = {k: v for k, v in {**fitted.choices, **fitted.strengths}.items() if k not in _TEMPORAL}
-    found |= {"window": 2 * own.chosen["window"], "folds": len(own.folds)}
+    found = {k: v for k, v in first.choices.items() if k not in _TEMPORAL}
+    found |= {"window": 2 * first.chosen["window"], "folds": len(own.folds)}
     try:
-        second = Attempt.run(find_recipe(own.settings.name), own, Settings(own.settings | found))
+        longer = replace(task, settings=own.settings).under(**found)
+        second = longer.run(find_recipe(own.settings.name))
     except WriteError:
         raise
     except InputError:  # the trials leave no room for it, or the bins
-        return first.win(search)
-    before, after = on_common_bins([first, second])
-    return (second if after.score > before.score else first).win(search)
+        return first
+    before, after = on_common_bins(first, second)
+    return replace(second, families=first.families) if after.score > before.score else first

@@ -16,21 +16,20 @@ class Effort(NamedTuple):
     steps: int  # iterations of a stage
     tolerance: float  # nats/spike over one round
     restarts: int
-    moves: int  # along each penalty's path
+    moves: int  # of a strength that validation data choose
     subunits: int  # of each sign
-    resamples: int
     members: int  # of a network
 
 
 EFFORTS = {
-    "quick": Effort(100, 1e-3, 1, 1, 8, 0, 1),
-    "normal": Effort(200, 1.5e-4, 2, 3, 12, 10, 4),
-    "thorough": Effort(500, 4e-5, 8, 5, 20, 30, 10),
+    "quick": Effort(100, 1e-3, 1, 1, 8, 1),
+    "normal": Effort(200, 1.5e-4, 2, 3, 12, 4),
+    "thorough": Effort(500, 4e-5, 8, 5, 20, 10),
 }
 
 
 def effort_of(settings: Settings) -> Effort:
     """That of `effort`, under any bounds that the user named."""
     usual = EFFORTS[settings.effort]._asdict()
-    named = ("steps", "tolerance", "restarts", "resamples", "members")
+    named = ("steps", "tolerance", "restarts", "members")
     return Effort(**usual | {key: settings.named(key, usual[key]) for key in named})

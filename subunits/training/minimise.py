@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 
-import torch
 from torch import Tensor
 
 from subunits.training.lbfgs import LBFGS
@@ -12,7 +11,8 @@ def minimise(
     loss: Callable[[], Tensor], parameters: Sequence[Tensor], rounds: int = 50, scale: float = 1.0
 ) -> None:
     """Set the parameters to a minimum of a loss of about unit size."""
-    optimiser = LBFGS(parameters, [torch.full_like(p, scale) for p in parameters], iterations=10)
+    optimiser = LBFGS(parameters)
+    optimiser.restart(lambda gradient: scale**2 * gradient, iterations=10)
 
     def closure() -> Tensor:
         value = loss()

@@ -1,158 +1,98 @@
-"""One stage of a recipe: which parameters are free, in which LightningModule, for how long."""
+"""One stage of a fit: which parameters are free, under which solver, and for how long."""
 
-import copy
-import importlib.metadata
-import logging
 import math
-import os
-import signal
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from fnmatch import fnmatch
-from functools import cache
+from typing import Any, NamedTuple
 
-import torch
-from lightning.fabric.plugins.environments import LightningEnvironment
-from lightning.fabric.utilities import registry
-from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import Checkpoint, EarlyStopping
-from lightning.pytorch.utilities.exceptions import SIGTERMException
+from torch import Tensor
 
+from subunits.layers.base import Role, roles_of
 from subunits.models import Model
-from subunits.settings import AUTO, Settings
-from subunits.training.datamodule import RecordingDataModule
+from subunits.settings import Settings
 from subunits.training.devices import Processes
 from subunits.training.effort import effort_of
-from subunits.training.encoding import FITTING_KEYS, OUTPUT_SCALES, ROUND, EncodingModule
-from subunits.training.monitor import Monitor
-from subunits.training.penalties import PENALTIES, Strengths
+from subunits.training.objective import Objective
+from subunits.training.penalties import PENALTIES, Strengths, open_strengths
+from subunits.training.solvers.adam import Adam
+from subunits.training.solvers.base import ROUND, Pace, Solver
+from subunits.training.solvers.newton import Newton
+from subunits.training.subsets import Subset
+
+# The two that are left out would take over the filters' size, and free that from its priors.
+USUAL = ~(Role.SIZE | Role.SHARPNESS)
+FITTING_KEYS = ("effort", "optimizer", "learning_rate", "steps", "tolerance")
+_FEW, _PLENTY, _SPIKES_A_WEIGHT = 1000, 15_000, 100  # spikes
+WARM_UP = 2  # rounds, in which small random filters grow
 
 
 @dataclass(frozen=True)
 class Stage:
-    """`free` and `frozen` are shell patterns over parameter names, such as "bank.*".
-
-    A bank's `scale` is free only where `free` spells out that word.
-    """
-
     name: str
-    free: Sequence[str] = ("*",)
-    frozen: Sequence[str] = OUTPUT_SCALES
+    free: Role = USUAL
     length: float = 1.0  # the most iterations, as a multiple of the `steps` setting
     precision: float = 1.0  # the tolerance is divided by this
+    warm_up: int = 0
+    learns: bool = True  # whether the evidence sets the strengths that are left open
+    caution: float = 1.0  # and the data are taken to tell it so many times less
     most_bins: float = math.inf  # a rough stage needs only some of a long recording
     stops_early: bool = False  # on purpose, so that it need not converge
-    journalled: bool = True  # false if it leaves later stages something besides its model
-    module: Callable[..., EncodingModule] = EncodingModule
+    inner: bool = False  # a small refit, which needs no Trainer and no journal
+    solver: Callable[..., Solver] | None = None  # by default, that of `optimizer`
+    objective: type[Objective] = Objective
     source: Model | None = None  # that the strength `anchor` holds the model near
+    held: tuple[int, ...] = ()  # of the model's distinct filters
 
-    def frees(self, parameter: str) -> bool:
-        if parameter.endswith(".scale") and not any(p.endswith("scale") for p in self.free):
-            return False
-        free, frozen = (any(fnmatch(parameter, p) for p in ps) for ps in (self.free, self.frozen))
-        return free and not frozen
+    def parameters(self, model: Model, frozen: Collection[str] = ()) -> list[Tensor]:
+        """Those that it trains."""
+        roles, free = roles_of(model), self.free
+        if not model.likelihood.pins_scale and Role.SHARPNESS not in free:
+            free &= ~Role.HEIGHT  # it too would take over the filters' size
+        named = (pair for pair in model.named_parameters() if pair[1].requires_grad)
+        return [p for n, p in named if roles[n] in free and n not in {*model.fixed, *frozen}]
 
-    def moves_filters(self, model: Model, frozen: Sequence[str] = ()) -> bool:
-        names = {name for name, _ in model.named_parameters()} - {*model.fixed, *frozen}
-        shaping = ("bank.*weight", "form.weight", "readouts.*.weight")
-        return any(self.frees(name) and any(fnmatch(name, p) for p in shaping) for name in names)
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Lightning greets each Trainer with banners and hints, and a fit makes hundreds of them."""
-    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    try:
-        for logger in loggers:
-            logger.setLevel(logging.ERROR)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module=r"lightning\.")
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+    def moves_filters(self, model: Model, frozen: Collection[str] = ()) -> bool:
+        shaping = Stage("", self.free & (Role.FILTER | Role.KERNEL | Role.READOUT))
+        return bool(shaping.parameters(model, frozen))
 
 
-_plugins = cache(importlib.metadata.entry_points)
+class Work(NamedTuple):
+    """What a stage is to do, all but its model."""
 
+    stage: Stage
+    train: Subset
+    val: Subset | None
+    strengths: Strengths
+    settings: Settings
+    frozen: Collection[str] = ()  # names of parameters
 
-@contextmanager
-def _without_rescanning() -> Iterator[None]:
-    """Each Trainer would read every installed package's metadata, which outlasts a brief stage."""
-    before = vars(registry).get("entry_points")
-    vars(registry).update({"entry_points": _plugins} if before else {})
-    try:
-        yield
-    finally:
-        vars(registry).update({"entry_points": before} if before else {})
+    def tolerance(self, model: Model) -> float:
+        """Nats/spike. However few the spikes are, a gain of under a few nats tells nothing.
 
+        Nor, near the optimum, does a small share of the half nat that each weight gains from noise.
+        """
+        effort, stage = effort_of(self.settings), self.stage
+        weights = sum(int(p.count_nonzero()) for p in stage.parameters(model, self.frozen))
+        plenty = _PLENTY if stage.warm_up else max(_PLENTY, _SPIKES_A_WEIGHT * weights)
+        few = 0 if stage.solver else effort.tolerance * plenty / max(self.train.spikes, _FEW)
+        return self.settings.named("tolerance", max(effort.tolerance, few))
 
-def _for_one_stage(callbacks: Sequence[Callback], validated: bool) -> list[Callback]:
-    """Early stopping starts afresh, or an earlier candidate's score would end every later one."""
-    stoppers = [copy.deepcopy(c) for c in callbacks if isinstance(c, EarlyStopping)]
-    usable = [c for c in stoppers if validated or not c.monitor.startswith("val/")]
-    return [*(c for c in callbacks if not isinstance(c, EarlyStopping)), *usable]
+    def keys(self) -> dict[str, Any]:
+        """As the settings of an `EncodingModule`."""
+        strengths = {name: self.strengths.get(name, 0) for name in PENALTIES}
+        return {key: self.settings[key] for key in FITTING_KEYS} | strengths
 
+    def objective(self, model: Model, processes: Processes, learns: bool = True) -> Objective:
+        stage, free = self.stage, self.stage.parameters(model, self.frozen)
+        learned = open_strengths(self.settings) if learns and stage.learns else ()
+        given = (self.strengths, learned, stage.source, processes, stage.most_bins, stage.held)
+        return stage.objective(model, self.train, free, *given, stage.caution)
 
-def run_stage(
-    model: Model,
-    data: RecordingDataModule,
-    stage: Stage,
-    strengths: Strengths,
-    settings: Settings,
-    processes: Processes,
-    callbacks: Sequence[Callback] = (),
-) -> bool:
-    """Train the model in place, on its device. Returns whether it converged."""
-    device, effort = processes.device, effort_of(settings)
-    for name, parameter in model.named_parameters():
-        parameter.requires_grad_(stage.frees(name) and name not in model.fixed)
-    keys = {key: settings[key] for key in FITTING_KEYS}
-    keys |= {penalty.name: strengths.get(penalty.name, 0) for penalty in PENALTIES}
-    keys |= {"tolerance": effort.tolerance / stage.precision, "steps": AUTO}  # the Trainer counts
-    task = stage.module(model, **keys)
-    task.held, task.most_bins, task.processes = (), stage.most_bins, processes
-    task.logs = any(getattr(callback, "validates", True) for callback in callbacks)
-    task.tells_lightning = not all(isinstance(callback, Monitor) for callback in callbacks)
-    if stage.source is not None and strengths.get("anchor"):
-        task.anchor = stage.source, strengths["anchor"]
-    on_ctrl_c = signal.getsignal(signal.SIGINT)
-    try:
-        if not any(parameter.requires_grad for parameter in model.parameters()):
-            return True
-        with _quiet(), _without_rescanning(), torch.enable_grad():
-            trainer = Trainer(
-                accelerator=device.type,
-                devices=[device.index or 0] if device.type == "cuda" else 1,
-                plugins=[LightningEnvironment()],  # a cluster is no concern of a single stage
-                default_root_dir=os.devnull,  # under SLURM it would load any checkpoint there
-                max_epochs=max(1, round(stage.length * effort.steps / ROUND)),
-                limit_val_batches=int(task.logs and data.val is not None),
-                num_sanity_val_steps=0,
-                inference_mode=False,  # batches made while validating are kept for later use
-                callbacks=_for_one_stage(callbacks, data.val is not None),
-                logger=False,
-                enable_checkpointing=any(isinstance(c, Checkpoint) for c in callbacks),
-                enable_progress_bar=False,
-                enable_model_summary=False,
-            )
-            trainer.fit(task, datamodule=data)
-        if trainer.received_sigterm:  # after Lightning's last look
-            raise SIGTERMException
-    except SystemExit as stop:  # Lightning turns Ctrl-C into an exit, which would end a notebook
-        if isinstance(stop.__context__, KeyboardInterrupt):
-            if signal.getsignal(signal.SIGINT) is not on_ctrl_c:  # it may leave that ignored
-                signal.signal(signal.SIGINT, on_ctrl_c)
-            raise KeyboardInterrupt from None
-        if isinstance(stop, SIGTERMException):  # which would exit as if all were well
-            raise SystemExit(128 + signal.SIGTERM) from None
-        raise
-    finally:
-        model.to(device).requires_grad_(True).zero_grad()  # Lightning leaves it on the CPU
-        for bank in model.banks():
-            bank.absorb_scale()
-    # A precise stage aims beyond the user's tolerance, but is judged by it.
-    return task.converged or task.gained <= effort.tolerance or stage.stops_early
+    def solver(self, model: Model, processes: Processes) -> Solver:
+        stage, effort = self.stage, effort_of(self.settings)
+        make = stage.solver or (Adam if self.settings.optimizer == "adam" else Newton)
+        rounds = stage.length * effort.steps / ROUND
+        rounds = max(1, round(rounds)) + stage.warm_up if rounds < math.inf else rounds
+        tolerance, rate = self.tolerance(model) / stage.precision, self.settings.learning_rate
+        objective = self.objective(model, processes, getattr(make, "uses_curvature", True))
+        return make(objective, Pace(tolerance, rounds, stage.warm_up, rate), self.val)

@@ -11,7 +11,7 @@ import subunits as su
 from subunits import population
 from subunits.analysis.linearised import linear_fields
 from subunits.report import monitors
-from subunits.training.averaging import AveragingModule
+from subunits.training.solvers.averaging import Averaging
 
 pytestmark = pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")
 BRIEF = {"effort": "quick", "steps": 30, "window": 0.06}
@@ -97,14 +97,14 @@ def test_silent_and_partly_recorded_cells_are_reported_and_stop_nothing(tmp_path
 
 
 def test_a_diverging_fit_goes_on_from_its_best_state(monkeypatch):
-    real = AveragingModule._closure
+    real = Averaging._closure
 
     def poisoned(self, *arguments):
         real(self, *arguments)
         if self.steps == 60:
             self.free[0].grad.fill_(torch.nan)
 
-    monkeypatch.setattr(AveragingModule, "_closure", poisoned)
+    monkeypatch.setattr(Averaging, "_closure", poisoned)
     assert agreement(su.fit("network", REC, **PLAIN).model, REC, RATE).min() > 0.85
 
 

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import score
+from helpers import penalty, score
 
 import subunits as su
-from subunits.search import layer_factory, search
-from subunits.training.penalties import Penalties
+from subunits.analysis import extent
+from subunits.search.task import KnownData
 
 sys.path.append(str(Path(__file__).parents[2] / "scripts"))
 import measure_claims as claims
@@ -50,7 +50,7 @@ def test_the_errors_of_a_plain_linear_fit_are_those_of_its_fisher_information():
     )
     exact = np.diag(np.linalg.inv(lagged.T * rate @ lagged))[1:]
     assert np.sqrt(np.square(fit.filter_errors).mean() / exact.mean()) == pytest.approx(1, abs=0.2)
-    assert fit.metrics["band_factor"] == pytest.approx(2.228, abs=1e-3)
+    assert fit.metrics["band_factor"] == pytest.approx(1.96, abs=1e-3)
 
 
 def test_the_window_and_the_history_are_chosen_apart():
@@ -62,18 +62,19 @@ def test_the_window_and_the_history_are_chosen_apart():
 
 def test_no_fold_judges_on_the_frames_that_gave_the_window(on_off, monkeypatch):
     measured, judged = [], []
-    real, reach = layer_factory.extent.correlations, search.Search.set_reach
+    real, real_folds = extent.correlations, KnownData.folds
 
     def correlations(rec, spans, preprocess):
         measured.append(rec.frame_mask(spans))
         return real(rec, spans, preprocess)
 
-    def set_reach(self, *arguments):
-        reach(self, *arguments)
-        judged.extend(self.rec.frame_mask(fold.val.spans) for fold in self.folds)
+    def folds(self, *arguments):
+        found = real_folds(self, *arguments)
+        judged.extend(self.rec.frame_mask(fold.val.spans) for fold in found)
+        return found
 
-    monkeypatch.setattr(layer_factory.extent, "correlations", correlations)
-    monkeypatch.setattr(search.Search, "set_reach", set_reach)
+    monkeypatch.setattr(extent, "correlations", correlations)
+    monkeypatch.setattr(KnownData, "folds", folds)
     su.fit("ln", on_off, folds=3, effort="quick")
     assert len(judged) == 3 and measured and not (np.any(measured, 0) & np.any(judged, 0)).any()
 
@@ -105,7 +106,7 @@ def test_each_subunit_can_have_a_strength_of_its_own(on_off):
     model = su.fit("nim", on_off, smooth_time=[0, 3.0], **sizes).model
     rough = model.bank.weight.detach().diff(2).square().sum(1)
     assert rough[1] < 0.3 * rough[0]
-    assert Penalties(model, {"smooth_time": [2, 5]}).smooth().item() == pytest.approx(
+    assert penalty(model, smooth_time=[2, 5]) == pytest.approx(
         float(2 * rough[0] + 5 * rough[1]), rel=1e-4
     )
     for name, settings in (("nim", sizes | {"ridge": [1, 2, 3]}), ("gqm", {"ridge": [1, 2]})):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import subunits as su
 from subunits.kernels.clustering import chunked, weigh
 from subunits.kernels.runtime import plain_torch
-from subunits.training.clustering_update import SpikeTriggered, step
+from subunits.training.solvers.clustering import SpikeTriggered, update
 
 QUICK = {"history": 0, "effort": "quick"}
 
@@ -27,7 +27,7 @@ def test_the_loss_never_rises_and_the_subunits_sum_to_the_sta(subunits, cells, w
     filters, log_weight = 0.3 * torch.randn(subunits, 6).double(), y.new_zeros(cells, subunits)
     losses = []
     for _ in range(8):
-        filters, log_weight, _ = step(filters, log_weight, data, torch.tensor(0))
+        filters, log_weight, _ = update(filters, log_weight, data, torch.tensor(0))
         rates = log_weight.exp() * torch.exp((filters @ covariance * filters).sum(1) / 2)
         torch.testing.assert_close(rates.sum(0) @ filters @ covariance, x @ y.sum(0) / 1000)
         losses.append(

@@ -13,8 +13,10 @@ from pretend import DEVICE, DeviceFault, Pretend, is_there
 import subunits as su
 from subunits import settings
 from subunits.cli import sweep
-from subunits.training import encoding, lbfgs
+from subunits.training import lbfgs
 from subunits.training.devices import pick_devices
+from subunits.training.objective import Objective
+from subunits.training.subsets import Subset
 
 REC = driven_recording(600)
 BRIEF = {"window": 0.04, "effort": "quick", "steps": 10, "folds": 1, "resamples": 2}
@@ -31,7 +33,8 @@ def pretend(monkeypatch):
     monkeypatch.setattr(
         "lightning.fabric.utilities.device_parser._get_all_available_gpus", lambda **_: [0]
     )
-    monkeypatch.setattr(encoding, "ROUND", 2)
+    monkeypatch.setattr("subunits.training.solvers.newton.ROUND", 2)
+    monkeypatch.setattr("subunits.training.solvers.newton._WHOLE_ROUND", 2)
     with Pretend() as mode:
         yield mode
 
@@ -59,20 +62,21 @@ def test_adam_and_the_runs_folder_work_on_the_device(pretend, tmp_path):
     ],
 )
 def test_a_planted_fault_is_caught(pretend, monkeypatch, fault, message):
-    monkeypatch.setattr(su.layers.Rectified, "forward", lambda _, g: fault(g))
+    monkeypatch.setattr(su.layers.Softplus, "forward", lambda _, g: fault(g))
     with pytest.raises(DeviceFault, match=message):
         su.fit("gnm", REC, trainer=THERE, **BRIEF)
 
 
 def test_lbfgs_waits_for_the_device_twice_in_each_evaluation(pretend):
-    task = encoding.EncodingModule(built("nim", REC).to(DEVICE), l1=1e-3)
-    batches = encoding.Subset(REC, REC.trials, task.model.reach).batches(task.model)
-    task.prepare(batches.spikes)
-    optimiser, evaluations = lbfgs.LBFGS(task.free, [torch.ones_like(p) for p in task.free], 20), []
+    model = built("nim", REC).to(DEVICE)
+    data, free = Subset(REC, REC.trials, model.reach), list(model.parameters())
+    objective = Objective(model, data, free, {"ridge": 1e-3})
+    optimiser, evaluations = lbfgs.LBFGS(free), []
+    optimiser.restart(lambda gradient: gradient, 20)
 
     def closure():
         evaluations.append(pretend.waits)
-        return task.penalised(batches.items, batches.spikes)
+        return objective()
 
     optimiser.step(closure)
     assert len(evaluations) > 20 and set(torch.tensor(evaluations[1:]).diff().tolist()) == {2}

@@ -4,13 +4,15 @@ import torch
 from scipy import ndimage
 from sklearn.linear_model import Lasso
 
+from subunits.layers.priors import laplacian
 from subunits.training.lbfgs import LBFGS
-from subunits.training.penalties import laplacian, local_weights
+from subunits.training.penalties import local_weights
 
 
 def minimise(loss, x, l1=0.0):
-    optimiser = LBFGS([x], [torch.ones_like(x)], iterations=300)
-    optimiser.set_l1([torch.full_like(x, l1)])
+    optimiser = LBFGS([x])
+    optimiser.restart(np.copy, iterations=300)
+    optimiser.l1[:] = l1
 
     def closure():
         value = loss(x)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from helpers import penalty
 from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
@@ -11,7 +12,6 @@ import subunits as su
 from subunits import layers
 from subunits.data.splits import make_split
 from subunits.search import preparation
-from subunits.training.penalties import Penalties
 
 pytestmark = pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")
 REC = su.datasets.colour_pictures(500, cells=2)
@@ -52,9 +52,9 @@ def test_kernels_span_the_colours_and_smoothness_does_not_cross_them():
     kernel = model.banks()[0]
     assert kernel.space == (2, 2, 3)
     kernel.weight.data[:] = torch.tensor([1.0, -1, 3])
-    assert Penalties(model, {"smooth_space": 1}).smooth() == 0
+    assert penalty(model, smooth_space=1) == 0
     kernel.weight.data[:, :, 0] = 0
-    assert Penalties(model, {"smooth_space": 1}).smooth() > 0
+    assert penalty(model, smooth_space=1) > 0
 
 
 @given(st.lists(st.integers(0, 39), min_size=60, max_size=90))

@@ -6,9 +6,9 @@ from functools import partial
 
 from subunits.models import Model
 from subunits.search.candidate import Candidate
-from subunits.search.search import Search
+from subunits.search.task import Task
 
-Recipe = Callable[[Search], Candidate]
+Recipe = Callable[[Task], Candidate]
 
 
 def continuing(model: Model) -> Recipe:

@@ -1,18 +1,16 @@
 """Fit each family that suits the data, and keep the one that validates best."""
 
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 
-import torch
-
-from subunits.errors import InputError, WriteError
+from subunits.errors import NotApplicable
 from subunits.layers import Poisson
-from subunits.search.attempts import Attempt, on_common_bins
-from subunits.search.candidate import Candidate
+from subunits.search.candidate import Candidate, on_common_bins
 from subunits.search.choosing import best, clearly_better, count_parameters, simplest
 from subunits.search.observation import kind_of
 from subunits.search.recipes import find_recipe
 from subunits.search.recipes.cbsm import COARSEST_BIN
-from subunits.search.search import Search
+from subunits.search.task import Task
 from subunits.settings import AUTO, Settings, defaults, options, unknown
 
 _FINE_LAGS = 30  # bins in the window, with which excitation and suppression can be told apart
@@ -21,50 +19,44 @@ _LEFT = 0.7  # of the progress bar, after each family
 _QUADRATIC = 0.5  # a GLM with less than this share of the best score misses squared terms
 
 
-def recipe(
-    search: Search, rival: Attempt | None = None, dropped: Collection[str] = ()
-) -> Candidate:
+def recipe(task: Task, rival: Candidate | None = None, dropped: Collection[str] = ()) -> Candidate:
     """`rival` is this cell's part of a network that all cells share, and stands for that family.
 
     The families in `dropped` are not tried.
     """
-    entries: dict[str, Attempt] = {}
+    entries: dict[str, Candidate] = {}
     skipped: dict[str, str] = {}
-    wanted = (n for n in _families(search, entries) if n not in dropped)
+    wanted = (n for n in _families(task, entries) if n not in dropped)
     for place, name in enumerate(n for n in wanted if not (rival and n == "network")):
         try:
-            settings = family_settings(search.settings, name)
+            settings = family_settings(task.settings, name)
             if first := rival or next(iter(entries.values()), None):  # all have the same folds
                 settings["folds"] = len(first.search.folds)
             # How many families are to come is not known yet.
-            share = search.runner.progress.share(1 - _LEFT**place, 1 - _LEFT ** (place + 1))
-            with share, torch.random.fork_rng(devices=[]):  # so it fares as if it were named
-                entries[name] = Attempt.run(find_recipe(name), search, settings)
-        except WriteError:
-            raise
-        except InputError as error:
+            with task.runner.progress.share(1 - _LEFT**place, 1 - _LEFT ** (place + 1)):
+                entries[name] = replace(task, settings=settings).run(find_recipe(name))
+        except NotApplicable as error:
             skipped[name] = str(error)
         else:
-            entries[name].release()
+            entries[name].search.release()
     if not entries:
-        raise InputError(next(iter(skipped.values()), "No family is left to try."))
+        raise NotApplicable(next(iter(skipped.values()), "No family is left to try."))
 
     field = entries | ({"network": rival} if rival else {})
-    scored = dict(zip(field, on_common_bins(list(field.values())), strict=True))
+    scored = dict(zip(field, on_common_bins(*field.values()), strict=True))
     winner = simplest(
         *sorted((scored[n] for n in entries), key=lambda c: count_parameters(c.model))
     )
     # The shared network costs this cell next to no parameters, yet is no simple model either.
     winner = best([scored["network"], winner]) if rival else winner
+    families: list[dict[str, object]] = []
     for name, candidate in sorted(scored.items(), key=lambda item: -item[1].score):
         lead, noise = winner.lead_over(candidate)
-        row = {"model": name, "val": candidate.score, "behind": lead, "error": noise}
-        beats = (
-            {"beats_network": bool(clearly_better(candidate, scored["network"]))} if rival else {}
-        )
-        search.families.append(row | beats)
-    search.families += [{"model": name, "skipped": reason} for name, reason in skipped.items()]
-    return next(field[name] for name in scored if scored[name] is winner).win(search)
+        families.append({"model": name, "val": candidate.score, "behind": lead, "error": noise})
+        if rival:
+            families[-1]["beats_network"] = bool(clearly_better(candidate, scored["network"]))
+    families += [{"model": name, "skipped": reason} for name, reason in skipped.items()]
+    return replace(next(field[n] for n in scored if scored[n] is winner), families=families)
 
 
 def family_settings(settings: Settings, family: str) -> Settings:
@@ -73,31 +65,31 @@ def family_settings(settings: Settings, family: str) -> Settings:
     named = {k: v for k, v in settings.items() if v != usual[k] or k == "divisive"}
     for key in named.keys() - own.keys() - {"families"}:
         if named[key] not in (AUTO, 0):
-            raise InputError(f"{family} has no setting {key}.")
+            raise NotApplicable(f"{family} has no setting {key}.")
     return Settings({key: named.get(key, value) for key, value in own.items()})
 
 
-def _families(search: Search, entries: dict[str, Attempt]) -> Iterator[str]:
+def _families(task: Task, entries: dict[str, Candidate]) -> Iterator[str]:
     """Those worth a fit, given the fits so far."""
-    if search.settings.families != AUTO:
+    if not task.is_open("families"):
         known = [name for name in options("model") if name != "auto"]
-        if wrong := [name for name in search.settings.families or [""] if name not in known]:
+        if wrong := [name for name in task.settings.families or [""] if name not in known]:
             raise unknown("family", wrong[0], known)
-        yield from search.settings.families
+        yield from task.settings.families
         return
     yield from ("glm", "nim")
     if not entries:
         return
-    first = next(iter(entries.values()))
-    layout = first.candidate.model
-    top = best(entry.candidate for entry in entries.values())
-    if max(layout.preprocess.extent, default=0) >= _LEAST_POSITIONS:
+    first, top = next(iter(entries.values())), best(entries.values())
+    preprocess = first.model.preprocess
+    if max(preprocess.extent, default=0) >= _LEAST_POSITIONS and not preprocess.unlike:
         yield "conv"
-    quadratic = "glm" not in entries or entries["glm"].candidate.score < _QUADRATIC * top.score
+    quadratic = "glm" not in entries or entries["glm"].score < _QUADRATIC * top.score
     if quadratic or not top.beats_a_constant():
-        yield from ("gqm", "energy") if kind_of(search) is Poisson else ("gqm",)
-    if search.rec.bin_width <= COARSEST_BIN and layout.bank.basis.lags >= _FINE_LAGS:
+        yield from ("gqm", "energy") if kind_of(task) is Poisson else ("gqm",)
+    step = task.rec.bin_width
+    if step <= COARSEST_BIN and round(first.search.chosen["window"] / step) >= _FINE_LAGS:
         yield from ("gnm", "cbsm")
     # Only what a GLM clearly misses can call for more than one layer of subunits.
-    if "glm" not in entries or clearly_better(top, entries["glm"].candidate):
+    if "glm" not in entries or clearly_better(top, entries["glm"]):
         yield "network"

@@ -10,74 +10,75 @@ import torch
 from scipy import stats
 from torch.nn import functional
 
-from subunits.errors import InputError, warn
+from subunits.errors import NotApplicable
+from subunits.layers.base import Role
 from subunits.models import Clustering, Model
-from subunits.search.candidate import REFIT, WEAK, Candidate
-from subunits.search.choosing import best, simplest, while_improving
+from subunits.search.candidate import WEAK, Candidate
+from subunits.search.choosing import best, clearly_better, simplest, while_improving
 from subunits.search.kernel_layout import KernelLayout
-from subunits.search.layer_factory import LayerFactory
+from subunits.search.layout import Layout
 from subunits.search.observation import require_poisson
+from subunits.search.planning import Usual, plan
 from subunits.search.preparation import field_mask, tiles
-from subunits.search.recipes.common import OUTPUT, finish, simplify
-from subunits.search.recipes.glm import fit_linear
+from subunits.search.recipes.common import (
+    FILTERS,
+    FIRST,
+    OUTPUT,
+    check_evidence,
+    fit_linear,
+    simplify,
+    with_output,
+)
 from subunits.search.search import Search
-from subunits.search.sizes import ladder, prune
-from subunits.search.strengths import tune_penalties, warm_up
+from subunits.search.sizes import IN_SPAN, PRUNE, into_span, ladder, out_of_span, prune
+from subunits.search.task import Task
 from subunits.settings import AUTO
-from subunits.training.clustering_update import ClusteringModule
-from subunits.training.effort import BRIEF, MEDIUM
+from subunits.training import scoring
+from subunits.training.effort import BRIEF
+from subunits.training.solvers.clustering import ClusteringUpdate, SpikeTriggered
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
 
-_CLUSTER = Stage("clustering", module=ClusteringModule)
-_SCALES = Stage(
-    "scales",
-    free=["*.scale", "log_weight", "magnitudes", "output.*", "terms.*"],
-    frozen=[],
-    length=BRIEF,
-)
-_FREE = Stage("filters", length=MEDIUM)
-# Penalties are judged after brief stages. With scarce spikes, a long one under them fits noise.
-_BRIEF_REFIT = Stage("refit", length=BRIEF, stops_early=True)
+_CLUSTER = Stage("clustering", solver=ClusteringUpdate)
+_SCALES = Stage("scales", Role.SIZE | Role.MIXING | Role.OUTPUT | Role.TERM, BRIEF, learns=False)
+_STEP = 3  # between one sparse strength and the next that is tried
 _SKEW, _KURTOSIS = 0.6, 1.5  # beyond these, E exp(K·X) is far from its Gaussian value
 _FLOOR = 0.01  # of the peak, below which no position starts
+_GENEROUS = 8  # subunits for each cell
 _SCARCE = 2  # spikes for each weight
 _FOREIGN = -7.5  # the log weight with which a cell starts on another's subunit
 
 
-def checked_factory(search: Search) -> LayerFactory:
-    require_poisson(search)
-    forms = ("free", "shared", "separable") if search.settings.free_filters else ("free", "shared")
-    search.require("filters", forms)
-    search.require("output", ("power", "exp"))
-    search.require("start", ("tiled", "random"))
-    return LayerFactory(search, output="power")
+def checked_plan(task: Task) -> tuple[Layout, Search]:
+    require_poisson(task)
+    forms = ("free", "shared", "separable") if task.settings.free_filters else ("free", "shared")
+    task.require("filters", forms)
+    task.require("output", ("power", "exp"))
+    task.require("start", ("tiled", "random"))
+    return plan(task, Usual("power", widens=False))
 
 
-def recipe(search: Search) -> Candidate:
-    factory, settings = checked_factory(search), search.settings
+def recipe(task: Task) -> Candidate:
+    (layout, search), settings = checked_plan(task), task.settings
     if settings.convolutional is True:
-        return finish(search, factory, _convolutional(search, factory))
-    fitter = _Fitter(search, factory)
+        return with_output(simplify(layout, _convolutional(layout, search)))
+    fitter = _Fitter(layout, search)
     fitted = fitter.split_up() if settings.hierarchical and fitter.gaussian else fitter.grow()
-    if settings.free_filters:  # first, since the right penalties depend on it
-        fitted = fitter.own_time_courses(fitted)
-    fitted = tune_penalties(search, fitted, *fitter.tuning(fitted))
-    if settings.subunits == AUTO:
-        fitted = fitter.prune(fitted)
-    if empty := _empty(search, fitted):  # a number that the user named is kept
-        warn(
+    if settings.free_filters:
+        fitted = simplify(layout, fitter.prune(fitted.edit(into_span).train(IN_SPAN), PRUNE))
+        fitted = fitter.own_time_courses(fitted.edit(out_of_span).train(FILTERS))
+        fitted = check_evidence(fitted)
+    else:
+        fitted = simplify(layout, fitter.prune(fitter.walk(fitted), _SCALES), _SCALES)
+    if empty := _empty(fitted):  # a number that the user named is kept
+        note = (
             f"Subunit(s) {empty} lost all their spikes or all their pixels, and describe nothing. "
             "Lower subunits, or the strength of lnl1 and l1."
         )
-    if settings.free_filters:
-        fitted = best([fitted, search.train(fitted, _FREE)])
-        if fitter.scarce(fitted.model.bank.count):
-            fitted = replace(fitted, refit=[_BRIEF_REFIT])
-    if settings.cell_scales and search.rec.cells > 1:
-        fitted = search.train(search.edit(fitted, _scale_by_cell), _SCALES)
-        fitted = replace(fitted, refit=fitter.refit[-1:])
-    return simplify(search, factory, fitted, fitter.brief)
+        fitted = replace(fitted, notes=[*fitted.notes, note])
+    if settings.cell_scales and task.rec.cells > 1:
+        fitted = fitted.edit(_scale_by_cell).train(_SCALES).then(fitted.refit[-1])
+    return fitted
 
 
 def _scale_by_cell(model: Clustering, _: Subset) -> Clustering:
@@ -87,50 +88,49 @@ def _scale_by_cell(model: Clustering, _: Subset) -> Clustering:
 
 
 class _Fitter:
-    def __init__(self, search: Search, factory: LayerFactory) -> None:
-        self.search, self.factory = search, factory
+    def __init__(self, layout: Layout, search: Search) -> None:
+        self.search, self.layout = search, layout
         self.cells, self.free = search.rec.cells, search.settings.free_filters
         # The update is linear in the filters, so it keeps the time course as it is.
-        self.form = search.chosen["filters"] = "free" if factory.form == "free" else "shared"
-        self.last = _FREE if self.free else _SCALES
-        self.brief = replace(self.last, length=BRIEF)
-        two_stages = [_SCALES] if search.settings.hierarchical else [_CLUSTER, _SCALES]
-        self.refit = [REFIT] if self.free else two_stages
-        self.linear = search.edit(
-            search.start(self._build, output=factory.output_form), self._along_sta
-        )
-        self.gaussian = self._is_gaussian()
+        self.form = "free" if layout.form == "free" else "shared"
+        self.two_stages = [_SCALES] if search.settings.hierarchical else [_CLUSTER, _SCALES]
+        start = Candidate.start(search, self._build(), output=layout.output_form, filters=self.form)
+        self.linear = start.edit(self._along_sta)
+        problem = self._unlike_gaussian()
+        self.gaussian = not problem
+        if problem and not self.free:
+            raise NotApplicable(f"{problem}. Set free_filters=true, or use model=nim.")
+        if problem:
+            note = (
+                f"{problem}, so the filters are fitted by the true likelihood. model=nim suits it."
+            )
+            self.linear = replace(self.linear, notes=[note])
 
     def _build(self) -> Clustering:
-        factory = self.factory
-        bank = factory.bank(self.cells, self.form)
-        model = Clustering(factory.preprocess, bank, factory.output(), factory.terms())
+        layout = self.layout
+        bank = layout.bank(self.cells, self.form)
+        model = Clustering(layout.preprocess, bank, layout.output(), layout.terms())
         model.log_weight.data.copy_(_FOREIGN * (1 - torch.eye(self.cells)))
         return model
 
     def _along_sta(self, model: Clustering, subset: Subset) -> None:
         """One subunit for each cell."""
-        sta = subset.sta(model)
-        sta = sta.view_as(model.bank.weight)
-        if self.factory.axes > 1:  # most of a movie's pixels are noise
+        sta = SpikeTriggered.kept(model, subset).average().view_as(model.bank.weight)
+        if self.layout.axes > 1:  # most of a movie's pixels are noise
             sta = torch.stack([each * field_mask(each) for each in sta])
         model.bank.weight.copy_(functional.normalize(sta.flatten(1)).view_as(sta))
 
-    def _is_gaussian(self) -> bool:
+    def _unlike_gaussian(self) -> str:
         model = self.linear.model
-        g = self.search.folds[0].train.sample(model, lambda x: model.bank(x.stimulus)).cpu().numpy()
+        g = scoring.sample(model, self.search.train, model.bank).cpu().numpy()
         g = g[g.std(1) > 0]
         skew, kurtosis = (abs(f(g, axis=1)).max(initial=0) for f in (stats.skew, stats.kurtosis))
         if skew < _SKEW and kurtosis < _KURTOSIS:
-            return True
-        problem = (
+            return ""
+        return (
             "The filtered stimulus is too far from Gaussian for the clustering step (skew "
             f"{skew:.2g}, excess kurtosis {kurtosis:.2g})"
         )
-        if not self.free:
-            raise InputError(f"{problem}. Set free_filters=true, or use model=nim.")
-        warn(f"{problem}, so the filters are fitted by the true likelihood. model=nim suits it.")
-        return False
 
     def scarce(self, count: int) -> bool:
         """Whether the spikes are few for so many subunits."""
@@ -144,7 +144,7 @@ class _Fitter:
             whole, firing = model.bank.weight.detach(), np.flatnonzero(subset.by_cell)
             owners = np.sort(np.resize(firing, count))
             model.keep(owners.tolist())
-            if self.factory.axes > 1 and self.search.settings.start != "random":
+            if self.layout.axes > 1 and self.search.settings.start != "random":
                 cells, sizes = np.unique(owners, return_counts=True)
                 pieces = (
                     math.sqrt(n) * tiles(whole[[c]], n) for c, n in zip(cells, sizes, strict=True)
@@ -152,79 +152,82 @@ class _Fitter:
                 model.bank.weight.copy_(torch.cat(list(pieces)))
             _jitter(model, list(range(count)))
 
-        start = self.search.edit(self.linear, spread, subunits=count)
+        start = self.linear.edit(spread, subunits=count)
         if not self.gaussian:
-            return self.search.train(warm_up(self.search, start), OUTPUT)
-        return self.search.train(
-            start, replace(_CLUSTER, length=BRIEF / 2) if scarce else _CLUSTER, _SCALES
-        )
+            return start.train(replace(FIRST, length=BRIEF), OUTPUT)
+        return start.train(replace(_CLUSTER, length=BRIEF / 2) if scarce else _CLUSTER, _SCALES)
 
     def _finish(self, candidate: Candidate) -> Candidate:
-        finished = self.search.train(candidate, _FREE) if self.free else candidate
-        return replace(finished, refit=self.refit)
+        return candidate.train(FILTERS) if self.free else candidate.then(*self.two_stages)
 
-    def _ladder(self) -> list[int]:
-        if self.search.settings.subunits != AUTO:
+    def _sizes(self) -> list[int]:
+        if not self.search.is_open("subunits"):
             return [self.search.settings.subunits]
         return [n * self.cells for n in ladder(self.search)]
 
     def grow(self) -> Candidate:
-        """The best along the ladder of sizes, then of further starts at that size."""
-        top = best(while_improving(self._finish(self._start(count)) for count in self._ladder()))
-        count, restarts = top.model.bank.count, self.search.effort.restarts - 1
-        if not restarts or count == 1:
-            return top
-        return best([top, self._finish(best(self._start(count) for _ in range(restarts)))])
+        """The best of some starts at a generous size. Without free filters, sizes are climbed."""
+        sizes = self._sizes()
+        sizes = [min(sizes[-1], max(sizes[0], _GENEROUS * self.cells))] if self.free else sizes
+        top = best(while_improving(map(self._start, sizes)))
+        count = top.model.bank.count
+        further = (
+            self._start(count) for _ in range((self.search.effort.restarts - 1) * (count > 1))
+        )
+        return self._finish(best([top, *further]))
 
     def split_up(self) -> Candidate:
-        if self.search.settings.subunits != AUTO:
+        if not self.search.is_open("subunits"):
             return self._finish(list(self._splits())[-1])
         return self._finish(simplest(*while_improving(self._splits(), patience=2)))
 
     def _splits(self) -> Iterator[Candidate]:
         """Split one subunit at a time: the one whose split fits the training spikes best."""
-        search, train = self.search, self.search.folds[0].train
         yield (fitted := self._start(1))
-        for count in range(1, self._ladder()[-1]):
-            splits = [
-                search.train(
-                    search.edit(fitted, partial(_split, parent), subunits=count + 1),
-                    replace(
-                        _CLUSTER,
-                        name="split",
-                        module=partial(ClusteringModule, children=(parent, count)),
-                    ),
-                )
-                for parent in range(count)
-            ]
-            greedy = max(splits, key=lambda split: train.gains(split.model).sum())
-            yield (fitted := search.train(greedy, _SCALES))
+        for count in range(1, self._sizes()[-1]):
+            splits = []
+            for parent in range(count):
+                solver = partial(ClusteringUpdate, children=(parent, count))
+                start = fitted.edit(partial(_split, parent), subunits=count + 1)
+                splits.append(start.train(Stage("split", learns=False, inner=True, solver=solver)))
+            yield (fitted := max(splits, key=lambda split: split.training_nats).train(_SCALES))
 
-    def tuning(self, fitted: Candidate) -> list[Stage]:
-        """The stages that judge a penalty. Clustering anew would undo a hierarchy."""
-        if self.free or self.search.settings.hierarchical:
-            return [] if self.free else [_SCALES]
-        return [_CLUSTER, _SCALES]
+    def walk(self, fitted: Candidate) -> Candidate:
+        """The update has no curvature, so validation data choose its sparseness."""
 
-    def prune(self, fitted: Candidate) -> Candidate:
-        search = self.search
+        def path(name: str, factor: float) -> Iterator[Candidate]:
+            yield (moved := fitted)
+            for _ in range(self.search.effort.moves):
+                moved = moved.under(**{name: moved.strengths[name] * factor})
+                yield (moved := moved.train(*self.two_stages))
 
+        for name in ("lnl1", "l1"):
+            if self.search.is_open(name) and fitted.strengths[name]:
+                tried = while_improving(path(name, _STEP))
+                if clearly_better(fitted, tried[1]):
+                    tried = while_improving(path(name, 1 / _STEP))
+                fitted = best(tried)
+        return fitted
+
+    def prune(self, fitted: Candidate, stage: Stage) -> Candidate:
         def costs(candidate: Candidate) -> torch.Tensor:
             assert isinstance(candidate.model, Clustering)
-            lost = _spike_shares(candidate.model, search.folds[0].train)[1]
+            lost = _spike_shares(candidate.model, self.search.train)[1]
             return lost / lost.sum()
 
         def without(candidate: Candidate, count: int) -> Iterator[Candidate]:
             if left := candidate.model.bank.count - count:
-                yield search.edit(candidate, partial(_drop, count), subunits=left)
+                yield candidate.edit(partial(_drop, count), subunits=left)
 
-        return prune(search, fitted, costs, without, replace(self.brief, name="prune"))
+        if not self.search.is_open("subunits"):
+            return fitted
+        return prune(fitted, costs, without, replace(stage, name="prune"))
 
     def own_time_courses(self, fitted: Candidate) -> Candidate:
         """Give each subunit its own time course where that is asked for, or helps."""
 
         def untie(model: Clustering, _: Subset) -> None:
-            bank = self.factory.bank(model.bank.count, "separable").to(self.search.device)
+            bank = self.layout.bank(model.bank.count, "separable").to(self.search.device)
             bank.assign(model.bank.coefficients())
             model.bank = bank
 
@@ -232,10 +235,10 @@ class _Fitter:
         if (
             self.form == "free"
             or named == "shared"
-            or (named == AUTO and self.factory.basis.size == 1)
+            or (named == AUTO and self.layout.basis.size == 1)
         ):
             return fitted
-        untied = self.search.train(self.search.edit(fitted, untie, filters="separable"), _FREE)
+        untied = fitted.edit(untie, filters="separable").train(FILTERS)
         return simplest(fitted, untied) if named == AUTO else untied
 
 
@@ -261,7 +264,7 @@ def _split(parent: int, model: Clustering, _: Subset) -> None:
 def _spike_shares(model: Clustering, subset: Subset) -> tuple[torch.Tensor, torch.Tensor]:
     """Each subunit's spikes, and the log-likelihood that the others could not make up."""
     spikes = loss = torch.zeros((), device=model.log_weight.device)
-    for batch in subset.batches(model).items:
+    for batch in subset.batches(model):
         counts = batch.pooled()[0]
         cell, where = counts.nonzero().T
         g = model.bank(batch.inputs.stimulus)[:, where].T
@@ -278,29 +281,25 @@ def _drop(count: int, model: Clustering, subset: Subset) -> None:
 
 
 @torch.no_grad()
-def _empty(search: Search, fitted: Candidate) -> list[int]:
+def _empty(fitted: Candidate) -> list[int]:
     model = fitted.model
     assert isinstance(model, Clustering)
-    silent = _spike_shares(model, search.folds[0].train)[0] < 1
+    silent = _spike_shares(model, fitted.search.train)[0] < 1
     return (silent | ~model.bank.weight.flatten(1).any(1)).nonzero()[:, 0].tolist()
 
 
-def _convolutional(search: Search, factory: LayerFactory) -> Candidate:
+def _convolutional(layout: Layout, search: Search) -> Candidate:
     """The paper's comparison: one kernel, with a scale and a weight at each position."""
 
     if search.rec.cells > 1:
-        raise InputError("convolutional=true fits one cell at a time. Set population=false.")
-    layout = KernelLayout(factory, pooled_in_time=False)
+        raise NotApplicable("convolutional=true fits one cell at a time. Set population=false.")
+    kernels = KernelLayout(layout, pooled_in_time=False)
 
     def convert(glm: Model, _: Subset) -> Clustering:
-        bank, power = layout.cut(glm.bank.kernels(), scaled=True)
-        model = Clustering(factory.preprocess, bank, factory.output(), glm.terms)
+        bank, power = kernels.cut(glm.bank.kernels(), scaled=True)
+        model = Clustering(layout.preprocess, bank, layout.output(), glm.terms)
         model.log_weight.copy_((power + _FLOOR).log().view(1, -1).log_softmax(1))
         return model
 
-    start = search.edit(
-        fit_linear(search, factory), convert, output=factory.output_form, **layout.choices
-    )
-    return tune_penalties(
-        search, search.train(warm_up(search, start), Stage("filters", length=MEDIUM))
-    )
+    start = fit_linear(layout, search).edit(convert, output=layout.output_form, **kernels.choices)
+    return start.train(FIRST)

@@ -10,84 +10,98 @@ from torch import Tensor
 from subunits import layers
 from subunits.models import GQM, Conv, Model
 from subunits.search.candidate import WEAK, Candidate
-from subunits.search.choosing import best, simplest, while_improving
+from subunits.search.choosing import simplest, while_improving
 from subunits.search.kernel_layout import KernelLayout
-from subunits.search.layer_factory import LayerFactory
-from subunits.search.recipes.common import SOFTPLUS_GAIN, finish
-from subunits.search.recipes.glm import fit_linear
-from subunits.search.recipes.gqm import start_quadratic
-from subunits.search.recipes.upstream import FIXED, learn_upstream, with_gain
+from subunits.search.layout import Layout
+from subunits.search.planning import Usual, plan
+from subunits.search.recipes.common import (
+    FILTERS,
+    SOFTPLUS_GAIN,
+    check_evidence,
+    fit_linear,
+    simplify,
+    with_output,
+)
+from subunits.search.recipes.gqm import fit_quadratic
+from subunits.search.recipes.upstream import (
+    FIXED,
+    first_function,
+    learn_upstream,
+    or_fixed,
+    with_gain,
+)
 from subunits.search.search import Search
 from subunits.search.sizes import counted, named_signs, require_subunits
-from subunits.search.strengths import tune_penalties, warm_up
-from subunits.training.effort import BRIEF, MEDIUM
+from subunits.search.task import Task
+from subunits.training import scoring
+from subunits.training.effort import BRIEF
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
 
+_START = Stage("kernels", length=BRIEF / 2, warm_up=1, inner=True)
 _RELEASED = 16  # subunits at most
 # Numbers of excitatory and suppressive kernels, by whether they start as squares.
 _LADDERS = {False: [(1, 0), (1, 1), (2, 1)], True: [(1, 1), (2, 2)]}
 
 
 def make_conv(
-    factory: LayerFactory, layout: KernelLayout, bank: layers.ConvFilters, upstream: layers.Layer
+    layout: Layout, kernels: KernelLayout, bank: layers.ConvFilters, upstream: layers.Layer
 ) -> Conv:
-    pooling = layers.Pooling(bank.kernel.count, bank.grid, layout.pooling_basis)
-    linear = None if factory.settings.linear is False else factory.bank(1)
-    return Conv(
-        factory.preprocess, bank, upstream, pooling, factory.output(), factory.terms(), linear
-    )
+    pooling = layers.Pooling(bank.kernel.count, bank.grid, kernels.pooling_basis)
+    linear = None if layout.settings.linear is False else layout.bank(1)
+    return Conv(layout.preprocess, bank, upstream, pooling, layout.output(), layout.terms(), linear)
 
 
-def recipe(search: Search) -> Candidate:
-    require_subunits(search)
-    factory = LayerFactory(search)
-    # Kernels and their pooling settle slowly, and penalties are judged by brief stages.
-    fitted = _grow(search, factory)
-    fitted = best([fitted, search.train(fitted, Stage("kernels", length=MEDIUM))])
-    fitted = tune_penalties(search, fitted)
-    fitted = _scale_positions(search, with_gain(search, fitted, attach_gain))
-    if not search.settings.convolutional:
-        released = search.train(search.edit(fitted, _release), Stage("released"))
-        fitted = tune_penalties(search, released)
-    return finish(search, factory, fitted)
+def recipe(task: Task) -> Candidate:
+    require_subunits(task)
+    layout, search = plan(task, Usual(widens=False))
+    fitted = _scale_positions(with_gain(_grow(layout, search), attach_gain))
+    if not task.settings.convolutional:
+        fitted = fitted.edit(_release).train(Stage("released"))
+    return with_output(check_evidence(simplify(layout, fitted)))
 
 
-def _grow(search: Search, factory: LayerFactory) -> Candidate:
+def _grow(layout: Layout, search: Search) -> Candidate:
     """From rectified or squared kernels, whichever start better; then more, while they help."""
-    layout, named = KernelLayout(factory), search.settings.named
+    kernels, named = KernelLayout(layout), search.settings.named
     sources = {
-        False: fit_linear(search, factory),
-        True: start_quadratic(search, factory, named_signs(search)),
+        False: fit_linear(layout, search),
+        True: fit_quadratic(layout, search, named_signs(search)),
     }
 
     def starts(quadratic: bool) -> Iterator[Candidate]:
         sizes = ((named("excitatory", e), named("suppressive", s)) for e, s in _LADDERS[quadratic])
         for excitatory, suppressive in filter(any, dict.fromkeys(sizes)):
             signs = [1] * excitatory + [-1] * suppressive
-            yield _start(layout, sources[quadratic], quadratic, signs)
+            yield _start(kernels, sources[quadratic], quadratic, signs).train(_START)
 
     ladders = [(next(ladder), ladder) for ladder in map(starts, sources)]
     first, larger = max(ladders, key=lambda pair: pair[0].score)
-    fits = (learn_upstream(search, start, "tents") for start in chain([first], larger))
-    return simplest(*while_improving(fits))
+    return simplest(*while_improving(map(_complete, chain([first], larger))))
 
 
-def _start(layout: KernelLayout, source: Candidate, quadratic: bool, signs: list[int]) -> Candidate:
-    factory, search = layout.factory, layout.factory.search
-    upstream = "squared" if quadratic else "softplus"
-    upstream = search.settings.upstream if search.settings.upstream in FIXED else upstream
+def _complete(start: Candidate) -> Candidate:
+    if start.search.settings.upstream in FIXED:
+        return start.train(FILTERS)
+    return or_fixed(start, learn_upstream(start, usual="tents"))
+
+
+def _start(
+    kernels: KernelLayout, source: Candidate, quadratic: bool, signs: list[int]
+) -> Candidate:
+    layout = kernels.layout
+    upstream = first_function(source.search, "squared" if quadratic else "softplus")
 
     def convert(old: Model, _: Subset) -> Conv:
-        bank, maps = layout.cut(_strongest(old, signs) if quadratic else _polarities(old, signs))
-        model = make_conv(factory, layout, bank, FIXED[upstream]())
+        bank, maps = kernels.cut(_strongest(old, signs) if quadratic else _polarities(old, signs))
+        model = make_conv(layout, kernels, bank, FIXED[upstream]())
         for weight, spread, sign in zip(model.pooling.weight, maps, signs, strict=True):
             size = SOFTPLUS_GAIN if sign > 0 and not quadratic else 1 - WEAK
             weight[0] = sign * size * spread / (spread.sum() or 1)
         return model.rebuilt(terms=old.terms)
 
-    choices = {"upstream": upstream, **counted(signs), **layout.choices}
-    return warm_up(search, search.edit(source, convert, output=factory.output_form, **choices))
+    choices = {"upstream": upstream, **counted(signs), **kernels.choices}
+    return source.edit(convert, output=layout.output_form, **choices)
 
 
 def _strongest(gqm: Model, signs: list[int]) -> Tensor:
@@ -117,22 +131,20 @@ def attach_gain(count: int, model: Conv, _: Subset | None = None) -> None:
         model.linear.amplify(new.bias.new_full((1,), 2))
 
 
-def _scale_positions(search: Search, fitted: Candidate) -> Candidate:
+def _scale_positions(fitted: Candidate) -> Candidate:
     def free(model: Conv, _: Subset) -> None:
         assert isinstance(model.bank, layers.ConvFilters)
         model.bank.scaled = True
 
-    if search.settings.position_scales is not True:
+    if fitted.search.settings.position_scales is not True:
         return fitted.choosing(position_scales=False)
-    return search.train(
-        search.edit(fitted, free, position_scales=True), Stage("scales", length=BRIEF)
-    )
+    return fitted.edit(free, position_scales=True).train(Stage("scales", length=BRIEF))
 
 
 def _release(model: Conv, subset: Subset) -> Conv:
     """Untie the subunits, and keep those that move the drive most."""
     free = model.release()
-    spread = subset.sample(free, lambda inputs: free.subunits(inputs.stimulus)).std(1)
+    spread = scoring.sample(free, subset, free.subunits).std(1)
     effect = spread * free.pooling.kernels().norm(dim=(0, -1))
     order = effect.argsort(descending=True)[:_RELEASED]
     free.keep(sorted(order[effect[order] > 0].tolist() or [0]))

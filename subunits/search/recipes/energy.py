@@ -1,7 +1,8 @@
-"""The energy model starts from the STC. Validation data choose its form, and when to stop."""
+"""The energy model starts from the STC. Validation data choose its form and rank."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
@@ -9,56 +10,57 @@ import torch
 from torch import Tensor
 
 from subunits import layers
-from subunits.errors import InputError, warn
+from subunits.errors import NotApplicable
 from subunits.limits import GB, memory_size
 from subunits.models import Energy, Model
 from subunits.search.candidate import WEAK, Candidate
 from subunits.search.choosing import simplest, while_improving
 from subunits.search.recipes.informative import (
     INFORMATION,
+    ROUGHLY,
     Triggered,
-    climb,
     conclude,
     prepare,
-    tuned,
     with_link,
 )
-from subunits.search.search import Search
 from subunits.search.sizes import ladder
+from subunits.search.task import Task
 from subunits.settings import AUTO
+from subunits.training.effort import BRIEF
 from subunits.training.subsets import Subset
 
 _BYTES_AN_ENTRY = 320  # the optimiser's memory holds dozens of copies of a full kernel
 _AMPLE_SPIKES = 5  # for each parameter, with which `auto` tries a full kernel
 _SPARE = 4  # STC directions beyond the rank, among which a low-rank kernel starts
 _MOST_BUMPS = 256
+_WAYS_OUT = "Use form=low_rank with a rank, or form=basis."
 
 
-def named_form(search: Search) -> str:
-    settings = search.settings
-    search.require("start", ("stc", "random"))
+def named_form(task: Task) -> str:
+    settings = task.settings
+    task.require("start", ("stc", "random"))
     usual = "low_rank" if settings.rank != AUTO else "basis" if settings.bumps != AUTO else AUTO
     form = settings.named("form", usual)
     if settings.rank != AUTO and form in ("full", "basis", "full_ratio"):
-        raise InputError(f"form={form} has no rank. Use form=low_rank, or leave rank on auto.")
+        raise NotApplicable(f"form={form} has no rank. Use form=low_rank, or leave rank on auto.")
     return form
 
 
-def recipe(search: Search) -> Candidate:
-    form, starts = named_form(search), Starts(search, prepare(search))
+def recipe(task: Task) -> Candidate:
+    form, starts = named_form(task), Starts(prepare(task))
     if form != AUTO:
         fitted = getattr(starts, form)()
-    elif search.spikes < _AMPLE_SPIKES * starts.parameters:
+    elif starts.search.spikes < _AMPLE_SPIKES * starts.parameters:
         fitted = starts.low_rank()
     else:
         fitted = simplest(starts.low_rank(), starts.full())
-    return conclude(search, starts.factory, starts.add_linear(fitted))
+    return conclude(starts.layout, starts.add_linear(fitted))
 
 
 class Starts:
-    def __init__(self, search: Search, triggered: Triggered) -> None:
-        self.search, self.triggered = search, triggered
-        self.factory, self.shape = self.triggered.factory, self.triggered.probe.weight.shape[1:]
+    def __init__(self, triggered: Triggered) -> None:
+        self.search, self.triggered = triggered.search, triggered
+        self.layout, self.shape = self.triggered.layout, self.triggered.probe.weight.shape[1:]
         self.size = self.shape.numel()
         self.parameters = sum(range(self.size + 1))
         self.blank = self.triggered.blank()
@@ -66,17 +68,17 @@ class Starts:
     def low_rank(self, ratio: bool = False) -> Candidate:
         ranks = list(ladder(self.search))
         named = self.search.settings.named("rank", None)
-        most = max(1, len(self.triggered.whitening(self.search.folds[0].train)) // (1 + ratio))
+        most = max(1, len(self.triggered.whitening(self.search.train)) // (1 + ratio))
         if named and named > most:
-            raise InputError(f"rank={named} is more than the {most} that this stimulus allows.")
+            raise NotApplicable(f"rank={named} is more than the {most} that this stimulus allows.")
         ranks = [named] if named else [n for n in ranks if n <= most]
         if ratio:
-            starts = (self.search.edit(self.blank, partial(self._ratio, n), rank=n) for n in ranks)
+            starts = (self.blank.edit(partial(self._ratio, n), rank=n) for n in ranks)
             return self._ladder(starts).choosing(form="ratio")
         # The STC's own signs are biased under a stimulus that is not Gaussian.
         leading = partial(self._leading, ranks[-1] + _SPARE)
-        core = self.search.train(self._within(leading), INFORMATION).under(**self.blank.strengths)
-        starts = (self.search.edit(core, partial(self._squares, n), rank=n) for n in ranks)
+        core = self._within(leading).train(ROUGHLY).under(**self.blank.strengths)
+        starts = (core.edit(partial(self._squares, n), rank=n) for n in ranks)
         return self._ladder(starts).choosing(form="low_rank")
 
     def ratio(self) -> Candidate:
@@ -84,22 +86,23 @@ class Starts:
 
     def every_direction(self) -> Tensor:
         """The span of a full kernel, if it can be fitted."""
-        ways_out = "Use form=low_rank with a rank, or form=basis."
         if (needed := _BYTES_AN_ENTRY * self.size**2) > memory_size():
-            raise InputError(
+            raise NotApplicable(
                 f"A full kernel over {self.size} lags and pixels needs about {needed / GB:.0f} GB "
-                f"to fit, and this machine has {memory_size() / GB:.0f}. {ways_out}"
-            )
-        if self.search.spikes < self.parameters:
-            warn(
-                f"A full kernel has {self.parameters} parameters, far more than "
-                f"{self.search.spikes:.0f} spikes support. {ways_out}"
+                f"to fit, and this machine has {memory_size() / GB:.0f}. {_WAYS_OUT}"
             )
         return torch.eye(self.size)
 
     def full(self) -> Candidate:
         directions = self.every_direction()
-        return climb(self.search, self._within(lambda _: directions, form="full"))
+        fitted = self._within(lambda _: directions, form="full").train(INFORMATION)
+        if self.search.spikes >= self.parameters:
+            return fitted
+        note = (
+            f"A full kernel has {self.parameters} parameters, far more than "
+            f"{self.search.spikes:.0f} spikes support. {_WAYS_OUT}"
+        )
+        return replace(fitted, notes=[note])
 
     def full_ratio(self) -> Candidate:
         """Q₂ = UᵀU for a square U is any positive matrix. It starts small, beside a fitted Q."""
@@ -108,7 +111,7 @@ class Starts:
             rows = model.bank.weight.flatten(1) * WEAK / math.sqrt(self.size)
             return with_link(model.rebuilt(divisor=self.triggered.bank(rows)), subset)
 
-        return climb(self.search, self.search.edit(self.full(), divide, form="full_ratio"))
+        return self.full().edit(divide, form="full_ratio").train(INFORMATION)
 
     def basis(self) -> Candidate:
         def counts(count: int = 2) -> Iterator[int]:
@@ -127,21 +130,19 @@ class Starts:
         def attach(model: Energy, subset: Subset) -> None:
             model.linear = self.triggered.bank(WEAK**2 * self.triggered.sta(subset))
 
-        # Both are judged under tuned penalties, since noise in the kernel hides a linear term.
-        search, named = self.search, self.search.settings.linear
-        plain = tuned(search, fitted.choosing(linear=False))
+        plain, named = fitted.choosing(linear=False), self.search.settings.linear
         if named is False:
             return plain
-        richer = tuned(search, climb(search, search.edit(plain, attach, linear=True)))
+        richer = plain.edit(attach, linear=True).train(replace(INFORMATION, length=BRIEF))
         return simplest(plain, richer) if named == AUTO else richer
 
     def _ladder(self, starts: Iterable[Candidate]) -> Candidate:
-        return simplest(*while_improving((climb(self.search, s) for s in starts), patience=2))
+        return simplest(*while_improving((s.train(INFORMATION) for s in starts), patience=2))
 
     def model(self, old: Model, subset: Subset, **made: Any) -> Model:
-        factory, link = self.factory, self.triggered.link()
+        layout, link = self.layout, self.triggered.link()
         model = Energy(
-            factory.preprocess, link=link, output=factory.output(), terms=old.terms, **made
+            layout.preprocess, link=link, output=layout.output(), terms=old.terms, **made
         )
         return with_link(model, subset)
 
@@ -180,7 +181,7 @@ class Starts:
             return self.model(old, subset, bank=bank, form=form)
 
         plain = self.blank.under(lnl1=0, l1=0, smooth_time=0, smooth_space=0, ridge=0)
-        return self.search.edit(plain, build, **choices)
+        return plain.edit(build, **choices)
 
 
 def bump_rows(shape: torch.Size, count: int, _: Subset | None = None) -> Tensor:

@@ -1,37 +1,44 @@
 """The GQM starts from small random filters, which grow along the leading axes of the STC."""
 
-from functools import partial
-
 from subunits.models import GQM
 from subunits.search.candidate import Candidate
 from subunits.search.choosing import best
-from subunits.search.layer_factory import LayerFactory
-from subunits.search.recipes.common import simplify
+from subunits.search.layout import Layout
+from subunits.search.planning import plan
+from subunits.search.recipes.common import FILTERS, FIRST, check_evidence, simplify, trim
 from subunits.search.recipes.forms import choose_filters
 from subunits.search.search import Search
-from subunits.search.sizes import grow, prune_signed
-from subunits.search.strengths import tune_penalties, warm_up
-from subunits.training.effort import MEDIUM
+from subunits.search.sizes import (
+    IN_SPAN,
+    counted,
+    generous_signs,
+    into_span,
+    out_of_span,
+    prune_signed,
+)
+from subunits.search.task import Task
+from subunits.training.effort import BRIEF, ROUGH_BINS
 from subunits.training.stages import Stage
 
-
-def make_gqm(factory: LayerFactory, signs: list[int]) -> GQM:
-    bank = factory.bank(1 + len(signs))
-    return GQM(factory.preprocess, bank, [1, *signs], factory.output(), factory.terms())
+_SKETCH = Stage("quadratic", length=BRIEF, warm_up=1, most_bins=ROUGH_BINS, inner=True)
 
 
-def start_quadratic(search: Search, factory: LayerFactory, signs: list[int]) -> Candidate:
-    return warm_up(
-        search, search.start(partial(make_gqm, factory, signs), output=factory.output_form)
-    )
+def make_gqm(layout: Layout, signs: list[int]) -> GQM:
+    bank = layout.bank(1 + len(signs))
+    return GQM(layout.preprocess, bank, [1, *signs], layout.output(), layout.terms())
 
 
-def recipe(search: Search) -> Candidate:
-    factory = LayerFactory(search)
+def fit_quadratic(
+    layout: Layout, search: Search, signs: list[int], stage: Stage = _SKETCH
+) -> Candidate:
+    return Candidate.start(search, make_gqm(layout, signs), output=layout.output_form).train(stage)
 
-    def fit(signs: list[int]) -> Candidate:
-        starts = (start_quadratic(search, factory, signs) for _ in range(search.effort.restarts))
-        return best(search.train(start, Stage("filters", length=MEDIUM)) for start in starts)
 
-    fitted = prune_signed(search, tune_penalties(search, grow(search, fit)), fixed=1)
-    return simplify(search, factory, choose_filters(search, factory, fitted))
+def recipe(task: Task) -> Candidate:
+    layout, search = plan(task)
+    signs = generous_signs(search, layout)
+    fitted = best(fit_quadratic(layout, search, signs, FIRST) for _ in range(task.effort.restarts))
+    fitted = fitted.choosing(**counted(signs)).edit(into_span).train(IN_SPAN)
+    fitted = simplify(layout, prune_signed(fitted, fixed=1))
+    fitted = trim(fitted.edit(out_of_span).scored("filters")).train(FILTERS)
+    return check_evidence(choose_filters(layout, fitted))

@@ -10,20 +10,19 @@ from subunits.search.candidate import Candidate
 from subunits.search.choosing import best, simplest
 from subunits.search.recipes.informative import (
     INFORMATION,
-    climb,
+    ROUGHLY,
     conclude,
     prepare,
-    tuned,
     with_link,
 )
-from subunits.search.search import Search
+from subunits.search.task import Task
 from subunits.training.subsets import Subset
 
 
-def recipe(search: Search) -> Candidate:
-    search.require("start", ("stc", "random"))
-    triggered = prepare(search)
-    factory, blank = triggered.factory, triggered.blank()
+def recipe(task: Task) -> Candidate:
+    task.require("start", ("stc", "random"))
+    triggered = prepare(task)
+    layout, blank = triggered.layout, triggered.blank()
 
     def start_along(chosen: list[int], old: Model, subset: Subset) -> Model:
         vectors = torch.cat([triggered.sta(subset), triggered.strongest(subset).vectors])
@@ -33,15 +32,15 @@ def recipe(search: Search) -> Candidate:
         white = torch.linalg.qr((vectors @ torch.linalg.pinv(whitening)).T).Q.T
         bank = triggered.started(functional.normalize(white)[[0, -1][: len(chosen)]] @ whitening)
         model = MID(
-            factory.preprocess, bank, triggered.link(len(chosen)), factory.output(), old.terms
+            layout.preprocess, bank, triggered.link(len(chosen)), layout.output(), old.terms
         )
         return with_link(model, subset)
 
     def fit(count: int) -> Candidate:
         choices = (list(range(first, first + count)) for first in (0, 1))  # 0 is the STA
-        starts = (search.edit(blank, partial(start_along, c), dimensions=count) for c in choices)
-        return climb(search, best(search.train(start, INFORMATION) for start in starts))
+        starts = (blank.edit(partial(start_along, c), dimensions=count) for c in choices)
+        return best(start.train(ROUGHLY) for start in starts).train(INFORMATION)
 
-    named = search.settings.named("dimensions", None)
+    named = task.settings.named("dimensions", None)
     fitted = simplest(*map(fit, [named] if named else (1, 2)))
-    return conclude(search, factory, tuned(search, fitted))
+    return conclude(layout, fitted)

@@ -1,20 +1,24 @@
 """Steps that the NIM and the GNM share: learning upstream nonlinearities, and adding a gain."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import torch
 from torch.nn import functional
 
 from subunits import layers
-from subunits.errors import InputError
+from subunits.errors import NotApplicable
+from subunits.layers.bases import Basis
 from subunits.models import NIM, Conv
 from subunits.search.candidate import WEAK, Candidate
-from subunits.search.choosing import simplest
-from subunits.search.layer_factory import LayerFactory
-from subunits.search.recipes.common import delayed
-from subunits.search.search import Search
+from subunits.search.choosing import best, serves, simplest
+from subunits.search.layout import Layout
+from subunits.search.recipes.common import FILTERS, delayed
+from subunits.search.redundancy import bounded
+from subunits.search.task import Task
 from subunits.settings import AUTO
+from subunits.training import scoring
 from subunits.training.effort import MEDIUM
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
@@ -27,61 +31,87 @@ FIXED = {
 }
 LATE = 0.2  # of its window, where a suppressive PSC starts
 _LEARNED = {"monotone": layers.MonotoneTents, "tents": layers.Tents}
+_PLAIN = ("rectified", "softplus")
+_SHAPE_WEIGHTS = 4  # that smooth tents are worth, for each subunit
+_TINY = 1e-6
+_GAIN = Stage("gain", length=MEDIUM, warm_up=1)
 
 
-def first_upstream(search: Search) -> layers.Layer:
-    return FIXED.get(search.settings.upstream, layers.Rectified)()
+def first_function(task: Task, usual: str = "rectified") -> str:
+    """The fixed one under which filters are first fitted."""
+    return task.settings.upstream if task.settings.upstream in FIXED else usual
 
 
-def make_tents(search: Search, count: int, usual: str = "monotone") -> layers.Tents:
-    kind, knots = _LEARNED[search.settings.named("upstream", usual)], search.settings.knots
+def make_tents(task: Task, count: int, usual: str = "monotone") -> layers.Tents:
+    kind, knots = _LEARNED[task.settings.named("upstream", usual)], task.settings.knots
     return kind(count) if knots == AUTO else kind(count, knots)
 
 
-def to_tents(search: Search, model: NIM | Conv, subset: Subset, usual: str = "monotone") -> None:
-    inputs = subset.sample(model, lambda inputs: model.upstream_input(inputs.stimulus))
-    tents = make_tents(search, len(inputs), usual).to(search.device)
-    model.upstream = tents.place(inputs, model.upstream, search.settings.knot_spacing)
+def to_tents(task: Task, model: NIM | Conv, subset: Subset, usual: str = "monotone") -> None:
+    inputs = scoring.sample(model, subset, model.upstream_input)
+    tents = make_tents(task, len(inputs), usual).to(task.device)
+    model.upstream = tents.place(inputs, model.upstream, task.settings.knot_spacing)
 
 
-def learn_upstream(search: Search, fitted: Candidate, usual: str = "monotone") -> Candidate:
+def learn_upstream(fitted: Candidate, stage: Stage = FILTERS, usual: str = "monotone") -> Candidate:
     """Replace the fixed functions with tents, and train everything together."""
-    named = search.settings.named("upstream", None)
+    named = fitted.search.settings.named("upstream", usual)
     if named in FIXED:
-        return search.train(fitted, Stage("filters", length=MEDIUM))
-    learned = search.edit(fitted, partial(to_tents, search, usual=usual), upstream=named or usual)
-    learned = search.train(learned, Stage("nonlinearities", length=MEDIUM))
-    fixed = fitted.choosing(upstream=fitted.choices.get("upstream", "rectified"))
-    return learned if named else simplest(fixed, learned)
+        return fitted
+    learned = fitted.edit(partial(to_tents, fitted.search, usual=usual), upstream=named)
+    return learned.train(replace(stage, name="nonlinearities"))
 
 
-def check_gain(search: Search) -> None:
-    if search.settings.named("divisive", 0) and search.settings.excitatory == 0:
-        raise InputError("divisive scales the excitation, so it needs excitatory of 1 or more.")
+def fix_upstream(fitted: Candidate, stage: Stage) -> Candidate:
+    """Go back from tents to a fixed function, if one serves as well."""
+
+    def fix(name: str, model: NIM, subset: Subset) -> None:
+        before = scoring.sample(model, subset, model.subunits).std(1)
+        model.upstream = FIXED[name]()
+        after = scoring.sample(model, subset, model.subunits).std(1)
+        model.amplify(bounded((before + _TINY) / (after + _TINY)))
+
+    if not fitted.search.is_open("upstream"):
+        return fitted
+    stage = replace(stage, name="fixed functions")
+    fixed = best(fitted.edit(partial(fix, name), upstream=name).train(stage) for name in _PLAIN)
+    return or_fixed(fixed, fitted)
 
 
-def with_gain(search: Search, fitted: Candidate, attach: Callable[..., None]) -> Candidate:
-    """Train after `attach(pools, model, subset)`. On `auto`, one pool stays if it helps."""
-    count, plain = search.settings.named("divisive", 1), fitted.choosing(divisive=0)
-    if not count or fitted.choices.get("excitatory") == 0:
-        return plain
-    gained = search.edit(fitted, partial(attach, count), divisive=count)
-    gained = search.train(gained, Stage("gain"))
-    return simplest(plain, gained) if search.settings.divisive == AUTO else gained
-
-
-def divisive_pool(factory: LayerFactory, count: int) -> layers.DivisiveGain:
-    return layers.DivisiveGain(
-        factory.bank(count), factory.psc_filters(count) if factory.psc else None
+def or_fixed(fixed: Candidate, learned: Candidate) -> Candidate:
+    weights = _SHAPE_WEIGHTS * getattr(learned.model.upstream, "count", 0)
+    return (
+        fixed if learned.search.is_open("upstream") and serves(fixed, learned, weights) else learned
     )
 
 
-def add_gain(search: Search, factory: LayerFactory, fitted: Candidate) -> Candidate:
+def check_gain(task: Task) -> None:
+    if task.settings.named("divisive", 0) and task.settings.excitatory == 0:
+        raise NotApplicable("divisive scales the excitation, so it needs excitatory of 1 or more.")
+
+
+def with_gain(fitted: Candidate, attach: Callable[..., None]) -> Candidate:
+    """Train after `attach(pools, model, subset)`. On `auto`, one pool stays if it helps."""
+    search = fitted.search
+    count, plain = search.settings.named("divisive", 1), fitted.choosing(divisive=0)
+    if not count or fitted.choices.get("excitatory") == 0:
+        return plain
+    gained = fitted.edit(partial(attach, count), divisive=count).train(_GAIN)
+    return simplest(plain, gained) if search.settings.divisive == AUTO else gained
+
+
+def divisive_pool(layout: Layout, count: int, basis: Basis | None = None) -> layers.DivisiveGain:
+    return layers.DivisiveGain(
+        layout.bank(count, basis=basis), layout.psc_filters(count) if layout.psc else None
+    )
+
+
+def add_gain(layout: Layout, fitted: Candidate) -> Candidate:
     """Add a divisive pool that starts as weak, delayed copies of the excitatory filters."""
 
     def attach(count: int, model: NIM, _: Subset) -> None:
-        gain = divisive_pool(factory, count)
-        bank = gain.to(search.device).bank
+        gain = divisive_pool(layout, count, model.bank.basis)
+        bank = gain.to(model.w.device).bank
         copies = model.bank.kernels()[torch.arange(count) % max(1, model.signs.count(1))]
         copies = bank.basis.project(copies) if gain.psc else delayed(bank, copies)
         copies = functional.normalize(copies.flatten(1)).view_as(copies)
@@ -90,4 +120,4 @@ def add_gain(search: Search, factory: LayerFactory, fitted: Candidate) -> Candid
             gain.psc.centre_on(torch.linspace(LATE, 1 - LATE, count))
         model.gain = gain
 
-    return with_gain(search, fitted, attach)
+    return with_gain(fitted, attach)

@@ -1,7 +1,8 @@
-"""The three-step clustering update of Shah et al. 2020, as a LightningModule."""
+"""The three-step clustering update of Shah et al. 2020."""
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +10,8 @@ from torch import Tensor
 
 from subunits.kernels.clustering import assign, chunked, weigh
 from subunits.models import Clustering
-from subunits.training.encoding import ROUND, EncodingModule
+from subunits.training.objective import Objective
+from subunits.training.solvers.base import ROUND, Solver, Step
 from subunits.training.subsets import Subset
 
 _COVARIANCE_BINS = 2**15
@@ -28,15 +30,28 @@ class SpikeTriggered(NamedTuple):
     @classmethod
     def of(cls, model: Clustering, part: Subset) -> "SpikeTriggered":
         stimuli, counts = [], []
-        for batch in part.batches(model).items:
+        for batch in part.batches(model):
             spikes = batch.pooled()[0]
             where = spikes.sum(0).nonzero()[:, 0]
             stimuli.append(chunked(model.bank.regressors(batch.inputs.stimulus, where)))
             counts.append(chunked(spikes[:, where]))
-        sample = part.regressors(model, _COVARIANCE_BINS)
+        every = len(part.counts) // _COVARIANCE_BINS | 1
+        each = ((batch.inputs.stimulus, batch.where[::every]) for batch in part.batches(model))
+        sample = torch.cat([model.bank.regressors(*pair) for pair in each], 1)
         moments = _moments(sample, model.preprocess.upsample)
         bins = sample.new_tensor(part.showings.sum(0).clip(min=1))[:, None]
         return cls(torch.cat(stimuli), torch.cat(counts), bins, *moments)
+
+    @classmethod
+    @torch.no_grad()
+    def kept(cls, model: Clustering, part: Subset) -> "SpikeTriggered":
+        """The regressors depend on the bank's time course, and not on its weights."""
+        course = getattr(model.bank, "time", torch.zeros(0)).detach().cpu().numpy().tobytes()
+        return part.derived((cls.__name__, model.preprocess, course), partial(cls.of, model, part))
+
+    def average(self) -> Tensor:
+        """(cells, dimensions): each cell's STA, up to its size."""
+        return (self.counts @ self.stimuli.mT).sum(0)
 
     def power(self, filters: Tensor) -> Tensor:
         """KᵀΣK for each filter."""
@@ -59,7 +74,7 @@ def _times(filters: Tensor, matrix: Tensor) -> Tensor:
     return filters @ matrix if matrix.ndim else filters * matrix
 
 
-def step(
+def update(
     filters: Tensor, log_weight: Tensor, data: SpikeTriggered, thresholds: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The new filters, soft-thresholded; their log weights; and the loss per spike before it."""
@@ -72,39 +87,32 @@ def step(
     return filters, (spikes / data.bins).log() - data.power(filters) / 2, loss
 
 
-class ClusteringModule(EncodingModule):
+class ClusteringUpdate(Solver):
     """Lowers Σ w exp(KᵀΣK / 2) − Σ Y log λ / T, here per spike, using bins with spikes alone.
 
     With `children`, only those subunits change: they divide the spikes that they have at the start.
     """
 
     model: Clustering
+    uses_curvature = False
 
-    def __init__(self, model: Clustering, children: Sequence[int] = (), **settings: Any) -> None:
-        super().__init__(model, **settings)
-        self.moving = list(children or range(model.bank.count))
-
-    def configure_optimizers(self) -> None:  # type: ignore[override]
-        """The update needs none."""
-
-    @torch.no_grad()
-    def on_train_start(self) -> None:
-        part, bank = self.data.train, self.model.bank
-        self.triggered = part.remember(
-            ("spike-triggered", self.model.preprocess), lambda: SpikeTriggered.of(self.model, part)
-        )
-        if len(self.moving) < bank.count:
-            shares, _ = assign(bank.weight.flatten(1), self.model.log_weight, *self.triggered[:2])
+    def __init__(self, objective: Objective, *rest: Any, children: Sequence[int] = ()) -> None:
+        super().__init__(objective, *rest)
+        bank, self.triggered = self.model.bank, SpikeTriggered.kept(self.model, objective.data)
+        self.moving = list(children or range(bank.count))
+        if children:
+            filters, log_weight = bank.weight.detach().flatten(1), self.model.log_weight.detach()
+            shares, _ = assign(filters, log_weight, *self.triggered[:2])
             self.triggered = self.triggered._replace(counts=shares[:, :, self.moving].sum(2))
 
     @torch.no_grad()
-    def take_round(self, subset: Subset) -> None:
+    def advance(self, step: Step) -> None:
         bank, log_weight, data = self.model.bank, self.model.log_weight, self.triggered
         filters, moving, before = bank.weight.view(bank.count, -1), self.moving, self.loss
         for _ in range(ROUND):
             # The loss is per spike, and a subunit has only its share of them.
-            thresholds = self.penalties.l1([bank.weight])[0].flatten(1) * bank.count
-            moved = step(filters[moving], log_weight[:, moving], data, thresholds[moving])
+            thresholds = self.objective.priors.l1_weights()[bank.weight].flatten(1) * bank.count
+            moved = update(filters[moving], log_weight[:, moving], data, thresholds[moving])
             filters[moving], log_weight[:, moving], loss = moved
         self.loss = float(loss)
-        self.converged = abs(before - self.loss) <= self.tolerance
+        self.converged = abs(before - self.loss) <= self.pace.tolerance

@@ -1,0 +1,77 @@
+"""Filters that are mixtures of a fitted bank's, for refits that never read the stimulus again."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.utils.weak import WeakIdKeyDictionary
+
+from subunits.layers.filters import Filters
+from subunits.layers.priors import Prior, Sparse, squares
+
+_KEPT_VALUES = 2**27
+
+
+class Span:
+    """Some banks' filters as they were, with their outputs for each stimulus that has come."""
+
+    def __init__(self, *banks: Filters) -> None:
+        self.banks = [copy.deepcopy(bank).requires_grad_(False) for bank in banks]
+        for bank in self.banks:
+            bank.bias.zero_()
+        self.coefficients = torch.cat([bank.coefficients() for bank in self.banks])
+        self._outputs = WeakIdKeyDictionary()
+
+    def __call__(self, stimulus: Tensor) -> Tensor:
+        if (outputs := self._outputs.get(stimulus)) is None:
+            outputs = torch.cat([bank(stimulus) for bank in self.banks])
+            if len(self._outputs) * outputs.numel() < _KEPT_VALUES:
+                self._outputs[stimulus] = outputs
+        return outputs
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+
+class SpanFilters(Filters):
+    """k_n = Σ_j weight_nj K_j, for the fixed filters K_j. It starts as the span's bank `index`."""
+
+    def __init__(self, span: Span, index: int, bias: Tensor) -> None:
+        bank, counts = span.banks[index], [bank.count for bank in span.banks]
+        super().__init__(bank.count, bank.space, bank.basis, bank.channels)
+        self.span, self.index = span, index
+        self.weight = nn.Parameter(torch.eye(sum(counts)).split(counts)[index].clone())
+        self.to(bias).bias.data.copy_(bias)
+
+    def forward(self, stimulus: Tensor) -> Tensor:
+        mixing = self.weight * self.scale[:, None]
+        return torch.addmm(self.bias[:, None], mixing, self.span(stimulus))
+
+    def coefficients(self) -> Tensor:
+        return torch.tensordot(self.weight, self.span.coefficients, 1)
+
+    def assign(self, coefficients: Tensor) -> None:
+        inverse = torch.linalg.pinv(self.span.coefficients.flatten(1).cpu(), rtol=1e-4)
+        self.weight.data.copy_(coefficients.flatten(1) @ inverse.to(coefficients))
+
+    def _shape_tangents(self, design: Tensor, slopes: Tensor) -> dict[Tensor, Tensor]:
+        return {self.weight: slopes @ (design.flatten(2) @ self.span.coefficients.flatten(1).T)}
+
+    @property
+    def neighbour_axes(self) -> Sequence[int]:
+        return []
+
+    def priors(self) -> list[Prior | Sparse]:
+        """The fixed filters have met the others. This one keeps mixtures from undoing that."""
+        return [Prior("span", self.weight, lambda: squares(self.weight, 2))]
+
+    @torch.no_grad()
+    def released(self) -> Filters:
+        """The nearest filters of the bank's own form."""
+        own = self.weight.split([bank.count for bank in self.span.banks], 1)[self.index]
+        bank = self.span.banks[self.index].take(own.abs().argmax(1).tolist()).requires_grad_(True)
+        bank.assign(self.coefficients())
+        bank.bias.copy_(self.bias)
+        return bank

@@ -1,0 +1,174 @@
+"""What a fit minimises: a likelihood and priors, with their gradient and their curvature."""
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from subunits.errors import InputError
+from subunits.models import Model
+from subunits.training import curvature, scoring
+from subunits.training.devices import Processes
+from subunits.training.evidence import Priors
+from subunits.training.jacobian import Jacobian
+from subunits.training.matrices import BlockMatrix, Partition
+from subunits.training.penalties import Strengths
+from subunits.training.sampling import Sample, remembered
+from subunits.training.subsets import Batch, Subset, thinned
+
+LEAST_SPIKES = 100  # with fewer, the evidence does not settle
+_SAMPLED_BINS, _PROBED_BINS = (1200, 3000), 30_000
+
+
+class Objective:
+    """The negative log-likelihood per spike, plus the priors, of the `free` parameters.
+
+    The evidence sets the strengths that are `learned`, where the model has a Fisher matrix and
+    there are spikes enough. `source` is a model that the strength `anchor` holds this one near.
+    It reads only about `most_bins` of the data. The `held` rows of the first bank stay as they are.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        data: Subset,
+        free: Sequence[Tensor],
+        strengths: Strengths,
+        learned: Collection[str] = (),
+        source: Model | None = None,
+        processes: Processes | None = None,
+        most_bins: float = math.inf,
+        held: Sequence[int] = (),
+        caution: float = 1.0,
+    ) -> None:
+        if not free:
+            raise InputError(
+                "No parameter of the model requires a gradient, so none can be fitted."
+            )
+        self.model, self.data, self.free, self.most_bins = model, data, list(free), most_bins
+        self.processes = processes or Processes(free[0].device)
+        self.held, self.caution, self.inflation, self.bins_read = list(held), caution, 1.0, 0
+        learned = learned if learned and data.spikes >= LEAST_SPIKES and self.has_fisher else ()
+        self.priors = Priors(model, free, strengths, max(data.spikes, 1), learned, source)
+        self._drives: dict[Batch, Tensor] = {}
+
+    @cached_property
+    def batches(self) -> Sequence[Batch]:
+        """Small enough for each process to have several."""
+        bins, size = (
+            int(np.diff(self.data.spans).sum()) * self.data.rec.upsample,
+            self.processes.size,
+        )
+        every = self.data.batches(self.model, bins=bins // (4 * size) + 1 if size > 1 else None)
+        return thinned(every, self.most_bins)
+
+    def __call__(
+        self, batches: Sequence[Batch] = (), spikes: float = 0, likelihood: Any = None
+    ) -> Tensor:
+        """Terms that add up to the loss without L1. Its gradient is left in the parameters.
+
+        A minibatch comes with the `spikes` that it stands for. A solver may have a `likelihood`
+        of its own.
+        """
+        batches, likelihood = batches or self.batches, likelihood or self.likelihood
+        self.bins_read += sum(batch.bins for batch in batches if batch not in self._drives)
+        for parameter in self.free:
+            parameter.grad = None
+        terms = likelihood(batches, spikes or sum(batch.spikes for batch in batches))
+        if (penalty := self.priors.smooth()) is not None:
+            if penalty.requires_grad:
+                penalty.backward(inputs=self.free)
+            terms = torch.cat([terms.reshape(-1), penalty.detach().reshape(1)])
+        if self.held and (gradient := self.model.banks()[0].weight.grad) is not None:
+            gradient[self.held] = 0
+        return terms.reshape(-1)
+
+    def active(self) -> NDArray:
+        """A mask of the entries of the free parameters that may still move."""
+        mask, weight = np.isfinite(self.priors.ridges()), self.model.banks()[0].weight
+        if where := self.priors.where.get(weight):
+            mask[where].reshape(len(weight), -1)[self.held] = False
+        return mask
+
+    def likelihood(self, batches: Sequence[Batch], spikes: float) -> Tensor:
+        """Terms of its loss per spike, which stay on the device until they are read."""
+        losses = [batches[0].scored.new_zeros(())]
+        for batch in self.processes.share(batches):
+            inputs = batch.inputs
+            if (u := self._drives.get(batch)) is None:
+                u = self.model.generator(inputs)
+            if not u.requires_grad:  # only the output is free
+                self._drives[batch] = u
+            loss = self.model.output.loss(u, inputs.counts, batch.scored)
+            loss.backward(inputs=self.free)
+            losses.append(loss.detach())
+        for parameter in self.free:  # dividing each loss would take another pass over its bins
+            if parameter.grad is not None:
+                parameter.grad /= spikes
+        return self.processes.add_up(torch.stack(losses) / spikes, self.free)
+
+    def follow_noise(self) -> None:
+        """Measure the noise about the model as it stands."""
+        scoring.fit_noise(self.model, self.data)
+        shared = torch.ones(())
+        if self.priors.learned:
+            shared.fill_(scoring.inflation(self.model, self.data))
+        self.processes.agree([shared, *self.model.likelihood.buffers()])
+        self.inflation = float(shared)
+
+    def score(self, subset: Subset) -> float:
+        return scoring.score(self.model, subset)
+
+    def finish(self) -> None:
+        """Set what the model holds besides its parameters."""
+        scoring.fit_noise(self.model, self.data)
+        for bank in self.model.banks():
+            bank.absorb_scale()
+        self.model.zero_grad()
+
+    def _jacobian(self, bins: int | None = None) -> Jacobian:
+        # Each bin brings all those that the model remembers.
+        bins = bins or int(np.clip(_PROBED_BINS // remembered(self.model), *_SAMPLED_BINS))
+        return Jacobian(self.model, self.free, Sample.of(self.model, self.data, self.batches, bins))
+
+    @cached_property
+    def has_fisher(self) -> bool:
+        return not self.model.distributed and self._jacobian().is_faithful()
+
+    def fisher(
+        self, active: NDArray, bins: int | None = None, joint: int = curvature.JOINT
+    ) -> BlockMatrix:
+        """In nats, over the `active` entries, from so many bins. It is whole up to `joint`."""
+        if self.has_fisher:
+            found = curvature.fisher(
+                self._jacobian(bins), curvature.partition(self.free, active, joint)
+            )
+        else:
+            with torch.enable_grad():
+                diagonal = curvature.probed_diagonal(self.free, self._probes())
+            apart = Partition(list(np.flatnonzero(active)[:, None]), len(active))
+            found = BlockMatrix(apart, diagonal[active])
+        if self.processes.size > 1:
+            shared = torch.tensor(found.values, dtype=torch.float32)
+            self.processes.agree([shared])
+            found.values[:] = shared.numpy()
+        return BlockMatrix(found.partition, found.values * self._share)
+
+    @property
+    def _share(self) -> float:
+        """Some batches stand for all."""
+        return self.data.spikes / sum(batch.spikes for batch in self.batches)
+
+    def _probes(self) -> Iterator[tuple[Tensor, Tensor]]:
+        batches = sorted(self.batches, key=lambda batch: batch.bins)  # to overshoot the least
+        sizes = np.array([batch.bins for batch in batches])
+        count = int(np.searchsorted(sizes.cumsum(), _PROBED_BINS)) + 1
+        for batch in batches[:count]:
+            mean = self.model.expected(batch.inputs)
+            weight = batch.scored / self.model.likelihood.variance(mean.detach())
+            yield mean, weight * float(sizes.sum() / sizes[:count].sum())

@@ -1,0 +1,1 @@
+"""Ways to lower an `Objective`, a round at a time."""

@@ -1,0 +1,79 @@
+"""Damped Gauss-Newton steps, with the strengths from the same curvature."""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from subunits.training.jacobian import offsets
+from subunits.training.lbfgs import LBFGS, flatten
+from subunits.training.matrices import BlockMatrix
+from subunits.training.objective import Objective
+from subunits.training.solvers.base import ROUND, Pace, Solver, Step
+from subunits.training.subsets import Subset
+
+_DAMPING = (0.03, 0.3)  # at a fitted start, and at a fresh one, where the curvature soon changes
+_DAMPINGS, _RELAXING = (1e-6, 10), 5
+_TYPICAL = 0.05  # of a parameter's mean curvature, which damps an entry that has none
+# Rounds, from a fitted start and from a fresh one. Then the strengths stand, or they could creep
+# or cycle for ever.
+_LEARNING = (5, 12)
+_SETTLING = 2  # rounds, in which the strengths must have been free to move
+_WHOLE_ROUND = 5
+_MUCH = 0.1  # nats/spike
+
+
+class Newton(Solver):
+    """A round takes the Fisher matrix, moves the strengths, and starts L-BFGS from the two.
+
+    Its first step is then a damped Gauss-Newton step, and the others correct the matrix for what
+    the sample, the blocks and the step itself have left out.
+    """
+
+    optimizer: LBFGS
+
+    def __init__(self, objective: Objective, pace: Pace, val: Subset | None = None) -> None:
+        super().__init__(objective, pace, val)
+        self.optimizer, self.damping = LBFGS(objective.free), _DAMPING[bool(pace.warm_up)]
+
+    @property
+    def ended(self) -> bool:
+        return self.converged or self.iterations >= ROUND * self.pace.rounds
+
+    def advance(self, step: Step) -> None:
+        objective, priors, own = self.objective, self.objective.priors, self.optimizer
+        since = self.rounds - self.pace.warm_up
+        # The noise has moved where much was gained.
+        if self.gained > _MUCH or since == 0:
+            objective.follow_noise()
+        fisher = objective.fisher(objective.active())
+        if 0 <= since < _LEARNING[bool(self.pace.warm_up)]:
+            if priors.learns:
+                priors.learn(fisher, objective.inflation * objective.caution)
+            own.l1 = flatten(priors.l1_weights().values())
+        fisher = fisher.within(~self._empty(priors.emptied(fisher)))
+        damping = self.damping * self._scales(fisher)
+        solve = (fisher + priors.curvature(fisher.partition)).plus_diagonal(damping).solver()
+        iterations = ROUND if len(fisher.partition.blocks) > 1 else _WHOLE_ROUND
+        own.restart(
+            lambda g: priors.spikes * solve(g), iterations, self.pace.tolerance / (4 * ROUND)
+        )
+        self.loss, self.gained = step(objective), own.gained * ROUND / iterations
+        self.iterations += iterations
+        change = 1 / _RELAXING if own.first_step >= 1 else 1 / max(own.first_step, 1 / _RELAXING**2)
+        self.damping = float(np.clip(self.damping * change, *_DAMPINGS))
+        settled = since >= (_SETTLING - 1 if priors.learns else 0)
+        self.converged = settled and self.gained <= self.pace.tolerance
+
+    @torch.no_grad()
+    def _empty(self, mask: NDArray) -> NDArray:
+        for parameter, where in offsets(self.objective.free).items():
+            if mask[where].any():
+                own = torch.from_numpy(mask[where]).to(parameter.device).view_as(parameter)
+                parameter.masked_fill_(own, 0)
+        return mask
+
+    def _scales(self, fisher: BlockMatrix) -> NDArray:
+        scales = fisher.diagonal()
+        for where in offsets(self.objective.free).values():
+            scales[where] += _TYPICAL * scales[where].mean()
+        return scales + 1

@@ -1,0 +1,82 @@
+"""A stage of `su.fit` under a quiet Lightning Trainer."""
+
+import copy
+import logging
+import os
+import signal
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import torch
+from lightning.fabric.plugins.environments import LightningEnvironment
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint, EarlyStopping
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+
+from subunits.training.datamodule import RecordingDataModule
+from subunits.training.encoding import EncodingModule
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Lightning greets each Trainer with banners and hints."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.ERROR)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=r"lightning\.")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+def _for_one_stage(callbacks: Sequence[Callback], validated: bool) -> list[Callback]:
+    """Early stopping starts afresh, or an earlier candidate's score would end every later one."""
+    stoppers = [copy.deepcopy(c) for c in callbacks if isinstance(c, EarlyStopping)]
+    usable = [c for c in stoppers if validated or not c.monitor.startswith("val/")]
+    return [*(c for c in callbacks if not isinstance(c, EarlyStopping)), *usable]
+
+
+def train(
+    module: EncodingModule,
+    data: RecordingDataModule,
+    device: torch.device,
+    callbacks: Sequence[Callback],
+) -> None:
+    """Until the module's solver stops. The model stays on the device."""
+    validated = data.val is not None and any(getattr(c, "validates", True) for c in callbacks)
+    on_ctrl_c = signal.getsignal(signal.SIGINT)
+    try:
+        with _quiet(), torch.enable_grad():
+            trainer = Trainer(
+                accelerator=device.type,
+                devices=[device.index or 0] if device.type == "cuda" else 1,
+                plugins=[LightningEnvironment()],  # a cluster is no concern of a single stage
+                default_root_dir=os.devnull,  # under SLURM it would load any checkpoint there
+                max_epochs=-1,
+                limit_val_batches=int(validated),
+                num_sanity_val_steps=0,
+                inference_mode=False,  # batches made while validating are kept for later use
+                callbacks=_for_one_stage(callbacks, data.val is not None),
+                logger=False,
+                enable_checkpointing=any(isinstance(c, Checkpoint) for c in callbacks),
+                enable_progress_bar=False,
+                enable_model_summary=False,
+            )
+            trainer.fit(module, datamodule=data)
+        if trainer.received_sigterm:  # after Lightning's last look
+            raise SIGTERMException
+    except SystemExit as stop:  # Lightning turns Ctrl-C into an exit, which would end a notebook
+        if isinstance(stop.__context__, KeyboardInterrupt):
+            if signal.getsignal(signal.SIGINT) is not on_ctrl_c:  # it may leave that ignored
+                signal.signal(signal.SIGINT, on_ctrl_c)
+            raise KeyboardInterrupt from None
+        if isinstance(stop, SIGTERMException):  # which would exit as if all were well
+            raise SystemExit(128 + signal.SIGTERM) from None
+        raise
+    finally:
+        module.to(device)  # Lightning leaves it on the CPU
