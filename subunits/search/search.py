@@ -34,7 +34,7 @@ class Search(Task):
     ) -> "Search":
         count = task.settings.named("folds", None) or task.data.usual_folds(reach)
         folds = task.data.folds(count, reach, onsets, reserves)
-        given = (task.data, task.settings, task.seed, task.runner, task.slow, task.even)
+        given = (task.data, task.settings, task.seed, task.runner, task.slow, task.even, task.bar)
         return cls(*given, folds, reach, onsets, reserves, **rest)
 
     @property

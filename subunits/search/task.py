@@ -89,6 +89,7 @@ class Task:
     runner: StageRunner = field(default_factory=StageRunner)
     slow: bool = False  # what `indicator=auto` stands for
     even: bool = False  # whether open bases and lengths take their plain forms
+    bar: float = 0.0  # a rough fit that scores less will lose to another family, and can end there
 
     @property
     def rec(self) -> Recording:

@@ -16,6 +16,7 @@ from subunits.settings import AUTO, Settings, defaults, options, unknown
 _FINE_LAGS = 30  # bins in the window, with which excitation and suppression can be told apart
 _LEAST_POSITIONS = 6  # along an axis, for shared kernels
 _LEFT = 0.7  # of the progress bar, after each family
+_WITHIN_REACH = 0.9  # of a score, from which more members or another family may pass it
 _QUADRATIC = 0.5  # a GLM with less than this share of the best score misses squared terms
 
 
@@ -26,7 +27,7 @@ def recipe(task: Task, rival: Candidate | None = None, dropped: Collection[str] 
     """
     entries: dict[str, Candidate] = {}
     skipped: dict[str, str] = {}
-    wanted = (n for n in _families(task, entries) if n not in dropped)
+    wanted = (n for n in _families(task, entries, rival) if n not in dropped)
     for place, name in enumerate(n for n in wanted if not (rival and n == "network")):
         try:
             settings = family_settings(task.settings, name)
@@ -34,7 +35,8 @@ def recipe(task: Task, rival: Candidate | None = None, dropped: Collection[str] 
                 settings["folds"] = len(first.search.folds)
             # How many families are to come is not known yet.
             with task.runner.progress.share(1 - _LEFT**place, 1 - _LEFT ** (place + 1)):
-                entries[name] = replace(task, settings=settings).run(find_recipe(name))
+                bar = max((_WITHIN_REACH * own.score for own in entries.values()), default=0)
+                entries[name] = replace(task, settings=settings, bar=bar).run(find_recipe(name))
         except NotApplicable as error:
             skipped[name] = str(error)
         else:
@@ -69,7 +71,7 @@ def family_settings(settings: Settings, family: str) -> Settings:
     return Settings({key: named.get(key, value) for key, value in own.items()})
 
 
-def _families(task: Task, entries: dict[str, Candidate]) -> Iterator[str]:
+def _families(task: Task, entries: dict[str, Candidate], rival: Candidate | None) -> Iterator[str]:
     """Those worth a fit, given the fits so far."""
     if not task.is_open("families"):
         known = [name for name in options("model") if name != "auto"]
@@ -81,6 +83,10 @@ def _families(task: Task, entries: dict[str, Candidate]) -> Iterator[str]:
     if not entries:
         return
     first, top = next(iter(entries.values())), best(entries.values())
+    if rival:
+        own, shared = on_common_bins(top, rival)
+        if own.score < _WITHIN_REACH * shared.score:
+            return
     preprocess = first.model.preprocess
     if max(preprocess.extent, default=0) >= _LEAST_POSITIONS and not preprocess.unlike:
         yield "conv"

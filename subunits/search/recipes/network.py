@@ -35,6 +35,8 @@ def recipe(task: Task) -> Candidate:
         for form in progress.through(list(starts)):
             pilots[form] = _pilot(layout, search, starts[form])
     form, fitted = max(pilots.items(), key=lambda item: item[1].score)
+    if task.bar > max(fitted.score, 0):
+        return _refittable(fitted.choosing(members=1), _stage(task, fitted.model, "refit"))
     with progress.share(MEDIUM, 1):
         if members > 1 or not fitted.converged:
             fitted = _with_members(layout, form, fitted, members)

@@ -94,7 +94,8 @@ def with_gain(fitted: Candidate, attach: Callable[..., None]) -> Candidate:
     """Train after `attach(pools, model, subset)`. On `auto`, one pool stays if it helps."""
     search = fitted.search
     count, plain = search.settings.named("divisive", 1), fitted.choosing(divisive=0)
-    if not count or fitted.choices.get("excitatory") == 0:
+    beaten = search.is_open("divisive") and search.bar > max(fitted.score, 0)
+    if not count or beaten or fitted.choices.get("excitatory") == 0:
         return plain
     gained = fitted.edit(partial(attach, count), divisive=count).train(_GAIN)
     return simplest(plain, gained) if search.settings.divisive == AUTO else gained
