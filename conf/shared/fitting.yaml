@@ -4,7 +4,7 @@ learning_rate: 0.01  # for adam
 steps: auto          # the most iterations in a stage
 tolerance: auto      # nats/spike gained in ten iterations, below which a stage has converged
 folds: auto
-resamples: auto      # refits on halves of the data, for error bands and stability
+resamples: auto      # error bands; auto: from the curvature; a number: from so many refits on halves
 verdicts: auto       # refits without each part; auto: unless effort=quick
 refit: true          # end by fitting to training and validation data together
 
