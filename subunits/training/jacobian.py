@@ -20,7 +20,7 @@ from subunits.training.sampling import Sample, front
 
 _CHUNK_VALUES = 2**22
 _NUDGE = 2e-3
-_AGREEMENT = 0.9  # the correlation with the model's true mean that cut-out bins must reach
+_ERROR = 0.2  # of the variance of the model's mean, by which bins that are cut out may miss it
 
 
 class Jacobian:
@@ -46,8 +46,9 @@ class Jacobian:
                 apart = self._last(self.model(self.sample.blank), some)
             except (RuntimeError, IndexError):
                 return False
-        error, spread = (float(x.square().sum()) for x in (apart - whole, whole))
-        return error <= (1 - _AGREEMENT) * spread
+        each = (apart - whole, whole - whole.mean(), whole)
+        error, spread, size = (float(x.square().sum()) for x in each)
+        return error <= _ERROR * (spread + _NUDGE * size)
 
     def chunks(self) -> Iterator[list[Tensor]]:
         """For some rows at a time, their part (rows, entries) for each parameter."""
