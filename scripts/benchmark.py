@@ -33,9 +33,10 @@ from scipy import signal
 import subunits as su
 from subunits import layers, models
 from subunits.kernels.runtime import plain_torch, warm_allocator
-from subunits.training import EncodingModule
-from subunits.training import clustering_update as update
-from subunits.training.penalties import PENALTIES
+from subunits.training import scoring
+from subunits.training.objective import Objective
+from subunits.training.solvers import clustering as update
+from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
 
 TARGET = 0.391  # bits/spike: the NIM lab's own toolbox on the V1 cell
@@ -71,11 +72,8 @@ def show(name: str, ours: float, theirs: float) -> None:
 
 def one_pass(model: models.Model, rec: su.Recording, spans: Any) -> Callable[[], object]:
     """Our loss and gradient, with penalties."""
-    batches = Subset(rec, spans, model.reach).batches(model)
-    off = dict.fromkeys((penalty.name for penalty in PENALTIES), 0)
-    task = EncodingModule(model, **off | {"smooth_time": 1e-3, "smooth_space": 1e-3})
-    task.prepare(batches.spikes)
-    return lambda: task.penalised(batches.items, batches.spikes)
+    strengths, free = {"smooth_time": 1e-3, "smooth_space": 1e-3}, Stage("all").parameters(model)
+    return Objective(model, Subset(rec, spans, model.reach), free, strengths)
 
 
 def nim_of(rec: su.Recording, count: int) -> models.NIM:
@@ -140,7 +138,7 @@ def nim_fit() -> None:
     test = Subset(rec, rec.split.test, 15)
 
     def good(model: models.Model) -> bool:
-        return su.analysis.bits_per_spike(test.expected(model), test.counts) >= TARGET
+        return su.analysis.bits_per_spike(scoring.expected(model, test), test.counts) >= TARGET
 
     show(f"time to {TARGET}", time_until(good, "nim", rec, **V1_NIM), sum(times[:reached]))
     fit = memory()
@@ -243,7 +241,7 @@ def clustering() -> None:
     show(
         "one step",
         *medians(
-            lambda: update.step(filters, model.log_weight, data, torch.zeros(())),
+            lambda: update.update(filters, model.log_weight, data, torch.zeros(())),
             lambda: baselines.clustering_step(fired, counts, filters.numpy(), weights, len(y)),
         ),
     )

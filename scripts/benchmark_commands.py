@@ -26,6 +26,7 @@ if "BEFORE" in os.environ:
     CHECKOUTS["before"] = Path(os.environ["BEFORE"])
 SMALL = "model=nim data=v1 data.duration=400 model.excitatory=6 model.suppressive=0 model.history=0"
 FIRST = "model=nim data=v1"
+RUST = "data=rust2005 model.history=0"
 SALAMANDER = f"model.history=0 test={1 / 6} data=file data.path="
 
 
@@ -72,11 +73,33 @@ def cells() -> None:
     print(f"test {gain(fit.metrics['test']):.3f}, cells {json.dumps(scores)}")
 
 
+def versus(*rows: str) -> None:
+    """Each command in each checkout, in turn."""
+    for words in rows:
+        found = {name: command(words, checkout) for name, checkout in CHECKOUTS.items()}
+        for name, (seconds, fit) in found.items():
+            own, scores = fit.metrics, f"{fit} {fit.metrics['flags']}"
+            work = f"{seconds:.1f} s, {own['fit_seconds']:.1f} s of fitting"
+            passes = f", {own['passes']:.0f} passes" if "passes" in own else ""
+            print(f"{words}, {name}: {work}{passes}; {scores}", flush=True)
+
+
+def nim() -> None:
+    versus(FIRST, "model=nim data=butts2011", f"model=nim {RUST}")
+
+
+def salamander() -> None:
+    versus(f"model=nim {SALAMANDER}{recording('liu2017_crop')}")
+
+
+def families() -> None:
+    versus("model=gnm data=butts2011", "model=cbsm data=butts2011")
+    sizes = ("conv model.excitatory=1 model.suppressive=1", "clustering model.subunits=8")
+    versus(*(f"model={words} {RUST}" for words in (*sizes, "energy model.rank=10")))
+
+
 def auto() -> None:
-    for words in ("data=rust2005 model.history=0", "data=butts2011"):
-        for name, checkout in CHECKOUTS.items():
-            seconds, fit = command(f"model=auto {words}", checkout)
-            print(f"{words}, {name}: {seconds:.0f} s, {fit.metrics['family']}, {fit}", flush=True)
+    versus(f"model=auto {RUST}", "model=auto data=butts2011")
 
 
 def refusals() -> None:
@@ -109,4 +132,4 @@ def first_command() -> None:
 
 
 if __name__ == "__main__":
-    run(sharing, refusals, first_command, cells, auto)
+    run(sharing, refusals, first_command, cells, nim, salamander, families, auto)

@@ -18,7 +18,7 @@ from scipy import signal
 import subunits as su
 from subunits.datasets.simulated import biphasic, filtered, softplus, softplus_rate, unit
 
-SEEDS = range(*map(int, os.environ.get("SEEDS", "2000:2020").split(":")))  # developed below 100
+SEEDS = range(*map(int, os.environ.get("SEEDS", "3000:3020").split(":")))  # developed below 100
 SPIKES, DT = 6000, 0.004
 TIMES = np.arange(20) * DT
 EARLY, LATE = unit(np.array([biphasic(TIMES, 0.02), biphasic(TIMES, 0.028)]))
@@ -87,7 +87,7 @@ def without_the_part() -> None:
     for label, (name, settings, _, make, _) in TRIALS.items():
         false = 0
         for seed in SEEDS:
-            fit = quiet_fit(name, make(seed), **settings, resamples=2)
+            fit = quiet_fit(name, make(seed), **settings)
             roles = [
                 r
                 for r, s in zip(fit.model.roles(), fit.metrics["subunits"], strict=True)
@@ -114,6 +114,7 @@ def error_bands() -> None:
         "ln": (LINEAR, {}),
         "nim": (SUMMED_BARS, {"excitatory": 2, "suppressive": 0}),
         "gnm": (SUPPRESSED, {"excitation": "rectified", **ONE_EACH}),
+        "cbsm": (SUPPRESSED, ONE_EACH),
         "conv": (SUMMED_BARS, {"excitatory": 1, "suppressive": 0, "linear": False} | PINNED),
     }
     for name, (make, settings) in fits.items():

@@ -21,13 +21,13 @@ def on_off() -> None:
 
 
 def rust2005() -> None:
-    train("model=nim data=rust2005 model.history=0 model.excitatory=8 model.suppressive=8")
+    train("model=nim data=rust2005 model.history=0")
     train("model=gqm data=rust2005 model.history=0 model.excitatory=4 model.suppressive=6")
 
 
 def butts2011() -> None:
-    train("model=glm data=butts2011")
-    train("model=nim data=butts2011 model.excitatory=1 model.suppressive=1")
+    for seed in range(4):
+        train(f"model=nim data=butts2011 seed={seed}")
 
 
 if __name__ == "__main__":

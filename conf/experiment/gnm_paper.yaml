@@ -9,6 +9,7 @@ model:
   upstream: monotone
   output: softplus
   window: 0.133
+  psc: 0.015
   basis: sine
   basis_size: 10
   lnl1: 0

@@ -22,7 +22,8 @@ from subunits.training.subsets import Subset
 # The two that are left out would take over the filters' size, and free that from its priors.
 USUAL = ~(Role.SIZE | Role.SHARPNESS)
 FITTING_KEYS = ("effort", "optimizer", "learning_rate", "steps", "tolerance")
-_FEW, _PLENTY, _SPIKES_A_WEIGHT = 1000, 15_000, 100  # spikes
+_FEW, _PLENTY = 1000, 15_000  # spikes
+_A_WEIGHT = 0.015  # nats
 WARM_UP = 2  # rounds, in which small random filters grow
 
 
@@ -73,8 +74,9 @@ class Work(NamedTuple):
         """
         effort, stage = effort_of(self.settings), self.stage
         weights = sum(int(p.count_nonzero()) for p in stage.parameters(model, self.frozen))
-        plenty = _PLENTY if stage.warm_up else max(_PLENTY, _SPIKES_A_WEIGHT * weights)
-        few = 0 if stage.solver else effort.tolerance * plenty / max(self.train.spikes, _FEW)
+        nats = effort.tolerance * _PLENTY
+        nats = nats if stage.warm_up else max(nats, min(_A_WEIGHT, nats / 100) * weights)
+        few = 0 if stage.solver else nats / max(self.train.spikes, _FEW)
         return self.settings.named("tolerance", max(effort.tolerance, few))
 
     def keys(self) -> dict[str, Any]:

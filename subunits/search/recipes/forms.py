@@ -14,12 +14,17 @@ from subunits.training.subsets import Subset
 _FORM = Stage("filter form", length=BRIEF, inner=True)
 
 
+def has_other_forms(layout: Layout, fitted: Candidate) -> bool:
+    """With one lag or one pixel, every form is the same."""
+    search = fitted.search
+    free_to_choose = search.is_open("filters") and search.settings.time_course == "fitted"
+    return free_to_choose and layout.axes > 0 and fitted.model.bank.basis.size > 1
+
+
 def choose_filters(layout: Layout, fitted: Candidate) -> Candidate:
     """Convert the fitted filters to each other plausible form, and keep the simplest good one."""
     search, bank = fitted.search, fitted.model.bank
-    if not (layout.axes and search.is_open("filters")) or search.settings.time_course != "fitted":
-        return fitted
-    if bank.basis.size == 1:  # every form is the same
+    if not has_other_forms(layout, fitted):
         return fitted
 
     def converted(**form: Any) -> Candidate:

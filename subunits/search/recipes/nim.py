@@ -1,5 +1,6 @@
 """The NIM: one generous fit; its sizes and forms in the span of those filters; then all of it."""
 
+from dataclasses import replace
 from functools import partial
 from itertools import cycle, islice
 
@@ -9,14 +10,14 @@ from subunits.errors import NotApplicable
 from subunits.layers.base import Role
 from subunits.models import NIM, Model
 from subunits.search.candidate import Candidate
-from subunits.search.choosing import best
+from subunits.search.choosing import best, count_parameters
 from subunits.search.layout import Layout
 from subunits.search.mirroring import face_forward
 from subunits.search.planning import plan
 from subunits.search.preparation import tiles
 from subunits.search.recipes import common, upstream
 from subunits.search.recipes.common import FILTERS, FIRST, OUTPUT, SOFTPLUS_GAIN
-from subunits.search.recipes.forms import choose_filters
+from subunits.search.recipes.forms import choose_filters, has_other_forms
 from subunits.search.recipes.gqm import fit_quadratic
 from subunits.search.search import Search
 from subunits.search.sizes import (
@@ -37,6 +38,7 @@ from subunits.training.subsets import Subset
 _FILTERS = Stage("filters", Role.SHAPES | Role.BIAS | Role.TERM | Role.THRESHOLD, length=MEDIUM)
 _SHAPES = Stage("nonlinearities", Role.UPSTREAM | Role.THRESHOLD, length=MEDIUM)
 _GENEROUS = Stage("filters", length=0.2, warm_up=FIRST.warm_up)
+_WEIGHTS_A_NAT = 0.3  # of its gain, beyond which a model is limited by its data
 _ALTERNATIONS = 3
 _BOLD = 5  # times the usual random filters, which would linger where softplus is nearly straight
 
@@ -52,8 +54,16 @@ def recipe(task: Task) -> Candidate:
     task.require("start", ("random", "gqm", "delayed", "tiled"))
     layout, search = plan(task)
     alternate = task.settings.order == "alternate"
-    first = upstream.first_function(task, "rectified" if alternate else "softplus")
-    fitted = _generous(layout, search, first).edit(into_span).train(IN_SPAN)
+    # A standardised response keeps filters so small that softplus would be a mere parabola.
+    smooth = layout.likelihood.pins_scale and not alternate
+    first = upstream.first_function(task, "softplus" if smooth else "rectified")
+    generous = _generous(layout, search, first)
+    starved = _WEIGHTS_A_NAT * generous.training_nats < count_parameters(generous.model)
+    if starved and layout.form == "free" and has_other_forms(layout, generous):
+        leaner = replace(layout, form="separable")
+        other = _generous(leaner, search, first).choosing(filters="separable")
+        layout, generous = (leaner, other) if other.score > generous.score else (layout, generous)
+    fitted = generous.edit(into_span).train(IN_SPAN)
     if alternate:
         fitted = prune_signed(fitted)
     else:
@@ -61,6 +71,8 @@ def recipe(task: Task) -> Candidate:
         fitted = upstream.fix_upstream(fitted, IN_SPAN)
     fitted = common.simplify(layout, fitted).edit(out_of_span).scored("filters")
     fitted = choose_filters(layout, common.trim(fitted).train(FILTERS))
+    if starved:  # the span has held the noise that spare subunits fitted, so they looked needed
+        fitted = prune_signed(fitted)
     fitted = upstream.add_gain(layout, fitted)
     return _alternate(fitted) if alternate else common.with_output(common.check_evidence(fitted))
 
