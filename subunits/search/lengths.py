@@ -15,7 +15,8 @@ import torch
 from numpy.typing import NDArray
 
 from subunits import layers
-from subunits.analysis.extent import Correlations
+from subunits.analysis.extent import Correlations, response_lags
+from subunits.data import splits
 from subunits.data.recording import Recording, Spans
 from subunits.errors import NotApplicable
 from subunits.layers.bases import Basis, count_lags
@@ -44,7 +45,8 @@ _PILOT = Stage("lengths", length=1.5 * BRIEF, precision=0.2, warm_up=1, most_bin
 
 def widening(rec: Recording, window: float, found: Correlations) -> Basis:
     """Its even part lasts twice as long as the response takes to peak."""
-    z = found.causal.reshape(*found.causal.shape[:2], -1)
+    lags = response_lags(found) or 1  # what stands out after them is noise, or a drift
+    z = found.causal.reshape(*found.causal.shape[:2], -1)[:, :lags]
     peak = int(np.square(z).max((0, 2)).argmax())
     return layers.WideningBasis(window, rec.dt, rec.upsample, 2 * (peak + 1) * rec.dt)
 
@@ -64,19 +66,31 @@ def needed(task: Task, layout: Layout, frames: Spans) -> tuple[float, float]:
     generous = (window * np.array([factor, _GENEROUS])).clip(least, most)
     dye = layout.likelihood.indicator
     key = ("lengths", layout.preprocess, layout.form, dye and dye.start, frames.tobytes())
-
-    def pilot(lengths: NDArray) -> NDArray:
-        fit = partial(_pilot, task, layout, frames, *lengths.tolist())
-        return np.array(task.data.measured((*key, lengths.tobytes()), fit))
-
+    find = partial(_best_pilot, task, layout, frames, generous, most)
     try:
-        found = pilot(generous)
-        longer = np.where(found >= _FILLED * generous, _FURTHER * generous, generous).clip(max=most)
-        found = pilot(longer) if (longer > generous).any() else found
+        found = task.data.measured((*key, generous.tobytes()), find)
     except NotApplicable:  # the real fit will say why, if that holds for it too
         return window, history
     window, history = np.where(opened, np.maximum(found, [window, 0]), least).tolist()
     return window, history
+
+
+def _best_pilot(
+    task: Task, layout: Layout, frames: Spans, generous: NDArray, most: NDArray
+) -> NDArray:
+    """A long filter can follow a drift in the rate, so other frames must bear its length out."""
+    pilots = [_pilot(task, layout, frames, *generous.tolist())]
+    found, rec = pilots[0][1], task.rec
+    longer = np.where(found >= _FILLED * generous, _FURTHER * generous, generous).clip(max=most)
+    if (longer > generous).any():
+        pilots.append(_pilot(task, layout, frames, *longer.tolist()))
+    if found[0] >= _FILLED * generous[0] > layout.window:
+        pilots.append(_pilot(task, layout, frames, layout.window, float(generous[1])))
+    if len(pilots) == 1:
+        return found
+    reach = max(model.reach for model, _ in pilots)
+    held = Subset(rec, splits.without(rec, task.data.spans, frames), reach)
+    return max(pilots, key=lambda pilot: scoring.score(pilot[0], held))[1] if held.spikes else found
 
 
 def lengthened(layout: Layout, history: float) -> Layout:
@@ -85,7 +99,9 @@ def lengthened(layout: Layout, history: float) -> Layout:
     return replace(layout, history=history, history_size=layout.history_size + round(1.5 * octaves))
 
 
-def _pilot(task: Task, layout: Layout, frames: Spans, window: float, history: float) -> list[float]:
+def _pilot(
+    task: Task, layout: Layout, frames: Spans, window: float, history: float
+) -> tuple[Model, NDArray]:
     shared = {key: task.settings[key] for key in ("coupling", "time_course", "filter_rank")}
     settings, basis = Settings(defaults("model", "glm") | shared), layout.basis
     if task.is_open("window"):
@@ -98,7 +114,7 @@ def _pilot(task: Task, layout: Layout, frames: Spans, window: float, history: fl
         strengths = starting_strengths(settings, part.spikes, model)
         task.runner.run(model, [Work(_PILOT, part, None, strengths, settings)])
     own = needed_history(model, part) if history else 0.0
-    return [needed_window(model, part) if task.is_open("window") else window, own]
+    return model, np.array([needed_window(model, part) if task.is_open("window") else window, own])
 
 
 def needed_window(model: Model, part: Subset) -> float:
