@@ -28,8 +28,9 @@ _LIMITS = (1e-5, 1e7)  # nats
 _DETERMINED = 0.3  # the share of a weight that the data are first taken to determine
 _SPAN = 0.5  # nats for a unit weight on a fixed filter
 _EMPTY = 10  # a weight whose ridge is so many times its curvature becomes zero
-# With the evidence's own ridge, half of the weights that are mere noise would stay.
-_SPARSER = 2
+# With the evidence's own ridge, half of the weights that are mere noise would stay. So it is raised
+# by the log of the odds against a weight, within these limits.
+_SPARSER = (2, 4)
 
 
 def _array(values: Tensor) -> NDArray:
@@ -111,7 +112,10 @@ class _Reweighted(_Quadratic):
         return np.where(power > 0, determined / (2 * power + 1e-30), np.inf).clip(*_LIMITS)
 
     def learn(self, determined: NDArray) -> None:
-        wanted = self._fitting(_SPARSER * determined.clip(min=1e-9))
+        power, row = _array(self.prior.cost()), (self.shape[0], *[1] * (len(self.shape) - 1))
+        strong = _summed_to(power, row) ** 2 / (_summed_to(power**2, row) + 1e-60)  # their number
+        sparser = np.log(power[0].size / (2 * strong + 1e-9)).clip(*_SPARSER)
+        wanted = self._fitting(sparser * determined.clip(min=1e-9))
         lowest = np.where(self.nats < _LIMITS[1], self.nats / _LOCAL_STEP, 0)
         self.set(wanted.clip(lowest, self.nats * _LOCAL_STEP))
 

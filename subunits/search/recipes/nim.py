@@ -9,7 +9,7 @@ import torch
 from subunits.errors import NotApplicable
 from subunits.layers.base import Role
 from subunits.models import NIM, Model
-from subunits.search.candidate import Candidate
+from subunits.search.candidate import REFIT, Candidate
 from subunits.search.choosing import best, count_parameters
 from subunits.search.layout import Layout
 from subunits.search.mirroring import face_forward
@@ -39,6 +39,7 @@ _FILTERS = Stage("filters", Role.SHAPES | Role.BIAS | Role.TERM | Role.THRESHOLD
 _SHAPES = Stage("nonlinearities", Role.UPSTREAM | Role.THRESHOLD, length=MEDIUM)
 _GENEROUS = Stage("filters", length=0.2, warm_up=FIRST.warm_up)
 _WEIGHTS_A_NAT = 0.3  # of its gain, beyond which a model is limited by its data
+_ROUGH_REFIT = replace(REFIT, precision=0.25)  # with few data, the last gains are of noise
 _ALTERNATIONS = 3
 _BOLD = 5  # times the usual random filters, which would linger where softplus is nearly straight
 
@@ -72,7 +73,7 @@ def recipe(task: Task) -> Candidate:
     fitted = common.simplify(layout, fitted).edit(out_of_span).scored("filters")
     fitted = choose_filters(layout, common.trim(fitted).train(FILTERS))
     if starved:  # the span has held the noise that spare subunits fitted, so they looked needed
-        fitted = prune_signed(fitted)
+        fitted = prune_signed(fitted).then(_ROUGH_REFIT)
     fitted = upstream.add_gain(layout, fitted)
     return _alternate(fitted) if alternate else common.with_output(common.check_evidence(fitted))
 
