@@ -32,20 +32,26 @@ def partition(parameters: Sequence[Tensor], active: NDArray, joint: int = JOINT)
     return Partition([piece for each in pieces for piece in each], len(active))
 
 
-def fisher(jacobian: Jacobian, blocks: Partition) -> BlockMatrix:
+def fisher(jacobian: Jacobian, blocks: Partition, white: NDArray | None = None) -> BlockMatrix:
+    """A block whose entries are all in the mask `white` is given only its diagonal."""
     like = jacobian.free[0]
     order = torch.from_numpy(np.concatenate(blocks.blocks)).to(like.device)
     sizes = [len(block) for block in blocks.blocks]
-    sums = [like.new_zeros(size, size) for size in sizes]
+    plain = [white is not None and bool(white[block].all()) for block in blocks.blocks]
+    sums = [like.new_zeros([size] * (2 - own)) for size, own in zip(sizes, plain, strict=True)]
     noise = like.new_zeros(len(sizes))
     for parts in jacobian.chunks():
         rows = torch.cat(parts, 1)
         rows = rows if len(sizes) == 1 and blocks.inside.all() else rows.index_select(1, order)
         for n, own in enumerate(rows.split(sizes, 1)):
+            if plain[n]:
+                sums[n] += own.square().sum(0)
+                continue
             sums[n].addmm_(own.T, own)
             noise[n] += own.square().sum(1).square().sum() if len(sizes) > 1 else 0
     found = [np.nan_to_num(total.cpu().double().numpy(), posinf=0, neginf=0) for total in sums]
-    return BlockMatrix.of(blocks, list(map(_denoised, found, noise.tolist())))
+    each = zip(found, noise.tolist(), strict=True)
+    return BlockMatrix.of(blocks, [_denoised(x, n) if x.ndim > 1 else np.diag(x) for x, n in each])
 
 
 def _denoised(block: NDArray, noise: float) -> NDArray:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from subunits.errors import InputError
+from subunits.layers import FreeFilters, SeparableFilters
 from subunits.models import Model
 from subunits.training import curvature, scoring
 from subunits.training.devices import Processes
@@ -22,6 +23,7 @@ from subunits.training.sampling import Sample, remembered
 from subunits.training.subsets import Batch, Subset, thinned
 
 LEAST_SPIKES = 100  # with fewer, the evidence does not settle
+_WHITE_BINS = 1500  # which are enough for a diagonal
 _SAMPLED_BINS, _PROBED_BINS = (1200, 3000), 30_000
 
 
@@ -140,14 +142,27 @@ class Objective:
     def has_fisher(self) -> bool:
         return not self.model.distributed and self._jacobian().is_faithful()
 
+    @cached_property
+    def _white(self) -> NDArray | None:
+        """A mask of the filters' weights, if they read a white stimulus and nothing remembers."""
+        banks, sample = self.model.banks(), self._jacobian().sample
+        plain = all(isinstance(bank, FreeFilters | SeparableFilters) for bank in banks)
+        if sample.window > 1 or not (plain and all(map(sample.is_white, banks))):
+            return None
+        mask = np.zeros(self.priors.size, bool)
+        for bank in banks:
+            mask[self.priors.where.get(bank.weight, slice(0))] = True
+        return mask
+
     def fisher(
         self, active: NDArray, bins: int | None = None, joint: int = curvature.JOINT
     ) -> BlockMatrix:
         """In nats, over the `active` entries, from so many bins. It is whole up to `joint`."""
         if self.has_fisher:
-            found = curvature.fisher(
-                self._jacobian(bins), curvature.partition(self.free, active, joint)
-            )
+            blocks = curvature.partition(self.free, active, joint)
+            white = self._white if bins is None and active.sum() > joint else None
+            bins = bins if white is None else _WHITE_BINS
+            found = curvature.fisher(self._jacobian(bins), blocks, white)
         else:
             with torch.enable_grad():
                 diagonal = curvature.probed_diagonal(self.free, self._probes())

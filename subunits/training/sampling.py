@@ -16,6 +16,7 @@ from subunits.training.effort import ROUGH_BINS
 from subunits.training.subsets import Batch, Subset, thinned
 
 _SILENCE = 0.5  # of a cell's mean count, which is added to each bin's in drawing them
+_LOOKED_AT, _WHITE = 500, 0.1  # bins, and the correlation below which they count as white
 _KEPT_VALUES = 2**26  # of the lagged stimulus
 
 
@@ -103,6 +104,14 @@ class Sample:
             read = self._lagged if isinstance(layer, Filters) else self._unit_outputs
             self._designs[key] = torch.cat([read(layer, draw) for draw in self.draws])  # type: ignore[arg-type]
         return self._designs[key]
+
+    def is_white(self, bank: Filters) -> bool:
+        """Whether neighbouring basis functions and pixels read uncorrelated values."""
+        x = self.design(bank)[:_LOOKED_AT, -1]
+        x = x - x.mean(0)
+        pairs = (x[:, 1:] * x[:, :-1], x[..., 1:] * x[..., :-1])
+        shared = (float(pair.mean(0).square().sum()) for pair in pairs)
+        return max(shared) < _WHITE**2 * float(x.square().mean(0).square().sum())
 
     def substitute(
         self, layers: Sequence[Filters | Term], some: slice, hooks: ExitStack

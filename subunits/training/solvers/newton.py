@@ -19,7 +19,7 @@ _TYPICAL = 0.05  # of a parameter's mean curvature, which damps an entry that ha
 _LEARNING = (5, 12)
 _SETTLING = 2  # rounds, in which the strengths must have been free to move
 _WHOLE_ROUND = 5
-_MUCH = 0.1  # nats/spike
+_MUCH, _LITTLE = 0.1, 0.02  # nats/spike
 
 
 class Newton(Solver):
@@ -30,6 +30,7 @@ class Newton(Solver):
     """
 
     optimizer: LBFGS
+    _kept: BlockMatrix | None = None
 
     def __init__(self, objective: Objective, pace: Pace, val: Subset | None = None) -> None:
         super().__init__(objective, pace, val)
@@ -45,7 +46,8 @@ class Newton(Solver):
         # The noise has moved where much was gained.
         if self.gained > _MUCH or since == 0:
             objective.follow_noise()
-        fisher = objective.fisher(objective.active())
+            self._kept = None
+        fisher = self._fisher()
         if 0 <= since < _LEARNING[bool(self.pace.warm_up)]:
             if priors.learns:
                 priors.learn(fisher, objective.inflation * objective.caution)
@@ -63,6 +65,15 @@ class Newton(Solver):
         self.damping = float(np.clip(self.damping * change, *_DAMPINGS))
         settled = since >= (_SETTLING - 1 if priors.learns else 0)
         self.converged = settled and self.gained <= self.pace.tolerance
+
+    def _fisher(self) -> BlockMatrix:
+        """A round that gained little has hardly moved it, so it serves for one more."""
+        active, kept = self.objective.active(), self._kept
+        if kept and self.gained < _LITTLE and kept.partition.inside[active].all():
+            self._kept = None
+            return kept.within(active)
+        self._kept = self.objective.fisher(active)
+        return self._kept
 
     @torch.no_grad()
     def _empty(self, mask: NDArray) -> NDArray:
