@@ -25,7 +25,8 @@ _KEYS = {1: "excitatory", -1: "suppressive"}
 _STRIDE = 4  # the most that a size grows by; pruning begins with one in so many
 _FINEST = 8  # and dropping fewer than one in so many is not worth a trial
 _IDLE = 0.001  # of all costs: so little that any change in score comes from the further training
-_FEW, _SPIKES_A_PAIR = 4, 10_000  # of each sign; and with space, what further ones need
+_IN_TIME, _IN_SPACE = (6, 6), (8, 3)  # excitatory and suppressive, in a generous model
+_SPIKES_A_PAIR = 10_000  # that further ones need, with space
 USUAL_COUNT = 2  # of each sign, in a model that is built and not searched for
 IN_SPAN = Stage("span", length=MEDIUM, precision=0.3, inner=True)
 PRUNE = Stage("prune", length=BRIEF, precision=0.5, inner=True)
@@ -47,9 +48,9 @@ def named_signs(task: Task, excitatory: int = USUAL_COUNT, suppressive: int = 0)
 def generous_signs(search: Search, layout: Layout) -> list[int]:
     """More than the cell is likely to need, where the user has named no number."""
     if layout.preprocess.pixels == 1:
-        return named_signs(search, _FEW)
+        return named_signs(search, *_IN_TIME)
     further = int(search.spikes // _SPIKES_A_PAIR)
-    sizes = (max(2 * _FEW, further), max(_FEW - 1, further))
+    sizes = (max(size, further) for size in _IN_SPACE)
     return named_signs(search, *(min(size, search.effort.subunits) for size in sizes))
 
 

@@ -114,7 +114,7 @@ class _Reweighted(_Quadratic):
     def learn(self, determined: NDArray) -> None:
         power, row = _array(self.prior.cost()), (self.shape[0], *[1] * (len(self.shape) - 1))
         strong = _summed_to(power, row) ** 2 / (_summed_to(power**2, row) + 1e-60)  # their number
-        sparser = np.log(power[0].size / (2 * strong + 1e-9)).clip(*_SPARSER)
+        sparser = np.log(power[0].size / (strong + 1e-9)).clip(*_SPARSER)
         wanted = self._fitting(sparser * determined.clip(min=1e-9))
         lowest = np.where(self.nats < _LIMITS[1], self.nats / _LOCAL_STEP, 0)
         self.set(wanted.clip(lowest, self.nats * _LOCAL_STEP))
