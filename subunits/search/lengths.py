@@ -94,8 +94,12 @@ def _best_pilot(
 
 
 def lengthened(layout: Layout, history: float) -> Layout:
-    """A longer history gets more functions, so that it stays as fine at short lags."""
-    octaves = math.log2(history / layout.history) if history > layout.history else 0
+    """A longer history gets more functions, so that it stays as fine at short lags.
+
+    A number that the user named is kept.
+    """
+    usual = layout.history_size == defaults("model", layout.settings.name).history_size
+    octaves = math.log2(history / layout.history) if usual and history > layout.history else 0
     return replace(layout, history=history, history_size=layout.history_size + round(1.5 * octaves))
 
 

@@ -18,7 +18,7 @@ from subunits.settings import AUTO, Settings, defaults, module_defaults, overrid
 from subunits.training import scoring
 from subunits.training.datamodule import RecordingDataModule
 from subunits.training.devices import Processes
-from subunits.training.penalties import PENALTIES, check_lists, starting_strengths
+from subunits.training.penalties import PENALTIES, SPARSE, check_lists, starting_strengths
 from subunits.training.solvers.averaging import averaging
 from subunits.training.solvers.base import ROUND, Solver
 from subunits.training.stages import FITTING_KEYS, WARM_UP, Stage, Work
@@ -49,7 +49,8 @@ class EncodingModule(LightningModule):
         if solver is not None and getattr(solver, "model", None) is not model:
             raise InputError("solver must be a Solver of this very model, or None.")
         usual = {key: module_defaults()[key] for key in (*FITTING_KEYS, *PENALTIES)}
-        if model.distributed:
+        self._sparse = any(settings.get(name, 0) not in (AUTO, 0) for name in SPARSE)
+        if model.distributed and not self._sparse:  # weight decay gives no zeros
             usual |= {key: defaults("model", "network")[key] for key in _OF_A_NETWORK}
         self.settings = override(Settings(usual), settings, "training")
         self.save_hyperparameters(dict(self.settings))
@@ -98,14 +99,25 @@ class EncodingModule(LightningModule):
     def _own_solver(self) -> Solver:
         model, settings, train = self.model, self.settings, self.data.train.checked("training")
         length = math.inf if settings.steps == AUTO else 1
-        if model.distributed and settings.optimizer == "adam":
+        if model.distributed and settings.optimizer == "adam" and not self._sparse:
             strengths = {name: settings.named(name, 0) for name in PENALTIES}
             stage = Stage("fit", length=length, learns=False, solver=averaging(model, settings))
         else:
             strengths = starting_strengths(settings, train.spikes, model)
             stage = Stage("fit", length=length, warm_up=WARM_UP * (settings.optimizer != "adam"))
         processes = Processes(self.device, self.global_rank, self.trainer.world_size)
-        return Work(stage, train, self.data.val, strengths, settings).solver(model, processes)
+        solver = Work(stage, train, self.data.val, strengths, settings).solver(model, processes)
+        if self._sparse:  # a named penalty acts from the start
+            solver.objective.priors.begin_sparse()
+        return solver
+
+    def on_train_start(self) -> None:
+        """Named `steps` include the warm-up, and those taken before a checkpoint."""
+        if self.solver and not self._given:
+            pace, done = self.solver.pace, self.current_epoch
+            rounds = pace.rounds - pace.warm_up - done
+            warm_up = 0 if done else int(min(pace.warm_up, rounds - 1))
+            self.solver.pace = pace._replace(rounds=rounds, warm_up=warm_up)
 
     def training_step(self, subset: Subset) -> None:
         assert self.solver is not None

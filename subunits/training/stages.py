@@ -38,7 +38,7 @@ class Stage:
     caution: float = 1.0  # and the data are taken to tell it so many times less
     most_bins: float = math.inf  # a rough stage needs only some of a long recording
     stops_early: bool = False  # on purpose, so that it need not converge
-    inner: bool = False  # a small refit, which needs no Trainer and no journal
+    inner: bool = False  # a small refit, which needs no Trainer
     solver: Callable[..., Solver] | None = None  # by default, that of `optimizer`
     objective: type[Objective] = Objective
     source: Model | None = None  # that the strength `anchor` holds the model near

@@ -154,3 +154,17 @@ def test_tensorboard_tells_the_stages_apart_and_an_overwritten_run_is_gone(on_of
     assert {"penalties/lnl1", "penalties/smooth_time", "search/candidate"} <= tags
     assert events.Scalars("final/test")[0].value == pytest.approx(score(fit))
     assert b"excitatory" in events.PluginTagToContent("hparams")["_hparams_/session_start_info"]
+
+
+def test_named_steps_bound_the_iterations_and_a_named_l1_acts_at_once():
+    task = EncodingModule(built("glm", REC), steps=10, l1=0.05)
+    trainer(max_epochs=9).fit(task, datamodule=RecordingDataModule(REC))
+    assert task.solver.iterations <= 10 and (task.model.bank.weight == 0).float().mean() > 0.5
+
+
+def test_a_network_takes_minibatches_unless_a_sparse_penalty_is_named():
+    usual, sparse = (EncodingModule(built("network", REC), **keys) for keys in ({}, {"l1": 0.05}))
+    for task in (usual, sparse):
+        trainer(max_epochs=2).fit(task, datamodule=RecordingDataModule(REC))
+    assert isinstance(usual.solver.optimizer, torch.optim.AdamW) and usual.model.bank.weight.all()
+    assert (sparse.model.bank.weight == 0).float().mean() > 0.5

@@ -48,8 +48,8 @@ class Newton(Solver):
             objective.follow_noise()
             self._kept = None
         fisher = self._fisher()
-        if 0 <= since < _LEARNING[bool(self.pace.warm_up)]:
-            if priors.learns:
+        if since < _LEARNING[bool(self.pace.warm_up)]:
+            if priors.learns and since >= 0:
                 priors.learn(fisher, objective.inflation * objective.caution)
             own.l1 = flatten(priors.l1_weights().values())
         fisher = fisher.within(~self._empty(priors.emptied(fisher)))
