@@ -47,7 +47,8 @@ def find_bands(winner: Candidate, model: Model, train: Subset) -> Bands:
     if model.distributed or count == 0 or not moving:
         return Bands()
     first = winner.refit[0]
-    stage = Stage("bands", learns=first.learns, caution=first.caution, source=first.source)
+    learns = first.learns and search.settings.optimizer != "adam"
+    stage = Stage("bands", learns=learns, caution=first.caution, source=first.source)
     work = Work(stage, train, None, winner.strengths, search.settings, search.frozen)
     objective = work.objective(search.copy(model), search.runner.processes)
     if count is None and objective.has_fisher:

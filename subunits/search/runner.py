@@ -52,7 +52,9 @@ class StageRunner:
         """Train one model in place."""
         # A seed of its own leaves the recipe's random numbers the same, trained or replayed.
         seed, journal = draw_seed(), self.journal
-        task = (self.cell, seed, sorted(works[0].strengths.items()))
+        first, stages = works[0], [(work.stage.name, work.stage.caution) for work in works]
+        setting = (first.settings.effort, stages, first.train.spans.tolist())
+        task = (self.cell, seed, sorted(first.strengths.items()), setting)
         entry = journal and journal.entry(model, task)
         result = journal.replay(entry, model) if journal and entry else None
         if result is None:

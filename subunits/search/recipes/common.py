@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
+import torch
 from torch import Tensor
 from torch.nn import functional
 
@@ -14,6 +15,7 @@ from subunits.search.candidate import Candidate
 from subunits.search.choosing import clearly_better, hopeless, overfits, serves
 from subunits.search.layout import Layout
 from subunits.search.lengths import cut_window, needed_window
+from subunits.search.runner import draw_seed
 from subunits.search.search import Search
 from subunits.storage import describe
 from subunits.training.effort import BRIEF, MEDIUM, ROUGH_BINS
@@ -37,7 +39,11 @@ def fit_linear(layout: Layout, search: Search, output: str = "softplus") -> Cand
     """A GLM to start from. Families of the same layout share it."""
     start = Candidate.start(search, layout.glm(output), output=output)
     key = repr((describe(start.model), start.strengths, len(search.folds), search.reach))
-    return replace(search.data.measured(key, partial(start.train, LINEAR)), search=search)
+    with torch.random.fork_rng(devices=[]):
+        fitted = search.data.measured((key, search.effort), partial(start.train, LINEAR))
+    for _ in search.folds:  # the seeds that its training takes, whichever family trained it
+        draw_seed()
+    return replace(fitted, search=search)
 
 
 def delayed(bank: Filters, kernels: Tensor) -> Tensor:
