@@ -65,13 +65,14 @@ def fit_population(
         return outcome
 
     cells, apart = _by_cell(shared), dict[int, Outcome]()
-    lost: Counter[str] = Counter()
+    won, challenged = Counter[str](), 0  # a family that sat a cell out has not won there either
     order, search = _extremes_first(cells), fitted.search
     scoring = len(search.folds), search.reach
     job = partial(_challenge, rec, settings, split, run.seed, scoring)
     with runner.progress.share(_NETWORK_SHARE, 1), cell_by_cell(job, runner, rec) as each:
         # In waves of a fixed size, so that what is tried does not depend on the workers.
         for wave in (order[n : n + _CHANCES] for n in range(0, len(order), _CHANCES)):
+            lost = {name: challenged - (1 + _EARNED) * wins for name, wins in won.items()}
             dropped = [name for name, count in lost.items() if count >= _CHANCES and not named]
             if lost and len(dropped) == len(lost):
                 break
@@ -81,9 +82,10 @@ def fit_population(
             for cell, (families, better) in zip(wave, each(tasks), strict=True):
                 cells[cell]["families"] = families
                 apart |= {cell: better} if better else {}
+                challenged += bool(families)
                 for row in families:
                     if "val" in row and row["model"] != "network":
-                        lost[row["model"]] += -_EARNED if row["beats_network"] else 1
+                        won[row["model"]] += row["beats_network"]
     return _mixed(shared, cells, apart, rec)
 
 
