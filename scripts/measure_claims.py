@@ -181,6 +181,7 @@ def cost() -> None:
     }
     for name, rec in cells.items():
         seconds = []
+        su.fit(name, rec, effort="quick")  # loads the compiled loops
         for settings in ({"resamples": 0, "verdicts": False}, {}):
             began = time.perf_counter()
             su.fit(name, rec, **settings)
