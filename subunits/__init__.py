@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from subunits.data.recording import Recording, Split
     from subunits.distilling import Distilled, distil
     from subunits.errors import InputError, Interrupted, SubunitsWarning
+    from subunits.models.contracts import check_part
     from subunits.report import plots
     from subunits.runs import Fit
     from subunits.storage import load, save
@@ -31,6 +32,7 @@ __all__ = [
     "SubunitsWarning",
     "analysis",
     "build",
+    "check_part",
     "compare",
     "cross_validate",
     "datasets",
@@ -61,6 +63,7 @@ _HOMES = {
     "Interrupted": "errors",
     "SubunitsWarning": "errors",
     "build": "building",
+    "check_part": "models.contracts",
     "load": "storage",
     "save": "storage",
     "simulate": "analysis.simulation",

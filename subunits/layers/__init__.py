@@ -7,9 +7,9 @@ from subunits.layers.centre_surround import CentreSurroundFilters
 from subunits.layers.continuous import Gamma, Gaussian
 from subunits.layers.convolutional import ConvFilters, Pooling
 from subunits.layers.cortical import Conjunctions, NormalisedPooling
-from subunits.layers.filters import FreeFilters, SeparableFilters
+from subunits.layers.filters import Filters, FreeFilters
 from subunits.layers.indicator import Indicator
-from subunits.layers.likelihoods import NegativeBinomial, Poisson
+from subunits.layers.likelihoods import Likelihood, NegativeBinomial, Poisson
 from subunits.layers.link import Link
 from subunits.layers.membrane import Membrane, Membranes
 from subunits.layers.nonlinearities import (
@@ -31,7 +31,8 @@ from subunits.layers.outputs import (
 from subunits.layers.preprocess import Preprocess
 from subunits.layers.psc import PSC, DivisiveGain
 from subunits.layers.quadratic import SignedSquares, SymmetricForm
-from subunits.layers.readout import Readout
+from subunits.layers.readout import Reader, Readout
+from subunits.layers.separable import SeparableFilters
 from subunits.layers.terms import Coupling, Covariates, SpikeHistory
 
 __all__ = [
@@ -45,6 +46,7 @@ __all__ = [
     "DivisiveGain",
     "ExpOutput",
     "Exponential",
+    "Filters",
     "FreeFilters",
     "Gamma",
     "Gaussian",
@@ -52,6 +54,7 @@ __all__ = [
     "Inputs",
     "LagBasis",
     "Layer",
+    "Likelihood",
     "Linear",
     "LinearOutput",
     "Link",
@@ -65,6 +68,7 @@ __all__ = [
     "PowerOutput",
     "Preprocess",
     "RaisedCosineBasis",
+    "Reader",
     "Readout",
     "Rectified",
     "SaturatingOutput",

@@ -31,12 +31,14 @@ class Observed(NamedTuple):
 
 
 class Likelihood(Layer):
-    """Poisson counts, unless a subclass says otherwise. An output F holds one.
+    """How a response scatters about the mean. An output F holds one.
 
-    Inside a model, a response is in the units that `encode` gives.
+    A subclass supplies `loss`, `variance`, `log_density` and `sample`. With `has_noise`, it also
+    has a buffer `log_dispersion`, and supplies `estimate` and `held_out_noise`. Inside a model, a
+    response is in the units that `encode` gives.
     """
 
-    name: ClassVar[str] = "poisson"
+    name: ClassVar[str] = "own"
     of_counts: ClassVar[bool] = True
     has_noise: ClassVar[bool] = False  # whether it has a dispersion, apart from the mean
     pins_scale: ClassVar[bool] = True  # whether the response's mean settles the height of F
@@ -102,11 +104,11 @@ class Likelihood(Layer):
 
         Its gradient is the same for repeats as for their mean under the sum of their weights.
         """
-        return poisson_loss(mean, y, scored)
+        raise NotImplementedError
 
     def variance(self, mean: Tensor) -> Tensor:
         """As the loss takes it: 1 / that loss's curvature with respect to the mean."""
-        return mean + TINY_RATE
+        raise NotImplementedError
 
     def innovations(self, errors: Tensor) -> Tensor:
         """What is new in each bin of errors (cells, bins), at their own variance."""
@@ -114,7 +116,7 @@ class Likelihood(Layer):
 
     def log_density(self, mean: Tensor, y: Tensor, noise: Any) -> Tensor:
         """In nats, at the log dispersion `noise`. That of counts leaves out log y!."""
-        return y * (mean + TINY_RATE).log() - mean
+        raise NotImplementedError
 
     def estimate(self, observed: Iterable[Observed]) -> Tensor:
         """The most likely log dispersion: (cells, 1)."""
@@ -129,7 +131,7 @@ class Likelihood(Layer):
 
     def sample(self, rng: np.random.Generator, mean: NDArray) -> NDArray:
         """A response in its own units, from a mean (..., cells) in those of the model."""
-        return rng.poisson(mean)
+        raise NotImplementedError
 
     @property
     def dispersion(self) -> NDArray:
@@ -139,6 +141,20 @@ class Likelihood(Layer):
 
 class Poisson(Likelihood):
     """Counts whose variance is their mean."""
+
+    name = "poisson"
+
+    def loss(self, mean: Tensor, y: Tensor, scored: Tensor) -> Tensor:
+        return poisson_loss(mean, y, scored)
+
+    def variance(self, mean: Tensor) -> Tensor:
+        return mean + TINY_RATE
+
+    def log_density(self, mean: Tensor, y: Tensor, noise: Any) -> Tensor:
+        return y * (mean + TINY_RATE).log() - mean
+
+    def sample(self, rng: np.random.Generator, mean: NDArray) -> NDArray:
+        return rng.poisson(mean)
 
 
 class NegativeBinomial(Likelihood):

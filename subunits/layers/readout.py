@@ -16,7 +16,41 @@ from subunits.layers.bases import Basis
 PATHS = ("linear", "excitation", "suppression", "gain")
 
 
-class Readout(PerSubunit):
+class Reader(PerSubunit):
+    """What a network needs of a readout: from (inputs × positions, bins) to (count, bins).
+
+    It reads `inputs` signals at the positions of a `grid`, for each of `count` cells. A subclass
+    supplies `forward` and `slopes`. Its tensors have a row for each cell, and it declares how far
+    back it reads in `memory_bins`.
+    """
+
+    usual_role = Role.READOUT
+
+    def __init__(self, count: int, inputs: int, grid: Sequence[int] = ()) -> None:
+        super().__init__(count)
+        self.inputs, self.grid = inputs, tuple(grid)
+
+    def slopes(self) -> Tensor:
+        """(cells, any, inputs): weights whose sum over the middle axis is each input's effect."""
+        raise NotImplementedError
+
+    def all_weights(self) -> Tensor:
+        """The same, with those that have no one sign too, as a gain's."""
+        return self.slopes()
+
+    def components(self, x: Tensor) -> Tensor:
+        """Excitation, then suppression: (2 × cells, bins). The output is their difference."""
+        return functional.pad(self(x), (0, 0, 0, self.count))
+
+    def places(self) -> Tensor:
+        """(cells, maps, *grid): where each cell reads. Each map sums to 1."""
+        return torch.full((self.count, 1, *self.grid), 1 / math.prod(self.grid))
+
+    def centre(self, x: Tensor) -> None:
+        """Take note of typical inputs, before training."""
+
+
+class Readout(Reader):
     """u_c = (y_0 + f(y_1) − f(y_2)) · 2 / (1 + exp(y_3)), for each of `count` cells c.
 
     y_i(t) = b_i + Σ_jnτ w_ijn(τ) Σ_p m_j(p) x_np(t − τ) reads `inputs` signals x_n at the
@@ -40,9 +74,8 @@ class Readout(PerSubunit):
         maps: int = 1,
         nonlinear: bool = True,
     ) -> None:
-        super().__init__(count)
-        self.inputs, self.basis, self.grid = inputs, basis, tuple(grid)
-        self.maps, self.nonlinear = maps, nonlinear
+        super().__init__(count, inputs, grid)
+        self.basis, self.maps, self.nonlinear = basis, maps, nonlinear
         shape = (count, len(PATHS) if nonlinear else 1, maps * inputs, basis.size)
         self.weight = nn.Parameter(0.1 * torch.randn(shape) / math.sqrt(math.prod(shape[2:])))
         self.bias = nn.Parameter(torch.zeros(shape[:2]))
@@ -51,6 +84,24 @@ class Readout(PerSubunit):
 
     def rows(self) -> list[str]:
         return ["weight", "bias", "logits"]
+
+    @property
+    def memory_bins(self) -> int:
+        return self.basis.lags - 1
+
+    def centre(self, x: Tensor) -> None:
+        self.level.copy_(x.reshape(self.inputs, -1).mean(1))
+
+    def places(self) -> Tensor:
+        return self.pooling().view_as(self.logits)
+
+    def all_weights(self) -> Tensor:
+        return self.kernels().unflatten(2, (-1, self.inputs)).mT.flatten(1, 3)
+
+    def slopes(self) -> Tensor:
+        """Those at rest, for each map and lag."""
+        paths = self.all_weights().unflatten(1, (self.weight.shape[1], -1))
+        return paths[:, 0] + (paths[:, 1] - paths[:, 2]) / 2 if self.nonlinear else paths[:, 0]
 
     def pooling(self) -> Tensor:
         """m: (cells, maps, positions)."""
@@ -85,7 +136,7 @@ class Readout(PerSubunit):
     def components(self, x: Tensor) -> Tensor:
         """Excitation with the linear path, then suppression, under the gain: (2 × cells, bins)."""
         if not self.nonlinear:
-            return functional.pad(self.paths(x)[:, 0], (0, 0, 0, self.count))
+            return super().components(x)
         linear, excitation, suppression, divisor = self.paths(x).unbind(1)
         gain = 2 * torch.sigmoid(-divisor)
         return torch.cat([(linear + softplus(excitation)) * gain, softplus(suppression) * gain])

@@ -17,7 +17,7 @@ from subunits.layers.membrane import Membranes
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
 from subunits.layers.psc import PSC
-from subunits.layers.readout import Readout
+from subunits.layers.readout import Reader
 from subunits.models.base import Model, Terms
 
 
@@ -44,6 +44,15 @@ class Core(Layer):
         self.membranes, self.psc = membranes, psc
         self.pooling, self.conjunctions = pooling, conjunctions
 
+    @property
+    def pixels(self) -> int:
+        """Of a frame."""
+        return self.adaptation.channels if self.adaptation else math.prod(self.bank.space)
+
+    @property
+    def upsample(self) -> int:
+        return self.bank.basis.upsample
+
     def steps(self) -> list[Layer]:
         """The layers that it has, in order."""
         first = (self.adaptation, self.bank, self.upstream, self.membranes)
@@ -54,6 +63,13 @@ class Core(Layer):
         for layer in self.steps()[start:stop]:
             x = torch.cat([x, layer(x)]) if layer is self.psc else layer(x)
         return x
+
+    def onto_subunits(self, slopes: Tensor) -> Tensor:
+        """From weights (cells, any, signals) to those (cells, any, subunits) of the same effect."""
+        if self.conjunctions:
+            slopes = self.conjunctions.onto_inputs(slopes)
+        halves = 2 if self.psc or self.conjunctions else 1  # with and without h, or ON and OFF
+        return slopes.unflatten(2, (halves, -1)).flatten(1, 2)
 
 
 class Network(Model):
@@ -70,7 +86,7 @@ class Network(Model):
         self,
         preprocess: Preprocess,
         cores: Iterable[Core],
-        readouts: Iterable[Readout],
+        readouts: Iterable[Reader],
         output: Output,
         terms: Terms = None,
     ) -> None:
@@ -91,7 +107,7 @@ class Network(Model):
         return self.cores[0]  # type: ignore[return-value]
 
     @property
-    def readout(self) -> Readout:
+    def readout(self) -> Reader:
         """The first member's."""
         return self.readouts[0]  # type: ignore[return-value]
 
@@ -119,7 +135,7 @@ class Network(Model):
     @property
     def stimulus_reach(self) -> int:
         core, readout = self.core, self.readout
-        later = readout.basis.lags - 1 + (core.psc.basis.lags - 1 if core.psc else 0)
+        later = readout.memory_bins + (core.psc.memory_bins if core.psc else 0)
         earlier = core.adaptation.lags - 1 if core.adaptation else 0
         return earlier + core.bank.basis.reach + math.ceil(later / self.preprocess.upsample)
 
@@ -142,28 +158,15 @@ class Network(Model):
     def distinct_filters(self) -> NDArray:
         return self.preprocess.unscale(self._linear(self.banks()[0].kernels()))
 
-    def _by_subunit(self) -> Tensor:
-        """The readout's kernels, as (cells, paths, all that it has for one subunit, subunits)."""
-        kernels = self.readout.kernels().detach().cpu()
-        subunits = self.readout.inputs // (2 if self.core.psc else 1)
-        if later := self.core.conjunctions:
-            each = kernels.mT.unflatten(3, (-1, subunits)).flatten(2, 3)
-            on, off = later.onto_inputs(each).detach().chunk(2, 3)
-            return torch.cat([on, off], 2)
-        return kernels.unflatten(2, (-1, subunits)).mT.flatten(2, 3)
-
     def weights(self) -> NDArray:
         """(cells, filters): each one's net weight on the drive, over all lags and positions."""
-        paths = self._by_subunit().sum(2).numpy()
-        net = (
-            paths[:, 0] + (paths[:, 1] - paths[:, 2]) / 2 if self.readout.nonlinear else paths[:, 0]
-        )
+        net = self.core.onto_subunits(self.readout.slopes()).detach().cpu().sum(1).numpy()
         return np.hstack([net, -net]) if self.core.membranes else net
 
     def readership(self) -> NDArray:
         """(cells, subunits): each subunit's share of a cell's squared weights."""
-        power = self._by_subunit().square().sum((1, 2))
-        return nn.functional.normalize(power, 1).numpy()
+        each = self.core.onto_subunits(self.readout.all_weights()).detach().cpu()
+        return nn.functional.normalize(each.square().sum(1), 1).numpy()
 
     def distinct_signs(self) -> list[int]:
         return self.signs
@@ -175,8 +178,7 @@ class Network(Model):
 
     def pooling_maps(self) -> NDArray:
         """(cells, maps, *positions): where each cell reads the first member's subunits."""
-        readout = self.readout
-        return readout.pooling().detach().cpu().view_as(readout.logits).numpy()
+        return self.readout.places().detach().cpu().numpy()
 
     def keep(self, subunits: Sequence[int]) -> None:
         raise InputError("A network cannot be cut down. Fit it again with fewer subunits.")

@@ -88,7 +88,7 @@ def start_cells(search: Search, model: Network) -> None:
         model.output.log_beta.fill_(math.log(_STEEPNESS))
     stimulus = sample(search, model.preprocess).to(model.output.threshold)
     for member in model.members():
-        member.readout.level.copy_(member.core(stimulus).view(member.readout.inputs, -1).mean(1))
+        member.readout.centre(member.core(stimulus))
     bank = model.core.bank
     if not isinstance(bank, layers.ConvFilters):
         return

@@ -35,7 +35,8 @@ def test_a_saved_model_predicts_what_it_did(path):
 
 def test_every_public_layer_and_model_is_in_a_saved_file():
     saved = {type(layer).__name__ for path in SAVED for layer in su.load(path).modules()}
-    assert {*su.layers.__all__, *su.models.__all__} - saved == {"Inputs", "Layer", "Model"}
+    abstract = {"Filters", "Inputs", "Layer", "Likelihood", "Model", "Reader"}
+    assert {*su.layers.__all__, *su.models.__all__} - saved == abstract
 
 
 def test_a_saved_run_opens_whole_and_a_newer_one_is_refused(tmp_path):
