@@ -21,7 +21,7 @@ from subunits.data.reading.files import PathLike
 from subunits.data.recording import Recording, require_recording
 from subunits.errors import InputError, Interrupted, SubunitsWarning, warn
 from subunits.kernels.runtime import on_compiling, warm_allocator
-from subunits.models import MixedCells, Model, SeparateCells
+from subunits.models import Encoder, MixedCells, Model, SeparateCells
 from subunits.records import FORMAT_VERSION, METRICS_FILE, claim
 from subunits.report.curves import TensorBoard, UserLoggers
 from subunits.report.monitors import Checkpoints, Progress
@@ -39,7 +39,7 @@ _COMPILING = "Compiling some inner loops. Later fits will find them in the cache
 
 
 def fit(
-    model: str | Model | SeparateCells,
+    model: str | Encoder,
     rec: Recording,
     *,
     out: PathLike | None = None,
@@ -67,11 +67,11 @@ def _listed(given: Any, kind: type, name: str) -> list[Any]:
     return items
 
 
-def _for_cells(model: Model | SeparateCells, rec: Recording) -> list[Model]:
+def _for_cells(model: Encoder, rec: Recording) -> list[Model]:
     """Models with this one's subunits: one for all the cells if they share them, or one each."""
     if isinstance(model, MixedCells):
         model = model.network
-    first, *others = [model] if isinstance(model, Model) else model
+    first, *others = model.parts()
     if others:
         raise InputError("tune=cells needs one bank, but each cell has its own. Pick one.")
     shared = first.for_cells(rec.cells)
@@ -84,14 +84,14 @@ class Run:
 
     def __init__(
         self,
-        model: str | Model | SeparateCells,
+        model: str | Encoder,
         settings: Mapping[str, Any],
         trainer: str | Mapping[str, Any] = "auto",
         out: PathLike | None = None,
         callbacks: Any = (),
         logger: Any = None,
     ) -> None:
-        if not isinstance(model, str | Model | SeparateCells):
+        if not isinstance(model, str | Encoder):
             raise InputError(
                 f"model must be a name or a subunits.models.Model, not {type(model).__name__}."
             )
@@ -239,7 +239,7 @@ class Run:
         if self.settings.tune == "cells":
             return self._follow([continuing(m) for m in _for_cells(model, rec)], rec, runner)
         model.check(rec)
-        each = [model] if isinstance(model, Model) else list(model)
+        each = model.parts()
         if isinstance(model, MixedCells):
             outcome = population.tune_population(model, *given)
         else:

@@ -9,7 +9,7 @@ from subunits import layers
 from subunits.data.recording import Recording, require_recording
 from subunits.data.splits import make_split
 from subunits.errors import InputError, warn
-from subunits.models import MID, STC, Clustering, Model, SeparateCells
+from subunits.models import MID, STC, Clustering, Encoder, Model, SeparateCells
 from subunits.search.kernel_layout import KernelLayout
 from subunits.search.layout import Layout
 from subunits.search.network_layout import NetworkLayout
@@ -26,7 +26,7 @@ _BUMPS = 8  # along each axis of an energy's kernel, unless they are named
 Built = tuple[Model, Search]
 
 
-def build(model: str, rec: Recording, **settings: Any) -> Model | SeparateCells:
+def build(model: str, rec: Recording, **settings: Any) -> Encoder:
     """An untrained model on the CPU, whose mean rate is the cell's. It takes `su.fit`'s keys.
 
     The window, the crop and the stimulus's mean and scale come from the training frames. A size

@@ -18,7 +18,7 @@ from subunits.data import splits
 from subunits.data.reading.files import PathLike
 from subunits.data.recording import Recording, Split, require_recording
 from subunits.errors import InputError, SubunitsWarning
-from subunits.models import Model, SeparateCells
+from subunits.models import Encoder
 from subunits.records import FORMAT_VERSION, claim, gain, gain_unit
 from subunits.runs import Fit
 from subunits.settings import RULES
@@ -78,7 +78,7 @@ class Comparison:
 
 
 def cross_validate(
-    model: str | Model | SeparateCells, rec: Recording, *, k: int = 5, **settings: Any
+    model: str | Encoder, rec: Recording, *, k: int = 5, **settings: Any
 ) -> CrossValidation:
     """Hold out each of k folds in turn. Every choice is made again inside each fold."""
     fits = _fit_folds(_prepare(model, settings), rec, _folds(rec, k, settings))
@@ -175,7 +175,7 @@ def _tallies(fits: list[list[Fit]], rec: Recording) -> list[Tally]:
     """For each model, over the held-out bins that all of the models can predict."""
     by_fold = []
     for fold in zip(*fits, strict=True):
-        each = [list(f.model) if isinstance(f.model, SeparateCells) else [f.model] for f in fold]
+        each = [fit.model.parts() for fit in fold]
         scorings = [(model.reach, model.learns_onsets) for models in each for model in models]
         metrics = fold[0].metrics
         test = next(
@@ -186,9 +186,9 @@ def _tallies(fits: list[list[Fit]], rec: Recording) -> list[Tally]:
     return [Tally.joined(tallies) for tallies in zip(*by_fold, strict=True)]
 
 
-def _tally(model: Model | SeparateCells, part: Subset) -> Tally:
-    if isinstance(model, Model):
-        return scoring.tally(model, part)
+def _tally(model: Encoder, part: Subset) -> Tally:
+    if len(parts := model.parts()) == 1:
+        return scoring.tally(parts[0], part)
     # All on the blocks of the whole, so that they can stand side by side.
-    cells = [scoring.tally(own, part.of_cell(cell)) for cell, own in enumerate(model)]
+    cells = [scoring.tally(own, part.of_cell(cell)) for cell, own in enumerate(parts)]
     return Tally.joined(cells, 1)

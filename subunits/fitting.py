@@ -20,7 +20,7 @@ from subunits.data.recording import Recording, Split
 from subunits.data.splits import make_split
 from subunits.errors import InputError, WriteError
 from subunits.layers.outputs import Output
-from subunits.models import GLM, Model, SeparateCells
+from subunits.models import GLM, Encoder, Model, SeparateCells
 from subunits.models.separate import join_filters
 from subunits.search.candidate import Candidate
 from subunits.search.cells import cell_by_cell
@@ -37,7 +37,7 @@ PASSES = {"passes": False, "passes_in_span": True}
 
 
 class Outcome(NamedTuple):
-    model: Model | SeparateCells
+    model: Encoder
     metrics: Metrics
     filter_errors: NDArray | None = None
     curve_errors: dict[str, NDArray] | None = None
@@ -207,11 +207,10 @@ def gathered(outcomes: Sequence[Outcome], rec: Recording) -> Outcome:
     return Outcome(model, summary | {"cells": cells}, errors, curves or None, [*notes, *failed])
 
 
-def scores_before(model: Model | SeparateCells, rec: Recording, run: Settings) -> Metrics:
+def scores_before(model: Encoder, rec: Recording, run: Settings) -> Metrics:
     """The scores of a model as it came, on the parts that its fine-tuned copy is given."""
     each: dict[str, list[Metrics]] = {name: [] for name in PARTS}
-    for index, own in enumerate([model] if isinstance(model, Model) else model):
-        data = rec if isinstance(model, Model) else rec.cell(index)
+    for own, data in model.over(rec):
         split = make_split(data, run.val, run.test, run.split_by)
         for name, spans in split._asdict().items():
             each[name].append(score(scoring.tally(own, Subset.scored_by(own, data, spans))))

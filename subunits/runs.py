@@ -15,7 +15,7 @@ from subunits.data.reading.files import PathLike
 from subunits.data.reading.formats.arrays import read_npz
 from subunits.data.reading.formats.variables import failing_as_damaged
 from subunits.data.recording import Recording
-from subunits.models import Model, SeparateCells
+from subunits.models import Encoder
 from subunits.records import (
     METRICS_FILE,
     claim,
@@ -36,7 +36,7 @@ _ERRORS_FILE = "filter_errors.npz"
 class Fit:
     """A fitted model, its scores as in metrics.json, and the settings that made it."""
 
-    model: Model | SeparateCells
+    model: Encoder
     metrics: dict[str, Any]
     config: dict[str, Any]
     filter_errors: NDArray | None = None  # standard errors of `model.filters()`

@@ -17,7 +17,7 @@ from torch import nn
 from subunits import models
 from subunits.errors import InputError, WriteError
 from subunits.layers.base import CARRIED, Layer
-from subunits.models import Model, SeparateCells
+from subunits.models import Encoder
 from subunits.records import FORMAT_VERSION, MODEL_FILE, check_version
 
 
@@ -116,9 +116,9 @@ def save_model(model: Layer, path: Path) -> None:
     write_atomically(path, safetensors.torch.save(state_of(model), {"subunits": header}))
 
 
-def save(model: Model | SeparateCells, path: str | os.PathLike[str]) -> None:
+def save(model: Encoder, path: str | os.PathLike[str]) -> None:
     """Write a model to one file, which `su.load` opens. It replaces any file of that name."""
-    if not isinstance(model, Model | SeparateCells):
+    if not isinstance(model, Encoder):
         raise InputError(f"su.save takes a model, such as fit.model, not {type(model).__name__}.")
     if (file := Path(path).expanduser()).is_dir():
         raise InputError(f"{file} is a folder. Name a file, such as {file / MODEL_FILE}.")
@@ -127,7 +127,7 @@ def save(model: Model | SeparateCells, path: str | os.PathLike[str]) -> None:
     save_model(model, file)
 
 
-def load(path: str | os.PathLike[str]) -> Model | SeparateCells:
+def load(path: str | os.PathLike[str]) -> Encoder:
     """The model in a run's folder, or in a .safetensors file, on the CPU."""
     given = Path(path).expanduser()
     file = given / MODEL_FILE if given.is_dir() else given

@@ -11,7 +11,7 @@ from subunits.analysis.subject import Subject
 from subunits.data import checks
 from subunits.data.recording import Recording
 from subunits.errors import InputError
-from subunits.models import Model, SeparateCells
+from subunits.models import Encoder
 
 _COMPONENTS = 16
 _VALUES = 2**26  # in all the fields
@@ -26,9 +26,7 @@ class LocalFields(NamedTuple):
     shares: NDArray  # of the fields' power, along each of those
 
 
-def local_fields(
-    model: Model | SeparateCells, stimulus: Any, cell: int = 0, moments: int = 2000
-) -> LocalFields:
+def local_fields(model: Encoder, stimulus: Any, cell: int = 0, moments: int = 2000) -> LocalFields:
     """The gradient of a cell's response at up to so many frames of a stimulus or a recording.
 
     The components are taken about zero, so a cell with one filter has that as its only one.

@@ -10,9 +10,9 @@ from torch import Tensor
 from subunits.analysis.subject import Subject
 from subunits.data import checks
 from subunits.errors import InputError
-from subunits.models import Model, SeparateCells
+from subunits.models import Encoder
 
-Fitted = Model | SeparateCells
+Fitted = Encoder
 Limits = Sequence[float] | None
 
 _STEPS, _RESTARTS = 120, 8

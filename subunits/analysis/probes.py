@@ -16,9 +16,9 @@ from subunits.analysis.tuning import Tuning, grid, measure
 from subunits.data import checks
 from subunits.data.recording import Recording
 from subunits.errors import InputError
-from subunits.models import Model, SeparateCells
+from subunits.models import Encoder
 
-Fitted = Model | SeparateCells
+Fitted = Encoder
 Values = ArrayLike | None
 
 _PERIODS = np.array([64, 32, 16, 8])  # frames, for a window of 16

@@ -15,7 +15,7 @@ from subunits.errors import InputError, warn
 from subunits.kernels.spiking import draw_trial
 from subunits.layers.outputs import Output
 from subunits.layers.terms import SpikeHistory
-from subunits.models import Model, SeparateCells
+from subunits.models import Encoder, Model
 from subunits.models.base import add_terms
 
 _TABLE = 2**16
@@ -26,7 +26,7 @@ _RUNAWAY = 0.002  # the share of a trial's bins at the ceiling
 
 
 def simulate(
-    model: Model | SeparateCells,
+    model: Encoder,
     stimulus: Recording | ArrayLike,
     trials: int = 1,
     seed: int = 0,
@@ -43,15 +43,11 @@ def simulate(
     rec = stimulus if isinstance(stimulus, Recording) else _silent(model, stimulus)
     model.check(rec)
     rng, cap = np.random.default_rng(seed), checks.positive(max_rate, "max_rate") * rec.bin_width
-    if isinstance(model, Model):
-        return _simulate(model, rec, int(trials), rng, cap)
-    return np.dstack(
-        [_simulate(m, rec.cell(i), int(trials), rng, cap) for i, m in enumerate(model)]
-    )
+    return np.dstack([_simulate(*pair, int(trials), rng, cap) for pair in model.over(rec)])
 
 
-def _silent(model: Model | SeparateCells, stimulus: ArrayLike) -> Recording:
-    one, cells = (model, model.cells) if isinstance(model, Model) else (model[0], len(model))
+def _silent(model: Encoder, stimulus: ArrayLike) -> Recording:
+    one, cells = model.parts()[0], model.cells
     frames, timing = checks.numeric(stimulus, "stimulus"), one.preprocess
     counts = np.zeros((len(frames) * timing.upsample, cells), np.int32)
     given: Any = {"counts": counts} if one.likelihood.of_counts else {"response": counts + 1}
@@ -67,14 +63,17 @@ def free_running(model: Model, rec: Recording) -> NDArray:
     return mean
 
 
-def mean_prediction(model: Model | SeparateCells, rec: Recording) -> NDArray:
+def mean_prediction(model: Encoder, rec: Recording) -> NDArray:
     """(bins, cells) in the units of `predict`. Spike history is simulated, and not read."""
-    if not isinstance(model, Model):
-        if not any("history" in own.terms for own in model):
-            return model.predict(rec).reshape(-1, rec.bins, rec.cells).mean(0)
-        return np.hstack([mean_prediction(own, rec.cell(n)) for n, own in enumerate(model)])
-    if "history" in model.terms:
-        return free_running(model, rec) / rec.bin_width
+    if any("history" in part.terms for part in model.parts()):
+        return np.hstack(
+            [
+                free_running(part, own) / rec.bin_width
+                if "history" in part.terms
+                else mean_prediction(part, own)
+                for part, own in model.over(rec)
+            ]
+        )
     return model.predict(rec).reshape(-1, rec.bins, rec.cells).mean(0)
 
 

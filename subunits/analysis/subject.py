@@ -13,28 +13,25 @@ from torch import Tensor
 from subunits.data import checks, foreign
 from subunits.data.recording import Recording
 from subunits.errors import InputError
-from subunits.models import Model, SeparateCells, raw
+from subunits.models import Encoder, Model, raw
+from subunits.models.encoder import require_encoder
 
 _VALUES = 2**21  # of stimulus in one pass
 _WIDER = 16  # a network has about so many signals for each of those
 
 
-def model_of(model: Model | SeparateCells, cell: int) -> tuple[Model, int]:
+def model_of(model: Encoder, cell: int) -> tuple[Model, int]:
     """The model that holds this cell, and the cell's place in it."""
-    if not isinstance(model, Model | SeparateCells):
-        raise InputError(f"Give a model, such as fit.model, and not a {type(model).__name__}.")
-    cells = model.cells if isinstance(model, Model) else len(model)
-    if not isinstance(cell, Integral) or not 0 <= cell < cells:
-        raise InputError(f"There is no cell {cell!r}: cells run from 0 to {cells - 1}.")
-    if isinstance(model, SeparateCells) or model.distributed:
-        return model[cell], 0  # type: ignore[index]
-    return model, cell
+    require_encoder(model)
+    if not isinstance(cell, Integral) or not 0 <= cell < model.cells:
+        raise InputError(f"There is no cell {cell!r}: cells run from 0 to {model.cells - 1}.")
+    return model.holding(cell)
 
 
 class Subject:
     """Stimuli are batches (n, frames, *space), in the raw units. Each item is a trial."""
 
-    def __init__(self, model: Model | SeparateCells, cell: int) -> None:
+    def __init__(self, model: Encoder, cell: int) -> None:
         self.model, self.cell = model_of(model, cell)
         own = self.model.preprocess
         self.space, self.dt, self.upsample, self.scale = own.space, own.dt, own.upsample, own.scale

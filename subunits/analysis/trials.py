@@ -5,10 +5,10 @@ from numpy.typing import NDArray
 
 from subunits.analysis.scores import log_likelihood
 from subunits.data.recording import Recording, require_recording, require_spikes
-from subunits.models import Model, SeparateCells
+from subunits.models import Encoder
 
 
-def trial_scores(model: Model | SeparateCells, rec: Recording) -> NDArray:
+def trial_scores(model: Encoder, rec: Recording) -> NDArray:
     """(trials, cells): Poisson bits/spike over each trial's own mean rate, masked without spikes.
 
     With repeats in the counts, it is (repeats, trials, cells).
@@ -16,7 +16,7 @@ def trial_scores(model: Model | SeparateCells, rec: Recording) -> NDArray:
     require_recording(rec)
     require_spikes(rec, "trial_scores")
     expected = model.predict(rec) * rec.bin_width
-    reach = model.reach if isinstance(model, Model) else max(own.reach for own in model)
+    reach = max(part.reach for part in model.parts())
     scored = rec.known & rec.mask(rec.trials, reach)[:, None]
     each = (log_likelihood(expected, rec.counts), rec.counts, 1)
     starts = rec.trial_starts * rec.upsample

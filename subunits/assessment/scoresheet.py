@@ -10,7 +10,7 @@ from subunits.assessment.agreement import Agreement, agreement_scores
 from subunits.assessment.scores import Metrics, mean_score, score
 from subunits.data.recording import Recording, Spans
 from subunits.layers import Gaussian
-from subunits.models import Model, SeparateCells
+from subunits.models import Encoder, Model
 from subunits.models.feature import FeatureModel
 from subunits.records import gain
 from subunits.training import scoring
@@ -80,10 +80,10 @@ def _information(model: FeatureModel, part: Subset) -> float | None:
     return pooled_information(x, part.counts[:, 0], part.showings[:, 0], model.link.size)
 
 
-def scores_on(model: Model | SeparateCells, rec: Recording, spans: Spans) -> Metrics:
+def scores_on(model: Encoder, rec: Recording, spans: Spans) -> Metrics:
     """Over these frames, as a mean over cells. Each cell's own are under `cells`."""
-    if isinstance(model, Model):
-        sheet = Scoresheet([model], [Subset.scored_by(model, rec, spans)])
-        return sheet.mean | {"cells": sheet.cells}
-    cells = [scores_on(own, rec.cell(n), spans)["cells"][0] for n, own in enumerate(model)]
-    return mean_score(cells) | {"cells": cells}
+    sheets = [
+        Scoresheet([part], [Subset.scored_by(part, own, spans)]) for part, own in model.over(rec)
+    ]
+    cells = [cell for sheet in sheets for cell in sheet.cells]
+    return (sheets[0].mean if len(sheets) == 1 else mean_score(cells)) | {"cells": cells}

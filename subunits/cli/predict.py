@@ -77,14 +77,13 @@ def _predict(arguments: argparse.Namespace, files: list[str], given: dict[str, A
         from subunits.analysis.subject import model_of
         from subunits.assessment.scoresheet import scores_on
         from subunits.data.reading.like import Layout, read_like
-        from subunits.models import Model
         from subunits.report import export, summary
         from subunits.settings import defaults
         from subunits.storage import load
         from subunits.training.cores import taking_cores
 
     model, folder = load(arguments.run), arguments.run.expanduser()
-    first, cells = model_of(model, 0)[0], model.cells if isinstance(model, Model) else len(model)
+    first, cells = model_of(model, 0)[0], model.cells
     own, spiking = first.preprocess, first.likelihood.of_counts
     fitted = records.read_config(folder).get("data") if (folder / "config.yaml").is_file() else None
     fitted = fitted if isinstance(fitted, dict) and fitted.get("name") == "file" else {}

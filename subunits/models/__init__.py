@@ -4,6 +4,7 @@ from subunits.models.base import Model
 from subunits.models.cbsm import CBSM
 from subunits.models.clustering import Clustering
 from subunits.models.conv import Conv
+from subunits.models.encoder import Encoder
 from subunits.models.energy import Energy
 from subunits.models.glm import GLM
 from subunits.models.gnm import GNM
@@ -26,6 +27,7 @@ __all__ = [
     "Clustering",
     "Conv",
     "Core",
+    "Encoder",
     "Energy",
     "MixedCells",
     "Model",

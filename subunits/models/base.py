@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from subunits.data.recording import Recording, require_recording
 from subunits.errors import InputError, warn
-from subunits.layers.base import Inputs, Layer, PerSubunit
+from subunits.layers.base import Inputs, PerSubunit
 from subunits.layers.convolutional import ConvFilters, Pooling
 from subunits.layers.filters import Filters
 from subunits.layers.likelihoods import Likelihood
@@ -22,6 +22,7 @@ from subunits.layers.psc import PSC
 from subunits.layers.terms import Covariates, SpikeHistory, Term
 from subunits.models import raw
 from subunits.models.blocks import Blocks
+from subunits.models.encoder import Encoder
 
 Terms = Mapping[str, Term] | nn.ModuleDict | None
 
@@ -33,7 +34,7 @@ def add_terms(drive: Tensor, terms: Iterable[nn.Module], inputs: Inputs) -> Tens
     return u.flatten(1)
 
 
-class Model(Layer):
+class Model(Encoder):
     """r = F[drive(s) + h · x]. A subclass supplies `drive`.
 
     `bank` holds the stimulus filters, `output` is F, and `terms` are the linear terms h · x,
@@ -108,6 +109,18 @@ class Model(Layer):
     @property
     def cells(self) -> int:
         return self.output.cells
+
+    def parts(self) -> list["Model"]:
+        return [self]
+
+    def over(self, rec: Recording) -> list[tuple["Model", Recording]]:
+        return [(self, rec)]
+
+    def holding(self, cell: int) -> tuple["Model", int]:
+        return self, cell
+
+    def shared(self) -> "Model":
+        return self
 
     @property
     def likelihood(self) -> Likelihood:

@@ -34,6 +34,12 @@ class MixedCells(SeparateCells):
     def __len__(self) -> int:
         return self.network.cells
 
+    def shared(self) -> Network:
+        return self.network
+
+    def own_models(self) -> dict[int, Model]:
+        return {cell: self[cell] for cell in self.apart}
+
     def check(self, rec: Recording) -> None:
         self.network.check(rec)
         for cell in self.apart:

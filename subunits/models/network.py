@@ -189,6 +189,9 @@ class Network(Model):
         terms = self.terms_for_cells(cells)
         return self.rebuilt(readouts=readouts, output=self.output.for_cells(cells), terms=terms)
 
+    def holding(self, cell: int) -> tuple[Model, int]:
+        return self[cell], 0
+
     def __getitem__(self, cell: int) -> "Network":
         """The model of one cell, which takes `rec.cell(i)`. It shares the cores with this one."""
         rows = [int(np.arange(self.cells)[cell])]

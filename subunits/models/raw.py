@@ -20,7 +20,7 @@ from subunits.layers.terms import Coupling, Covariates
 _PREDICTED_VALUES = 2**22  # of the stimulus, at a time
 
 
-class Encoder(Protocol):
+class Predictor(Protocol):
     """What these functions need of a model."""
 
     preprocess: Preprocess
@@ -39,7 +39,7 @@ def without_autocast(like: Tensor) -> AbstractContextManager[Any]:
     return torch.autocast(kind, enabled=False) if active else nullcontext()
 
 
-def time_axis(model: Encoder, shape: tuple[int, ...]) -> int:
+def time_axis(model: Predictor, shape: tuple[int, ...]) -> int:
     """Of a stimulus of this shape, if the model can take it."""
     space = model.preprocess.space
     axis = len(shape) - len(space) - 1
@@ -53,7 +53,7 @@ def time_axis(model: Encoder, shape: tuple[int, ...]) -> int:
 
 
 def pack(
-    model: Encoder,
+    model: Predictor,
     stimulus: Tensor,
     counts: Tensor | None,
     covariates: Tensor | None,
@@ -96,14 +96,14 @@ def pack(
     ), batch
 
 
-def unpack(model: Encoder, signal: Tensor, batch: tuple[int, ...]) -> Tensor:
+def unpack(model: Predictor, signal: Tensor, batch: tuple[int, ...]) -> Tensor:
     """From (k, packed bins) to (*batch, bins, k)."""
     by_item = signal.reshape(len(signal), *batch, -1)
     return by_item[..., model.lead * model.preprocess.upsample :].movedim(0, -1)
 
 
 @torch.no_grad()
-def predict(model: Encoder, stimulus: Any) -> NDArray:
+def predict(model: Predictor, stimulus: Any) -> NDArray:
     """`forward` for an array, a stretch at a time."""
     shown = foreign.signal(stimulus, "stimulus").beside(dt := model.preprocess.dt)
     if shown.times is not None and not np.allclose(np.diff(shown.times), dt, 0.4, 0):

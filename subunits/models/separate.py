@@ -10,11 +10,11 @@ from torch import Tensor, nn
 
 from subunits.data.recording import Recording
 from subunits.errors import InputError
-from subunits.layers.base import Layer
 from subunits.models.base import Model
+from subunits.models.encoder import Encoder
 
 
-class SeparateCells(Layer):
+class SeparateCells(Encoder):
     """`model[i]` is the model of cell i, which takes `rec.cell(i)`."""
 
     def __init__(self, models: Iterable[Model]) -> None:
@@ -34,6 +34,19 @@ class SeparateCells(Layer):
 
     def __len__(self) -> int:
         return len(self.models)
+
+    @property
+    def cells(self) -> int:
+        return len(self)
+
+    def parts(self) -> list[Model]:
+        return list(self)
+
+    def holding(self, cell: int) -> tuple[Model, int]:
+        return self[cell], 0
+
+    def own_models(self) -> dict[int, Model]:
+        return dict(enumerate(self))
 
     def check(self, rec: Recording) -> None:
         if rec.cells != len(self):

@@ -12,26 +12,27 @@ from scipy.io import savemat
 from subunits.analysis.curves import errors_of_cell, output_curves, upstream_curves, upstream_errors
 from subunits.data.recording import Recording
 from subunits.errors import InputError
-from subunits.models import Model, Network, SeparateCells
+from subunits.models import Encoder, Model, Network
 from subunits.storage import write_atomically
 
 
 def export(
     path: Path,
-    model: Model | SeparateCells,
+    model: Encoder,
     rec: Recording | None,
     errors: NDArray | None,
     curve_errors: dict[str, NDArray] | None = None,
 ) -> None:
     if path.suffix not in (".mat", ".npz"):
         raise InputError(f"{path} must end in .mat or .npz.")
-    if isinstance(model, Model):
-        arrays = _arrays(model, rec, curve_errors or {})
+    parts = model.parts()
+    if parts[0] is model:
+        arrays = _arrays(parts[0], rec, curve_errors or {})
     else:
         # A network's core would run over the whole recording again for each of its cells.
-        recs = (None if own.distributed or not rec else rec.cell(n) for n, own in enumerate(model))
+        recs = (None if own.distributed or not rec else rec.cell(n) for n, own in enumerate(parts))
         each = map(
-            _arrays, model, recs, (errors_of_cell(curve_errors, n) for n in range(len(model)))
+            _arrays, parts, recs, (errors_of_cell(curve_errors, n) for n in range(len(parts)))
         )
         arrays = {f"cell{n}_{name}": v for n, own in enumerate(each) for name, v in own.items()}
     if rec:

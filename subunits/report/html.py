@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from subunits.analysis.curves import errors_of_cell
 from subunits.data.recording import Recording
-from subunits.models import MixedCells, Model, SeparateCells
+from subunits.models import Encoder, Model
 from subunits.records import gain, gain_unit, held_out_part
 from subunits.report import figures, plots, population, summary
 from subunits.report.experiments import experiments
@@ -66,22 +66,23 @@ def _picture(figure: Figure) -> str:
 
 
 def run_report(
-    model: Model | SeparateCells,
+    model: Encoder,
     metrics: Metrics,
     rec: Recording | None,
     errors: NDArray | None,
     curve_errors: dict[str, NDArray] | None = None,
 ) -> str:
     cards, whole = population.cell_cards(model, metrics, rec) if "cells" in metrics else [], None
-    if isinstance(model, Model):
-        whole = _section(model, metrics, rec, errors, curve_errors or {})
-    elif isinstance(model, MixedCells):
-        whole = _section(model.network, metrics["network"], rec, None, {})
+    apart = model.own_models()
+    if (shared := model.shared()) is model:
+        whole = _section(shared, metrics, rec, errors, curve_errors or {})
+    elif shared is not None:
+        whole = _section(shared, metrics["network"], rec, None, {})
     for card in cards:
         card["who_won"] = summary.who_won(card["metrics"])
-    each = () if isinstance(model, Model) or errors is None else model
+    each = model.parts() if apart and errors is not None else []
     starts = np.cumsum([0, *(len(own.within_crop().filters()) for own in each)])
-    for place, (cell, own) in enumerate(population.models_apart(model)[:_DRAWN_CELLS]):
+    for place, (cell, own) in enumerate(list(apart.items())[:_DRAWN_CELLS]):
         if "error" not in (scores := metrics["cells"][cell]):
             of_filters = (
                 errors[starts[cell] :]

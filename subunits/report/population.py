@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from subunits.analysis.linearised import linear_fields
 from subunits.data.recording import Recording
-from subunits.models import MixedCells, Model, Network, SeparateCells
+from subunits.models import Encoder, Model, Network
 from subunits.report import figures, sketches
 from subunits.report.plots.responses import excerpt, mean_response
 from subunits.report.plots.style import EXCITATION, MEASURED, SUPPRESSION
@@ -17,32 +17,20 @@ from subunits.report.summary import Metrics
 _MOST_READ = 3  # subunits that a cell's page names
 
 
-def cell_cards(
-    model: Model | SeparateCells, metrics: Metrics, rec: Recording | None
-) -> list[Metrics]:
+def cell_cards(model: Encoder, metrics: Metrics, rec: Recording | None) -> list[Metrics]:
     """For each cell: its `name` and `metrics`, its `field`, and its response to held-out data."""
     names = metrics["data"]["cells"]
     cards: list[Metrics] = [
         {"name": name, "metrics": own} for name, own in zip(names, metrics["cells"], strict=True)
     ]
-    if isinstance(model, Model | MixedCells):
-        shared, whole = (
-            (model, metrics) if isinstance(model, Model) else (model.network, metrics["network"])
-        )
+    if (shared := model.shared()) is not None:
+        whole = metrics.get("network", metrics)
         for card, sketched in zip(cards, _sketched(shared, whole, rec), strict=True):
             card["sketches"] = sketched
-    for cell, own in models_apart(model):
+    for cell, own in model.own_models().items():
         if "error" not in (scores := metrics["cells"][cell]):
             cards[cell]["sketches"] = next(_sketched(own, scores, rec and rec.cell(cell)))
     return cards
-
-
-def models_apart(model: Model | SeparateCells) -> list[tuple[int, Model]]:
-    """The cells that have a model of their own."""
-    if isinstance(model, Model):
-        return []
-    cells = model.apart if isinstance(model, MixedCells) else range(len(model))
-    return [(cell, model[cell]) for cell in cells]
 
 
 def _fields(model: Model, metrics: Metrics, shown: Recording | None) -> NDArray:

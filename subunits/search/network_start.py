@@ -94,7 +94,8 @@ def start_cells(search: Search, model: Network) -> None:
         return
     if model.core.conjunctions:  # for cells whose STA shows little
         for member in model.members():
-            member.readout.logits.copy_(torch.randn(member.readout.logits.shape) / 2)
+            own = member.readout.get_parameter("logits")
+            own.copy_(torch.randn(own.shape) / 2)
         return
     stas = _stas(search, model.preprocess, bank.basis.reach + 1)
     power = np.square(np.einsum("cl,cl...->c...", _peak_courses(stas), stas))
@@ -104,7 +105,7 @@ def start_cells(search: Search, model: Network) -> None:
     shares = seen / (seen.max(1, keepdims=True) + np.finfo(np.float32).eps)
     logits = default_tensor(np.log(shares + _FLOOR)).view(-1, 1, *bank.grid)
     for member in model.members():
-        own = member.readout.logits
+        own = member.readout.get_parameter("logits")
         # Each further map is broader, as a surround is, and the noise sets maps apart.
         breadth = torch.arange(1, 1 + own.shape[1]).view(-1, *[1] * len(bank.grid))
         own.copy_(logits / breadth + torch.randn(own.shape) / 2)

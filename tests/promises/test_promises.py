@@ -35,7 +35,7 @@ def test_a_saved_model_predicts_what_it_did(path):
 
 def test_every_public_layer_and_model_is_in_a_saved_file():
     saved = {type(layer).__name__ for path in SAVED for layer in su.load(path).modules()}
-    abstract = {"Filters", "Inputs", "Layer", "Likelihood", "Model", "Reader"}
+    abstract = {"Encoder", "Filters", "Inputs", "Layer", "Likelihood", "Model", "Reader"}
     assert {*su.layers.__all__, *su.models.__all__} - saved == abstract
 
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 from subunits.analysis.local import LocalFields
 from subunits.analysis.subject import Subject
 from subunits.analysis.tuning import FAR, Tuning
-from subunits.models import Model, SeparateCells
+from subunits.models import Encoder
 from subunits.report.plots.style import EXCITATION, SUPPRESSION, axes, image
 
 _LABELS = {
@@ -40,9 +40,7 @@ def _by_lag(subject: Subject, values: NDArray, ax: Axes | None, level: float = 0
     return image(axes(ax, "pixels", "pixels"), values, (1, 1))
 
 
-def stimulus(
-    model: Model | SeparateCells, frames: ArrayLike, cell: int = 0, ax: Axes | None = None
-) -> Axes:
+def stimulus(model: Encoder, frames: ArrayLike, cell: int = 0, ax: Axes | None = None) -> Axes:
     """A stimulus such as `most_exciting` gives, about the mean and by lag, as a filter is drawn."""
     subject = Subject(model, cell)
     by_lag = (subject.frames_of(frames) - subject.mean)[::-1]
@@ -52,7 +50,7 @@ def stimulus(
 
 
 def local_component(
-    model: Model | SeparateCells,
+    model: Encoder,
     found: LocalFields,
     index: int = 0,
     cell: int = 0,

@@ -1,0 +1,61 @@
+"""What every fitted thing can do, whether it is one model or holds many."""
+
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import NDArray
+
+from subunits.data.recording import Recording
+from subunits.errors import InputError
+from subunits.layers.base import Layer
+
+if TYPE_CHECKING:
+    from subunits.models.base import Model
+
+
+class Encoder(Layer):
+    """Predicts some cells' responses. `su.fit` gives one, and takes one to fine-tune."""
+
+    @property
+    def cells(self) -> int:
+        raise NotImplementedError
+
+    def check(self, rec: Any) -> None:
+        """Raise unless it can take this recording."""
+        raise NotImplementedError
+
+    def predict(self, rec: Any) -> Any:
+        """Spikes/s, or a response in its own units."""
+        raise NotImplementedError
+
+    def filters(self) -> NDArray:
+        """(subunits, lags, *space)."""
+        raise NotImplementedError
+
+    def parts(self) -> list["Model"]:
+        """Models whose cells, in turn, are its own."""
+        raise NotImplementedError
+
+    def over(self, rec: Recording) -> list[tuple["Model", Recording]]:
+        """Each of the `parts`, with the recording of its cells."""
+        return [(part, rec.cell(cell)) for cell, part in enumerate(self.parts())]
+
+    def holding(self, cell: int) -> tuple["Model", int]:
+        """The smallest model that holds this cell, and the cell's place in it."""
+        return self.parts()[cell], 0
+
+    def shared(self) -> "Model | None":
+        """The one model that all the cells have, if there is such."""
+        return None
+
+    def own_models(self) -> dict[int, "Model"]:
+        """By cell, the models that stand apart from the `shared` one."""
+        return {}
+
+    def session(self, name: str | int) -> "Encoder":
+        """The model of one of the sessions that were fitted together."""
+        raise InputError(f"This model was fitted to one recording, so it has no session {name!r}.")
+
+
+def require_encoder(model: object) -> None:
+    if not isinstance(model, Encoder):
+        raise InputError(f"Give a model, such as fit.model, and not a {type(model).__name__}.")
