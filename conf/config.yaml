@@ -13,6 +13,7 @@ out: runs/${now:%Y-%m-%d_%H-%M-%S}  # the run's folder; in a sweep, the folder o
 progress: true
 export: null     # mat or npz: also write filters, nonlinearities and predictions
 init_from: null  # a run to fine-tune
+sessions: null   # several files or data configs to fit together, in a list or by name
 repeat: null     # a run whose winning fit to make again, without the search
 
 hydra:

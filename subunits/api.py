@@ -16,18 +16,19 @@ import safetensors.torch
 from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 
-from subunits import fitting, population, storage
+from subunits import sessions, storage
 from subunits.data.reading.files import PathLike
-from subunits.data.recording import Recording, require_recording
+from subunits.data.recording import Recording
+from subunits.dispatch import fit_recording
 from subunits.errors import InputError, Interrupted, SubunitsWarning, warn
 from subunits.kernels.runtime import on_compiling, warm_allocator
-from subunits.models import Encoder, MixedCells, Model, SeparateCells
+from subunits.models import Encoder
 from subunits.records import FORMAT_VERSION, METRICS_FILE, claim
 from subunits.report.curves import TensorBoard, UserLoggers
 from subunits.report.monitors import Checkpoints, Progress
 from subunits.runs import Fit
+from subunits.search.foreign_cores import as_settings
 from subunits.search.journal import Journal
-from subunits.search.recipes import Recipe, continuing, find_recipe
 from subunits.search.runner import StageRunner
 from subunits.settings import defaults, module_defaults, override, split_settings
 from subunits.training.cores import taking_cores
@@ -40,7 +41,7 @@ _COMPILING = "Compiling some inner loops. Later fits will find them in the cache
 
 def fit(
     model: str | Encoder,
-    rec: Recording,
+    rec: Recording | Sequence[Recording] | Mapping[str, Recording],
     *,
     out: PathLike | None = None,
     trainer: str | Mapping[str, Any] = "auto",
@@ -51,7 +52,8 @@ def fit(
 ) -> Fit:
     """Fit a model, named or given as a module, and score it on held-out data.
 
-    A module is copied, and training continues from its parameters. `settings` are the command
+    A module is copied, adapted to the recording, and trained on from its parameters. Several
+    recordings, in a list or by name, are sessions. `settings` are the command
     line's `model.` keys, and `seed`, `val`, `test`, `overwrite` and `resume`. With `out`, the run's
     folder is written too. `trainer` is a name, or a dictionary of the `trainer.` keys.
     `callbacks` see each stage of the search as a Trainer of its own. A `logger` is given all the
@@ -65,18 +67,6 @@ def _listed(given: Any, kind: type, name: str) -> list[Any]:
     if wrong := [item for item in items if not isinstance(item, kind)]:
         raise InputError(f"{name} takes Lightning's {kind.__name__} objects, not {wrong[0]!r}.")
     return items
-
-
-def _for_cells(model: Encoder, rec: Recording) -> list[Model]:
-    """Models with this one's subunits: one for all the cells if they share them, or one each."""
-    if isinstance(model, MixedCells):
-        model = model.network
-    first, *others = model.parts()
-    if others:
-        raise InputError("tune=cells needs one bank, but each cell has its own. Pick one.")
-    shared = first.for_cells(rec.cells)
-    (shared or SeparateCells([first] * rec.cells)).check(rec)
-    return [shared] if shared else [first] * rec.cells
 
 
 class Run:
@@ -97,7 +87,10 @@ class Run:
             )
         usual = defaults("model", model) if isinstance(model, str) else module_defaults()
         owner = model if isinstance(model, str) else "fine-tuning"
-        self.model, (self.run, self.settings) = model, split_settings(settings, usual, owner)
+        self.model, (self.run, self.settings) = (
+            model,
+            split_settings(as_settings(settings), usual, owner),
+        )
         self.callbacks = _listed(callbacks, Callback, "callbacks")
         self.loggers = _listed(logger, Logger, "logger")
         if any(getattr(callback, "dirpath", "") is None for callback in self.callbacks):
@@ -111,29 +104,36 @@ class Run:
 
     def fit(
         self,
-        rec: Recording,
+        data: Any,
         progress: bool = False,
         config: Mapping[str, Any] | None = None,
         command: str | None = None,
     ) -> Fit:
-        require_recording(rec)
+        rec = sessions.named(data)
+        alone = isinstance(rec, Recording)
+        described = (
+            sessions.describe(rec) if isinstance(rec, Recording) else sessions.describe_all(rec)
+        )
         identity = self._identity(rec)
         if self.folder and self.run.resume and self._is_finished(self.folder):
-            finished = Fit.load(self.folder)
+            finished = Fit.load(self.folder, getattr(self.settings.get("core"), "module", None))
             self._require_same(finished.metrics.get("identity"), identity)
             return finished
         began = time.perf_counter()
         with ExitStack() as stack:
             caught = stack.enter_context(warnings.catch_warnings(record=True))
             warnings.simplefilter("always", SubunitsWarning)
-            runner = self._open(stack, rec, identity, progress)
+            runner = self._open(stack, len(described["cells"]) if alone else 0, identity, progress)
             try:
-                model, scores, errors, curve_errors, notes = self._fit(rec, runner)
+                way: Any = fit_recording if alone else sessions.fit_sessions
+                model, scores, errors, curve_errors, notes = way(
+                    self.model, rec, self.settings, self.run, runner
+                )
             except KeyboardInterrupt:
                 raise Interrupted(runner.best and runner.best.cpu()) from None
             for note in notes:
                 warn(note)
-            told = {"data": rec.name, "seed": self.run.seed, **self.settings}
+            told = {"data": described["name"], "seed": self.run.seed, **self.settings}
             told |= {f"chosen/{key}": value for key, value in scores.get("chosen", {}).items()}
             for monitor in runner.monitors:
                 monitor.conclude(told, scores)
@@ -143,19 +143,15 @@ class Run:
         metrics = {
             "format_version": FORMAT_VERSION,
             "model": self.settings.get("name", type(model).__name__),
-            "data": {
-                "name": rec.name,
-                "simulated": rec.simulated,
-                "summary": repr(rec),
-                "cells": rec.cell_names,
-            },
+            "data": described,
             "command": command or self._as_python(),
             "identity": identity,
             "device": str(runner.processes),
             "fit_seconds": time.perf_counter() - began,
             "warnings": [str(w.message) for w in caught if w.category is SubunitsWarning],
         }
-        used = {**self.run, "model": dict(self.settings), "trainer": dict(self.trainer)}
+        plain = {k: str(v) if isinstance(v, str) else v for k, v in self.settings.items()}
+        used = {**self.run, "model": plain, "trainer": dict(self.trainer)}
         result = Fit(model, metrics | scores, {**used, **(config or {})}, errors, rec, curve_errors)
         if self.folder and not runner.processes.rank:
             result.save(self.folder, overwrite=True)
@@ -167,7 +163,7 @@ class Run:
         """A run that was to overwrite another leaves that one's files until its own end."""
         return (folder / METRICS_FILE).exists() and not (folder / _STAGES / "identity").exists()
 
-    def _open(self, stack: ExitStack, rec: Recording, identity: str, progress: bool) -> StageRunner:
+    def _open(self, stack: ExitStack, cells: int, identity: str, progress: bool) -> StageRunner:
         warm_allocator()
         marker = self.folder and self.folder / _STAGES / "identity"
         if marker and self.run.resume and marker.is_file():
@@ -179,7 +175,7 @@ class Run:
         if processes.device.type == "cuda":
             stack.enter_context(without_tf32())
         leads = processes.rank == 0
-        monitors: list[Monitor] = [Progress(rec.cells)] if progress and leads else []
+        monitors: list[Monitor] = [Progress(cells)] if progress and leads else []
         if monitors:
             stack.enter_context(on_compiling(partial(print, _COMPILING, file=sys.stderr)))
         if self.folder and marker and leads:
@@ -196,21 +192,30 @@ class Run:
         journal = Journal(marker, identity, self.run.resume, leads) if marker else None
         return StageRunner(processes, monitors, self.callbacks, journal, self.trainer.workers)
 
-    def _identity(self, rec: Recording) -> str:
+    def _identity(self, data: Recording | dict[str, Recording]) -> str:
         """A digest of the settings and the data. Of a long stimulus it reads only a sample."""
-        told = (sorted(self.settings.items()), self.run.seed, self.run.val, self.run.test, rec.dt)
+        recs = [data] if isinstance(data, Recording) else list(data.values())
+        told = (
+            sorted(self.settings.items()),
+            self.run.seed,
+            self.run.val,
+            self.run.test,
+            recs[0].dt,
+        )
         by = "" if self.run.split_by == "trials" else self.run.split_by
+        by += "" if isinstance(data, Recording) else repr((list(data), self.run.share))
         digest = hashlib.sha256((repr(told) + by).encode())
-        sample = rec.stimulus[np.linspace(0, rec.frames - 1, 16).astype(int)]
-        for array in (
-            sample,
-            rec.counts,
-            rec.valid,
-            rec.trials,
-            rec.covariates,
-            *(rec.split or ()),
-        ):
-            digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+        for rec in recs:
+            sample = rec.stimulus[np.linspace(0, rec.frames - 1, 16).astype(int)]
+            for array in (
+                sample,
+                rec.counts,
+                rec.valid,
+                rec.trials,
+                rec.covariates,
+                *(rec.split or ()),
+            ):
+                digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
         if not isinstance(self.model, str):
             digest.update(safetensors.torch.save(storage.state_of(self.model)))
         return digest.hexdigest()[:16]
@@ -228,28 +233,3 @@ class Run:
         usual |= defaults("model", self.model) if isinstance(self.model, str) else {}
         given = [f"{k}={v!r}" for k, v in (self.settings | self.run).items() if v != usual[k]]
         return f"su.fit({', '.join([repr(self.model) if named else 'model', 'rec', *given])})"
-
-    def _fit(self, rec: Recording, runner: StageRunner) -> fitting.Outcome:
-        model, given = self.model, (rec, self.settings, self.run, runner)
-        if model == "auto" and rec.cells > 1:
-            return population.fit_population(*given)
-        if isinstance(model, str):
-            together = self.settings.get("population", False)
-            return self._follow([find_recipe(model)] * (1 if together else rec.cells), rec, runner)
-        if self.settings.tune == "cells":
-            return self._follow([continuing(m) for m in _for_cells(model, rec)], rec, runner)
-        model.check(rec)
-        each = model.parts()
-        if isinstance(model, MixedCells):
-            outcome = population.tune_population(model, *given)
-        else:
-            outcome = self._follow([continuing(own) for own in each], rec, runner)
-        outcome.metrics["before"] = fitting.scores_before(model, rec, self.run)
-        return outcome
-
-    def _follow(
-        self, recipes: list[Recipe], rec: Recording, runner: StageRunner
-    ) -> fitting.Outcome:
-        if len(recipes) == 1:
-            return fitting.fit_together(recipes[0], rec, self.settings, self.run, runner)
-        return fitting.fit_separately(recipes, rec, self.settings, self.run, runner)

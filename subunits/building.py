@@ -10,6 +10,7 @@ from subunits.data.recording import Recording, require_recording
 from subunits.data.splits import make_split
 from subunits.errors import InputError, warn
 from subunits.models import MID, STC, Clustering, Encoder, Model, SeparateCells
+from subunits.search.foreign_cores import as_settings, features_of
 from subunits.search.kernel_layout import KernelLayout
 from subunits.search.layout import Layout
 from subunits.search.network_layout import NetworkLayout
@@ -36,7 +37,7 @@ def build(model: str, rec: Recording, **settings: Any) -> Encoder:
     if model not in _BUILDERS:
         raise InputError(f"{model} has no untrained form. Name one of: {', '.join(_BUILDERS)}.")
     require_recording(rec)
-    run, own = split_settings(settings, usual, model)
+    run, own = split_settings(as_settings(settings), usual, model)
     if rec.cells == 1 or own.get("population"):
         return _build(model, rec, own, run)
     return SeparateCells(_build(model, rec.cell(n), own, run) for n in range(rec.cells))
@@ -123,7 +124,12 @@ def _conv(task: Task) -> Built:
 
 
 def _network(task: Task) -> Built:
-    sizes = NetworkLayout(task)
+    sizes, settings = NetworkLayout(task), task.settings
+    if settings.core is not None:  # at its last layer, unless one is named
+        layer = settings.named("core_layer", None)
+        return sizes.build_on(
+            features_of(settings.core, layer, sizes.layout.preprocess)[-1]
+        ), sizes.search
     return sizes.build(sizes.forms()[0], task.settings.named("members", 1)), sizes.search
 
 

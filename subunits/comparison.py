@@ -1,6 +1,5 @@
 """Cross-validation, and the ranking of several models on the same folds."""
 
-import copy
 import json
 import warnings
 from collections import Counter
@@ -148,13 +147,8 @@ def _folds(rec: Recording, k: int, settings: dict[str, Any]) -> list[Split]:
 
 
 def _fit_folds(run: Run, rec: Recording, folds: list[Split]) -> list[Fit]:
-    def under(split: Split) -> Recording:
-        own = copy.copy(rec)
-        own.split = split
-        return own
-
     def job(split: Split) -> Fit:
-        return replace(run.fit(under(split)), recording=None)
+        return replace(run.fit(rec.under(split)), recording=None)
 
     on_one_cpu = pick_devices(run.trainer) == [torch.device("cpu")] and run.trainer.nodes == 1
     with (
@@ -163,7 +157,7 @@ def _fit_folds(run: Run, rec: Recording, folds: list[Split]) -> list[Fit]:
         Workers(job, run.trainer.workers if on_one_cpu else 1, len(folds)) as workers,
     ):
         each = zip(workers.map(folds), folds, strict=True)
-        fits = [replace(fit, recording=under(split)) for fit, split in each]
+        fits = [replace(fit, recording=rec.under(split)) for fit, split in each]
     told = Counter(text for fit in fits for text in dict.fromkeys(fit.metrics["warnings"]))
     for message, count in told.items():
         where = f"{fits[0].metrics['model']}, in {count} of {len(fits)} folds"

@@ -1,7 +1,6 @@
 """From a recipe and a recording to a fitted model and its scores."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +21,7 @@ from subunits.errors import InputError, WriteError
 from subunits.layers.outputs import Output
 from subunits.models import GLM, Encoder, Model, SeparateCells
 from subunits.models.separate import join_filters
-from subunits.search.candidate import Candidate
+from subunits.search.candidate import Candidate, refitted
 from subunits.search.cells import cell_by_cell
 from subunits.search.recipes import Recipe
 from subunits.search.runner import StageRunner
@@ -86,9 +85,9 @@ def conclude(winner: Candidate, split: Split) -> Outcome:
     # Taken before the refit, which sees the validation data.
     val = Scoresheet(winner.models, [fold.val for fold in search.folds])
     with runner.progress.share(_SEARCHING, 1), seeded(search.seed):
-        final, train = _refit(winner)
+        final, train = refitted(winner)
         model, bands = final.model, find_bands(final, final.model, train)
-        test = Subset.scored_by(model, rec, split.test)
+        test, model.fitted = Subset.scored_by(model, rec, split.test), True
         rivalry, resampled = Rivalry(final, model, train, test), settings.named("resamples", 0)
         wanted = settings.named("verdicts", resampled > 0 or settings.effort != "quick")
         subunits = lesions.judge_subunits(rivalry, bands.stability, wanted)
@@ -120,6 +119,7 @@ def conclude(winner: Candidate, split: Split) -> Outcome:
         own |= measures
     metrics |= {key: runner.bins_read[span] / len(train.counts) for key, span in PASSES.items()}
     metrics["tried"] = runner.tried
+    metrics |= {"tuning": winner.tuning} if winner.tuning else {}
     train.release()
     notes = [*search.warnings, *winner.notes]
     for cell in np.flatnonzero(train.by_cell == 0):
@@ -133,18 +133,6 @@ def conclude(winner: Candidate, split: Split) -> Outcome:
     for monitor in runner.monitors:
         monitor.finish(model, rec, metrics)
     return Outcome(model.cpu(), metrics, bands.filters, bands.curves, notes)
-
-
-def _refit(winner: Candidate) -> tuple[Candidate, Subset]:
-    """With the final model, and the data that it was fitted to."""
-    search, model = winner.search, winner.search.copy(winner.model)
-    if not search.settings.refit and len(search.folds) == 1:
-        return replace(winner, models=[model]), search.train
-    search.release()
-    known = search.data.subset(search.data.spans, model.reach, search.onsets)
-    result = search.fit(model, winner.refit, winner.strengths, known)
-    converged = winner.settled(winner.refit, result.converged)
-    return replace(winner, models=[model], converged=converged).under(**result.strengths), known
 
 
 def fit_alone(
@@ -162,7 +150,7 @@ def fit_alone(
     except WriteError:
         raise
     except InputError as error:
-        return Outcome(_constant(rec.cell(cell)), {"error": str(error)})
+        return Outcome(constant_model(rec.cell(cell)), {"error": str(error)})
     return outcome.of_cell(rec.cell_names[cell])
 
 
@@ -218,7 +206,7 @@ def scores_before(model: Encoder, rec: Recording, run: Settings) -> Metrics:
 
 
 @torch.no_grad()
-def _constant(rec: Recording) -> Model:
+def constant_model(rec: Recording) -> Model:
     bank = layers.FreeFilters(1, rec.space, layers.LagBasis(rec.bin_width, rec.dt, rec.upsample))
     bank.weight.zero_()
     total, bins = rec.totals.sum(), rec.showings.sum()

@@ -24,10 +24,11 @@ from subunits.models import MixedCells, Model, Network
 from subunits.records import gain
 from subunits.search.candidate import Candidate
 from subunits.search.cells import cell_by_cell
-from subunits.search.recipes import auto, continuing, network
+from subunits.search.recipes import auto, network
 from subunits.search.runner import StageRunner
 from subunits.search.search import Search
 from subunits.search.task import KnownData, Task
+from subunits.search.tuning import continuing
 from subunits.settings import AUTO, Settings
 from subunits.training.monitor import SHARED
 
@@ -64,15 +65,25 @@ def fit_population(
         outcome.metrics["families"] = [{"model": "network", "skipped": str(error)}]
         return outcome
 
+    with runner.progress.share(_NETWORK_SHARE, 1):
+        return challenged(fitted, shared, settings, split)
+
+
+def challenged(fitted: Candidate, shared: Outcome, settings: Settings, split: Split) -> Outcome:
+    """The network's outcome, with a model of its own for each cell that does better so."""
+    search, named = fitted.search, settings.families != AUTO
+    rec, runner = search.rec, search.runner
+    job = partial(_challenge, rec, settings, split, search.seed, (len(search.folds), search.reach))
+    if rec.cells == 1:
+        shared.metrics["families"], better = job(runner, 0, fitted.models, [])
+        return better or shared
     cells, apart = _by_cell(shared), dict[int, Outcome]()
-    won, challenged = Counter[str](), 0  # a family that sat a cell out has not won there either
-    order, search = _extremes_first(cells), fitted.search
-    scoring = len(search.folds), search.reach
-    job = partial(_challenge, rec, settings, split, run.seed, scoring)
-    with runner.progress.share(_NETWORK_SHARE, 1), cell_by_cell(job, runner, rec) as each:
+    won, tried = Counter[str](), 0  # a family that sat a cell out has not won there either
+    order = _extremes_first(cells)
+    with cell_by_cell(job, runner, rec) as each:
         # In waves of a fixed size, so that what is tried does not depend on the workers.
         for wave in (order[n : n + _CHANCES] for n in range(0, len(order), _CHANCES)):
-            lost = {name: challenged - (1 + _EARNED) * wins for name, wins in won.items()}
+            lost = {name: tried - (1 + _EARNED) * wins for name, wins in won.items()}
             dropped = [name for name, count in lost.items() if count >= _CHANCES and not named]
             if lost and len(dropped) == len(lost):
                 break
@@ -82,7 +93,7 @@ def fit_population(
             for cell, (families, better) in zip(wave, each(tasks), strict=True):
                 cells[cell]["families"] = families
                 apart |= {cell: better} if better else {}
-                challenged += bool(families)
+                tried += bool(families)
                 for row in families:
                     if "val" in row and row["model"] != "network":
                         won[row["model"]] += row["beats_network"]

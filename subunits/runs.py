@@ -3,6 +3,7 @@
 import io
 import json
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -40,7 +41,7 @@ class Fit:
     metrics: dict[str, Any]
     config: dict[str, Any]
     filter_errors: NDArray | None = None  # standard errors of `model.filters()`
-    recording: Recording | None = None  # what it was fitted to; a loaded fit has none
+    recording: Any = None  # what it was fitted to, by name for sessions; a loaded fit has none
     # Standard errors of the export's curves, by name. Those of `upstream_y` are of its shape, at
     # 101 even steps between the outer knots.
     curve_errors: dict[str, NDArray] | None = None
@@ -70,10 +71,14 @@ class Fit:
         storage.write_atomically(folder / METRICS_FILE, text + "\n")
 
     @classmethod
-    def load(cls, path: PathLike) -> "Fit":
-        """The fit in a run's folder. `su.load` gives its model alone."""
+    def load(cls, path: PathLike, core: Any = None) -> "Fit":
+        """The fit in a run's folder. `su.load` gives its model alone, and says what `core` is."""
         folder, errors = Path(path).expanduser(), {}
-        model, metrics, config = storage.load(folder), read_metrics(folder), read_config(folder)
+        model, metrics, config = (
+            storage.load(folder, core),
+            read_metrics(folder),
+            read_config(folder),
+        )
         if (folder / _ERRORS_FILE).is_file():
             with failing_as_damaged(folder / _ERRORS_FILE):
                 saved = read_npz(folder / _ERRORS_FILE)
@@ -81,7 +86,9 @@ class Fit:
         of_filters = errors.pop("filter", None)
         return cls(model, metrics, config, of_filters, curve_errors=errors or None)
 
-    def export(self, path: PathLike, rec: Recording | None = None) -> None:
+    def export(
+        self, path: PathLike, rec: Recording | Mapping[str, Recording] | None = None
+    ) -> None:
         """Write filters, nonlinearities and predictions to a .mat or .npz file.
 
         The predictions are for `rec`; by default for the recording that was fitted.

@@ -3,7 +3,7 @@
 import difflib
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from numbers import Integral, Real
 from pathlib import Path
@@ -31,8 +31,12 @@ class Rule:
     above: bool = False  # `least` itself is not allowed
     listing: str = ""  # what a list holds, where one is allowed; its user checks the entries
     text: bool = False  # whether any text is allowed
+    by_session: bool = False  # whether a dictionary may hold one for each
 
     def check(self, key: str, value: Any) -> Any:
+        if self.by_session and isinstance(value, Mapping):
+            one = replace(self, by_session=False)
+            return {str(name): one.check(f"{key} of {name}", own) for name, own in value.items()}
         if self.listing and isinstance(value, list | tuple | range):
             return _plain(value)
         if self.text and isinstance(value, str):
@@ -54,6 +58,7 @@ class Rule:
             limits = f"above {self.least:g}" if self.above else f"from {self.least:g}"
             limits += f" to {self.most:g}" if self.most < math.inf else "" if self.above else " up"
             options.insert(0, f"a {'whole ' * (self.number is int)}number {limits}")
+        options += ["a name"] if self.text and not self.listing else []
         return " or ".join([*options, *[f"a list of {self.listing}"] * bool(self.listing)])
 
 
@@ -75,8 +80,8 @@ _VOLTAGE = Rule(float, -200, 200)
 
 RULES: dict[str, Rule] = {
     "seed": Rule(int, 0, 2**32 - 1),
-    "val": Rule(float, 0, 0.9, words=(AUTO,), above=True, listing="trials"),
-    "test": Rule(float, 0, 0.9, words=(AUTO,), listing="trials"),
+    "val": Rule(float, 0, 0.9, words=(AUTO,), above=True, listing="trials", by_session=True),
+    "test": Rule(float, 0, 0.9, words=(AUTO,), listing="trials", by_session=True),
     "split_by": choice("trials", "stimuli"),
     "overwrite": _FLAG,
     "resume": _FLAG,
@@ -115,6 +120,12 @@ RULES: dict[str, Rule] = {
     "adaptation": _AMOUNT,
     "membranes": choice(AUTO, True, False),
     "deep": choice(AUTO, True, False),
+    "depth": Rule(int, 2, 8, words=(AUTO,)),
+    "jitter": _COUNT,
+    "readout": choice(AUTO, "maps", "field"),
+    "core": Rule(words=(None,), text=True),
+    "core_layer": Rule(words=(AUTO,), text=True),
+    "share": choice(AUTO, True, False),
     "maps": _SIZE,
     "weight_decay": _AMOUNT,
     "dropout": Rule(float, 0, 0.9, words=(AUTO,)),
@@ -127,6 +138,7 @@ RULES: dict[str, Rule] = {
     "smooth_pooling": _AMOUNT,
     "anchor": _AMOUNT,
     "tune": choice(AUTO, "all", "scales", "output", "cells"),
+    "units": choice(AUTO, "same", "new"),
     "freeze": Rule(words=("none",), listing="parts or parameters", text=True),
     "excitatory": _COUNT,
     "suppressive": _COUNT,
@@ -191,7 +203,7 @@ DATA_RULES: dict[str, Rule] = {
     "delimiter": choice(None, "tab", "space", "comma", "semicolon", "|"),
     "decimal": choice(None, "point", "comma"),
     "crop": Rule(words=(None,), listing="[start, stop] for each axis"),
-    "frequencies": Rule(words=(None,), listing="the lowest and the highest"),
+    "frequencies": Rule(words=(None,), listing="the lowest and the highest, or of all", text=True),
 }
 
 
@@ -261,4 +273,5 @@ def split_settings(
 def module_defaults() -> Settings:
     """For a model that is handed in, and so has its form already."""
     files = (defaults(f"shared/{name}") for name in ("fitting", "penalties", "tuning"))
-    return Settings(item for file in files for item in file.items())
+    observed = {key: defaults("shared/model")[key] for key in ("likelihood", "indicator")}
+    return Settings(item for file in (*files, observed) for item in file.items())

@@ -1,5 +1,6 @@
 """Models on disk: safetensors, with the layers' arguments as JSON. Nothing is pickled."""
 
+import copy
 import importlib
 import json
 import os
@@ -17,6 +18,7 @@ from torch import nn
 from subunits import models
 from subunits.errors import InputError, WriteError
 from subunits.layers.base import CARRIED, Layer
+from subunits.layers.features import OWN
 from subunits.models import Encoder
 from subunits.records import FORMAT_VERSION, MODEL_FILE, check_version
 
@@ -75,39 +77,50 @@ def _import_models() -> None:
         importlib.import_module(module.name)
 
 
-def _build(value: Any) -> Any:
+def _build(value: Any, core: nn.Module | None) -> Any:
     if isinstance(value, list):
-        return [_build(item) for item in value]
+        return [_build(item, core) for item in value]
     if not isinstance(value, dict):
         return value
+    if OWN in value:
+        if core is None:
+            raise InputError(
+                f"its core is your own {value[OWN]}, whose weights the file holds but not its "
+                f"code. Give one to fill, as in su.load(path, core={value[OWN]}())"
+            )
+        return copy.deepcopy(core)
     if "layer" not in value:
-        return {name: _build(item) for name, item in value.items()}
+        return {name: _build(item, core) for name, item in value.items()}
     if value["layer"] not in Layer.kinds:
         _import_models()
     if value["layer"] not in Layer.kinds:
         raise InputError(
             f"it has a layer {value['layer']!r}. If that is your own, import it before loading"
         )
-    return Layer.kinds[value["layer"]](**_build(value["arguments"]))
+    return Layer.kinds[value["layer"]](**_build(value["arguments"], core))
 
 
 def state_of(model: nn.Module) -> dict[str, torch.Tensor]:
-    """Its tensors, without what the layers' arguments already say."""
+    """Its tensors, without what the layers' arguments already say. One that is tied stands once."""
+    tied = dict(getattr(model, "ties", ()))
     own = {
-        k: t for k, t in model.state_dict().items() if not k.rpartition(".")[2].startswith(CARRIED)
+        name: tensor
+        for name, tensor in model.state_dict().items()
+        if not (name in tied or name.rpartition(".")[2].startswith(CARRIED))
     }
     return {name: t.detach().cpu().contiguous().clone() for name, t in own.items()}
 
 
 def set_state(model: nn.Module, tensors: dict[str, torch.Tensor]) -> None:
     """The reverse of `state_of`."""
+    tensors = tensors | {name: tensors[first] for name, first in getattr(model, "ties", ())}
     model.load_state_dict({k: t for k, t in model.state_dict().items() if CARRIED in k} | tensors)
 
 
-def rebuild(description: dict[str, Any]) -> Any:
+def rebuild(description: dict[str, Any], core: nn.Module | None = None) -> Any:
     """The reverse of `describe`, with parameters that have yet to be set."""
     with torch.random.fork_rng(devices=[]):  # new layers start at random
-        return _build(description)
+        return _build(description, core)
 
 
 def save_model(model: Layer, path: Path) -> None:
@@ -127,8 +140,11 @@ def save(model: Encoder, path: str | os.PathLike[str]) -> None:
     save_model(model, file)
 
 
-def load(path: str | os.PathLike[str]) -> Encoder:
-    """The model in a run's folder, or in a .safetensors file, on the CPU."""
+def load(path: str | os.PathLike[str], core: nn.Module | None = None) -> Encoder:
+    """The model in a run's folder, or in a .safetensors file, on the CPU.
+
+    A network that was fitted on your own `core` needs a module of that form, to copy and fill.
+    """
     given = Path(path).expanduser()
     file = given / MODEL_FILE if given.is_dir() else given
     if not file.is_file():
@@ -142,7 +158,7 @@ def load(path: str | os.PathLike[str]) -> Encoder:
         check_version(header["format_version"])
         if not all(tensor.isfinite().all() for tensor in tensors.values()):
             raise InputError("it holds values that are not finite")
-        model = rebuild(header["model"])
+        model = rebuild(header["model"], core)
         set_state(model, tensors)
     except Exception as error:  # a damaged file can fail in any layer's constructor
         raise InputError(f"Cannot load {file}: {error}.") from None

@@ -16,3 +16,8 @@ psc: auto
 maps: auto
 weight_decay: auto
 dropout: auto
+depth: auto
+jitter: auto
+readout: auto
+core: null  # a pretrained image network, by its hub name or its folder
+core_layer: auto

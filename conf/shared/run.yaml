@@ -4,3 +4,4 @@ test: auto  # share that is only scored, at the end; auto: the data's own split,
 split_by: trials  # or stimuli: what a list in place of such a share counts
 overwrite: false
 resume: false  # continue the run in `out` from where it stopped
+share: auto  # whether sessions share a core, or a model of the same cells

@@ -2,3 +2,4 @@
 tune: auto
 freeze: none
 anchor: auto
+units: auto  # same: a change in the stimulus's spread is one of contrast; new: one of units

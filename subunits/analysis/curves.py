@@ -156,6 +156,15 @@ def upstream_errors(model: Model, errors: NDArray, x: NDArray) -> NDArray:
     return moved
 
 
+def errors_of_session(
+    errors: Mapping[str, NDArray] | None, place: int
+) -> tuple[NDArray | None, dict[str, NDArray]]:
+    """One session's `filter_errors` and `curve_errors`, from the `curve_errors` of them all."""
+    prefix = f"session{place}_"
+    own = {k.removeprefix(prefix): v for k, v in (errors or {}).items() if k.startswith(prefix)}
+    return own.pop("filter", None), own
+
+
 def errors_of_cell(errors: Mapping[str, NDArray] | None, cell: int) -> dict[str, NDArray]:
     """One cell's `curve_errors`, without their prefix, of cells that were fitted separately."""
     prefix = f"cell{cell}_"

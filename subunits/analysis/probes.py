@@ -28,7 +28,7 @@ _SOUND = 1000  # frames/s, from which a stimulus without space can be a waveform
 def _places(subject: Subject) -> list[NDArray]:
     """Each pixel's position along each spatial axis, in order."""
     every = np.indices(subject.space, sparse=True)
-    spatial = checks.without_channels(every, subject.model.preprocess.channels)
+    spatial = checks.without_channels(every, subject.model.preprocess.frame_channels)
     return [axis for axis in spatial if axis.size > 1]
 
 

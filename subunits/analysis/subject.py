@@ -38,9 +38,8 @@ class Subject:
         self.frames = self.model.stimulus_reach + 1  # that the drive reads
         self.field = np.zeros(self.space, bool)
         self.field[own.region] = True
-        inside = np.broadcast_to(own.mean, own.shape)
-        for axis, block in enumerate(own.blocks):
-            inside = np.repeat(inside, block, axis)
+        weights = own.spread(np.ones(own.shape))
+        inside = own.spread(np.broadcast_to(own.mean, own.shape)) / weights.clip(min=1e-12)
         self.mean = np.full(self.space, inside.mean())
         self.mean[own.region] = inside
         self.unlike, self.column_scales = own.unlike, np.ones(self.space)

@@ -112,7 +112,7 @@ class Rivalry:
 
     def adjusted(self, model: Model) -> Model:
         """With the right mean. A free g is tied to its feature's scale, so it is taken anew."""
-        if isinstance(model.to(self.search.device), FeatureModel):
+        if isinstance(model.to(self.search.device), FeatureModel) and self.train.rec.spiking:
             estimate_link(model, self.train)  # type: ignore[arg-type]
         scoring.calibrate(model, self.train)
         return model

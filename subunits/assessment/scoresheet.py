@@ -62,7 +62,7 @@ def further_measures(model: Model, train: Subset, test: Subset, seed: int) -> li
             own["likelihood"]["polarity"] = 1 if likelihood.scale[cell] > 0 else -1
         if dye := likelihood.indicator:
             own["likelihood"] |= {"rise": float(dye.rise[cell]), "decay": float(dye.decay[cell])}
-    if isinstance(model, FeatureModel):
+    if isinstance(model, FeatureModel) and train.rec.spiking:
         parts = {"train": train, "test": test}
         found[0]["information"] = {name: _information(model, p) for name, p in parts.items()}
     return found

@@ -22,6 +22,7 @@ def find_verdicts(rivalry: Rivalry, subunits: list[Metrics], wanted: bool) -> Me
         "effort=quick and verdicts=false leave this out": not wanted,
         "it needs test data": not rivalry.test.spikes,
         "it needs a model of this cell alone": model.cells > 1,
+        "a core from elsewhere has no filters to compare": not model.banks(),
         "a linear model cannot tell; fit a nim": model.roles() == ["linear"],
     }
     if reason := next((text for text, holds in reasons.items() if holds), None):
@@ -97,6 +98,8 @@ def _one_filter(model: Model) -> Filters:
     basis = own.basis
     if model.stimulus_reach > basis.reach:
         window = (model.stimulus_reach + 1) * preprocess.dt
+        if "window" not in basis.arguments():  # it was resampled
+            basis = layers.TentBasis(basis.window, basis.dt, basis.upsample, basis.size)
         sized = "size" in basis.arguments()
         size = {"size": round(basis.size * window / basis.window)} if sized else {}
         basis = basis.rebuilt(window=window, **size)

@@ -27,6 +27,7 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument(
         "--out", type=Path, default=Path("prediction.npz"), help=", ".join(_FORMATS)
     )
+    parser.add_argument("--session", help="whose model to use, where the run has several")
     parser.add_argument("--trials", type=int, default=0, help="also simulate so many trials")
     parser.add_argument("--seed", type=int, default=0, help="of those trials")
     parser.add_argument("--overwrite", action="store_true", help="replace the file --out")
@@ -77,18 +78,25 @@ def _predict(arguments: argparse.Namespace, files: list[str], given: dict[str, A
         from subunits.analysis.subject import model_of
         from subunits.assessment.scoresheet import scores_on
         from subunits.data.reading.like import Layout, read_like
+        from subunits.models import Sessions
         from subunits.report import export, summary
         from subunits.settings import defaults
         from subunits.storage import load
         from subunits.training.cores import taking_cores
 
     model, folder = load(arguments.run), arguments.run.expanduser()
+    if arguments.session is None and isinstance(model, Sessions):
+        raise InputError(
+            f"The run has the sessions {', '.join(model.names)}. Name one with --session."
+        )
+    model = model if arguments.session is None else model.session(arguments.session)
     first, cells = model_of(model, 0)[0], model.cells
     own, spiking = first.preprocess, first.likelihood.of_counts
-    fitted = records.read_config(folder).get("data") if (folder / "config.yaml").is_file() else None
+    config = records.read_config(folder) if (folder / "config.yaml").is_file() else {}
+    fitted = config.get("sessions", {}).get(arguments.session, config.get("data"))
     fitted = fitted if isinstance(fitted, dict) and fitted.get("name") == "file" else {}
-    if own.channels is not None and not fitted.get("channels"):
-        fitted["channels"] = "last" if own.channels == -1 else "first"
+    if own.frame_channels is not None and not fitted.get("channels"):
+        fitted["channels"] = "last" if own.frame_channels == -1 else "first"
     given |= {"spikes_path" if spiking else "response_path": file for file in files}
     layout = Layout(own.space, own.dt, own.upsample, cells, spiking)
     rec, answered, taken = read_like(fitted, given, layout)
@@ -109,11 +117,8 @@ def _predict(arguments: argparse.Namespace, files: list[str], given: dict[str, A
     if scores:
         summary.print_new_scores(scores, rec.cell_names)
         arrays["scores"] = json.dumps(scores)
-    names = (
-        records.read_metrics(folder)["data"].get("cells")
-        if (folder / records.METRICS_FILE).is_file()
-        else None
-    )
+    metrics = records.read_metrics(folder) if (folder / records.METRICS_FILE).is_file() else {}
+    names = metrics.get("sessions", {}).get(arguments.session, metrics).get("data", {}).get("cells")
     export.write_arrays(
         arguments.out,
         arrays | {"cell_names": rec.cell_names if answered else names or rec.cell_names},

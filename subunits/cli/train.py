@@ -13,6 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from subunits import records, settings
 from subunits.cli import extensions, sweep
+from subunits.cli.sessions import data_configs
 from subunits.cli.shell import importing, launch, plain_errors, run_folder
 from subunits.errors import InputError, Interrupted
 
@@ -20,6 +21,7 @@ _USAGE = """Fit a subunit model to a stimulus and spikes.
 
   subunits-train model=nim data=v1
   subunits-train model=nim data=file data.path=cell.npz model.window=0.3 out=runs/cell
+  subunits-train model=network data=file 'sessions=[monday.npz,tuesday.npz]'
   subunits-train -m model=glm,gqm,nim data=rust2005
 """
 _OPTUNA = "hydra/sweeper=optuna"
@@ -64,6 +66,10 @@ def train(config: dict[str, Any], words: list[str], quiet: bool = False) -> floa
     )
     tuning = {key: config.pop(key) for key in settings.defaults("shared/tuning")}
     saved = {"data": extensions.inert(data), "init_from": source}
+    each = None if (listed := config.pop("sessions")) is None else data_configs(listed, data)
+    saved |= (
+        {"sessions": {name: extensions.inert(own) for name, own in each.items()}} if each else {}
+    )
     # What can be wrong is checked before torch is imported, which takes seconds.
     if source is None and "name" in model and extensions.TARGET not in model:
         settings.split_settings(
@@ -73,12 +79,13 @@ def train(config: dict[str, Any], words: list[str], quiet: bool = False) -> floa
     if source is None:
         records.claim(out, config["overwrite"] or config["resume"])
     with importing():
-        rec = extensions.load_data(data)
+        recs = {name: extensions.load_data(own) for name, own in (each or {"": data}).items()}
+    rec = recs if each else recs[""]
     if not quiet:
-        print(rec, flush=True)
+        print(*recs.values(), sep="\n", flush=True)
     if extensions.TARGET in model and source is None:
         make, own = extensions.own_model(model)
-        start, own = _seeded(make, rec, config["seed"]), tuning | own
+        start, own = _seeded(make, next(iter(recs.values())), config["seed"]), tuning | own
         saved["made_by"] = extensions.inert(model)
     else:
         start, own = _starting_point(model, source, tuning, out)

@@ -132,6 +132,20 @@ def real_values(response: NDArray) -> NDArray[np.float64]:
     return np.nan_to_num(response.astype(np.float64), copy=False)
 
 
+def frequencies(given: Any, space: Sequence[int]) -> NDArray | None:
+    """Those of a spectrogram's bands."""
+    if given is None:
+        return None
+    values = vector(given, "frequencies").astype(np.float64)
+    steps = np.sign(np.diff(values))
+    if tuple(space) != values.shape or values.min() <= 0 or abs(steps.sum()) != max(len(steps), 1):
+        raise InputError(
+            "frequencies must rise or fall, above zero, with one for each band of a stimulus "
+            f"(frames, bands). There are {len(values)}, and frames have the shape {tuple(space)}."
+        )
+    return values
+
+
 def channel_axis(given: Any, space: Sequence[int], images: bool) -> int | None:
     """The axis of a frame that holds colours, counted from the end."""
     if given is None and len(space) == 3 and (space[-1] in (3, 4) or space[0] == 3):

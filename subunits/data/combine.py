@@ -1,17 +1,22 @@
 """Recordings made from recordings."""
 
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from subunits.data import splits
 from subunits.data.movie import Movie, settled
 from subunits.data.recording import Recording, Split
-from subunits.errors import InputError
+from subunits.errors import InputError, SubunitsWarning
+
+_DESCRIBED = ("upsample", "name", "cell_names", "images", "frequencies")
 
 
 def _rebuilt(like: Recording, stimulus: Any, **parts: Any) -> Recording:
-    described = {name: getattr(like, name) for name in ("upsample", "name", "cell_names", "images")}
+    described = {name: getattr(like, name) for name in _DESCRIBED}
     described["channels"] = {None: "none", -1: "last"}.get(like.channels, "first")
     parts["counts" if like.spiking else "response"] = parts.pop("counts")
     if like.pixel_unit != "pixels":
@@ -79,3 +84,81 @@ def with_test(rec: Recording, test: Recording) -> Recording:
             *splits.validation(rec, rec.trials, splits.VALIDATION), rec.frames + test.trials
         ),
     )
+
+
+def side_by_side(recs: Sequence[Recording]) -> Recording:
+    """One recording of all their cells. They must have shown the same stimulus."""
+    if not recs[1:]:
+        return recs[0]
+    repeats, whole = max(rec.repeats for rec in recs), recs[0]._copy()
+
+    def stacked(name: str) -> NDArray:
+        each = [getattr(rec, name).reshape(rec.repeats, rec.bins, rec.cells) for rec in recs]
+        joined = np.concatenate(
+            [np.pad(x, ((0, repeats - len(x)), (0, 0), (0, 0))) for x in each], 2
+        )
+        return joined if repeats > 1 else joined[0]
+
+    whole.counts, whole.known, whole._among = stacked("counts"), stacked("known"), None
+    whole.cell_names = [name for rec in recs for name in rec.cell_names]
+    return whole
+
+
+def why_not_joined(recs: Sequence[Recording]) -> str | None:
+    """The first thing in which they differ too much to be laid end to end."""
+    traits = {
+        "cells": lambda rec: rec.cell_names,
+        "frames": lambda rec: (rec.space, rec.channels, rec.images, round(rec.pixel_size, 9)),
+        "bands": lambda rec: None if rec.frequencies is None else rec.frequencies.round().tolist(),
+        "bins": lambda rec: (rec.upsample, abs(rec.dt / recs[0].dt - 1) <= 0.01 or rec.images),
+        "kinds of response": lambda rec: rec.spiking,
+        "covariates": lambda rec: rec.covariates.shape[1],
+    }
+    unlike = (name for name, of in traits.items() if any(of(rec) != of(recs[0]) for rec in recs))
+    return next((f"their {name} differ" for name in unlike), None)
+
+
+def end_to_end(recs: Sequence[Recording], scalings: Sequence[tuple[float, float]]) -> Recording:
+    """Each in turn, with its own split, and its stimulus under a gain and an offset.
+
+    A continuous response takes the first one's mean and spread, over the training frames.
+    """
+    if len({rec.counts.shape[:-2] for rec in recs}) > 1:
+        recs = [_repeats_in_turn(rec) for rec in recs]
+    starts, signals = np.cumsum([0, *(rec.frames for rec in recs)]), [_signals(r) for r in recs]
+    if not recs[0].spiking:
+        moments = [_moments(rec) for rec in recs]
+        for own, (mean, spread) in zip(signals, moments, strict=True):
+            own["counts"] = (own["counts"] - mean) * (moments[0][1] / spread) + moments[0][0]
+    pairs = list(zip(starts, recs, strict=False))
+    movies = (Movie.of(rec.stimulus).scaled(*own) for rec, own in zip(recs, scalings, strict=True))
+    with warnings.catch_warnings(
+        action="ignore", category=SubunitsWarning
+    ):  # each has given its own
+        return _rebuilt(
+            recs[0],
+            settled(Movie.joined(*movies)),
+            **{
+                name: np.concatenate([own[name] for own in signals], -2 if name == "counts" else 0)
+                for name in signals[0]
+            },
+            dt=recs[0].dt,
+            trial_starts=np.concatenate([start + rec.trial_starts for start, rec in pairs]),
+            split=Split(
+                *map(
+                    np.concatenate,
+                    zip(*([s + at for s in r.split or ()] for at, r in pairs), strict=True),
+                )
+            ),
+        )
+
+
+def _repeats_in_turn(rec: Recording) -> Recording:
+    starts = rec.frames * np.arange(rec.repeats)[:, None, None]
+    return rec.end_to_end().under(Split(*((starts + s).reshape(-1, 2) for s in rec.split or ())))
+
+
+def _moments(rec: Recording) -> tuple[NDArray, NDArray]:
+    assert rec.split is not None
+    values = rec.mean_counts[rec.mask(rec.split.train, 0)]
+    return values.mean(0), np.where(np.ptp(values, axis=0) > 0, values.std(0), 1)

@@ -69,7 +69,7 @@ class Movie:
         return self._but(limits=limits, blocks=blocks)
 
     def scaled(self, gain: float, offset: float) -> Self:
-        return self._but(scaling=(gain, offset))
+        return self._but(scaling=(gain * self._scaling[0], gain * self._scaling[1] + offset))
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -52,6 +52,7 @@ class Recording:
             for each cell, in a list.
         split: fixed training, validation and test frames, in place of the automatic split.
         pixel_size, pixel_unit: a pixel's width, such as 30 "µm" or 0.1 "deg".
+        frequencies: for a spectrogram, the centre of each band in Hz.
         cell_names, name, simulated: how output describes the data.
     """
 
@@ -78,6 +79,7 @@ class Recording:
         response_times: ArrayLike | None = None,
         images: bool = False,
         channels: str | None = None,
+        frequencies: ArrayLike | None = None,
     ) -> None:
         self.name, self.simulated = name, simulated
         self._set_pixels(pixel_size, pixel_unit)
@@ -92,6 +94,7 @@ class Recording:
         self.upsample = int(upsample)
         self.images, self.spiking = bool(images), response is None
         self.channels = checks.channel_axis(channels, self.space, self.images)
+        self.frequencies = checks.frequencies(frequencies, self.space)
         if images and upsample > 1:
             raise InputError("With images, each picture has one response, so leave upsample at 1.")
         if sum(each is not None for each in (counts, spike_times, response)) != 1:
@@ -222,6 +225,12 @@ class Recording:
         other = copy.copy(self)
         for derived in ("valid", "recorded", "active", "_pooled"):
             vars(other).pop(derived, None)
+        return other
+
+    def under(self, split: Split) -> Self:
+        """The same, with this split as its own."""
+        other = copy.copy(self)
+        other.split = split
         return other
 
     def with_response(self, values: NDArray) -> Self:

@@ -22,16 +22,16 @@ def repeat_groups(rec: "Recording", spans: "Spans") -> list["Spans"]:
     seen = Counter(lengths.tolist())
     for span, length in zip(spans, lengths, strict=True):
         alone = seen[length] == 1
-        groups.setdefault(b"%d" % length if alone else _digest(rec, *span), []).append(span)
+        groups.setdefault(b"%d" % length if alone else digest(rec, *span), []).append(span)
     return [np.array(group) for group in groups.values()]
 
 
-def _digest(rec: "Recording", start: int, stop: int) -> bytes:
+def digest(rec: "Recording", start: int, stop: int) -> bytes:
     if (start, stop) not in rec.digests:
-        digest = hashlib.sha256()
+        running = hashlib.sha256()
         for part in chunks(rec.stimulus, start, stop):
-            digest.update(np.ascontiguousarray(rec.stimulus[part]).tobytes())
-        rec.digests[start, stop] = digest.digest()
+            running.update(np.ascontiguousarray(rec.stimulus[part]).tobytes())
+        rec.digests[start, stop] = running.digest()
     return rec.digests[start, stop]
 
 

@@ -16,7 +16,11 @@ _ODD = np.uint64(0x9E3779B97F4A7C15)
 def first_showings(rec: Recording) -> NDArray:
     """(frames,): the frame at which each was first shown, among the same frames around it."""
     if "origins" not in rec.digests:
-        rec.digests["origins"] = np.arange(rec.frames) if rec.images else _origins(rec)
+        rec.digests["origins"] = (
+            np.arange(rec.frames)
+            if rec.images
+            else origins_of(_fingerprints(rec), rec.trial_starts)
+        )
     return rec.digests["origins"]
 
 
@@ -36,13 +40,12 @@ def _fingerprints(rec: Recording) -> NDArray:
     return found
 
 
-def _origins(rec: Recording) -> NDArray:
+def origins_of(prints: NDArray, trial_starts: NDArray) -> NDArray:
     """A frame that is held counts once, or every blank stretch would match every other."""
-    prints = _fingerprints(rec)
     changes = np.append(True, prints[1:] != prints[:-1])
-    changes[rec.trial_starts] = True
+    changes[trial_starts] = True
     starts = np.flatnonzero(changes)
-    lengths = np.diff(starts, append=rec.frames)
+    lengths = np.diff(starts, append=len(prints))
     words = _mixed(prints[starts] + lengths.astype(np.uint64))
     # Twice as many as the entropy asks for, since successive frames need not be independent.
     shares = np.unique(words, return_counts=True)[1] / len(words)
@@ -55,7 +58,7 @@ def _origins(rec: Recording) -> NDArray:
     source = first[kind]
     again = np.flatnonzero(source != np.arange(len(source)))
     if not len(again):
-        return np.arange(rec.frames)
+        return np.arange(len(prints))
     from scipy.sparse import coo_array, csgraph  # slow to import, and a file's check comes first
 
     last = again[np.append(source, -1)[again + 1] != source[again] + 1]
@@ -67,4 +70,4 @@ def _origins(rec: Recording) -> NDArray:
     links = coo_array((np.ones(len(ends[0]), bool), ends), shape=(len(starts),) * 2)
     labels = csgraph.connected_components(links, directed=False)[1]
     earliest = np.unique(labels, return_index=True)[1][labels]
-    return np.arange(rec.frames) + np.repeat(starts[earliest] - starts, lengths)
+    return np.arange(len(prints)) + np.repeat(starts[earliest] - starts, lengths)

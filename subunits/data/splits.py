@@ -23,6 +23,8 @@ _BLOCK_FRAMES = 1000  # shorter blocks would lose too much at their edges
 
 def make_split(rec: Recording, val: Any, test: Any, by: str = "trials") -> Split:
     """By shares, or by lists of trials or stimuli. On `auto`, a recording's own split stands."""
+    if isinstance(val, dict) or isinstance(test, dict):
+        raise InputError("val and test can be given by session only where there are sessions.")
     split, origins = _split(rec, val, test, by), first_showings(rec)
     train, checked, tested = (origins[rec.frame_mask(spans)] for spans in split)
     for name, own, seen in (

@@ -2,11 +2,19 @@
 
 from subunits.layers.adaptation import Adaptation
 from subunits.layers.base import Inputs, Layer
-from subunits.layers.bases import LagBasis, RaisedCosineBasis, SineBasis, TentBasis, WideningBasis
+from subunits.layers.bases import (
+    LagBasis,
+    RaisedCosineBasis,
+    ResampledBasis,
+    SineBasis,
+    TentBasis,
+    WideningBasis,
+)
 from subunits.layers.centre_surround import CentreSurroundFilters
 from subunits.layers.continuous import Gamma, Gaussian
 from subunits.layers.convolutional import ConvFilters, Pooling
 from subunits.layers.cortical import Conjunctions, NormalisedPooling
+from subunits.layers.features import Features
 from subunits.layers.filters import Filters, FreeFilters
 from subunits.layers.indicator import Indicator
 from subunits.layers.likelihoods import Likelihood, NegativeBinomial, Poisson
@@ -31,8 +39,10 @@ from subunits.layers.outputs import (
 from subunits.layers.preprocess import Preprocess
 from subunits.layers.psc import PSC, DivisiveGain
 from subunits.layers.quadratic import SignedSquares, SymmetricForm
-from subunits.layers.readout import Reader, Readout
+from subunits.layers.readout import FieldReadout, Reader, Readout
+from subunits.layers.resampled import Resampled
 from subunits.layers.separable import SeparableFilters
+from subunits.layers.stack import PictureFilters, Stack
 from subunits.layers.terms import Coupling, Covariates, SpikeHistory
 
 __all__ = [
@@ -46,6 +56,8 @@ __all__ = [
     "DivisiveGain",
     "ExpOutput",
     "Exponential",
+    "Features",
+    "FieldReadout",
     "Filters",
     "FreeFilters",
     "Gamma",
@@ -63,6 +75,7 @@ __all__ = [
     "MonotoneTents",
     "NegativeBinomial",
     "NormalisedPooling",
+    "PictureFilters",
     "Poisson",
     "Pooling",
     "PowerOutput",
@@ -71,6 +84,8 @@ __all__ = [
     "Reader",
     "Readout",
     "Rectified",
+    "Resampled",
+    "ResampledBasis",
     "SaturatingOutput",
     "SeparableFilters",
     "SignedSquares",
@@ -79,6 +94,7 @@ __all__ = [
     "SoftplusOutput",
     "SpikeHistory",
     "Squared",
+    "Stack",
     "SymmetricForm",
     "TentBasis",
     "Tents",

@@ -29,6 +29,10 @@ class Adaptation(Layer):
         self.bias = nn.Parameter(torch.zeros(channels, 1))
         self.rest = nn.Parameter(torch.zeros(channels, 1))
 
+    def retime(self, dt: float, upsample: int) -> None:
+        self.log_frames.data += math.log(self.dt / dt)
+        self.dt, self.lags = dt, count_lags(self.window, dt)
+
     def kernels(self) -> Tensor:
         """w h: (channels, lags), lag 0 first."""
         lags = torch.arange(self.lags, device=self.bias.device, dtype=self.bias.dtype)

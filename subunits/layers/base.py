@@ -126,6 +126,9 @@ class Layer(nn.Module):
         """Those on its own parameters."""
         return []
 
+    def retime(self, dt: float, upsample: int) -> None:
+        """Do the same in seconds, for frames of `dt` seconds in so many bins. So will its parts."""
+
     def adopt(self, name: str, value: NDArray) -> bool:
         """Take another value of a `carried` attribute, and say whether that was possible."""
         return False
@@ -170,3 +173,12 @@ class PerSubunit(Layer):
             new = old.detach()[list(subunits)]
             setattr(taken, name, nn.Parameter(new) if isinstance(old, nn.Parameter) else new)
         return taken
+
+
+def retimed(module: M, dt: float, upsample: int) -> M:
+    """A copy in which every layer does the same in seconds, for other frames and bins."""
+    copied = copy.deepcopy(module)
+    for layer in list(copied.modules()):
+        if isinstance(layer, Layer):
+            layer.retime(dt, upsample)
+    return copied

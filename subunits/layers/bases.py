@@ -10,6 +10,7 @@ from torch import Tensor
 from subunits.layers.base import Layer, default_tensor
 from subunits.limits import require_layer
 
+RATE_TOLERANCE = 0.01  # clocks of two sessions never agree exactly
 _TO_A_FRAME = 3  # tents, which resolve latencies finer than the frame
 _EVEN_TENTS = 20
 _WIDENING = 0.3  # of the distance from the even part
@@ -38,20 +39,31 @@ class Basis(Layer):
         self.lags = count_lags(window, dt / upsample)
         self.size = min(size or self.lags, self.lags)
         require_layer((self.lags + upsample) * self.size, "A temporal basis")
-        matrix = self.functions()
+        self._tabulate(self.functions())
+
+    def _tabulate(self, matrix: NDArray, scaled: bool = True) -> None:
+        upsample = self.upsample
         # A frame is held for `upsample` bins, so each bin of a frame has its own filter over
         # whole frames. That lets filtering run at the frame rate.
         self.reach = -(-(self.lags - 1) // upsample)
         phases = np.zeros((upsample, self.reach + 1, self.size))
         for phase in range(upsample):
             np.add.at(phases[phase], -((phase - np.arange(self.lags)) // upsample), matrix)
-        gain = np.sqrt(np.square(phases).sum() / upsample / self.size)
+        gain = np.sqrt(np.square(phases).sum() / upsample / self.size) if scaled else 1
         self.register_buffer("matrix", default_tensor(matrix / gain), persistent=False)
         self.register_buffer("phases", default_tensor(phases / gain), persistent=False)
 
     def functions(self) -> NDArray:
         """(lags, size), before scaling."""
         raise NotImplementedError
+
+    def resampled(self, dt: float, upsample: int = 1) -> "Basis":
+        """The same functions of seconds, in other bins. One of a single lag stays so."""
+        if upsample == self.upsample and abs(dt / self.dt - 1) <= RATE_TOLERANCE:
+            return self
+        if self.lags == 1:
+            return LagBasis(dt / upsample, dt, upsample).to(self.matrix)
+        return ResampledBasis(self, dt, upsample).to(self.matrix)
 
     def forward(self, coefficients: Tensor) -> Tensor:
         """(n, size, ...) to (n, lags, ...)."""
@@ -153,3 +165,38 @@ class SineBasis(Basis):
     def roughness(self, coefficients: Tensor) -> Tensor:
         """The filter's slope, as in Butts et al. 2011, over the width of one function."""
         return self(coefficients).diff(dim=1) * (self.lags / self.size / self.matrix[:, 0].norm())
+
+
+class ResampledBasis(Basis):
+    """The functions of `source` in other bins, each with the sum that it had.
+
+    So the same coefficients give the same filter of seconds, and the same response to a step.
+    """
+
+    def __init__(self, source: Basis, dt: float, upsample: int = 1) -> None:
+        Layer.__init__(self)
+        self.source, self.dt, self.upsample = source, dt, upsample
+        self.window, self.size = source.window, source.size
+        matrix = self.functions()
+        self.lags = len(matrix)
+        self._tabulate(matrix, scaled=False)
+
+    def functions(self) -> NDArray:
+        """An old lag stands for the time around it, which is shared among the nearest new lags."""
+        old = self.source
+        ratio = old.dt / old.upsample / (self.dt / self.upsample)
+        points = 2 * math.ceil(ratio) - 1
+        offsets = (np.arange(points) + 0.5) / points - 0.5
+        places = (ratio * (np.arange(old.lags)[:, None] + offsets)).clip(min=0)
+        below, lags = places.astype(int), math.ceil(places.max() - 1e-9) + 1
+        require_layer((lags + self.upsample) * max(self.size, old.lags), "A temporal basis")
+        shares, columns = np.zeros((lags + 1, old.lags)), np.arange(old.lags)[:, None]
+        np.add.at(shares, (below, columns), 1 - (places - below))
+        np.add.at(shares, (below + 1, columns), places - below)
+        return shares[:lags] / points @ old.matrix.cpu().double().numpy()
+
+    def resampled(self, dt: float, upsample: int = 1) -> Basis:
+        return self.source.resampled(dt, upsample)
+
+    def roughness(self, coefficients: Tensor) -> Tensor:
+        return self.source.roughness(coefficients)

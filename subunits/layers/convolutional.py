@@ -129,6 +129,9 @@ class Pooling(PerSubunit):
     def memory_bins(self) -> int:
         return self.basis.lags - 1
 
+    def retime(self, dt: float, upsample: int) -> None:
+        self.basis = self.basis.resampled(dt / upsample)
+
     def priors(self) -> list[Prior | Sparse]:
         weight, axes = self.weight, range(2, self.weight.ndim)
 

@@ -15,12 +15,12 @@ _SATURATION = 0.3  # σ, in standard deviations of the stimulus
 _OUTPUT_GAIN, _KERNEL_GAIN = 0.2, 0.15
 
 
-def _as_maps(x: Tensor, grid: Sequence[int]) -> Tensor:
+def as_maps(x: Tensor, grid: Sequence[int]) -> Tensor:
     """From (signals × positions, bins) to (bins, signals, *grid)."""
     return x.unflatten(0, (-1, *grid)).movedim(-1, 0).contiguous(memory_format=torch.channels_last)
 
 
-def _as_rows(maps: Tensor) -> Tensor:
+def as_rows(maps: Tensor) -> Tensor:
     return maps.flatten(1).T.contiguous()
 
 
@@ -28,7 +28,7 @@ def _on_and_off(maps: Tensor) -> Tensor:
     return torch.cat([maps, -maps], 1).relu()
 
 
-def _halved(grid: Sequence[int]) -> tuple[int, ...]:
+def halved(grid: Sequence[int]) -> tuple[int, ...]:
     return tuple(math.ceil(size / 2) for size in grid)
 
 
@@ -41,12 +41,16 @@ class NormalisedPooling(Layer):
 
     def __init__(self, grid: Sequence[int]) -> None:
         super().__init__()
-        self.grid, self.pooled = tuple(grid), _halved(grid)
+        self.grid = tuple(grid)
+
+    @property
+    def pooled(self) -> tuple[int, ...]:
+        return halved(self.grid)
 
     def forward(self, x: Tensor) -> Tensor:
-        x = functional.avg_pool2d(_on_and_off(_as_maps(x, self.grid)), 2, ceil_mode=True)
+        x = functional.avg_pool2d(_on_and_off(as_maps(x, self.grid)), 2, ceil_mode=True)
         pool = functional.avg_pool2d(x.mean(1, keepdim=True), 3, 1, 1, count_include_pad=False)
-        return _as_rows(x / (_SATURATION + pool))
+        return as_rows(x / (_SATURATION + pool))
 
 
 class Conjunctions(Layer):
@@ -64,12 +68,16 @@ class Conjunctions(Layer):
     def __init__(self, inputs: int, grid: Sequence[int], count: int) -> None:
         super().__init__()
         self.inputs, self.grid, self.count = inputs, tuple(grid), count
-        self.outputs, self.pooled = inputs + 2 * count, _halved(grid)
+        self.outputs = inputs + 2 * count
         size = 1 / (_KERNEL_GAIN * math.sqrt(9 * inputs))
         self.weight = nn.Parameter(size * torch.randn(count, inputs, 3, 3))
         self.bias = nn.Parameter(torch.zeros(count))
         self.register_buffer("level", torch.zeros(inputs, 1, 1))
         self.register_buffer("spread", torch.ones(inputs, 1, 1))
+
+    @property
+    def pooled(self) -> tuple[int, ...]:
+        return halved(self.grid)
 
     @torch.no_grad()
     def standardise(self, x: Tensor) -> None:
@@ -84,9 +92,9 @@ class Conjunctions(Layer):
         return direct + (on - off) / 2 @ (_KERNEL_GAIN * self.weight.sum((2, 3))).to(weights)
 
     def forward(self, x: Tensor) -> Tensor:
-        z = (_as_maps(x, self.grid) - self.level) / self.spread
+        z = (as_maps(x, self.grid) - self.level) / self.spread
         found = functional.conv2d(
             z, _KERNEL_GAIN * self.weight, _KERNEL_GAIN * self.bias, padding=1
         )
         both = torch.cat([z, _on_and_off(found)], 1)
-        return _as_rows(_OUTPUT_GAIN * functional.avg_pool2d(both, 2, ceil_mode=True))
+        return as_rows(_OUTPUT_GAIN * functional.avg_pool2d(both, 2, ceil_mode=True))

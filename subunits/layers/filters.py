@@ -87,6 +87,9 @@ class Filters(PerSubunit):
         """The axes of `weight` along which entries are neighbours in time or space."""
         return without_channels(range(1, self.weight.ndim), self.channels)
 
+    def retime(self, dt: float, upsample: int) -> None:
+        self.basis = self.basis.resampled(dt, upsample)
+
     def coefficients(self) -> Tensor:
         """(count, basis functions, *space)."""
         raise NotImplementedError

@@ -43,6 +43,10 @@ class Indicator(Layer):
         """(cells,), in seconds."""
         return self.log_rise.detach().exp().cpu().numpy()[:, 0]
 
+    def retime(self, dt: float, upsample: int) -> None:
+        self.step = dt / upsample
+        self.lags = count_lags(self.window, self.step)
+
     def kernels(self) -> Tensor:
         """h: (cells, lags), lag 0 first."""
         t = self.step * torch.arange(self.lags).to(self.log_decay)

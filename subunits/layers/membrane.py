@@ -52,6 +52,9 @@ class Membrane(Layer):
         """At the present leak, and to within a few percent. It is a power of two, less one."""
         return 2 ** math.ceil(math.log2(1 + _FELT / (float(self.leak.detach()) * self.step))) - 1
 
+    def retime(self, dt: float, upsample: int) -> None:
+        self.step = dt / upsample
+
     def forward(self, conductances: Tensor, origin: float = 0.0, unit: float = 1.0) -> Tensor:
         """(V − origin) / unit, which costs no more than V."""
         rest = self.leak_reversal
@@ -82,6 +85,9 @@ class Membranes(Layer):
     def memory(self) -> float:
         """Seconds."""
         return _SETTLED * self.slowest
+
+    def retime(self, dt: float, upsample: int) -> None:
+        self.step = dt / upsample
 
     def forward(self, conductances: Tensor) -> Tensor:
         g = conductances.unflatten(0, (2, -1)) * (self.step / self.unit)

@@ -1,7 +1,7 @@
 """From a raw stimulus to the standardised one that filters see."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -11,23 +11,21 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from subunits.data.checks import chunks, runs, without_channels
+from subunits.data.columns import unlike_scales
 from subunits.data.recording import Recording, Spans
 from subunits.errors import InputError
 from subunits.layers.base import CARRIED, Layer
+from subunits.layers.bases import RATE_TOLERANCE
 
 _CACHED_VALUES = 2**17
-_RATE_TOLERANCE = 0.01  # clocks of two sessions never agree exactly
 
-# Columns are unlike if two of them differ by this much in one of four statistics. The bands of
-# a spectrogram of natural sounds, in dB, stay well within each.
-_CLEAR_DIFFERENCES = (
-    math.log(2),  # log standard deviation
-    0.17,  # tails, mean |z|: 1 for binary values, 0.8 for Gaussian ones, and 0.2 for 1% of ones
-    0.4,  # skew, mean z|z|: 0 for symmetric values, and 0.47 for exponential ones
-    0.3,  # correlation with the frame before
-)
-_STRETCHES = 16  # of the frames, whose scatter measures the sampling noise
-_STANDARD_ERRORS = 5  # so many, since the pair that differs most is picked from all the columns
+
+def rig_of(rec: Recording) -> dict[str, Any]:
+    """What a `Preprocess` keeps of a recording's frames."""
+    rig = {"space": rec.space, "dt": rec.dt, "upsample": rec.upsample}
+    if rec.pixel_unit != "pixels":
+        rig |= {"pixel_size": rec.pixel_size, "pixel_unit": rec.pixel_unit}
+    return rig | {"frequencies": rec.frequencies}
 
 
 class Preprocess(Layer):
@@ -42,6 +40,9 @@ class Preprocess(Layer):
 
     Columns that are unlike things, such as a sound's envelope beside word onsets, are each divided
     by their entry of `column_scales` as well.
+
+    `pixel_size` in `pixel_unit`, or a spectrogram's `frequencies`, describe the frames as given.
+    They let the model be carried to another rig.
     """
 
     carried = ("mean", "scale", "crop", "dt")
@@ -58,8 +59,13 @@ class Preprocess(Layer):
         channels: int | None = None,
         block: int = 1,
         column_scales: ArrayLike | None = None,
+        pixel_size: float | None = None,
+        pixel_unit: str | None = None,
+        frequencies: ArrayLike | None = None,
     ) -> None:
         super().__init__()
+        self.pixel_size, self.pixel_unit = pixel_size, pixel_unit
+        self.frequencies = None if frequencies is None else np.asarray(frequencies, np.float64)
         self.space, self.dt, self.upsample = tuple(space), dt, upsample
         self.crop = [(0, size) for size in space] if crop is None else [tuple(c) for c in crop]
         self.channels, self.block = channels, block
@@ -87,7 +93,12 @@ class Preprocess(Layer):
         block: int = 1,
     ) -> Self:
         """Take the mean and scale from these frames of a recording; by default from all."""
-        bare = cls(rec.space, rec.dt, rec.upsample, crop=crop, channels=rec.channels, block=block)
+        return cls(**rig_of(rec), crop=crop, channels=rec.channels, block=block).measured(
+            rec, spans
+        )
+
+    def measured(self, rec: Recording, spans: Spans | None = None, unlike: bool = True) -> Self:
+        """With the mean and scale of these frames. Only `unlike` columns have their own."""
         spans = rec.unbroken(rec.trials if spans is None else spans)
         joined = runs(rec.frame_mask(spans)) if rec.images else spans
         parts = [part for span in joined for part in chunks(rec.stimulus, *span)]
@@ -95,7 +106,7 @@ class Preprocess(Layer):
         if not frames:
             raise InputError("Every training frame of the stimulus holds NaN or infinity.")
         # Offsets from the first frame are exactly zero for a constant stimulus.
-        read = partial(bare.read, rec.stimulus)
+        read = partial(self.read, rec.stimulus)
         first = read(spans[0, 0]).astype(np.float64)
         mean = first + sum((read(part) - first).sum(0) for part in parts) / frames
         power = sum(np.square(read(part) - mean).sum() for part in parts)
@@ -105,9 +116,10 @@ class Preprocess(Layer):
                 "Check that it is the right variable, with time as its first axis."
             )
         scale, column_scales = (power / frames / mean.size) ** 0.5, None
-        if sum(size > 1 for size in rec.space) == 1 and rec.channels is None and block == 1:
-            column_scales = _column_scales(read, np.flatnonzero(rec.frame_mask(spans)), mean, scale)
-        return bare.rebuilt(mean=mean, scale=scale, column_scales=column_scales)
+        in_a_row = sum(size > 1 for size in rec.space) == 1 and rec.channels is None
+        if unlike and in_a_row and self.block == 1:
+            column_scales = unlike_scales(read, np.flatnonzero(rec.frame_mask(spans)), mean, scale)
+        return self.rebuilt(mean=mean, scale=scale, column_scales=column_scales)
 
     @property
     def unlike(self) -> bool:
@@ -131,6 +143,27 @@ class Preprocess(Layer):
     def extent(self) -> tuple[int, ...]:
         """`shape` without the colours."""
         return without_channels(self.shape, self.channels)
+
+    @property
+    def frame_channels(self) -> int | None:
+        """The axis of colours in the frames as given."""
+        return self.channels
+
+    @property
+    def edges(self) -> Sequence[NDArray]:
+        """For each axis of `extent`, where its entries begin and end, in pixels of the frame."""
+        each = zip(without_channels(self.crop, self.channels), self.extent, strict=True)
+        return [start + self.block * np.arange(size + 1.0) for (start, _), size in each]
+
+    def within_crop(self) -> Self:
+        """For frames that are already cropped."""
+        return self.rebuilt(space=[stop - start for start, stop in self.crop], crop=None)
+
+    def spread(self, values: NDArray) -> NDArray:
+        """The transpose of `shrink`: from weights (..., *shape) to (..., *crop)."""
+        for axis, block in enumerate(self.blocks if self.block > 1 else (), -len(self.shape)):
+            values = np.repeat(values / block, block, axis)
+        return values
 
     def shrink(self, values: Any) -> Any:
         """From an array or a tensor (..., *crop) to (..., *shape)."""
@@ -167,9 +200,9 @@ class Preprocess(Layer):
 
     def arguments(self) -> dict[str, Any]:
         arguments = super().arguments()
-        if not self.unlike:
-            arguments.pop("column_scales", None)  # so that releases without it can open the file
-        return arguments
+        # Left out, so that releases without them can open the file.
+        later = ("column_scales", "pixel_size", "pixel_unit", "frequencies")
+        return {k: v for k, v in arguments.items() if k not in later or v is not None}
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -186,7 +219,7 @@ class Preprocess(Layer):
 
     def adopt(self, name: str, value: NDArray) -> bool:
         if name == "dt":
-            return abs(value / self.dt - 1) <= _RATE_TOLERANCE
+            return abs(value / self.dt - 1) <= RATE_TOLERANCE
         if name == "crop":
             limits = [(int(start), int(stop)) for start, stop in value]
             fits = np.array_equal(np.diff(limits), np.diff(self.crop))
@@ -215,22 +248,19 @@ class Preprocess(Layer):
     def restore(self, filters: Tensor) -> NDArray:
         """Filters (n, lags, *shape) in the units and the whole space of the stimulus as given."""
         whole = np.zeros((*filters.shape[:2], *self.space))
-        values = filters.detach().cpu().numpy() / self.scales
-        for axis, block in enumerate(self.blocks if self.block > 1 else (), 2):
-            values = np.repeat(values / block, block, axis)
-        whole[(..., *self.region)] = values
+        whole[(..., *self.region)] = self.spread(filters.detach().cpu().numpy() / self.scales)
         return whole
 
     def check(self, rec: Recording) -> None:
         if rec.space != self.space:
             raise InputError(
                 f"The model takes frames of shape {self.space}, but the recording's are "
-                f"{rec.space}. Crop or resample the stimulus to match, or fit a new model."
+                f"{rec.space}. su.fit(model, rec) and init_from= carry a model to other frames."
             )
-        if abs(rec.dt / self.dt - 1) > _RATE_TOLERANCE:
+        if abs(rec.dt / self.dt - 1) > RATE_TOLERANCE:
             raise InputError(
                 f"The model takes frames of {self.dt:g} s, but the recording's last {rec.dt:g} s. "
-                "Resample the stimulus to the model's frame rate, or fit a new model."
+                "su.fit(model, rec) and init_from= carry a model over to other rates."
             )
         if rec.upsample != self.upsample:
             raise InputError(
@@ -240,69 +270,3 @@ class Preprocess(Layer):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self  # copies of a model then share their prepared blocks
-
-
-def _column_scales(
-    read: Callable[[Any], NDArray], frames: NDArray, mean: NDArray, scale: float
-) -> NDArray | None:
-    """Each column's standard deviation over `scale`, or None if the columns are alike."""
-    if len(frames) < 2 * _STRETCHES:
-        return None
-    stretches = np.array_split(frames, _STRETCHES)
-    moments = np.stack([_moments(read, stretch, mean) for stretch in stretches], 1)
-    spread = np.sqrt(np.average(moments[0], 0, [len(stretch) for stretch in stretches]))
-    # A column that varies only in its last digit is constant, and must not be blown up.
-    kind = read(frames[0]).dtype
-    rounding = np.finfo(kind if kind.kind == "f" else np.float64).eps * np.abs(mean.ravel())
-    varies = spread > rounding
-    if varies.sum() < 2:
-        return None
-    statistics = _statistics(moments[..., varies], spread[varies])
-    if not any(map(_differ, statistics, _CLEAR_DIFFERENCES)):
-        return None
-    return np.where(varies, spread / scale, 1.0).reshape(mean.shape)
-
-
-def _moments(read: Callable[[Any], NDArray], frames: NDArray, mean: NDArray) -> NDArray:
-    """(6, columns): the means of x², |x|, x|x|, x(t) x(t − 1), x and its sign, about `mean`."""
-    sums = np.zeros((6, mean.size))
-    step = max(_CACHED_VALUES // mean.size, 256)  # long, since no product spans two steps
-    for first in range(0, len(frames), step):
-        x = (read(frames[first : first + step]) - mean).reshape(-1, mean.size)
-        size = np.abs(x)
-        sums[0] += np.einsum("tc,tc->c", x, x)
-        sums[1] += size.sum(0)
-        sums[2] += np.einsum("tc,tc->c", x, size)
-        sums[3] += np.einsum("tc,tc->c", x[1:], x[:-1])
-        sums[4] += x.sum(0)
-        sums[5] += np.sign(x).sum(0)
-    return sums / len(frames)
-
-
-def _statistics(moments: NDArray, spread: NDArray) -> list[NDArray]:
-    """Those of `_CLEAR_DIFFERENCES`, each (stretches, columns).
-
-    A stretch may hold no event of a sparse column, so it cannot be standardised by itself. It is
-    standardised by the whole, and then corrected to first order for its own mean and variance.
-    """
-    excess, offset, sign = moments[0] / spread**2 - 1, moments[4] / spread, moments[5].mean(0)
-    tails, skew, memory = moments[1] / spread, moments[2] / spread**2, moments[3] / spread**2
-    return [
-        np.log(spread) + excess / 2,
-        tails - tails.mean(0) * excess / 2 - sign * offset,
-        skew - skew.mean(0) * excess - 2 * tails.mean(0) * offset,
-        memory - memory.mean(0) * excess,
-    ]
-
-
-def _differ(values: NDArray, clear: float) -> bool:
-    """Whether any column of (stretches, columns) is clearly and surely off the highest or lowest.
-
-    Differences are taken within each stretch, where a loud sound raises all the bands at once.
-    """
-    overall = values.mean(0)
-    gaps = np.hstack(
-        [values[:, [overall.argmax()]] - values, values - values[:, [overall.argmin()]]]
-    )
-    errors = gaps.std(0, ddof=1) / math.sqrt(len(gaps))
-    return bool((gaps.mean(0) > np.maximum(clear, _STANDARD_ERRORS * errors)).any())

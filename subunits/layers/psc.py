@@ -30,6 +30,9 @@ class PSC(PerSubunit):
     def memory_bins(self) -> int:
         return self.basis.lags - 1
 
+    def retime(self, dt: float, upsample: int) -> None:
+        self.basis = self.basis.resampled(dt / upsample)
+
     def priors(self) -> list[Prior | Sparse]:
         def rough() -> Tensor:
             return squares(self.coefficients().diff(), 2)

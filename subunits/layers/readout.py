@@ -11,8 +11,9 @@ from torch.nn import functional
 from subunits.kernels.convolution import convolve
 from subunits.kernels.softplus import softplus
 from subunits.layers.base import PerSubunit, Role
-from subunits.layers.bases import Basis
+from subunits.layers.bases import Basis, LagBasis
 
+MAPS = 2  # of a cell, unless they are named
 PATHS = ("linear", "excitation", "suppression", "gain")
 
 
@@ -45,6 +46,10 @@ class Reader(PerSubunit):
     def places(self) -> Tensor:
         """(cells, maps, *grid): where each cell reads. Each map sums to 1."""
         return torch.full((self.count, 1, *self.grid), 1 / math.prod(self.grid))
+
+    def for_cells(self, count: int, grid: Sequence[int]) -> "Reader":
+        """An untrained one, for other cells."""
+        return self.rebuilt(count=count, grid=grid)
 
     def centre(self, x: Tensor) -> None:
         """Take note of typical inputs, before training."""
@@ -88,6 +93,9 @@ class Readout(Reader):
     @property
     def memory_bins(self) -> int:
         return self.basis.lags - 1
+
+    def retime(self, dt: float, upsample: int) -> None:
+        self.basis = self.basis.resampled(dt / upsample)
 
     def centre(self, x: Tensor) -> None:
         self.level.copy_(x.reshape(self.inputs, -1).mean(1))
@@ -147,3 +155,30 @@ class Readout(Reader):
         linear, excitation, suppression, divisor = self.paths(x).unbind(1)
         gain = 2 * torch.sigmoid(-divisor)
         return (linear + softplus(excitation) - softplus(suppression)) * gain
+
+
+class FieldReadout(Reader):
+    """u_c = b_c + Σ_np w_cnp x_np: a weight for each cell c, signal n and position p.
+
+    It has too many weights for a gradient method, and is solved under a prior on the cell's place.
+    """
+
+    parameter_roles: ClassVar = {"bias": Role.OFFSET}
+
+    def __init__(self, count: int, inputs: int, grid: Sequence[int] = ()) -> None:
+        super().__init__(count, inputs, grid)
+        self.weight = nn.Parameter(torch.zeros(count, inputs, *grid))
+        self.bias = nn.Parameter(torch.zeros(count, 1))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.addmm(self.bias, self.weight.flatten(1), x)
+
+    def slopes(self) -> Tensor:
+        return self.weight.view(self.count, self.inputs, -1).mT
+
+    def places(self) -> Tensor:
+        return functional.normalize(self.slopes().square().sum(2), 1).view(-1, 1, *self.grid)
+
+    def for_cells(self, count: int, grid: Sequence[int]) -> Readout:
+        """One with pooling maps, through which a core can be trained."""
+        return Readout(count, self.inputs, LagBasis(1, 1), grid, MAPS if grid else 1)

@@ -38,6 +38,19 @@ class _SpikeFilter(Term):
         return [Sparse("smooth_history", self.weight, [1], optional=True)]
 
     @torch.no_grad()
+    def retime(self, dt: float, upsample: int) -> None:
+        old, step = self.basis, dt / upsample
+        if old.resampled(step) is old:
+            return
+        kernels, then = self.kernels().cpu().numpy(), old.dt * np.arange(1, old.lags + 1)
+        self.basis = old.rebuilt(dt=step).to(old.matrix)
+        self.lags, now = self.basis.lags, step * np.arange(1, self.basis.lags + 1)
+        self.weight = nn.Parameter(self.weight.new_zeros(self.cells, self.basis.size))
+        self.assign(
+            default_tensor([np.interp(now, then, h, right=0) for h in kernels]).to(old.matrix)
+        )
+
+    @torch.no_grad()
     def assign(self, kernels: Tensor) -> None:
         """Become the nearest to these, which may have any number of lags."""
         self.weight.copy_(self.basis.project(kernels) * self.basis.matrix.max())

@@ -44,6 +44,7 @@ class Model(Encoder):
     fixed: tuple[str, ...] = ()  # parameters that training leaves alone
     distributed = False  # whether its subunits only mean something together
     recipe = "fine_tuning"  # the one that continues from a model of this kind
+    fitted = False  # whether its weights come from data, and are more than a start
     learns_onsets = False  # whether it can be scored from the very start of a trial
 
     def __init__(
@@ -96,6 +97,7 @@ class Model(Encoder):
             return self.likelihood.decode(mean, self.preprocess.bin_width)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        self.fitted = True
         own = self.preprocess.state_dict(prefix=f"{prefix}preprocess.")
         if not own.keys() <= state.keys():
             warn(
@@ -190,9 +192,9 @@ class Model(Encoder):
 
     def within_crop(self) -> Self:
         """The same model for frames that are already cropped. It shares this one's parameters."""
-        inner, old = copy.copy(self), self.preprocess
+        inner = copy.copy(self)
         inner._modules = dict(self._modules)
-        inner.preprocess = old.rebuilt(space=[stop - start for start, stop in old.crop], crop=None)
+        inner.preprocess = self.preprocess.within_crop()
         return inner
 
     def distinct_filters(self) -> NDArray:
@@ -242,6 +244,15 @@ class Model(Encoder):
     def banks(self) -> list[Filters]:
         """Every bank of filters, `bank` first. For a convolutional one, its kernels."""
         return [m for m in self.modules() if isinstance(m, Filters) and m.penalised]
+
+    def observe(self, output: Output) -> None:
+        """Take another output, with its likelihood."""
+        self.output = output
+
+    def rebuilt(self, **changes: Any) -> Self:
+        other = super().rebuilt(**changes)
+        other.fitted = self.fitted
+        return other
 
     def for_cells(self, cells: int) -> "Model | None":
         """The same subunits for other cells, if it is a model whose cells share them."""

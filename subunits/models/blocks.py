@@ -41,7 +41,7 @@ class Blocks(Sequence[Block]):
 
     Each is read from the recording when it is asked for. With `fold`, spans that show one stimulus
     are read once. `signals` names those of the inputs that hold every showing in turn. `encode`
-    puts the counts in a likelihood's units.
+    puts the counts in a likelihood's units. With `mixed`, the spans are in a random order.
     """
 
     def __init__(
@@ -55,6 +55,7 @@ class Blocks(Sequence[Block]):
         fold: bool = False,
         signals: Collection[str] = (),
         encode: Callable[[NDArray], NDArray] = np.asarray,
+        mixed: bool = False,
     ) -> None:
         self.rec, self.preprocess, self.like, self.signals = rec, preprocess, like, signals
         self.encode = encode
@@ -67,7 +68,8 @@ class Blocks(Sequence[Block]):
                 min(block_bins or most, most, _BLOCK_RATES // (rec.cells * copies)) // rec.upsample
             )
             size = min(size, _BLOCK_FRAMES, _BLOCK_VALUES // preprocess.pixels)
-            self.cuts += [(*block, shown) for block in cut(shown.first, lead, max(size, 1))]
+            first = np.random.default_rng(0).permutation(shown.first) if mixed else shown.first
+            self.cuts += [(*block, shown) for block in cut(first, lead, max(size, 1))]
         frames = sum(len(own) for _, own, _ in self.cuts)
         self.large = 4 * preprocess.pixels * frames > _room(like.device)
 

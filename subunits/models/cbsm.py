@@ -46,8 +46,12 @@ class CBSM(SignedModel):
         self.upstream, self.membrane = upstream, membrane
         self.spike_threshold, self.spike_slope = spike_threshold, spike_slope
         self.paired = list(signs) == [1, -1]
+        self.observe(output)
+
+    def observe(self, output: Output) -> None:
+        self.output, self.fixed = output, ()
         if isinstance(output, ExpOutput):  # V_T is then the only threshold
-            output.threshold.data.fill_(-math.log(membrane.step))
+            output.threshold.data.fill_(-math.log(self.membrane.step))
             self.fixed = ("output.threshold",)
         elif isinstance(output, LinearOutput):  # the response is V itself
             self.fixed = ("output.threshold", "output.log_beta", "output.likelihood.baseline")

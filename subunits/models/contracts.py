@@ -16,7 +16,7 @@ from subunits.layers.base import Layer
 from subunits.layers.filters import Filters
 from subunits.layers.likelihoods import Likelihood, Observed
 from subunits.layers.readout import Reader
-from subunits.models.network import Core
+from subunits.models.core import Core
 
 Duties = dict[str, Callable[[], Any]]  # each in words, and a test of it
 

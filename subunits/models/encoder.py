@@ -47,6 +47,11 @@ class Encoder(Layer):
         """The one model that all the cells have, if there is such."""
         return None
 
+    def sources(self) -> list["Model"]:
+        """Those of its models from which a fit of other cells may start."""
+        shared = self.shared()
+        return self.parts() if shared is None else [shared]
+
     def own_models(self) -> dict[int, "Model"]:
         """By cell, the models that stand apart from the `shared` one."""
         return {}

@@ -9,67 +9,13 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from subunits.errors import InputError
-from subunits.layers.adaptation import Adaptation
-from subunits.layers.base import Layer, of_cells
-from subunits.layers.cortical import Conjunctions, NormalisedPooling
+from subunits.layers.base import of_cells
 from subunits.layers.filters import Filters
-from subunits.layers.membrane import Membranes
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
-from subunits.layers.psc import PSC
 from subunits.layers.readout import Reader
 from subunits.models.base import Model, Terms
-
-
-class Core(Layer):
-    """x = V[f(k · A(s))], then h ∗ x beside it: from (pixels, frames) to (signals, bins).
-
-    A is the `adaptation`, `bank` holds the filters k, and `upstream` is f. With `membranes`, those
-    outputs are pairs of conductances and x their voltages V. `psc` holds the h. Under pictures,
-    `pooling` and `conjunctions` follow a fixed bank.
-    """
-
-    def __init__(
-        self,
-        bank: Filters,
-        upstream: Layer,
-        adaptation: Adaptation | None = None,
-        membranes: Membranes | None = None,
-        psc: PSC | None = None,
-        pooling: NormalisedPooling | None = None,
-        conjunctions: Conjunctions | None = None,
-    ) -> None:
-        super().__init__()
-        self.adaptation, self.bank, self.upstream = adaptation, bank, upstream
-        self.membranes, self.psc = membranes, psc
-        self.pooling, self.conjunctions = pooling, conjunctions
-
-    @property
-    def pixels(self) -> int:
-        """Of a frame."""
-        return self.adaptation.channels if self.adaptation else math.prod(self.bank.space)
-
-    @property
-    def upsample(self) -> int:
-        return self.bank.basis.upsample
-
-    def steps(self) -> list[Layer]:
-        """The layers that it has, in order."""
-        first = (self.adaptation, self.bank, self.upstream, self.membranes)
-        return [layer for layer in (*first, self.pooling, self.conjunctions, self.psc) if layer]
-
-    def forward(self, x: Tensor, start: int = 0, stop: int | None = None) -> Tensor:
-        """Through all the `steps`, or some."""
-        for layer in self.steps()[start:stop]:
-            x = torch.cat([x, layer(x)]) if layer is self.psc else layer(x)
-        return x
-
-    def onto_subunits(self, slopes: Tensor) -> Tensor:
-        """From weights (cells, any, signals) to those (cells, any, subunits) of the same effect."""
-        if self.conjunctions:
-            slopes = self.conjunctions.onto_inputs(slopes)
-        halves = 2 if self.psc or self.conjunctions else 1  # with and without h, or ON and OFF
-        return slopes.unflatten(2, (halves, -1)).flatten(1, 2)
+from subunits.models.core import Core
 
 
 class Network(Model):
@@ -80,7 +26,7 @@ class Network(Model):
     """
 
     distributed = learns_onsets = True
-    recipe = "network"
+    recipe = "network_tuning"
 
     def __init__(
         self,
@@ -95,8 +41,8 @@ class Network(Model):
             raise InputError(
                 f"Each core needs a readout, but they are {len(cores)} and {len(readouts)}."
             )
-        super().__init__(preprocess, cores[0].bank, output, terms)
-        del self._modules["bank"]  # it belongs to its core
+        super().__init__(preprocess, cores[0].bank or cores[0], output, terms)  # type: ignore[arg-type]
+        self._modules.pop("bank", None)  # it belongs to its core
         self.cores, self.readouts = nn.ModuleList(cores), nn.ModuleList(readouts)
         if self.core.conjunctions:
             self.fixed = tuple(name for name, _ in self.named_parameters() if ".bank." in name)
@@ -136,27 +82,29 @@ class Network(Model):
     def stimulus_reach(self) -> int:
         core, readout = self.core, self.readout
         later = readout.memory_bins + (core.psc.memory_bins if core.psc else 0)
-        earlier = core.adaptation.lags - 1 if core.adaptation else 0
-        return earlier + core.bank.basis.reach + math.ceil(later / self.preprocess.upsample)
+        return core.reach + math.ceil(later / self.preprocess.upsample)
 
     @property
     def lead(self) -> int:
         membranes = self.core.membranes
         return self.reach + (math.ceil(membranes.memory / self.preprocess.dt) if membranes else 0)
 
-    def _linear(self, kernels: Tensor) -> Tensor:
+    def _kernels(self) -> Tensor:
         """Of filters on ON and OFF, the part that is linear in the adapted stimulus."""
+        if self.core.features:
+            return torch.zeros(0, 1, *self.preprocess.shape)
+        kernels = self.banks()[0].kernels()
         return (kernels[:, :, 0] - kernels[:, :, 1]) / 2 if self.core.adaptation else kernels
 
     def filters(self) -> NDArray:
         """A convolutional kernel stands once, in the middle of the crop."""
-        kernels = self._linear(self.banks()[0].kernels())
+        kernels = self._kernels()
         spare = np.subtract(self.preprocess.shape, kernels.shape[2:])[::-1].tolist()
         margins = [side for room in spare for side in (room // 2, room - room // 2)]
         return self.preprocess.restore(nn.functional.pad(kernels, margins))
 
     def distinct_filters(self) -> NDArray:
-        return self.preprocess.unscale(self._linear(self.banks()[0].kernels()))
+        return self.preprocess.unscale(self._kernels())
 
     def weights(self) -> NDArray:
         """(cells, filters): each one's net weight on the drive, over all lags and positions."""
@@ -172,7 +120,7 @@ class Network(Model):
         return self.signs
 
     def roles(self) -> list[str]:
-        count = self.banks()[0].count
+        count = len(self._kernels())
         paired = ["excitatory"] * (count // 2) + ["suppressive"] * (count // 2)
         return paired if self.core.membranes else ["shared"] * count
 
@@ -185,16 +133,18 @@ class Network(Model):
 
     def for_cells(self, cells: int) -> "Network":
         """The same cores, with a new readout, output and history for each of other cells."""
-        readouts = [member.readout.rebuilt(count=cells) for member in self.members()]
+        readouts = [
+            member.readout.for_cells(cells, member.readout.grid) for member in self.members()
+        ]
         terms = self.terms_for_cells(cells)
         return self.rebuilt(readouts=readouts, output=self.output.for_cells(cells), terms=terms)
 
     def holding(self, cell: int) -> tuple[Model, int]:
         return self[cell], 0
 
-    def __getitem__(self, cell: int) -> "Network":
-        """The model of one cell, which takes `rec.cell(i)`. It shares the cores with this one."""
-        rows = [int(np.arange(self.cells)[cell])]
+    def __getitem__(self, cell: int | slice | Sequence[int]) -> "Network":
+        """The model of some cells, which takes `rec.cell(i)`. It shares the cores with this one."""
+        rows = np.atleast_1d(np.arange(self.cells)[cell]).tolist()
         readouts = [member.readout.take(rows) for member in self.members()]
         terms = {name: of_cells(term, rows) for name, term in self.terms.items()}
         return self.rebuilt(readouts=readouts, output=self.output.take(rows), terms=terms)

@@ -20,7 +20,7 @@ from subunits.training.monitor import SHARED, Monitor
 
 _EVENTS = "events.out.tfevents.*"
 _SHARE_OF_TIME = 0.02  # drawing can take as long as many iterations
-_PICTURE_SECONDS = 30.0
+_PICTURE_SECONDS, _DRAWN_SESSIONS = 30.0, 8
 
 
 class Curves(Monitor):
@@ -30,7 +30,7 @@ class Curves(Monitor):
 
     def __init__(self) -> None:
         self.step, self.candidates = 0, 0
-        self.best: dict[int, float] = {}  # by cell
+        self.best: dict[str, float] = {}  # by cell and session
 
     def write(self, values: dict[str, float]) -> None:
         raise NotImplementedError
@@ -39,9 +39,8 @@ class Curves(Monitor):
         raise NotImplementedError
 
     def tag(self, name: str) -> str:
-        if self.cell == SHARED:
-            return f"network/{name}"
-        return f"cell{self.cell}/{name}" if self.cell else name
+        owner = "network/" if self.cell == SHARED else f"cell{self.cell}/" if self.cell else ""
+        return ("" if self.session is None else f"session{self.session}/") + owner + name
 
     def _write_own(self, values: dict[str, float]) -> None:
         self.write({self.tag(name): v for name, v in values.items() if math.isfinite(v)})
@@ -55,7 +54,7 @@ class Curves(Monitor):
 
     def tried(self, row: dict[str, Any]) -> None:
         self.candidates += 1
-        best = self.best[self.cell] = max(row["val"], self.best.get(self.cell, -math.inf))
+        best = self.best[self.tag("")] = max(row["val"], self.best.get(self.tag(""), -math.inf))
         self._write_own({"val/best_so_far": best})
 
     def conclude(self, settings: dict[str, Any], metrics: dict[str, Any]) -> None:
@@ -144,13 +143,15 @@ class TensorBoard(Curves):
     def finish(self, model: Model, rec: Recording, metrics: dict[str, Any]) -> None:
         from subunits.report import figures
 
-        self._draw(model, figures.held_out(rec, metrics))
+        if (self.session or 0) < _DRAWN_SESSIONS:
+            self._draw(model, figures.held_out(rec, metrics))
 
     def _draw(self, model: Model, held_out: Recording | None = None) -> None:
         from subunits.report import figures  # Matplotlib is slow to import
 
         began = time.monotonic()
-        drawn = {"filters": figures.filters(model, most=8), "nonlinearities": figures.shapes(model)}
+        drawn = {"filters": figures.filters(model, most=8)} if model.banks() else {}
+        drawn["nonlinearities"] = figures.shapes(model)
         if held_out:
             drawn["prediction"] = figures.grid(figures.predictions(model, held_out), 1, 1.3)
         with self._writing() as writer:

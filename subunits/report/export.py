@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,22 +10,46 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.io import savemat
 
-from subunits.analysis.curves import errors_of_cell, output_curves, upstream_curves, upstream_errors
+from subunits.analysis.curves import (
+    errors_of_cell,
+    errors_of_session,
+    output_curves,
+    upstream_curves,
+    upstream_errors,
+)
 from subunits.data.recording import Recording
 from subunits.errors import InputError
-from subunits.models import Encoder, Model, Network
+from subunits.models import Encoder, Model, Network, Sessions
 from subunits.storage import write_atomically
 
 
 def export(
     path: Path,
     model: Encoder,
-    rec: Recording | None,
+    rec: Any,
     errors: NDArray | None,
     curve_errors: dict[str, NDArray] | None = None,
 ) -> None:
     if path.suffix not in (".mat", ".npz"):
         raise InputError(f"{path} must end in .mat or .npz.")
+    if not isinstance(model, Sessions):
+        write_arrays(path, _of_recording(model, rec, errors, curve_errors))
+        return
+    if not isinstance(rec, Mapping | None):
+        raise InputError("The fit is of several sessions, so give its recordings by name.")
+    arrays: dict[str, Any] = {"session_names": model.names}
+    for n, name in enumerate(model.names):
+        given = (model.session(name), (rec or {}).get(name), *errors_of_session(curve_errors, n))
+        arrays |= {f"session{n}_{key}": values for key, values in _of_recording(*given).items()}
+    write_arrays(path, arrays)
+
+
+def _of_recording(
+    model: Encoder,
+    rec: Recording | None,
+    errors: NDArray | None,
+    curve_errors: dict[str, NDArray] | None,
+) -> dict[str, Any]:
     parts = model.parts()
     if parts[0] is model:
         arrays = _arrays(parts[0], rec, curve_errors or {})
@@ -41,14 +66,13 @@ def export(
         arrays["cell_names"] = rec.cell_names
     if errors is not None:
         arrays["filter_errors"] = errors
-    write_arrays(path, arrays)
+    return arrays
 
 
 def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
     """A CSV file holds only the prediction."""
-    content, names = io.BytesIO(), arrays.get("cell_names")
-    if names is not None:
-        arrays = arrays | {"cell_names": np.array(names, object if path.suffix == ".mat" else str)}
+    content, text_type = io.BytesIO(), object if path.suffix == ".mat" else str
+    arrays = arrays | {k: np.array(v, text_type) for k, v in arrays.items() if k.endswith("_names")}
     if path.suffix == ".csv":
         values, text = arrays["prediction"], io.StringIO()
         rows = np.column_stack([np.arange(len(values)) * arrays["bin_width"], values])

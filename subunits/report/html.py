@@ -14,9 +14,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from subunits.analysis.curves import errors_of_cell
+from subunits.analysis.curves import errors_of_cell, errors_of_session
 from subunits.data.recording import Recording
-from subunits.models import Encoder, Model
+from subunits.models import Encoder, Model, Sessions
 from subunits.records import gain, gain_unit, held_out_part
 from subunits.report import figures, plots, population, summary
 from subunits.report.experiments import experiments
@@ -68,15 +68,42 @@ def _picture(figure: Figure) -> str:
 def run_report(
     model: Encoder,
     metrics: Metrics,
-    rec: Recording | None,
+    rec: Any,
     errors: NDArray | None,
     curve_errors: dict[str, NDArray] | None = None,
 ) -> str:
-    cards, whole = population.cell_cards(model, metrics, rec) if "cells" in metrics else [], None
+    """`rec` is a recording, or those of the sessions by name, or None."""
+    if not isinstance(model, Sessions):
+        return _render("run.html", **_page(model, metrics, rec, errors, curve_errors))
+    pages = {}
+    for place, name in enumerate(model.names):
+        own = (model.session(name), metrics["sessions"][name], (rec or {}).get(name))
+        first = not place or not metrics["shared"]  # what they share is drawn once
+        given = errors_of_session(curve_errors, place)
+        pages[name] = _render("body.html", **_page(*own, *given, first and place < _PROBED_CELLS))
+    part, rows = held_out_part(metrics), summary.session_rows(metrics)
+    values = {"unit": gain_unit(metrics[part]), "header": summary.COLUMNS, "rows": rows}
+    return _render("sessions.html", metrics=metrics, part=part, pages=pages, **values)
+
+
+def _page(
+    model: Encoder,
+    metrics: Metrics,
+    rec: Recording | None,
+    errors: NDArray | None,
+    curve_errors: dict[str, NDArray] | None,
+    in_full: bool = True,
+) -> Metrics:
+    cards, whole = [], None
+    if "cells" in metrics or not in_full:
+        cards = population.cell_cards(model, {"cells": [metrics]} | metrics, rec)
     apart = model.own_models()
     if (shared := model.shared()) is model:
-        whole = _section(shared, metrics, rec, errors, curve_errors or {})
-    elif shared is not None:
+        drawn = in_full or not shared.distributed
+        whole = (
+            _section(shared, metrics, rec, errors, curve_errors or {}, in_full) if drawn else None
+        )
+    elif shared is not None and in_full:
         whole = _section(shared, metrics["network"], rec, None, {})
     for card in cards:
         card["who_won"] = summary.who_won(card["metrics"])
@@ -89,14 +116,17 @@ def run_report(
                 if errors is not None and scores.get("band_factor", 1)
                 else None
             )
-            probed, of_curves = place < _PROBED_CELLS, errors_of_cell(curve_errors, cell)
+            probed, of_curves = (
+                in_full and place < _PROBED_CELLS,
+                errors_of_cell(curve_errors, cell),
+            )
             cards[cell]["section"] = _section(
                 own, scores, rec and rec.cell(cell), of_filters, of_curves, probed
             )
     part = held_out_part(metrics)
     values: Metrics = {"unit": gain_unit(metrics[part])}
     values |= {"whole": whole, "cards": cards, "measures": summary.MEASURES}
-    return _render("run.html", metrics=metrics, part=part, **values)
+    return values | {"metrics": metrics, "part": part}
 
 
 def _section(
@@ -115,8 +145,10 @@ def _section(
     widened = None if errors is None else errors * widening
     of_curves = {name: values * widening for name, values in curve_errors.items()}
     banded = errors is not None and not model.repeats_kernels
+    foreign = not model.banks()
     return {
         "metrics": metrics,
+        "foreign": foreign,
         "name": _NAMES.get(metrics["family"], _NAMES.get(kind, kind)),
         "equation": (type(model).__doc__ or "").partition("\n")[0],
         "unit": "kernel" if model.repeats_kernels else "filter",
@@ -130,11 +162,13 @@ def _section(
         "filters": None
         if model.distributed
         else figures.filters(model, shown, widened, curve_errors=of_curves),
-        "shared": (model.distributed or model.cells > 1) and population.shared_subunits(model),
+        "shared": (model.distributed or model.cells > 1)
+        and not foreign
+        and population.shared_subunits(model),
         "field": model.distributed and model.cells == 1 and population.field(model, metrics, shown),
         "shapes": figures.shapes(model, shown, of_curves),
         "responses": shown and figures.responses(model, shown),
-        "experiments": probed and experiments(model, best, shown),
+        "experiments": probed and not foreign and experiments(model, best, shown),
         "probed_cell": best if model.cells > 1 else None,
         "search": figures.grid([("", partial(plots.search, metrics))], 1, 1.6),
     }

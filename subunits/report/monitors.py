@@ -44,7 +44,8 @@ class Progress(Monitor):
         (start, stop), rounds = self.share, self.rounds[self.share]
         self.done = max(self.done, start + (stop - start) * rounds / (rounds + _HALF_WAY))
         alone = self.cells > model.cells
-        words = f"cell {self.cell + 1} of {self.cells}, " if alone else ""
+        words = "" if self.session is None else f"session {self.session + 1}, "
+        words += f"cell {self.cell + 1} of {self.cells}, " if alone else ""
         words += f"{self.family}: {self.stage}"
         key = model.likelihood.gain_key
         if (score := values.get(f"val/{key}")) is not None:
@@ -66,6 +67,7 @@ class Checkpoints(Monitor):
 
     def improve(self, model: Model) -> None:
         name = "network" if self.cell == SHARED else f"cell{self.cell}"
+        name = name if self.session is None else f"session{self.session}_{name}"
         save_model(model, self.folder / f"{name}.safetensors")
 
     def finish(self, model: Model, rec: Recording, metrics: dict[str, Any]) -> None:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from subunits.analysis.linearised import linear_fields
 from subunits.data.recording import Recording
+from subunits.layers import FieldReadout
 from subunits.models import Encoder, Model, Network
 from subunits.report import figures, sketches
 from subunits.report.plots.responses import excerpt, mean_response
@@ -34,15 +35,21 @@ def cell_cards(model: Encoder, metrics: Metrics, rec: Recording | None) -> list[
 
 
 def _fields(model: Model, metrics: Metrics, shown: Recording | None) -> NDArray:
+    if isinstance(model, Network) and model.core.features:  # which costs too much to probe
+        return model.pooling_maps()[:, :1]
     dt = model.preprocess.dt
     window = metrics["chosen"].get("window", (model.stimulus_reach + 1) * dt)
     fields = linear_fields(model, shown, max(1, round(window / dt)))
     return fields * model.preprocess.scales if model.preprocess.unlike else fields
 
 
+def _channels(model: Model) -> int | None:
+    return model.preprocess.channels if model.banks() else None
+
+
 def field(model: Model, metrics: Metrics, shown: Recording | None) -> str:
     """The first cell's linear receptive field."""
-    return sketches.field(_fields(model, metrics, shown)[0], model.preprocess.channels)
+    return sketches.field(_fields(model, metrics, shown)[0], _channels(model))
 
 
 def _sketched(model: Model, metrics: Metrics, rec: Recording | None) -> Iterator[Metrics]:
@@ -53,7 +60,7 @@ def _sketched(model: Model, metrics: Metrics, rec: Recording | None) -> Iterator
     reading = _reading(model) if isinstance(model, Network) else [{}] * model.cells
     for values, response, reads in zip(fields, responses, reading, strict=True):
         yield {
-            "field": sketches.field(values, model.preprocess.channels),
+            "field": sketches.field(values, _channels(model)),
             "lags": seconds,
             **response,
             **reads,
@@ -67,7 +74,8 @@ def _responses(model: Model, rec: Recording) -> Iterator[Metrics]:
     measured = mean_response(part)[bins]
     level = np.zeros(rec.cells) if rec.spiking else measured.mean(0)
     measured, predicted = measured - level, predicted - level
-    traces = model.traces(first) if model.distributed else None
+    signed = isinstance(model, Network) and not isinstance(model.readout, FieldReadout)
+    traces = model.traces(first) if signed else None
     for cell in range(model.cells):
         lines = {MEASURED: measured[:, cell], "black": predicted[:, cell]}
         found = {

@@ -54,7 +54,17 @@ def score_row(metrics: Metrics) -> list[str]:
     return [*scores, span(metrics.get("test", {}).get("interval")), converged]
 
 
+def session_rows(metrics: Metrics) -> list[list[str]]:
+    rows = [
+        [f"session {name}" + (": not fitted" if "error" in own else ""), *score_row(own)]
+        for name, own in metrics["sessions"].items()
+    ]
+    return [*rows, ["mean over cells", *score_row(metrics)]]
+
+
 def score_rows(metrics: Metrics) -> list[list[str]]:
+    if "sessions" in metrics:
+        return session_rows(metrics)
     cells = metrics.get("cells", [])
     rows = [
         [f"cell {name} {cell.get('family') or ''}".strip(), *score_row(cell)]

@@ -36,6 +36,9 @@ class Candidate:
     refit: Sequence[Stage] = (REFIT,)  # how to continue it on more data
     notes: Sequence[str] = ()  # warnings, for the case that it wins
     families: Sequence[dict[str, Any]] = ()  # how each fared, where it is the best of several
+    tuning: dict[str, Any] | None = None  # what became of the model that it started from
+    # Does the work of `refitted`, where stages cannot. It is set once the model is trained.
+    finish: Callable[[], tuple["Candidate", Subset]] | None = None
 
     @classmethod
     def start(cls, search: Search, model: Model, **choices: Any) -> "Candidate":
@@ -117,6 +120,22 @@ class Candidate:
         """After these stages. Only one that takes the filters to the end makes up for others."""
         decisive = any(s.moves_filters(self.model) and not s.stops_early for s in stages)
         return converged and (decisive or self.converged)
+
+
+def refitted(winner: Candidate) -> tuple[Candidate, Subset]:
+    """With the final model, and the data that it was fitted to."""
+    search, model = winner.search, winner.search.copy(winner.model)
+    if winner.finish:
+        return winner.finish()
+    if not search.settings.refit and len(search.folds) == 1:
+        return replace(winner, models=[model]), search.train
+    search.release()
+    known = search.data.subset(search.data.spans, model.reach, search.onsets)
+    if not winner.refit:
+        return replace(winner, models=[model]), known
+    result = search.fit(model, winner.refit, winner.strengths, known)
+    converged = winner.settled(winner.refit, result.converged)
+    return replace(winner, models=[model], converged=converged).under(**result.strengths), known
 
 
 def held_out_gains(models: Sequence[Model], parts: Sequence[Subset]) -> NDArray:

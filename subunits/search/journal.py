@@ -12,7 +12,6 @@ from typing import NamedTuple
 import safetensors.torch
 import torch
 
-from subunits.models import Model
 from subunits.storage import set_state, state_of, write_atomically
 
 _RESULT = "(result)"
@@ -29,15 +28,19 @@ class Result(NamedTuple):
 class Journal:
     """Entries lie beside `marker`, which holds the run's `identity`. Both appear only when due."""
 
+    session: int | None = None
+
     def __init__(self, marker: Path, identity: str, reads: bool, writes: bool) -> None:
         self.marker, self.identity, self.reads, self.writes = marker, identity, reads, writes
 
-    def entry(self, model: Model, task: object) -> Path:
+    def entry(self, model: torch.nn.Module, task: object) -> Path:
         """Named after all that the result depends on, but for the run's own settings and data."""
-        digest = hashlib.sha256(repr(task).encode() + safetensors.torch.save(state_of(model)))
+        digest = hashlib.sha256(
+            repr((task, self.session)).encode() + safetensors.torch.save(state_of(model))
+        )
         return self.marker.parent / f"{digest.hexdigest()[:32]}.safetensors"
 
-    def replay(self, entry: Path, model: Model) -> Result | None:
+    def replay(self, entry: Path, model: torch.nn.Module) -> Result | None:
         """Give the model the recorded state, and return the result; None if unseen."""
         if not (self.reads and entry.is_file()):
             return None
@@ -53,7 +56,7 @@ class Journal:
         set_state(model, state)
         return result
 
-    def record(self, entry: Path, model: Model, result: Result) -> None:
+    def record(self, entry: Path, model: torch.nn.Module, result: Result) -> None:
         if self.writes:
             if not self.marker.exists():
                 write_atomically(self.marker, self.identity)

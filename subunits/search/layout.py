@@ -123,10 +123,8 @@ class Layout:
         if self.settings.coupling:
             basis = self._spike_basis(self.settings.coupling)
             terms["coupling"] = layers.Coupling(basis, rec.neighbour_count)
-        if rec.covariates.shape[1]:
-            values = rec.covariates[rec.mask(self.train, 0)]
-            spread = np.where(np.ptp(values, axis=0) > 0, values.std(0), 1)
-            terms["covariates"] = layers.Covariates(values.mean(0), spread, rec.cells)
+        if (covariates := measure_covariates(rec, self.train)) is not None:
+            terms["covariates"] = covariates
         return terms
 
     def history_term(self, window: float) -> layers.SpikeHistory:
@@ -150,6 +148,14 @@ class Layout:
         step = self.rec.bin_width
         offset = min(_OFFSET, self.finest / count_lags(window, step))
         return layers.RaisedCosineBasis(window, step, size=self.history_size, offset=offset)
+
+
+def measure_covariates(rec: Recording, train: Spans) -> layers.Covariates | None:
+    if not rec.covariates.shape[1]:
+        return None
+    values = rec.covariates[rec.mask(train, 0)]
+    spread = np.where(np.ptp(values, axis=0) > 0, values.std(0), 1)
+    return layers.Covariates(values.mean(0), spread, rec.cells)
 
 
 def count_axes(preprocess: layers.Preprocess) -> int:

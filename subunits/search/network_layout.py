@@ -8,21 +8,19 @@ import torch
 
 from subunits import layers
 from subunits.data.checks import without_channels
-from subunits.errors import NotApplicable
-from subunits.layers.base import default_tensor
+from subunits.errors import InputError, NotApplicable
 from subunits.layers.filters import Filters
+from subunits.layers.readout import MAPS
 from subunits.models import Core, Network
-from subunits.search import network_start
+from subunits.search import network_start, picture_forms
 from subunits.search.kernel_layout import KernelLayout
-from subunits.search.oriented_kernels import STRIDE, oriented_kernels
 from subunits.search.planning import Usual, plan
 from subunits.search.task import Task
 
 _LEAST_POSITIONS = 6  # along an axis, for shared kernels
 _MOST_FREE_PIXELS = 256
 _MEMBRANES, _FREE, _KERNELS = 48, 16, 12  # subunits; the kernels are shared out among the axes
-_MAPS = 2
-_CONJUNCTIONS, _LEAST_PICTURE = 32, 16  # kernels; pixels along each axis
+_LEAST_PICTURE, _FINEST = 16, 128  # pixels along an axis; a foreign core takes the second at most
 _SLOW_FUNCTIONS = 6  # in a PSC, and in a readout's time course
 # Times, as multiples of the window. A membrane carries the past, so its filters can be short.
 _ADAPTATION, _PSC, _READOUT = 2.0, 1.5, 0.6
@@ -43,10 +41,20 @@ _DEEP = Form(True, False, False, True)
 
 
 class NetworkLayout:
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, pictures: int | None = None) -> None:
+        """`pictures` counts those for training in all the sessions, where there are several."""
         task.require("filters", ("free", "shared", "separable"))
         task.require("optimizer", ("adam",))
         self.settings, self.rec = task.settings, task.rec
+        self.pictures = pictures or int(np.diff(task.data.train).sum())
+        if task.settings.core is not None:
+            shrink = math.ceil(
+                max(without_channels(task.rec.space, task.rec.channels), default=1) / _FINEST
+            )
+            named = task.settings.named
+            task = task.under(crop=named("crop", "none"), shrink=named("shrink", shrink))
+        elif not task.is_open("core_layer"):
+            raise InputError("core_layer names a part of core, which is not given.")
         usual = Usual(widens=False, onsets=True, separable_margin=_MARGIN)
         self.layout, self.search = plan(task, usual)
         # A stretch that begins inside a trial loses the whole reach, so a short one limits that.
@@ -67,9 +75,10 @@ class NetworkLayout:
         sides = preprocess.extent
         roomy = self.rec.images and len(sides) == 2 and min(sides) >= _LEAST_PICTURE
         usual += [_DEEP] * (roomy and named("convolutional", True))
+        deep = named("deep", False) or named("depth", 0)
         forms = (Form(*(bool(named(*pair)) for pair in form._asdict().items())) for form in usual)
-        forms = (_DEEP if form.deep else form for form in forms)
-        if named("deep", False) and not roomy:
+        forms = (_DEEP if form.deep or deep else form for form in forms)
+        if deep and not roomy:
             raise NotApplicable(
                 f"deep=true needs still images with two axes of {_LEAST_PICTURE} pixels or more."
             )
@@ -92,16 +101,23 @@ class NetworkLayout:
 
     def choices(self, model: Network) -> dict[str, object]:
         """The settings that give this model's form."""
-        core, readout, later = model.core, model.readout, model.core.conjunctions
+        core, readout, later, stack = (
+            model.core,
+            model.readout,
+            model.core.conjunctions,
+            model.core.stack,
+        )
         found: dict[str, object] = {
             "convolutional": bool(readout.grid),
             "adaptation": core.adaptation.window if core.adaptation else 0.0,
             "membranes": core.membranes is not None,
-            "deep": core.conjunctions is not None,
+            "deep": bool(later or stack),
             "subunits": later.count if later else readout.inputs // (2 if core.psc else 1),
             "kernel_window": core.bank.basis.window,
             "output": self.layout.output_form,
         }
+        found |= {"depth": 2} if later else {}
+        found |= {"depth": 1 + len(stack.widths), "subunits": stack.widths[0]} if stack else {}
         return found | ({"psc": core.psc.basis.window} if core.psc else {})
 
     def _member(self, form: Form) -> tuple[Core, layers.Readout]:
@@ -123,28 +139,25 @@ class NetworkLayout:
         if length := named("psc", 0 if grid or rec.images else _PSC * self.slow):
             core.psc = layers.PSC(count * math.prod(grid), self._slow_basis(length))
         basis = self._slow_basis(max(_READOUT * self.slow if grid else 0, rec.bin_width))
-        maps, inputs = named("maps", _MAPS) if grid else 1, 2 * count if core.psc else count
+        maps, inputs = named("maps", MAPS) if grid else 1, 2 * count if core.psc else count
         return core, layers.Readout(rec.cells, inputs, basis, grid, maps)
 
-    @torch.no_grad()
     def _deep_member(self) -> tuple[Core, layers.Readout]:
-        preprocess, named = self.layout.preprocess, self.settings.named
-        axis = preprocess.channels
-        kernels = oriented_kernels(1 if axis is None else preprocess.shape[axis])
-        kernels = kernels[..., 0] if axis is None else np.moveaxis(kernels, -1, axis)
-        filters = self.layout.bank(len(kernels), "free", kernels.shape[1:])
-        filters.assign(default_tensor(kernels[:, None]))
-        bank = layers.ConvFilters(filters, preprocess.shape, STRIDE)
-        pooling = layers.NormalisedPooling(without_channels(bank.grid, axis))
-        later = layers.Conjunctions(
-            2 * len(kernels), pooling.pooled, named("subunits", _CONJUNCTIONS)
-        )
-        core = Core(bank, layers.Linear(), pooling=pooling, conjunctions=later)
-        later.standardise(
-            core(network_start.sample(self.search, preprocess).to(later.bias), stop=-1)
-        )
-        sizes = (later.outputs, self._slow_basis(self.rec.bin_width), later.pooled)
-        return core, layers.Readout(self.rec.cells, *sizes, named("maps", _MAPS))
+        core = picture_forms.deep_core(self.layout, self.search, self.pictures)
+        last = core.stack or core.conjunctions
+        assert last is not None
+        sizes = (last.outputs, self._slow_basis(self.rec.bin_width), core.grid)
+        return core, layers.Readout(self.rec.cells, *sizes, self.settings.named("maps", MAPS))
+
+    def build_on(self, features: layers.Features) -> Network:
+        """Untrained, with a readout that spans the window, since such a core knows no time."""
+        maps = self.settings.named("maps", MAPS) if features.grid else 1
+        basis = self._slow_basis(max(self.layout.window, self.rec.bin_width))
+        readout = layers.Readout(self.rec.cells, features.count, basis, features.grid, maps)
+        head = ([readout], self.layout.output(), self.layout.terms())
+        model = Network(self.layout.preprocess, [Core(None, None, features=features)], *head)
+        network_start.start_cells(self.search, model.to(self.search.device))
+        return model
 
     def _slow_basis(self, window: float) -> layers.RaisedCosineBasis:
         return layers.RaisedCosineBasis(window, self.rec.bin_width, size=_SLOW_FUNCTIONS)

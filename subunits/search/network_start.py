@@ -14,6 +14,7 @@ from subunits.data.checks import without_channels
 from subunits.layers.base import default_tensor
 from subunits.models import Network
 from subunits.search.search import Search
+from subunits.storage import describe
 from subunits.training import scoring
 
 _BLOB_NORM, _BLOB_BIAS = 1.5, -1.0  # so that a subunit rectifies from the start
@@ -38,7 +39,15 @@ def _stas(search: Search, preprocess: layers.Preprocess, lags: int) -> NDArray:
         axes = without_channels(range(2, inside.ndim), preprocess.channels)
         return ndimage.gaussian_filter(preprocess.shrink(inside), 1, mode="constant", axes=axes)
 
-    return search.data.measured(("stas", str(preprocess.crop), lags, search.reserves), measure)
+    return search.data.measured(
+        (
+            "stas",
+            repr(describe(preprocess.rebuilt(mean=0, nan_blanks=False))),
+            lags,
+            search.reserves,
+        ),
+        measure,
+    )
 
 
 def _peak_courses(stas: NDArray) -> NDArray:
@@ -90,9 +99,9 @@ def start_cells(search: Search, model: Network) -> None:
     for member in model.members():
         member.readout.centre(member.core(stimulus))
     bank = model.core.bank
-    if not isinstance(bank, layers.ConvFilters):
+    if not (isinstance(bank, layers.ConvFilters) and isinstance(model.readout, layers.Readout)):
         return
-    if model.core.conjunctions:  # for cells whose STA shows little
+    if model.core.conjunctions or model.core.stack:  # for cells whose STA shows little
         for member in model.members():
             own = member.readout.get_parameter("logits")
             own.copy_(torch.randn(own.shape) / 2)

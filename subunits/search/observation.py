@@ -18,6 +18,7 @@ KINDS = {
     kind.name: kind
     for kind in (layers.Poisson, layers.NegativeBinomial, layers.Gaussian, layers.Gamma)
 }
+_SLOW = 1.5  # bins: a faster decay is left to the filters
 _DECAYS = 8  # that an indicator's window holds, since the first guess of the decay is rough
 _TAIL, _LOPSIDED = 0.02, 1.25  # a response dips if its lower tail is so many times its upper one
 
@@ -44,12 +45,20 @@ def apparent_decay(task: Task) -> float:
     return rec.bin_width * decay_time(values)
 
 
-def measure_likelihood(task: Task) -> Likelihood:
-    """On the training data. An indicator on `auto` is there if a pilot has found one to help."""
+def is_slow(task: Task) -> bool:
+    """Whether an indicator is worth a try."""
+    return apparent_decay(task) >= _SLOW * task.rec.bin_width
+
+
+def measure_likelihood(task: Task, signed: bool = True) -> Likelihood:
+    """On the training data. An indicator on `auto` is there if a pilot has found one to help.
+
+    With `signed`, a response that is made of dips is turned over.
+    """
     rec, settings, kind = task.rec, task.settings, kind_of(task)
     found = task.data.measured(kind.name, partial(kind.measure, rec, task.data.train))
     found = found.take(range(rec.cells))
-    if isinstance(found, layers.Gaussian) and settings.name != "cbsm":  # a voltage has its own sign
+    if isinstance(found, layers.Gaussian) and signed:
         found.scale = found.scale * task.data.measured("polarity", partial(_polarity, task))
     for key in ("history", "coupling") if rec.images or not rec.spiking else ():
         if settings.named(key, 0):
@@ -76,15 +85,6 @@ def _polarity(task: Task) -> NDArray:
             low, middle, high = np.quantile(y, [_TAIL, 0.5, 1 - _TAIL])
             signs[cell] = -1 if middle - low > _LOPSIDED * (high - middle) else 1
     return signs
-
-
-def for_new_cells(task: Task, old: Likelihood) -> Likelihood:
-    """Of the same kind, in the units of this search's response."""
-    new = type(old).measure(task.rec, task.data.train)
-    if isinstance(new, layers.Gaussian):
-        new.scale = new.scale * _polarity(task)
-    new.indicator = old.indicator
-    return new.to(task.device)
 
 
 def sharpened(rec: Recording, indicator: layers.Indicator | None) -> Recording:

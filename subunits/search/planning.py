@@ -47,7 +47,7 @@ class Usual(NamedTuple):
 def plan(task: Task, usual: Usual = Usual()) -> tuple[Layout, Search]:  # noqa: B008
     rec, settings, data = task.rec, task.settings, task.data
     usual = usual._replace(widens=False, finest=math.inf) if task.even else usual
-    likelihood = measure_likelihood(task)
+    likelihood = measure_likelihood(task, signed=settings.name != "cbsm")  # a voltage has its sign
     _check(task)
     form = "free" if rec.images else "shared" if settings.time_course == "sta" else None
     form = settings.named("filters", form)

@@ -48,6 +48,15 @@ class StageRunner:
         for monitor in self.monitors:
             monitor.cell = cell
 
+    def enter_session(self, session: int | None) -> None:
+        """None stands for work that all the sessions share."""
+        for monitor in self.monitors:
+            monitor.session = session
+        if self.journal:
+            self.journal.session = session
+        if session is not None:
+            self.turn_to(0)
+
     def run(self, model: Model, works: Sequence[Work]) -> Result:
         """Train one model in place."""
         # A seed of its own leaves the recipe's random numbers the same, trained or replayed.
@@ -55,14 +64,16 @@ class StageRunner:
         first, stages = works[0], [(work.stage.name, work.stage.caution) for work in works]
         setting = (first.settings.effort, stages, first.train.spans.tolist())
         task = (self.cell, seed, sorted(first.strengths.items()), setting)
-        entry = journal and journal.entry(model, task)
-        result = journal.replay(entry, model) if journal and entry else None
+        others = [own for own, _ in first.sessions]
+        whole = torch.nn.ModuleList([model, *others]) if others else model
+        entry = journal and journal.entry(whole, task)
+        result = journal.replay(entry, whole) if journal and entry else None
         if result is None:
             with torch.random.fork_rng(devices=[]):
                 torch.default_generator.manual_seed(seed)
                 result = self._run(model, works)
             if journal and entry:
-                journal.record(entry, model, result)
+                journal.record(entry, whole, result)
         self.bins_read[isinstance(model.bank, SpanFilters)] += result.bins_read
         return result
 
@@ -80,7 +91,8 @@ class StageRunner:
             converged &= solver.converged or near or work.stage.stops_early
             found |= solver.objective.priors.strengths()
             bins_read += solver.objective.bins_read
-        self.processes.agree([*model.parameters(), *model.buffers()])
+        for own in (model, *(own for own, _ in works[0].sessions)):
+            self.processes.agree([*own.parameters(), *own.buffers()])
         return Result(converged, found, bins_read)
 
     def _by_trainer(self, solver: Solver, work: Work) -> None:

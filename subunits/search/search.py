@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
 import numpy as np
@@ -34,8 +34,8 @@ class Search(Task):
     ) -> "Search":
         count = task.settings.named("folds", None) or task.data.usual_folds(reach)
         folds = task.data.folds(count, reach, onsets, reserves)
-        given = (task.data, task.settings, task.seed, task.runner, task.slow, task.even, task.bar)
-        return cls(*given, folds, reach, onsets, reserves, **rest)
+        given = {own.name: getattr(task, own.name) for own in fields(Task)}
+        return cls(**given, folds=folds, reach=reach, onsets=onsets, reserves=reserves, **rest)
 
     @property
     def warnings(self) -> list[str]:

@@ -10,13 +10,12 @@ from subunits.layers import RaisedCosineBasis, SineBasis
 from subunits.models import Model
 from subunits.search.candidate import Candidate, on_common_bins
 from subunits.search.choosing import clearly_better
-from subunits.search.observation import apparent_decay
+from subunits.search.observation import is_slow
 from subunits.search.recipes import Recipe, find_recipe
 from subunits.search.task import Task
 from subunits.settings import AUTO, Settings, defaults
 
 _CUT_OFF = 0.15  # of the peak's power, in the last lags
-_SLOW = 1.5  # bins: a faster decay is left to the filters
 _TEMPORAL = ("basis", "basis_size", "kernel_window")
 
 
@@ -42,9 +41,7 @@ def cut_off(model: Model) -> bool:
 def with_indicator(task: Task) -> Task:
     """Where the response is slow, quick fits with an indicator and without decide."""
     name = task.settings.get("name", "")
-    if not task.is_open("indicator") or name == "cbsm":
-        return task
-    if apparent_decay(task) < _SLOW * task.rec.bin_width:
+    if not task.is_open("indicator") or name in ("cbsm", "") or not is_slow(task):
         return task
     name = "nim" if name == AUTO else name
     usual = {key: task.settings.get(key, value) for key, value in defaults("model", name).items()}

@@ -89,7 +89,10 @@ class EncodingModule(LightningModule):
                 "bf16-mixed; or 16-mixed with optimizer=adam."
             )
         if self.data.split is not None:  # a search has checked, and also fits simpler models
-            check_lists(self.settings, self.model.banks()[0].count)
+            check_lists(
+                self.settings,
+                len(self.model.roles()) if self.model.distributed else self.model.banks()[0].count,
+            )
 
     def configure_optimizers(self) -> torch.optim.Optimizer | None:  # type: ignore[override]
         if not (self._given and self.solver):
@@ -143,6 +146,7 @@ class EncodingModule(LightningModule):
     def on_train_end(self) -> None:
         assert self.solver is not None
         self.solver.finish()
+        self.model.fitted = True
 
     def validation_step(self, subset: Subset) -> None:
         fitting = self.trainer.state.fn == "fit"

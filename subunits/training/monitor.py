@@ -20,6 +20,7 @@ class Monitor(Callback):
     travels = False  # whether a copy can do its work in another process
     family = stage = ""
     cell = 0  # or SHARED
+    session: int | None = None  # its place, where there are several and the work is one's own
     share = (0.0, 1.0)  # of the whole fit, at which the present work begins and ends
 
     def on_train_epoch_end(self, trainer: Any, module: Any) -> None:

@@ -92,8 +92,8 @@ class Objective:
 
     def active(self) -> NDArray:
         """A mask of the entries of the free parameters that may still move."""
-        mask, weight = np.isfinite(self.priors.ridges()), self.model.banks()[0].weight
-        if where := self.priors.where.get(weight):
+        mask = np.isfinite(self.priors.ridges())
+        if self.held and (where := self.priors.where.get(weight := self.model.banks()[0].weight)):
             mask[where].reshape(len(weight), -1)[self.held] = False
         return mask
 

@@ -1,8 +1,9 @@
 """One stage of a fit: which parameters are free, under which solver, and for how long."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -66,6 +67,7 @@ class Work(NamedTuple):
     strengths: Strengths
     settings: Settings
     frozen: Collection[str] = ()  # names of parameters
+    sessions: Sequence[tuple[Model, "Work"]] = ()  # others, whose models share this one's core
 
     def tolerance(self, model: Model) -> float:
         """Nats/spike. However few the spikes are, a gain of under a few nats tells nothing.
@@ -92,9 +94,14 @@ class Work(NamedTuple):
 
     def solver(self, model: Model, processes: Processes) -> Solver:
         stage, effort = self.stage, effort_of(self.settings)
-        make = stage.solver or (Adam if self.settings.optimizer == "adam" else Newton)
+        make: Callable[..., Solver] = stage.solver or (
+            Adam if self.settings.optimizer == "adam" else Newton
+        )
         rounds = stage.length * effort.steps / ROUND
         rounds = max(1, round(rounds)) + stage.warm_up if rounds < math.inf else rounds
         tolerance, rate = self.tolerance(model) / stage.precision, self.settings.learning_rate
         objective = self.objective(model, processes, getattr(make, "uses_curvature", True))
+        if self.sessions:
+            others = [(w.objective(own, processes, False), w.val) for own, w in self.sessions]
+            make = partial(make, others=others)
         return make(objective, Pace(tolerance, rounds, stage.warm_up, rate), self.val)

@@ -180,23 +180,28 @@ class Subset:
         return self
 
     def batches(
-        self, model: Model, lead: int | None = None, pooled: bool = True, bins: int | None = None
+        self,
+        model: Model,
+        lead: int | None = None,
+        pooled: bool = True,
+        bins: int | None = None,
+        mixed: bool = False,
     ) -> Sequence[Batch]:
         """Of up to so many `bins`. Unless `pooled`, they hold every repeat even where the model's
-        mean is alike in all.
+        mean is alike in all. Only `mixed` ones are not in the order of `counts`.
         """
         like, lead = model.output.threshold, model.lead if lead is None else lead
         apart = ("counts",) if not pooled and self.showings.max(initial=0) > 1 else ()
         signals, likelihood = model.signals or apart, model.likelihood
 
         def make() -> Sequence[Batch]:
-            layout = (model.preprocess, lead, like, bins, True, signals, likelihood.encode)
+            layout = (model.preprocess, lead, like, bins, True, signals, likelihood.encode, mixed)
             blocks = Blocks(self.rec, self.spans, *layout)
             each = (Batch(blocks, index, self.mask) for index in range(len(blocks)))
             return tuple(batch for batch in each if batch.bins)
 
         key = (model.preprocess, lead, signals, like.device, like.dtype, bins, likelihood.units)
-        return self.derived(key, make)
+        return self.derived((*key, mixed), make)
 
     def derived(self, key: Hashable, make: Callable[[], T]) -> T:
         """What `make` gives. The latest few are kept, so it must depend on `key` and these data."""

@@ -13,7 +13,7 @@ from subunits.data.reading.cells import pick_cells
 from subunits.data.reading.masks import by_time, trials_and_mask, with_ends
 from subunits.data.reading.options import Source
 from subunits.data.reading.responses import Sampled, read_response
-from subunits.data.reading.sound import spectrogram
+from subunits.data.reading.sound import band_edges, spectrogram
 from subunits.data.reading.spike_lists import Spikes, per_second, read_spikes
 from subunits.data.reading.stimuli import orient
 from subunits.data.reading.trials import Showing, arrange
@@ -95,6 +95,7 @@ def _pieces(
     if not (settings.bands and settings.step and dt):
         raise InputError("A spectrogram needs data.bands, data.step and evenly spaced samples.")
     sound = (dt, settings.bands, settings.step, settings.frequencies)
+    source.facts["centres"] = band_edges(dt, settings.bands, settings.frequencies)[1:-1]
     return [Movie.of(spectrogram(piece[:].squeeze(), *sound)) for piece in pieces], settings.step
 
 
@@ -145,8 +146,31 @@ def _recording(
         name=source.files[0].path.name,
         images=bool(settings.images),
         channels=source.setting("channels"),
+        frequencies=_frequencies(source, shown.stimulus.shape[1:]),
     )
     return combine.coarsened(rec, settings.downsample_time or 1)
+
+
+def _frequencies(source: Source, space: tuple[int, ...]) -> Any:
+    """Of the bands that are kept. A variable that was not asked for counts only if it suits."""
+    settings = source.options
+    if "centres" in source.facts:
+        return (
+            source.facts["centres"] if space == (settings.bands,) and settings.bands > 1 else None
+        )
+    if (given := source.value("frequencies")) is None:
+        return None
+    try:
+        values, block = checks.vector(given, "frequencies"), settings.downsample or 1
+        if isinstance(settings.frequencies, list) and len(values) == 2 and values.min() > 0:
+            return np.geomspace(values[0], values[1], space[0] if space else 2)
+        values = values[slice(*np.ravel(settings.crop)[:2])] if settings.crop else values
+        pooled = values[: len(values) // block * block].reshape(-1, block).mean(1)
+        return checks.frequencies(pooled, space)
+    except InputError:
+        if settings.frequencies is not None:
+            raise
+        return None
 
 
 def _kind(source: Source) -> str:

@@ -10,6 +10,15 @@ _LOWEST = 200.0  # Hz, unless the user names the range
 _CHUNK_VALUES = 2**22
 
 
+def band_edges(dt: float, bands: int, frequencies: list[float] | None) -> NDArray:
+    """Hz. Each band reaches from the entry before its own to the one after."""
+    paired = isinstance(frequencies, list) and len(frequencies) == 2
+    low, high = frequencies if frequencies and paired else (_LOWEST, 0.45 / dt)
+    if (frequencies and not paired) or not 0 < low < high <= 0.5 / dt:
+        raise InputError(f"frequencies must be [low, high] up to {0.5 / dt:g} Hz: {frequencies}.")
+    return np.geomspace(low, high, bands + 2)
+
+
 def spectrogram(
     wave: NDArray, dt: float, bands: int, step: float, frequencies: list[float] | None = None
 ) -> NDArray:
@@ -19,9 +28,7 @@ def spectrogram(
     """
     from scipy import fft, signal  # slow to import, and a file's check comes first
 
-    low, high = frequencies if frequencies and len(frequencies) == 2 else (_LOWEST, 0.45 / dt)
-    if (frequencies and len(frequencies) != 2) or not 0 < low < high <= 0.5 / dt:
-        raise InputError(f"frequencies must be [low, high] up to {0.5 / dt:g} Hz: {frequencies}.")
+    edges = band_edges(dt, bands, frequencies)
     if step < dt or wave.ndim != 1:
         raise InputError(
             f"A spectrogram needs one channel, and a step of at least one sample ({dt:g} s). "
@@ -29,8 +36,7 @@ def spectrogram(
         )
     if 2 * step > len(wave) * dt:
         raise InputError(f"step={step:g} s leaves under two frames of sound. It is in seconds.")
-    edges = np.geomspace(low, high, bands + 2)
-    length = round(max(2 * step, 2 / low) / dt)
+    length = round(max(2 * step, 2 / edges[0]) / dt)
     size = fft.next_fast_len(max(length, round(2 / (edges[1] - edges[0]) / dt)))
     hertz, window = fft.rfftfreq(size, dt), signal.get_window("hann", length)
     weights = np.array([np.interp(hertz, edges[n : n + 3], [0, 1, 0]) for n in range(bands)])

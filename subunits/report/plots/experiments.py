@@ -23,9 +23,9 @@ def _by_lag(subject: Subject, values: NDArray, ax: Axes | None, level: float = 0
     """(lags, *space) inside the crop: as a curve, over lags and space, or at the strongest lag."""
     own = subject.model.preprocess
     values = values[(slice(None), *own.region)]
-    if own.channels is not None:
-        values = np.moveaxis(values, own.channels, -1)
-    colours = values.shape[-1:] if own.channels is not None else ()
+    if own.frame_channels is not None:
+        values = np.moveaxis(values, own.frame_channels, -1)
+    colours = values.shape[-1:] if own.frame_channels is not None else ()
     sides = [size for size in values.shape[1 : values.ndim - len(colours)] if size > 1]
     values = values.reshape(len(values), *sides, *colours)
     if not sides or (len(values) == 1 == len(sides) and not colours):

@@ -6,7 +6,6 @@ from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
 from subunits.analysis.spatial import fit_gaussians
-from subunits.data.checks import without_channels
 from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.layers import PSC, Coupling, SpikeHistory
@@ -34,7 +33,7 @@ def time_course(
         inside = model.preprocess.shrink(
             errors[index, : len(flat)][(..., *model.preprocess.region)]
         )
-        inside = np.prod(model.preprocess.blocks) * inside.reshape(flat.shape)
+        inside = inside.reshape(flat.shape) / model.preprocess.spread(np.ones(own.shape[2:])).max()
         band(ax, lags, flat[:, pixel], inside[:, pixel], shade)
     return ax
 
@@ -51,11 +50,14 @@ def filter_image(
     standardised = own.unlike and kernel.shape[1:] == own.shape
     if standardised:
         kernel = kernel * own.scales
-    starts = [0, *(0 if model.repeats_kernels else start // own.block for start, _ in own.crop)]
-    size, colours = size * own.block, None
+    step = float(np.diff(own.edges[-1]).mean()) if own.edges else 1.0
+    starts = [0, *(0 if model.repeats_kernels else edges[0] / step for edges in own.edges)]
+    size, colours = size * step, None
     if own.channels is not None and max(own.extent, default=1) > 1:
         colours = np.moveaxis(kernel, own.channels, -1)
-        kernel, starts = np.abs(colours).sum(-1), [*without_channels(starts, own.channels)]
+        kernel = np.abs(colours).sum(-1)
+    elif own.channels is not None:
+        starts.insert(len(starts) + own.channels + 1, 0)
     wide = [axis for axis in range(1, kernel.ndim) if kernel.shape[axis] > 1]
     if not wide:
         raise InputError("This filter has no spatial axis. Use plots.time_course.")

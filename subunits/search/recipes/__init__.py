@@ -2,7 +2,6 @@
 
 import importlib
 from collections.abc import Callable
-from functools import partial
 
 from subunits.models import Model
 from subunits.search.candidate import Candidate
@@ -11,9 +10,10 @@ from subunits.search.task import Task
 Recipe = Callable[[Task], Candidate]
 
 
-def continuing(model: Model) -> Recipe:
-    """The recipe that fine-tunes this model."""
-    return partial(importlib.import_module(f"{__name__}.{model.recipe}").continue_from, model)
+def continue_from(model: Model, task: Task, reserves: bool = False) -> Candidate:
+    """Fine-tune by the model's own recipe, on folds that keep some frames in reserve or not."""
+    module = importlib.import_module(f"{__name__}.{model.recipe}")
+    return module.continue_from(model, task, reserves)
 
 
 def find_recipe(name: str) -> Recipe:

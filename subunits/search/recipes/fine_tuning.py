@@ -1,6 +1,6 @@
 """Fitting a model that the user hands in, starting from its present parameters."""
 
-from fnmatch import fnmatch
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,11 +8,11 @@ from subunits.layers.base import Role
 from subunits.models import Model
 from subunits.search.candidate import Candidate
 from subunits.search.choosing import best, clearly_better, simplest
-from subunits.search.observation import for_new_cells
 from subunits.search.search import Search
 from subunits.search.task import Task
-from subunits.settings import AUTO, unknown
-from subunits.training.effort import MEDIUM
+from subunits.search.transfer import carried_over, frozen_parameters, told
+from subunits.settings import AUTO
+from subunits.training.effort import BRIEF, MEDIUM
 from subunits.training.penalties import SHAPING, check_lists
 from subunits.training.stages import WARM_UP, Stage
 
@@ -28,43 +28,50 @@ PRESETS = {
 _ANCHORS = 3000 / 10 ** np.arange(4)
 
 
-def continue_from(model: Model, task: Task) -> Candidate:
-    settings = task.settings
+def continue_from(model: Model, task: Task, reserves: bool) -> Candidate:
+    settings, cells = task.settings, task.rec.cells
     check_lists(settings, model.banks()[0].count)
-    frozen = frozen_parameters(model, settings.freeze)
-    frozen += frozen_parameters(model, "bank") if settings.tune == "cells" else []
-    search = Search.of(task, model.reach, model.learns_onsets, frozen=frozen)
-    model = search.copy(model)
+    other_cells = settings.tune == "cells" or model.cells != cells
+    model = (model.for_cells(cells) or model) if other_cells else model
+    search, carried = carried_over(model, task, reserves, brief_trial, other_cells)
     if settings.tune == "cells":
-        model.output.likelihood = for_new_cells(task, model.likelihood)
-    start = Candidate.start(search, model)
-    bare = start.under(**{name: 0 for name in SHAPING if task.is_open(name)})
+        search = replace(search, frozen=[*search.frozen, *frozen_parameters(model, "bank")])
+    changes = [*carried.changes, *["weights for its cells"] * (model.cells > 1 and other_cells)]
+    return told(_tuned(search, carried.model, bool(changes)), changes)
 
-    def preset(name: str) -> Candidate:
-        return bare.train(PRESETS[name]).then(PRESETS[name]).choosing(tune=name)
+
+def preset(name: str, adapted: bool) -> Stage:
+    """The terms of a model that had to be adapted may be new, or mean something else now."""
+    stage = PRESETS[name]
+    return replace(stage, free=stage.free | Role.TERM) if adapted else stage
+
+
+def brief_trial(search: Search, model: Model) -> Candidate:
+    stage = replace(preset("output", True), name="carry", length=BRIEF, inner=True)
+    return _unshaped(Candidate.start(search, model)).train(stage)
+
+
+def _unshaped(start: Candidate) -> Candidate:
+    return start.under(**{name: 0 for name in SHAPING if start.search.is_open(name)})
+
+
+def _tuned(search: Search, model: Model, adapted: bool) -> Candidate:
+    settings, start = search.settings, Candidate.start(search, model)
+
+    def partly(name: str) -> Candidate:
+        stage = preset(name, adapted)
+        return _unshaped(start).train(stage).then(stage).choosing(tune=name)
 
     if settings.tune in PRESETS:
-        return preset(settings.tune)
-    scaled = preset("scales")
-    tuned = _anchored(scaled, model)
+        return partly(settings.tune)
+    scaled = partly("scales")
+    tuned = _anchored(scaled, scaled.model if adapted else model)
     if settings.anchor == AUTO and tuned.strengths["anchor"] * search.spikes < _ANCHORS[1]:
         # The source is far off, or was never fitted: treat it as a mere start.
         tuned = best([tuned, start.train(Stage("all", warm_up=WARM_UP)).choosing(tune="all")])
     if settings.tune == "all":
         return tuned
-    return simplest(preset("output"), scaled, tuned)
-
-
-def frozen_parameters(model: Model, freeze: str | list[str]) -> list[str]:
-    """The parameters under these names of parts, or shell patterns."""
-    names, frozen = [name for name, _ in model.named_parameters()], []
-    for pattern in [] if freeze == "none" else [freeze] if isinstance(freeze, str) else freeze:
-        found = [n for n in names if fnmatch(n, str(pattern)) or fnmatch(n, f"{pattern}.*")]
-        if not found:
-            parts = {name.split(".")[0] for name in names}
-            raise unknown("part to freeze", pattern, sorted(parts | set(names)))
-        frozen += found
-    return frozen
+    return simplest(partly("output"), scaled, tuned)
 
 
 def _anchored(candidate: Candidate, source: Model) -> Candidate:

@@ -1,115 +1,158 @@
-"""The network: a short fit of each form, then the best in full, with further members."""
+"""The network: a short fit of each form, then the best in full, with further members.
 
+Several sessions share the cores of the first, and each has a head of its own.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
 
-from subunits.errors import NotApplicable
-from subunits.layers.base import Role
-from subunits.models import Model, Network
+import numpy as np
+
+from subunits.models import Core, Network
 from subunits.search.candidate import Candidate
-from subunits.search.choosing import simplest
+from subunits.search.choosing import clearly_better
+from subunits.search.foreign_cores import features_of
+from subunits.search.joint import Joint, blaming
+from subunits.search.network_heads import started, with_new_heads
 from subunits.search.network_layout import Form, NetworkLayout
-from subunits.search.network_start import start_cells
-from subunits.search.observation import for_new_cells
-from subunits.search.recipes.fine_tuning import PRESETS, frozen_parameters
+from subunits.search.network_steps import (
+    begin,
+    by_fields,
+    finished,
+    stage_of,
+    takes_fields,
+    tolerated_jitter,
+)
+from subunits.search.placing import require_suited
 from subunits.search.search import Search
 from subunits.search.task import Task
 from subunits.training.effort import MEDIUM
-from subunits.training.penalties import PENALTIES, SPARSE
-from subunits.training.solvers.averaging import averaging, rounds_for
-from subunits.training.solvers.base import ROUND
-from subunits.training.stages import USUAL, Stage
 from subunits.training.subsets import Subset
-
-_LENGTH = 4  # times `steps`: minibatches take many more rounds than L-BFGS does
-_REFIT_PASSES = 10  # so that the validation data come to count as much as the rest
-_CELLS = USUAL & (Role.READOUT | Role.OFFSET | Role.MAP | Role.TERM | Role.OUTPUT)
 
 
 def recipe(task: Task) -> Candidate:
-    layout = NetworkLayout(task)
-    starts = {form: layout.build(form) for form in layout.forms()}
-    reach, first = max(model.reach for model in starts.values()), layout.search
-    search = Search.of(task, reach, True, first.reserves, chosen=first.chosen, notes=first.notes)
+    return together([task])[0]
+
+
+def together(tasks: Sequence[Task]) -> Sequence[Candidate]:
+    """A winner for each session. The first sets the cores' form and size."""
+    task, pictures = tasks[0], sum(np.diff(own.data.train).sum() for own in tasks)
+    layout = NetworkLayout(task, int(pictures))
+    if task.settings.core is not None:
+        return _on_a_foreign_core(layout, tasks).each
+    starts = {form: _for_each(layout.build(form), tasks) for form in layout.forms()}
+    searches = _searches(layout, tasks, list(starts.values()))
     members, progress, pilots = task.effort.members, task.runner.progress, {}
     with progress.share(0, MEDIUM):
         for form in progress.through(list(starts)):
-            pilots[form] = _pilot(layout, search, starts[form])
+            pilots[form] = _pilot(layout, searches, starts[form])
     form, fitted = max(pilots.items(), key=lambda item: item[1].score)
     if task.bar > max(fitted.score, 0):
-        return _refittable(fitted.choosing(members=1), _stage(task, fitted.model, "refit"))
+        return finished(fitted.choosing(members=1), fields=False).each
+    if _core(fitted).stack:
+        fitted = fitted.choosing(jitter=tolerated_jitter(fitted))
     with progress.share(MEDIUM, 1):
-        if members > 1 or not fitted.converged:
+        if members > 1 or not fitted.lead.converged or fitted.lead.choices.get("jitter"):
             fitted = _with_members(layout, form, fitted, members)
-        if task.is_open("history") and layout.layout.history:
-            fitted = simplest(fitted, _with_history(layout, fitted))
-    return _refittable(fitted.choosing(members=members), _stage(task, fitted.model, "refit"))
+        if task.is_open("history") and layout.layout.history and not tasks[1:]:
+            richer = _with_history(layout, fitted)
+            fitted = richer if clearly_better(richer.lead, fitted.lead) else fitted
+    return finished(fitted.choosing(members=members)).each
 
 
-def _stage(task: Task, model: Model, name: str, free: Role = USUAL) -> Stage:
-    return Stage(name, free, _LENGTH, learns=False, solver=averaging(model, task.settings))
+def _core(joint: Joint) -> Core:
+    model = joint.lead.model
+    assert isinstance(model, Network)
+    return model.core
 
 
-def _start(search: Search, model: Network) -> Candidate:
-    """Weight decay stands in for the penalties, unless they are named."""
-    named = {name: value for name in PENALTIES if (value := search.settings.named(name, 0))}
-    if sparse := [name for name in SPARSE if name in named]:
-        raise NotApplicable(
-            f"A network takes no {sparse[0]}. Its weights are held by weight_decay."
-        )
-    return replace(Candidate.start(search, model), strengths=named)
+def _for_each(first: Network, tasks: Sequence[Task]) -> list[Network]:
+    """Each further session has its own scaling. Its cells have yet to be started."""
+    models = [first]
+    for task in tasks[1:]:
+        with blaming(task):
+            require_suited(first, task.rec)
+            model = with_new_heads(first, task.under(units="new"))[0].model
+        assert isinstance(model, Network)
+        models.append(model)
+    return models
 
 
-def _pilot(layout: NetworkLayout, search: Search, model: Network) -> Candidate:
-    choices = layout.choices(model)
-    if search.is_open("history") and layout.layout.history:
-        del model.terms["history"]
+def _searches(
+    layout: NetworkLayout, tasks: Sequence[Task], forms: Sequence[Sequence[Network]]
+) -> list[Search]:
+    first, searches = layout.search, list[Search]()
+    for task, *models in zip(tasks, *forms, strict=True):
+        reach, notes = max(model.reach for model in models), () if searches else first.notes
+        with blaming(task):
+            searches.append(
+                Search.of(task, reach, True, first.reserves, chosen=first.chosen, notes=notes)
+            )
+    return searches
+
+
+def _begun(searches: Sequence[Search], models: Sequence[Network]) -> Joint:
+    others = (started(*pair) for pair in zip(searches[1:], models[1:], strict=True))
+    return Joint([begin(*pair) for pair in zip(searches, [models[0], *others], strict=True)])
+
+
+def _pilot(layout: NetworkLayout, searches: Sequence[Search], models: Sequence[Network]) -> Joint:
+    choices = layout.choices(models[0])
+    if searches[0].is_open("history") and layout.layout.history:
+        for terms in (model.terms for model in models if "history" in model.terms):
+            del terms["history"]
         choices["history"] = 0.0
-    stage = replace(_stage(search, model, "form"), length=_LENGTH * MEDIUM)
-    return _start(search, model).choosing(**choices).train(stage)
+    start = _begun(searches, models).choosing(**choices)
+    stage = stage_of(start, "form")
+    return start.train(replace(stage, length=stage.length * MEDIUM))
 
 
-def _with_history(layout: NetworkLayout, fitted: Candidate) -> Candidate:
+def _with_history(layout: NetworkLayout, fitted: Joint) -> Joint:
     def attach(model: Network, _: Subset) -> None:
         model.terms["history"] = layout.layout.history_term(layout.layout.history)
 
-    start = fitted.edit(attach, history=layout.layout.history)
-    return start.train(_stage(start.search, start.model, "history"))
+    start = fitted.map(lambda own: own.edit(attach, history=layout.layout.history))
+    return start.train(stage_of(start, "history"))
 
 
-def _with_members(layout: NetworkLayout, form: Form, pilot: Candidate, count: int) -> Candidate:
+def _with_members(layout: NetworkLayout, form: Form, pilot: Joint, count: int) -> Joint:
     """Train on, beside new members that share its output, so that their drives agree."""
-    search, fresh = pilot.search, [layout.build(form) for _ in range(count - 1)]
+    searches = [own.search for own in pilot.each]
+    fresh = [_for_each(layout.build(form), searches) for _ in range(count - 1)]
 
-    def join(model: Network, _: Subset) -> Network:
-        every = [model, *map(search.copy, fresh)]
-        return model.rebuilt(cores=[m.core for m in every], readouts=[m.readout for m in every])
+    def joined(session: int) -> Candidate:
+        search = searches[session]
+        new = [started(search, own[session]) if session else own[0] for own in fresh]
 
-    return pilot.edit(join).train(_stage(search, pilot.model, "members"))
+        def join(model: Network, _: Subset) -> Network:
+            every = [model, *map(search.copy, new)]
+            return model.rebuilt(cores=[m.core for m in every], readouts=[m.readout for m in every])
+
+        return pilot.each[session].edit(join)
+
+    start = Joint([joined(session) for session in range(len(searches))])
+    return start.train(stage_of(start, "members"))
 
 
-def _refittable(fitted: Candidate, stage: Stage) -> Candidate:
-    """With no validation data left to stop it, the refit takes a set number of passes."""
-    rounds = rounds_for(fitted.search.train, _REFIT_PASSES)
-    length = min(rounds * ROUND / fitted.search.effort.steps, _LENGTH * MEDIUM)
-    return fitted.then(replace(stage, name="refit", length=length, stops_early=True))
+def _on_a_foreign_core(layout: NetworkLayout, tasks: Sequence[Task]) -> Joint:
+    """Layers are tried from the middle outward, for as long as they get better."""
+    settings = layout.settings
+    every = features_of(settings.core, settings.named("core_layer", None), layout.layout.preprocess)
+    starts = [_for_each(layout.build_on(features), tasks) for features in every[:1]]
+    searches, tried = _searches(layout, tasks, starts), dict[int, Joint]()
 
+    def fares(index: int) -> float:
+        if index not in tried:
+            start = _begun(searches, _for_each(layout.build_on(every[index]), tasks))
+            start = start.choosing(core_layer=every[index].tap, output=layout.layout.output_form)
+            direct = takes_fields(start.lead)
+            tried[index] = start.map(by_fields) if direct else start.train(stage_of(start, "layer"))
+        return tried[index].score
 
-def continue_from(model: Network, task: Task) -> Candidate:
-    """Fine-tuning. Validation data stop it, so it needs no anchor unless one is named."""
-    settings = task.settings
-    search = Search.of(task, model.reach, True, frozen=frozen_parameters(model, settings.freeze))
-    source = search.copy(model)
-    if settings.tune == "cells":
-        source.output.likelihood = for_new_cells(task, source.likelihood)
-        start_cells(search, source)
-    start = _start(search, source).under(anchor=settings.named("anchor", 0))
-
-    def tuned(name: str) -> Candidate:
-        if name == "output":
-            return start.train(PRESETS[name]).then(PRESETS[name])
-        stage = _stage(task, model, name, USUAL if name == "all" else _CELLS)
-        stage = replace(stage, source=source if start.strengths["anchor"] else None)
-        return _refittable(start.train(stage), stage)
-
-    names = ("output", "scales", "all") if task.is_open("tune") else (settings.tune,)
-    return simplest(*(tuned(n).choosing(tune=n) for n in task.runner.progress.through(names)))
+    place, before = len(every) // 2, None
+    while place != before:
+        near = range(max(place - 1, 0), min(place + 2, len(every)))
+        place, before = max(near, key=fares), place
+    fitted = tried[place]
+    every[place].cut_short()
+    return fitted if takes_fields(fitted.lead) else finished(fitted, fields=False)

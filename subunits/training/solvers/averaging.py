@@ -4,25 +4,26 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from subunits.layers.base import Inputs, Role, roles_of
-from subunits.models import Model, Network
+from subunits.models import Core, Model, Network
 from subunits.models.base import add_terms
 from subunits.models.blocks import KEPT_BYTES
 from subunits.settings import Settings
+from subunits.storage import describe
 from subunits.training.cores import side_by_side
 from subunits.training.objective import Objective
 from subunits.training.solvers.base import Pace, Solver, Step
+from subunits.training.solvers.minibatches import STEPS, Minibatches, rounds_for, steps_a_pass
+from subunits.training.solvers.perturbing import perturbed
 from subunits.training.subsets import Batch, Subset, cell_weights
 
-_STEPS = 25  # in a round
-_BLOCK_BINS, _BLOCK_PICTURES = 500, 16
-_STEPS_A_PASS, _BLOCKS_A_STEP = 50, (2, 8)  # a long recording is given larger steps
 # Passes over the data in which weight decay shrinks a weight by a factor e. Kernels have few.
 _MEMORY, _KERNEL_MEMORY = 8, 40
 _AVERAGING = 0.99  # of the running mean that each step keeps
@@ -30,6 +31,8 @@ _PATIENCE = 8  # rounds without a better validation score
 _LEAST_PASSES = 3  # a cell with a flat STA is learned only after a plateau
 _SLOW = 3  # the learning rate is so many times higher for what must move by whole units
 _DROPOUT = 0.15  # of the adapted stimulus, whose neighbouring values say much the same
+_MAP_DROPOUT = 0.1  # of a stack's maps
+_MEASURED_BLOCKS = 16  # from which a stack's statistics are taken
 # A role's share of the learning rate, and its memory. Faster pooling maps fit noise.
 _PACES = {
     Role.MAP: (1, math.inf),
@@ -38,24 +41,24 @@ _PACES = {
 }
 
 
-def _block_bins(subset: Subset) -> int:
-    return _BLOCK_PICTURES if subset.rec.images else _BLOCK_BINS
-
-
-def _steps_a_pass(subset: Subset) -> float:
-    blocks = len(subset.counts) / _block_bins(subset)
-    return max(1.0, blocks / float(np.clip(blocks // _STEPS_A_PASS, *_BLOCKS_A_STEP)))
-
-
-def averaging(model: Model, settings: Settings) -> Callable[..., Solver]:
+def averaging(model: Model, settings: Settings, jitter: int = 0) -> Callable[..., Solver]:
     """The solver with the `weight_decay` and `dropout` of these settings."""
-    adapts = isinstance(model, Network) and model.core.adaptation is not None
-    dropout = settings.named("dropout", _DROPOUT if adapts else 0)
-    return partial(Averaging, decay=settings.named("weight_decay", None), dropout=dropout)
+    core = getattr(model, "core", None)
+    usual = _MAP_DROPOUT if core and core.stack else _DROPOUT if core and core.adaptation else 0
+    decay, dropout = settings.named("weight_decay", None), settings.named("dropout", usual)
+    return partial(Averaging, decay=decay, dropout=dropout, jitter=jitter)
 
 
-def rounds_for(subset: Subset, passes: float) -> int:
-    return math.ceil(passes * _steps_a_pass(subset) / _STEPS)
+class _Session(NamedTuple):
+    objective: Objective
+    val: Subset | None
+    members: list[Network]
+    kind: int  # the first session whose cores take the same frames
+    share: float  # of all the cells
+    weights: Tensor  # of each cell's loss
+
+
+_Stretch = tuple[_Session, Inputs, Tensor]  # and the weights of its bins
 
 
 class Averaging(Solver):
@@ -64,7 +67,10 @@ class Averaging(Solver):
     Each member has a loss of its own, so they stay different. Each cell's loss is per spike of its
     own, so a weak cell counts as much as a strong one. With validation data, training ends in the
     best state seen. A round that diverges is taken back, and tried again at half the rate.
-    `dropout` is the share of the filters' inputs that each step loses.
+    `dropout` and `jitter` perturb each step.
+
+    `others` are further sessions, each with its validation data, whose models share the cores'
+    parameters. A step draws its blocks from them all.
     """
 
     model: Network
@@ -80,15 +86,18 @@ class Averaging(Solver):
         val: Subset | None = None,
         decay: float | None = None,
         dropout: float = 0.0,
+        jitter: int = 0,
+        others: Sequence[tuple[Objective, Subset | None]] = (),
     ) -> None:
         super().__init__(objective, pace, val)
-        self.free, self.processes, self.dropout = objective.free, objective.processes, dropout
+        self.processes, self.dropout, self.jitter = objective.processes, dropout, jitter
+        self.sessions = _sessions([(objective, val), *others])
+        self.members = self.sessions[0].members
+        self.free = list(dict.fromkeys(p for own in self.sessions for p in own.objective.free))
+        self.subsets = [own.objective.data for own in self.sessions]
+        pairs = [(own.objective.model, own.objective.data) for own in self.sessions]
+        self.minibatches = Minibatches(pairs, self.processes.size, bool(self.model.core.stack))
         self._make_optimizer(decay)
-        self.weights = self.free[0].new_tensor(cell_weights(objective.data.by_cell))[:, None]
-        # Its own generator keeps the processes in step, whatever each draws for dropout.
-        self.order = torch.Generator().manual_seed(int(torch.randint(2**31, ())))
-        self.queue: list[Batch] = []
-        self.members = self.model.members()
         free, cores = set(self.free), (member.core.steps() for member in self.members)
         moving = [
             any(p in free for own in step for p in own.parameters())
@@ -96,20 +105,27 @@ class Averaging(Solver):
         ]
         # The first steps of each core, which nothing moves.
         self.still = [*moving, True].index(True)
-        self.signals: dict[tuple[int, Batch], Tensor] = {}  # after those
+        self.signals: dict[tuple[Core, Batch], Tensor] = {}  # after those
         self.live, self.best = _copied(self.free), _copied(self.free)
         self.best_score = self.latest = self._validate()
         self.waited = self.steps = 0
 
     def _make_optimizer(self, decay: float | None) -> None:
-        rate, free, roles = self.pace.learning_rate, set(self.free), roles_of(self.model)
+        rate, left = self.pace.learning_rate, set(self.free)
         groups: dict[tuple[float, float], list[Tensor]] = {}
-        for name, parameter in self.model.named_parameters():
-            if parameter in free:
-                groups.setdefault(_PACES.get(roles[name], (_SLOW, math.inf)), []).append(parameter)
+        for n, session in enumerate(self.sessions):
+            model, chance = session.objective.model, self.minibatches.chance(n)
+            roles, shared = roles_of(model), set(model.get_submodule("cores").parameters())
+            for name, parameter in model.named_parameters():
+                if parameter in left:
+                    factor, memory = _PACES.get(roles[name], (_SLOW, math.inf))
+                    # A head decays only in the steps that draw its session.
+                    memory *= 1 if parameter in shared else round(chance, 2) or chance
+                    groups.setdefault((factor, memory), []).append(parameter)
+                    left.remove(parameter)
         # A named decay is for most weights, and the kernels' keeps its proportion to that.
         if decay is None:
-            decay = 1 / (rate * _MEMORY * _steps_a_pass(self.objective.data))
+            decay = 1 / (rate * _MEMORY * steps_a_pass(self.subsets))
         options = [
             {"params": own, "weight_decay": decay * _MEMORY / memory}
             for (_, memory), own in groups.items()
@@ -118,17 +134,17 @@ class Averaging(Solver):
         self.optimizer = torch.optim.AdamW(options, rate, (0.9, 0.99), fused=self.free[0].is_cpu)
 
     def advance(self, step: Step) -> None:
-        subset, optimizer = self.objective.data, self.optimizer
+        optimizer = self.optimizer
         mean, losses = _copied(self.free), list[Tensor]()
         _assign(self.free, self.live)
         # Threads meet often here, but they sleep while they wait.
         most = len(self.members) if self.processes.device.type == "cpu" else 1
-        with self._dropping(), side_by_side(most) as self.run_all:
-            for batches, share in self._minibatches(subset):
+        with self._perturbed(), side_by_side(most) as self.run_all:
+            for batches in self.minibatches:
                 self.steps += 1
                 for group, rate in zip(optimizer.param_groups, self.rates, strict=True):
-                    group["lr"] = rate * min(1, self.steps / _STEPS)  # Adam's first steps are blind
-                step(partial(self._closure, batches, share, losses))
+                    group["lr"] = rate * min(1, self.steps / STEPS)  # Adam's first steps are blind
+                step(partial(self._closure, batches, losses))
                 # At first it follows closely, or it would remember the random start.
                 kept = min(_AVERAGING, 1 - 5 / (self.steps + 5))
                 torch._foreach_lerp_(mean, [p.detach() for p in self.free], 1 - kept)
@@ -136,7 +152,7 @@ class Averaging(Solver):
         _assign(self.free, mean)
         self.loss, self.latest = float(torch.stack(losses).mean()), self._validate()
         sound = math.isfinite(self.loss) and all(p.isfinite().all() for p in self.live)
-        self.waited += self.rounds >= rounds_for(subset, _LEAST_PASSES)
+        self.waited += self.rounds >= rounds_for(self.subsets, _LEAST_PASSES)
         if not sound or math.isnan(self.latest):
             self._fall_back(optimizer)
         elif self.val is None or self.latest > self.best_score:
@@ -145,8 +161,9 @@ class Averaging(Solver):
             self.best, self.best_score = mean, self.latest
         self.converged = self.waited >= _PATIENCE
         # The loss of counts depends on their dispersion, which soon settles.
-        if self.model.likelihood.of_counts and self.rounds.bit_count() <= 1:
-            self.objective.follow_noise()
+        for own in self.sessions if self.rounds.bit_count() <= 1 else ():
+            if own.objective.model.likelihood.of_counts:
+                own.objective.follow_noise()
 
     def _fall_back(self, optimizer: torch.optim.Optimizer) -> None:
         _assign(self.free, self.best)
@@ -159,85 +176,123 @@ class Averaging(Solver):
 
     def finish(self) -> None:
         _assign(self.free, self.best)
-        self.signals, self.queue = {}, []
-        super().finish()
+        self._measure_stacks()
+        self.signals = {}
+        for session in self.sessions:
+            session.objective.finish()
 
     def _validate(self) -> float:
-        score = torch.tensor(self.objective.score(self.val) if self.val else 0.0)
+        self._measure_stacks()
+        each = (own.share * own.objective.score(own.val) for own in self.sessions if own.val)
+        score = torch.tensor(sum(each, 0.0))
         self.processes.agree([score])
         return float(score)
 
-    def _minibatches(self, subset: Subset) -> Iterator[tuple[list[Batch], float]]:
-        """Blocks in random order, and the share of the data that they stand for.
+    @torch.no_grad()
+    def _measure_stacks(self) -> None:
+        """Training normalises by each batch, so the kept statistics must follow the weights."""
+        if not self.model.core.stack or self.still == len(self.model.core.steps()):
+            return
+        blocks, seen = self.minibatches.blocks, 0
+        for kind, some in self._by_kind(blocks[:: math.ceil(len(blocks) / _MEASURED_BLOCKS)]):
+            x = torch.cat([batch.inputs.stimulus[:, batch.where] for batch in some], 1)
+            seen += x.shape[1]
+            for core in (member.core for member in self.sessions[kind].members):
+                assert core.stack is not None
+                core.stack.uptake = x.shape[1] / seen
+                core(x)
+                core.stack.uptake = None
 
-        Their lead-in is the model's reach. What a membrane remembers beyond that is slight.
-        """
-        items = subset.batches(self.model, self.model.reach, bins=_block_bins(subset))
-        count = min(max(round(len(items) / _steps_a_pass(subset)), self.processes.size), len(items))
-        for _ in range(_STEPS):
-            if len(self.queue) < count:
-                order = torch.randperm(len(items), generator=self.order)
-                self.queue += [items[n] for n in order.tolist()]
-            yield [self.queue.pop(0) for _ in range(count)], count / len(items)
+    def _by_kind(self, batches: Sequence[Batch]) -> Iterator[tuple[int, list[Batch]]]:
+        def kind(batch: Batch) -> int:
+            return self.sessions[self.minibatches.session_of[batch]].kind
 
-    def _closure(self, batches: Sequence[Batch], share: float, losses: list[Tensor]) -> None:
-        losses.append(self.objective(batches, share, self._likelihood).sum())
+        return ((own, list(some)) for own, some in groupby(sorted(batches, key=kind), kind))
+
+    def _closure(self, batches: Sequence[Batch], losses: list[Tensor]) -> None:
+        for parameter in self.free:
+            parameter.grad = None
+        losses.append(self.objective(batches, self.minibatches.share, self._likelihood).sum())
         torch.nn.utils.clip_grad_norm_(self.free, len(self.members) ** -0.5, foreach=True)
 
     def _likelihood(self, batches: Sequence[Batch], spikes: float) -> Tensor:
         """Here `spikes` is the batches' share of each cell's spikes."""
-        own, loss = self.processes.share(batches), self.weights.new_zeros(())
-        weights = self.weights / (spikes * len(self.members))
-        # One long stretch costs less than several short ones, unless it holds repeats in turn.
-        for some in [[batch] for batch in own] if self.model.signals else filter(None, [own]):
-            each = zip(*(batch.inputs for batch in some), strict=True)
-            inputs = Inputs(*(torch.cat(signal, 1) for signal in each))
-            scored = torch.cat([batch.scored * weights for batch in some], 1)
+        loss = self.sessions[0].weights.new_zeros(())
+        for kind, some in self._by_kind(self.processes.share(batches)):
+            parts = list(self._stretches(some, spikes * len(self.members)))
+            free = list(dict.fromkeys(p for own, *_ in parts for p in own.objective.free))
             passes = [
-                partial(self._pass, n, some, inputs, scored) for n in range(len(self.members))
+                partial(self._pass, n, kind, some, parts, free) for n in range(len(self.members))
             ]
             for part, gradients in self.run_all(passes):  # added in order, whichever ends first
                 loss = loss + part
-                for p, gradient in zip(self.free, gradients, strict=True):
+                for p, gradient in zip(free, gradients, strict=True):
                     if gradient is not None:
                         p.grad = _like(p, gradient) if p.grad is None else p.grad.add_(gradient)
         return self.processes.add_up(loss, self.free)
 
-    def _pass(
-        self, index: int, batches: Sequence[Batch], inputs: Inputs, scored: Tensor
-    ) -> tuple[Tensor, Sequence[Tensor | None]]:
-        """One member's loss, and its gradients."""
-        member, x = self.members[index], inputs.stimulus
-        if self.still:
-            x = torch.cat([self._settled(index, batch) for batch in batches], 1)
-        u = add_terms(member.readout(member.core(x, self.still)), member.terms.values(), inputs)
-        loss = member.output.loss(u, inputs.counts, scored)
-        return loss.detach(), torch.autograd.grad(loss, self.free, allow_unused=True)
+    def _stretches(self, batches: Sequence[Batch], divisor: float) -> Iterator[_Stretch]:
+        """One long stretch costs less than several short ones, unless it holds repeats in turn."""
+        for index, own in groupby(batches, self.minibatches.session_of.__getitem__):
+            session = self.sessions[index]
+            for some in [[b] for b in own] if session.objective.model.signals else [list(own)]:
+                each = zip(*(batch.inputs for batch in some), strict=True)
+                weights = session.weights / divisor
+                scored = torch.cat([batch.scored * weights for batch in some], 1)
+                yield session, Inputs(*(torch.cat(signal, 1) for signal in each)), scored
 
-    def _settled(self, index: int, batch: Batch) -> Tensor:
-        if (signals := self.signals.get((index, batch))) is None:
+    def _pass(
+        self,
+        index: int,
+        kind: int,
+        batches: Sequence[Batch],
+        parts: Sequence[_Stretch],
+        free: Sequence[Tensor],
+    ) -> tuple[Tensor, Sequence[Tensor | None]]:
+        """One member's loss, and its gradients. Its core runs once for all the sessions."""
+        core, stimuli = self.sessions[kind].members[index].core, [x.stimulus for _, x, _ in parts]
+        if self.still:
+            x = core(torch.cat([self._settled(core, batch) for batch in batches], 1), self.still)
+        else:
+            x = core(torch.cat(stimuli, 1) if stimuli[1:] else stimuli[0])
+        each = x.split([own.shape[1] * core.upsample for own in stimuli], 1) if stimuli[1:] else [x]
+        losses = []
+        for (session, inputs, scored), signals in zip(parts, each, strict=True):
+            head = session.members[index]
+            u = add_terms(head.readout(signals), head.terms.values(), inputs)
+            losses.append(head.output.loss(u, inputs.counts, scored))
+        loss = sum(losses[1:], losses[0])
+        return loss.detach(), torch.autograd.grad(loss, free, allow_unused=True)
+
+    def _settled(self, core: Core, batch: Batch) -> Tensor:
+        if (signals := self.signals.get((core, batch))) is None:
             with torch.no_grad():
-                signals = self.members[index].core(batch.inputs.stimulus, stop=self.still)
+                signals = core(batch.inputs.stimulus, stop=self.still)
             if len(self.signals) * signals.nbytes < KEPT_BYTES:
-                self.signals[index, batch] = signals
+                self.signals[core, batch] = signals
         return signals
 
     @contextmanager
-    def _dropping(self) -> Iterator[None]:
-        """By hooks, so that the model itself has no mode in which it predicts at random."""
+    def _perturbed(self) -> Iterator[None]:
+        steps, stack = self.model.core.steps(), self.model.core.stack
+        moves = not self.still or (stack is not None and stack in steps[self.still :])
         with ExitStack() as hooks:
-            for member in self.members if self.dropout and not self.still else ():
-                drop = partial(
-                    _drop, self.dropout, np.random.default_rng(int(torch.randint(2**31, ())))
-                )
-                hooks.enter_context(member.core.bank.register_forward_pre_hook(drop))
+            for kind in sorted({own.kind for own in self.sessions}) if moves else ():
+                for member in self.sessions[kind].members:
+                    hooks.enter_context(perturbed(member.core, self.dropout, self.jitter))
             yield
 
 
-def _drop(share: float, rng: np.random.Generator, _: Any, inputs: tuple[Tensor]) -> Tensor:
-    (x,) = inputs
-    kept = (rng.random(x.shape, np.float32) > share) * np.float32(1 / (1 - share))
-    return x * torch.from_numpy(kept).to(x)
+def _sessions(given: Sequence[tuple[Objective, Subset | None]]) -> list[_Session]:
+    cells = np.array([np.count_nonzero(objective.data.by_cell) for objective, _ in given])
+    sessions, kinds = [], dict[str, int]()
+    for n, ((objective, val), share) in enumerate(zip(given, cells / cells.sum(), strict=True)):
+        model = objective.model
+        assert isinstance(model, Network)
+        kind = kinds.setdefault(repr(describe(model.core)), n) if given[1:] else 0
+        weights = objective.free[0].new_tensor(share * cell_weights(objective.data.by_cell))
+        sessions.append(_Session(objective, val, model.members(), kind, share, weights[:, None]))
+    return sessions
 
 
 def _like(parameter: Tensor, gradient: Tensor) -> Tensor:

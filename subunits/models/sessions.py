@@ -1,0 +1,89 @@
+"""The models of several sessions, which may share a core or all their filters."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from subunits.data.recording import Recording
+from subunits.errors import InputError
+from subunits.models.base import Model
+from subunits.models.encoder import Encoder
+from subunits.settings import unknown
+
+
+class Sessions(Encoder):
+    """`model.session(name)` is the ordinary model of one session, which takes its recording.
+
+    `ties` pairs the name of each tensor that is shared with the name under which it first stands.
+    Its cells are those of all the sessions, in turn.
+    """
+
+    def __init__(
+        self, names: Sequence[str], models: Sequence[Encoder], ties: Sequence[Sequence[str]] = ()
+    ) -> None:
+        super().__init__()
+        self.names, self.models = list(names), nn.ModuleList(models)
+        tensors = self.state_dict(keep_vars=True)
+        for name, first in ties:
+            owner, _, last = name.rpartition(".")
+            setattr(self.get_submodule(owner), last, tensors[first])
+
+    @property
+    def ties(self) -> list[list[str]]:
+        tensors = self.state_dict(keep_vars=True)
+        first = {id(tensor): name for name, tensor in reversed(tensors.items())}
+        return [[name, first[id(t)]] for name, t in tensors.items() if first[id(t)] != name]
+
+    def session(self, name: str | int) -> Encoder:
+        """By its name, or by its place among `names`."""
+        if str(name) not in self.names and name not in range(len(self.names)):
+            raise unknown("fitted session", name, self.names)
+        return self.models[self.names.index(str(name)) if str(name) in self.names else name]  # type: ignore[index,return-value]
+
+    def _each(self) -> list[Encoder]:
+        return [self.session(name) for name in self.names]
+
+    def _paired(self, recs: Any) -> dict[str, Recording]:
+        if isinstance(recs, list | tuple) and len(recs) == len(self.names):
+            return dict(zip(self.names, recs, strict=True))
+        if not isinstance(recs, Mapping):
+            raise self._needs_one()
+        return dict(recs)
+
+    def _needs_one(self) -> InputError:
+        return InputError(
+            f"The model is of the sessions {', '.join(self.names)}. Pick one, as in "
+            f"model.session({self.names[0]!r})."
+        )
+
+    @property
+    def cells(self) -> int:
+        return sum(model.cells for model in self._each())
+
+    def check(self, rec: Any) -> None:
+        for name, own in self._paired(rec).items():
+            self.session(name).check(own)
+
+    def predict(self, rec: Any) -> dict[str, NDArray]:
+        """By session, for recordings by session."""
+        return {name: self.session(name).predict(own) for name, own in self._paired(rec).items()}
+
+    def forward(self, *_: Any) -> Tensor:
+        raise self._needs_one()
+
+    def filters(self) -> NDArray:
+        raise self._needs_one()
+
+    def over(self, rec: Recording) -> list[tuple[Model, Recording]]:
+        raise self._needs_one()
+
+    def holding(self, cell: int) -> tuple[Model, int]:
+        raise self._needs_one()
+
+    def parts(self) -> list[Model]:
+        return [part for model in self._each() for part in model.parts()]
+
+    def sources(self) -> list[Model]:
+        return [source for model in self._each() for source in model.sources()]

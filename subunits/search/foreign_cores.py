@@ -1,0 +1,149 @@
+"""`core=`: the user's own module or a pretrained image network, and the layers to try in it."""
+
+import copy
+import hashlib
+import math
+from collections.abc import Mapping
+from contextlib import ExitStack, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from subunits.errors import InputError
+from subunits.layers import Features, Preprocess
+from subunits.layers.features import is_pretrained, transformers
+from subunits.models.contracts import check_part
+from subunits.settings import unknown
+
+_USUAL_PARTS, _MOST_TRIED = 12, 8
+_NATIVE = 224  # pixels, where a network does not say what it was trained on
+
+
+class OwnCore(str):
+    """A user's module as a setting, which reads as its class and a digest of its weights."""
+
+    module: nn.Module
+
+    def __new__(cls, module: nn.Module) -> "OwnCore":
+        digest = hashlib.sha256(repr(module).encode())
+        for tensor in module.state_dict().values():
+            digest.update(tensor.detach().cpu().double().numpy().tobytes())
+        own = super().__new__(cls, f"own {type(module).__name__} {digest.hexdigest()[:8]}")
+        own.module = module
+        return own
+
+    def __reduce__(self) -> Any:
+        return OwnCore, (self.module,)
+
+
+def as_settings(given: Mapping[str, Any]) -> Mapping[str, Any]:
+    """With any `core` as text."""
+    core = given.get("core")
+    if isinstance(core, nn.Module | Path):
+        return {**given, "core": str(core) if isinstance(core, Path) else OwnCore(core)}
+    return given
+
+
+def network_of(core: str) -> nn.Module:
+    """A copy, which may be changed."""
+    return copy.deepcopy(core.module if isinstance(core, OwnCore) else _pretrained(core))
+
+
+@cache
+def _pretrained(name: str) -> nn.Module:
+    folder = Path(name).expanduser()
+    if folder.is_dir() and not any(folder.glob("*.safetensors")):
+        raise InputError(
+            f"core={name} holds no .safetensors file. Other formats can run code, so they are not "
+            "read. Save the network with save_pretrained."
+        )
+    if not folder.is_dir() and (folder.exists() or name.startswith(("/", ".", "~"))):
+        raise InputError(f"core={name} is no folder. Name a network's folder, or its hub name.")
+    library = transformers()
+    with ExitStack() as quiet, torch.random.fork_rng(devices=[]):
+        quiet.callback(library.logging.set_verbosity, library.logging.get_verbosity())
+        library.logging.set_verbosity_error()  # it would list the classifier that is left out
+        if library.logging.is_progress_bar_enabled():
+            quiet.callback(library.logging.enable_progress_bar)
+            library.logging.disable_progress_bar()
+        try:
+            source = str(folder) if folder.is_dir() else name
+            safely = {"use_safetensors": True, "trust_remote_code": False}
+            network = library.AutoModel.from_pretrained(source, **safely)
+        except Exception as error:  # the library and its clients have many kinds
+            cause = str(error).strip().partition("\n")[0]
+            remedy = "Check the name and the connection, or name a folder that holds the network."
+            told = "" if folder.is_dir() else f" {remedy}"
+            raise InputError(f"Cannot get core={name}: {cause}{told}") from None
+    if network.main_input_name != "pixel_values":
+        raise InputError(f"core={name} takes {network.main_input_name}, and not pictures.")
+    return network
+
+
+def features_of(core: str, layer: str | None, preprocess: Preprocess) -> list[Features]:
+    """One for the named layer, or for each that is worth a try, from the first to the last."""
+    network, frame = network_of(core), (preprocess.shape, preprocess.channels, preprocess.upsample)
+    if is_pretrained(network):
+        whole = _sized(network, core, preprocess)
+    else:
+        colours = 1 if preprocess.channels is None else preprocess.shape[preprocess.channels]
+        check_part(network.float(), (colours, *preprocess.extent))
+        whole = Features(network, *frame)
+    parts = _parts_in_order(whole)
+    if layer is not None and layer not in parts:
+        raise unknown("core_layer", layer, parts)
+    return whole.at_each([layer] if layer is not None else _spread(parts, is_pretrained(network)))
+
+
+def _sized(network: Any, name: str, preprocess: Preprocess) -> Features:
+    """At half the usual size, which is four times as fast: cells see a part of a scene."""
+    if len(preprocess.extent) != 2:
+        raise InputError(f"core={name} needs frames of two axes, but they are {preprocess.extent}.")
+    colours = getattr(network.config, "num_channels", 3)
+    native = int(np.min(getattr(network.config, "image_size", _NATIVE)))
+    frame = (preprocess.shape, preprocess.channels, preprocess.upsample)
+    side = min(native, _NATIVE // 2)
+    with suppress(ValueError, RuntimeError):  # some take only their own size
+        return Features(network, *frame, [colours, side, side])
+    return Features(network, *frame, [colours, native, native])
+
+
+def _parts_in_order(whole: Features) -> list[str]:
+    """Those that run once and give features. The last is the network itself."""
+    names, calls = {part: name for name, part in whole.network.named_modules()}, list[str]()
+
+    def note(part: nn.Module, _: Any, output: Any) -> None:
+        if isinstance(output, torch.Tensor | tuple | dict):
+            calls.append(names[part])
+
+    with ExitStack() as hooks:
+        for part in names:
+            hooks.enter_context(part.register_forward_hook(note))
+        with torch.no_grad():
+            like = next(whole.parameters(), torch.zeros(()))
+            whole(like.new_zeros(math.prod(whole.shape), 1))
+    whole.kept.clear()
+    return [name for name in calls if calls.count(name) == 1]
+
+
+def _spread(parts: list[str], pretrained: bool) -> list[str]:
+    """Blocks of one depth of nesting, which is the one that has about a dozen."""
+    depths: dict[int, list[str]] = {}
+    for name in parts[:-1]:
+        if name.rpartition(".")[2].isdigit() or not pretrained:
+            depths.setdefault(name.count("."), []).append(name)
+    blocks = min(
+        depths.values(), key=lambda own: abs(math.log(len(own) / _USUAL_PARTS)), default=[]
+    )
+    if pretrained and blocks:  # the very first know little, and the last only classes
+        blocks = blocks[len(blocks) // 8 : max(1, len(blocks) - len(blocks) // 5)]
+    else:
+        blocks = [*blocks[:-1], ""]
+    return [
+        blocks[n]
+        for n in np.unique(np.linspace(0, len(blocks) - 1, _MOST_TRIED).round()).astype(int)
+    ]

@@ -1,0 +1,72 @@
+"""The blocks of one session or of many, a few at a time."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+
+from subunits.models import Model
+from subunits.training.subsets import Batch, Subset
+
+STEPS = 25  # in a round
+_BLOCK_BINS, _BLOCK_PICTURES = 500, 16
+_STEPS_A_PASS, _BLOCKS_A_STEP = 50, (2, 8)  # a long recording is given larger steps
+_ROUNDS_A_PASS = 4  # many sessions are given longer rounds, since each ends by validating all
+
+
+def block_bins(subset: Subset) -> int:
+    return _BLOCK_PICTURES if subset.rec.images else _BLOCK_BINS
+
+
+def steps_a_pass(subsets: Sequence[Subset]) -> float:
+    blocks = sum(len(subset.counts) / block_bins(subset) for subset in subsets)
+    return max(1.0, blocks / float(np.clip(blocks // _STEPS_A_PASS, *_BLOCKS_A_STEP)))
+
+
+def steps_a_round(subsets: Sequence[Subset]) -> int:
+    return max(STEPS, round(steps_a_pass(subsets) / _ROUNDS_A_PASS)) if subsets[1:] else STEPS
+
+
+def rounds_for(subsets: Sequence[Subset], passes: float) -> int:
+    return math.ceil(passes * steps_a_pass(subsets) / steps_a_round(subsets))
+
+
+class Minibatches:
+    """Blocks in random order. Their lead-in is the model's reach.
+
+    What a membrane remembers beyond that is slight.
+    """
+
+    def __init__(self, sessions: Sequence[tuple[Model, Subset]], least: int, mixed: bool) -> None:
+        subsets = [subset for _, subset in sessions]
+        self.session_of = {
+            batch: session
+            for session, (model, subset) in enumerate(sessions)
+            for batch in subset.batches(model, model.reach, bins=block_bins(subset), mixed=mixed)
+        }
+        self.blocks, self.steps = list(self.session_of), steps_a_round(subsets)
+        count = round(len(self.blocks) / steps_a_pass(subsets))
+        self.count = min(max(count, least), len(self.blocks))
+        # Its own generator keeps the processes in step, whatever each draws for dropout.
+        self.order = torch.Generator().manual_seed(int(torch.randint(2**31, ())))
+        self.queue: list[Batch] = []
+
+    @property
+    def share(self) -> float:
+        """Of the data, in one step."""
+        return self.count / len(self.blocks)
+
+    def chance(self, session: int) -> float:
+        """That a step has a block of this session."""
+        own = list(self.session_of.values()).count(session)
+        return 1 - (1 - own / len(self.blocks)) ** self.count
+
+    def __iter__(self) -> Iterator[list[Batch]]:
+        """One round's steps. Within each, a session's blocks lie together."""
+        for _ in range(self.steps):
+            if len(self.queue) < self.count:
+                order = torch.randperm(len(self.blocks), generator=self.order)
+                self.queue += [self.blocks[n] for n in order.tolist()]
+            drawn, self.queue = self.queue[: self.count], self.queue[self.count :]
+            yield sorted(drawn, key=self.session_of.__getitem__)
