@@ -169,9 +169,13 @@ class Preprocess(Layer):
         """From an array or a tensor (..., *crop) to (..., *shape)."""
         if self.block == 1:
             return values
-        split = [size for pair in zip(self.shape, self.blocks, strict=True) for size in pair]
-        values = values.reshape(*values.shape[: -len(self.shape)], *split)
-        return values.mean(tuple(range(-1, -len(split), -2)))
+        if not isinstance(values, Tensor) and values.dtype.kind != "f":
+            values = values.astype(np.float32 if values.itemsize < 4 else np.float64)
+        # Sums of slices are many times faster than a mean over several short axes.
+        for later, block in enumerate(self.blocks[::-1]):
+            slices = ((..., slice(n, None, block), *[slice(None)] * later) for n in range(block))
+            values = sum(values[part] for part in slices) / block if block > 1 else values
+        return values
 
     def read(self, stimulus: Any, frames: Any) -> NDArray:
         return self.shrink(stimulus[(frames, *self.region)])
@@ -196,7 +200,7 @@ class Preprocess(Layer):
         x = x - x.new_tensor(coarse) - x.new_tensor(self.mean - coarse)
         x = x / (x.new_tensor(self.scales) if self.unlike else self.scale)
         x = x.to(like.dtype).nan_to_num(*[self.blank] * 3)
-        return x.reshape(*x.shape[: x.ndim - len(self.space)], self.pixels)
+        return x.reshape(*x.shape[: x.ndim - len(self.shape)], self.pixels)
 
     def arguments(self) -> dict[str, Any]:
         arguments = super().arguments()

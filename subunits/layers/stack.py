@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from subunits.layers.base import Layer, Role
 from subunits.layers.convolutional import ConvFilters
-from subunits.layers.cortical import as_maps, as_rows, halved
+from subunits.layers.cortical import as_maps, halved
 
 _FINE = 10  # positions along an axis, beyond which a layer may halve them
 # What follows a normalisation feels only its weights' direction, so their size sets their pace.
@@ -19,7 +19,8 @@ _WEIGHT_NORM, _GAIN_PACE, _OUTPUT_GAIN = 1.5, 0.15, 0.3
 class PictureFilters(ConvFilters):
     """`ConvFilters` of one lag over two axes, by a faster way to the same outputs."""
 
-    def forward(self, stimulus: Tensor) -> Tensor:
+    def forward(self, stimulus: Tensor, maps: bool = False) -> Tensor:
+        """With `maps`, it may give (pictures, kernels, *grid), which saves a stack two copies."""
         if self.scaled or self.basis.upsample > 1 or self.basis.lags > 1:
             return super().forward(stimulus)
         x, kernels = stimulus.T.reshape(-1, *self.space), self.kernel.kernels()[:, 0]
@@ -29,7 +30,8 @@ class PictureFilters(ConvFilters):
         else:
             x, kernels = x.movedim(self.channels, 1), kernels.movedim(self.channels, 1)
         x = x.contiguous(memory_format=torch.channels_last)
-        return functional.conv2d(x, kernels, self.kernel.bias, self.stride).flatten(1).T
+        found = functional.conv2d(x, kernels, self.kernel.bias, self.stride)
+        return found if maps else found.flatten(1).T
 
 
 class _Normalised(Layer):
@@ -95,10 +97,27 @@ class Stack(Layer):
         return tuple(math.ceil(size / math.prod(self.strides)) for size in self.grid)
 
     def forward(self, x: Tensor) -> Tensor:
-        every = latest = self.norms[0](as_maps(x, self.grid), self.uptake)
+        layers = [self.norms[0](x if x.ndim == 4 else as_maps(x, self.grid), self.uptake)]
         for n, stride in enumerate(self.strides):
-            found = functional.conv2d(latest, getattr(self, f"weight{n}"), None, stride, 1)
-            latest = self.norms[n + 1](found, self.uptake)
-            every = functional.avg_pool2d(every, 2, ceil_mode=True) if stride == 2 else every
-            every = torch.cat([every, latest], 1)
-        return as_rows(_OUTPUT_GAIN * every)
+            found = functional.conv2d(layers[-1], getattr(self, f"weight{n}"), None, stride, 1)
+            layers.append(self.norms[n + 1](found, self.uptake))
+        pooled = [_averaged(maps, math.prod(self.strides[n:])) for n, maps in enumerate(layers)]
+        return _OUTPUT_GAIN * torch.cat(pooled).flatten(0, 2)
+
+
+def _averaged(maps: Tensor, width: int) -> Tensor:
+    """(maps, rows, columns, pictures), over squares so wide.
+
+    It takes products with matrices, whose gradient keeps the layout that convolutions are fast in.
+    """
+    x = maps.permute(0, 2, 3, 1)
+    if width > 1:
+        rows, columns = (_shares(size, width, maps) for size in x.shape[1:3])
+        x = columns @ (rows @ x.flatten(2)).unflatten(2, x.shape[2:])
+    return x.permute(3, 1, 2, 0)
+
+
+def _shares(size: int, width: int, like: Tensor) -> Tensor:
+    owners = torch.arange(size, device=like.device) // width
+    owned = (owners == torch.arange(math.ceil(size / width), device=like.device)[:, None]).to(like)
+    return owned / owned.sum(1, keepdim=True)

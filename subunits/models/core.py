@@ -16,8 +16,9 @@ from subunits.layers.cortical import Conjunctions, NormalisedPooling
 from subunits.layers.features import Features
 from subunits.layers.filters import Filters
 from subunits.layers.membrane import Membranes
+from subunits.layers.nonlinearities import Linear
 from subunits.layers.psc import PSC
-from subunits.layers.stack import Stack
+from subunits.layers.stack import PictureFilters, Stack
 
 
 class Core(Layer):
@@ -112,8 +113,12 @@ class Core(Layer):
 
     def forward(self, x: Tensor, start: int = 0, stop: int | None = None) -> Tensor:
         """Through all the `steps`, or some."""
-        for layer in self.steps()[start:stop]:
-            x = torch.cat([x, layer(x)]) if layer is self.psc else layer(x)
+        steps = self.steps()[start:stop]
+        for layer in steps:
+            if isinstance(layer, PictureFilters) and self.stack in steps:
+                x = layer(x, maps=isinstance(self.upstream, Linear))
+            else:
+                x = torch.cat([x, layer(x)]) if layer is self.psc else layer(x)
         return x
 
     def onto_subunits(self, slopes: Tensor) -> Tensor:

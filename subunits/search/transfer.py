@@ -18,13 +18,14 @@ from subunits.layers.resampled import on_grid
 from subunits.models import Model
 from subunits.search import heads, placing
 from subunits.search.candidate import Candidate
-from subunits.search.choosing import simplest
+from subunits.search.choosing import best, simplest
 from subunits.search.search import Search
 from subunits.search.task import Task
 from subunits.settings import Settings, unknown
 
 # Ratios of two stimuli's spreads, and distances of their means in the larger spread.
 _ALIKE, _POSSIBLE = (1.1, 0.1), (10, 3)
+_FAR_BEHIND = 0.15  # of the score
 _GAINS = (1, 0.5, 0.25, 2, 4)  # of the new stimulus's contrast over the old, where units differ
 
 
@@ -98,19 +99,27 @@ def carried_over(
             heads.match_height(own, search.train)
         return own
 
-    def chosen(options: Sequence[Start]) -> int:
+    def chosen(options: Sequence[Start], rule: Callable[..., Candidate]) -> int:
         if len(options) == 1:
             return 0
         trials = [trial(search, prepared(option)) for option in options]
-        return trials.index(simplest(*trials))
+        return trials.index(rule(*trials))
 
     places = {told: in_units(old, bare, task) for told, bare in _places(timed.model, search)}
     firsts = [starts[-1].but("", preprocess=_usual(units)) for units in places.values()]
-    told, units = list(places.items())[chosen(firsts)]
-    start = starts[chosen([own.but("", preprocess=_usual(units)) for own in starts])]
+    told, units = list(places.items())[chosen(firsts, simplest)]
+    rule = simplest if starts[0].model.output is timed.model.output else lambda *each: best(each)
+    start = starts[chosen([own.but("", preprocess=_usual(units)) for own in starts], rule)]
     options = [start.but(told).but(change, preprocess=own) for change, own in units.items()]
-    start = options[chosen(options)]
+    start = options[chosen(options, _unless_far_behind if "" in units else simplest)]
     return search, start._replace(model=prepared(start))
+
+
+def _unless_far_behind(same: Candidate, *others: Candidate) -> Candidate:
+    """A cell that adapts gains a little from other units too, so those must gain much."""
+    other = simplest(*others)
+    lead, error = other.lead_over(same)
+    return other if lead > max(error, _FAR_BEHIND * abs(other.score)) else same
 
 
 def _usual(units: Mapping[str, Preprocess]) -> Preprocess:

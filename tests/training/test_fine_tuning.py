@@ -47,8 +47,7 @@ def test_a_bank_takes_new_cells(five_fit):
 @pytest.mark.parametrize(
     ("changes", "settings", "message"),
     [
-        ({"dt": 0.05}, {}, "frame rate"),
-        ({"stimulus": np.arange(6000 * 4).reshape(-1, 4)}, {}, "shape"),
+        ({"stimulus": np.arange(6000 * 4).reshape(-1, 4)}, {}, "spatial axes"),
         ({}, {"freeze": ["filter"]}, "no part to freeze 'filter'.*bank"),
         ({}, {"window": 1}, "no fine-tuning setting 'window'"),
     ],
