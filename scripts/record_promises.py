@@ -52,6 +52,11 @@ KINDS = {
         su.datasets.colour_pictures(100, cells=1),
         {"deep": True, "subunits": 2, "steps": 10},
     ),
+    "network_stack": (
+        "network",
+        su.datasets.colour_pictures(100, cells=1),
+        {"depth": 3, "subunits": 2, "steps": 10, "readout": "field"},
+    ),
     "calcium": ("gqm", su.datasets.calcium(100), {**ONE_EACH, "indicator": True}),
     "voltage": ("cbsm", su.datasets.voltage(10), ONE_EACH),
     "negative_binomial": ("ln", flicker, {"likelihood": "negative_binomial"}),
@@ -99,6 +104,14 @@ for kind, (name, rec, settings) in KINDS.items():
 if not (file := folder / "mixed.safetensors").exists():
     own = su.fit("ln", pair.cell(1), effort="quick").model
     record(su.models.MixedCells(su.load(folder / "network.safetensors"), [own], [1]), file)
+if not (file := folder / "resampled.safetensors").exists():
+    wide = su.Recording(five.stimulus[:, :7].repeat(2, 2), five.counts, dt=1.5 * five.dt)
+    record(su.fit(su.load(folder / "ln.safetensors"), wide, tune="output", folds=1).model, file)
+if not (file := folder / "features.safetensors").exists():
+    own = su.fit("network", flicker, core=su.layers.Squared(), effort="quick", steps=10, folds=1)
+    record(own.model, file)
+if not (file := folder / "sessions.safetensors").exists():
+    record(su.fit("network", [flicker, pair], subunits=2, effort="quick", steps=10).model, file)
 if not (folder / "run").exists():
     su.fit("ln", flicker, effort="quick", resamples=2).save(folder / "run")
     (folder / "run" / "report.html").unlink()

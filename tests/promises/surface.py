@@ -17,6 +17,7 @@ METHODS = {
     "layers.CentreSurroundFilters": ["widths"],
     "models.Model": ["predict", "filters", "traces", "weights"],
     "models.SeparateCells": ["predict", "filters"],
+    "models.Sessions": ["session", "predict"],
     "models.CBSM": ["conductances", "voltage"],
     "models.Conv": ["kernels", "pooling_weights", "release"],
     "models.Network": ["members", "pooling_maps", "readership"],
@@ -63,4 +64,5 @@ def probe(model):
 
 
 def predictions(model):
+    model = model.session(1) if isinstance(model, su.models.Sessions) else model
     return model.predict(probe(model))[-40:]
