@@ -10,7 +10,6 @@ from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.models.base import Model
 from subunits.models.encoder import Encoder
-from subunits.settings import unknown
 
 
 class Sessions(Encoder):
@@ -39,7 +38,7 @@ class Sessions(Encoder):
     def session(self, name: str | int) -> Encoder:
         """By its name, or by its place among `names`."""
         if str(name) not in self.names and name not in range(len(self.names)):
-            raise unknown("fitted session", name, self.names)
+            raise InputError(f"No session {name!r} was fitted. There are: {', '.join(self.names)}.")
         return self.models[self.names.index(str(name)) if str(name) in self.names else name]  # type: ignore[index,return-value]
 
     def _each(self) -> list[Encoder]:
