@@ -128,10 +128,10 @@ def v4_sessions() -> None:
 def v4_core() -> None:
     """From the three other sessions, to the first 200 pictures."""
     first, *others = _v4().values()
-    core = su.fit("network", others).model
+    core = su.fit("network", others, members=2, verdicts=False).model
     few = first.under(su.Split(*np.array([[[0, 164]], [[164, 200]], [[600, 1200]]])))
     for name, start in (("fine-tuned", core), ("fresh", "network")):
-        metrics = su.fit(start, few).metrics
+        metrics = su.fit(start, few, verdicts=False).metrics
         print(f"{name}: {metrics['test']['correlation']:.4f}; {metrics['fit_seconds']:.0f} s")
 
 

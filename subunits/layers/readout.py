@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +12,7 @@ from subunits.kernels.convolution import convolve
 from subunits.kernels.softplus import softplus
 from subunits.layers.base import PerSubunit, Role
 from subunits.layers.bases import Basis, LagBasis
+from subunits.layers.outputs import Output
 
 MAPS = 2  # of a cell, unless they are named
 PATHS = ("linear", "excitation", "suppression", "gain")
@@ -158,20 +159,44 @@ class Readout(Reader):
 
 
 class FieldReadout(Reader):
-    """u_c = b_c + Σ_np w_cnp x_np: a weight for each cell c, signal n and position p.
+    """u_c = b_c + Σ_np w_cnp φ(x_np): a weight for each cell c, signal n and position p.
 
     It has too many weights for a gradient method, and is solved under a prior on the cell's place.
+    With a `floor`, φ(x) = √(x + floor), and otherwise x. A trained readout may stand `beside`
+    it. That passes `through` the output that it was trained with, and is added at its `share`.
     """
 
+    share: Tensor
     parameter_roles: ClassVar = {"bias": Role.OFFSET}
 
-    def __init__(self, count: int, inputs: int, grid: Sequence[int] = ()) -> None:
+    def __init__(
+        self,
+        count: int,
+        inputs: int,
+        grid: Sequence[int] = (),
+        floor: float | None = None,
+        beside: Reader | None = None,
+        through: Output | None = None,
+    ) -> None:
         super().__init__(count, inputs, grid)
+        self.floor, self.beside, self.through = floor, beside, through
+        self.register_buffer("share", torch.zeros(count, 1))
         self.weight = nn.Parameter(torch.zeros(count, inputs, *grid))
         self.bias = nn.Parameter(torch.zeros(count, 1))
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.addmm(self.bias, self.weight.flatten(1), x)
+        u = torch.addmm(self.bias, self.weight.flatten(1), compressed(x, self.floor))
+        return u + self.share * self.through(self.beside(x)) if self.beside and self.through else u
+
+    def take(self, subunits: Sequence[int]) -> Self:
+        rows = list(subunits)
+        beside, through = (own and own.take(rows) for own in (self.beside, self.through))
+        taken = self.rebuilt(count=len(rows), beside=beside, through=through)
+        taken.share = self.share[rows]
+        taken.weight, taken.bias = (
+            nn.Parameter(p.detach()[rows]) for p in (self.weight, self.bias)
+        )
+        return taken
 
     def slopes(self) -> Tensor:
         return self.weight.view(self.count, self.inputs, -1).mT
@@ -179,6 +204,12 @@ class FieldReadout(Reader):
     def places(self) -> Tensor:
         return functional.normalize(self.slopes().square().sum(2), 1).view(-1, 1, *self.grid)
 
-    def for_cells(self, count: int, grid: Sequence[int]) -> Readout:
+    def for_cells(self, count: int, grid: Sequence[int]) -> Reader:
         """One with pooling maps, through which a core can be trained."""
+        if self.beside:
+            return self.beside.for_cells(count, grid)
         return Readout(count, self.inputs, LagBasis(1, 1), grid, MAPS if grid else 1)
+
+
+def compressed(x: Tensor, floor: float | None) -> Tensor:
+    return x if floor is None else (x.relu() + floor).sqrt()

@@ -44,8 +44,8 @@ class Network(Model):
         super().__init__(preprocess, cores[0].bank or cores[0], output, terms)  # type: ignore[arg-type]
         self._modules.pop("bank", None)  # it belongs to its core
         self.cores, self.readouts = nn.ModuleList(cores), nn.ModuleList(readouts)
-        if self.core.conjunctions:
-            self.fixed = tuple(name for name, _ in self.named_parameters() if ".bank." in name)
+        held = (".bank.", ".through.") if self.core.conjunctions else (".through.",)
+        self.fixed = tuple(n for n, _ in self.named_parameters() if any(own in n for own in held))
 
     @property
     def core(self) -> Core:

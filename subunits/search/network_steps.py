@@ -77,29 +77,30 @@ def takes_fields(candidate: Candidate) -> bool:
             "readout=maps."
         )
     kept = any(name.startswith(("readouts.", "output.")) for name in search.frozen)
-    return named == "field" or (able and not (named or kept or search.settings.named("output", 0)))
+    bound = search.settings.named("output", None)  # the solved one is straight
+    return named == "field" or (able and not (named or kept or bound))
 
 
 def by_fields(first: Candidate) -> Candidate:
-    """With its readouts solved anew on its cores. So are those of its final model."""
-    search = first.search
+    """With readouts solved on its cores, beside any that it has trained. So has its final model."""
+    search, averaged = first.search, bool(first.gains.size)
     models = [
-        _solved(first, *pair)
+        _solved(first, *pair, averaged)
         for pair in zip(first.models, (f.train for f in search.folds), strict=True)
     ]
 
     def again(final: Candidate, known: Subset) -> Candidate:
-        return replace(final, models=[_solved(final, final.model, known)])
+        return replace(final, models=[_solved(final, final.model, known, averaged)])
 
     choices = {key: value for key, value in first.choices.items() if key != "output"}
     solved = replace(first, models=models, choices=choices | {"readout": "field"}, refit=())
-    finish = after_refit(first if first.gains.size else first.then(), again)
+    finish = after_refit(first if averaged else first.then(), again)
     return replace(solved.scored("fields"), finish=finish)
 
 
-def _solved(candidate: Candidate, model: Model, train: Subset) -> Model:
+def _solved(candidate: Candidate, model: Model, train: Subset, averaged: bool) -> Model:
     assert isinstance(model, Network)
-    solved = with_field_readouts(candidate.search.copy(model), train)
+    solved = with_field_readouts(candidate.search.copy(model), train, averaged)
     candidate.search.runner.processes.agree(list(solved.parameters()))
     if solved.terms:
         candidate.search.fit(solved, [_TERMS], candidate.strengths, train)
@@ -120,7 +121,7 @@ def finished(
     def better(own: Candidate) -> Candidate:
         if not (fields and takes_fields(own)):
             return own
-        solved = by_fields(own if Role.KERNEL in free else replace(own, refit=(), finish=None))
+        solved = by_fields(own)
         named = own.search.settings.get("readout") == "field"
         return solved if named or solved.score > own.score else own.choosing(readout="maps")
 

@@ -4,6 +4,7 @@ A cell's weights are Gaussian, smooth in space, and fade from a centre. The evid
 centres, the widths and the strength, and the posterior mean of the weights follows from those.
 """
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 
@@ -12,13 +13,15 @@ from torch import Tensor
 
 from subunits import layers
 from subunits.layers.outputs import Output
+from subunits.layers.readout import compressed
 from subunits.limits import require_memory
 from subunits.models import Network
 from subunits.training import scoring
 from subunits.training.subsets import Subset
 
 MOST_POSITIONS = 256
-_JUDGED = 600  # pictures, from which the prior is set
+_JUDGED, _AT_A_TIME = 500, 128  # pictures; the prior is set from the first
+_FLOOR = 0.01  # of the mean feature
 _VALUES, _COMPONENTS = 2**26, (32, 256)  # of the features that are kept, and their kinds
 _BLUR, _WIDTHS, _SPACING = 1 / 7, (0.14, 0.24, 0.43), 4  # shares of the grid; and gaps along it
 _RATIOS = torch.logspace(-3, 2, 21)  # of signal to noise
@@ -27,18 +30,17 @@ _STEEPNESS = 4.0  # of F, which is straight but for rates well below the mean
 
 
 @torch.no_grad()
-def with_field_readouts(model: Network, train: Subset) -> Network:
-    """The same cores. The output is linear, or nearly, since that is what the weights assume."""
+def with_field_readouts(model: Network, train: Subset, averaged: bool = False) -> Network:
+    """The same cores. If `averaged`, it predicts the mean of the old readouts and the new ones.
+
+    The output is linear, or nearly, since that is what the weights assume.
+    """
     grid, like = model.readout.grid, model.output.threshold
     blur = _gaussians(_places(grid), _places(grid), _BLUR).to(like)
     blur /= blur.norm(dim=0)
-    axes = _principal_axes(model, train)
-    x, totals, showings = (
-        torch.cat(each)
-        for each in zip(
-            *((axes.T @ x @ blur, *rest) for x, *rest in _pictures(model, train)), strict=True
-        )
-    )
+    axes, floor = _principal_axes(model, train)
+    each = ((axes.T @ compressed(x, floor) @ blur, *rest) for x, *rest in _pictures(model, train))
+    x, totals, showings = map(torch.cat, zip(*each, strict=True))
     mean = totals.sum(0) / showings.sum(0).clamp(min=1)
     y = (totals / showings.clamp(min=1) - mean) * (showings > 0)
     weights = showings * (showings > 0).sum(0) / showings.sum(0).clamp(min=1)
@@ -47,13 +49,21 @@ def with_field_readouts(model: Network, train: Subset) -> Network:
     judged = torch.linspace(0, len(x) - 1, min(len(x), _JUDGED)).long().to(x.device)
     found = _solve(x, y, weights, _variances(x[judged], y[judged], grid))
 
-    pinned = model.likelihood.pins_scale
-    found = found / mean.clamp(min=1e-6)[:, None, None] if pinned else found
-    members = [member.readout.inputs for member in model.members()]
-    readouts = [layers.FieldReadout(model.cells, n, grid).to(like) for n in members]
-    for readout, own in zip(readouts, (axes @ found @ blur.T).split(members, 1), strict=True):
-        readout.weight.copy_(len(members) * own.view_as(readout.weight))
-        readout.bias.copy_(-(found * level).sum((1, 2))[:, None])
+    unit = mean.clamp(min=1e-6) if model.likelihood.pins_scale else torch.ones_like(mean)
+    share = (0.5 if averaged else 1) / unit[:, None]
+    found *= share[..., None]
+    bias = -(found * level).sum((1, 2))[:, None]
+    old = [member.readout for member in model.members()]
+    readouts = []
+    for own, values in zip(
+        old, (axes @ found @ blur.T).split([r.inputs for r in old], 1), strict=True
+    ):
+        trained = (own, copy.deepcopy(model.output)) if averaged else (None, None)
+        new = layers.FieldReadout(model.cells, own.inputs, grid, floor, *trained)
+        new.to(like).weight.copy_(len(old) * values.view_as(new.weight))
+        new.bias.copy_(bias)
+        new.share.copy_(share)
+        readouts.append(new)
     fitted = model.rebuilt(readouts=readouts, output=_straight(model, mean))
     scoring.calibrate(fitted, train)
     scoring.fit_noise(fitted, train)
@@ -70,26 +80,28 @@ def _straight(model: Network, mean: Tensor) -> Output:
     return output
 
 
-def _pictures(model: Network, train: Subset) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """(pictures, features, positions), and the summed responses and showings (pictures, cells)."""
-    for batch in train.batches(model, bins=_JUDGED // 4):
-        x = torch.cat([core(batch.inputs.stimulus)[:, batch.where] for core in model.cores]).T
+def _pictures(model: Network, train: Subset) -> Iterator[tuple[Tensor, ...]]:
+    """(pictures, features, positions); and the summed responses and showings (pictures, cells)."""
+    for batch in train.batches(model, bins=_AT_A_TIME, mixed=True):
+        signals = [core(batch.inputs.stimulus)[:, batch.where] for core in model.cores]
+        x = torch.cat(signals).T.reshape(batch.bins, -1, math.prod(model.readout.grid))
         totals, showings = (each[:, batch.where].T for each in batch.pooled())
-        yield (
-            x.reshape(len(x), -1, math.prod(model.readout.grid)),
-            totals,
-            showings.expand_as(totals),
-        )
+        yield x, totals, showings.expand_as(totals)
 
 
-def _principal_axes(model: Network, train: Subset) -> Tensor:
-    """(features, components), of the standardised features. Those of members say much the same."""
+def _principal_axes(model: Network, train: Subset) -> tuple[Tensor, float | None]:
+    """(features, components), of the standardised features. Those of members say much the same.
+
+    Rectified features have long tails, so their roots are taken, above the floor that is given.
+    """
     some: list[Tensor] = []
     for x, *_ in _pictures(model, train):
         some.append(x)
         if sum(map(len, some)) >= _JUDGED // 2:
             break
     x = torch.cat(some)
+    floor = _FLOOR * float(x.mean()) + 1e-12 if x.min() >= 0 else None
+    x = compressed(x, floor)
     x = (x - x.mean(0)).transpose(0, 1).flatten(1)
     spread = x.square().mean(1).sqrt()
     spread = (spread + 0.05 * spread.mean()).clamp(min=1e-12)[:, None]
@@ -99,11 +111,11 @@ def _principal_axes(model: Network, train: Subset) -> Tensor:
     )
     require_memory(4 * values * min(count, len(x)), "The core's outputs")
     if len(x) <= count:
-        return torch.eye(len(x)).to(x) / spread
+        return torch.eye(len(x)).to(x) / spread, floor
     x /= spread
     if len(x) > x.shape[1]:
-        return torch.linalg.svd(x.cpu(), full_matrices=False).U[:, :count].to(x) / spread
-    return torch.linalg.eigh((x @ x.T).cpu()).eigenvectors[:, -count:].to(x) / spread
+        return torch.linalg.svd(x.cpu(), full_matrices=False).U[:, :count].to(x) / spread, floor
+    return torch.linalg.eigh((x @ x.T).cpu()).eigenvectors[:, -count:].to(x) / spread, floor
 
 
 def _places(grid: Sequence[int], most: int = MOST_POSITIONS) -> Tensor:

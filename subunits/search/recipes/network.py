@@ -23,6 +23,7 @@ from subunits.search.network_steps import (
     takes_fields,
     tolerated_jitter,
 )
+from subunits.search.picture_forms import usual_depth
 from subunits.search.placing import require_suited
 from subunits.search.search import Search
 from subunits.search.task import Task
@@ -40,7 +41,10 @@ def together(tasks: Sequence[Task]) -> Sequence[Candidate]:
     layout = NetworkLayout(task, int(pictures))
     if task.settings.core is not None:
         return _on_a_foreign_core(layout, tasks).each
-    starts = {form: _for_each(layout.build(form), tasks) for form in layout.forms()}
+    forms = layout.forms()
+    if tasks[1:] and any(form.deep for form in forms) and usual_depth(layout.pictures) > 2:
+        forms = [form for form in forms if form.deep]  # the others are slow, and far behind
+    starts = {form: _for_each(layout.build(form), tasks) for form in forms}
     searches = _searches(layout, tasks, list(starts.values()))
     members, progress, pilots = task.effort.members, task.runner.progress, {}
     with progress.share(0, MEDIUM):

@@ -1,11 +1,12 @@
 """Fine-tuning a network. Validation data stop it, so it needs no anchor unless one is named."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 
 from subunits import layers
 from subunits.layers.base import Role
-from subunits.models import Model, Network
+from subunits.models import Network
 from subunits.search.candidate import Candidate
 from subunits.search.choosing import simplest
 from subunits.search.joint import Joint, blaming
@@ -106,8 +107,13 @@ def _tuned(start: Joint, output: Candidate | None = None) -> Joint:
 
 def _with_maps(start: Candidate) -> Candidate:
     """A solved readout has too many weights to train a core through."""
-    model: Model = start.model
+    model = start.search.copy(start.model)
     assert isinstance(model, Network)
+    trained = [getattr(readout, "beside", None) for readout in model.readouts]
+    if all(trained):
+        output = model.readout.get_submodule("through")
+        output.likelihood = copy.deepcopy(model.likelihood)
+        return _anchored(begin(start.search, model.rebuilt(readouts=trained, output=output)))
     fresh = model.for_cells(model.cells)
     fresh.output = layers.SaturatingOutput(model.cells, model.likelihood)
     return _anchored(begin(start.search, started(start.search, fresh)))
