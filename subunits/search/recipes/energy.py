@@ -14,7 +14,7 @@ from subunits.errors import NotApplicable
 from subunits.limits import GB, memory_size
 from subunits.models import Energy, Model
 from subunits.search.candidate import WEAK, Candidate
-from subunits.search.choosing import simplest, while_improving
+from subunits.search.choosing import best, simplest, while_improving
 from subunits.search.recipes.informative import (
     INFORMATION,
     ROUGHLY,
@@ -33,6 +33,7 @@ _BYTES_AN_ENTRY = 320  # the optimiser's memory holds dozens of copies of a full
 _AMPLE_SPIKES = 5  # for each parameter, with which `auto` tries a full kernel
 _SPARE = 4  # STC directions beyond the rank, among which a low-rank kernel starts
 _MOST_BUMPS = 256
+_RANDOM_STARTS = 6  # of a full kernel: up to half of them end in a poor optimum
 _WAYS_OUT = "Use form=low_rank with a rank, or form=basis."
 
 
@@ -95,7 +96,9 @@ class Starts:
 
     def full(self) -> Candidate:
         directions = self.every_direction()
-        fitted = self._within(lambda _: directions, form="full").train(INFORMATION)
+        count = _RANDOM_STARTS if self.search.settings.start == "random" else 1
+        starts = (self._within(lambda _: directions, form="full") for _ in range(count))
+        fitted = best(start.train(INFORMATION) for start in starts)
         if self.search.spikes >= self.parameters:
             return fitted
         note = (
