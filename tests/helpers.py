@@ -46,12 +46,12 @@ def score(fit, part="test"):
     return fit.metrics[part]["bits_per_spike"]
 
 
-def assert_equals_twin(function, *inputs):
-    """The compiled kernel gives its plain twin's values and gradients."""
+def assert_equals_twin(function, *inputs, exact=False):
+    """The compiled kernel gives its plain twin's values and gradients, in float64 if `exact`."""
     inputs = [x.requires_grad_() for x in inputs]
     tuned = function(*inputs)
     with plain_torch():
-        plain = function(*inputs)
+        plain = function(*(x.double() if exact else x for x in inputs))
     along = torch.randn_like(plain)
     results = [(y, *torch.autograd.grad(y, inputs, along.to(y))) for y in (tuned, plain)]
     for a, b in zip(*results, strict=True):

@@ -44,8 +44,9 @@ def test_gradcheck():
 
 @given(st.integers(2, 3000), st.sampled_from([0.001, 0.05, 3.0]))
 def test_the_compiled_membrane_equals_the_scan(length, size):
+    torch.manual_seed(length)  # each example then stands by itself
     inputs = size * torch.rand(2, length), torch.tensor(size), torch.tensor([70.0, -10.0])
-    assert_equals_twin(partial(relax, step=0.5), *inputs)
+    assert_equals_twin(partial(relax, step=0.5), *inputs, exact=True)
 
 
 def test_compiled_softplus_equals_torchs():
