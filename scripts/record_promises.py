@@ -105,8 +105,11 @@ if not (file := folder / "mixed.safetensors").exists():
     own = su.fit("ln", pair.cell(1), effort="quick").model
     record(su.models.MixedCells(su.load(folder / "network.safetensors"), [own], [1]), file)
 if not (file := folder / "resampled.safetensors").exists():
-    wide = su.Recording(five.stimulus[:, :7].repeat(2, 2), five.counts, dt=1.5 * five.dt)
-    record(su.fit(su.load(folder / "ln.safetensors"), wide, tune="output", folds=1).model, file)
+    wide = su.Recording(five.stimulus[:, :7].repeat(2, 2), five.counts, dt=five.dt)
+    record(su.fit(su.load(folder / "conv.safetensors"), wide, tune="output", folds=1).model, file)
+if not (file := folder / "retimed.safetensors").exists():
+    faster = su.Recording(flicker.stimulus, flicker.counts, dt=0.7 * flicker.dt)
+    record(su.fit(su.load(folder / "nim.safetensors"), faster, tune="output", folds=1).model, file)
 if not (file := folder / "features.safetensors").exists():
     own = su.fit("network", flicker, core=su.layers.Squared(), effort="quick", steps=10, folds=1)
     record(own.model, file)

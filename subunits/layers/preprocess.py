@@ -264,7 +264,7 @@ class Preprocess(Layer):
         if abs(rec.dt / self.dt - 1) > RATE_TOLERANCE:
             raise InputError(
                 f"The model takes frames of {self.dt:g} s, but the recording's last {rec.dt:g} s. "
-                "su.fit(model, rec) and init_from= carry a model over to other rates."
+                "su.fit(model, rec) and init_from= carry a model to another frame rate."
             )
         if rec.upsample != self.upsample:
             raise InputError(
