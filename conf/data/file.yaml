@@ -18,6 +18,7 @@ upsample: null
 trial_starts: null
 trial_stimuli: null
 covariates: null
+gaze: null
 valid: null
 observed: null
 invalid_times: null
@@ -38,6 +39,8 @@ delimiter: null
 decimal: null
 images: null
 channels: null
+gaze_offset: null
+gaze_scale: null
 neuropil: null
 response_scale: null
 
@@ -69,6 +72,7 @@ test:
   trial_starts: null
   trial_stimuli: null
   covariates: null
+  gaze: null
   valid: null
   observed: null
   invalid_times: null

@@ -132,6 +132,16 @@ def real_values(response: NDArray) -> NDArray[np.float64]:
     return np.nan_to_num(response.astype(np.float64), copy=False)
 
 
+def cells(index: Any, count: int, from_end: bool = False) -> list[int]:
+    """From a number, a slice, a list or a mask. With `from_end`, −1 is the last."""
+    rows = np.atleast_1d(np.arange(count)[index] if isinstance(index, slice) else index)
+    rows = np.flatnonzero(rows) if rows.dtype == bool and len(rows) == count else rows
+    whole = rows.ndim == 1 and len(rows) and rows.dtype.kind in "iu"
+    if not (whole and (rows < count).all() and (rows >= -count * from_end).all()):
+        raise InputError(f"There is no cell {index}: cells run from 0 to {count - 1}.")
+    return (rows % count).tolist()
+
+
 def frequencies(given: Any, space: Sequence[int]) -> NDArray | None:
     """Those of a spectrogram's bands."""
     if given is None:

@@ -113,7 +113,7 @@ class Clock(NamedTuple):
         signal = signal.beside(self.width)
         if signal.times is None or self.holds(signal.times, self.upsample):
             return signal.values
-        if name in ("covariates", "valid") and self.holds(signal.times, 1):
+        if name in ("covariates", "valid", "gaze") and self.holds(signal.times, 1):
             return signal.values
         if name != "counts":
             return resampling.in_bins(signal.values, signal.times, *self.grid, name=name)

@@ -21,12 +21,20 @@ def _rebuilt(like: Recording, stimulus: Any, **parts: Any) -> Recording:
     parts["counts" if like.spiking else "response"] = parts.pop("counts")
     if like.pixel_unit != "pixels":
         described |= {"pixel_size": like.pixel_size, "pixel_unit": like.pixel_unit}
-    parts["covariates"] = parts["covariates"] if parts["covariates"].size else None
+    parts["covariates"] = dict(
+        zip(like.covariate_names, np.moveaxis(parts["covariates"], -1, 0), strict=True)
+    )
     return Recording(stimulus, **described, **parts)
 
 
-def _signals(rec: Recording) -> dict[str, Any]:
-    return {"counts": rec.response, "covariates": rec.covariates, "valid": rec.usable}
+def _signals(rec: Recording, by_repeat: bool = False) -> dict[str, Any]:
+    each = np.broadcast_to(rec.covariates, (*rec.counts.shape[:-1], rec.covariates.shape[-1]))
+    covariates = each if by_repeat else rec.covariates
+    return {"counts": rec.response, "covariates": covariates, "valid": rec.usable}
+
+
+def _all_signals(recs: Sequence[Recording]) -> list[dict[str, Any]]:
+    return [_signals(rec, any(own.covariates.ndim == 3 for own in recs)) for rec in recs]
 
 
 def coarsened(rec: Recording, factor: int) -> Recording:
@@ -39,14 +47,14 @@ def coarsened(rec: Recording, factor: int) -> Recording:
         raise InputError(f"downsample_time={factor} leaves fewer than two frames. Lower it.")
     bins = (frames[:, None] * rec.upsample + np.arange(rec.upsample)).reshape(-1, factor)
     signals = {
-        name: values[..., bins, :] if name == "counts" else values[bins]
+        name: values[bins] if name == "valid" else values[..., bins, :]
         for name, values in _signals(rec).items()
     }
     return _rebuilt(
         rec,
         settled(Movie.of(rec.stimulus).take(frames.reshape(-1, factor))),
         counts=signals["counts"].sum(-2) / (1 if rec.spiking else factor),
-        covariates=signals["covariates"].mean(1),
+        covariates=signals["covariates"].mean(-2),
         valid=signals["valid"].all(1),
         dt=rec.dt * factor,
         trial_starts=np.cumsum([0, *(len(trial) for trial in kept if len(trial))])[:-1] // factor,
@@ -66,16 +74,16 @@ def with_test(rec: Recording, test: Recording) -> Recording:
             f"The test recording has the cells {', '.join(test.cell_names)}, but the training one "
             f"{', '.join(rec.cell_names)}. Pick the same ones with data.cells."
         )
-    if abs(test.dt / rec.dt - 1) > 0.01 or test.covariates.shape[1] != rec.covariates.shape[1]:
+    if abs(test.dt / rec.dt - 1) > 0.01 or test.covariates.shape[-1] != rec.covariates.shape[-1]:
         raise InputError("The test recording needs the training one's frame rate and covariates.")
     if rec.counts.shape[:-2] != test.counts.shape[:-2]:  # the one may have repeats, the other none
         rec, test = rec.end_to_end(), test.end_to_end()
-    first, second = _signals(rec), _signals(test)
+    first, second = _all_signals([rec, test])
     return _rebuilt(
         rec,
         settled(Movie.joined(Movie.of(rec.stimulus), Movie.of(test.stimulus))),
         **{
-            name: np.concatenate([first[name], second[name]], -2 if name == "counts" else 0)
+            name: np.concatenate([first[name], second[name]], 0 if name == "valid" else -2)
             for name in first
         },
         dt=rec.dt,
@@ -112,21 +120,23 @@ def why_not_joined(recs: Sequence[Recording]) -> str | None:
         "bands": lambda rec: None if rec.frequencies is None else rec.frequencies.round().tolist(),
         "bins": lambda rec: (rec.upsample, abs(rec.dt / recs[0].dt - 1) <= 0.01 or rec.images),
         "kinds of response": lambda rec: rec.spiking,
-        "covariates": lambda rec: rec.covariates.shape[1],
+        "covariates": lambda rec: rec.covariate_names,
     }
     unlike = (name for name, of in traits.items() if any(of(rec) != of(recs[0]) for rec in recs))
     return next((f"their {name} differ" for name in unlike), None)
 
 
-def end_to_end(recs: Sequence[Recording], scalings: Sequence[tuple[float, float]]) -> Recording:
+def end_to_end(
+    recs: Sequence[Recording], scalings: Sequence[tuple[float, float]], same_units: bool = False
+) -> Recording:
     """Each in turn, with its own split, and its stimulus under a gain and an offset.
 
-    A continuous response takes the first one's mean and spread, over the training frames.
+    Unless in the `same_units`, a continuous response takes the first one's mean and spread.
     """
     if len({rec.counts.shape[:-2] for rec in recs}) > 1:
         recs = [_repeats_in_turn(rec) for rec in recs]
-    starts, signals = np.cumsum([0, *(rec.frames for rec in recs)]), [_signals(r) for r in recs]
-    if not recs[0].spiking:
+    starts, signals = np.cumsum([0, *(rec.frames for rec in recs)]), _all_signals(recs)
+    if not (recs[0].spiking or same_units):
         moments = [_moments(rec) for rec in recs]
         for own, (mean, spread) in zip(signals, moments, strict=True):
             own["counts"] = (own["counts"] - mean) * (moments[0][1] / spread) + moments[0][0]
@@ -139,7 +149,7 @@ def end_to_end(recs: Sequence[Recording], scalings: Sequence[tuple[float, float]
             recs[0],
             settled(Movie.joined(*movies)),
             **{
-                name: np.concatenate([own[name] for own in signals], -2 if name == "counts" else 0)
+                name: np.concatenate([own[name] for own in signals], 0 if name == "valid" else -2)
                 for name in signals[0]
             },
             dt=recs[0].dt,

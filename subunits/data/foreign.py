@@ -190,7 +190,9 @@ def _pandas(value: Any, name: str) -> Signal:
     if _kind(value) != "DataFrame":
         return Signal(value)
     # Time itself can be a covariate.
-    clocks = naming.with_role(list(value.columns), "time") if name != "covariates" else []
+    clocks = (
+        naming.with_role(list(value.columns), "time") if name not in ("covariates", "gaze") else []
+    )
     if clocks and len(value.columns) > 1 and value[clocks[0]].is_monotonic_increasing:
         value = value.set_index(clocks[0])
     return _on_clock(np.asarray(value), value.index, value.columns, name)

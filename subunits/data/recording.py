@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from subunits.data import checks, filler, foreign, plausibility, responses
 from subunits.data.clock import Clock
+from subunits.data.covariates import by_bin, named_columns, remark_on
+from subunits.data.gaze import Gaze
 from subunits.data.movie import Movie
 from subunits.data.repeats import mask_empty
 from subunits.errors import InputError, NotApplicable, warn
@@ -46,7 +48,11 @@ class Recording:
             new trial.
         upsample: bins in each frame.
         trial_starts: the first frame of each trial. Nothing carries over between trials.
-        covariates: (bins, k) or (frames, k) further inputs, such as running speed.
+        covariates: further inputs by name, such as {"speed": x}, each with a value for each bin or
+            frame, or (repeats, bins). Without names, (bins, k) or (repeats, bins, k).
+        gaze: (frames, 2), where the eye looks: x and y from the middle of the frame, in the unit
+            of `pixel_size`. Each frame is moved to the eye's own coordinates.
+        gaze_offset, gaze_scale: the gaze is taken as (gaze − offset) × scale.
         valid: (bins,) or (frames,), false where a bin must be neither fitted nor scored.
         observed: (start, stop) times outside which spikes were not recorded; or such intervals
             for each cell, in a list.
@@ -66,7 +72,7 @@ class Recording:
         frame_times: ArrayLike | None = None,
         upsample: int = 1,
         trial_starts: ArrayLike | None = None,
-        covariates: ArrayLike | None = None,
+        covariates: Any = None,
         valid: ArrayLike | None = None,
         observed: Any = None,
         split: Split | None = None,
@@ -80,6 +86,9 @@ class Recording:
         images: bool = False,
         channels: str | None = None,
         frequencies: ArrayLike | None = None,
+        gaze: Any = None,
+        gaze_offset: ArrayLike = 0.0,
+        gaze_scale: ArrayLike = 1.0,
     ) -> None:
         self.name, self.simulated = name, simulated
         self._set_pixels(pixel_size, pixel_unit)
@@ -114,9 +123,19 @@ class Recording:
             plausibility.counts(self.counts, self.bin_width)
         self._among: tuple[NDArray, int] | None = None  # all cells' counts, and this one's place
 
-        self.covariates = np.zeros((self.bins, 0))
-        if covariates is not None:
-            self.covariates = self._by_bin(covariates, "covariates", clock).astype(np.float64)
+        self._seen: NDArray | None = None  # the bins from which statistics may come; None for all
+        self._elapsed: NDArray | None = None
+        sizes = (clock, self.frames, self.upsample)
+        further = {} if covariates is None else covariates
+        self.covariates, self.covariate_names = named_columns(further, *sizes, self.repeats)
+        remark_on(self.covariates, self.covariate_names)
+        self.screen, self.gaze = (
+            self.stimulus,
+            None,
+        )  # the stimulus as shown, and the tracker's values
+        if gaze is not None:
+            self.gaze = by_bin(gaze, "gaze", *sizes).reshape(self.frames, self.upsample, -1).mean(1)
+            self._follow_gaze(gaze_offset, gaze_scale)
         self.known = np.ascontiguousarray(np.isfinite(given))  # shaped like the counts
         self.digests: dict[object, Any] = {}  # what is known of the stimulus's repeats
         for intervals in (own.observed, observed):
@@ -162,9 +181,10 @@ class Recording:
     @cached_property
     def active(self) -> NDArray[np.bool_]:
         """(cells,): whether each has a spike, or a response that varies, in the recorded bins."""
+        seen = True if self._seen is None else self._seen
         if self.spiking:
-            return np.asarray(self.totals[self.recorded].any(0))
-        known = self.known & self.usable[:, None]
+            return np.asarray(self.totals[self.recorded & seen].any(0))
+        known = self.known & (self.usable & seen)[:, None]
         each = (self.counts[..., cell][known[..., cell]] for cell in range(self.cells))
         return np.array([len(values) and np.ptp(values) for values in each]) > 0
 
@@ -204,7 +224,8 @@ class Recording:
         """(bins, cells): over repeats. Where a cell was not recorded, its overall mean."""
         if self.counts.ndim == 2 and self.known.all():
             return self.counts
-        overall = self.totals.sum(0) / self.showings.sum(0).clip(min=1)
+        seen = slice(None) if self._seen is None else self._seen
+        overall = self.totals[seen].sum(0) / self.showings[seen].sum(0).clip(min=1)
         return np.where(self.showings, self.totals / self.showings.clip(min=1), overall)
 
     @cached_property
@@ -227,6 +248,48 @@ class Recording:
             vars(other).pop(derived, None)
         return other
 
+    @property
+    def elapsed(self) -> NDArray:
+        """Seconds at each bin, (bins,) or (repeats, bins). Repeats are taken to follow in turn."""
+        if self._elapsed is not None:
+            return self._elapsed
+        return self.bin_width * np.arange(self.repeats * self.bins).reshape(self.counts.shape[:-1])
+
+    def seen_within(self, spans: Spans) -> Self:
+        """The same, but what fills a gap and which cells are `active` rest on these frames."""
+        other = copy.copy(self)
+        vars(other).pop("active", None)
+        other._seen = self.frame_mask(spans).repeat(self.upsample)
+        return other
+
+    def without_noise(self) -> Self:
+        """With all that may differ between repeats at its mean, so it tells of no one repeat."""
+        other = copy.copy(self)
+        other.covariates = np.full((self.bins, len(self.covariate_names)), np.nan)
+        other._elapsed = np.full(self.bins, np.nan)
+        if self._among:
+            mean = self._among[0].reshape(-1, self._among[0].shape[-1]).mean(0)
+            other._among = np.broadcast_to(mean, (self.bins, len(mean))), self._among[1]
+        return other
+
+    def with_gaze(self, offset: ArrayLike, scale: ArrayLike) -> Self:
+        """Under another `gaze_offset` and `gaze_scale`."""
+        other = self._copy()
+        other._follow_gaze(offset, scale)
+        other._finite, other.digests = checks.finite_frames(other.stimulus), {}
+        other.usable = self.usable & other._finite.repeat(self.upsample)
+        return other
+
+    def _follow_gaze(self, offset: ArrayLike, scale: ArrayLike) -> None:
+        assert self.gaze is not None
+        given = {"gaze_offset": offset, "gaze_scale": scale}
+        offset, scale = (checks.vector(value, name) for name, value in given.items())
+        if {len(offset), len(scale)} - {1, self.gaze.shape[1]}:
+            raise InputError("gaze_offset and gaze_scale take one number, or one for each axis.")
+        self.gaze_scale = scale
+        positions = (self.gaze - offset) * scale / self.pixel_size
+        self.stimulus = Gaze.checked(self.screen, positions, self.channels).frames()
+
     def under(self, split: Split) -> Self:
         """The same, with this split as its own."""
         other = copy.copy(self)
@@ -238,12 +301,22 @@ class Recording:
         other = self._copy()
         other.known = self.showings > 0
         other.counts = values * other.known
+        if self.counts.ndim == 3:
+            other._elapsed = self.elapsed.mean(0)
+            other.covariates = (
+                self.covariates.mean(0) if self.covariates.ndim == 3 else self.covariates
+            )
         return other
 
-    def cell(self, index: int) -> Self:
-        """One cell's recording. The other cells remain as inputs for coupling."""
-        if not 0 <= index < self.cells:
-            raise InputError(f"There is no cell {index}: cells run from 0 to {self.cells - 1}.")
+    def cell(self, index: int | slice | Sequence[int]) -> Self:
+        """Of one cell, or of a list or a slice of them. For one, the others remain for coupling."""
+        rows = checks.cells(index, self.cells)
+        if rows[1:]:
+            some = self._copy()
+            some.counts, some.known = self.counts[..., rows], self.known[..., rows]
+            some.cell_names = [self.cell_names[row] for row in rows]
+            return some
+        index = rows[0]
         if self.cells == 1:
             return self
         single = self._copy()
@@ -277,7 +350,11 @@ class Recording:
         part = self._copy()
         part.counts, part.known = take(self.counts), take(self.known)
         part._among = self._among and (take(self._among[0]), self._among[1])
-        part.covariates, part.usable = self.covariates[bins], self.usable[bins]
+        by_repeat = self.covariates.ndim == 3
+        part.covariates = take(self.covariates) if by_repeat else self.covariates[bins]
+        timed = np.broadcast_to(self.elapsed, self.counts.shape[:-1])[..., None]
+        part._elapsed, part._seen, part.gaze = take(timed)[..., 0], None, None
+        part.usable = self.usable[bins]
         part._finite, part.split, part.digests = self._finite[frames], None, {}
         return part
 
@@ -358,17 +435,13 @@ class Recording:
             )
         return starts.astype(np.int64)
 
-    def _by_bin(self, value: Any, name: str, clock: Clock) -> NDArray:
-        array = checks.columns(clock.binned(foreign.signal(value, name), name), name)
-        if len(array) == self.frames:
-            array = np.repeat(array, self.upsample, axis=0)
-        checks.one_row_a_bin(array, name, self.frames, self.upsample)
-        return array
-
     def _set_mask(self, valid: Any, clock: Clock) -> None:
         self._finite = checks.finite_frames(self.stimulus)
         word = "counts" if self.spiking else "responses"
-        has_covariates = np.isfinite(self.covariates).all(1)
+        has_covariates = np.isfinite(self.covariates).all(-1)
+        if has_covariates.ndim == 2:  # a repeat that lacks one is masked alone
+            self.known &= has_covariates[..., None]
+            self.counts, has_covariates = self.counts * self.known, has_covariates.any(0)
         self.usable = np.repeat(self._finite, self.upsample) & has_covariates
         for known, what in [
             (self._finite, "stimulus frames hold NaN or infinity. They and the bins they reach"),
@@ -380,7 +453,7 @@ class Recording:
         if foreign.is_table_of_intervals(valid):
             self.usable &= clock.covered(foreign.intervals(valid, "valid"), "valid")
         elif valid is not None:
-            flags = self._by_bin(valid, "valid", clock)
+            flags = by_bin(valid, "valid", clock, self.frames, self.upsample)
             if foreign.signal(valid, "valid").times is not None:
                 flags = flags > 0.99  # between two samples, both must be true
             if flags.shape[1] != 1 or not np.isin(flags, (0, 1)).all():

@@ -131,6 +131,8 @@ def _recording(
     starts, valid = trials_and_mask(source, shown.clock(upsample), shown.trial_starts)
     if (size := source.value("pixel_size")) is not None:
         size = checks.positive(size, "pixel_size") * (settings.downsample or 1)
+    binned = response.get("counts", response.get("response"))
+    repeats = len(binned) if isinstance(binned, np.ndarray) and binned.ndim == 3 else 1
     rec = Recording(
         settled(shown.stimulus),
         **response,
@@ -138,7 +140,10 @@ def _recording(
         frame_times=with_ends(source, shown.frame_times),
         upsample=upsample,
         trial_starts=starts,
-        covariates=by_time(source.value("covariates"), len(shown.stimulus), upsample),
+        covariates=_covariates(source, len(shown.stimulus), upsample, repeats),
+        gaze=by_time(source.value("gaze"), len(shown.stimulus), upsample),
+        gaze_offset=0 if settings.gaze_offset is None else settings.gaze_offset,
+        gaze_scale=np.divide(settings.gaze_scale or 1, 1 if size else settings.downsample or 1),
         valid=valid,
         pixel_size=size,
         pixel_unit=settings.pixel_unit or "µm",
@@ -149,6 +154,23 @@ def _recording(
         frequencies=_frequencies(source, shown.stimulus.shape[1:]),
     )
     return combine.coarsened(rec, settings.downsample_time or 1)
+
+
+def _covariates(source: Source, frames: int, upsample: int, repeats: int) -> Any:
+    """Each variable under its own name, or under that which a dictionary gives it."""
+
+    def turned(value: Any) -> Any:
+        by_repeat = repeats > 1 and np.shape(value)[:1] == (repeats,)
+        return value if by_repeat else by_time(value, frames, upsample)
+
+    given = source.options.covariates
+    names = [given] if isinstance(given, str) else given
+    if isinstance(names, list) and all(isinstance(name, str) for name in names):
+        given = {name: name for name in names}
+    if not isinstance(given, Mapping):
+        return turned(source.value("covariates"))
+    each = {name: source.value_of("covariates", own) for name, own in given.items()}
+    return {name: turned(value) for name, value in each.items()}
 
 
 def _frequencies(source: Source, space: tuple[int, ...]) -> Any:

@@ -17,11 +17,13 @@ _FRAMES = (
     "bands",
     "step",
     "frequencies",
+    "gaze_offset",
+    "gaze_scale",
     "images",
     "channels",
 )
 # These hold wherever the new files have the variable that they name.
-_NAMES = ("stimulus", "dt", "frame_times", "trial_starts", "covariates", "valid")
+_NAMES = ("stimulus", "dt", "frame_times", "trial_starts", "covariates", "valid", "gaze")
 _ANSWERS = ("counts", "spike_times", "response")
 _WITH_ANSWERS = ("spike_cells", "spike_trials", "response_times", "response_dt", "sampling_rate")
 _OF_ANSWERS = (

@@ -80,6 +80,14 @@ class Source:
         self._compare(key)
         return value
 
+    def value_of(self, key: str, given: Any) -> Any:
+        """One of several values of a key: as given, or in the variable of that name."""
+        if not isinstance(given, str):
+            return given
+        value = self._load(key, [given], self._files_for(key), True)
+        self._compare(key)
+        return value
+
     def variables(self, key: str) -> list[Variable] | None:
         """Those that the key names, not yet loaded. None if it names none."""
         given = self.setting(key)
@@ -224,7 +232,7 @@ class Source:
         if key == "spike_times" and self.options.spike_lists:
             variable = variable.nested(by_column=self.options.spike_lists == "cells")
         value = variable.load(lazily=key == "stimulus" and alone)
-        if key in ("covariates", "valid") and "frame_times" in facts:
+        if key in ("covariates", "valid", "gaze") and "frame_times" in facts:
             return Signal(value, facts["frame_times"] - self.offset(file))
         if unit and key in _UNIT_KEYS:
             self._note_unit(_UNIT_KEYS[key], unit, name)

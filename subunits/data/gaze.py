@@ -1,0 +1,66 @@
+"""A stimulus as the eye saw it: each frame moved against the gaze."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from subunits.data import checks
+from subunits.data.movie import Movie, settled
+from subunits.errors import InputError, warn
+
+_MOST_LOST = 0.5  # of the frames
+_SAMPLED = 64  # frames, for the mean that fills what lay off the screen
+
+
+class Gaze:
+    """Frames (frames, *space) whose pixel p is that at p + gaze on the screen, read by slices.
+
+    `positions` (frames, axes) are x and then y, in pixels. A frame without one is NaN.
+    """
+
+    def __init__(self, screen: Any, positions: NDArray, channels: int | None) -> None:
+        self.screen, self.positions, self.channels = screen, positions, channels
+        self.shape, self.dtype = screen.shape, np.dtype(np.float32)
+        some = np.unique(np.linspace(0, len(screen) - 1, _SAMPLED).astype(int))
+        self.level = float(np.nanmean(screen[some]))
+
+    @classmethod
+    def checked(cls, screen: Any, positions: NDArray, channels: int | None) -> "Gaze":
+        sides = checks.without_channels(screen.shape[1:], channels)[::-1]
+        if positions.shape != (len(screen), len(sides)) or not sides:
+            raise InputError(
+                f"gaze must be (frames, {len(sides)}) for frames of shape {screen.shape[1:]}, "
+                "with x "
+                f"before y, but it is {positions.shape}. Where it differs between repeats, lay "
+                "them end to end as trials."
+            )
+        with np.errstate(invalid="ignore"):
+            outside = (np.abs(positions) > np.divide(sides, 2)).any(1)
+        remedy = (
+            "Give it about the middle of the frame, in pixels or in the unit of pixel_size, or set "
+            "gaze_offset and gaze_scale."
+        )
+        if outside.mean() > _MOST_LOST:
+            raise InputError(
+                f"The gaze leaves the frame {outside.mean():.0%} of the time. {remedy}"
+            )
+        if outside.any():
+            warn(f"The gaze leaves the frame in {outside.sum()} frames, which are masked. {remedy}")
+        return cls(screen, np.where(outside[:, None], np.nan, positions), channels)
+
+    def __getitem__(self, key: tuple[slice, ...]) -> NDArray:
+        frames = np.array(self.screen[key[0]], np.float32)
+        axes = checks.without_channels(range(frames.ndim - 1), self.channels)
+        for frame, position in zip(frames, self.positions[key[0]], strict=True):
+            shift = np.zeros(frame.ndim)
+            shift[list(axes)] = -position[::-1]
+            if np.isfinite(shift).all():
+                frame[:] = ndimage.shift(frame, shift, None, 1, "grid-constant", self.level)
+            else:
+                frame[:] = np.nan
+        return frames[(slice(None), *key[1:])]
+
+    def frames(self) -> Any:
+        return settled(Movie.of(self))
