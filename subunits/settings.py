@@ -31,11 +31,11 @@ class Rule:
     above: bool = False  # `least` itself is not allowed
     listing: str = ""  # what a list holds, where one is allowed; its user checks the entries
     text: bool = False  # whether any text is allowed
-    by_session: bool = False  # whether a dictionary may hold one for each
+    by_name: bool = False  # whether a dictionary may hold one for each session or covariate
 
     def check(self, key: str, value: Any) -> Any:
-        if self.by_session and isinstance(value, Mapping):
-            one = replace(self, by_session=False)
+        if self.by_name and isinstance(value, Mapping):
+            one = replace(self, by_name=False)
             return {str(name): one.check(f"{key} of {name}", own) for name, own in value.items()}
         if self.listing and isinstance(value, list | tuple | range):
             return _plain(value)
@@ -80,8 +80,8 @@ _VOLTAGE = Rule(float, -200, 200)
 
 RULES: dict[str, Rule] = {
     "seed": Rule(int, 0, 2**32 - 1),
-    "val": Rule(float, 0, 0.9, words=(AUTO,), above=True, listing="trials", by_session=True),
-    "test": Rule(float, 0, 0.9, words=(AUTO,), listing="trials", by_session=True),
+    "val": Rule(float, 0, 0.9, words=(AUTO,), above=True, listing="trials", by_name=True),
+    "test": Rule(float, 0, 0.9, words=(AUTO,), listing="trials", by_name=True),
     "split_by": choice("trials", "stimuli"),
     "overwrite": _FLAG,
     "resume": _FLAG,
@@ -126,6 +126,10 @@ RULES: dict[str, Rule] = {
     "core": Rule(words=(None,), text=True),
     "core_layer": Rule(words=(AUTO,), text=True),
     "share": choice(AUTO, True, False),
+    "covariate_window": Rule(float, words=(None,), by_name=True),
+    "modulation": choice(AUTO, "none", "gain", "curves"),
+    "drift": Rule(float, above=True, words=(True, False)),
+    "fit_gaze": _FLAG,
     "maps": _SIZE,
     "weight_decay": _AMOUNT,
     "dropout": Rule(float, 0, 0.9, words=(AUTO,)),
@@ -273,5 +277,6 @@ def split_settings(
 def module_defaults() -> Settings:
     """For a model that is handed in, and so has its form already."""
     files = (defaults(f"shared/{name}") for name in ("fitting", "penalties", "tuning"))
-    observed = {key: defaults("shared/model")[key] for key in ("likelihood", "indicator")}
+    of_a_head = ("likelihood", "indicator", "covariate_window", "modulation", "drift")
+    observed = {key: defaults("shared/model")[key] for key in of_a_head}
     return Settings(item for file in (*files, observed) for item in file.items())

@@ -10,6 +10,7 @@ from subunits.layers.bases import (
     TentBasis,
     WideningBasis,
 )
+from subunits.layers.behaviour import CovariateCurves, CovariateFilter, Drift
 from subunits.layers.centre_surround import CentreSurroundFilters
 from subunits.layers.continuous import Gamma, Gaussian
 from subunits.layers.convolutional import ConvFilters, Pooling
@@ -52,8 +53,11 @@ __all__ = [
     "Conjunctions",
     "ConvFilters",
     "Coupling",
+    "CovariateCurves",
+    "CovariateFilter",
     "Covariates",
     "DivisiveGain",
+    "Drift",
     "ExpOutput",
     "Exponential",
     "Features",

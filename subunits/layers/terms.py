@@ -1,10 +1,14 @@
 """Linear terms beside the stimulus drive: h · x in the equations. Each gives (cells, bins)."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor, nn
 
+from subunits.data.covariates import usual_names
 from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.kernels.spikes import after_spikes
@@ -17,11 +21,23 @@ class Term(Layer):
     """A weighted sum of something other than the stimulus."""
 
     lags = 0  # bins of the past that it reads
-    reads_neighbours = True
+    acts = "drive"  # to which it adds; or "gain", its logarithm; or a response's "baseline"
+    reads_neighbours, reads_clock = True, False
+    per_cell = False  # whether it has a row of weights for each of `cells`
     usual_role = Role.TERM
 
     def check(self, rec: Recording) -> None:
         """Raise if the recording lacks what the term reads."""
+
+
+def smoothness(weight: Tensor) -> Prior:
+    """Of rows of weights. Their own size keeps those finite that no data bear on."""
+
+    def rough() -> Tensor:
+        return squares(torch.cat([weight.diff(), weight], 1), 2)
+
+    size = weight.shape[1]
+    return Prior("smooth_history", weight, rough, {1: np.vstack([differences(size), np.eye(size)])})
 
 
 class _SpikeFilter(Term):
@@ -59,18 +75,13 @@ class _SpikeFilter(Term):
 class SpikeHistory(_SpikeFilter):
     """Σ_τ h(τ) y(t − τ) over τ ≥ 1 bin, for each cell's own spikes."""
 
-    reads_neighbours = False
+    reads_neighbours, per_cell = False, True
 
     def forward(self, inputs: Inputs) -> Tensor:
         return after_spikes(inputs.counts, self.kernels())
 
     def priors(self) -> list[Prior | Sparse]:
-        # The weights' own size keeps those of a refractory period, where no spike falls, finite.
-        def rough() -> Tensor:
-            return squares(torch.cat([self.weight.diff(), self.weight], 1), 2)
-
-        along = {1: np.vstack([differences(self.basis.size), np.eye(self.basis.size)])}
-        return [*super().priors(), Prior("smooth_history", self.weight, rough, along)]
+        return [*super().priors(), smoothness(self.weight)]
 
 
 class Coupling(_SpikeFilter):
@@ -90,12 +101,15 @@ class Coupling(_SpikeFilter):
 class Covariates(Term):
     """w · (x − mean) / scale, for the covariates x of the same bin."""
 
-    reads_neighbours = False
+    reads_neighbours, per_cell = False, True
     carried = ("mean", "scale")
     moments: Tensor
 
-    def __init__(self, mean: ArrayLike, scale: ArrayLike, cells: int = 1) -> None:
+    def __init__(
+        self, mean: ArrayLike, scale: ArrayLike, cells: int = 1, names: Sequence[str] | None = None
+    ) -> None:
         super().__init__()
+        self.names = names and list(names)
         self.mean, self.scale, self.cells = np.asarray(mean), np.asarray(scale), cells
         moments = default_tensor(np.stack([self.mean, self.scale]))
         self.register_buffer("moments", moments[..., None], persistent=False)
@@ -106,13 +120,26 @@ class Covariates(Term):
         self.moments = self.moments.new_tensor(np.stack([self.mean, self.scale]))[..., None]
         return True
 
+    def arguments(self) -> dict[str, Any]:
+        return {name: value for name, value in super().arguments().items() if value is not None}
+
+    def features(self, z: Tensor) -> Tensor:
+        """What the weights multiply, from the standardised covariates (k, bins)."""
+        return z
+
     def forward(self, inputs: Inputs) -> Tensor:
-        mean, scale = self.moments
-        return self.weight @ ((inputs.covariates - mean) / scale).nan_to_num(0, 0, 0)
+        (mean, scale), x = self.moments, inputs.covariates[: len(self.mean)]
+        return self.weight @ self.features(((x - mean) / scale).nan_to_num(0, 0, 0))
 
     def check(self, rec: Recording) -> None:
-        if rec.covariates.shape[1] != len(self.mean):
+        given = rec.covariate_names
+        if self.names and given != self.names and given != usual_names(len(given)):
+            raise InputError(
+                f"The model takes the covariates {', '.join(self.names)}, but the recording has "
+                f"{', '.join(given)}. Give the same ones, in the same order."
+            )
+        if len(given) != len(self.mean):
             raise InputError(
                 f"The model takes {len(self.mean)} covariate(s), but the recording has "
-                f"{rec.covariates.shape[1]}. Give the same ones, in the same order."
+                f"{len(given)}. Give the same ones, in the same order."
             )

@@ -19,18 +19,22 @@ from subunits.layers.likelihoods import Likelihood
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
 from subunits.layers.psc import PSC
-from subunits.layers.terms import Covariates, SpikeHistory, Term
+from subunits.layers.terms import Term
 from subunits.models import raw
 from subunits.models.blocks import Blocks
 from subunits.models.encoder import Encoder
 
+_LOG_GAIN = 5.0  # the most, so that a step that overshoots stays finite
 Terms = Mapping[str, Term] | nn.ModuleDict | None
 
 
 def add_terms(drive: Tensor, terms: Iterable[nn.Module], inputs: Inputs) -> Tensor:
+    """The drive under any gains, plus the terms that add to it."""
     u = drive[:, None]
-    for term in terms:
-        u = u + term(inputs).unflatten(1, (-1, drive.shape[1]))
+    for term in sorted(terms, key=lambda own: getattr(own, "acts", "") != "gain"):
+        if (acts := getattr(term, "acts", "drive")) != "baseline":
+            value = term(inputs).unflatten(1, (-1, drive.shape[1]))
+            u = u * value.clamp(max=_LOG_GAIN).exp() if acts == "gain" else u + value
     return u.flatten(1)
 
 
@@ -38,7 +42,7 @@ class Model(Encoder):
     """r = F[drive(s) + h · x]. A subclass supplies `drive`.
 
     `bank` holds the stimulus filters, `output` is F, and `terms` are the linear terms h · x,
-    by name: "history", "coupling" and "covariates".
+    by name, such as "history", "coupling" and "covariates". Some scale the drive instead.
     """
 
     fixed: tuple[str, ...] = ()  # parameters that training leaves alone
@@ -73,7 +77,19 @@ class Model(Encoder):
 
     def expected(self, inputs: Inputs) -> Tensor:
         """Spikes per bin, or a response in the likelihood's own units: (cells, bins)."""
-        return self.likelihood(self.output(self.generator(inputs)))
+        return sum(self._baselines(inputs), self.likelihood(self.output(self.generator(inputs))))
+
+    def loss(self, u: Tensor, inputs: Inputs, scored: Tensor) -> Tensor:
+        """The negative log-likelihood of the `generator` u, summed with the weights `scored`."""
+        if baselines := self._baselines(inputs):
+            mean = sum(baselines, self.likelihood(self.output(u)))
+            return self.likelihood.loss(mean, inputs.counts, scored)
+        return self.output.loss(u, inputs.counts, scored)
+
+    def _baselines(self, inputs: Inputs) -> list[Tensor]:
+        return [
+            own(inputs) for own in self.terms.values() if getattr(own, "acts", "") == "baseline"
+        ]
 
     def forward(
         self,
@@ -148,7 +164,8 @@ class Model(Encoder):
         """Those of the `Inputs` that its terms read, besides the stimulus."""
         terms = [term for term in self.modules() if isinstance(term, Term)]
         others = ("neighbours",) if any(term.reads_neighbours for term in terms) else ()
-        return ("counts", "covariates", *others) if terms else ()
+        clock = ("clock",) if any(term.reads_clock for term in terms) else ()
+        return ("counts", "covariates", *others, *clock) if terms else ()
 
     @property
     def lead(self) -> int:
@@ -260,7 +277,7 @@ class Model(Encoder):
 
     def terms_for_cells(self, cells: int) -> dict[str, Term]:
         """New ones of those that each cell has for itself."""
-        own = {n: t for n, t in self.terms.items() if isinstance(t, SpikeHistory | Covariates)}
+        own = {n: t for n, t in self.terms.items() if isinstance(t, Term) and t.per_cell}
         return {name: term.rebuilt(cells=cells) for name, term in own.items()}
 
     def keep(self, subunits: Sequence[int]) -> None:

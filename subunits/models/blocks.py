@@ -100,6 +100,9 @@ class Blocks(Sequence[Block]):
                 values = np.where(shown[..., None] >= 0, getattr(rec, name)[..., shown, :], 0)
                 values = self.encode(values) if name == "counts" else values
                 values = np.broadcast_to(values, (rec.repeats, *values.shape[-3:])).copy()
+            if name == "covariates" and "clock" in self.signals:
+                seconds = np.broadcast_to(rec.elapsed[..., shown], values.shape[:-1])
+                values = np.concatenate([values, seconds[..., None]], -1)
             signals.append(self.tensor(values))
         stimulus = self.preprocess(rec.stimulus, self.cuts[index][0]).to(self.like)
         return Block(Inputs(stimulus, *signals), *self.place(index))

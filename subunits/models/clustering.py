@@ -8,12 +8,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from subunits.layers.base import Role
+from subunits.layers.base import Role, of_cells
 from subunits.layers.filters import Filters
 from subunits.layers.nonlinearities import Exponential
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
 from subunits.models.base import Model, Terms
+from subunits.models.encoder import cells_at
 
 
 class Clustering(Model):
@@ -65,6 +66,15 @@ class Clustering(Model):
         return Clustering(
             self.preprocess, self.bank, self.output.for_cells(cells), terms, self.cell_scales
         )
+
+    def __getitem__(self, cell: int | slice | Sequence[int]) -> "Clustering":
+        """The model of some cells, which takes `rec.cell(i)`. It shares the bank with this one."""
+        rows = cells_at(cell, self.cells)
+        terms = {name: of_cells(term, rows) for name, term in self.terms.items()}
+        some = self.rebuilt(output=self.output.take(rows), terms=terms)
+        for name, parameter in self.named_parameters(recurse=False):
+            setattr(some, name, nn.Parameter(parameter.detach()[rows]))
+        return some
 
     def keep(self, subunits: Sequence[int]) -> None:
         super().keep(subunits)

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import NDArray
 
+from subunits.data import checks
 from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.layers.base import Layer
@@ -64,3 +65,14 @@ class Encoder(Layer):
 def require_encoder(model: object) -> None:
     if not isinstance(model, Encoder):
         raise InputError(f"Give a model, such as fit.model, and not a {type(model).__name__}.")
+
+
+class NoSuchCell(InputError, IndexError):
+    """Also an IndexError, which ends a loop over a model's cells."""
+
+
+def cells_at(index: Any, count: int) -> list[int]:
+    try:
+        return checks.cells(index, count, from_end=True)
+    except InputError as error:
+        raise NoSuchCell(*error.args) from None

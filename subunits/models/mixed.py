@@ -23,10 +23,13 @@ class MixedCells(SeparateCells):
         super().__init__(models)
         self.network, self.apart = network, list(apart)
 
-    def __getitem__(self, cell: int) -> Model:
-        cell = range(len(self))[cell]
+    def _of_cell(self, cell: int) -> Model:
         own = cell in self.apart
-        return super().__getitem__(self.apart.index(cell)) if own else self.network[cell]
+        return super()._of_cell(self.apart.index(cell)) if own else self.network[cell]
+
+    def _of_cells(self, cells: list[int]) -> "MixedCells":
+        apart = [place for place, cell in enumerate(cells) if cell in self.apart]
+        return MixedCells(self.network[cells], [self[cells[place]] for place in apart], apart)
 
     def __iter__(self) -> Iterator[Model]:
         return (self[cell] for cell in range(len(self)))

@@ -16,6 +16,7 @@ from subunits.layers.preprocess import Preprocess
 from subunits.layers.readout import Reader
 from subunits.models.base import Model, Terms
 from subunits.models.core import Core
+from subunits.models.encoder import cells_at
 
 
 class Network(Model):
@@ -144,7 +145,7 @@ class Network(Model):
 
     def __getitem__(self, cell: int | slice | Sequence[int]) -> "Network":
         """The model of some cells, which takes `rec.cell(i)`. It shares the cores with this one."""
-        rows = np.atleast_1d(np.arange(self.cells)[cell]).tolist()
+        rows = cells_at(cell, self.cells)
         readouts = [member.readout.take(rows) for member in self.members()]
         terms = {name: of_cells(term, rows) for name, term in self.terms.items()}
         return self.rebuilt(readouts=readouts, output=self.output.take(rows), terms=terms)

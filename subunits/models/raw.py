@@ -88,11 +88,14 @@ def pack(
     terms = list(model.terms.values())
     coupled = max([0] + [term.cells for term in terms if isinstance(term, Coupling)])
     further = max([0] + [len(term.mean) for term in terms if isinstance(term, Covariates)])
+    given = signal("covariates", covariates, further, math.nan)
+    if any(getattr(term, "reads_clock", False) for term in terms):
+        given = functional.pad(given, (0, 0, 0, 1), value=math.nan)
     return Inputs(
         joined(model.preprocess.standardise(stimulus, like), model.lead, model.preprocess.blank),
         signal("counts", counts, model.output.cells).nan_to_num(0),
         signal("neighbours", neighbours, coupled).nan_to_num(0),
-        signal("covariates", covariates, further, math.nan),
+        given,
     ), batch
 
 

@@ -1,6 +1,7 @@
 """Many cells, each with a model of its own."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.models.base import Model
-from subunits.models.encoder import Encoder
+from subunits.models.encoder import Encoder, cells_at
 
 
 class SeparateCells(Encoder):
@@ -21,8 +22,18 @@ class SeparateCells(Encoder):
         super().__init__()
         self.models = nn.ModuleList(models)
 
-    def __getitem__(self, cell: int) -> Model:
+    def __getitem__(self, cell: int | slice | Sequence[int]) -> Any:
+        """One cell's model; or for a list or a slice, the model of those cells."""
+        rows = cells_at(cell, len(self))
+        if isinstance(cell, Integral):
+            return self._of_cell(rows[0])
+        return self._of_cells(rows) if rows[1:] else self._of_cell(rows[0])
+
+    def _of_cell(self, cell: int) -> Model:
         return self.models[cell]  # type: ignore[return-value]
+
+    def _of_cells(self, cells: list[int]) -> Encoder:
+        return SeparateCells(map(self._of_cell, cells))
 
     def __getattr__(self, name: str) -> Any:
         if name in ("bank", "preprocess", "terms") or hasattr(Model, name):

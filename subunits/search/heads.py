@@ -12,7 +12,7 @@ from subunits.layers.continuous import Continuous
 from subunits.layers.outputs import Output
 from subunits.layers.terms import Term
 from subunits.models import Model
-from subunits.search.layout import measure_covariates
+from subunits.search.behaviour import starting_terms
 from subunits.search.observation import KINDS, apparent_decay, is_slow, measure_likelihood
 from subunits.search.task import Task
 from subunits.training import scoring
@@ -78,28 +78,34 @@ def _holding(model: Model, likelihood: layers.Likelihood) -> Output:
 def terms_for(model: Model, task: Task) -> tuple[dict[str, Term], list[str]]:
     """Those of the model that the recording can feed, with its covariates; and what changed."""
     rec, terms, changes = task.rec, dict[str, Term](), []
+    new = starting_terms(rec, task.data.train, task.settings, model.likelihood)
+    old, own = dict(model.terms.items()).get("covariates"), new.get("covariates")
+    same = _covers(old, own) if isinstance(own, layers.Covariates) else False
     for name, term in model.terms.items():
         assert isinstance(term, Term)
         reads_spikes = isinstance(term, layers.SpikeHistory | layers.Coupling)
         lacks = isinstance(term, layers.Coupling) and term.cells != rec.neighbour_count
         if lacks or (reads_spikes and (rec.images or not rec.spiking)):
             changes.append(f"no {name}")
-        else:
+        elif isinstance(term, layers.Covariates | layers.CovariateFilter):
+            terms |= {name: term} if same else {}
+        elif not isinstance(term, layers.Drift):  # which belongs to one recording
             terms[name] = term
-    old, new = terms.get("covariates"), measure_covariates(rec, task.data.train)
-    if new is None and isinstance(old, layers.Covariates):
-        del terms["covariates"]
-        changes.append("no covariates")
-    elif new is not None and not _covers(old, new):
-        terms["covariates"] = new.to(task.device)
-        changes.append(f"weights for {len(new.mean)} covariate(s)")
-    return terms, changes
+    if not same and (old or own):
+        changes.append(
+            f"weights for {len(rec.covariate_names)} covariate(s)" if own else "no covariates"
+        )
+    added = {name: term.to(task.device) for name, term in new.items() if name not in terms}
+    changes += [name.replace("_", " ") for name in added if name != "covariates"]
+    return terms | added, changes
 
 
-def _covers(old: Term | None, new: layers.Covariates) -> bool:
+def _covers(old: torch.nn.Module | None, new: layers.Covariates) -> bool:
     if not isinstance(old, layers.Covariates):
         return old is not None
-    return len(old.mean) == len(new.mean) and _alike(old.mean, old.scale, new.mean, new.scale)
+    if len(old.mean) != len(new.mean) or (old.names and new.names and old.names != new.names):
+        return False
+    return _alike(old.mean, old.scale, new.mean, new.scale)
 
 
 @torch.no_grad()

@@ -19,6 +19,7 @@ from subunits.layers.likelihoods import Likelihood
 from subunits.layers.outputs import Output
 from subunits.layers.terms import Term
 from subunits.models import GLM
+from subunits.search.behaviour import starting_terms, windows_of
 from subunits.search.preparation import time_courses
 from subunits.settings import Settings
 
@@ -65,7 +66,9 @@ class Layout:
     def reach(self) -> int:
         """How many earlier frames its models read."""
         step, upsample, dye = self.rec.bin_width, self.rec.upsample, self.likelihood.indicator
-        spikes = max(self.history, self.settings.coupling)
+        spikes = max(
+            self.history, self.settings.coupling, *windows_of(self.rec, self.settings).values()
+        )
         spike_reach = -(-count_lags(spikes, step) // upsample) if spikes else 0
         spread = -(-(count_lags(self.psc, step) - 1) // upsample)
         later = -(-(dye.lags - 1) // upsample) if dye else 0
@@ -123,9 +126,7 @@ class Layout:
         if self.settings.coupling:
             basis = self._spike_basis(self.settings.coupling)
             terms["coupling"] = layers.Coupling(basis, rec.neighbour_count)
-        if (covariates := measure_covariates(rec, self.train)) is not None:
-            terms["covariates"] = covariates
-        return terms
+        return terms | starting_terms(rec, self.train, self.settings, self.likelihood)
 
     def history_term(self, window: float) -> layers.SpikeHistory:
         return layers.SpikeHistory(self._spike_basis(window), self.rec.cells)
@@ -148,14 +149,6 @@ class Layout:
         step = self.rec.bin_width
         offset = min(_OFFSET, self.finest / count_lags(window, step))
         return layers.RaisedCosineBasis(window, step, size=self.history_size, offset=offset)
-
-
-def measure_covariates(rec: Recording, train: Spans) -> layers.Covariates | None:
-    if not rec.covariates.shape[1]:
-        return None
-    values = rec.covariates[rec.mask(train, 0)]
-    spread = np.where(np.ptp(values, axis=0) > 0, values.std(0), 1)
-    return layers.Covariates(values.mean(0), spread, rec.cells)
 
 
 def count_axes(preprocess: layers.Preprocess) -> int:

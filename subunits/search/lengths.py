@@ -40,6 +40,7 @@ _LONGEST = 4096  # bins
 _HISTORY_WORK = 2**24  # spikes times lags
 _LOSS, _NATS = 0.003, 3  # that a trimmed tail may cost: this share of the gain, and so many more
 _RUNG = 1.25  # between one length and the next that is tried
+_SHARED = ("coupling", "time_course", "filter_rank", "covariate_window", "drift")  # with the pilot
 _PILOT = Stage("lengths", length=1.5 * BRIEF, precision=0.2, warm_up=1, most_bins=2**19, inner=True)
 
 
@@ -106,7 +107,7 @@ def lengthened(layout: Layout, history: float) -> Layout:
 def _pilot(
     task: Task, layout: Layout, frames: Spans, window: float, history: float
 ) -> tuple[Model, NDArray]:
-    shared = {key: task.settings[key] for key in ("coupling", "time_course", "filter_rank")}
+    shared = {key: task.settings[key] for key in _SHARED}
     settings, basis = Settings(defaults("model", "glm") | shared), layout.basis
     if task.is_open("window"):
         basis = widening(task.rec, window, layout.correlations())

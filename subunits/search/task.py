@@ -40,9 +40,9 @@ class KnownData:
     """The training and validation frames of a recording. It is never given the test frames."""
 
     def __init__(self, rec: Recording, split: Split) -> None:
-        self.rec, self.train, self.val = rec, split.train, split.val
         both = np.concatenate([split.train, split.val])
         self.spans = both[np.argsort(both[:, 0])]
+        self.rec, self.train, self.val = rec.seen_within(self.spans), split.train, split.val
         self._measured: dict[Hashable, Any] = {}
 
     def measured(self, key: Hashable, measure: Callable[[], T]) -> T:

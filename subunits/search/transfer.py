@@ -75,10 +75,12 @@ def in_time(model: Model, rec: Recording) -> Start:
 
 def with_heads(start: Start, task: Task, other_cells: bool) -> list[Start]:
     """With terms that the recording can feed, and each output that is worth a try."""
-    terms, changes = heads.terms_for(start.model, task)
-    start = start.but(", ".join(changes), terms=nn.ModuleDict(terms))
-    outputs = heads.outputs_for(start.model, task, other_cells)
-    return [start.but(change, output=output) for change, output in outputs.items()]
+    found = []
+    for change, output in heads.outputs_for(start.model, task, other_cells).items():
+        own = start.but(change, output=output)
+        terms, changes = heads.terms_for(own.model, task)
+        found.append(own.but(", ".join(changes), terms=nn.ModuleDict(terms)))
+    return found
 
 
 def carried_over(

@@ -106,7 +106,7 @@ class Objective:
                 u = self.model.generator(inputs)
             if not u.requires_grad:  # only the output is free
                 self._drives[batch] = u
-            loss = self.model.output.loss(u, inputs.counts, batch.scored)
+            loss = self.model.loss(u, inputs, batch.scored)
             loss.backward(inputs=self.free)
             losses.append(loss.detach())
         for parameter in self.free:  # dividing each loss would take another pass over its bins

@@ -109,9 +109,7 @@ def rough_nats(model: Model, part: Subset, lead: int | None = None) -> float:
         for batch in some:
             inputs = batch.inputs
             flat = likelihood.loss(constant.expand_as(inputs.counts), inputs.counts, batch.scored)
-            total += float(
-                flat - model.output.loss(model.generator(inputs), inputs.counts, batch.scored)
-            )
+            total += float(flat - model.loss(model.generator(inputs), inputs, batch.scored))
     return total * part.spikes / sum(batch.spikes for batch in some)
 
 

@@ -58,6 +58,11 @@ class Batch:
         self._kept = None if self._blocks.large else inputs
         return inputs
 
+    @property
+    def frames(self) -> NDArray:
+        """Where in the recording each frame of its stimulus lies; −1 for a blank."""
+        return self._blocks.cuts[self._index][0]
+
     def summed(self, values: Tensor) -> Tensor:
         """(k, the bins of each repeat in turn) to (k, bins)."""
         return values.unflatten(1, (-1, self.length)).sum(1)
@@ -151,9 +156,13 @@ class Subset:
     @cached_property
     def blocks(self) -> NDArray:
         """The block of each scored bin, for a bootstrap."""
+        return self.blocks_for(self.reach)
+
+    def blocks_for(self, reach: int) -> NDArray:
+        """The same, were errors alike over so many frames."""
         first, place = np.concatenate([s[0] for s in self.shown]), np.zeros(self.rec.bins, np.int8)
         place[first] = 1
-        reach = max(self.reach, int(self.correlation_time / self.rec.upsample) - 1)
+        reach = max(reach, int(self.correlation_time / self.rec.upsample) - 1)
         place[place > 0] = number_blocks(self.rec, self.spans, place > 0, reach)
         return place[first]
 

@@ -260,7 +260,7 @@ class Averaging(Solver):
         for (session, inputs, scored), signals in zip(parts, each, strict=True):
             head = session.members[index]
             u = add_terms(head.readout(signals), head.terms.values(), inputs)
-            losses.append(head.output.loss(u, inputs.counts, scored))
+            losses.append(head.loss(u, inputs, scored))
         loss = sum(losses[1:], losses[0])
         return loss.detach(), torch.autograd.grad(loss, free, allow_unused=True)
 

@@ -1,0 +1,73 @@
+"""`fit_gaze`: the scale and the offset of an eye tracker, from the training data."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from subunits.analysis.receptive_field import standardised_stas
+from subunits.data.recording import Recording, Spans
+from subunits.data.splits import make_split
+from subunits.errors import InputError, warn
+from subunits.settings import Settings
+
+_FACTORS = (-2, -1, -0.5, 0.5, 1, 2)
+_FINER = (1.4, 1.15, 1.05)
+_VALUES, _LAGS = 2**24, 16  # of the stimulus that is moved for each trial, and frames
+_STANDS_OUT = 3.0  # standard deviations of an STA's noise
+
+
+def calibrated(data: Any, run: Settings) -> tuple[Any, dict[str, Any]]:
+    """The recording, or the sessions, under the best calibration; and its entry of the metrics."""
+    if not isinstance(data, Recording):
+        own = {
+            n: Settings({k: v.get(n, "auto") if isinstance(v, dict) else v for k, v in run.items()})
+            for n in data
+        }
+        each = {name: calibrated(rec, own[name]) for name, rec in data.items()}
+        return {n: e[0] for n, e in each.items()}, {
+            "gaze": {n: e[1]["gaze"] for n, e in each.items()}
+        }
+    if data.gaze is None:
+        raise InputError("fit_gaze needs a recording with gaze. Give that, or set fit_gaze=false.")
+    train = make_split(data, run.val, run.test, run.split_by).train
+    offset = np.nanmedian(data.gaze[data.frame_mask(train)], 0)
+    scale = _best_scale(data, train, offset)
+    found = {"gaze_offset": offset.tolist(), "gaze_scale": scale.tolist()}
+    told = " and ".join(f"{key}={np.round(values, 3).tolist()}" for key, values in found.items())
+    warn(
+        f"The tracker was calibrated as {told}. Give those with any recording that the model is "
+        "to predict."
+    )
+    return data.with_gaze(offset, scale), {"gaze": found}
+
+
+def _best_scale(rec: Recording, train: Spans, offset: NDArray) -> NDArray:
+    """Under which the STA stands out most. An offset only moves the field, so the median serves."""
+    assert rec.gaze is not None
+    most = max(_VALUES // int(np.prod(rec.space)), 100 * _LAGS)
+    frames = np.flatnonzero(rec.frame_mask(train))[:most]
+    spans = rec.unbroken(np.clip(train, 0, frames[-1] + 1))
+    some = rec.excerpt(spans)
+    some.screen, some.gaze = np.asarray(rec.screen[frames]), rec.gaze[frames]
+
+    def sharpness(scale: NDArray) -> float:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                moved = some.with_gaze(offset, scale)
+        except InputError:  # the gaze would leave the frame
+            return -1
+        z = standardised_stas(moved, moved.unbroken(moved.trials), 1 if rec.images else _LAGS)
+        return float(np.square((np.abs(z) - _STANDS_OUT).clip(min=0)).sum())
+
+    scale = first = np.abs(rec.gaze_scale) * np.ones(len(offset))
+    for steps in (_FACTORS, _FACTORS, *((1 / step, 1, step) for step in _FINER)):
+        for axis in np.eye(len(offset), dtype=bool):
+            base = first if steps is _FACTORS else scale
+            scale = max((np.where(axis, step * base, scale) for step in steps), key=sharpness)
+    if not sharpness(scale) > 0:
+        raise InputError(
+            "No receptive field stands out under any scale of the gaze. Set fit_gaze=false."
+        )
+    return scale
