@@ -17,19 +17,21 @@ from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 
 from subunits import sessions, storage
+from subunits.assessment.significance import control_discoveries
 from subunits.data.reading.files import PathLike
 from subunits.data.recording import Recording
 from subunits.dispatch import fit_recording
 from subunits.errors import InputError, Interrupted, SubunitsWarning, warn
 from subunits.kernels.runtime import on_compiling, warm_allocator
 from subunits.models import Encoder
-from subunits.records import FORMAT_VERSION, METRICS_FILE, claim
+from subunits.records import FORMAT_VERSION, METRICS_FILE, cells_of, claim
 from subunits.report.curves import TensorBoard, UserLoggers
 from subunits.report.monitors import Checkpoints, Progress
 from subunits.runs import Fit
 from subunits.search.foreign_cores import as_settings
 from subunits.search.journal import Journal
 from subunits.search.runner import StageRunner
+from subunits.search.tracker import calibrated
 from subunits.settings import defaults, module_defaults, override, split_settings
 from subunits.training.cores import taking_cores
 from subunits.training.devices import assemble, pick_devices, without_tf32
@@ -126,12 +128,14 @@ class Run:
             runner = self._open(stack, len(described["cells"]) if alone else 0, identity, progress)
             try:
                 way: Any = fit_recording if alone else sessions.fit_sessions
-                model, scores, errors, curve_errors, notes = way(
-                    self.model, rec, self.settings, self.run, runner
-                )
+                rec, gaze = calibrated(rec, self.run) if self.run.fit_gaze else (rec, {})
+                outcome = way(self.model, rec, self.settings, self.run, runner)
             except KeyboardInterrupt:
                 raise Interrupted(runner.best and runner.best.cpu()) from None
-            for note in notes:
+            model, scores = outcome.model, outcome.metrics | gaze
+            if len(cells := cells_of(scores)) > 1:
+                scores["discoveries"] = control_discoveries(cells)
+            for note in outcome.warnings:
                 warn(note)
             told = {"data": described["name"], "seed": self.run.seed, **self.settings}
             told |= {f"chosen/{key}": value for key, value in scores.get("chosen", {}).items()}
@@ -152,7 +156,15 @@ class Run:
         }
         plain = {k: str(v) if isinstance(v, str) else v for k, v in self.settings.items()}
         used = {**self.run, "model": plain, "trainer": dict(self.trainer)}
-        result = Fit(model, metrics | scores, {**used, **(config or {})}, errors, rec, curve_errors)
+        result = Fit(
+            model,
+            metrics | scores,
+            {**used, **(config or {})},
+            outcome.filter_errors,
+            rec,
+            outcome.curve_errors,
+            outcome.readings,
+        )
         if self.folder and not runner.processes.rank:
             result.save(self.folder, overwrite=True)
             shutil.rmtree(self.folder / _STAGES, ignore_errors=True)

@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 
 from subunits import layers
 from subunits.assessment import lesions
+from subunits.assessment.covariates import judge_covariates
 from subunits.assessment.error_bands import find_bands
 from subunits.assessment.flags import cell_flags, find_flags
 from subunits.assessment.rivals import Rivalry
 from subunits.assessment.scores import PARTS, Metrics, mean_score, score
 from subunits.assessment.scoresheet import Scoresheet, further_measures
-from subunits.assessment.verdicts import find_verdicts
+from subunits.assessment.verdicts import all_untested, judge_cells, withhold
 from subunits.data.recording import Recording, Split
 from subunits.data.splits import make_split
 from subunits.errors import InputError, WriteError
@@ -23,6 +24,7 @@ from subunits.models import GLM, Encoder, Model, SeparateCells
 from subunits.models.separate import join_filters
 from subunits.search.candidate import Candidate, refitted
 from subunits.search.cells import cell_by_cell
+from subunits.search.modulation import with_modulation
 from subunits.search.recipes import Recipe
 from subunits.search.runner import StageRunner
 from subunits.search.task import KnownData, Task, seeded
@@ -32,6 +34,7 @@ from subunits.training import scoring
 from subunits.training.subsets import Subset
 
 _SEARCHING = 0.8  # of a fit's work
+_MISLEADING = ("drifting_latency",)  # flags whose cause a model would take for structure
 PASSES = {"passes": False, "passes_in_span": True}
 
 
@@ -41,6 +44,7 @@ class Outcome(NamedTuple):
     filter_errors: NDArray | None = None
     curve_errors: dict[str, NDArray] | None = None
     warnings: Sequence[str] = ()
+    readings: dict[str, NDArray] | None = None
 
     def of_cell(self, name: str) -> "Outcome":
         return self._replace(warnings=[f"Cell {name}: {message}" for message in self.warnings])
@@ -82,6 +86,8 @@ def conclude(winner: Candidate, split: Split) -> Outcome:
     """Refit the winner and assess it. Only here are the test data read."""
     search = winner.search
     rec, runner, settings = search.rec, search.runner, search.settings
+    with seeded(search.seed):
+        winner = with_modulation(winner)
     # Taken before the refit, which sees the validation data.
     val = Scoresheet(winner.models, [fold.val for fold in search.folds])
     with runner.progress.share(_SEARCHING, 1), seeded(search.seed):
@@ -91,7 +97,8 @@ def conclude(winner: Candidate, split: Split) -> Outcome:
         rivalry, resampled = Rivalry(final, model, train, test), settings.named("resamples", 0)
         wanted = settings.named("verdicts", resampled > 0 or settings.effort != "quick")
         subunits = lesions.judge_subunits(rivalry, bands.stability, wanted)
-        verdicts = find_verdicts(rivalry, subunits, wanted)
+        judged = judge_cells(rivalry, subunits, wanted)
+        covariates = judge_covariates(final, train, test, wanted)
 
     sheets = {
         "train": Scoresheet([model], [train]),
@@ -100,13 +107,13 @@ def conclude(winner: Candidate, split: Split) -> Outcome:
     }
     metrics: Metrics = {name: sheet.mean for name, sheet in sheets.items()}
     metrics["converged"] = final.converged
-    flags = find_flags(model, metrics, train)
+    flags = find_flags(model, metrics, train, test)
     metrics |= {
         "flags": list(flags),
         "family": settings.get("name"),
         "families": list(winner.families),
         "chosen": winner.chosen,
-        "verdicts": verdicts,
+        "verdicts": all_untested("each cell has its own"),
         "subunits": subunits,
         "band_factor": bands.factor and float(bands.factor),
         "split": {name: spans.tolist() for name, spans in split._asdict().items()},
@@ -115,8 +122,17 @@ def conclude(winner: Candidate, split: Split) -> Outcome:
         cells = [{n: sheet.cells[c] for n, sheet in sheets.items()} for c in range(model.cells)]
         metrics["cells"] = [cell | {"flags": cell_flags(cell)} for cell in cells]
     further = further_measures(model, train, test, search.seed)
-    for own, measures in zip(metrics.get("cells", [metrics]), further, strict=True):
-        own |= measures
+    for n, own in enumerate(metrics.get("cells", [metrics])):
+        own |= (
+            further[n]
+            | judged[n].metrics
+            | ({"covariates": covariates[n]} if covariates[n] else {})
+        )
+        if cause := next((flag for flag in _MISLEADING if flag in flags), None):
+            withhold(own, f"the fit is flagged as {cause}")
+    readings = {
+        f"cell{n}_{key}": v for n, own in enumerate(judged) for key, v in own.arrays.items()
+    }
     metrics |= {key: runner.bins_read[span] / len(train.counts) for key, span in PASSES.items()}
     metrics["tried"] = runner.tried
     metrics |= {"tuning": winner.tuning} if winner.tuning else {}
@@ -132,7 +148,7 @@ def conclude(winner: Candidate, split: Split) -> Outcome:
     notes += [*flags.values(), *sheets["test"].undefined(rec.cell_names)]
     for monitor in runner.monitors:
         monitor.finish(model, rec, metrics)
-    return Outcome(model.cpu(), metrics, bands.filters, bands.curves, notes)
+    return Outcome(model.cpu(), metrics, bands.filters, bands.curves, notes, readings or None)
 
 
 def fit_alone(
@@ -192,7 +208,13 @@ def gathered(outcomes: Sequence[Outcome], rec: Recording) -> Outcome:
     curves = {f"cell{n}_{name}": values for n, own in each for name, values in own.items()}
     notes = [message for outcome in outcomes for message in outcome.warnings]
     model = SeparateCells(o.model for o in outcomes if isinstance(o.model, Model))
-    return Outcome(model, summary | {"cells": cells}, errors, curves or None, [*notes, *failed])
+    readings = {
+        f"cell{n}_{name.removeprefix('cell0_')}": values
+        for n, outcome in enumerate(outcomes)
+        for name, values in (outcome.readings or {}).items()
+    }
+    metrics = summary | {"cells": cells}
+    return Outcome(model, metrics, errors, curves or None, [*notes, *failed], readings or None)
 
 
 def scores_before(model: Encoder, rec: Recording, run: Settings) -> Metrics:

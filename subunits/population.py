@@ -152,11 +152,14 @@ def _mixed(
     if len(order) == rec.cells:
         return outcome
     models = [model for cell in order if isinstance(model := apart[cell].model, Model)]
+    own_cells = tuple(f"cell{cell}_" for cell in order)
     whole = {key: value for key, value in shared.metrics.items() if key != "cells"}
     return outcome._replace(
         model=MixedCells(shared.model, models, order),
         metrics=outcome.metrics | {"network": whole},
         warnings=[*shared.warnings, *outcome.warnings],
+        readings={k: v for k, v in (shared.readings or {}).items() if not k.startswith(own_cells)}
+        or None,
     )
 
 

@@ -41,6 +41,14 @@ def held_out_part(metrics: Mapping[str, Any]) -> str:
     return "val" if gain(metrics["test"]) is None else "test"
 
 
+def cells_of(metrics: Mapping[str, Any]) -> list[Any]:
+    """The metrics of each cell, in all the sessions that were fitted."""
+    if "sessions" not in metrics:
+        return metrics.get("cells", [metrics])
+    fitted = (own for own in metrics["sessions"].values() if "error" not in own)
+    return [cell for own in fitted for cell in cells_of(own)]
+
+
 def config_text(config: dict[str, Any]) -> str:
     versioned = {"format_version": FORMAT_VERSION, **config}
     return yaml.dump(versioned, Dumper=_Writer, sort_keys=False, allow_unicode=True)

@@ -7,6 +7,8 @@ from subunits.analysis.agreement import (
     explainable_variance_explained,
     variance_explained,
 )
+from subunits.analysis.cell_kinds import CellTypes, cell_types
+from subunits.analysis.covariates import covariate_curves
 from subunits.analysis.currents import compare_conductances, effective_filters
 from subunits.analysis.energies import information, spectrotemporal_sensitivity
 from subunits.analysis.factorisation import semi_nmf, spike_triggered_ensemble
@@ -44,12 +46,15 @@ from subunits.analysis.trials import trial_scores
 from subunits.analysis.triggered import sta, stc
 
 __all__ = [
+    "CellTypes",
     "bits_per_spike",
     "cc_norm",
+    "cell_types",
     "compare_conductances",
     "compare_psth",
     "contrast_steps",
     "correlation",
+    "covariate_curves",
     "drifting_gratings",
     "effective_filters",
     "explainable_variance",

@@ -57,7 +57,7 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, p: NDArray, response: Repeated, blocks: NDArray, least: int = 1) -> "Moments":
         """Over the bins that were shown at least `least` times."""
-        showings, m, noise = response
+        showings, m, noise = response._replace(mean=response.mean.astype(np.float64))
         used = showings >= least
         columns: list[Callable[[], NDArray | int]] = [
             *(lambda: 1, lambda: p, lambda: m, lambda: p * p, lambda: m * m, lambda: p * m),

@@ -1,5 +1,6 @@
 """Correlation and the scores that allow for noise, with intervals, as metrics.json holds them."""
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -15,6 +16,9 @@ from subunits.layers import SpikeHistory
 from subunits.models import Model
 from subunits.training import scoring
 from subunits.training.subsets import Subset
+
+# The scores that allow for noise have none: noise can lift them above 1.
+_LIMITS = {"correlation": (-1.0, 1.0), "variance_explained": (-np.inf, 1.0)}
 
 
 class Agreement(NamedTuple):
@@ -47,7 +51,18 @@ def _repeats(part: Subset, shown: NDArray, encode: Callable[..., NDArray]) -> It
 
 
 def _mean_rate(model: Model, part: Subset) -> NDArray:
-    """Under the recorded history a model would be told the very response that it is scored on."""
+    """A model must not be told the noise of the very repeats that it is scored on.
+
+    So its history is simulated, and its neighbours, covariates and drift are at their means.
+    """
+    alike = part.rec.covariates.ndim == 2 and all(len(shown) == 1 for shown in part.shown)
+    if (
+        "clock" in model.signals
+        or "coupling" in model.terms
+        or ("covariates" in model.terms and not alike)
+    ):
+        part = copy.copy(part)
+        part.rec, part._derived = part.rec.without_noise(), {}
     if not any(isinstance(term, SpikeHistory) for term in model.terms.values()):
         return scoring.expected(model, part) / part.showings.clip(min=1)
     rec, first = part.rec, np.concatenate([shown[0] for shown in part.shown])
@@ -72,7 +87,8 @@ def agreement_scores(
             moments = Moments.joined(each)
             draws = moments.scores(resampling(len(moments.bins)))
             for name in names:
-                rows = _with_intervals(draws[name], coverage_factor(len(moments.bins)))
+                factor = coverage_factor(len(moments.bins))
+                rows = _with_intervals(draws[name], factor, _LIMITS.get(name, (-np.inf, np.inf)))
                 found = [
                     own | {name: value, f"{name}_interval": interval}
                     for own, (value, interval) in zip(found, rows, strict=True)
@@ -80,7 +96,9 @@ def agreement_scores(
     return found
 
 
-def _with_intervals(draws: NDArray, factor: float) -> Iterator[tuple[float | None, list | None]]:
+def _with_intervals(
+    draws: NDArray, factor: float, limits: tuple[float, float]
+) -> Iterator[tuple[float | None, list | None]]:
     """From (1 + draws, cells), whose first row is the estimate."""
     each = np.ma.masked_invalid(draws)
     each[:, np.ma.getmaskarray(each)[0]] = np.ma.masked
@@ -91,4 +109,4 @@ def _with_intervals(draws: NDArray, factor: float) -> Iterator[tuple[float | Non
             yield None, None
         else:
             value, margin = float(column[0]), factor * float(column.std())
-            yield value, [value - margin, value + margin]
+            yield value, np.clip([value - margin, value + margin], *limits).tolist()

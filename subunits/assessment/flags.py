@@ -1,37 +1,16 @@
 """Reasons to distrust a fit. Each becomes a warning, and an entry of `flags` in metrics.json."""
 
-import numpy as np
-from scipy import stats
-
+from subunits.assessment.changes import drifts, outliers
 from subunits.assessment.scores import Metrics
 from subunits.models import Model
 from subunits.records import gain, held_out_part
 from subunits.search.choosing import count_parameters
 from subunits.search.windows import cut_off
-from subunits.training import scoring
 from subunits.training.objective import LEAST_SPIKES
 from subunits.training.subsets import Subset
 
 _LEAST_SPIKES, _SPIKES_A_PARAMETER = 200, 2
-_STRETCHES, _PIECES, _DRIFT = 10, 8, 0.15
 _WORTHWHILE = 0.1  # bits: an interval that reaches this far has not ruled out a real response
-
-
-def _drift(model: Model, part: Subset) -> float:
-    """The spread, beyond chance, of the measured over the predicted rate along the recording.
-
-    Chance is measured between the pieces of each stretch, so it includes what the model misses.
-    """
-    if len(part.counts) < _STRETCHES * _PIECES or not part.rec.spiking:
-        return 0
-    edges = np.linspace(0, len(part.counts), _STRETCHES * _PIECES, endpoint=False).astype(int)
-    seen, due = (
-        np.add.reduceat(x.sum(1), edges) for x in (part.counts, scoring.expected(model, part))
-    )
-    errors = (seen - due * seen.sum() / due.sum()).reshape(_STRETCHES, _PIECES) / seen.mean()
-    between, within = errors.mean(1).var(ddof=1), errors.var(1, ddof=1).mean() / _PIECES
-    limit = stats.f.isf(1e-3, _STRETCHES - 1, _STRETCHES * (_PIECES - 1))
-    return float(np.sqrt(between - within)) if between > limit * within else 0
 
 
 def _doubt(metrics: Metrics) -> str | None:
@@ -58,11 +37,17 @@ def cell_flags(metrics: Metrics) -> list[str]:
     return [flag for flag, up in raised.items() if up] + ([doubt] if doubt else [])
 
 
-def find_flags(model: Model, metrics: Metrics, trained_on: Subset) -> dict[str, str]:
-    flags, spiking = {}, trained_on.rec.spiking
+def find_flags(model: Model, metrics: Metrics, trained_on: Subset, test: Subset) -> dict[str, str]:
+    flags, spiking = dict(outliers(model, [trained_on, test])), trained_on.rec.spiking
+    flags |= {} if flags else dict(drifts(model, trained_on))
+    explained = bool(flags)  # a poor score then has its cause, and no other is to be blamed
     if not metrics["converged"]:
         flags["not_converged"] = "The fit stopped before it converged. Raise steps or effort."
-    if (doubt := _doubt(metrics)) == "too_little_held_out":
+    if (doubt := _doubt(metrics)) and explained:
+        flags["no_better_than_constant"] = (
+            "Probably for that reason, the model is no better than a constant on held-out data."
+        )
+    elif doubt == "too_little_held_out":
         flags["too_little_held_out"] = (
             "There are too few held-out data to tell whether the model beats a constant. Hold out "
             "more, or use su.cross_validate."
@@ -73,7 +58,7 @@ def find_flags(model: Model, metrics: Metrics, trained_on: Subset) -> dict[str, 
             f"filters may be noise. Check that the {'spikes are' if spiking else 'response is'} "
             "aligned with the stimulus."
         )
-    if doubt != "no_better_than_constant" and cut_off(model):
+    if doubt != "no_better_than_constant" and not (doubt and explained) and cut_off(model):
         flags["window_too_short"] = "A filter is cut off by its window. Name a longer window."
     parameters = count_parameters(model)
     # Weight decay leaves a network far fewer degrees of freedom than it has weights.
@@ -85,10 +70,5 @@ def find_flags(model: Model, metrics: Metrics, trained_on: Subset) -> dict[str, 
             "owe much to the penalties"
             + ", whose strengths stand as they started" * (trained_on.spikes < LEAST_SPIKES)
             + ". Give more data, or name a smaller model."
-        )
-    if (drift := _drift(model, trained_on)) > _DRIFT:
-        flags["drifting_rate"] = (
-            f"The rate drifts by {drift:.0%} beyond what the model explains. Mask unstable "
-            "stretches with valid, or give slow covariates."
         )
     return flags

@@ -2,9 +2,9 @@
 
 from numpy.typing import NDArray
 
-from subunits.analysis.bootstrap import estimate
-from subunits.assessment.rivals import Lead, Rivalry
+from subunits.assessment.rivals import Rivalry
 from subunits.assessment.scores import Metrics
+from subunits.assessment.significance import Lead
 from subunits.models import Model
 from subunits.training import scoring
 
@@ -29,12 +29,13 @@ def judge_subunits(rivalry: Rivalry, stabilities: NDArray | None, thorough: bool
     )
     for index in range(len(own)):
         stability = None if stabilities is None else float(stabilities[index])
-        entry: Metrics = dict.fromkeys(["score_lost", "interval", "stable"])
+        entry: Metrics = dict.fromkeys(["score_lost", "interval", "p", "stable"])
         if losses:
             lost, needed = losses[index]
             recurs = None if stability is None else stability >= _STABLE
             stable = needed and recurs and (thorough or None)
             entry = {"score_lost": lost.value, "interval": lost.interval, "stable": stable}
+            entry["p"] = lost.p_above()
         found.append({"stability": stability, "refitted": thorough, **entry})
     return found
 
@@ -69,6 +70,6 @@ def _lesioned(rivalry: Rivalry, index: int, model: Model) -> Model:
 def _as_they_are(rivalry: Rivalry, count: int) -> Losses:
     whole = scoring.tally(rivalry.adjusted(rivalry.search.copy(rivalry.model)), rivalry.test)
     lesioned = (_lesioned(rivalry, n, rivalry.model) for n in range(count))
-    each = (Lead(*estimate(whole, scoring.tally(model, rivalry.test))) for model in lesioned)
-    score = Lead(*estimate(whole))
+    each = (Lead.of(whole, scoring.tally(model, rivalry.test)) for model in lesioned)
+    score = Lead.of(whole)
     return {n: (lost, _needed(lost, score, count)) for n, lost in enumerate(each)}

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
 from subunits import layers
-from subunits.analysis.bootstrap import Tally, estimate
+from subunits.analysis.bootstrap import Tally
+from subunits.assessment.significance import Lead
 from subunits.data.splits import validation
 from subunits.layers.base import Layer
 from subunits.layers.filters import Filters
@@ -16,6 +17,7 @@ from subunits.models import Model
 from subunits.models.feature import FeatureModel
 from subunits.search.candidate import Candidate
 from subunits.search.choosing import count_parameters
+from subunits.search.modulation import refit_head
 from subunits.search.sizes import into_span
 from subunits.storage import describe
 from subunits.training import scoring
@@ -33,13 +35,6 @@ _SPIKES_A_WEIGHT = 50  # with which a refit adds a hundredth of a nat of noise t
 _NEGLIGIBLE = 0.002  # of the score; no verdict turns on so little
 
 
-class Lead(NamedTuple):
-    """A paired difference in the held-out score, and its 95% interval."""
-
-    value: float
-    interval: list[float]
-
-
 class _CatchingUp(Newton):
     """Trains until the model has reached so many nats, or is plainly not going to."""
 
@@ -55,6 +50,13 @@ class _CatchingUp(Newton):
         least = max(self.closing * float(gap), _NEGLIGIBLE * self.target / data.spikes)
         warm = self.rounds >= self.pace.warm_up
         self.converged = self.converged or bool(gap < 0) or (warm and self.gained < least)
+
+
+class _Blind(Model):
+    """r = F[h · x]."""
+
+    def drive(self, stimulus: torch.Tensor) -> torch.Tensor:
+        return 0 * self.bank(stimulus.nan_to_num(0)).expand(self.cells, -1)
 
 
 def _lives_in_its_span(model: Model) -> bool:
@@ -90,8 +92,20 @@ class Rivalry:
 
     @cached_property
     def score(self) -> Lead:
-        """The control's, over a constant."""
-        return Lead(*estimate(self._tally))
+        """The control's, over all that is not the stimulus."""
+        return Lead.of(self._tally, scoring.tally(self.blind, self.test) if self.blind else None)
+
+    @cached_property
+    def blind(self) -> Model | None:
+        """The model's history, neighbours and covariates alone. None stands for a constant."""
+        if not self.model.terms:
+            return None
+        own, old = self.search.copy(self.model), self.model.preprocess
+        basis = layers.LagBasis(old.bin_width, old.dt, old.upsample)
+        terms = {name: term for name, term in own.terms.items() if term.acts != "gain"}
+        blind = _Blind(old, layers.FreeFilters(1, old.shape, basis), own.output, terms)  # type: ignore[arg-type]
+        scoring.calibrate(blind.to(self.search.device), self.train)
+        return refit_head(self.winner, blind, self.train)
 
     @cached_property
     def _tally(self) -> Tally:
@@ -108,7 +122,9 @@ class Rivalry:
         if share * len(control.distinct_filters()) + 1 > len(control.distinct_filters()) / 2:
             return self
         some = Subset.scored_by(control, train.rec, validation(train.rec, train.spans, share)[1])
-        return Rivalry(self.winner, self.model, some, self.test)
+        other = Rivalry(self.winner, self.model, some, self.test)
+        other.blind = self.blind
+        return other
 
     def adjusted(self, model: Model) -> Model:
         """With the right mean. A free g is tied to its feature's scale, so it is taken anew."""
@@ -134,7 +150,7 @@ class Rivalry:
     def lead_over(self, *rivals: Model, of: Model | None = None) -> Lead:
         """The control, or the model `of`, must beat them all: this is its least certain lead."""
         own = scoring.tally(of, self.test) if of else self._tally
-        leads = (Lead(*estimate(own, scoring.tally(rival, self.test))) for rival in rivals)
+        leads = (Lead.of(own, scoring.tally(rival, self.test)) for rival in rivals)
         return min(leads, key=lambda lead: lead.interval[0])
 
     def _run(self, model: Model, stage: Stage) -> None:

@@ -3,45 +3,102 @@
 import copy
 
 from subunits import layers
-from subunits.assessment.rivals import Lead, Rivalry
+from subunits.assessment.readings import Reading, read_cells
+from subunits.assessment.rivals import Rivalry
 from subunits.assessment.scores import Metrics
+from subunits.assessment.significance import MARGIN, Lead, not_shown, untested, verdict
 from subunits.layers.filters import Filters
 from subunits.layers.span import SpanFilters
-from subunits.models import GLM, NIM, Model
+from subunits.models import GLM, NIM, Model, Network
 from subunits.training import scoring
 
-QUESTIONS = ("nonlinear", "suppression", "gain", "subunits")
+QUESTIONS = ("responsive", "nonlinear", "suppression", "gain", "subunits")
 _SMALL = 0.1
-_MARGIN = 0.01  # of the score: two fits of one model can differ so, and no interval covers that
 
 
-def find_verdicts(rivalry: Rivalry, subunits: list[Metrics], wanted: bool) -> Metrics:
-    """An `answer` is true, false for not shown, or null with a `reason`. Of subunits, a number."""
+def judge_cells(rivalry: Rivalry, subunits: list[Metrics], wanted: bool) -> list[Reading]:
+    """Each cell's `verdicts`, and for a network's cells how they were read.
+
+    An `answer` is true, false for not shown, or null with a `reason`. Of subunits, it is a number.
+    """
     model = rivalry.model
+    if not (wanted and rivalry.test.spikes):
+        reason = (
+            "it needs test data" if wanted else "effort=quick and verdicts=false leave this out"
+        )
+        return [Reading({"verdicts": all_untested(reason)}, {}) for _ in range(model.cells)]
+    responsive = _responsive(rivalry)
     reasons = {
-        "effort=quick and verdicts=false leave this out": not wanted,
-        "it needs test data": not rivalry.test.spikes,
-        "it needs a model of this cell alone": model.cells > 1,
         "a core from elsewhere has no filters to compare": not model.banks(),
+        "it needs a model of this cell alone, or a network": model.cells > 1
+        and not model.distributed,
         "a linear model cannot tell; fit a nim": model.roles() == ["linear"],
     }
-    if reason := next((text for text, holds in reasons.items() if holds), None):
-        return {question: _untested(reason) for question in QUESTIONS}
-    found = {"nonlinear": _verdict(rivalry, _linear_rivals(rivalry))}
-    if model.distributed:
-        reason = "a network's parts stand in for one another; fit a nim"
-        return found | {question: _untested(reason) for question in QUESTIONS[1:]}
-    found["suppression"] = _verdict(rivalry, _excitatory_rivals(rivalry))
+    if reason := next((text for text, holds in reasons.items() if holds), ""):
+        return [
+            Reading({"verdicts": all_untested(reason) | {"responsive": own}}, {})
+            for own in responsive
+        ]
+    if not isinstance(model, Network):
+        return [Reading({"verdicts": _of_one_cell(rivalry, subunits, responsive[0])}, {})]
+    found = read_cells(model, rivalry.blind, rivalry.train, rivalry.test, responsive)
+    silent = "the cell has no response to test"
+    return [
+        own if own.metrics else Reading({"verdicts": all_untested(silent)}, {}) for own in found
+    ]
+
+
+def all_untested(reason: str) -> Metrics:
+    return {question: untested(reason) for question in QUESTIONS}
+
+
+def withhold(cell: Metrics, reason: str) -> None:
+    """Take back all that is claimed of the cell's structure."""
+    for key in QUESTIONS[1:]:
+        if cell["verdicts"][key]["p"] is not None:
+            cell["verdicts"][key] = cell["verdicts"][key] | {
+                "answer": None,
+                "p": None,
+                "reason": reason,
+            }
+    for subunit in cell.get("subunits", []):
+        subunit["stable"] = subunit["stable"] and None
+
+
+def _responsive(rivalry: Rivalry) -> list[Metrics]:
+    test, found = rivalry.test, []
+    whole = scoring.tally(rivalry.model, test)
+    blind = scoring.tally(rivalry.blind, test) if rivalry.blind else None
+    for cell in range(rivalry.model.cells):
+        if not (test.by_cell[cell] and rivalry.train.by_cell[cell]):
+            found.append(untested("the cell has no response to test"))
+            continue
+        mark = MARGIN * abs(Lead.of(whole.cell(cell)).value) if blind else 0
+        found.append(verdict(Lead.of(whole.cell(cell), blind.cell(cell) if blind else None), mark))
+    return found
+
+
+def _of_one_cell(rivalry: Rivalry, subunits: list[Metrics], responsive: Metrics) -> Metrics:
+    found = {"responsive": responsive}
+    found["nonlinear"] = _verdict(rivalry, _linear_rivals(rivalry), responsive)
+    # In a linear cell, neither of these can be told from the rest.
+    found["suppression"] = _verdict(rivalry, _excitatory_rivals(rivalry), found["nonlinear"])
     plain = rivalry.control.without_gain()
-    found["gain"] = _verdict(rivalry, [rivalry.refit(plain)] if plain else [])
+    found["gain"] = _verdict(rivalry, [rivalry.refit(plain)] if plain else [], found["nonlinear"])
     for question, key in (("suppression", "suppressive"), ("gain", "divisive")):
         if found[question]["answer"] is None and rivalry.search.is_open(key):
-            found[question] |= {"answer": False, "reason": "the fit was no better with it"}
-        # In a linear cell, neither can be told from the rest.
-        found[question]["answer"] = found[question]["answer"] and found["nonlinear"]["answer"]
+            found[question] = not_shown("the fit was no better with it")
     if not found["nonlinear"]["answer"]:
-        _keep_one(subunits, model.roles())
-    return found | {"subunits": _count(rivalry, subunits)}
+        _keep_one(subunits, rivalry.model.roles())
+    stable = [own for own in subunits if own["stable"]]
+    for own in [] if responsive["answer"] else stable:
+        own["stable"] = False
+    count = responsive | {"answer": int(responsive["answer"])}
+    if responsive["answer"] and stable[1:]:  # at least so many, with the loss of the weakest
+        weakest = min(stable, key=lambda own: own["score_lost"])
+        count = {"answer": len(stable), "lead": weakest["score_lost"]}
+        count |= {"interval": weakest["interval"], "p": max(own["p"] for own in stable)}
+    return found | {"subunits": count}
 
 
 def _keep_one(subunits: list[Metrics], roles: list[str]) -> None:
@@ -52,26 +109,10 @@ def _keep_one(subunits: list[Metrics], roles: list[str]) -> None:
         subunit["stable"] = not place and role != "suppressive"
 
 
-def _untested(reason: str) -> Metrics:
-    return {"answer": None, "lead": None, "interval": None, "reason": reason}
-
-
-def _verdict(rivalry: Rivalry, rivals: list[Model]) -> Metrics:
+def _verdict(rivalry: Rivalry, rivals: list[Model], premise: Metrics) -> Metrics:
     if not rivals:
-        return _untested("the model has no such part")
-    lead, whole = rivalry.lead_over(*rivals), rivalry.score
-    shown = whole.interval[0] > 0 and lead.interval[0] > _MARGIN * whole.value
-    return {"answer": shown, "lead": lead.value, "interval": lead.interval}
-
-
-def _count(rivalry: Rivalry, subunits: list[Metrics]) -> Metrics:
-    """At least so many: the stable ones, with the loss of the weakest."""
-    stable = [Lead(s["score_lost"], s["interval"]) for s in subunits if s["stable"]]
-    if len(stable) > 1:
-        count, lead = len(stable), min(stable)
-    else:
-        count, lead = int(rivalry.score.interval[0] > 0), rivalry.score
-    return {"answer": count, "lead": lead.value, "interval": lead.interval}
+        return untested("the model has no such part")
+    return verdict(rivalry.lead_over(*rivals), MARGIN * abs(rivalry.score.value), premise["p"])
 
 
 def _linear_rivals(rivalry: Rivalry) -> list[Model]:

@@ -11,6 +11,7 @@ from subunits.dispatch import fit_recording
 from subunits.errors import InputError, SubunitsWarning, warn
 from subunits.fitting import Outcome, split_of
 from subunits.models import Encoder, Sessions
+from subunits.records import cells_of
 from subunits.search.runner import StageRunner
 from subunits.sessions.one_core import on_shared_cores
 from subunits.sessions.one_model import as_one_model
@@ -116,7 +117,7 @@ def _gathered(plan: Plan, recs: Mapping[str, Recording]) -> Outcome:
         raise InputError(f"No session could be fitted. {next(iter(plan.failed.values()))}")
     done = {name: plan.done[name] for name in recs if name in plan.done}
     each: dict[str, Metrics] = {}
-    notes, errors = list(plan.notes), dict[str, Any]()
+    notes, errors, readings = list(plan.notes), dict[str, Any](), dict[str, Any]()
     for name, rec in recs.items():
         if name not in done:
             each[name] = {"data": describe(rec), "error": plan.failed[name]}
@@ -125,14 +126,15 @@ def _gathered(plan: Plan, recs: Mapping[str, Recording]) -> Outcome:
         outcome, prefix = done[name], f"session{list(done).index(name)}_"
         each[name] = {"data": describe(rec), **outcome.metrics, "warnings": list(outcome.warnings)}
         notes += [f"Session {name}: {message}" for message in outcome.warnings]
+        readings |= {prefix + key: values for key, values in (outcome.readings or {}).items()}
         errors |= {prefix + key: values for key, values in (outcome.curve_errors or {}).items()}
         errors |= (
             {} if outcome.filter_errors is None else {f"{prefix}filter": outcome.filter_errors}
         )
-    cells = [cell for name in done for cell in each[name].get("cells", [each[name]])]
+    cells = [cell for name in done for cell in cells_of(each[name])]
     metrics: Metrics = {part: mean_score([c[part] for c in cells if part in c]) for part in PARTS}
     metrics["converged"] = all(each[name]["converged"] for name in done)
     metrics["flags"] = sorted({flag for name in done for flag in each[name]["flags"]})
     metrics |= {"shared": plan.shared, "sessions": each}
     model = Sessions(list(done), [outcome.model for outcome in done.values()])
-    return Outcome(model, metrics, None, errors or None, notes)
+    return Outcome(model, metrics, None, errors or None, notes, readings or None)

@@ -1,0 +1,121 @@
+"""Small models of a few projections z, fitted by least squares to a larger model's output.
+
+That output is in units in which the response's noise is even, so least squares is the likelihood.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy import linalg, optimize
+from torch import Tensor
+from torch.nn import functional
+
+_KNOTS, _WIDTH = torch.arange(-1.5, 4), 0.4  # of the steps of g, in its input's spread at the start
+_STEPS, _SETTLED = 40, 2e-4  # the second is a share of the target's variance, gained in a step
+_SHARPNESS = 3.0
+_RIDGE = 1e-5
+DIVISIVE = 0  # in place of a sign
+
+
+@dataclass(frozen=True)
+class Student:
+    """g(h), where g rises and is otherwise free. Without `signs`, h = w · z is one filter.
+
+    Else h = E / (1 + D) − S, where E, D and S sum f(w_i · z) over the subunits of each sign.
+    f is a softplus. The last entry of z is 1. `shape` holds g's log slopes and its two offsets.
+    """
+
+    weights: Tensor  # (subunits, projections + 1)
+    signs: tuple[int, ...]
+    shape: Tensor
+
+    def _inner(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """h, and its slope with respect to each filter's output."""
+        g = z @ self.weights.T
+        if not self.signs:
+            return g[:, 0] + self.shape[-2], torch.ones_like(g)
+        signs, x = torch.tensor(self.signs), functional.softplus(g, _SHARPNESS)
+        excited, pool = x @ (signs > 0).to(x), 1 + x @ (signs == DIVISIVE).to(x)
+        slopes = torch.where(signs > 0, 1 / pool[:, None], -1.0)
+        slopes = torch.where(signs == DIVISIVE, -(excited / pool**2)[:, None], slopes)
+        h = excited / pool - x @ (signs < 0).to(x) + self.shape[-2]
+        return h, slopes * torch.sigmoid(_SHARPNESS * g)
+
+    def __call__(self, z: Tensor) -> Tensor:
+        return _rises(self._inner(z)[0]) @ self.shape[:-2].exp() + self.shape[-1]
+
+    def jacobian(self, z: Tensor) -> Tensor:
+        """(samples, the entries of `weights` and then of `shape`)."""
+        (h, slopes), sizes = self._inner(z), self.shape[:-2].exp()
+        rises = _rises(h)
+        steepness = (rises[:, 1:] * (1 - rises[:, 1:]) / _WIDTH) @ sizes[1:, None] + sizes[0]
+        by_weight = ((steepness * slopes)[:, :, None] * z[:, None]).flatten(1)
+        return torch.cat([by_weight, rises * sizes, steepness, torch.ones_like(steepness)], 1)
+
+    def moved(self, step: Tensor) -> "Student":
+        first, rest = step.split([self.weights.numel(), len(self.shape)])
+        weights = self.weights + first.view_as(self.weights)
+        return replace(self, weights=weights, shape=self.shape + rest.clamp(-2, 2))
+
+    def joined_by(self, weights: Tensor, sign: int) -> "Student":
+        """With one more subunit, which is weak at first."""
+        return replace(
+            self, weights=torch.cat([self.weights, weights[None]]), signs=(*self.signs, sign)
+        )
+
+    def effects(self, z: Tensor) -> Tensor:
+        """The spread that each subunit gives to the output, to first order."""
+        by_bias = self.jacobian(z)[:, z.shape[1] - 1 : self.weights.numel() : z.shape[1]]
+        return by_bias.square().mean(0).sqrt() * self.weights[:, :-1].norm(dim=1)
+
+
+def _rises(h: Tensor) -> Tensor:
+    return torch.cat([h[:, None], torch.sigmoid((h[:, None] - _KNOTS.to(h)) / _WIDTH)], 1)
+
+
+def started(weights: Tensor, signs: tuple[int, ...], z: Tensor, target: Tensor) -> Student:
+    """With these filters, brought to an h of about unit spread, and the g that suits that."""
+    student = Student(weights, signs, z.new_zeros(len(_KNOTS) + 3))
+    student = replace(student, weights=weights / student._inner(z)[0].std().clamp(min=1e-3))
+    h = student._inner(z)[0]
+    rises = _rises(h - h.mean())
+    slopes = optimize.nnls((rises - rises.mean(0)).double(), (target - target.mean()).double())[0]
+    sizes = z.new_tensor(slopes) + 0.02 * target.std()
+    offsets = torch.stack([-h.mean(), target.mean() - rises.mean(0) @ sizes])
+    return replace(student, shape=torch.cat([sizes.log(), offsets]))
+
+
+def fitted(student: Student, z: Tensor, target: Tensor) -> Student:
+    """By Levenberg and Marquardt's method."""
+    errors, damping, small = target - student(z), 0.03, 0
+    for _ in range(_STEPS):
+        rows = student.jacobian(z)
+        curvature, slope = (rows.T @ rows).double().numpy(), (errors @ rows).double().numpy()
+        scales = np.diag(curvature.diagonal() + 0.1 * curvature.diagonal().mean() + _RIDGE)
+        for _ in range(6):
+            step = linalg.cho_solve(linalg.cho_factor(curvature + damping * scales), slope)
+            after = target - (other := student.moved(z.new_tensor(step)))(z)
+            if (gained := float(errors.square().mean() - after.square().mean())) > 0:
+                break
+            damping *= 5
+        else:
+            break
+        student, errors, damping = other, after, max(damping / 4, 1e-5)
+        small = small + 1 if gained < _SETTLED * float(target.var()) else 0
+        if small > 1:
+            break
+    return student
+
+
+def quadratic_axes(z: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    """The linear filter, and the axes of a quadratic fit, from concave to convex."""
+    size = z.shape[1] - 1
+    rows, columns = torch.triu_indices(size, size)
+    x = torch.cat([z, z[:, rows] * z[:, columns]], 1).double()
+    gram = x.T @ x
+    found = torch.linalg.solve(gram + 1e-3 * len(x) * torch.eye(len(gram)), x.T @ target.double())
+    form = x.new_zeros(size, size).index_put((rows, columns), found[size + 1 :])
+    axes = torch.linalg.eigh(form + form.T).eigenvectors.T
+    linear = functional.normalize(z[:, :-1].T @ (target - target.mean()), dim=0)
+    return functional.pad(linear, (0, 1)), functional.pad(axes.to(z), (0, 1))
