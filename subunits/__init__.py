@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from subunits.api import fit
     from subunits.building import build
     from subunits.comparison import Comparison, CrossValidation, compare, cross_validate
+    from subunits.conditions import ConditionComparison, compare_conditions
     from subunits.data.reading.files import read
     from subunits.data.recording import Recording, Split
     from subunits.distilling import Distilled, distil
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Comparison",
+    "ConditionComparison",
     "CrossValidation",
     "Distilled",
     "Fit",
@@ -34,6 +36,7 @@ __all__ = [
     "build",
     "check_part",
     "compare",
+    "compare_conditions",
     "cross_validate",
     "datasets",
     "distil",
@@ -56,6 +59,7 @@ _HOMES = {
     "fit": "api",
     **dict.fromkeys(["Comparison", "CrossValidation", "compare", "cross_validate"], "comparison"),
     **dict.fromkeys(["Distilled", "distil"], "distilling"),
+    **dict.fromkeys(["ConditionComparison", "compare_conditions"], "conditions"),
     "read": "data.reading.files",
     "Recording": "data.recording",
     "Split": "data.recording",

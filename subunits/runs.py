@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,8 +29,11 @@ from subunits.records import (
 from subunits.settings import defaults
 from subunits.training.cores import taking_cores
 
+if TYPE_CHECKING:
+    import pandas
+
 _NUMBERS = re.compile(r"\[\n[-+.,e\d\s]+\]")  # a list of numbers, which reads best on one line
-_ERRORS_FILE = "filter_errors.npz"
+_ERRORS_FILE, _READINGS_FILE = "filter_errors.npz", "readings.npz"
 
 
 @dataclass
@@ -45,26 +48,48 @@ class Fit:
     # Standard errors of the export's curves, by name. Those of `upstream_y` are of its shape, at
     # 101 even steps between the outer knots.
     curve_errors: dict[str, NDArray] | None = None
+    # Of a network's cell n: `celln_field`, and its small NIM's `celln_filters` and `celln_signs`.
+    # Filters are over the crop and of unit norm, and have their `_errors` beside them.
+    readings: dict[str, NDArray] | None = None
+
+    def table(self) -> "pandas.DataFrame":
+        """A row for each cell: its scores, verdicts, flags, latency and field."""
+        import pandas
+
+        from subunits.report.table import rows_of
+
+        with taking_cores(defaults("shared/trainer")):
+            return pandas.DataFrame(rows_of(self.model, self.metrics, self.recording))
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Write the run's folder. metrics.json comes last, and marks it as finished."""
         from subunits.report.html import run_report  # Matplotlib is slow to import
+        from subunits.report.table import as_csv, rows_of
 
         folder = claim(path, overwrite)
-        for name in (METRICS_FILE, _ERRORS_FILE):
+        for name in (METRICS_FILE, _ERRORS_FILE, _READINGS_FILE):
             (folder / name).unlink(missing_ok=True)
         storage.save_model(self.model, folder / storage.MODEL_FILE)
         storage.write_atomically(folder / "config.yaml", config_text(self.config))
         arrays: dict[str, Any] = {f"{k}_errors": v for k, v in (self.curve_errors or {}).items()}
         if self.filter_errors is not None:
             arrays["filter_errors"] = self.filter_errors
-        if arrays:
-            np.savez_compressed(errors := io.BytesIO(), **arrays)
-            storage.write_atomically(folder / _ERRORS_FILE, errors.getvalue())
+        read: dict[str, Any] = self.readings or {}
+        for name, content in ((_ERRORS_FILE, arrays), (_READINGS_FILE, read)):
+            if content:
+                np.savez_compressed(packed := io.BytesIO(), **content)
+                storage.write_atomically(folder / name, packed.getvalue())
         with taking_cores(defaults("shared/trainer")):
             report = run_report(
-                self.model, self.metrics, self.recording, self.filter_errors, self.curve_errors
+                self.model,
+                self.metrics,
+                self.recording,
+                self.filter_errors,
+                self.curve_errors,
+                self.readings,
             )
+            table = as_csv(rows_of(self.model, self.metrics, self.recording))
+        storage.write_atomically(folder / "cells.csv", table)
         storage.write_atomically(folder / "report.html", report)
         text = json.dumps(self.metrics, indent=1, allow_nan=False)
         text = _NUMBERS.sub(lambda found: "".join(found[0].split()), text)
@@ -73,18 +98,15 @@ class Fit:
     @classmethod
     def load(cls, path: PathLike, core: Any = None) -> "Fit":
         """The fit in a run's folder. `su.load` gives its model alone, and says what `core` is."""
-        folder, errors = Path(path).expanduser(), {}
+        folder = Path(path).expanduser()
         model, metrics, config = (
             storage.load(folder, core),
             read_metrics(folder),
             read_config(folder),
         )
-        if (folder / _ERRORS_FILE).is_file():
-            with failing_as_damaged(folder / _ERRORS_FILE):
-                saved = read_npz(folder / _ERRORS_FILE)
-                errors = {name.removesuffix("_errors"): saved[name].load() for name in saved}
-        of_filters = errors.pop("filter", None)
-        return cls(model, metrics, config, of_filters, curve_errors=errors or None)
+        errors = {k.removesuffix("_errors"): v for k, v in _arrays(folder / _ERRORS_FILE).items()}
+        of_filters, readings = errors.pop("filter", None), _arrays(folder / _READINGS_FILE)
+        return cls(model, metrics, config, of_filters, None, errors or None, readings or None)
 
     def export(
         self, path: PathLike, rec: Recording | Mapping[str, Recording] | None = None
@@ -96,9 +118,24 @@ class Fit:
         from subunits.report.export import export
 
         rec = rec or self.recording
-        export(Path(path).expanduser(), self.model, rec, self.filter_errors, self.curve_errors)
+        export(
+            Path(path).expanduser(),
+            self.model,
+            rec,
+            self.filter_errors,
+            self.curve_errors,
+            self.readings,
+        )
 
     def __repr__(self) -> str:
         scores = {part: gain(self.metrics[part]) for part in ("train", "val", "test")}
         text = ", ".join(f"{part} {s:.3f}" for part, s in scores.items() if s is not None)
         return f"Fit({type(self.model).__name__}: {text} {gain_unit(self.metrics['val'])})"
+
+
+def _arrays(file: Path) -> dict[str, NDArray]:
+    if not file.is_file():
+        return {}
+    with failing_as_damaged(file):
+        saved = read_npz(file)
+        return {name: saved[name].load() for name in saved}

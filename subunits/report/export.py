@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.io import savemat
 
+from subunits.analysis.covariates import covariate_curves
 from subunits.analysis.curves import (
     errors_of_cell,
     errors_of_session,
@@ -29,15 +31,17 @@ def export(
     rec: Any,
     errors: NDArray | None,
     curve_errors: dict[str, NDArray] | None = None,
+    readings: dict[str, NDArray] | None = None,
 ) -> None:
+    read = {re.sub(r"(cell\d+)_", r"\1_reading_", key): v for key, v in (readings or {}).items()}
     if path.suffix not in (".mat", ".npz"):
         raise InputError(f"{path} must end in .mat or .npz.")
     if not isinstance(model, Sessions):
-        write_arrays(path, _of_recording(model, rec, errors, curve_errors))
+        write_arrays(path, _of_recording(model, rec, errors, curve_errors) | read)
         return
     if not isinstance(rec, Mapping | None):
         raise InputError("The fit is of several sessions, so give its recordings by name.")
-    arrays: dict[str, Any] = {"session_names": model.names}
+    arrays: dict[str, Any] = {"session_names": model.names, **read}
     for n, name in enumerate(model.names):
         given = (model.session(name), (rec or {}).get(name), *errors_of_session(curve_errors, n))
         arrays |= {f"session{n}_{key}": values for key, values in _of_recording(*given).items()}
@@ -87,7 +91,11 @@ def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
 
 def _arrays(model: Model, rec: Recording | None, errors: dict[str, NDArray]) -> dict[str, Any]:
     step = model.preprocess.bin_width
-    arrays = {"filters": model.filters(), "signs": np.array(model.signs), "bin_width": step}
+    arrays: dict[str, Any] = {
+        "filters": model.filters(),
+        "signs": np.array(model.signs),
+        "bin_width": step,
+    }
     for name, curves in (
         ("upstream", upstream_curves(model, rec)),
         ("output", output_curves(model, rec)),
@@ -102,6 +110,9 @@ def _arrays(model: Model, rec: Recording | None, errors: dict[str, NDArray]) -> 
     for name, layer in model.named_modules():
         if name in ("terms.history", "terms.coupling", "psc"):
             arrays[name.removeprefix("terms.")] = layer.kernels().detach().cpu().numpy()
+    for n, (name, curves_of) in enumerate(covariate_curves(model).items()):
+        arrays["covariate_names"] = [*arrays.get("covariate_names", []), name]
+        arrays |= {f"covariate{n}_{key}": values for key, values in curves_of.items()}
     arrays |= {f"{name}_errors": values for name, values in errors.items()}
     if "upstream_y" in errors:
         moved = upstream_errors(model, errors["upstream_y"], np.asarray(arrays["upstream_x"]))

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from subunits.analysis.covariates import covariate_curves
 from subunits.analysis.curves import upstream_curves, upstream_errors
 from subunits.analysis.simulation import simulate
 from subunits.data.checks import without_channels
@@ -25,6 +26,7 @@ Panel = tuple[str, Callable[..., Axes]]  # a title, and a plot that lacks only i
 _LARGEST_KERNEL = 1024
 _FURTHER = {"linear": "Linear path", "gain.bank": "Divisive pool", "divisor": "Divisor"}
 _SHOWN_BINS, _SHOWN_VALUES = 2**20, 2**26
+_DRAWN_COVARIATES = 8
 _WIDTH = 10.5  # inches
 
 
@@ -91,7 +93,10 @@ def filters(
 
 
 def shapes(
-    model: Model, rec: Recording | None = None, curve_errors: dict[str, NDArray] | None = None
+    model: Model,
+    rec: Recording | None = None,
+    curve_errors: dict[str, NDArray] | None = None,
+    cell: int = 0,
 ) -> Figure:
     """The output nonlinearity, and whichever other parts the model has."""
     errors = curve_errors or {}
@@ -107,6 +112,8 @@ def shapes(
         panels.append(
             ("Spike history", partial(plots.history, model, errors=errors.get("history")))
         )
+    for name in list(covariate_curves(model))[:_DRAWN_COVARIATES]:
+        panels.append((f"Covariate {name}", partial(plots.covariate, model, name, cell)))
     if model.likelihood.indicator:
         panels.append(("Indicator", partial(plots.indicator, model)))
     if "coupling" in model.terms:

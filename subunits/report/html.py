@@ -45,6 +45,8 @@ def _render(page: str, **values: Any) -> str:
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
     environment.filters.update(
         verdict_rows=summary.verdict_rows,
+        covariate_rows=summary.covariate_rows,
+        discoveries=summary.discoveries,
         cost=summary.cost,
         gain=gain,
         number=number,
@@ -71,15 +73,16 @@ def run_report(
     rec: Any,
     errors: NDArray | None,
     curve_errors: dict[str, NDArray] | None = None,
+    readings: dict[str, NDArray] | None = None,
 ) -> str:
     """`rec` is a recording, or those of the sessions by name, or None."""
     if not isinstance(model, Sessions):
-        return _render("run.html", **_page(model, metrics, rec, errors, curve_errors))
+        return _render("run.html", **_page(model, metrics, rec, errors, curve_errors, readings))
     pages = {}
     for place, name in enumerate(model.names):
         own = (model.session(name), metrics["sessions"][name], (rec or {}).get(name))
         first = not place or not metrics["shared"]  # what they share is drawn once
-        given = errors_of_session(curve_errors, place)
+        given = *errors_of_session(curve_errors, place), errors_of_session(readings, place)[1]
         pages[name] = _render("body.html", **_page(*own, *given, first and place < _PROBED_CELLS))
     part, rows = held_out_part(metrics), summary.session_rows(metrics)
     values = {"unit": gain_unit(metrics[part]), "header": summary.COLUMNS, "rows": rows}
@@ -92,6 +95,7 @@ def _page(
     rec: Recording | None,
     errors: NDArray | None,
     curve_errors: dict[str, NDArray] | None,
+    readings: dict[str, NDArray] | None,
     in_full: bool = True,
 ) -> Metrics:
     cards, whole = [], None
@@ -105,8 +109,11 @@ def _page(
         )
     elif shared is not None and in_full:
         whole = _section(shared, metrics["network"], rec, None, {})
-    for card in cards:
+    for cell, card in enumerate(cards):
         card["who_won"] = summary.who_won(card["metrics"])
+        card["reading"] = shared and population.reading(shared, errors_of_cell(readings, cell))
+    if whole and shared and not cards:
+        whole["reading"] = population.reading(shared, errors_of_cell(readings, 0))
     each = model.parts() if apart and errors is not None else []
     starts = np.cumsum([0, *(len(own.within_crop().filters()) for own in each)])
     for place, (cell, own) in enumerate(list(apart.items())[:_DRAWN_CELLS]):
@@ -166,7 +173,7 @@ def _section(
         and not foreign
         and population.shared_subunits(model),
         "field": model.distributed and model.cells == 1 and population.field(model, metrics, shown),
-        "shapes": figures.shapes(model, shown, of_curves),
+        "shapes": figures.shapes(model, shown, of_curves, best),
         "responses": shown and figures.responses(model, shown),
         "experiments": probed and not foreign and experiments(model, best, shown),
         "probed_cell": best if model.cells > 1 else None,
@@ -184,6 +191,18 @@ def comparison_report(metrics: Metrics) -> str:
     header, *rows = summary.ranking_rows(metrics["ranking"])
     figure = _ranking(metrics["ranking"])
     return _render("comparison.html", metrics=metrics, header=header, rows=rows, figure=figure)
+
+
+def conditions_report(metrics: Metrics, found: Any) -> str:
+    header, *rows = summary.condition_rows(metrics["verdicts"], metrics["unit"])
+    panels = [
+        ("Response of the first cell", partial(plots.conditions, found)),
+        ("Its linear field", partial(plots.condition_fields, found)),
+    ]
+    values = {"header": header, "rows": rows, "figure": figures.grid(panels, 2, 2.6)}
+    counts = summary.differences(metrics["discoveries"]) if metrics["cells"][1:] else []
+    headline = summary.what_differs(metrics["verdicts"])
+    return _render("conditions.html", metrics=metrics, headline=headline, counts=counts, **values)
 
 
 def sweep_report(

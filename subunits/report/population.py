@@ -12,7 +12,7 @@ from subunits.layers import FieldReadout
 from subunits.models import Encoder, Model, Network
 from subunits.report import figures, sketches
 from subunits.report.plots.responses import excerpt, mean_response
-from subunits.report.plots.style import EXCITATION, MEASURED, SUPPRESSION
+from subunits.report.plots.style import EXCITATION, MEASURED, SUPPRESSION, colour
 from subunits.report.summary import Metrics
 
 _MOST_READ = 3  # subunits that a cell's page names
@@ -97,6 +97,29 @@ def _reading(model: Network) -> Iterator[Metrics]:
             "reads": [(int(n), shares[n]) for n in np.argsort(-shares)[:_MOST_READ]],
             "maps": [sketches.field(each[None]) for each in maps] if pooled else [],
         }
+
+
+def reading(model: Model, arrays: dict[str, NDArray]) -> Metrics | None:
+    """One cell's linear field and small NIM: each filter's map, and its band at its strongest."""
+
+    def drawn(role: str, values: NDArray, errors: NDArray, shade: str) -> Metrics:
+        flat, spread = (own.reshape(len(own), -1) for own in (values, errors))
+        lag, pixel = np.unravel_index(np.abs(flat).argmax(), flat.shape)
+        cut = (slice(None), pixel) if len(flat) > 1 else (lag, slice(None))
+        banded = sketches.curves({shade: flat[cut]}, band=1.96 * spread[cut])
+        pictures = [sketches.field(values, model.preprocess.channels)] if flat.shape[1] > 1 else []
+        return {"role": role, "sketches": [*pictures, banded]}
+
+    if not arrays:
+        return None
+    found = [drawn("linear field", arrays["field"], arrays["field_errors"], "black")]
+    for sign, values, errors in zip(
+        *(arrays.get(k, ()) for k in ("signs", "filters", "filter_errors")), strict=True
+    ):
+        found.append(
+            drawn("excitatory" if sign > 0 else "suppressive", values, errors, colour(sign))
+        )
+    return {"filters": found}
 
 
 def shared_subunits(model: Model) -> Metrics:

@@ -34,18 +34,25 @@ def _bitmap(colours: NDArray, style: str, to_scale: bool) -> Markup:
     )
 
 
-def curves(lines: dict[str, NDArray], style: str = "sketch") -> Markup:
-    """Signals of one length by their colours, on one scale that includes zero."""
-    every = -(-len(next(iter(lines.values()))) // _POINTS)
-    coarse = np.array(
-        [v[: len(v) // every * every].reshape(-1, every).mean(1) for v in lines.values()]
-    )
+def curves(lines: dict[str, NDArray], style: str = "sketch", band: NDArray | None = None) -> Markup:
+    """Signals of one length by their colours, on one scale that includes zero.
+
+    A `band` reaches so far to each side of the first.
+    """
+    signals = list(lines.values())
+    signals += [] if band is None else [signals[0] - band, signals[0] + band]
+    every = -(-len(signals[0]) // _POINTS)
+    coarse = np.array([v[: len(v) // every * every].reshape(-1, every).mean(1) for v in signals])
     coarse = np.repeat(coarse, 2, 1) if coarse.shape[1] == 1 else coarse
     low, high = min(coarse.min(), 0), max(coarse.max(), 0)
     heights = np.rint(_HEIGHT * (high - np.vstack([0 * coarse[0], coarse])) / (high - low or 1))
     zero, *others = heights.astype(int) + 1
     paths = [f'<path stroke="{MEASURED}" d="M0 {zero[0]}h{len(zero) - 1}"/>']
-    for colour, y in zip(lines, others, strict=True):
+    if band is not None:
+        lower, upper = (list(enumerate(y)) for y in others[-2:])
+        points = " ".join(f"{x},{y}" for x, y in [*lower, *upper[::-1]])
+        paths.append(f'<polygon fill="{next(iter(lines))}" opacity="0.25" points="{points}"/>')
+    for colour, y in zip(lines, others, strict=False):
         steps = " ".join(f"1 {step}" for step in np.diff(y))
         paths.append(f'<path stroke="{colour}" d="M0 {y[0]}l{steps}"/>')
     return _svg("".join(paths), len(zero) - 1, _HEIGHT + 2, style)

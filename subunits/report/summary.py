@@ -24,10 +24,23 @@ MEASURES = {
     "explainable_variance_explained": "share of that explained",
 }
 _QUESTIONS = {
+    "responsive": "Does the cell follow the stimulus?",
     "nonlinear": "Is the cell more than one filter?",
     "suppression": "Has it suppression?",
     "gain": "Has it a divisive gain?",
     "subunits": "How many subunits?",
+}
+_CLAIMS = {
+    "responsive": "follow the stimulus",
+    "nonlinear": "are nonlinear",
+    "suppression": "have suppression",
+    "gain": "have a divisive gain",
+}
+_CHANGES = {
+    "gain": "times",
+    "offset": "in the mean response",
+    "latency": "s",
+    "filters": "correlation",
 }
 _LISTED_CELLS = 32
 
@@ -93,15 +106,78 @@ def verdict_rows(metrics: Metrics) -> list[list[str]]:
     """Question, answer, the held-out lead that it rests on, and that lead's interval."""
     rows = []
     for key, found in metrics.get("verdicts", {}).items():
-        answer = found["answer"]
-        told = f"at least {answer}" if key == "subunits" else "yes" if answer else "not shown"
-        if answer is None:
-            told = f"not tested: {found['reason']}"
-        elif answer is False and found.get("reason"):
-            told = f"not shown: {found['reason']}"
-        rows.append([_QUESTIONS[key], told, number(found["lead"]), span(found["interval"])])
+        counted = key == "subunits" and found["answer"] is not None
+        rows.append(
+            [
+                _QUESTIONS[key],
+                f"at least {found['answer']}" if counted else _answer(found),
+                *_evidence(found),
+            ]
+        )
     if len({row[1] for row in rows}) == 1 and rows[0][1].startswith("not tested"):
         return [["Verdicts", *rows[0][1:]]]
+    return rows
+
+
+def _answer(found: Metrics) -> str:
+    told = {True: "yes", False: "not shown", None: "not tested"}[found["answer"]]
+    return f"{told}: {found['reason']}" if found.get("reason") else told
+
+
+def _evidence(found: Metrics) -> list[str]:
+    p = "-" if found.get("p") is None else f"{found['p']:.2g}"
+    return [number(found["lead"]), span(found["interval"]), p]
+
+
+def covariate_rows(metrics: Metrics) -> list[list[str]]:
+    """Name, answer, lead, its interval, p, and the effects on the gain and the offset."""
+
+    def effect(own: Metrics | None) -> str:
+        return f"{own['size']:+.3f} ({span(own['interval'])}){' *' * own['answer']}" if own else "-"
+
+    return [
+        [
+            name,
+            _answer(found),
+            *_evidence(found),
+            effect(found.get("gain")),
+            effect(found.get("offset")),
+        ]
+        for name, found in metrics.get("covariates", {}).items()
+    ]
+
+
+def discoveries(metrics: Metrics) -> list[str]:
+    """A sentence for each question that was put to the cells of a population."""
+    return [
+        f"{own['found']} of {own['tested']} cells "
+        f"{_CLAIMS.get(key) or 'depend on ' + key.partition('/')[2]}."
+        for key, own in metrics.get("discoveries", {}).items()
+    ]
+
+
+def differences(counts: Metrics) -> list[str]:
+    return [
+        f"{own['found']} of {own['tested']} cells differ in {key}." for key, own in counts.items()
+    ]
+
+
+def what_differs(verdicts: Metrics) -> str:
+    shown = [key for key, own in verdicts.items() if own["answer"]]
+    return (
+        f"The conditions differ in {' and '.join(shown)}." if shown else "No difference is shown."
+    )
+
+
+def condition_rows(verdicts: Metrics, unit: str) -> list[list[str]]:
+    rows = [["", "differs", f"lead, {unit}", "95% interval", "p", "change from the first"]]
+    for key, found in verdicts.items():
+        sizes = (
+            f"{name}: {own['size']:.3g} {_CHANGES[key]}"
+            + (" ({:.3g} to {:.3g})".format(*own["size_interval"]) if own["size_interval"] else "")
+            for name, own in found.get("conditions", {}).items()
+        )
+        rows.append([key, _answer(found), *_evidence(found), "; ".join(sizes)])
     return rows
 
 
@@ -123,8 +199,13 @@ def print_scores(metrics: Metrics) -> None:
     for key in (key for key in MEASURES if f"{key}_interval" in test and gain(test) is not None):
         told = f"{number(test[key], 3)} ({span(test[f'{key}_interval'])})"
         print(f"Test {MEASURES[key]}: {'undefined' if test[key] is None else told}")
+    header = ("", "answer", f"lead, {gain_unit(test)}", "95% interval", "p")
     if "cells" not in metrics and (rows := verdict_rows(metrics)):
-        print_table(("", "answer", f"lead, {gain_unit(test)}", "95% interval"), rows)
+        print_table(header, rows)
+    if rows := covariate_rows(metrics):
+        print_table((*header, "log gain per SD", "offset per SD"), rows)
+    for sentence in discoveries(metrics):
+        print(sentence)
 
 
 def print_new_scores(scores: Metrics, names: Sequence[str]) -> None:

@@ -1,5 +1,6 @@
 """Plots. Each takes an optional Matplotlib `ax`, draws on it or on a new one, and returns it."""
 
+from subunits.report.plots.changes import condition_fields, conditions, covariate
 from subunits.report.plots.experiments import local_component, stimulus, tuning
 from subunits.report.plots.responses import (
     conductances,
@@ -28,8 +29,11 @@ from subunits.report.plots.style import EXCITATION, SUPPRESSION
 __all__ = [
     "EXCITATION",
     "SUPPRESSION",
+    "condition_fields",
+    "conditions",
     "conductances",
     "coupling",
+    "covariate",
     "eigenvalues",
     "filter_image",
     "history",

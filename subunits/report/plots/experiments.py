@@ -8,7 +8,7 @@ from subunits.analysis.local import LocalFields
 from subunits.analysis.subject import Subject
 from subunits.analysis.tuning import FAR, Tuning
 from subunits.models import Encoder
-from subunits.report.plots.style import EXCITATION, SUPPRESSION, axes, image
+from subunits.report.plots.style import EXCITATION, SUPPRESSION, axes, image, in_hertz
 
 _LABELS = {
     "direction": "direction (°)",
@@ -34,7 +34,10 @@ def _by_lag(subject: Subject, values: NDArray, ax: Axes | None, level: float = 0
         ax.plot(step * np.arange(len(shown)), level + shown, color=None if colours else "black")
         return ax
     if len(sides) == 1:
-        return image(axes(ax, "pixels", "lag (s)"), values, (subject.dt, 1))
+        ax = image(axes(ax, "pixels", "lag (s)"), values, (subject.dt, 1))
+        if own.frequencies is not None:
+            in_hertz(ax, own.frequencies[own.region])
+        return ax
     while values.ndim > 2 + len(colours):
         values = values[np.square(values).reshape(len(values), -1).sum(1).argmax()]
     return image(axes(ax, "pixels", "pixels"), values, (1, 1))

@@ -10,12 +10,14 @@ from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.layers import PSC, Coupling, SpikeHistory
 from subunits.models import Conv, Energy, Model
-from subunits.report.plots.style import CELLS, axes, band, colour, image, role_colour
+from subunits.report.plots.style import CELLS, axes, band, colour, image, in_hertz, role_colour
 
 _WEAK = 0.1  # of the strongest subunit, below which an outline would only clutter
 
 
 def _pixels(rec: Recording | None) -> tuple[float, str]:
+    if rec and rec.frequencies is not None:
+        return 1.0, "bands"
     return (rec.pixel_size, rec.pixel_unit) if rec else (1.0, "pixels")
 
 
@@ -71,6 +73,8 @@ def filter_image(
         ax = axes(ax, unit, "weight / SD" if standardised else "weight / stimulus unit")
         places = size * (starts[wide[0]] + np.arange(values.shape[1]))
         ax.plot(places, values[0], color=role_colour(model.roles()[index]))
+        if own.frequencies is not None and not model.repeats_kernels:
+            in_hertz(ax, own.frequencies, size / step)
         return ax
     ax = axes(ax, unit, "lag (s)" if len(wide) == 1 else unit)
     image(
@@ -80,6 +84,8 @@ def filter_image(
         [starts[a] for a in shown],
     )
     ax.spines[:].set_color(role_colour(model.roles()[index]))
+    if own.frequencies is not None and not model.repeats_kernels:
+        in_hertz(ax, own.frequencies, size / step)
     return ax
 
 

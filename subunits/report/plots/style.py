@@ -60,3 +60,12 @@ def image(ax: Axes, values: NDArray, steps: tuple[float, float], corner: Any = (
         ax.invert_yaxis()
     ax.spines[:].set_visible(True)
     return ax
+
+
+def in_hertz(ax: Axes, frequencies: NDArray, unit: float = 1.0) -> None:
+    """Label an x axis that counts a spectrogram's bands, each `unit` wide, by their frequencies."""
+    bands = unit * np.arange(len(frequencies))
+    ax.xaxis.set_major_formatter(
+        lambda x, _: f"{np.exp(np.interp(x, bands, np.log(frequencies))):.0f}"
+    )
+    ax.set_xlabel("frequency (Hz)")
