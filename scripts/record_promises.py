@@ -57,6 +57,11 @@ KINDS = {
         su.datasets.colour_pictures(100, cells=1),
         {"depth": 3, "subunits": 2, "steps": 10, "readout": "field"},
     ),
+    "behaviour": (
+        "ln",
+        pair.cell(0),
+        {"modulation": "curves", "covariate_window": 0.2, "drift": True},
+    ),
     "calcium": ("gqm", su.datasets.calcium(100), {**ONE_EACH, "indicator": True}),
     "voltage": ("cbsm", su.datasets.voltage(10), ONE_EACH),
     "negative_binomial": ("ln", flicker, {"likelihood": "negative_binomial"}),

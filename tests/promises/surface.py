@@ -9,7 +9,8 @@ from subunits import settings
 
 MODULES = ("analysis", "datasets", "layers", "models", "plots", "training")
 METHODS = {
-    "Fit": ["save", "load", "export"],
+    "Fit": ["save", "load", "export", "table"],
+    "ConditionComparison": ["save"],
     "Comparison": ["save"],
     "training.EncodingModule": ["load_from_checkpoint"],
     "Recording": ["cell", "excerpt", "end_to_end"],

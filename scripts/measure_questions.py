@@ -1,0 +1,242 @@
+"""Figures on populations, covariates and conditions: python scripts/measure_questions.py [row ...].
+
+SEEDS=0:5 in the environment takes other seeds than the reported ones.
+"""
+
+import os
+import time
+import warnings
+from collections import Counter
+from functools import cache
+from typing import Any
+
+import numpy as np
+from measuring import PROTOCOL, cortex, recording, run, test_score
+from numpy.typing import NDArray
+from scipy import ndimage, signal
+from sklearn.metrics import adjusted_rand_score
+
+import subunits as su
+from subunits.datasets.simulated import biphasic, filtered, softplus, unit
+
+warnings.simplefilter("ignore", su.SubunitsWarning)
+SEEDS = range(*map(int, os.environ.get("SEEDS", "4000:4020").split(":")))  # developed below 100
+DT, TIMES = 0.01, np.arange(10) * 0.01
+QUICK = {"history": 0, "window": 0.12, "effort": "quick"}
+
+
+def stimulus(rng: np.random.Generator, shape: tuple[int, ...], natural: bool) -> NDArray:
+    """White noise; or correlated in time and space, and skewed."""
+    x = rng.normal(size=shape)
+    if natural:
+        x = ndimage.gaussian_filter(x, 0.8) / 0.35 ** ((len(shape)) / 2) + 0.4 * x
+        x = np.exp(0.4 * x / x.std())
+    return (x - x.mean()) / x.std()
+
+
+def standard(x: NDArray) -> NDArray:
+    return (x - x.mean(0)) / x.std(0)
+
+
+def slow(rng: np.random.Generator, frames: int, seconds: float) -> NDArray:
+    return standard(
+        signal.lfilter([1], [1, -np.exp(-DT / seconds)], rng.normal(size=2 * frames))[frames:]
+    )
+
+
+def seen(x: NDArray, place: float, peak: float = 0.03, surround: float = 0.8) -> NDArray:
+    field = biphasic(TIMES, peak, surround)[:, None] * np.exp(
+        -np.square(np.arange(x.shape[1]) - place) / 2
+    )
+    return standard(filtered(x, unit(field[None]))[:, 0])
+
+
+def population() -> None:
+    """100 cells under 12 bars for 10 min. A quarter each of four kinds."""
+    for natural in (False, True):
+        rng = np.random.default_rng(SEEDS[0])
+        x, rates = stimulus(rng, (60_000, 12), natural), []
+        for cell in range(100):
+            place, kind = rng.uniform(2, 9), cell % 4
+            a, b, c = seen(x, place - 1), -seen(x, place + 1), seen(x, place, 0.045)
+            both = softplus(3 * a) + softplus(3 * b)
+            drive = standard([0 * a + 1e-9 * c, a, both, both - 1.5 * softplus(3 * c)][kind])
+            rates.append(softplus(2 * drive * (kind > 0) - 1))
+        rate = np.stack(rates, 1)
+        rec = su.Recording(x, rng.poisson(rate / rate.mean(0) * rng.uniform(0.05, 0.2, 100)), dt=DT)
+        cells, kinds = su.fit("network", rec).metrics["cells"], np.arange(100) % 4
+        for key, least in (("responsive", 1), ("nonlinear", 2), ("suppression", 3), ("gain", 4)):
+            said, true = (
+                np.array([bool(c["verdicts"][key]["answer"]) for c in cells]),
+                kinds >= least,
+            )
+            print(
+                f"{natural=} {key}: {sum(said & true)} of {sum(true)} found, {sum(said & ~true)} "
+                "false",
+                flush=True,
+            )
+
+
+@cache
+def _cortex_fit(seed: int) -> su.Fit:
+    from subunits import fitting
+
+    spent, judge = [], fitting.judge_cells
+
+    def timed(*arguments: Any) -> Any:
+        began, found = time.perf_counter(), judge(*arguments)
+        spent.append(time.perf_counter() - began)
+        return found
+
+    fitting.judge_cells = timed
+    fit = su.fit("network", cortex(), seed=seed, **PROTOCOL)
+    fitting.judge_cells = judge
+    print(
+        f"seed {seed}: verdicts {spent[0]:.0f} s of {fit.metrics['fit_seconds']:.0f}; "
+        f"{fit.metrics['discoveries']}",
+        flush=True,
+    )
+    return fit
+
+
+def harper2016() -> None:
+    fits = [_cortex_fit(seed) for seed in range(2)]
+    first, second = (fit.table() for fit in fits)
+    for key in ("responsive", "nonlinear", "suppression", "gain"):
+        same = first[key].map(bool) == second[key].map(bool)
+        print(f"{key}: the seeds agree on {same.mean():.0%}")
+    print(f"A small NIM keeps a median of {first.nim_keeps.median():.0%}")
+    found = [su.analysis.cell_types(fit.model, cortex().end_to_end(1)) for fit in fits]
+    index = adjusted_rand_score(*(own.labels for own in found))
+    print(
+        f"Types by {[own.by for own in found]}, {np.bincount(found[0].labels)}: index {index:.2f}"
+    )
+
+
+def _pair(rng: np.random.Generator, frames: int, natural: bool) -> tuple[NDArray, NDArray]:
+    x = stimulus(rng, (frames, 4), natural)
+    return x, seen(x, 1.5)
+
+
+def covariates() -> None:
+    """5 min, and a covariate that changes over 5 s. The effects are 0.3 of the drive's spread."""
+    for effect in ("gain", "offset", "none"):
+        tally = Counter[str]()
+        for seed in SEEDS:
+            rng = np.random.default_rng(seed)
+            (x, drive), pupil = _pair(rng, 30_000, seed % 2 == 1), slow(rng, 30_000, 5)
+            changed = {
+                "gain": drive * np.exp(0.3 * pupil),
+                "offset": drive + 0.3 * pupil,
+                "none": drive + 0.3 * slow(rng, 30_000, 100),
+            }
+            pupil = pupil if effect != "none" else slow(rng, 30_000, (5, 20, 60)[seed % 3])
+            rec = su.Recording(
+                x,
+                rng.poisson(0.3 * softplus(2 * changed[effect] - 1)),
+                dt=DT,
+                covariates={"pupil": pupil},
+            )
+            found = su.fit("ln", rec, **QUICK).metrics["covariates"]["pupil"]
+            shown = [key for key in ("gain", "offset") if found[key]["answer"]]
+            low, high = found.get(effect, found["offset"])["interval"]
+            tally.update(
+                real=int(found["answer"]),
+                right=int(shown == [effect]),
+                covers=int(low < 0.3 < high),
+            )
+        print(
+            f"{effect}, of {len(SEEDS)}: {dict(tally) if effect != 'none' else tally['real']}",
+            flush=True,
+        )
+
+
+def gaze() -> None:
+    """A simple cell of V1 under a checkerboard, and an eye that wanders by 2 pixels."""
+    for natural in (False, True):
+        rng = np.random.default_rng(SEEDS[0])
+        x, eye = (
+            stimulus(rng, (30_000, 20, 20), natural),
+            2 * np.c_[slow(rng, 30_000, 1), slow(rng, 30_000, 1)],
+        )
+        rows, columns = np.indices((20, 20)) - 9.5
+        gabor = np.exp(-(rows**2 + columns**2) / 8) * np.cos(1.2 * (0.8 * rows + 0.6 * columns))
+        field = unit((biphasic(TIMES[:6], 0.02)[:, None, None] * gabor)[None])
+        moved = np.stack([ndimage.shift(f, -e[::-1], order=1) for f, e in zip(x, eye, strict=True)])
+        counts = [
+            rng.poisson(0.3 * softplus(2 * standard(filtered(own, field)) - 1))
+            for own in (x, moved)
+        ]
+        cases = {
+            "fixation": (counts[0], {}, {}),
+            "ignored": (counts[1], {}, {}),
+            "gaze": (counts[1], {"gaze": eye}, {}),
+            "a tracker in other units, fitted": (
+                counts[1],
+                {"gaze": 3 + eye / [1.6, -0.7]},
+                {"fit_gaze": True},
+            ),
+        }
+        for name, (y, given, keys) in cases.items():
+            fit = su.fit("ln", su.Recording(x, y, dt=DT, **given), **QUICK | keys)
+            print(
+                f"{natural=} {name}: {test_score(fit):.3f}", fit.metrics.get("gaze", ""), flush=True
+            )
+
+
+def conditions() -> None:
+    """3 min in each. The gain is 1.3, the latency 5 ms, and the other filter a bar away."""
+    for change in ("none", "gain", "offset", "latency", "filters"):
+        tally, sizes = Counter[str](), []
+        for seed in SEEDS:
+            rng, recs = np.random.default_rng(seed), {}
+            for name in ("control", "drug"):
+                own = change if name == "drug" else "none"
+                x = stimulus(rng, (18_000, 4), seed % 2 == 1)
+                drive = seen(x, 2.3 if own == "filters" else 1.5)
+                drive = ndimage.shift(drive, 0.5) if own == "latency" else drive
+                drive = {"gain": 1.3 * drive, "offset": drive + 0.3}.get(own, drive)
+                recs[name] = su.Recording(x, rng.poisson(0.3 * softplus(2 * drive - 1)), dt=DT)
+            found = su.compare_conditions(
+                "nim", recs, excitatory=1, suppressive=0, **QUICK
+            ).verdicts
+            tally.update(key for key, own in found.items() if own["answer"])
+            sizes += [found[change]["size"]] if change in found else []
+        print(
+            f"{change}, of {len(SEEDS)}: {dict(tally)}",
+            f"size {np.median(sizes):.3g}" if sizes else "",
+            flush=True,
+        )
+
+
+def ribbon() -> None:
+    recs = {name: su.read(recording(f"ribbon_{name}")) for name in ("binary", "gaussian")}
+    for key, found in su.compare_conditions("nim", recs).verdicts.items():
+        print(key, {name: value for name, value in found.items() if name != "conditions"})
+
+
+def types() -> None:
+    """A mosaic of 48: ON, OFF, sustained ON, and ON-OFF."""
+    for natural in (False, True):
+        rng = np.random.default_rng(SEEDS[0])
+        x, drives = stimulus(rng, (30_000, 12), natural), []
+        for cell in range(48):
+            brisk, sustained = (
+                seen(x, place, *course)
+                for place in [rng.uniform(1, 10)]
+                for course in ((), (0.04, 0))
+            )
+            drives.append(
+                standard([brisk, -brisk, sustained, np.abs(brisk) + 0.3 * brisk][cell % 4])
+            )
+        rec = su.Recording(x, rng.poisson(0.2 * softplus(2 * np.stack(drives, 1) - 1)), dt=DT)
+        found = su.analysis.cell_types(su.fit("network", rec, effort="quick").model, rec)
+        index = adjusted_rand_score(np.arange(48) % 4, found.labels)
+        print(
+            f"{natural=}: index {index:.2f}, by {found.by}; stability {found.stability.round(2)}",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    run(population, harper2016, covariates, gaze, conditions, ribbon, types)
