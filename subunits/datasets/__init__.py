@@ -7,6 +7,7 @@ from subunits.data.reading.files import read_config
 from subunits.data.recording import Recording
 from subunits.datasets.energy_cells import auditory, complex_cell, random_kernel, ratio_cell
 from subunits.datasets.graded_cells import calcium, voltage
+from subunits.datasets.mosaic import retina
 from subunits.datasets.nim_cells import on_off, v1, v1_squared
 from subunits.datasets.populations import auditory_population, colour_pictures
 from subunits.datasets.public import butts2011, rust2005
@@ -30,6 +31,7 @@ __all__ = [
     "parasol_conductance",
     "random_kernel",
     "ratio_cell",
+    "retina",
     "rust2005",
     "v1",
     "v1_squared",
