@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, stats
 
+from subunits.analysis.whitening import whitening_of
 from subunits.data.checks import chunks, runs, without_channels
 from subunits.data.recording import Recording, Spans
 from subunits.errors import InputError
@@ -88,7 +89,7 @@ def standardised_stas(
 ) -> NDArray:
     """(cells, lags, pixels): the STA over its noise, which grows if spikes prefer contrast.
 
-    `view` turns frames into what is averaged.
+    `view` turns frames into what is averaged. A natural movie is whitened.
     """
     scored, counts = rec.mask(spans, 0)[:, None] & (rec.showings > 0), rec.mean_counts
     mean = (counts * scored).sum(0) / scored.sum(0).clip(min=1)
@@ -96,9 +97,11 @@ def standardised_stas(
     y = y if rec.spiking else y / np.where(rec.active, y.std(0), np.inf).clip(min=1e-300)
     y = y.reshape(rec.frames, -1, rec.cells).sum(1, dtype=np.float32)
     spans = runs(rec.frame_mask(spans)) if lags == 1 else spans  # breaks do not matter then
+    whitening = None if view else whitening_of(rec, spans)
     level, total, power = None, np.float32(0), np.float32(0)
     for start, stop in spans:
-        later = np.pad(y[start:stop], ((0, lags - 1), (0, 0)))
+        own = whitening.in_time(y[start:stop]) if whitening else y[start:stop]
+        later = np.pad(own, ((0, lags - 1), (0, 0)))
         later = np.lib.stride_tricks.sliding_window_view(later, lags, 0)
         for part in chunks(rec.stimulus, start, stop, least_width=lags * rec.cells):
             x = rec.stimulus[part] if view is None else view(rec.stimulus[part])
@@ -106,7 +109,14 @@ def standardised_stas(
             level = x.mean(0, dtype=np.float64).astype(np.float32) if level is None else level
             x = (x - level).astype(np.float32, copy=False)
             spikes = later[part.start - start : part.stop - start].reshape(len(x), -1).T
-            total, power = total + spikes @ x, power + np.square(spikes) @ np.square(x)
+            total += spikes @ x
+            power += 0 if whitening else np.square(spikes) @ np.square(x)
+    if whitening:  # nearly all of a cell's average is then noise
+        each = np.reshape(total, (rec.cells, lags, *rec.space))
+        for own in each:
+            own[:] = whitening.in_space(own)
+            own /= stats.median_abs_deviation(own, None, scale="normal") + 1e-30
+        return each.reshape(rec.cells, lags, -1)
     return np.reshape(total / np.sqrt(np.maximum(power, 1e-30)), (rec.cells, lags, -1))
 
 

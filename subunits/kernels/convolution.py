@@ -13,10 +13,12 @@ from torch.nn import functional
 
 from subunits.kernels import spectral, tiles
 from subunits.kernels.runtime import SHARES, compiled, launch, needs_twin, tuned, twin_gradients
+from subunits.kernels.scattering import scatter
 from subunits.kernels.tiles import LANES, VECTORS, WIDTH
 
 _FFT_LAGS = 400  # past this, transforms cost less than direct sums
 _CHUNK = 1024  # samples that stay in the first-level cache
+_GROUPS, _POSITIONS, _TIME = range(3)
 
 
 def convolve(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -31,6 +33,8 @@ def convolve(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     if tuned(x):
         return _Convolve.apply(x.contiguous(), weight, bias, None)
     groups, filters, _, lags = weight.shape
+    if lags == 1:
+        return (weight[..., 0] @ x.flatten(2) + bias[..., None]).unflatten(2, x.shape[2:])
     padded = functional.pad(x.flatten(0, 1).transpose(0, 1), (lags - 1, 0))
     out = functional.conv1d(padded, weight.flatten(0, 1).flip(-1), bias.flatten(), groups=groups)
     return out.transpose(0, 1).unflatten(0, (groups, filters))
@@ -54,9 +58,17 @@ def convolve_patches(x: Tensor, patches: Tensor, weight: Tensor, bias: Tensor) -
 
     The patches of a regular grid: each is the first one, shifted. They are never copied.
     """
-    if not tuned(x) or x.requires_grad:
-        return convolve(x[patches][None], weight[None], bias[None]).squeeze(0)
-    return _Convolve.apply(x.contiguous(), weight[None], bias[None], patches[None]).squeeze(0)
+    return convolve_rows(x, patches[None], weight[None], bias[None]).squeeze(0)
+
+
+def convolve_rows(x: Tensor, rows: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """`convolve` of x[rows], where `rows` (groups, channels, positions) are one patch, shifted."""
+    bias = weight.new_zeros(weight.shape[:2]) if bias is None else bias
+    if not tuned(x) or (x.requires_grad and weight.shape[-1] > 1):
+        return convolve(x[rows], weight, bias)
+    if not 0 <= rows[:, 0].min() <= rows[:, -1].max() < len(x):  # a compiled loop would not notice
+        raise IndexError(f"A patch lies outside the {len(x)} rows.")
+    return _Convolve.apply(x.contiguous(), weight, bias, rows)
 
 
 def convolve_held(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
@@ -123,12 +135,16 @@ class _Convolve(torch.autograd.Function):
         groups, filters, channels, lags = weight.shape
         grad = grad.contiguous()
         to_x = to_weight = to_bias = None
-        if ctx.needs_input_grad[0]:
+        if ctx.needs_input_grad[0] and rows is not None:
+            to_x = torch.empty_like(x)
+            launch(scatter, grad, weight[..., 0].contiguous(), rows.contiguous(), to_x)
+        elif ctx.needs_input_grad[0]:
             zero = weight.new_zeros(groups, channels)
             to_x = _filter(grad, weight.transpose(1, 2), zero, None, -1)
         if ctx.needs_input_grad[1]:
             offsets, origins = _layout(x, rows, lags, 1)
-            shares = x.new_zeros(SHARES, groups, filters, len(offsets))
+            apart = _axis.py_func(groups, *grad.shape[2:]) == _GROUPS
+            shares = x.new_zeros(1 if apart else SHARES, groups, filters, len(offsets))
             launch(_weight_gradient, x.view(-1), offsets, origins, grad, channels, lags, shares)
             to_weight = shares.sum(0)[..., : channels * lags].reshape(weight.shape)
         if ctx.needs_input_grad[2]:
@@ -137,14 +153,16 @@ class _Convolve(torch.autograd.Function):
 
 
 @compiled()
-def _part(count: int, positions: int, length: int, share: int) -> tuple[int, int, int, int]:
-    """A share's range of `count` steps in time, and its range of positions.
+def _cut(count: int, share: int, shared: bool) -> tuple[int, int]:
+    return (count * share // SHARES, count * (share + 1) // SHARES) if shared else (0, count)
 
-    Rows of a minibatch are too short to cut, so whole ones are shared out if there are enough.
-    """
-    if positions >= SHARES and length <= 4 * _CHUNK:
-        return 0, count, positions * share // SHARES, positions * (share + 1) // SHARES
-    return count * share // SHARES, count * (share + 1) // SHARES, 0, positions
+
+@compiled()
+def _axis(groups: int, positions: int, length: int) -> int:
+    """That which is shared out. Rows of a minibatch are too short to cut, if there are enough."""
+    if length > 4 * _CHUNK or max(groups, positions) < SHARES:
+        return _TIME
+    return _GROUPS if groups >= SHARES else _POSITIONS
 
 
 @compiled()
@@ -166,12 +184,15 @@ def _forward_share(
     if high - low < WIDTH:
         low = high = 0
     count = (high - low) // WIDTH
-    first, last, nearest, furthest = _part(count, positions, length, share)
-    together = 4 if furthest - nearest == positions else count + 1  # tiles
+    axis = _axis(groups, positions, length)
+    first, last = _cut(count, share, axis == _TIME)
+    lowest, highest = _cut(groups, share, axis == _GROUPS)
+    nearest, furthest = _cut(positions, share, axis == _POSITIONS)
+    together = 4 if axis == _TIME else count + 1  # tiles
     if last == count and first < last and (high - low) % WIDTH:
         last += 1  # one more tile, moved back to end at `high`
     for chunk in range(first, last, together):
-        for g in range(groups):
+        for g in range(lowest, highest):
             for p in range(nearest, furthest):
                 for tile in range(chunk, min(chunk + together, last)):
                     t = min(low + tile * WIDTH, high - WIDTH)
@@ -187,18 +208,20 @@ def _forward_share(
                         else:
                             tiles.stream_1(x, offsets, taps, at, weight, bias, b, out, o, stride)
                             b += 1
-    for edge in range(share, length - (high - low), SHARES):
-        t = edge if edge < low else edge + high - low
-        reach = min(lags, t + 1 if step > 0 else length - t)
-        for g in range(groups):
-            for n in range(filters):
-                for p in range(positions):
-                    total = bias[g * filters + n]
-                    for j in range(channels):
-                        at = origins[g, p] + offsets[j * lags] + t
-                        for lag in range(reach):
-                            total += weight[g, n, j, lag] * x[at - step * lag]
-                    out[g, n, p, t] = total
+    start, stop = (0, length) if high == low else (0, low) if step > 0 else (high, length)
+    begin, end = _cut(stop - start, share, axis == _TIME)
+    begin, end = start + begin, start + end
+    for g in range(lowest, highest if begin < end else lowest):
+        for n in range(filters):
+            for p in range(nearest, furthest):
+                out[g, n, p, begin:end] = bias[g * filters + n]
+                for j in range(channels):
+                    for lag in range(lags):
+                        w, at = weight[g, n, j, lag], origins[g, p] + offsets[j * lags + lag]
+                        since, until = max(begin, step * lag), min(end, length + step * lag)
+                        t, source = np.uint64(since), np.uint64(at + since)
+                        for i in range(np.uint64(max(until - since, 0))):
+                            out[g, n, p, t + i] += w * x[source + i]
 
 
 @compiled(parallel=True)
@@ -230,10 +253,13 @@ def _gradient_share(
     taps, stride = len(offsets), positions * length
     count = max(length - lags + 1, 0) // LANES
     low = length - count * LANES
-    first, last, nearest, furthest = _part(count, positions, length, share)
+    axis = _axis(groups, positions, length)
+    first, last = _cut(count, share, axis == _TIME)
+    lowest, highest = _cut(groups, share, axis == _GROUPS)
+    nearest, furthest = _cut(positions, share, axis == _POSITIONS)
     for chunk in range(first, last, _CHUNK // LANES):
         t, steps = low + chunk * LANES, min(_CHUNK // LANES, last - chunk)
-        for g in range(groups):
+        for g in range(lowest, highest):
             for p in range(nearest, furthest):
                 at, b, end = origins[g, p] + t, g * filters, (g + 1) * filters
                 while b < end:
@@ -253,17 +279,19 @@ def _gradient_share(
                                 x, offsets, j, at, steps, grad, i, stride, out, o, taps
                             )
                     b += rows
-    for t in range(share, low, SHARES):
-        for g in range(groups):
-            for n in range(filters):
-                for p in range(positions):
+    begin, end = _cut(low, share, axis == _TIME)
+    for g in range(lowest, highest):
+        for n in range(filters):
+            for p in range(nearest, furthest):
+                for t in range(begin, end):
                     value = grad[g, n, p, t]
                     if value == 0:  # the lead-in of a block, as a rule
                         continue
                     for j in range(channels):
-                        at = origins[g, p] + offsets[j * lags] + t
-                        for lag in range(min(lags, t + 1)):
-                            out[g, n, j * lags + lag] += value * x[at - lag]
+                        at = np.uint64(origins[g, p] + offsets[j * lags] + t)
+                        tap = np.uint64(j * lags)
+                        for back in range(np.uint64(min(lags, t + 1))):
+                            out[g, n, tap + back] += value * x[at - back]
 
 
 @compiled(parallel=True)
@@ -277,4 +305,5 @@ def _weight_gradient(
     out: NDArray,
 ) -> None:
     for share in prange(SHARES):
-        _gradient_share(x, offsets, origins, grad, channels, lags, out[share], np.int64(share))
+        own = np.int64(share)
+        _gradient_share(x, offsets, origins, grad, channels, lags, out[own % len(out)], own)

@@ -1,5 +1,6 @@
 """Many membranes at once: the loops of a single one, with a row for each."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,16 +8,18 @@ import torch
 from numba import prange
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn import functional
 
 from subunits.kernels.elementary import F
 from subunits.kernels.membrane import (
     coefficients_share,
     gradient_share,
-    recurrence,
     sweep,
     sweep_back,
 )
 from subunits.kernels.runtime import compiled, launch, needs_twin, tuned, twin_gradients
+
+_STRETCH = 40  # bins; the work grows with its square
 
 
 def relax_rows(g: Tensor, leak: Tensor) -> Tensor:
@@ -26,8 +29,66 @@ def relax_rows(g: Tensor, leak: Tensor) -> Tensor:
     """
     if tuned(g):
         return _RelaxRows.apply(g.contiguous(), leak.contiguous())
-    total = g.sum(0) + leak[:, None]
-    return recurrence(torch.exp(-total), -torch.expm1(-total) * (g[0] - g[1]) / total)
+    excitation, inhibition = g.unbind()
+    total = excitation + inhibition + leak[:, None]
+    log_a = -total
+    # A compiler or a tracer follows plain operations only.
+    decay = _decayed if torch.compiler.is_compiling() or torch.jit.is_tracing() else _Decay.apply
+    return decay(log_a, torch.expm1(log_a) * (inhibition - excitation) / total)
+
+
+def _decayed(log_a: Tensor, b: Tensor) -> Tensor:
+    """v(t) = a(t) v(t − 1) + b(t), in a few large operations.
+
+    Within a stretch, that is a product with a triangular matrix. The stretches' ends obey the same
+    equation again.
+    """
+    length = b.shape[-1]
+    size = length if length <= _STRETCH else min(_STRETCH, math.isqrt(length - 1) + 1)
+    if length > size:
+        log_a, b = (
+            functional.pad(x, (0, -length % size)).unflatten(-1, (-1, size)) for x in (log_a, b)
+        )
+    upper = b.new_ones(size, size).triu()
+    # Entry (s, t) sums the steps after s, up to t. A difference of running sums would round badly.
+    v = b[..., None, :] @ ((log_a[..., None, :] * upper.triu(1) @ upper).exp() * upper)
+    if length == size:
+        return v[..., 0, :]
+    v, fallen = v[..., 0, :], log_a @ upper
+    before = functional.pad(_decayed(fallen[..., -1], v[..., -1]), (1, -1))
+    return torch.addcmul(v, fallen.exp(), before[..., None]).flatten(-2)[..., :length]
+
+
+class _Decay(torch.autograd.Function):
+    """`_decayed`, whose gradient obeys the same equation backward in time."""
+
+    @staticmethod
+    def forward(log_a: Tensor, b: Tensor) -> Tensor:
+        return _decayed(log_a, b).clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs, output)
+        ctx.save_for_forward(*inputs, output)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+        log_a, b, v = ctx.saved_tensors
+        to_b = _Decay.apply(functional.pad(log_a, (-1, 1)).flip(-1), grad.flip(-1)).flip(-1)
+        return to_b * (v - b), to_b
+
+    @staticmethod
+    def jvp(ctx: Any, of_log_a: Tensor, of_b: Tensor) -> Tensor:  # type: ignore[override]
+        log_a, b, v = ctx.saved_tensors
+        return _Decay.apply(log_a, of_log_a * (v - b) + of_b)
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[int | None, ...], *inputs: Tensor) -> tuple[Tensor, int]:  # type: ignore[override]
+        each = (
+            x[None] if axis is None else x.movedim(axis, 0)
+            for x, axis in zip(inputs, axes, strict=True)
+        )
+        return _Decay.apply(*torch.broadcast_tensors(*each)), 0
 
 
 class _RelaxRows(torch.autograd.Function):

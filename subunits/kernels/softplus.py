@@ -14,7 +14,9 @@ from subunits.kernels.runtime import SHARES, compiled, launch, needs_twin, tuned
 
 def softplus(x: Tensor, gain: float = 1.0) -> Tensor:
     """log(1 + exp(gain x))."""
-    return _Softplus.apply(x.contiguous(), gain) if tuned(x) else functional.softplus(gain * x)
+    if tuned(x):
+        return _Softplus.apply(x.contiguous(), gain)
+    return functional.softplus(x if gain == 1 else gain * x)
 
 
 class _Softplus(torch.autograd.Function):

@@ -20,6 +20,7 @@ from subunits.layers.filters import Filters, FreeFilters
 from subunits.layers.indicator import Indicator
 from subunits.layers.likelihoods import Likelihood, NegativeBinomial, Poisson
 from subunits.layers.link import Link
+from subunits.layers.local import LocalReadout
 from subunits.layers.membrane import Membrane, Membranes
 from subunits.layers.nonlinearities import (
     Exponential,
@@ -74,6 +75,7 @@ __all__ = [
     "Linear",
     "LinearOutput",
     "Link",
+    "LocalReadout",
     "Membrane",
     "Membranes",
     "MonotoneTents",

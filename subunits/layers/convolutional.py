@@ -14,6 +14,7 @@ from subunits.layers.base import PerSubunit, Role
 from subunits.layers.bases import Basis
 from subunits.layers.filters import Filters
 from subunits.layers.priors import Prior, Sparse, laplacian, laplacians, squares
+from subunits.limits import require_layer
 
 
 class ConvFilters(Filters):
@@ -94,6 +95,17 @@ class ConvFilters(Filters):
         free.bias.mul_(self.weight.flatten())
         return free
 
+    def pixels_under(self, positions: Sequence[slice]) -> tuple[slice, ...]:
+        """The part of `space` that the kernels read at this part of the `grid`."""
+        each = zip(positions, self.corners, self.kernel.space, strict=True)
+        return tuple(
+            slice(
+                first.start + own.start * self.stride,
+                first.start + (own.stop - 1) * self.stride + size,
+            )
+            for own, first, size in each
+        )
+
     def owners(self) -> list[int]:
         """Each subunit's kernel."""
         return [n // self.patches.shape[1] for n in range(self.count)]
@@ -101,6 +113,7 @@ class ConvFilters(Filters):
     def _spread(self, small: Tensor) -> Tensor:
         """(kernels, n, *kernel.space) to (count, n, *space)."""
         kernels, rows, positions = *small.shape[:2], self.patches.shape[1]
+        require_layer(self.count * rows * math.prod(self.space), "The kernels' copies")
         shape = (kernels, positions, rows, -1)
         values = small.reshape(kernels, 1, rows, -1) * self.weight.view(kernels, -1, 1, 1)
         whole = small.new_zeros(*shape[:3], math.prod(self.space))

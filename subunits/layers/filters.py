@@ -72,7 +72,8 @@ class Filters(PerSubunit):
         self, count: int, space: Sequence[int], basis: Basis, channels: int | None = None
     ) -> None:
         super().__init__(count)
-        require_layer(count * basis.size * math.prod(space), "A bank of filters")
+        if self.penalised:  # shifted copies are never written out
+            require_layer(count * basis.size * math.prod(space), "A bank of filters")
         self.space, self.basis, self.channels = tuple(space), basis, channels
         self.bias = nn.Parameter(torch.zeros(count))
         self.scale = nn.Parameter(torch.ones(count))

@@ -159,6 +159,12 @@ class Preprocess(Layer):
         """For frames that are already cropped."""
         return self.rebuilt(space=[stop - start for start, stop in self.crop], crop=None)
 
+    def narrowed(self, region: Sequence[slice]) -> Self:
+        """For this part of its `shape`."""
+        each = zip(self.crop, region, self.blocks, strict=True)
+        crop = [(start + own.start * n, start + own.stop * n) for (start, _), own, n in each]
+        return self.rebuilt(crop=crop, mean=np.broadcast_to(self.mean, self.shape)[tuple(region)])
+
     def spread(self, values: NDArray) -> NDArray:
         """The transpose of `shrink`: from weights (..., *shape) to (..., *crop)."""
         for axis, block in enumerate(self.blocks if self.block > 1 else (), -len(self.shape)):
@@ -183,8 +189,14 @@ class Preprocess(Layer):
     def forward(self, stimulus: Any, frames: NDArray) -> Tensor:
         """(pixels, len(frames)). Frame −1, and any NaN, is a blank."""
         step = max(1, _CACHED_VALUES // self.pixels)
-        out = torch.zeros(self.pixels, len(frames), dtype=torch.float32, device="cpu")
+        out = torch.empty(self.pixels, len(frames), dtype=torch.float32, device="cpu")
         raw = self.read(stimulus, np.where(frames < 0, frames.max(initial=0), frames))
+        if raw.dtype == np.uint8:  # turned while it is small, and float32 holds all its digits
+            out.copy_(torch.from_numpy(raw.reshape(len(raw), -1)).T.contiguous())
+            mean, scales = (np.broadcast_to(v, self.shape) for v in (self.mean, self.scales))
+            out.sub_(out.new_tensor(mean).view(-1, 1)).div_(out.new_tensor(scales).view(-1, 1))
+            out.numpy()[:, frames < 0] = self.blank
+            return out
         for part in (slice(n, n + step) for n in range(0, len(frames), step)):
             values = (raw[part] - self.mean) / self.scales
             out.numpy()[:, part] = values.reshape(len(values), -1).T

@@ -21,6 +21,7 @@ _BLOCK_FRAMES = 100_000
 _BLOCK_VALUES = 2**24
 _BLOCK_RATES = 2**21  # of all cells, in all repeats
 KEPT_BYTES = 2**29  # of standardised stimulus; more is read again in every pass
+_WIDE = 2000  # pixels
 _GPU_SHARE = 0.25  # of its free memory, for each of the training and validation data
 
 
@@ -71,7 +72,10 @@ class Blocks(Sequence[Block]):
             first = np.random.default_rng(0).permutation(shown.first) if mixed else shown.first
             self.cuts += [(*block, shown) for block in cut(first, lead, max(size, 1))]
         frames = sum(len(own) for _, own, _ in self.cuts)
-        self.large = 4 * preprocess.pixels * frames > _room(like.device)
+        # Wide frames of bytes are standardised again in far less time than a model takes on them.
+        cheap = like.is_cpu and rec.stimulus.dtype == np.uint8 and preprocess.block == 1
+        room = _room(like.device) / (4 if cheap and preprocess.pixels >= _WIDE else 1)
+        self.large = 4 * preprocess.pixels * frames > room
 
     def __len__(self) -> int:
         return len(self.cuts)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from subunits.data.checks import without_channels
 from subunits.layers.adaptation import Adaptation
-from subunits.layers.base import Layer
+from subunits.layers.base import Layer, of_cells
 from subunits.layers.convolutional import ConvFilters
 from subunits.layers.cortical import Conjunctions, NormalisedPooling
 from subunits.layers.features import Features
@@ -104,6 +104,17 @@ class Core(Layer):
                 layer.grid = grid
                 grid = layer.pooled
         return core
+
+    def narrowed(self, region: Sequence[slice]) -> Self:
+        """Of shared kernels: the same, over this part of a frame."""
+        shape, space = [own.stop - own.start for own in region], self.bank.space
+        bank = self.bank.rebuilt(space=(*space[: -len(shape)], *shape)).to(self.bank.weight)
+        adaptation = self.adaptation
+        if adaptation:
+            pixels = torch.arange(adaptation.channels).view(space[1:])[tuple(region)].flatten()
+            adaptation = of_cells(adaptation, pixels.tolist())
+            adaptation.channels = len(pixels)
+        return self.rebuilt(bank=bank, adaptation=adaptation)
 
     def steps(self) -> list[Layer]:
         """The layers that it has, in order."""

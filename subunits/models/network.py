@@ -10,7 +10,9 @@ from torch import Tensor, nn
 
 from subunits.errors import InputError
 from subunits.layers.base import of_cells
+from subunits.layers.convolutional import ConvFilters
 from subunits.layers.filters import Filters
+from subunits.layers.local import LocalReadout
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
 from subunits.layers.readout import Reader
@@ -139,6 +141,23 @@ class Network(Model):
         ]
         terms = self.terms_for_cells(cells)
         return self.rebuilt(readouts=readouts, output=self.output.for_cells(cells), terms=terms)
+
+    def around(self, cell: int) -> "Network":
+        """One cell's model, cropped to the pixels that it reads."""
+        own, outer, bank = self[cell], self.preprocess, self.bank
+        readouts = [member.readout for member in own.members()]
+        local = [readout for readout in readouts if isinstance(readout, LocalReadout)]
+        plain = type(outer) is Preprocess and not (outer.unlike or self.core.psc)
+        if not (plain and local == readouts and isinstance(bank, ConvFilters)):
+            return own
+        if any(readout.region(0) != local[0].region(0) for readout in local):
+            return own
+        region = bank.pixels_under(local[0].region(0))[-len(outer.shape) :]
+        return own.rebuilt(
+            preprocess=outer.narrowed(region),
+            cores=[member.core.narrowed(region) for member in own.members()],
+            readouts=[readout.alone(0) for readout in local],
+        )
 
     def holding(self, cell: int) -> tuple[Model, int]:
         return self[cell], 0

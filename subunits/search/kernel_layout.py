@@ -19,6 +19,7 @@ from subunits.search.layout import Layout
 _BARS, _MOVIE = 0.4, 0.32  # a kernel's share of the crop, along one axis or each of more
 _WINDOW = 0.55  # its share of the window, where the pooling spans the rest
 _OVERLAP = 4  # copies along each axis of a movie that cover a pixel
+_WIDE, _WIDE_OVERLAP = 8, 2.5  # a crop that is as large as so many fields can afford fewer
 _POOLING_SIZE = 8
 
 
@@ -42,7 +43,8 @@ class KernelLayout:
             size if axis == channels else min(width, size)
             for axis, size in enumerate(shape, -len(shape))
         )
-        self.stride = settings.named("stride", math.ceil(width / _OVERLAP) if len(axes) > 1 else 1)
+        overlap = _WIDE_OVERLAP if math.prod(axes) > _WIDE * extent**2 else _OVERLAP
+        self.stride = settings.named("stride", math.ceil(width / overlap) if len(axes) > 1 else 1)
         # A separable kernel has a whole time course, and leaves little to pool over.
         usual = _WINDOW * layout.window if pooled_in_time and not movie else layout.window
         window = settings.named("kernel_window", max(usual, rec.bin_width))

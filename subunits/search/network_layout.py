@@ -65,11 +65,11 @@ class NetworkLayout:
         self.slow = min(self.layout.window, room * self.rec.dt / (2 * (_ADAPTATION + _PSC)))
 
     def forms(self) -> list[Form]:
-        """Those worth a fit, under what the user named."""
+        """Those worth a fit, under what the user named. The likeliest come first."""
         preprocess, named = self.layout.preprocess, self.settings.named
         usual = []
         if preprocess.pixels <= _MOST_FREE_PIXELS:
-            usual += [Form(False, False, False)] + [Form(False, True, True)] * (not self.rec.images)
+            usual += [Form(False, True, True)] * (not self.rec.images) + [Form(False, False, False)]
         if max(preprocess.extent, default=0) >= _LEAST_POSITIONS or not usual:
             usual.append(Form(True, False, False))
         sides = preprocess.extent

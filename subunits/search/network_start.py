@@ -20,7 +20,10 @@ from subunits.training import scoring
 _BLOB_NORM, _BLOB_BIAS = 1.5, -1.0  # so that a subunit rectifies from the start
 _BLOB_WIDTHS = (0.12, 0.24)  # standard deviations, as shares of the kernel
 _FLOOR = 1e-3  # of a pooling map's peak, so that no position starts out of reach
-_SAMPLED_FRAMES, _SAMPLED_PICTURES = 2000, 400
+_SAMPLED_FRAMES, _SAMPLED_PICTURES, _SAMPLED_VALUES = 2000, 400, 2**23
+# A field ends at a share of its peak power. A window is so many times as wide as most cells' are.
+_EDGE, _SURROUND, _MOST_CELLS = 0.1, 1.5, 0.75
+_WORTH_A_WINDOW = 0.4  # of the grid, at most
 _STEEPNESS = 3.0  # β: the drive then needs a range of about 1
 
 
@@ -86,6 +89,7 @@ def sample(search: Search, preprocess: layers.Preprocess) -> torch.Tensor:
     """The first of the training frames."""
     frames = np.flatnonzero(search.rec.frame_mask(search.data.train))
     most = _SAMPLED_PICTURES if search.rec.images else _SAMPLED_FRAMES
+    most = min(most, max(_SAMPLED_PICTURES, _SAMPLED_VALUES // preprocess.pixels))
     return preprocess(search.rec.stimulus, frames[:most])
 
 
@@ -118,3 +122,21 @@ def start_cells(search: Search, model: Network) -> None:
         # Each further map is broader, as a surround is, and the noise sets maps apart.
         breadth = torch.arange(1, 1 + own.shape[1]).view(-1, *[1] * len(bank.grid))
         own.copy_(logits / breadth + torch.randn(own.shape) / 2)
+    if len(model.preprocess.extent) > 1 and (found := _windows(shares.reshape(-1, *bank.grid))):
+        for n, whole in enumerate(model.readouts):
+            model.readouts[n] = layers.LocalReadout.of(whole, *found)
+
+
+def _windows(shares: NDArray) -> tuple[list[int], torch.Tensor] | None:
+    """The size that holds nearly any cell's field, and each one's corner; if that saves much."""
+    grid, centres, widths = np.array(shares.shape[1:]), [], []
+    for own in shares:
+        patches = ndimage.label(own >= _EDGE * own.max())[0]
+        field = patches == patches.flat[own.argmax()]
+        centres.append(ndimage.center_of_mass(field * (own + _FLOOR)))
+        widths.append([np.ptp(along) + 1 for along in field.nonzero()])
+    window = np.minimum(np.ceil(_SURROUND * np.quantile(widths, _MOST_CELLS, axis=0)), grid)
+    corners = np.rint(centres - (window - 1) / 2).clip(0, grid - window)
+    if window.prod() > _WORTH_A_WINDOW * grid.prod():
+        return None
+    return window.astype(int).tolist(), torch.from_numpy(corners)

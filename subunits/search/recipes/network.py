@@ -3,8 +3,10 @@
 Several sessions share the cores of the first, and each has a head of its own.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -49,7 +51,8 @@ def together(tasks: Sequence[Task]) -> Sequence[Candidate]:
     members, progress, pilots = task.effort.members, task.runner.progress, {}
     with progress.share(0, MEDIUM):
         for form in progress.through(list(starts)):
-            pilots[form] = _pilot(layout, searches, starts[form])
+            bar = max((own.score for own in pilots.values()), default=-math.inf)
+            pilots[form] = _pilot(layout, searches, starts[form], bar)
     form, fitted = max(pilots.items(), key=lambda item: item[1].score)
     if task.bar > max(fitted.score, 0):
         return finished(fitted.choosing(members=1), fields=False).each
@@ -100,7 +103,9 @@ def _begun(searches: Sequence[Search], models: Sequence[Network]) -> Joint:
     return Joint([begin(*pair) for pair in zip(searches, [models[0], *others], strict=True)])
 
 
-def _pilot(layout: NetworkLayout, searches: Sequence[Search], models: Sequence[Network]) -> Joint:
+def _pilot(
+    layout: NetworkLayout, searches: Sequence[Search], models: Sequence[Network], bar: float
+) -> Joint:
     choices = layout.choices(models[0])
     if searches[0].is_open("history") and layout.layout.history:
         for terms in (model.terms for model in models if "history" in model.terms):
@@ -108,7 +113,9 @@ def _pilot(layout: NetworkLayout, searches: Sequence[Search], models: Sequence[N
         choices["history"] = 0.0
     start = _begun(searches, models).choosing(**choices)
     stage = stage_of(start, "form")
-    return start.train(replace(stage, length=stage.length * MEDIUM))
+    assert stage.solver is not None
+    solver = partial(stage.solver, bar=bar)
+    return start.train(replace(stage, length=stage.length * MEDIUM, solver=solver))
 
 
 def _with_history(layout: NetworkLayout, fitted: Joint) -> Joint:
