@@ -15,8 +15,12 @@ class DeviceFault(Exception):
     pass
 
 
+def _storage(x):
+    return torch.func.debug_unwrap(x).untyped_storage()
+
+
 def is_there(x):
-    return isinstance(x, Tensor) and getattr(x.untyped_storage(), "pretend", False)
+    return isinstance(x, Tensor) and getattr(_storage(x), "pretend", False)
 
 
 def _put(result):
@@ -24,7 +28,7 @@ def _put(result):
         if isinstance(x, Tensor):
             if x.dtype in (torch.float64, torch.complex128):
                 raise DeviceFault("float64 on the device")
-            x.untyped_storage().pretend = True
+            _storage(x).pretend = True
     return result
 
 

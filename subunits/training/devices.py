@@ -97,7 +97,10 @@ def pick_devices(trainer: Settings) -> list[torch.device]:
     return [torch.device(kind, index) for index in indices]
 
 
-def assemble(trainer: Settings) -> Processes:
+def assemble(trainer: Settings, small: bool = False) -> Processes:
+    """A `small` fit takes a GPU only if it is asked to."""
+    if small and (trainer.accelerator, trainer.devices, trainer.nodes) == (AUTO, 1, 1):
+        return Processes()
     devices = tuple(pick_devices(trainer))
     alone = len(devices) == trainer.nodes == 1
     return Processes(devices[0]) if alone else _launch(devices, trainer.nodes)

@@ -137,7 +137,8 @@ class EncodingModule(LightningModule):
 
         def scaled() -> Any:
             loss = closure()
-            for parameter in (p for p in self.parameters() if p.grad is not None):
+            groups = self.trainer.optimizers[0].param_groups
+            for parameter in (p for own in groups for p in own["params"] if p.grad is not None):
                 parameter.grad = self._scaler.scale(parameter.grad)
             return loss
 

@@ -100,6 +100,24 @@ def score(model: Model, part: Subset) -> float:
 
 
 @torch.no_grad()
+def score_in_place(model: Model, part: Subset) -> float:
+    """The same, summed on the model's device. A dispersion is estimated on the CPU, as usual."""
+    if model.likelihood.has_noise:
+        return score(model, part)
+    like = model.output.threshold
+    weights, constant = (
+        like.new_tensor(v)[:, None] for v in (cell_weights(part.by_cell), part.mean)
+    )
+    gained = []
+    with without_autocast(like):
+        for batch in part.batches(model):
+            inputs, scored = batch.inputs, batch.scored * weights
+            flat = model.likelihood.loss(constant.expand_as(inputs.counts), inputs.counts, scored)
+            gained.append(flat - model.loss(model.generator(inputs), inputs, scored))
+    return float(torch.stack(gained).sum()) / math.log(2)
+
+
+@torch.no_grad()
 def rough_nats(model: Model, part: Subset, lead: int | None = None) -> float:
     """The log-likelihood above that of each cell's mean. Of a long recording it reads a share."""
     batches, total = part.batches(model, lead), 0.0

@@ -12,6 +12,7 @@ import torch
 from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, EarlyStopping
+from lightning.pytorch.strategies import SingleDeviceStrategy
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from subunits.training.datamodule import RecordingDataModule
@@ -32,6 +33,11 @@ def _quiet() -> Iterator[None]:
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
+
+
+class _Staying(SingleDeviceStrategy):
+    def teardown(self) -> None:
+        """Lightning's own would move the model to the CPU, between one stage and the next."""
 
 
 def _for_one_stage(callbacks: Sequence[Callback], validated: bool) -> list[Callback]:
@@ -55,6 +61,7 @@ def train(
             trainer = Trainer(
                 accelerator=device.type,
                 devices=[device.index or 0] if device.type == "cuda" else 1,
+                strategy=_Staying(device),
                 plugins=[LightningEnvironment()],  # a cluster is no concern of a single stage
                 default_root_dir=os.devnull,  # under SLURM it would load any checkpoint there
                 max_epochs=-1,
@@ -78,5 +85,3 @@ def train(
         if isinstance(stop, SIGTERMException):  # which would exit as if all were well
             raise SystemExit(128 + signal.SIGTERM) from None
         raise
-    finally:
-        module.to(device)  # Lightning leaves it on the CPU

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -12,9 +13,9 @@ from pretend import DEVICE, DeviceFault, Pretend, is_there
 
 import subunits as su
 from subunits import settings
-from subunits.cli import sweep
+from subunits.cli import check_gpu_main, sweep
 from subunits.training import lbfgs
-from subunits.training.devices import pick_devices
+from subunits.training.devices import assemble, pick_devices
 from subunits.training.objective import Objective
 from subunits.training.subsets import Subset
 
@@ -98,6 +99,36 @@ def test_gpus_are_chosen_as_in_lightning(three_gpus):
     for wrong in ([3], [1, 1], [], 4):
         with pytest.raises(su.InputError, match="finds 3 cuda"):
             indices(devices=wrong)
+
+
+def test_a_small_fit_stays_on_the_cpu_unless_a_gpu_is_named(three_gpus):
+    assert assemble(three_gpus()).device.type == "cuda"
+    assert assemble(three_gpus(), small=True).device.type == "cpu"
+    assert assemble(three_gpus(accelerator="gpu"), small=True).device.type == "cuda"
+
+
+@pytest.mark.parametrize("error", [0, 0.01])
+def test_the_gpu_check_tells_a_sound_device_from_a_faulty_one(pretend, monkeypatch, capsys, error):
+    rec, fit, fits = driven_recording(), su.fit, {}
+
+    def once(name, rec, **_):
+        if not fits:
+            fits[0] = fit("nim", rec, **BRIEF)
+        return fits[0]
+
+    forward = su.layers.SaturatingOutput.forward
+    monkeypatch.setattr(
+        su.layers.SaturatingOutput,
+        "forward",
+        lambda s, x: forward(s, x) * (1 + error * is_there(x)),
+    )
+    for name in ("v1", "auditory_population"):
+        monkeypatch.setattr(su.datasets, name, lambda _: rec)
+    monkeypatch.setattr(su, "fit", once)
+    monkeypatch.setattr(sys, "argv", ["subunits-check-gpu"])
+    with pytest.raises(SystemExit, match="does not give") if error else nullcontext():
+        check_gpu_main()
+    assert ("yes" in capsys.readouterr().out) == (not error)
 
 
 def test_a_sweeps_runs_take_the_gpus_in_turn(three_gpus):

@@ -11,23 +11,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from subunits.kernels.runtime import tuned
 from subunits.layers.base import Inputs, Role, roles_of
 from subunits.models import Core, Model, Network
 from subunits.models.base import add_terms
 from subunits.models.blocks import KEPT_BYTES
 from subunits.settings import Settings
 from subunits.storage import describe
+from subunits.training import scoring
 from subunits.training.cores import side_by_side
 from subunits.training.objective import Objective
 from subunits.training.solvers.base import Pace, Solver, Step
 from subunits.training.solvers.minibatches import STEPS, Minibatches, rounds_for, steps_a_pass
 from subunits.training.solvers.perturbing import perturbed
+from subunits.training.solvers.stacked import Stacked, can_stack
 from subunits.training.subsets import Batch, Subset, cell_weights
 
 # Passes over the data in which weight decay shrinks a weight by a factor e. Kernels have few.
 _MEMORY, _KERNEL_MEMORY = 8, 40
 _AVERAGING = 0.99  # of the running mean that each step keeps
 _PATIENCE = 8  # rounds without a better validation score
+_TREND = 3  # rounds, over which the pace of gains is measured
 _LEAST_PASSES = 3  # a cell with a flat STA is learned only after a plateau
 _SLOW = 3  # the learning rate is so many times higher for what must move by whole units
 _DROPOUT = 0.15  # of the adapted stimulus, whose neighbouring values say much the same
@@ -67,7 +71,7 @@ class Averaging(Solver):
     Each member has a loss of its own, so they stay different. Each cell's loss is per spike of its
     own, so a weak cell counts as much as a strong one. With validation data, training ends in the
     best state seen. A round that diverges is taken back, and tried again at half the rate.
-    `dropout` and `jitter` perturb each step.
+    `dropout` and `jitter` perturb each step. It gives up once it cannot reach the score `bar`.
 
     `others` are further sessions, each with its validation data, whose models share the cores'
     parameters. A step draws its blocks from them all.
@@ -88,6 +92,7 @@ class Averaging(Solver):
         dropout: float = 0.0,
         jitter: int = 0,
         others: Sequence[tuple[Objective, Subset | None]] = (),
+        bar: float = -math.inf,
     ) -> None:
         super().__init__(objective, pace, val)
         self.processes, self.dropout, self.jitter = objective.processes, dropout, jitter
@@ -97,7 +102,6 @@ class Averaging(Solver):
         self.subsets = [own.objective.data for own in self.sessions]
         pairs = [(own.objective.model, own.objective.data) for own in self.sessions]
         self.minibatches = Minibatches(pairs, self.processes.size, bool(self.model.core.stack))
-        self._make_optimizer(decay)
         free, cores = set(self.free), (member.core.steps() for member in self.members)
         moving = [
             any(p in free for own in step for p in own.parameters())
@@ -106,9 +110,16 @@ class Averaging(Solver):
         # The first steps of each core, which nothing moves.
         self.still = [*moving, True].index(True)
         self.signals: dict[tuple[Core, Batch], Tensor] = {}  # after those
+        self.stacked = None
+        plain = not (others or self.still or tuned(self.free[0]) or objective.priors.smooth())
+        if plain and can_stack(self.members):
+            self.stacked = Stacked(self.members, self.free)
+            self.free = self.stacked.leaves(self.free)
+        self._make_optimizer(decay)
         self.live, self.best = _copied(self.free), _copied(self.free)
         self.best_score = self.latest = self._validate()
         self.waited = self.steps = 0
+        self.bar, self.bests = bar, list[float]()
 
     def _make_optimizer(self, decay: float | None) -> None:
         rate, left = self.pace.learning_rate, set(self.free)
@@ -117,12 +128,13 @@ class Averaging(Solver):
             model, chance = session.objective.model, self.minibatches.chance(n)
             roles, shared = roles_of(model), set(model.get_submodule("cores").parameters())
             for name, parameter in model.named_parameters():
-                if parameter in left:
+                leaf = self.stacked.leaves([parameter])[0] if self.stacked else parameter
+                if leaf in left:
                     factor, memory = _PACES.get(roles[name], (_SLOW, math.inf))
                     # A head decays only in the steps that draw its session.
                     memory *= 1 if parameter in shared else round(chance, 2) or chance
-                    groups.setdefault((factor, memory), []).append(parameter)
-                    left.remove(parameter)
+                    groups.setdefault((factor, memory), []).append(leaf)
+                    left.remove(leaf)
         # A named decay is for most weights, and the kernels' keeps its proportion to that.
         if decay is None:
             decay = 1 / (rate * _MEMORY * steps_a_pass(self.subsets))
@@ -131,14 +143,16 @@ class Averaging(Solver):
             for (_, memory), own in groups.items()
         ]
         self.rates = [factor * rate for factor, _ in groups]
-        self.optimizer = torch.optim.AdamW(options, rate, (0.9, 0.99), fused=self.free[0].is_cpu)
+        # Naming fused=False would turn the foreach path off too.
+        path = {"fused" if self.free[0].device.type in ("cpu", "cuda") else "foreach": True}
+        self.optimizer = torch.optim.AdamW(options, rate, (0.9, 0.99), **path)  # type: ignore[arg-type]
 
     def advance(self, step: Step) -> None:
         optimizer = self.optimizer
         mean, losses = _copied(self.free), list[Tensor]()
         _assign(self.free, self.live)
         # Threads meet often here, but they sleep while they wait.
-        most = len(self.members) if self.processes.device.type == "cpu" else 1
+        most = len(self.members) if tuned(self.free[0]) else 1
         with self._perturbed(), side_by_side(most) as self.run_all:
             for batches in self.minibatches:
                 self.steps += 1
@@ -147,7 +161,8 @@ class Averaging(Solver):
                 step(partial(self._closure, batches, losses))
                 # At first it follows closely, or it would remember the random start.
                 kept = min(_AVERAGING, 1 - 5 / (self.steps + 5))
-                torch._foreach_lerp_(mean, [p.detach() for p in self.free], 1 - kept)
+                with torch.no_grad():
+                    torch._foreach_lerp_(mean, self.free, 1 - kept)
         self.live = _copied(self.free)
         _assign(self.free, mean)
         self.loss, self.latest = float(torch.stack(losses).mean()), self._validate()
@@ -159,11 +174,21 @@ class Averaging(Solver):
             if self.val is None or self.latest > self.best_score + self.pace.tolerance:
                 self.waited = 0
             self.best, self.best_score = mean, self.latest
-        self.converged = self.waited >= _PATIENCE
+        self.bests.append(self.best_score)
+        self.converged = self.waited >= _PATIENCE or self._is_beaten()
         # The loss of counts depends on their dispersion, which soon settles.
         for own in self.sessions if self.rounds.bit_count() <= 1 else ():
             if own.objective.model.likelihood.of_counts:
                 own.objective.follow_noise()
+
+    def _is_beaten(self) -> bool:
+        """Gains only slow down once a plateau is past, so the latest ones bound what is to come."""
+        if len(self.bests) < max(2 * _TREND, rounds_for(self.subsets, _LEAST_PASSES)):
+            return False
+        left = self.pace.rounds - len(self.bests)
+        return (
+            self.best_score + left * (self.best_score - self.bests[-1 - _TREND]) / _TREND < self.bar
+        )
 
     def _fall_back(self, optimizer: torch.optim.Optimizer) -> None:
         _assign(self.free, self.best)
@@ -178,12 +203,18 @@ class Averaging(Solver):
         _assign(self.free, self.best)
         self._measure_stacks()
         self.signals = {}
+        if self.stacked:
+            self.stacked.release()
         for session in self.sessions:
             session.objective.finish()
 
     def _validate(self) -> float:
         self._measure_stacks()
-        each = (own.share * own.objective.score(own.val) for own in self.sessions if own.val)
+        each = (
+            own.share * scoring.score_in_place(own.objective.model, own.val)
+            for own in self.sessions
+            if own.val
+        )
         score = torch.tensor(sum(each, 0.0))
         self.processes.agree([score])
         return float(score)
@@ -220,6 +251,9 @@ class Averaging(Solver):
         loss = self.sessions[0].weights.new_zeros(())
         for kind, some in self._by_kind(self.processes.share(batches)):
             parts = list(self._stretches(some, spikes * len(self.members)))
+            if self.stacked:
+                loss = loss + self._all_members(self.stacked, parts)
+                continue
             free = list(dict.fromkeys(p for own, *_ in parts for p in own.objective.free))
             passes = [
                 partial(self._pass, n, kind, some, parts, free) for n in range(len(self.members))
@@ -231,15 +265,26 @@ class Averaging(Solver):
                         p.grad = _like(p, gradient) if p.grad is None else p.grad.add_(gradient)
         return self.processes.add_up(loss, self.free)
 
+    def _all_members(self, stacked: Stacked, parts: Sequence[_Stretch]) -> Tensor:
+        head, losses = self.members[0], []
+        for _, inputs, scored in parts:
+
+            def of_drive(drive: Tensor, inputs: Inputs = inputs, scored: Tensor = scored) -> Tensor:
+                return head.loss(add_terms(drive, head.terms.values(), inputs), inputs, scored)
+
+            losses.append(stacked.losses(inputs.stimulus, of_drive).sum())
+        loss = sum(losses[1:], losses[0])
+        loss.backward(inputs=self.free)
+        return loss.detach()
+
     def _stretches(self, batches: Sequence[Batch], divisor: float) -> Iterator[_Stretch]:
-        """One long stretch costs less than several short ones, unless it holds repeats in turn."""
-        for index, own in groupby(batches, self.minibatches.session_of.__getitem__):
-            session = self.sessions[index]
-            for some in [[b] for b in own] if session.objective.model.signals else [list(own)]:
-                each = zip(*(batch.inputs for batch in some), strict=True)
-                weights = session.weights / divisor
-                scored = torch.cat([batch.scored * weights for batch in some], 1)
-                yield session, Inputs(*(torch.cat(signal, 1) for signal in each)), scored
+        """One long stretch costs less than several short ones."""
+        for (index, repeats), own in groupby(batches, self.minibatches.layout_of):
+            session, some = self.sessions[index], list(own)
+            stimuli, *signals = zip(*(batch.inputs for batch in some), strict=True)
+            scored = _joined([batch.scored for batch in some], repeats)
+            inputs = Inputs(torch.cat(stimuli, 1), *(_joined(x, repeats) for x in signals))
+            yield session, inputs, scored * (session.weights / divisor)
 
     def _pass(
         self,
@@ -293,6 +338,17 @@ def _sessions(given: Sequence[tuple[Objective, Subset | None]]) -> list[_Session
         weights = objective.free[0].new_tensor(share * cell_weights(objective.data.by_cell))
         sessions.append(_Session(objective, val, model.members(), kind, share, weights[:, None]))
     return sessions
+
+
+def _joined(blocks: Sequence[Tensor], repeats: int) -> Tensor:
+    """Of (rows, the bins of each repeat in turn). A single row stands for all."""
+    rows = max(map(len, blocks))
+    if not rows:
+        return blocks[0]
+    full = [own if len(own) == rows else own.expand(rows, -1) for own in blocks]
+    if repeats == 1:
+        return torch.cat(full, 1)
+    return torch.cat([own.view(rows, repeats, -1) for own in full], 2).flatten(1)
 
 
 def _like(parameter: Tensor, gradient: Tensor) -> Tensor:

@@ -57,16 +57,20 @@ class Minibatches:
         """Of the data, in one step."""
         return self.count / len(self.blocks)
 
+    def layout_of(self, batch: Batch) -> tuple[int, int]:
+        """Its session, and how many repeats it holds in turn."""
+        return self.session_of[batch], batch.scored.shape[1] // batch.length
+
     def chance(self, session: int) -> float:
         """That a step has a block of this session."""
         own = list(self.session_of.values()).count(session)
         return 1 - (1 - own / len(self.blocks)) ** self.count
 
     def __iter__(self) -> Iterator[list[Batch]]:
-        """One round's steps. Within each, a session's blocks lie together."""
+        """One round's steps. Within each, blocks of one layout lie together."""
         for _ in range(self.steps):
             if len(self.queue) < self.count:
                 order = torch.randperm(len(self.blocks), generator=self.order)
                 self.queue += [self.blocks[n] for n in order.tolist()]
             drawn, self.queue = self.queue[: self.count], self.queue[self.count :]
-            yield sorted(drawn, key=self.session_of.__getitem__)
+            yield sorted(drawn, key=self.layout_of)

@@ -3,7 +3,7 @@
 It acts through hooks, so that the model itself has no mode in which it predicts at random.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from subunits.data.checks import without_channels
+from subunits.kernels.runtime import tuned
 from subunits.layers import Filters, Stack
 from subunits.models import Core
 
@@ -24,16 +25,20 @@ def perturbed(core: Core, dropout: float, jitter: int) -> Iterator[None]:
     """A stack loses whole maps, and normalises by the batch. Other cores lose filters' inputs."""
     with ExitStack() as hooks:
         if dropout or jitter:
-            rng = np.random.default_rng(int(torch.randint(2**31, ())))
+            noise = _Noise(next(core.parameters()).device)
         if jitter:
-            hooks.enter_context(core.bank.register_forward_pre_hook(partial(_jitter, jitter, rng)))
+            hooks.enter_context(
+                core.bank.register_forward_pre_hook(partial(_jitter, jitter, noise))
+            )
         if core.stack:
             core.stack.uptake = 0
             hooks.callback(setattr, core.stack, "uptake", None)
         if dropout and core.stack:
-            hooks.enter_context(core.stack.register_forward_hook(partial(_drop_maps, dropout, rng)))
+            hooks.enter_context(
+                core.stack.register_forward_hook(partial(_drop_maps, dropout, noise))
+            )
         elif dropout:
-            hooks.enter_context(core.bank.register_forward_pre_hook(partial(_drop, dropout, rng)))
+            hooks.enter_context(core.bank.register_forward_pre_hook(partial(_drop, dropout, noise)))
         yield
 
 
@@ -48,22 +53,34 @@ def shifted(bank: Filters, stimulus: Tensor, pixels: Any) -> Tensor:
     return x.reshape(stimulus.shape)
 
 
-def _jitter(most: int, rng: np.random.Generator, bank: Filters, inputs: tuple[Tensor]) -> Tensor:
+class _Noise:
+    """Drawn on the device of what it perturbs."""
+
+    def __init__(self, device: torch.device) -> None:
+        seed = int(torch.randint(2**31, ()))
+        self.host, seeded = np.random.default_rng(seed), device.type in ("cpu", "cuda")
+        self.own = torch.Generator(device).manual_seed(seed) if seeded else None
+
+    def kept(self, share: float, shape: Sequence[int], like: Tensor) -> Tensor:
+        """0, or else what makes up for that."""
+        if tuned(like):  # NumPy draws twice as fast
+            drawn = torch.from_numpy(self.host.random(shape, np.float32))
+        else:
+            drawn = torch.rand(shape, generator=self.own, dtype=like.dtype, device=like.device)
+        return drawn.add_(1 - share).floor_().div_(1 - share)
+
+
+def _jitter(most: int, noise: _Noise, bank: Filters, inputs: tuple[Tensor]) -> Tensor:
     (x,) = inputs
-    gains = torch.from_numpy(rng.normal(1, _CONTRAST, x.shape[1]).astype(np.float32))
-    return shifted(bank, x, rng.integers(-most, most + 1, 2).tolist()) * gains.to(x)
+    gains = x.new_empty(x.shape[1]).normal_(1, _CONTRAST, generator=noise.own)
+    return shifted(bank, x, noise.host.integers(-most, most + 1, 2).tolist()) * gains
 
 
-def _kept(share: float, rng: np.random.Generator, shape: Any, like: Tensor) -> Tensor:
-    kept = (rng.random(shape, np.float32) > share) * np.float32(1 / (1 - share))
-    return torch.from_numpy(kept).to(like)
-
-
-def _drop(share: float, rng: np.random.Generator, _: Any, inputs: tuple[Tensor]) -> Tensor:
+def _drop(share: float, noise: _Noise, _: Any, inputs: tuple[Tensor]) -> Tensor:
     (x,) = inputs
-    return x * _kept(share, rng, x.shape, x)
+    return x * noise.kept(share, x.shape, x)
 
 
-def _drop_maps(share: float, rng: np.random.Generator, stack: Stack, _: Any, x: Tensor) -> Tensor:
+def _drop_maps(share: float, noise: _Noise, stack: Stack, _: Any, x: Tensor) -> Tensor:
     maps = x.unflatten(0, (stack.outputs, -1))
-    return (maps * _kept(share, rng, (len(maps), 1, x.shape[1]), x)).flatten(0, 1)
+    return (maps * noise.kept(share, (len(maps), 1, x.shape[1]), x)).flatten(0, 1)
