@@ -18,6 +18,7 @@ from lightning.pytorch.loggers import Logger
 
 from subunits import sessions, storage
 from subunits.assessment.significance import control_discoveries
+from subunits.costs import BRIEF, Cost, cost_of
 from subunits.data.reading.files import PathLike
 from subunits.data.recording import Recording
 from subunits.dispatch import fit_recording
@@ -121,11 +122,13 @@ class Run:
             finished = Fit.load(self.folder, getattr(self.settings.get("core"), "module", None))
             self._require_same(finished.metrics.get("identity"), identity)
             return finished
-        began = time.perf_counter()
+        began, cost = time.perf_counter(), self._cost(rec)
+        cost.require()
         with ExitStack() as stack:
             caught = stack.enter_context(warnings.catch_warnings(record=True))
             warnings.simplefilter("always", SubunitsWarning)
-            runner = self._open(stack, len(described["cells"]) if alone else 0, identity, progress)
+            count = len(described["cells"]) if alone else 0
+            runner = self._open(stack, count, identity, progress, cost)
             try:
                 way: Any = fit_recording if alone else sessions.fit_sessions
                 rec, gaze = calibrated(rec, self.run) if self.run.fit_gaze else (rec, {})
@@ -175,19 +178,31 @@ class Run:
         """A run that was to overwrite another leaves that one's files until its own end."""
         return (folder / METRICS_FILE).exists() and not (folder / _STAGES / "identity").exists()
 
-    def _open(self, stack: ExitStack, cells: int, identity: str, progress: bool) -> StageRunner:
+    def _cost(self, data: Recording | dict[str, Recording]) -> Cost:
+        recs, model = [data] if isinstance(data, Recording) else list(data.values()), self.model
+        if isinstance(model, str):
+            return cost_of(
+                recs, self.settings, model == "network" or (model == "auto" and recs[0].cells > 1)
+            )
+        return cost_of(recs, self.settings, any(own.distributed for own in model.sources()))
+
+    def _open(
+        self, stack: ExitStack, cells: int, identity: str, progress: bool, cost: Cost
+    ) -> StageRunner:
         warm_allocator()
         marker = self.folder and self.folder / _STAGES / "identity"
         if marker and self.run.resume and marker.is_file():
             self._require_same(marker.read_text("utf-8", errors="replace"), identity)
         elif self.folder:
             claim(self.folder, self.run.overwrite)
-        processes = assemble(self.trainer)
+        processes = assemble(self.trainer, small=cost.seconds < BRIEF)
         stack.enter_context(taking_cores(self.trainer))
         if processes.device.type == "cuda":
             stack.enter_context(without_tf32())
         leads = processes.rank == 0
         monitors: list[Monitor] = [Progress(cells)] if progress and leads else []
+        if monitors and cost.seconds > BRIEF:
+            print(cost, file=sys.stderr)
         if monitors:
             stack.enter_context(on_compiling(partial(print, _COMPILING, file=sys.stderr)))
         if self.folder and marker and leads:

@@ -6,7 +6,8 @@ fields. So they have all that the other cells taught the network, and lack only 
 
 import copy
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -19,16 +20,17 @@ from subunits.analysis.bootstrap import Tally
 from subunits.assessment import students
 from subunits.assessment.scores import Metrics
 from subunits.assessment.significance import LEVEL, MARGIN, Lead, not_shown, untested, verdict
-from subunits.assessment.spans import spans_of
+from subunits.assessment.spans import Spanned, spans_of
 from subunits.assessment.students import DIVISIVE, Student
 from subunits.layers.span import Span
 from subunits.models import Model, Network
 from subunits.training import scoring
+from subunits.training.cores import side_by_side
 from subunits.training.subsets import Subset, thinned
 
 ENOUGH = 0.7  # of the network's score, which a NIM must keep to speak for the cell
 _BINS, _SAMPLES = 20_000, 6000  # that are filtered, and that a small model is fitted to
-_TABLE = 512
+_TABLE, _AT_A_TIME = 512, 16  # the second counts cells
 _WEAK, _FAINT = 0.3, 0.15  # of a filter at its start; and of the strongest subunit's effect
 _FINER = 4  # times shorter blocks: a network's reach is far longer than its errors last
 
@@ -68,17 +70,20 @@ def read_cells(
     )
     whole, without = scoring.tally(model, test), scoring.tally(blind, test) if blind else None
     noise = scoring.inflation(model, train)
-    for cell, bank in enumerate(spans_of(model, batches, felt + felt.mean(1, keepdim=True) / 2)):
+    spans = spans_of(model, batches, felt + felt.mean(1, keepdim=True) / 2)
+
+    def read(cell: int, span: Callable[[], Spanned]) -> Reading:
         if responsive[cell]["p"] is None:
-            yield Reading({}, {})
-            continue
-        with torch.no_grad():
-            z = torch.cat([bank(b.inputs.stimulus)[:, b.where] for b in batches], 1).T.cpu()
-        own = _Cell(model[cell], bank, z, drives[cell], tables[cell], test.of_cell(cell))
-        metrics = own.judged(
-            whole.cell(cell), without.cell(cell) if without else None, responsive[cell]
-        )
-        yield Reading(metrics, own.arrays(train.showings[:, cell].sum() / noise, metrics))
+            return Reading({}, {})
+        own = _Cell(*span(), drives[cell], tables[cell], test.of_cell(cell))
+        rival = without.cell(cell) if without else None
+        metrics = own.judged(whole.cell(cell), rival, responsive[cell])
+        return Reading(metrics, own.arrays(train.showings[:, cell].sum() / noise, metrics))
+
+    calls = (partial(read, *pair) for pair in enumerate(spans))
+    with side_by_side(_AT_A_TIME if model.output.threshold.is_cpu else 1) as run_all:
+        while some := list(islice(calls, _AT_A_TIME)):
+            yield from run_all(some)
 
 
 def _settled(model: Network, part: Subset) -> Subset:
@@ -189,6 +194,7 @@ class _Cell:
         """Filters of unit norm, and their errors given so many independent bins."""
         field, errors = self._with_errors(self.one_filter, bins)
         found = {"field": field[0], "field_errors": errors[0]}
+        found["crop"] = np.array(self.head.preprocess.crop, int).reshape(-1, 2)
         if "reading" in metrics:
             effects = self.nim.effects(self.z)
             kept = np.flatnonzero(effects >= _FAINT * effects.max())

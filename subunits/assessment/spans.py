@@ -1,6 +1,8 @@
 """For each cell of a network, the few filters along which its response moves."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +14,7 @@ from subunits.models import Network
 from subunits.training.subsets import Batch
 
 _FILTERS, _MEMBERS = 12, 4
+_MANY_PIXELS = 200  # from which one matrix product is the faster
 _MOMENTS, _PICTURES, _LEAST = 128, 64, 24  # local fields of each cell
 _SHOWN, _KEPT = 2**22, 2**26  # values: of the stimulus at those moments, and of some cells' fields
 
@@ -20,20 +23,55 @@ class _Blanked(layers.FreeFilters):
     """What is not known of the stimulus is at its mean."""
 
     def forward(self, stimulus: Tensor) -> Tensor:
-        return super().forward(stimulus.nan_to_num(0))
+        x, (count, lags) = stimulus.nan_to_num(0), self.weight.shape[:2]
+        if len(x) < _MANY_PIXELS or self.basis.upsample > 1:
+            return super().forward(x)
+        by_lag = (self.weight.view(count * lags, -1) @ x).view(count, lags, -1)
+        out = by_lag[:, 0].clone()
+        for lag in range(1, min(lags, x.shape[1])):
+            out[:, lag:] += by_lag[:, lag, :-lag]
+        return out
 
 
-def spans_of(model: Network, batches: list[Batch], weights: Tensor) -> Iterator[layers.FreeFilters]:
-    """The principal axes of each cell's local fields, at some of the batches' scored bins.
+class Spanned(NamedTuple):
+    head: Network  # of one cell, over the pixels that it reads
+    bank: layers.FreeFilters  # the principal axes of its local fields
+    z: Tensor  # (the batches' scored bins, axes): the projections on those
 
-    `weights` (cells, those bins) say how much the response feels the drive in each.
+
+def spans_of(
+    model: Network, batches: list[Batch], weights: Tensor
+) -> Iterator[Callable[[], Spanned]]:
+    """For each cell, a call that any thread can make.
+
+    `weights` (cells, the batches' scored bins) say how much the response feels the drive in each.
     """
+
+    def spanned(head: Network, bank: layers.FreeFilters, stimuli: dict[Batch, Tensor]) -> Spanned:
+        with torch.no_grad():
+            z = torch.cat([bank(x)[:, batch.where] for batch, x in stimuli.items()], 1)
+        return Spanned(head, bank, z.T.cpu())
+
+    def locally(head: Network, cell: int) -> Spanned:
+        stimuli = {batch: batch.under(head.preprocess) for batch in batches}
+        return spanned(head, next(_axes(head, stimuli, weights[cell:])), stimuli)
+
+    if isinstance(model.readout, layers.LocalReadout):
+        yield from (partial(locally, model.around(cell), cell) for cell in range(model.cells))
+        return
+    whole = {batch: batch.inputs.stimulus for batch in batches}
+    for cell, bank in enumerate(_axes(model, whole, weights)):
+        yield partial(spanned, model[cell], bank, whole)
+
+
+def _axes(
+    model: Network, stimuli: dict[Batch, Tensor], weights: Tensor
+) -> Iterator[layers.FreeFilters]:
     preprocess, frames = model.preprocess, model.stimulus_reach + 1
     upsample, size = preprocess.upsample, preprocess.pixels * frames
     count = max(_LEAST, min(_MOMENTS if frames > 1 else _PICTURES, _SHOWN // size))
-    places = [(batch, bin_) for batch in batches for bin_ in batch.where.tolist()]
+    places = [(batch, bin_) for batch in stimuli for bin_ in batch.where.tolist()]
     picked = np.random.default_rng(0).permutation(len(places))[:count]
-    stimuli = {batch: batch.inputs.stimulus for batch in {places[n][0] for n in picked}}
     ends = [(stimuli[places[n][0]], places[n][1] // upsample + 1) for n in picked]
     x = torch.cat([own[:, end - frames : end] for own, end in ends], 1).requires_grad_()
     phases = np.array([places[n][1] % upsample for n in picked])

@@ -1,0 +1,60 @@
+"""What a fit is likely to cost, from the sizes of its data alone."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from subunits import limits
+from subunits.data.recording import Recording
+from subunits.errors import InputError
+from subunits.models.blocks import KEPT_BYTES
+from subunits.settings import Settings
+from subunits.training.effort import effort_of
+
+BRIEF = 30.0  # seconds: a shorter fit needs no notice, and would gain nothing on a GPU
+# These follow the fits in docs/results.md, on one core.
+_EFFORT = {"quick": 0.3, "normal": 1.0, "thorough": 4.0}
+_LIBRARIES, _A_RESPONSE = 0.7e9, 30  # bytes: of torch and the rest; for each cell in each bin
+_FIELD = 600  # pixels, to which a single cell's frames are mostly cropped
+_FAMILIES = 4  # times one family's work, under model=auto
+
+
+class Cost(NamedTuple):
+    """Good to a factor of about three in time, and two in memory."""
+
+    seconds: float
+    bytes: float
+
+    def __str__(self) -> str:
+        minutes = float(f"{self.seconds / 60:.1g}")
+        return (
+            f"This is likely to take roughly {max(minutes, 1):g} min on one core, and "
+            f"{self.bytes / limits.GB:.1f} GB of memory."
+        )
+
+    def require(self) -> None:
+        if self.bytes > limits.memory_size():
+            raise InputError(
+                f"The fit would need about {self.bytes / limits.GB:.1f} GB, and this machine has "
+                f"{limits.memory_size() / limits.GB:.1f}. Fit fewer cells at a time, or take "
+                "wider bins."
+            )
+
+
+def cost_of(recs: Sequence[Recording], settings: Settings, distributed: bool) -> Cost:
+    """`distributed` says whether one network serves all the cells."""
+    members, seconds, held, working = effort_of(settings).members, 0.0, 0.0, 0.0
+    for rec in recs:
+        pixels, responses = math.prod(rec.space), rec.bins * rec.cells
+        alone = 8 + 1.5e-4 * rec.bins + 2e-6 * rec.frames * min(pixels, _FIELD)
+        alone *= _EFFORT[settings.effort] * (_FAMILIES if settings.get("name") == "auto" else 1)
+        if distributed:
+            member = 10 + 0.3 * rec.cells + 0.01 * min(pixels, 20_000)
+            seconds += members * member + 3e-9 * rec.frames * pixels * rec.cells + 2e-6 * responses
+        seconds += alone * (rec.cells if not distributed else settings.get("name") == "auto")
+        held += sum(x.nbytes for x in (rec.stimulus, rec.counts) if type(x) is np.ndarray)
+        kept = min(4 * pixels * rec.frames, KEPT_BYTES)
+        working = max(working, 2 * kept + _A_RESPONSE * (responses if distributed else rec.bins))
+    return Cost(seconds, _LIBRARIES + held + working)
