@@ -1,5 +1,6 @@
 """For each cell of a network, the few filters along which its response moves."""
 
+import copy
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -51,6 +52,8 @@ def spans_of(
         with torch.no_grad():
             z = torch.cat([bank(x)[:, batch.where] for batch, x in stimuli.items()], 1)
         return Spanned(head, bank, z.T.cpu())
+
+    model = copy.deepcopy(model).requires_grad_(False)  # only the stimulus needs gradients
 
     def locally(head: Network, cell: int) -> Spanned:
         stimuli = {batch: batch.under(head.preprocess) for batch in batches}

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from subunits import layers
+from subunits.analysis.whitening import whitening_of
 from subunits.data.checks import without_channels
 from subunits.errors import InputError, NotApplicable
 from subunits.layers.filters import Filters
@@ -18,7 +19,7 @@ from subunits.search.planning import Usual, plan
 from subunits.search.task import Task
 
 _LEAST_POSITIONS = 6  # along an axis, for shared kernels
-_MOST_FREE_PIXELS = 256
+_MOST_FREE_PIXELS, _MOST_ADAPTING_PIXELS = 256, 1200
 _MEMBRANES, _FREE, _KERNELS = 48, 16, 12  # subunits; the kernels are shared out among the axes
 _LEAST_PICTURE, _FINEST = 16, 128  # pixels along an axis; a foreign core takes the second at most
 _SLOW_FUNCTIONS = 6  # in a PSC, and in a readout's time course
@@ -72,6 +73,8 @@ class NetworkLayout:
             usual += [Form(False, True, True)] * (not self.rec.images) + [Form(False, False, False)]
         if max(preprocess.extent, default=0) >= _LEAST_POSITIONS or not usual:
             usual.append(Form(True, False, False))
+        if preprocess.pixels > _MOST_FREE_PIXELS and self._may_adapt():
+            usual.append(Form(True, True, True))
         sides = preprocess.extent
         roomy = self.rec.images and len(sides) == 2 and min(sides) >= _LEAST_PICTURE
         usual += [_DEEP] * (roomy and named("convolutional", True))
@@ -80,13 +83,21 @@ class NetworkLayout:
         forms = (_DEEP if form.deep or deep else form for form in forms)
         if deep and not roomy:
             raise NotApplicable(
-                f"deep=true needs still images with two axes of {_LEAST_PICTURE} pixels or more."
+                f"deep=true needs still images with two axes of {_LEAST_PICTURE} pixels or more, "
+                f"but after any crop and shrink the frames are {tuple(sides)}. Name a larger "
+                "crop, or leave deep out."
             )
         if self.rec.images and (named("adaptation", 0) or named("membranes", False)):
             raise NotApplicable(
                 "With images=true nothing lasts, so leave out adaptation and membranes."
             )
         return list(dict.fromkeys(forms))
+
+    def _may_adapt(self) -> bool:
+        """Under a natural movie. Its steps cost many times as much, so the crop must be small."""
+        cheap = self.layout.preprocess.pixels <= _MOST_ADAPTING_PIXELS
+        wanted = cheap or self.settings.effort == "thorough"
+        return wanted and whitening_of(self.rec, self.search.data.train) is not None
 
     def build(self, form: Form, members: int = 1) -> Network:
         """Untrained, and each member from a start of its own."""

@@ -31,6 +31,7 @@ from subunits.training.subsets import Batch, Subset, cell_weights
 _MEMORY, _KERNEL_MEMORY = 8, 40
 _AVERAGING = 0.99  # of the running mean that each step keeps
 _PATIENCE = 8  # rounds without a better validation score
+_CREEP = 30  # times the tolerance: the share of the score that so many rounds must add
 _TREND = 3  # rounds, over which the pace of gains is measured
 _LEAST_PASSES = 3  # a cell with a flat STA is learned only after a plateau
 _SLOW = 3  # the learning rate is so many times higher for what must move by whole units
@@ -119,6 +120,7 @@ class Averaging(Solver):
         self.live, self.best = _copied(self.free), _copied(self.free)
         self.best_score = self.latest = self._validate()
         self.waited = self.steps = 0
+        self.least = rounds_for(self.subsets, _LEAST_PASSES)
         self.bar, self.bests = bar, list[float]()
 
     def _make_optimizer(self, decay: float | None) -> None:
@@ -167,7 +169,7 @@ class Averaging(Solver):
         _assign(self.free, mean)
         self.loss, self.latest = float(torch.stack(losses).mean()), self._validate()
         sound = math.isfinite(self.loss) and all(p.isfinite().all() for p in self.live)
-        self.waited += self.rounds >= rounds_for(self.subsets, _LEAST_PASSES)
+        self.waited += self.rounds >= self.least
         if not sound or math.isnan(self.latest):
             self._fall_back(optimizer)
         elif self.val is None or self.latest > self.best_score:
@@ -175,15 +177,22 @@ class Averaging(Solver):
                 self.waited = 0
             self.best, self.best_score = mean, self.latest
         self.bests.append(self.best_score)
-        self.converged = self.waited >= _PATIENCE or self._is_beaten()
+        self.converged = self.waited >= _PATIENCE or self._only_creeps() or self._is_beaten()
         # The loss of counts depends on their dispersion, which soon settles.
         for own in self.sessions if self.rounds.bit_count() <= 1 else ():
             if own.objective.model.likelihood.of_counts:
                 own.objective.follow_noise()
 
+    def _only_creeps(self) -> bool:
+        """A running mean goes on gaining a little for a long time."""
+        if self.val is None or len(self.bests) <= _PATIENCE + self.least:
+            return False
+        gained = self.best_score - self.bests[-1 - _PATIENCE]
+        return gained < min(_CREEP * self.pace.tolerance, 0.01) * abs(self.best_score)
+
     def _is_beaten(self) -> bool:
         """Gains only slow down once a plateau is past, so the latest ones bound what is to come."""
-        if len(self.bests) < max(2 * _TREND, rounds_for(self.subsets, _LEAST_PASSES)):
+        if len(self.bests) < max(2 * _TREND, self.least):
             return False
         left = self.pace.rounds - len(self.bests)
         return (
