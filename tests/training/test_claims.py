@@ -6,16 +6,31 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import penalty, score
+from scipy import signal
 
 import subunits as su
 from subunits.analysis import extent
 from subunits.search.task import KnownData
 
 sys.path.append(str(Path(__file__).parents[2] / "scripts"))
-import measure_claims as claims
+from measures import verdicts as claims
 
 pytestmark = pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")
 BRIEFLY = {"effort": "quick", "resamples": 2}
+
+
+def integrate_and_fire(membrane, adaptation, seed):
+    """Times in ms, under a current that is correlated over 3 ms."""
+    rng = np.random.default_rng(seed)
+    current = signal.lfilter([1], [1, -np.exp(-1 / 3)], rng.normal(size=100_000))
+    current *= 0.4 * membrane**0.5 / current.std()
+    voltage, slow, counts = 0.0, 0.0, np.zeros(len(current), int)
+    for t, noise in enumerate(rng.gumbel(size=len(current))):
+        voltage += (1 + current[t] - slow - voltage) / membrane
+        slow *= np.exp(-1 / adaptation)
+        if voltage + 0.08 * noise > 1.4:
+            counts[t], voltage, slow = 1, 0.0, slow + 5 / adaptation**0.5
+    return su.Recording(current, counts, dt=0.001)
 
 
 @pytest.mark.parametrize("label", claims.TRIALS)
@@ -54,7 +69,7 @@ def test_the_errors_of_a_plain_linear_fit_are_those_of_its_fisher_information():
 
 
 def test_the_window_and_the_history_are_chosen_apart():
-    rec, plain = claims.integrate_and_fire(15, 100, 0), {"resamples": 0, "output": "exp"}
+    rec, plain = integrate_and_fire(15, 100, 0), {"resamples": 0, "output": "exp"}
     free, named = su.fit("glm", rec, **plain), su.fit("glm", rec, window=0.06, history=0.3, **plain)
     assert score(free) > 0.97 * score(named)
     assert free.metrics["chosen"]["history"] > 1.5 * free.metrics["chosen"]["window"]

@@ -1,17 +1,8 @@
-"""Figures on populations, covariates and conditions: python scripts/measure_questions.py [row ...].
+"""How often the verdicts on populations, covariates and conditions are right."""
 
-SEEDS=0:5 in the environment takes other seeds than the reported ones.
-"""
-
-import os
-import time
-import warnings
 from collections import Counter
-from functools import cache
-from typing import Any
 
 import numpy as np
-from measuring import PROTOCOL, cortex, recording, run, test_score
 from numpy.typing import NDArray
 from scipy import ndimage, signal
 from sklearn.metrics import adjusted_rand_score
@@ -19,8 +10,10 @@ from sklearn.metrics import adjusted_rand_score
 import subunits as su
 from subunits.datasets.simulated import biphasic, filtered, softplus, unit
 
-warnings.simplefilter("ignore", su.SubunitsWarning)
-SEEDS = range(*map(int, os.environ.get("SEEDS", "4000:4020").split(":")))  # developed below 100
+from measures.shared import Lines, recording, seeds, test_score
+
+SEEDS = seeds(4000)
+STIMULI = {False: "white noise", True: "a correlated, skewed stimulus"}
 DT, TIMES = 0.01, np.arange(10) * 0.01
 QUICK = {"history": 0, "window": 0.12, "effort": "quick"}
 
@@ -51,7 +44,7 @@ def seen(x: NDArray, place: float, peak: float = 0.03, surround: float = 0.8) ->
     return standard(filtered(x, unit(field[None]))[:, 0])
 
 
-def population() -> None:
+def population() -> Lines:
     """100 cells under 12 bars for 10 min. A quarter each of four kinds."""
     for natural in (False, True):
         rng = np.random.default_rng(SEEDS[0])
@@ -65,52 +58,14 @@ def population() -> None:
         rate = np.stack(rates, 1)
         rec = su.Recording(x, rng.poisson(rate / rate.mean(0) * rng.uniform(0.05, 0.2, 100)), dt=DT)
         cells, kinds = su.fit("network", rec).metrics["cells"], np.arange(100) % 4
+        told = []
         for key, least in (("responsive", 1), ("nonlinear", 2), ("suppression", 3), ("gain", 4)):
             said, true = (
                 np.array([bool(c["verdicts"][key]["answer"]) for c in cells]),
                 kinds >= least,
             )
-            print(
-                f"{natural=} {key}: {sum(said & true)} of {sum(true)} found, {sum(said & ~true)} "
-                "false",
-                flush=True,
-            )
-
-
-@cache
-def _cortex_fit(seed: int) -> su.Fit:
-    from subunits import fitting
-
-    spent, judge = [], fitting.judge_cells
-
-    def timed(*arguments: Any) -> Any:
-        began, found = time.perf_counter(), judge(*arguments)
-        spent.append(time.perf_counter() - began)
-        return found
-
-    fitting.judge_cells = timed
-    fit = su.fit("network", cortex(), seed=seed, **PROTOCOL)
-    fitting.judge_cells = judge
-    print(
-        f"seed {seed}: verdicts {spent[0]:.0f} s of {fit.metrics['fit_seconds']:.0f}; "
-        f"{fit.metrics['discoveries']}",
-        flush=True,
-    )
-    return fit
-
-
-def harper2016() -> None:
-    fits = [_cortex_fit(seed) for seed in range(2)]
-    first, second = (fit.table() for fit in fits)
-    for key in ("responsive", "nonlinear", "suppression", "gain"):
-        same = first[key].map(bool) == second[key].map(bool)
-        print(f"{key}: the seeds agree on {same.mean():.0%}")
-    print(f"A small NIM keeps a median of {first.nim_keeps.median():.0%}")
-    found = [su.analysis.cell_types(fit.model, cortex().end_to_end(1)) for fit in fits]
-    index = adjusted_rand_score(*(own.labels for own in found))
-    print(
-        f"Types by {[own.by for own in found]}, {np.bincount(found[0].labels)}: index {index:.2f}"
-    )
+            told.append(f"{key} {sum(said & true)} of {sum(true)}, and {sum(said & ~true)} false")
+        yield f"`network` on 100 cells of four kinds, under {STIMULI[natural]}", "; ".join(told)
 
 
 def _pair(rng: np.random.Generator, frames: int, natural: bool) -> tuple[NDArray, NDArray]:
@@ -118,7 +73,7 @@ def _pair(rng: np.random.Generator, frames: int, natural: bool) -> tuple[NDArray
     return x, seen(x, 1.5)
 
 
-def covariates() -> None:
+def covariates() -> Lines:
     """5 min, and a covariate that changes over 5 s. The effects are 0.3 of the drive's spread."""
     for effect in ("gain", "offset", "none"):
         tally = Counter[str]()
@@ -145,13 +100,19 @@ def covariates() -> None:
                 right=int(shown == [effect]),
                 covers=int(low < 0.3 < high),
             )
-        print(
-            f"{effect}, of {len(SEEDS)}: {dict(tally) if effect != 'none' else tally['real']}",
-            flush=True,
-        )
+        if effect == "none":
+            yield (
+                "A drifting cell, and an unrelated covariate",
+                f"Called real in {tally['real']} of {len(SEEDS)}",
+            )
+        else:
+            told = (
+                f"Right in {tally['right']} of {len(SEEDS)}; {tally['covers']} intervals cover it"
+            )
+            yield f"A slow covariate moves the {effect}", told
 
 
-def gaze() -> None:
+def gaze() -> Lines:
     """A simple cell of V1 under a checkerboard, and an eye that wanders by 2 pixels."""
     for natural in (False, True):
         rng = np.random.default_rng(SEEDS[0])
@@ -177,14 +138,14 @@ def gaze() -> None:
                 {"fit_gaze": True},
             ),
         }
+        told = []
         for name, (y, given, keys) in cases.items():
             fit = su.fit("ln", su.Recording(x, y, dt=DT, **given), **QUICK | keys)
-            print(
-                f"{natural=} {name}: {test_score(fit):.3f}", fit.metrics.get("gaze", ""), flush=True
-            )
+            told.append(f"{name} {test_score(fit):.3f}")
+        yield f"A V1 cell under {STIMULI[natural]}, in bits/spike", "; ".join(told)
 
 
-def conditions() -> None:
+def conditions() -> Lines:
     """3 min in each. The gain is 1.3, the latency 5 ms, and the other filter a bar away."""
     for change in ("none", "gain", "offset", "latency", "filters"):
         tally, sizes = Counter[str](), []
@@ -202,20 +163,22 @@ def conditions() -> None:
             ).verdicts
             tally.update(key for key, own in found.items() if own["answer"])
             sizes += [found[change]["size"]] if change in found else []
-        print(
-            f"{change}, of {len(SEEDS)}: {dict(tally)}",
-            f"size {np.median(sizes):.3g}" if sizes else "",
-            flush=True,
-        )
+        told = ", ".join(f"{key} in {count}" for key, count in tally.items()) or "no change in any"
+        size = f"; median size {np.median(sizes):.3g}" if sizes else ""
+        yield f"{len(SEEDS)} pairs of conditions, changed in: {change}", f"Finds {told}{size}"
 
 
-def ribbon() -> None:
+def ribbon_conditions() -> Lines:
     recs = {name: su.read(recording(f"ribbon_{name}")) for name in ("binary", "gaussian")}
-    for key, found in su.compare_conditions("nim", recs).verdicts.items():
-        print(key, {name: value for name, value in found.items() if name != "conditions"})
+    found = su.compare_conditions("nim", recs).verdicts.items()
+    told = (
+        f"{key} {own['size']:.3g}, {'shown' if own['answer'] else 'not shown'}"
+        for key, own in found
+    )
+    yield "A real bipolar cell, under binary and Gaussian noise", "; ".join(told)
 
 
-def types() -> None:
+def types() -> Lines:
     """A mosaic of 48: ON, OFF, sustained ON, and ON-OFF."""
     for natural in (False, True):
         rng = np.random.default_rng(SEEDS[0])
@@ -232,11 +195,10 @@ def types() -> None:
         rec = su.Recording(x, rng.poisson(0.2 * softplus(2 * np.stack(drives, 1) - 1)), dt=DT)
         found = su.analysis.cell_types(su.fit("network", rec, effort="quick").model, rec)
         index = adjusted_rand_score(np.arange(48) % 4, found.labels)
-        print(
-            f"{natural=}: index {index:.2f}, by {found.by}; stability {found.stability.round(2)}",
-            flush=True,
+        yield (
+            f"`cell_types` on 48 cells, under {STIMULI[natural]}",
+            f"Adjusted Rand index {index:.2f}",
         )
 
 
-if __name__ == "__main__":
-    run(population, harper2016, covariates, gaze, conditions, ribbon, types)
+ROWS = (population, covariates, gaze, conditions, ribbon_conditions, types)

@@ -1,18 +1,17 @@
-"""Figures for fine-tuning in docs/results.md: python scripts/measure_transfer.py [row ...]."""
+"""Fine-tuning, and sessions that share a core."""
 
+import contextlib
 import io
 import resource
 import subprocess
 import sys
 import time
-import warnings
 import zipfile
 from functools import cache
 from typing import Any
 
 import numpy as np
 from lightning.pytorch import Callback
-from measuring import cortex, recording, run, test_score, train
 from PIL import Image
 from scipy import signal
 
@@ -20,7 +19,8 @@ import subunits as su
 from subunits import settings
 from subunits.training.solvers.minibatches import steps_a_round
 
-warnings.simplefilter("ignore", su.SubunitsWarning)
+from measures.shared import ROOT, Lines, cortex, recording, test_score
+
 RIGS: dict[str, dict[str, Any]] = {
     "the same": {},
     "units": {"gain": 40, "level": 128},
@@ -70,38 +70,40 @@ def _cell(seed: int, seconds: float, **rig: Any) -> su.Recording:
     return su.Recording(rig.get("level", 0) + rig.get("gain", 1) * x, **given, simulated=True)
 
 
-def every_rig() -> None:
+def every_rig() -> Lines:
     """A source from ten minutes; one minute of each new rig to fit, and five to test."""
     for name in (name for name in settings.options("model") if name != "auto"):
-        source, told = su.fit(name, _cell(1000, 600), effort="quick").model, []
+        source, leads = su.fit(name, _cell(1000, 600), effort="quick").model, {}
         for label, rig in RIGS.items():
             rec = _cell(1001, 360, **rig)
             edges = np.array([0, 48, 60, 360]) * rec.frames // 360
             rec = rec.under(su.Split(*(edges[None, n : n + 2] for n in range(3))))
             tuned = test_score(su.fit(source, rec, effort="quick", folds=1))
-            try:
-                fresh = f"{test_score(su.fit(name, rec, effort='quick', folds=1)):.3f}"
-            except su.InputError:
-                fresh = "none"
-            told.append(f"{label} {tuned:.3f} ({fresh})")
-        print(f"{name}, fine-tuned (and fresh):", "; ".join(told), flush=True)
+            with contextlib.suppress(su.InputError):  # not every model takes a trace afresh
+                fresh = test_score(su.fit(name, rec, effort="quick", folds=1))
+                leads[label] = (tuned - fresh) / abs(fresh)
+        worst, ahead = min(leads, key=leads.get), sum(lead > 0 for lead in leads.values())
+        told = (
+            f"Beats a fresh fit in {ahead} of {len(leads)}; at worst {leads[worst]:+.1%}, {worst}"
+        )
+        yield f"`{name}`, to a minute from each of {len(RIGS)} rigs", told
 
 
-def ribbon() -> None:
-    source = su.fit("auto", su.read(recording("ribbon_binary")))
-    family, weak = source.metrics["family"], su.read(recording("ribbon_gaussian"))
+def ribbon() -> Lines:
+    source = su.fit("nim", su.read(recording("ribbon_binary"))).model
+    weak = su.read(recording("ribbon_gaussian"))
     recs = {
-        "gaussian": weak,
-        "gaussian × 255": su.Recording(255 * weak.stimulus, weak.counts, dt=weak.dt),
+        "Gaussian noise": weak,
+        "the same, times 255": su.Recording(255 * weak.stimulus, weak.counts, dt=weak.dt),
         "ΔF/F": su.read(recording("ribbon_binary_dff")),
     }
     for name, rec in recs.items():
-        tuned, fresh = su.fit(source.model, rec), su.fit(family, rec)
-        scores = (
-            f"{test_score(f):.4f}, r {f.metrics['test']['correlation']:.4f}" for f in (tuned, fresh)
+        tuned, fresh = (su.fit(start, rec, verdicts=False) for start in (source, "nim"))
+        told = (
+            f"{test_score(f):.3f}, correlation {f.metrics['test']['correlation']:.3f}"
+            for f in (tuned, fresh)
         )
-        print(f"{family} on {name}: fine-tuned {next(scores)}; fresh {next(scores)}", flush=True)
-        print(" ", tuned.metrics["tuning"])
+        yield f"A bipolar cell's `nim`, from binary noise to {name}", "; fresh ".join(told)
 
 
 @cache
@@ -119,29 +121,25 @@ def _v4() -> dict[str, su.Recording]:
     return recs
 
 
-def v4_sessions() -> None:
+def v4_sessions() -> Lines:
     metrics = su.fit("network", _v4(), test={"190923": 0.5}).metrics
-    each = {name: round(own["test"]["correlation"], 4) for name, own in metrics["sessions"].items()}
-    print(f"{each}; {metrics['fit_seconds']:.0f} s")
+    found = metrics["sessions"]["190923"]["test"]["correlation"]
+    yield (
+        "The V4 cells, with three more sessions",
+        f"Correlation {found:.3f}; {metrics['fit_seconds']:.0f} s",
+    )
 
 
-def v4_core() -> None:
-    """From the three other sessions, to the first 200 pictures."""
+def v4_core() -> Lines:
     first, *others = _v4().values()
-    core = su.fit("network", others, members=2, verdicts=False).model
+    core = su.fit("network", others, verdicts=False).model
     few = first.under(su.Split(*np.array([[[0, 164]], [[164, 200]], [[600, 1200]]])))
-    for name, start in (("fine-tuned", core), ("fresh", "network")):
-        metrics = su.fit(start, few, verdicts=False).metrics
-        print(f"{name}: {metrics['test']['correlation']:.4f}; {metrics['fit_seconds']:.0f} s")
+    for what, start in (("on a core from those three", core), ("alone", "network")):
+        found = su.fit(start, few, verdicts=False).metrics["test"]["correlation"]
+        yield f"Their first 200 pictures, {what}", f"Correlation {found:.3f}"
 
 
-def v4_resnet() -> None:
-    data = f"data=file data.path={recording('cowley2023')} data.images=true data.channels=last"
-    metrics = train(f"model=network model.core=microsoft/resnet-50 {data} test=0.5").metrics
-    print(f"  {metrics['test']['correlation']:.4f}, at {metrics['chosen']['core_layer']}")
-
-
-def cortex_sessions() -> None:
+def cortex_sessions() -> Lines:
     """Twelve cells, each a session with its own 6 training sounds, and 5 repeats of them."""
     rec, rng, recs = cortex(), np.random.default_rng(0), {}
     for cell in range(5, 119, 10):
@@ -156,7 +154,10 @@ def cortex_sessions() -> None:
             "network", recs, val=[6, 7, 8], test=[9, 10, 11], share=share, members=1, verdicts=False
         )
         score, seconds = fit.metrics["test"]["cc_norm"], fit.metrics["fit_seconds"]
-        print(f"share={share}: CCnorm {score:.3f}, {seconds:.0f} s", flush=True)
+        yield (
+            f"Twelve auditory sessions of one cell, `share={share}`",
+            f"CCnorm {score:.3f}; {seconds:.0f} s",
+        )
 
 
 class _Steps(Callback):
@@ -177,18 +178,16 @@ def steps_of(count: int) -> None:
     form = {"convolutional": True, "adaptation": 0, "membranes": False, "window": 0.1}
     su.fit("network", recs, effort="quick", steps=20, callbacks=(steps := _Steps()), **form)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    held = (
-        sum(rec.stimulus.nbytes + rec.counts.nbytes + rec.truth.rate.nbytes for rec in recs) / 1e9
-    )
-    print(f"{count} sessions: {1000 * np.median(steps.seconds):.0f} ms a step, with validation")
-    print(f"  {peak:.2f} GB at the peak, of which the recordings take {held:.2f}")
+    print(f"{1000 * np.median(steps.seconds):.0f} ms a step, with validation; {peak:.2f} GB")
 
 
-def many_sessions() -> None:
+def many_sessions() -> Lines:
     for count in (4, 40):  # each in a process of its own, for its peak
-        code = f"import measure_transfer; measure_transfer.steps_of({count})"
-        subprocess.run([sys.executable, "-c", code], cwd=sys.path[0], check=True)
+        code = f"from measures import transfer; transfer.steps_of({count})"
+        told = subprocess.check_output(
+            [sys.executable, "-c", code], cwd=ROOT / "scripts", text=True
+        )
+        yield f"{count} simulated sessions", told.strip()
 
 
-if __name__ == "__main__":
-    run(every_rig, ribbon, v4_sessions, v4_core, v4_resnet, cortex_sessions, many_sessions)
+ROWS = (every_rig, ribbon, v4_sessions, v4_core, cortex_sessions, many_sessions)

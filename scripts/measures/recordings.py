@@ -1,0 +1,116 @@
+"""The public recordings, each under its protocol."""
+
+import itertools
+
+import numpy as np
+from sklearn.metrics import adjusted_rand_score
+
+import subunits as su
+
+from measures import shared
+from measures.shared import PROTOCOL, Lines, Timed, earlier, from_file, test_score, train
+
+_QUESTIONS = ("responsive", "nonlinear", "suppression", "gain")
+_PARTS = " ".join(f"{key}={sounds}".replace(" ", "") for key, sounds in PROTOCOL.items())
+_V4 = "data.images=true data.channels=last test=0.5"
+
+
+def _bits(run: Timed) -> str:
+    return f"{test_score(run.fit):.3f} bits/spike; {run.cost}"
+
+
+def _correlation(run: Timed) -> str:
+    return f"Correlation {run.fit.metrics['test']['correlation']:.3f}; {run.cost}"
+
+
+def _families(data: str, *models: str) -> Lines:
+    for model in models:
+        run = train(f"model={model} {data}")
+        chose = f", which chooses `{run.fit.metrics['family']}`" * (model == "auto")
+        yield f"`{model.replace('model.', '')}`{chose}", _bits(run)
+
+
+def lgn_cell() -> Lines:
+    return _families("data=butts2011", "glm", "nim", "gnm", "cbsm", "auto")
+
+
+def v1_cell() -> Lines:
+    return _families("data=rust2005 model.history=0", "ln", "nim", "auto")
+
+
+def salamander() -> Lines:
+    words = f"model=network model.history=0 test={1 / 6} {from_file('liu2017_crop')}"
+    for what, run in itertools.chain([("`network`", train(words))], earlier(words)):
+        yield what, _bits(run)
+
+
+def _cortex(more: str = "") -> str:
+    return f"model=network model.history=0 {more} {_PARTS} {from_file('harper2016')}"
+
+
+def _cc_norm(run: Timed) -> str:
+    return f"CCnorm {shared.cortex_score(run.fit.model):.3f}; {run.cost}"
+
+
+def cortex() -> Lines:
+    runs = [train(_cortex(f"seed={seed}")) for seed in range(2)]
+    for seed, run in enumerate(runs):
+        yield f"`network`, seed {seed}", _cc_norm(run)
+    first, second = (run.fit.table() for run in runs)
+    shown = (f"{key} {first[key].map(bool).sum()}" for key in _QUESTIONS)
+    yield "Cells with each verdict, at seed 0", ", ".join(shown)
+    same = (f"{k} {(first[k].map(bool) == second[k].map(bool)).mean():.0%}" for k in _QUESTIONS)
+    yield "Cells on which the seeds agree", ", ".join(same)
+    once = shared.cortex().end_to_end(1)
+    types = [su.analysis.cell_types(run.fit.model, once).labels for run in runs]
+    yield "`cell_types` of the two", f"Adjusted Rand index {adjusted_rand_score(*types):.2f}"
+    model = runs[0].fit.model
+    late = once.trials + np.array([400, 0])
+    part = once.excerpt(late)
+    first_bins = part.mask(part.trials, model.reach) & ~part.mask(part.trials, model.reach + 500)
+    whole = model.predict(once)[once.frame_mask(late)][first_bins]
+    error = np.square(model.predict(part)[first_bins] - whole).mean(0) / whole.var(0)
+    yield (
+        "A training block's short lead-in",
+        f"Changes {error.max():.3%} of a rate's variance, at most",
+    )
+
+
+def cortex_without_verdicts() -> Lines:
+    yield "`network verdicts=false`", _cc_norm(train(_cortex("model.verdicts=false")))
+    for what, run in earlier(_cortex()):
+        yield what, _cc_norm(run)
+
+
+def cortex_single() -> Lines:
+    run = train(_cortex("model.members=1 model.refit=false model.verdicts=false"))
+    yield "`network members=1 refit=false verdicts=false`", _cc_norm(run)
+
+
+def v4() -> Lines:
+    yield "`network`", _correlation(train(f"model=network {from_file('cowley2023')} {_V4}"))
+
+
+def v4_resnet() -> Lines:
+    run = train(f"model=network model.core=microsoft/resnet-50 {from_file('cowley2023')} {_V4}")
+    yield "`network core=microsoft/resnet-50`", _correlation(run)
+
+
+def dendrites() -> Lines:
+    yield (
+        "`network`",
+        _correlation(train(f"model=network {from_file('dendrite_calcium')} test=0.2")),
+    )
+
+
+ROWS = (
+    lgn_cell,
+    v1_cell,
+    salamander,
+    cortex,
+    cortex_without_verdicts,
+    cortex_single,
+    v4,
+    v4_resnet,
+    dendrites,
+)

@@ -1,0 +1,126 @@
+"""What the rows share: timed runs of the command line, the recordings and their protocols."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import lightning
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+import subunits as su
+from subunits.records import gain
+
+Lines = Iterator[tuple[str, str]]
+
+ROOT = Path(__file__).parents[2]
+PROTOCOL = {"val": [14, 15, 16], "test": [17, 18, 19]}  # sounds of the auditory cortex recording
+_WATCHER = """
+import resource, subprocess, sys, time
+began = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def seeds(first: int, count: int = 20) -> range:
+    """The recipes were developed on seeds below 2000."""
+    return range(*map(int, os.environ.get("SEEDS", f"{first}:{first + count}").split(":")))
+
+
+class Timed(NamedTuple):
+    fit: su.Fit
+    seconds: float
+    gigabytes: float
+
+    @property
+    def cost(self) -> str:
+        return f"{self.seconds:.0f} s, {self.gigabytes:.2f} GB"
+
+
+def train(arguments: str, checkout: Path = ROOT, **variables: str) -> Timed:
+    """`python train.py arguments`, in a fresh process."""
+    with tempfile.TemporaryDirectory() as out:
+        # A child starts with its parent's peak, so a small process stands in between.
+        command = [sys.executable, checkout / "train.py", *arguments.split(), f"out={out}"]
+        env = os.environ | variables | {"PYTHONPATH": str(checkout)}
+        told = subprocess.check_output([sys.executable, "-c", _WATCHER, *command], env=env)
+        seconds, peak = map(float, told.split())
+        return Timed(
+            su.Fit.load(out), seconds, peak / 1e9 * (1 if sys.platform == "darwin" else 1024)
+        )
+
+
+def earlier(arguments: str) -> Iterator[tuple[str, Timed]]:
+    """The same command in the checkout that BEFORE names, if it names one; and its commit."""
+    if folder := os.environ.get("BEFORE"):
+        words = ["git", "rev-parse", "--short", "HEAD"]
+        commit = subprocess.check_output(words, cwd=folder, text=True).strip()
+        yield f"The same at commit {commit}", train(arguments, Path(folder))
+
+
+def recording(name: str) -> Path:
+    return Path(os.environ["SUBUNITS_DATA"], f"{name}.npz")
+
+
+def from_file(name: str) -> str:
+    return f"data=file data.path={recording(name)}"
+
+
+@cache
+def cortex() -> su.Recording:
+    return su.read(recording("harper2016"))
+
+
+def cortex_score(model: Any) -> float:
+    """The mean CCnorm as deepSTRF takes it: on every test bin, with each repeat smoothed."""
+    rec = cortex()
+    sounds = rec.trials[PROTOCOL["test"]]
+    each = (rec.counts[:, start:stop].astype(float) for start, stop in sounds)
+    smoothed = np.hstack([ndimage.convolve1d(y, np.hanning(5), 1, mode="constant") for y in each])
+    rate = model.predict(rec.end_to_end(1))[rec.frame_mask(sounds)]
+    return su.analysis.cc_norm(rate, smoothed).mean()
+
+
+def test_score(fit: su.Fit) -> float:
+    return gain(fit.metrics["test"])
+
+
+def against_truth(model: Any, rec: Any, spans: Any) -> NDArray:
+    """Each simulated cell's correlation with its true rate, after the model's reach."""
+    part = rec.excerpt(np.array(spans))
+    true = rec.truth.rate[rec.frame_mask(np.array(spans))]
+    scored = part.mask(part.trials, model.reach)
+    return su.analysis.correlation(model.predict(part)[scored], true[scored])
+
+
+class _Reached(Exception):
+    pass
+
+
+class _Stopwatch(lightning.Callback):
+    def __init__(self, reached: Callable[[Any], bool]) -> None:
+        self.reached, self.began, self.total = reached, time.perf_counter(), 0.0
+
+    def on_train_epoch_end(self, _: Any, task: Any) -> None:
+        self.total += time.perf_counter() - self.began
+        if self.reached(task.model):
+            raise _Reached
+        self.began = time.perf_counter()
+
+
+def time_until(reached: Callable[[Any], bool], *arguments: Any, **settings: Any) -> float:
+    """From the call of `su.fit` until its model has `reached` a score. Scoring is not timed."""
+    watch = _Stopwatch(reached)
+    with contextlib.suppress(_Reached):
+        su.fit(*arguments, callbacks=watch, **settings)
+        return np.inf
+    return watch.total
