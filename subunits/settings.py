@@ -200,6 +200,7 @@ DATA_RULES: dict[str, Rule] = {
     "time_unit": _UNIT,
     "frame_time_unit": _UNIT,
     "time_axis": choice(None, "first", "last"),
+    "response_axis": choice(None, "first", "last"),
     "spike_lists": choice(None, "cells", "trials"),
     "trial_separator": Rule(float, -math.inf, words=(None,)),
     **dict.fromkeys(["trim", "images"], choice(None, True, False)),

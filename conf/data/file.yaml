@@ -30,6 +30,7 @@ pixel_size: null
 time_unit: null
 frame_time_unit: null
 time_axis: null
+response_axis: null
 spike_lists: null
 trial_separator: null
 repeats: null

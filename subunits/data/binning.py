@@ -10,7 +10,7 @@ _EDGE = 1e-7  # of a bin: a spike on an edge, but for rounding, belongs to the l
 _GAP = 1.5  # frames further apart than this many usual intervals have a gap between them
 _ROUNDING = 1e-3  # of a bin
 _ENOUGH = 10  # spikes, to judge their range by
-_LEAST_KEPT = 0.005
+_LEAST_KEPT, _MOSTLY_UNUSED = 0.005, 0.25
 _STRAY = 0.05  # the share of spikes that may fall outside the stimulus
 
 
@@ -25,6 +25,19 @@ def frame_durations(frame_times: NDArray) -> tuple[float, NDArray, NDArray]:
     gaps = steps > _GAP * np.median(steps)
     dt = float(steps[~gaps].mean())
     return dt, np.append(np.where(gaps, dt, steps), dt), np.flatnonzero(gaps) + 1
+
+
+def subdivided(
+    onsets: NDArray, durations: NDArray, parts: NDArray
+) -> tuple[NDArray, NDArray, NDArray]:
+    """With each frame cut into so many equal parts: each part's frame, onset and duration."""
+    frames = np.repeat(np.arange(len(onsets)), parts)
+    each = (durations / parts)[frames]
+    return (
+        frames,
+        onsets[frames] + each * (np.arange(len(frames)) - frames.searchsorted(frames)),
+        each,
+    )
 
 
 def _place(
@@ -91,6 +104,22 @@ def _check_range(times: NDArray, start: float, end: float) -> None:
             "milliseconds, give them in seconds (data.frame_time_unit=ms). If the spike times were "
             "in seconds already, leave data.time_unit unset."
         )
+
+
+def check_samples(times: NDArray, start: float, end: float, name: str) -> None:
+    """A signal may well outlast the stimulus. One that far outlasts it is likely in other units."""
+    inside = int(((times >= start) & (times <= end)).sum())
+    ranges = (
+        f"The {name}_times run from {times[0]:g} to {times[-1]:g}, but the stimulus runs from "
+        f"{start:g} to {end:g} s"
+    )
+    remedy = "Give seconds, on one clock: not ms or frame numbers, and a step in place of a rate."
+    if len(times) < _ENOUGH:
+        return
+    if inside < min(_ENOUGH, _STRAY * len(times)) or np.ptp(times) < 2e-3 * (end - start):
+        raise InputError(f"{ranges}. {remedy}")
+    if inside < _MOSTLY_UNUSED * len(times):
+        warn(f"{ranges}, so only {inside} of {len(times)} samples are used. {remedy}")
 
 
 def _remedy(times: NDArray, duration: float) -> str:

@@ -7,11 +7,13 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from subunits import limits
+from subunits.data import foreign
 from subunits.errors import InputError, warn
 
 T = TypeVar("T")
 
-_CHUNK_VALUES = 2**22
+_CHUNK_VALUES, _BYTES_A_BIN = 2**22, 16
 _RESPONSES = ("counts", "response")
 
 
@@ -21,7 +23,7 @@ def numeric(value: Any, name: str) -> NDArray:
     elif hasattr(value, "detach"):  # a torch tensor
         value = value.detach().cpu().numpy()
     try:
-        array = np.asarray(value)
+        array = foreign.plain(value)
     except ValueError:
         raise InputError(f"{name} must be one array, but its rows differ in length.") from None
     if array.dtype.kind == "U" and array.size:
@@ -55,6 +57,13 @@ def positive(value: Any, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise InputError(f"{name} must be one positive number, but it is {value!r}.")
     return float(value)
+
+
+def upsample(value: Any, frames: int) -> int:
+    if (count := positive(value, "upsample")) % 1:
+        raise InputError(f"upsample must be a whole number of bins, but it is {value}.")
+    limits.require_memory(_BYTES_A_BIN * frames * count, f"With upsample={count:g}, the bins")
+    return int(count)
 
 
 def columns(value: Any, name: str) -> NDArray:

@@ -10,6 +10,9 @@ from subunits.data.foreign import Signal
 from subunits.errors import InputError, warn
 
 _SLACK = 0.25  # of a bin
+_MOST_HELD, _LONGEST_HELD = 4, 0.25  # frames and seconds: a longer interval is a pause
+_UNEVEN = 0.05  # of a frame's duration, between the parts of a recording
+_USUAL_WINDOW, _COSTLY = 0.5, 0.2  # seconds; and a share of the bins
 
 
 class Clock(NamedTuple):
@@ -73,6 +76,64 @@ class Clock(NamedTuple):
         return self.onsets, self.durations, self.upsample
 
     @property
+    def frames(self) -> int:
+        return len(self.onsets)
+
+    @property
+    def bins(self) -> int:
+        return self.frames * self.upsample
+
+    def part(self, start: int, stop: int) -> "Clock":
+        """Of these frames, counted from the first one's onset."""
+        onsets, gaps = self.onsets[start:stop] - self.onsets[start], np.zeros(0, np.int64)
+        return Clock(self.dt, onsets, self.durations[start:stop], self.upsample, gaps)
+
+    def is_that_of(self, signal: Signal) -> bool:
+        """Whether the signal has just a value for each of its bins."""
+        times = signal.beside(self.width).times
+        return times is None or self.holds(times, self.upsample)
+
+    def holding(self, starts: Any) -> tuple["Clock", NDArray | None]:
+        """With a frame for each refresh that was missed, and the stored frame that each shows.
+
+        No frame is held across the start of a trial. The second is None if none is held.
+        """
+        steps = np.diff(self.onsets)[self.gaps - 1]
+        brief = (steps < (_MOST_HELD + 0.5) * self.dt) & (steps <= _LONGEST_HELD)
+        held = self.gaps[brief & ~np.isin(self.gaps, starts)] - 1
+        if self.ends is not None:
+            held = held[self.ends[held] > self.onsets[held + 1] - _SLACK * self.dt]
+        if not len(held):
+            return self, None
+        durations = self.durations.copy()
+        durations[held] = self.onsets[held + 1] - self.onsets[held]
+        showings = np.ones(self.frames, np.int64)
+        showings[held] = np.rint(durations[held] / self.dt).clip(min=1)
+        frames, onsets, durations = binning.subdivided(self.onsets, durations, showings)
+        gaps = np.searchsorted(frames, np.setdiff1d(self.gaps, held + 1))
+        clock = Clock(self.dt, onsets, durations, self.upsample, gaps)
+        return clock, frames if len(frames) > self.frames else None
+
+    def remark(self, starts: NDArray) -> None:
+        """On a rate that changes, and on what gaps cost beside the trials at `starts`."""
+        parts = [
+            own.mean() for own in np.array_split(self.durations, 1 + min(self.frames // 50, 9))
+        ]
+        if np.ptp(parts) > _UNEVEN * self.dt:
+            warn(
+                f"The frame rate changes between {1 / max(parts):.4g} and {1 / min(parts):.4g} a "
+                "second. Responses keep their frames, but filters take those as equally long."
+            )
+        cuts, reach = np.setdiff1d(self.gaps, starts), round(_USUAL_WINDOW / self.dt)
+        lost = int(np.diff(cuts, append=self.frames).clip(max=reach).sum()) * self.upsample
+        if lost > _COSTLY * self.bins:
+            warn(
+                f"{len(cuts)} gaps in the frame times each start a trial. With a window of "
+                f"{_USUAL_WINDOW:g} s, that leaves {lost} of {self.bins} bins unscored. If frames "
+                "were dropped, give spike times or a response with its own times, to hold them."
+            )
+
+    @property
     def width(self) -> float:
         return self.dt / self.upsample
 
@@ -83,7 +144,7 @@ class Clock(NamedTuple):
 
     def holds(self, times: NDArray, upsample: int) -> bool:
         """Whether there is one of these times for each bin."""
-        bins = np.arange(len(self.onsets) * upsample)
+        bins = np.arange(self.frames * upsample)
         return np.array_equal(self._bins_at(times, upsample), bins)
 
     def frames_at(self, times: NDArray) -> NDArray:
@@ -123,7 +184,7 @@ class Clock(NamedTuple):
                 f"{self.width:g} s. Bin the spikes anew, or set upsample."
             )
         place = self._bins_at(signal.times, self.upsample)
-        inside, bins = place >= 0, len(self.onsets) * self.upsample
+        inside, bins = place >= 0, self.bins
         starts = self.onsets[place // self.upsample] + place % self.upsample * self.width
         apart = np.abs(signal.times - signal.lead - starts)[inside].max(initial=0)
         if 2 * inside.sum() < min(len(place), bins) or (

@@ -17,25 +17,23 @@ def usual_names(count: int) -> list[str]:
     return [f"covariate{n}" for n in range(count)]
 
 
-def by_bin(value: Any, name: str, clock: Clock, frames: int, upsample: int) -> NDArray:
+def by_bin(value: Any, name: str, clock: Clock) -> NDArray:
     """(bins, columns), from a row for each bin or frame, or from a signal on any clock."""
     array = checks.columns(clock.binned(foreign.signal(value, name), name), name)
-    if len(array) == frames:
-        array = np.repeat(array, upsample, axis=0)
-    checks.one_row_a_bin(array, name, frames, upsample)
+    if len(array) == clock.frames:
+        array = np.repeat(array, clock.upsample, axis=0)
+    checks.one_row_a_bin(array, name, clock.frames, clock.upsample)
     return array
 
 
-def named_columns(
-    given: Any, clock: Clock, frames: int, upsample: int, repeats: int
-) -> tuple[NDArray, list[str]]:
+def named_columns(given: Any, clock: Clock, repeats: int) -> tuple[NDArray, list[str]]:
     """(bins, k), or (repeats, bins, k) if any differs between repeats; and the k names."""
 
     def columns(value: Any) -> NDArray:
         shape: tuple[int, ...] = (
             np.shape(value) if foreign.signal(value, "covariates").times is None else ()
         )
-        lengths = (frames, frames * upsample)
+        lengths = (clock.frames, clock.bins)
         if len(shape) == 3 or (len(shape) == 2 and shape[0] not in lengths and shape[1] in lengths):
             if shape[0] != repeats:
                 raise InputError(
@@ -43,23 +41,22 @@ def named_columns(
                     f"{lengths[1]} bins. Give (bins,), (bins, k), (repeats, bins) or "
                     "(repeats, bins, k)."
                 )
-            each = np.stack([by_bin(row, "covariates", clock, frames, upsample) for row in value])
+            each = np.stack([by_bin(row, "covariates", clock) for row in value])
             return each if repeats > 1 else each[0]
-        return by_bin(value, "covariates", clock, frames, upsample)
+        return by_bin(value, "covariates", clock)
 
     if not isinstance(given, Mapping):
         values, own = columns(given), foreign.signal(given, "covariates").names
         named = own and len(set(own)) == values.shape[-1] and not all(map(str.isdigit, own))
-        return values.astype(np.float64), list(own) if own and named else usual_names(
-            values.shape[-1]
-        )
+        names = list(own) if own and named else usual_names(values.shape[-1])
+        return values.astype(np.float64), names
     parts = {str(name): columns(value) for name, value in given.items()}
     names = [
         name if own.shape[-1] == 1 else f"{name}[{n}]"
         for name, own in parts.items()
         for n in range(own.shape[-1])
     ]
-    rows = max((own.shape[:-1] for own in parts.values()), key=len, default=(frames * upsample,))
+    rows = max((own.shape[:-1] for own in parts.values()), key=len, default=(clock.bins,))
     whole = [np.broadcast_to(own, (*rows, own.shape[-1])) for own in parts.values()]
     return np.concatenate([np.zeros((*rows, 0)), *whole], -1, dtype=np.float64), names
 

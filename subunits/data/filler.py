@@ -1,6 +1,6 @@
 """Values that only fill an array up, and are no data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -59,7 +59,54 @@ def without_padding(lists: Sequence[Any]) -> list[NDArray]:
     return kept
 
 
-def empty_showings(totals: NDArray, known: NDArray, spiking: bool) -> NDArray[np.bool_]:
+def without_zero_ends(values: NDArray) -> NDArray:
+    """Of a response (..., samples, cells). Zeros that only fill a trace up become NaN."""
+    ends = np.argwhere(values[..., -1, :] == 0) if values.shape[-2] >= _SURE else ()
+    found, padded = values, 0
+    for *repeat, cell in ends:
+        trace = values[(*repeat, slice(None), cell)]
+        run = _run(trace[::-1])
+        rest = trace[:-run][np.isfinite(trace[:-run])]
+        if len(rest) >= _SURE and rest.all() and (run > 2 or np.abs(rest).min() > np.ptp(rest) / 2):
+            found = found if padded else values.astype(np.float64)
+            found[(*repeat, slice(-run, None), cell)], padded = np.nan, padded + 1
+    if padded:
+        warn(f"{padded} trace(s) end in zeros, and have no other. Those are masked as padding.")
+    return found
+
+
+def empty_repeats(
+    counts: NDArray,
+    known: NDArray,
+    starts: NDArray,
+    groups: Callable[[], Sequence[NDArray]],
+    spiking: bool,
+) -> NDArray[np.bool_] | None:
+    """Of (repeats, bins, cells): the showings that are only zeros, where others are far from it.
+
+    `starts` are the trials' first bins, and `groups` gives those of each stimulus.
+    """
+    repeats, bins, cells = counts.shape
+    if repeats * len(starts) == 1:
+        return None
+    totals = np.stack([np.add.reduceat(np.abs(own), starts) for own in counts])
+    recorded = np.logical_or.reduceat(known, starts, 1)
+    if totals[recorded].all():
+        return None
+    empty = np.zeros(totals.shape, bool)
+    for trials in (np.searchsorted(starts, group) for group in groups()):
+        sums, seen = (each[:, trials].reshape(-1, cells) for each in (totals, recorded))
+        empty[:, trials] = _empty_showings(sums, seen, spiking).reshape(repeats, -1, cells)
+    if not empty.any():
+        return None
+    warn(
+        f"{empty.any(2).sum()} repeat(s) are empty in {empty.any((0, 1)).sum()} cell(s), "
+        "though the others are far from it. They are taken as padding, and are masked."
+    )
+    return np.repeat(empty, np.diff(starts, append=bins), 1)
+
+
+def _empty_showings(totals: NDArray, known: NDArray, spiking: bool) -> NDArray[np.bool_]:
     """(showings, cells): those that are all zero, though the stimulus's other showings are not.
 
     `totals` are each one's sum of absolute values, and `known` whether it was recorded.

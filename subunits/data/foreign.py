@@ -51,6 +51,16 @@ def _kind(value: Any) -> str:
     return type(value).__name__
 
 
+def plain(value: Any) -> NDArray:
+    """pandas's nullable numbers become floats, with NaN for what is missing."""
+    array = np.asarray(value)
+    if array.dtype == object and library(value) == "pandas":
+        types = value.dtypes if _kind(value) == "DataFrame" else [value.dtype]
+        if all(own.kind in "biuf" for own in types):
+            return value.to_numpy(np.float64, na_value=np.nan)
+    return array
+
+
 def has_unit(value: Any) -> bool:
     return hasattr(value, "rescale") or library(value) in ("pint", "astropy")
 
@@ -83,13 +93,13 @@ def seconds(value: Any, name: str) -> Any:
     if isinstance(value, datetime.datetime):
         return (value if value.tzinfo else value.replace(tzinfo=datetime.UTC)).timestamp()
     if isinstance(value, list | tuple):
-        plain = not value or type(value[0]) in (int, float, np.float64)
-        return value if plain else [seconds(item, name) for item in value]
+        bare = not value or type(value[0]) in (int, float, np.float64)
+        return value if bare else [seconds(item, name) for item in value]
     if _kind(value) == "Ts":
         return value.t
     unit = _stated_unit(value)
     if library(value) in ("pandas", "xarray") or _kind(value) in ("Tsd", "TsIndex"):
-        value = np.asarray(value.values)
+        value = plain(value.values)
     if (kind := getattr(getattr(value, "dtype", None), "kind", "")) in ("m", "M"):
         return (value - np.datetime64(0, "s") if kind == "M" else value) / np.timedelta64(1, "s")
     if unit == "samples":
@@ -178,7 +188,7 @@ def _on_clock(values: Any, index: Any, names: Any, name: str) -> Signal:
     if index is not None and _stated_unit(index) != "samples":
         if (stated := times(index, name)) is not None:
             return Signal(values, stated, names=listed)
-        bare = np.asarray(index)
+        bare = plain(index)
         if bare.dtype.kind == "f" and (np.diff(bare) > 0).all():
             return Signal(values, bare, names=listed, unitless=True)
     return Signal(values, names=listed)
@@ -186,7 +196,7 @@ def _on_clock(values: Any, index: Any, names: Any, name: str) -> Signal:
 
 def _pandas(value: Any, name: str) -> Signal:
     if _kind(value) == "Series":
-        return _on_clock(np.asarray(value), value.index, None, name)
+        return _on_clock(plain(value), value.index, None, name)
     if _kind(value) != "DataFrame":
         return Signal(value)
     # Time itself can be a covariate.
@@ -195,7 +205,7 @@ def _pandas(value: Any, name: str) -> Signal:
     )
     if clocks and len(value.columns) > 1 and value[clocks[0]].is_monotonic_increasing:
         value = value.set_index(clocks[0])
-    return _on_clock(np.asarray(value), value.index, value.columns, name)
+    return _on_clock(plain(value), value.index, value.columns, name)
 
 
 def _xarray(value: Any, name: str) -> Signal:
@@ -205,7 +215,7 @@ def _xarray(value: Any, name: str) -> Signal:
     along = {key: own.dims[0] for key, own in value.coords.items() if own.ndim == 1}
     clock = next(iter(naming.with_role(list(along), "time")), None)
     clock = clock or next((key for key in along if value[key].dtype.kind in "mM"), None)
-    axes = [along[clock]] if clock else naming.with_role(value.dims, "time", "index")
+    axes = [along[clock]] if clock else naming.time_axes(value.dims)
     if not axes:
         return Signal(value.values)
     repeats = naming.with_role(value.dims, "trial")[:1]

@@ -21,12 +21,14 @@ _ROLES = {
     "time": r"((spike|spk|frame|stim|stimulus|sample|bin) ?)?(t|ts|times?|time ?stamps?|onsets?)",
     "start": r"(t )?(start|begin|onset|from|on)( times?)?",
     "stop": r"(t )?(stop|end|offset|to|off)( times?)?",
-    "cell": r"(\w+ )?(unit|cell|cluster|neuron|clu)" + _NUMBERED,
+    "cell": r"(\w+ )?(unit|cell|cluster|neuron|clu|roi)" + _NUMBERED,
     "site": r"(\w+ )?(channel|chan|ch|electrode|tetrode|probe|shank|well|session)" + _NUMBERED,
     "trial": r"(\w+ )?(trial|repeat|repetition|rep|sweep)" + _NUMBERED,
     "label": r"(\w+ )?(group|quality|labels?|kslabel|unit ?type)",
     "index": r"|index|idx|unnamed 0|row|frames?|bins?",
 }
+
+_TIME_AXIS = r"(n |num )?(time ?(point|step|bin|index|idx)?|sample|frame|volume|scan|second)s?"
 
 
 def _words(name: Any) -> list[str]:
@@ -59,6 +61,12 @@ def role(name: Any) -> str | None:
 
 def with_role(names: Iterable[Any], *roles: str) -> list[Any]:
     return [name for wanted in roles for name in names if role(name) == wanted]
+
+
+def time_axes(names: Sequence[Any]) -> list[Any]:
+    """The names of axes that may run along time, the surest first."""
+    others = [name for name in names if re.fullmatch(_TIME_AXIS, " ".join(_words(name)))]
+    return with_role(names, "time") + others + with_role(names, "index")
 
 
 def as_name(value: Any) -> str:

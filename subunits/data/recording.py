@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from subunits.data import checks, filler, foreign, plausibility, responses
+from subunits.data import checks, filler, foreign, intake, plausibility, responses, trial_lists
 from subunits.data.clock import Clock
 from subunits.data.covariates import by_bin, named_columns, remark_on
 from subunits.data.gaze import Gaze
-from subunits.data.movie import Movie
-from subunits.data.repeats import mask_empty
+from subunits.data.movie import Movie, settled
+from subunits.data.repeats import repeat_groups
 from subunits.errors import InputError, NotApplicable, warn
 
 Spans = NDArray[np.int64]  # (stretches, 2): first frame, and the frame after the last
@@ -33,7 +33,8 @@ class Recording:
     """A stimulus and the spikes, or other responses, of one cell or many. Times are seconds.
 
     Args:
-        stimulus: (frames, *space), in any units. Frames with NaN are masked.
+        stimulus: (frames, *space), in any units. Frames with NaN are masked. It may be a list of
+            trials, and so may all else that runs along time.
         counts: (bins,), (bins, cells) or (repeats, bins, cells), with bins = frames × upsample.
             NaN marks what was not recorded.
         spike_times: in place of counts, one array of times or a list with one for each cell.
@@ -45,7 +46,7 @@ class Recording:
         channels: the axis of a frame that holds colours: "first" or "last".
         dt: one frame's duration.
         frame_times: in place of `dt`, each frame's onset, or its (onset, end). A gap starts a
-            new trial.
+            new trial. Through a few dropped frames, the one before is held.
         upsample: bins in each frame.
         trial_starts: the first frame of each trial. Nothing carries over between trials.
         covariates: further inputs by name, such as {"speed": x}, each with a value for each bin or
@@ -91,70 +92,70 @@ class Recording:
         gaze_scale: ArrayLike = 1.0,
     ) -> None:
         self.name, self.simulated = name, simulated
-        self._set_pixels(pixel_size, pixel_unit)
-        shown = foreign.signal(stimulus, "stimulus")
-        on_disk = isinstance(shown.values, Movie)
-        self.stimulus: Any = shown.values if on_disk else checks.numeric(shown.values, "stimulus")
-        if self.stimulus.ndim == 0 or len(self.stimulus) < 2 or 0 in self.stimulus.shape:
-            raise InputError(f"stimulus must be (frames, *space), but is {self.stimulus.shape}.")
-        plausibility.columns(self.stimulus, "the stimulus")
-        if checks.positive(upsample, "upsample") % 1:
-            raise InputError(f"upsample must be a whole number of bins, but it is {upsample}.")
-        self.upsample = int(upsample)
-        self.images, self.spiking = bool(images), response is None
-        self.channels = checks.channel_axis(channels, self.space, self.images)
-        self.frequencies = checks.frequencies(frequencies, self.space)
-        if images and upsample > 1:
-            raise InputError("With images, each picture has one response, so leave upsample at 1.")
+        self.pixel_size, self.pixel_unit = intake.pixels(pixel_size, pixel_unit)
         if sum(each is not None for each in (counts, spike_times, response)) != 1:
             raise InputError("Give the spikes once: as counts or as spike_times; or give response.")
+        self.images, self.spiking = bool(images), response is None
+        word, given = ("counts", counts) if self.spiking else ("response", response)
+        timed = response_times is not None
+        lengths = None if images else trial_lists.of_stimulus(stimulus, given, timed, upsample)
+        if lengths:
+            beside = {"covariates": covariates, "valid": valid, "gaze": gaze, "times": frame_times}
+            covariates, valid, gaze, frame_times = (
+                trial_lists.end_to_end(own, len(lengths), key) for key, own in beside.items()
+            )
+            stimulus = trial_lists.joined(stimulus, "stimulus")
+            trial_starts = np.cumsum([0, *lengths[:-1]])
+            if timed and not trial_lists.lengths_in(response_times):
+                response_times = [response_times] * len(lengths)  # type: ignore[assignment]
+        shown, answer = foreign.signal(stimulus, "stimulus"), foreign.signal(given, word)
+        self._set_stimulus(shown.values, upsample, channels, frequencies)
 
-        word = "counts" if self.spiking else "response"
-        answer = foreign.signal(counts if self.spiking else response, word)
-        untimed = all(each is None for each in (dt, frame_times, response_times, shown.times))
-        dt = 1.0 if untimed and images and not self.spiking else dt
-        binned = answer if response_times is None else foreign.Signal(None)
+        if images and not (self.spiking or timed) and dt is frame_times is shown.times is None:
+            dt = 1.0
+        binned = foreign.Signal(None) if timed else answer
         clock = Clock.settle(shown, binned, dt, frame_times, self.upsample)
         self.dt = clock.dt
-        inside = self._set_trials(trial_starts, clock, [shown.epochs, binned.epochs])
-        given, own = responses.in_bins(answer, spike_times, response_times, clock, word)
-        self.counts: NDArray = (checks.whole_counts if self.spiking else checks.real_values)(given)
+        if self.dt > plausibility.SLOW and not self.images:
+            warn(f"Each frame lasts {self.dt:g} s. If that is in ms or Hz, give it in seconds.")
+        starts, inside = intake.trials(trial_starts, clock, [shown.epochs, binned.epochs])
+        usable = inside & intake.valid_bins(valid, clock) & clock.on_show()
+        # A frame can be held only where the response says what happened meanwhile.
+        free = spike_times is not None or timed or not clock.is_that_of(answer)
+        held, frames = clock.holding(starts) if free and not images else (clock, None)
+        if frames is not None:
+            starts = np.searchsorted(frames, starts)
+        self._set_response(
+            responses.in_bins(answer, spike_times, response_times, held, starts, word),
+            held,
+            observed,
+        )
         if counts is not None:
             plausibility.counts(self.counts, self.bin_width)
-        self._among: tuple[NDArray, int] | None = None  # all cells' counts, and this one's place
+        self.trial_starts = np.union1d(starts, np.arange(self.frames) if images else held.gaps)
+        if not images:
+            held.remark(starts)
+        own_names = self.cell_names if cell_names is None else cell_names
+        self.cell_names: list[str] = intake.cell_names(own_names, self.counts, word)
 
+        further = {} if covariates is None else covariates
+        self.covariates, self.covariate_names = named_columns(further, clock, self.repeats)
+        remark_on(self.covariates, self.covariate_names)
+        self.gaze: NDArray | None = None  # the tracker's values
+        if gaze is not None:
+            self.gaze = by_bin(gaze, "gaze", clock).reshape(self.frames, self.upsample, -1).mean(1)
+        self.split = None if split is None else Split(*intake.split(split, self.frames))
+        self.usable = usable
+        if frames is not None:
+            self._hold(frames)
+        self.screen = self.stimulus  # as it was shown
+        if gaze is not None:
+            self._follow_gaze(gaze_offset, gaze_scale)
+        self._among: tuple[NDArray, int] | None = None  # all cells' counts, and this one's place
         self._seen: NDArray | None = None  # the bins from which statistics may come; None for all
         self._elapsed: NDArray | None = None
-        sizes = (clock, self.frames, self.upsample)
-        further = {} if covariates is None else covariates
-        self.covariates, self.covariate_names = named_columns(further, *sizes, self.repeats)
-        remark_on(self.covariates, self.covariate_names)
-        self.screen, self.gaze = (
-            self.stimulus,
-            None,
-        )  # the stimulus as shown, and the tracker's values
-        if gaze is not None:
-            self.gaze = by_bin(gaze, "gaze", *sizes).reshape(self.frames, self.upsample, -1).mean(1)
-            self._follow_gaze(gaze_offset, gaze_scale)
-        self.known = np.ascontiguousarray(np.isfinite(given))  # shaped like the counts
         self.digests: dict[object, Any] = {}  # what is known of the stimulus's repeats
-        for intervals in (own.observed, observed):
-            if intervals is not None:
-                self.known &= responses.observed(intervals, self.cells, clock)
-                self.counts *= self.known
-        mask_empty(self)
-        names = own.names if cell_names is None else cell_names
-        self.cell_names = [str(name) for name in (range(self.cells) if names is None else names)]
-        if len(self.cell_names) != self.cells:
-            order = (
-                f" The axes of {word} must be (repeats, bins, cells)." if given.ndim == 3 else ""
-            )
-            raise InputError(
-                f"There are {len(self.cell_names)} cell_names for {self.cells} cells.{order}"
-            )
-        self._set_mask(valid, clock)
-        self.usable &= inside & clock.on_show()
-        self.split = None if split is None else self._checked_split(split)
+        self._mask_unknown()
 
     @property
     def frames(self) -> int:
@@ -395,82 +396,67 @@ class Recording:
             f"{f'{self.frames} pictures of {shape}' if self.images else shown}, "
             f"{repeats}{self.cells} cell{'s' * (self.cells > 1)}, "
             f"{level if self.spiking else f'a mean response of {total / known:.3g}'}, "
-            f"{int((~self.valid).sum())} of {self.bins} bins masked"
+            f"{int((~self.recorded).sum())} of {self.bins} bins masked"
         )
 
-    def _set_pixels(self, size: Any, unit: str) -> None:
-        if foreign.has_unit(size):
-            own = getattr(size, "dimensionality", None) if hasattr(size, "rescale") else None
-            unit = str(own or getattr(size, "units", None) or size.unit)
-            size = foreign.in_unit(size, unit, "pixel_size")
-        self.pixel_size = 1.0 if size is None else checks.positive(size, "pixel_size")
-        self.pixel_unit = "pixels" if size is None else str(unit)
+    def _set_stimulus(self, values: Any, upsample: int, channels: Any, frequencies: Any) -> None:
+        on_disk = isinstance(values, Movie)
+        self.stimulus: Any = values if on_disk else checks.numeric(values, "stimulus")
+        if self.stimulus.ndim == 0 or len(self.stimulus) < 2 or 0 in self.stimulus.shape:
+            raise InputError(f"stimulus must be (frames, *space), but is {self.stimulus.shape}.")
+        plausibility.columns(self.stimulus, "the stimulus")
+        self.upsample = checks.upsample(upsample, self.frames)
+        self.channels = checks.channel_axis(channels, self.space, self.images)
+        self.frequencies = checks.frequencies(frequencies, self.space)
+        if self.images and self.upsample > 1:
+            raise InputError("With images, each picture has one response, so leave upsample at 1.")
 
-    def _set_trials(self, given: Any, clock: Clock, epochs: list[Any]) -> NDArray[np.bool_]:
-        """Returns the bins that lie in a trial."""
-        inside = np.ones(self.bins, bool)
-        if foreign.is_table_of_intervals(given):
-            rows = filler.usable_intervals(foreign.intervals(given, "trial_starts"), "trial_starts")
-            given, inside = clock.frames_at(rows[:, 0]), clock.covered(rows, "trial_starts")
-        elif (times := foreign.times(given, "trial_starts")) is not None:
-            given = clock.frames_at(checks.vector(times, "trial_starts"))
-        elif given is None:
-            own = [clock.frames_at(each[1:, 0]) for each in epochs if each is not None]
-            given = np.unique(np.concatenate([[0], *own]))
-        elif self._frame_indices(given)[:1].tolist() == [1]:
-            warn("trial_starts begin at 1, but frames count from 0. Subtract 1.")
-        gaps = np.arange(self.frames) if self.images else clock.gaps
-        self.trial_starts = np.union1d(self._frame_indices(given), [0, *gaps])
-        if self.dt > plausibility.SLOW and not self.images:
-            warn(f"Each frame lasts {self.dt:g} s. If that is in ms or Hz, give it in seconds.")
-        return inside
+    def _set_response(self, binned: responses.Binned, clock: Clock, observed: Any) -> None:
+        values, self.cell_names = binned.values, binned.names  # type: ignore[assignment]
+        self.counts: NDArray = (checks.whole_counts if self.spiking else checks.real_values)(values)
+        self.known = np.ascontiguousarray(np.isfinite(values))  # shaped like the counts
+        for intervals in (binned.observed, observed):
+            if intervals is not None:
+                self.known &= responses.observed(intervals, self.cells, clock)
+                self.counts *= self.known
 
-    def _frame_indices(self, trial_starts: Any) -> NDArray[np.int64]:
-        starts = checks.vector(trial_starts, "trial_starts")
-        wrong = (starts % 1 != 0) | (np.diff(starts, prepend=-1) <= 0) | (starts >= self.frames)
-        if wrong.any():
-            raise InputError(
-                f"trial_starts must be rising frame indices from 0 to {self.frames - 1}, "
-                f"but holds {starts[wrong][0]:g} at position {np.argmax(wrong)}."
-            )
-        return starts.astype(np.int64)
+    def _hold(self, frames: NDArray) -> None:
+        """Lay what was given by frame out as the screen showed it."""
+        warn(
+            f"{len(frames) - self.frames} frame(s) seem to have been dropped. The frame before "
+            f"each is held, which makes {len(frames)}. To cut there instead, give trial_starts."
+        )
+        bins = (frames[:, None] * self.upsample + np.arange(self.upsample)).ravel()
+        self.stimulus = settled(Movie.of(self.stimulus).take(frames))
+        self.covariates, self.usable = self.covariates[..., bins, :], self.usable[bins]
+        self.gaze = None if self.gaze is None else self.gaze[frames]
+        self.split = self.split and Split(*(np.searchsorted(frames, own) for own in self.split))
 
-    def _set_mask(self, valid: Any, clock: Clock) -> None:
+    def _mask_unknown(self) -> None:
+        def groups() -> list[NDArray]:
+            spans = [self.trials[:1]] if self.images else repeat_groups(self, self.trials)
+            return [own[:, 0] * self.upsample for own in spans]
+
+        shape = (self.repeats, self.bins, self.cells)
+        starts = self.trial_starts[: 1 if self.images else None] * self.upsample
+        arrays = self.counts.reshape(shape), self.known.reshape(shape)
+        if (empty := filler.empty_repeats(*arrays, starts, groups, self.spiking)) is not None:
+            self.known &= ~empty.reshape(self.known.shape)
         self._finite = checks.finite_frames(self.stimulus)
         word = "counts" if self.spiking else "responses"
         has_covariates = np.isfinite(self.covariates).all(-1)
         if has_covariates.ndim == 2:  # a repeat that lacks one is masked alone
             self.known &= has_covariates[..., None]
             self.counts, has_covariates = self.counts * self.known, has_covariates.any(0)
-        self.usable = np.repeat(self._finite, self.upsample) & has_covariates
+        self.usable = self.usable & self._finite.repeat(self.upsample) & has_covariates
+        whose = " in some cell" * (self.cells > 1)
         for known, what in [
             (self._finite, "stimulus frames hold NaN or infinity. They and the bins they reach"),
             (has_covariates, "bins have NaN or infinity among their covariates and"),
-            (self.showings.all(1), f"bins have NaN {word}, or were not observed, and"),
+            (self.showings.all(1), f"bins have NaN {word}{whose}, or were not observed, and"),
         ]:
             if not known.all():
                 warn(f"{(~known).sum()} {what} are masked.")
-        if foreign.is_table_of_intervals(valid):
-            self.usable &= clock.covered(foreign.intervals(valid, "valid"), "valid")
-        elif valid is not None:
-            flags = by_bin(valid, "valid", clock, self.frames, self.upsample)
-            if foreign.signal(valid, "valid").times is not None:
-                flags = flags > 0.99  # between two samples, both must be true
-            if flags.shape[1] != 1 or not np.isin(flags, (0, 1)).all():
-                raise InputError("valid must hold one true or false for each bin or frame.")
-            self.usable &= flags[:, 0].astype(bool)
-
-    def _checked_split(self, split: Split) -> Split:
-        if any(map(foreign.is_table_of_intervals, split)):
-            raise InputError("split must hold (start, stop) frames, and not times.")
-        parts = Split(*(np.asarray(part, np.int64).reshape(-1, 2) for part in split))
-        every = np.concatenate(parts)
-        edges = every[np.argsort(every[:, 0])].ravel()
-        if (np.diff(edges, prepend=0, append=self.frames) < 0).any():
-            raise InputError(
-                f"split must hold (start, stop) frames from 0 to {self.frames} that do not overlap."
-            )
-        return parts
 
 
 def require_spikes(rec: Recording, what: str) -> None:

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from subunits.data import binning, checks, plausibility
+from subunits import limits
+from subunits.data import binning, checks, filler, plausibility
 from subunits.errors import InputError
 
 _GAP = 1.5  # samples further apart than this many usual intervals have a gap between them
@@ -23,8 +24,6 @@ def in_bins(
 
     Samples that are denser than the bins are averaged. Sparser ones are interpolated linearly.
     """
-    if response is None:
-        raise InputError("response_times are the times of a response, but none is given.")
     values, given = checks.numeric(response, name), times
     times = checks.vector(given, "response_times")
     values = values[:, None] if values.ndim == 1 else values
@@ -37,6 +36,11 @@ def in_bins(
         plausibility.precision(plausibility.grain(given), durations[0], "response_times", usual)
     if len(times) < 2 or (np.diff(times) <= 0).any():
         raise InputError(f"The times of {name} must rise, and be two or more.")
+    binning.check_samples(times, onsets[0], onsets[-1] + durations[-1], name)
+    limits.require_memory(
+        16 * values.size / len(times) * len(onsets) * upsample, f"The binned {name}"
+    )
+    values = filler.without_zero_ends(values) if name == "response" else values
     step, width = np.median(np.diff(times)), durations / upsample
     columns = np.moveaxis(values, -2, -1).reshape(-1, len(times))
     if step * _GAP < np.median(width):

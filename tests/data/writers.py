@@ -1,9 +1,12 @@
 """One recording in every format, each written by that format's own library."""
 
+import warnings
 from datetime import UTC, datetime
 
+import av
 import h5py
 import numpy as np
+import pynwb
 from scipy import io, sparse
 from scipy.io import wavfile
 
@@ -79,8 +82,6 @@ def matlab73(folder):
 
 
 def nwb_file(path, fill):
-    import pynwb
-
     file = pynwb.NWBFile("a test", "test", datetime(2020, 1, 1, tzinfo=UTC))
     fill(file)
     with pynwb.NWBHDF5IO(path, "w") as out:
@@ -89,8 +90,6 @@ def nwb_file(path, fill):
 
 
 def nwb(folder):
-    import pynwb
-
     def fill(file):
         stored = (128 * MOVIE + 100).astype(np.uint8)
         timing = {"rate": 1 / DT, "starting_time": 7.0, "conversion": 1 / 128, "offset": -100 / 128}
@@ -140,3 +139,51 @@ def wav(folder):
 
 
 WRITERS = [npz, npz_compressed, npy, hdf5, matlab5, matlab7, matlab73, nwb, kilosort, text, wav]
+
+
+def video(path, frames, codec="ffv1", pixels="gray", rate=30, ticks=None, base=None, stored=None):
+    """`ticks` are the frames' times, in units of `base` seconds."""
+    with av.open(str(path), "w") as out:
+        stream = out.add_stream(codec, rate=rate)
+        (stream.height, stream.width), stream.pix_fmt = frames.shape[1:3], pixels
+        if base:
+            stream.time_base = stream.codec_context.time_base = base
+        for n, values in enumerate(frames):
+            frame = av.VideoFrame.from_ndarray(
+                np.ascontiguousarray(values), format=stored or "gray"
+            )
+            if base:
+                frame.pts, frame.time_base = int(ticks[n]), base
+            out.mux(stream.encode(frame))
+        out.mux(stream.encode())
+    return path
+
+
+def imaging(path, stimulus, planes, turned=False, starts=(0.05, 0.05), **columns):
+    """An NWB file with a stimulus at 100 Hz, and a series at 10 Hz for each of the planes."""
+
+    def fill(file):
+        shown = {"unit": "a", "starting_time": 0.0, "rate": 100.0}
+        file.add_stimulus(pynwb.TimeSeries(name="shown", data=stimulus, **shown))
+        light = pynwb.ophys.OpticalChannel(name="green", description="d", emission_lambda=510.0)
+        told = {"description": "d", "excitation_lambda": 920.0, "indicator": "g", "location": "V1"}
+        scope = file.create_device(name="scope")
+        plane = file.create_imaging_plane(name="p", optical_channel=light, device=scope, **told)
+        masks, traces = pynwb.ophys.ImageSegmentation(), pynwb.ophys.Fluorescence()
+        file.create_processing_module("ophys", "d").add([masks, traces])
+        table = masks.create_plane_segmentation(description="d", imaging_plane=plane, name="masks")
+        for n, values in enumerate(planes):
+            rows = list(range(len(table), len(table) + values.shape[1]))
+            for row in rows:
+                table.add_roi(pixel_mask=[(row, 0, 1.0)])
+            rois = table.create_roi_table_region("d", region=rows)
+            own = shown | {"rate": 10.0, "starting_time": starts[n], "rois": rois}
+            traces.create_roi_response_series(
+                name=f"plane{n}", data=values.T if turned else values, **own
+            )
+        for name, values in columns.items():
+            table.add_column(name, "d", values)
+
+    with warnings.catch_warnings(action="ignore"):
+        nwb_file(path, fill)
+    return path

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subunits.data import naming
+from subunits.data.reading.formats import regions
 from subunits.data.reading.formats.variables import failing_as_damaged
 from subunits.data.reading.options import Source
 from subunits.errors import InputError, warn
@@ -15,6 +16,8 @@ def pick_cells(source: Source, names: list[str]) -> tuple[list[int], list[str]]:
     """Their positions and distinct names. Noise is left out unless it is asked for."""
     columns, own = _columns(source, len(names)), naming.distinct(names)
     labels, wanted = _labels(source, names, columns), source.setting("cells")
+    if (rejected := _rejected(source, len(names))) or "rejected" in source.facts:
+        labels = ["noise" if n in rejected else own or "cell" for n, own in enumerate(labels)]
     chosen = list(range(len(names)))
     if wanted is not None:
         others = {k: [*map(naming.as_name, columns[k])] for k in naming.with_role(columns, "cell")}
@@ -25,9 +28,10 @@ def pick_cells(source: Source, names: list[str]) -> tuple[list[int], list[str]]:
         chosen = [cell for cell in chosen if labels[cell] in asked]
     elif wanted is None and (noise := [n for n in chosen if labels[n] in _LEFT_OUT]):
         chosen = [cell for cell in chosen if labels[cell] not in _LEFT_OUT]
+        by = f" by {rejected[noise[0]]}" if noise[0] in rejected else ""
         warn(
             f"{len(noise)} of {len(names)} cells, such as {own[noise[0]]}, are labelled "
-            f"{labels[noise[0]]} and left out. data.labels or data.cells would keep them."
+            f"{labels[noise[0]]}{by} and left out. data.labels or data.cells would keep them."
         )
     if not chosen:
         present = ", ".join(sorted(set(labels) - {""})) or "none"
@@ -35,6 +39,16 @@ def pick_cells(source: Source, names: list[str]) -> tuple[list[int], list[str]]:
             f"No cell is left by data.cells and data.labels. The labels are: {present}."
         )
     return chosen, [own[cell] for cell in chosen]
+
+
+def _rejected(source: Source, cells: int) -> dict[int, str]:
+    """By what the format says, or by variables that lie beside the response."""
+    if "rejected" in source.facts or "response" not in source.used:
+        return source.facts.get("rejected", {})
+    file, group = source.spike_file, source.used["response"][0].rpartition(".")[0]
+    beside = [name for name in file if name.rpartition(".")[0] == group]
+    with failing_as_damaged(file.path):
+        return regions.rejected(beside, lambda name: file[name].load(), cells)
 
 
 def _columns(source: Source, cells: int) -> dict[str, NDArray]:

@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from subunits.data import binning, checks, combine, foreign, plausibility
 from subunits.data.movie import Movie, settled
+from subunits.data.reading import responses
 from subunits.data.reading.cells import pick_cells
 from subunits.data.reading.masks import by_time, trials_and_mask, with_ends
 from subunits.data.reading.options import Source
-from subunits.data.reading.responses import Sampled, read_response
+from subunits.data.reading.responses import Sampled
 from subunits.data.reading.sound import band_edges, spectrogram
 from subunits.data.reading.spike_lists import Spikes, per_second, read_spikes
 from subunits.data.reading.stimuli import orient
@@ -22,6 +23,7 @@ from subunits.data.trains import Trains
 from subunits.errors import InputError, warn
 from subunits.settings import Settings, defaults, override
 
+_SAME_RATE = 0.002
 PathLike = str | os.PathLike[str]
 _RESPONSES, _OTHER_FILES = ("counts", "spike_times", "response"), ("spikes_path", "response_path")
 
@@ -70,7 +72,8 @@ def _plain(key: str, value: Any) -> Any:
 def read_stimulus(settings: Settings, cells: int, spiking: bool) -> Recording:
     """A stimulus alone, with a response of so many cells that holds nothing."""
     source = Source(settings)
-    stored, upsample = source.stimuli(), _upsample(source)
+    stored = source.stimuli()
+    upsample = _upsample(source, stored)
     dt, frame_times = _clock(source)
     pieces, dt = _pieces(source, stored, dt, lambda frames: False)
     shown = Showing.of(source, pieces, dt, frame_times)
@@ -78,11 +81,10 @@ def read_stimulus(settings: Settings, cells: int, spiking: bool) -> Recording:
     return _recording(source, shown, upsample, {"counts" if spiking else "response": empty}, None)
 
 
-def _upsample(source: Source) -> int:
+def _upsample(source: Source, stored: list[Any]) -> int:
     given = source.value("upsample")
-    if (upsample := checks.positive(1 if given is None else given, "upsample")) % 1:
-        raise InputError(f"upsample must be a whole number of bins, but it is {upsample}.")
-    return int(upsample)
+    longest = sum(max(getattr(own, "shape", None) or [1]) for own in stored)
+    return checks.upsample(1 if given is None else given, longest)
 
 
 def _pieces(
@@ -101,26 +103,26 @@ def _pieces(
 
 def _read(settings: Settings) -> Recording:
     source = Source(settings)
-    stored, upsample, kind = source.stimuli(), _upsample(source), _kind(source)
+    stored, kind = source.stimuli(), _kind(source)
+    upsample = _upsample(source, stored)
     timeless = settings.images and kind == "response" and not source.has("dt", "frame_times")
     dt, frame_times = (None, None) if timeless else _clock(source)
-    readers = {"spike_times": read_spikes, "response": read_response}
-    spikes = readers[kind](source) if kind in readers else source.value(kind)
-    plausible = _plausible(source, spikes, dt, frame_times, upsample)
-    pieces, dt = _pieces(source, stored, dt, plausible)
-    if isinstance(spikes, Spikes):
-        shown, spikes = arrange(source, pieces, dt, frame_times, spikes)
+    given = read_spikes(source) if kind == "spike_times" else responses.read_binned(source, kind)
+    pieces, dt = _pieces(source, stored, dt, _plausible(source, given, dt, frame_times, upsample))
+    if isinstance(given, Spikes):
+        shown, spikes = arrange(source, pieces, dt, frame_times, given)
         chosen, names = pick_cells(source, spikes.names)
         response = _times(source, spikes, shown, chosen, upsample)
     else:
-        if isinstance(spikes, Sampled):
-            shown, counts = Showing.of(source, pieces, dt, frame_times), spikes.values
-            names = source.facts.get("cell_names", [str(n) for n in range(counts.shape[-1])])
-        else:
-            shown, names, counts = _counts(source, pieces, dt, frame_times, spikes, upsample, kind)
-        every, (chosen, names) = list(range(len(names))), pick_cells(source, names)
-        response = {kind: counts if chosen == every else counts[..., chosen]}
-        response |= {"response_times": spikes.times} if isinstance(spikes, Sampled) else {}
+        shown, values, times = responses.arrange(source, pieces, dt, frame_times, given, upsample)
+        by_trial = isinstance(values, list)
+        cells = (values[0] if by_trial else values).shape[-1]
+        names = source.facts.get("cell_names", [])
+        names = names if len(names) == cells else [str(n) for n in range(cells)]
+        chosen, names = pick_cells(source, names)
+        if chosen != list(range(cells)):
+            values = [y[:, chosen] for y in values] if by_trial else values[..., chosen]
+        response = {kind: values, "response_times": times}
     return _recording(source, shown, upsample, response, names)
 
 
@@ -212,6 +214,11 @@ def _clock(source: Source) -> tuple[float | None, NDArray | None]:
         dt = source.value("dt")
         repeated = isinstance(dt, np.ndarray) and dt.size and (dt == dt.flat[0]).all()
         dt = checks.positive(dt.flat[0] if repeated else dt, "dt")
+        if (
+            abs((own := source.facts.get("dt", dt)) / dt - 1) > _SAME_RATE
+            and not source.options.images
+        ):
+            warn(f"The stimulus's file gives a step of {own:g} s, but data.dt={dt:g} is used.")
         return dt, None
     given, scale = (
         checks.numeric(source.value("frame_times"), "frame_times"),
@@ -234,64 +241,18 @@ def _clock(source: Source) -> tuple[float | None, NDArray | None]:
 
 
 def _plausible(
-    source: Source, spikes: Any, dt: float | None, frame_times: NDArray | None, upsample: int
+    source: Source,
+    spikes: Spikes | Sampled,
+    dt: float | None,
+    frame_times: NDArray | None,
+    upsample: int,
 ) -> Callable[[int], bool]:
     if frame_times is not None:
         return lambda frames: frames % max(len(frame_times), 1) == 0
     if isinstance(spikes, Sampled):
-        return lambda frames: frames * (dt or 0) > np.ptp(spikes.times) / 2
-    if isinstance(spikes, Spikes):
-        return lambda frames: (
-            frames * (dt or 0) > 0.9 * spikes.latest or bool(source.setting("trim"))
-        )
-    each = spikes if isinstance(spikes, list) else [spikes]
-    shapes = map(np.shape, each)
-    lengths = {shape[1] if len(shape) == 3 else max(shape, default=1) for shape in shapes}
-    return lambda frames: frames * upsample in {*lengths, sum(np.size(c) for c in each)}
-
-
-def _counts(
-    source: Source,
-    pieces: list[Movie],
-    dt: Any,
-    frame_times: Any,
-    given: Any,
-    upsample: int,
-    kind: str,
-) -> tuple[Showing, list[str], NDArray]:
-    """Columns or lists of counts are cells, unless spike_lists calls them trials."""
-    frames = sum(map(len, pieces))
-    if getattr(given, "ndim", 0) == 3:
-        shown = Showing.of(source, pieces, dt, frame_times)
-        counts = checks.responses(given, kind, len(shown.stimulus), upsample)
-        return shown, [str(n) for n in range(counts.shape[-1])], counts
-    if isinstance(given, list):
-        each = [checks.numeric(counts, kind).ravel() for counts in given]
-    else:
-        given = by_time(given, frames, upsample)
-        each = list(checks.columns(given.T if np.shape(given)[:1] == (1,) else given, kind).T)
-    if (
-        kind == "response"
-        and not source.setting("spike_lists")
-        and frames * upsample not in (len(each[0]), sum(map(len, each)))
-    ):
-        raise InputError(
-            f"The response has {len(each[0])} samples, but the stimulus has {frames} frames. If it "
-            "has a clock of its own, give data.response_dt or data.response_times."
-        )
-    consecutive = len(each) > 1 and sum(map(len, each)) == frames * upsample
-    if source.setting("spike_lists") == "trials" or (consecutive and isinstance(given, list)):
-        lengths = [int(len(counts) // upsample) for counts in each]
-        shown = Showing.of(
-            source, pieces, dt, frame_times, len(each), lengths if consecutive else None
-        )
-        return shown, ["0"], np.concatenate(each)[:, None]
-    if len(set(map(len, each))) != 1:
-        raise InputError(
-            f"The lists of {kind} differ in length. If trials, set data.spike_lists=trials."
-        )
-    names = source.facts.get("cell_names", [str(n) for n in range(len(each))])
-    return Showing.of(source, pieces, dt, frame_times), names, np.stack(each, 1)
+        return spikes.suits(dt, upsample)
+    trims = bool(source.setting("trim"))
+    return lambda frames: frames * (dt or 0) > 0.9 * spikes.latest or trims
 
 
 def _times(
@@ -300,7 +261,7 @@ def _times(
     times = [shown.on_one_clock(spikes.times[cell], spikes.by_trial) for cell in chosen]
     # An NWB file has one clock, so spikes outside its own stimulus are no mistake.
     if source.setting("trim") or {"frame_times", "observed"} <= source.facts.keys():
-        times = binning.trimmed(times, *shown.frames())
+        times = binning.trimmed(times, *shown.clock().holding([])[0].grid[:2])
     plausibility.precision(spikes.grain, shown.clock(upsample).width, "spike_times")
     own = source.facts.get("observed")
     observed = own and [own[cell] - source.offset(None) for cell in chosen]

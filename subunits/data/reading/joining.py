@@ -7,7 +7,7 @@ import numpy as np
 
 from subunits.data.movie import Movie
 from subunits.data.reading.formats.variables import Variable
-from subunits.errors import InputError
+from subunits.errors import InputError, warn
 
 
 def blocks(named: dict[str, Variable]) -> Variable | None:
@@ -33,6 +33,33 @@ def blocks(named: dict[str, Variable]) -> Variable | None:
     joined = facts[order[0]] | {"frame_times": np.concatenate(times)}
     joined |= {"presentations": np.concatenate(shown)} if shown else {}
     return Variable.of(Movie.joined(*movies), **joined)
+
+
+def planes(named: dict[str, Variable]) -> Variable | None:
+    """Series of other cells that run side by side, as one. None unless they have clocks."""
+    if not all("frame_times" in variable.facts for variable in named.values()):
+        return None
+    facts = {name: variable.known() for name, variable in named.items()}
+    clocks = [own["frame_times"] for own in facts.values()]
+    step = np.median(np.diff(clocks[0]))
+    apart = max(np.abs(own[[0, -1]] - clocks[0][[0, -1]]).max() for own in clocks)
+    if apart > 2 * step or np.ptp([*map(len, clocks)]) > 1:
+        raise InputError(
+            f"{', '.join(named)} are sampled at different times. Name one plane, or one series."
+        )
+    if apart > 1e-3 * step:
+        warn(f"{', '.join(named)} lie up to {apart:.3g} s apart. All take the first one's times.")
+    columns, names, labels = [], list[str](), dict[int, str]()
+    for (name, variable), own, times in zip(named.items(), facts.values(), clocks, strict=True):
+        traces = variable.load().reshape(len(times), -1).T
+        columns += [np.interp(clocks[0], times, trace) for trace in traces]
+        numbered = [f"{name}.{n}" for n in range(len(traces))]
+        names += own.get("cell_names", numbered if traces[1:].size else [name])
+        labels |= {
+            len(columns) - len(traces) + n: why for n, why in own.get("rejected", {}).items()
+        }
+    joined = {"frame_times": clocks[0], "time_axis": "first", "cell_names": names}
+    return Variable.of(np.stack(columns, 1), **joined, rejected=labels)
 
 
 def units(named: dict[str, Variable]) -> Variable | None:

@@ -29,6 +29,7 @@ _WITH_ANSWERS = ("spike_cells", "spike_trials", "response_times", "response_dt",
 _OF_ANSWERS = (
     "time_unit",
     "spike_lists",
+    "response_axis",
     "trial_separator",
     "cells",
     "labels",

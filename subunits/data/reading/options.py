@@ -15,6 +15,7 @@ from subunits.errors import InputError, warn
 from subunits.settings import Settings
 
 BLANK = "???"  # Hydra's mark for a value that the user has yet to give
+_SLACK = 0.1  # of a step
 _SPIKE_KEYS = ("counts", "spike_times", "spike_cells", "spike_trials", "response")
 _UNIT_KEYS = {
     "spike_times": "time_unit",
@@ -37,6 +38,12 @@ class Source:
         other = options.spikes_path or options.response_path
         self.spike_file = self._open(other) if other else self.files[0]
         self.every = [*self.files, self.spike_file] if other else self.files
+        zeros = {file.facts["zero"] for file in self.every if "zero" in file.facts}
+        if len(zeros) > 1 and options.time_offset is None:
+            warn(
+                f"The files' clocks start {(max(zeros) - min(zeros)).total_seconds():g} s apart, "
+                "but are taken as one. data.time_offset shifts the response's."
+            )
         self.used: dict[str, list[str]] = {}  # the variables that each key took
 
     def _open(self, path: Any) -> Variables:
@@ -191,7 +198,7 @@ class Source:
         file, named = found[0][0], [(name, own[name]) for own, name in found]
         join = {
             "stimulus": joining.blocks,
-            "response": joining.blocks,
+            "response": lambda each: joining.blocks(each) or joining.planes(each),
             "spike_times": joining.units,
         }
         with failing_as_damaged(file.path):
@@ -207,6 +214,10 @@ class Source:
             return values  # movies are shown in turn, where columns are shown together
         if key in _SPIKE_KEYS:
             self.facts["cell_names"] = _short(own)
+        if key in ("counts", "response", "response_times") and (
+            self.options.spike_lists == "trials" or key == "response_times"
+        ):
+            return values
         signals = [value for value in values if isinstance(value, Signal)]
         if signals and any(not np.array_equal(signals[0].times, v.times) for v in signals):  # type: ignore[arg-type]
             raise InputError(f"The variables for {key} are sampled at different times: {own}.")
@@ -238,7 +249,7 @@ class Source:
             self._note_unit(_UNIT_KEYS[key], unit, name)
         elif unit in naming.PER_SECOND and key in ("dt", "response_dt", "time_offset"):
             value = value / naming.PER_SECOND[unit]
-        self._note(key, name, facts, file)
+        self._note(key, name, facts, file, max(variable.shape, default=1))
         return value
 
     def _note_unit(self, key: str, unit: str, name: str) -> None:
@@ -248,7 +259,11 @@ class Source:
         elif self.facts.setdefault(key, unit) != unit:
             raise InputError(f"{name} is in {unit}, but other times are in {self.facts[key]}.")
 
-    def _note(self, key: str, name: str, facts: dict[str, Any], file: Variables) -> None:
+    def _note(
+        self, key: str, name: str, facts: dict[str, Any], file: Variables, samples: int
+    ) -> None:
+        if key == "counts" and facts.get("time_axis"):
+            self.facts["response_axis"] = facts["time_axis"]
         if key == "response":  # which may have a clock of its own
             own = {
                 "frame_times": "response_times",
@@ -259,10 +274,13 @@ class Source:
             return
         for clock in facts.keys() & self.facts.keys() & {"dt", "frame_times"}:
             own, other = facts[clock], self.facts[clock]
-            if np.shape(own) != np.shape(other) or not np.allclose(own, other, 0, 1e-6):
+            # Steps add up, so it is the last samples that must still agree.
+            slack = own / samples if clock == "dt" else np.diff(own).min(initial=np.inf)
+            if np.shape(own) != np.shape(other) or not np.allclose(own, other, 0, _SLACK * slack):
+                rates = f", at {1 / own:g} and {1 / other:g} Hz" if clock == "dt" else ""
                 raise InputError(
-                    f"{name} in {file.path} is not sampled at the same times as the stimulus. "
-                    "Resample it, or leave it out."
+                    f"{name} in {file.path} is not sampled at the same times as the stimulus"
+                    f"{rates}. Resample it, or leave it out."
                 )
         if key in ("stimulus", "spike_times"):
             self.facts |= {k: v for k, v in facts.items() if k != "columns" or key != "stimulus"}

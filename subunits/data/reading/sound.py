@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from subunits import limits
 from subunits.errors import InputError
 
 _FLOOR = 1e-8  # of a full-scale tone's power: −80 dB
@@ -16,6 +17,7 @@ def band_edges(dt: float, bands: int, frequencies: list[float] | None) -> NDArra
     low, high = frequencies if frequencies and paired else (_LOWEST, 0.45 / dt)
     if (frequencies and not paired) or not 0 < low < high <= 0.5 / dt:
         raise InputError(f"frequencies must be [low, high] up to {0.5 / dt:g} Hz: {frequencies}.")
+    limits.require_memory(8.0 * bands**2, f"The filters of {bands} bands")
     return np.geomspace(low, high, bands + 2)
 
 
@@ -38,6 +40,7 @@ def spectrogram(
         raise InputError(f"step={step:g} s leaves under two frames of sound. It is in seconds.")
     length = round(max(2 * step, 2 / edges[0]) / dt)
     size = fft.next_fast_len(max(length, round(2 / (edges[1] - edges[0]) / dt)))
+    limits.require_memory(8 * bands * (size + 2 * len(wave) * dt / step), "The spectrogram")
     hertz, window = fft.rfftfreq(size, dt), signal.get_window("hann", length)
     weights = np.array([np.interp(hertz, edges[n : n + 3], [0, 1, 0]) for n in range(bands)])
     weights *= 4 / size / np.square(window).sum()

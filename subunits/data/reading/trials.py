@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from subunits import limits
 from subunits.data import binning, checks
 from subunits.data.clock import Clock
 from subunits.data.movie import Movie
@@ -50,7 +51,7 @@ class Showing(NamedTuple):
         elif lengths:
             starts = np.cumsum([0, *lengths[:-1]])
         elif trials or len(pieces) > 1 or source.setting("repeats"):
-            order = _order(source, len(pieces), trials)
+            order = _order(source, len(pieces), len(whole), trials)
             whole = whole.take(np.concatenate([np.arange(*edges[n : n + 2]) for n in order]))
             starts = np.append(0, np.diff(edges)[order].cumsum()[:-1])
         lead = 0.0
@@ -68,14 +69,10 @@ class Showing(NamedTuple):
         dt, durations, gaps = binning.frame_durations(self.frame_times)
         return Clock(dt, self.frame_times, durations, upsample, gaps)
 
-    def frames(self) -> tuple[NDArray, NDArray]:
-        """Each frame's onset and duration."""
-        return self.clock().grid[:2]
-
     def on_one_clock(self, lists: list[NDArray], by_trial: bool) -> NDArray:
         if not by_trial:
             return lists[0]
-        onsets, durations = self.frames()
+        onsets, durations, _ = self.clock().grid
         starts = np.union1d(self.trial_starts if self.trial_starts is not None else 0, 0).astype(
             int
         )
@@ -91,7 +88,7 @@ class Showing(NamedTuple):
         return np.concatenate(moved)
 
 
-def _order(source: Source, pieces: int, trials: int | None) -> NDArray:
+def _order(source: Source, pieces: int, frames: int, trials: int | None) -> NDArray:
     """Which stimulus each trial showed."""
     given, repeats = source.value("trial_stimuli"), source.setting("repeats")
     if given is not None:
@@ -99,7 +96,9 @@ def _order(source: Source, pieces: int, trials: int | None) -> NDArray:
         if not np.isin(order, range(pieces)).all():
             raise InputError(f"trial_stimuli must number the stimuli from 0 to {pieces - 1}.")
     else:
-        order = np.repeat(range(pieces), repeats or (trials if pieces == 1 and trials else 1))
+        each = repeats or (trials if pieces == 1 and trials else 1)
+        limits.require_memory(16 * frames * each, f"The frames of {each} repeats")
+        order = np.repeat(range(pieces), each)
     if trials and len(order) != trials:
         raise InputError(
             f"There are spikes of {trials} trials, but {len(order)} showings of {pieces} stimuli. "

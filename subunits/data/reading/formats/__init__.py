@@ -2,7 +2,16 @@
 
 from pathlib import Path
 
-from subunits.data.reading.formats import arrays, kilosort, matlab, media, sounds, suite2p, text
+from subunits.data.reading.formats import (
+    arrays,
+    kilosort,
+    matlab,
+    pictures,
+    sounds,
+    suite2p,
+    text,
+    video,
+)
 from subunits.data.reading.formats.guard import read_guarded
 from subunits.data.reading.formats.variables import Variables, failing_as_damaged
 from subunits.errors import InputError
@@ -12,6 +21,8 @@ _OTHERS = {
     (".plx", ".pl2", ".nex", ".nex5", ".nev", ".smr", ".smrx", ".abf", ".mcd", ".nse", ".ntt"): (
         "Open it with neo, and give its spike trains or signals to subunits.Recording."
     ),
+    (".sbx", ".czi", ".lif", ".nd2", ".oir", ".isxd"): "Give the traces of its regions.",
+    (".mpg", ".mpeg", ".wmv", ".flv", ".ts"): "Convert it to MP4 or MKV.",
     (".xls", ".xlsx", ".ods", ".parquet", ".feather"): "Save its table as a CSV file.",
 }
 
@@ -28,14 +39,18 @@ def open_file(path: Path, delimiter: str | None = None, decimal: str | None = No
         with path.open("rb") as file:
             head = file.read(4104)
         if head.startswith(b"\x93NUMPY"):
-            return arrays.read_npy(path)
+            return (
+                suite2p.read(path.parent, path.stem)
+                if suite2p.is_trace(path)
+                else arrays.read_npy(path)
+            )
         if head.startswith((b"PK\x03\x04", b"PK\x05\x06")) and b"[Content_Types]" not in head:
             return arrays.read_npz(path)
-        if container := media.container_of(head):
-            return media.read_video(path, container)
-        if media.is_picture(head):
-            return media.read_pictures(path, [path])
-        if head.startswith((b"RIFF", b"RIFX", b"RF64", b"fLaC", b"OggS", b"FORM\x00", b".snd")):
+        if container := video.container_of(head):
+            return video.read(path, container)
+        if pictures.is_picture(head):
+            return pictures.read(path, [path])
+        if head.startswith(sounds.MARKS):
             return sounds.read(path)
         if any(head[at:].startswith(_HDF5) for at in (0, 512, 1024, 2048, 4096)):
             return read_guarded(path, "hdf5")
@@ -58,6 +73,6 @@ def _open_folder(folder: Path) -> Variables:
     if not (folder / "spike_times.npy").exists():
         if plane := suite2p.plane_in(folder):
             return suite2p.read(plane)
-        if pictures := media.pictures_in(folder):
-            return media.read_pictures(folder, pictures)
+        if files := pictures.in_folder(folder):
+            return pictures.read(folder, files)
     return kilosort.read(folder)

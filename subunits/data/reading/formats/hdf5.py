@@ -36,18 +36,24 @@ def _dataset(path: Path, name: str) -> Iterator[h5py.Dataset]:
         yield file[name]
 
 
-def _is_elsewhere(path: Path, dataset: h5py.Dataset) -> bool:
-    return dataset.is_virtual or bool(dataset.external) or not path.samefile(dataset.file.filename)
+def _why_unread(path: Path, dataset: h5py.Dataset) -> str | None:
+    if dataset.is_virtual or dataset.external or not path.samefile(dataset.file.filename):
+        return "points to another file. Give that file itself"
+    settings = dataset.id.get_create_plist()
+    for code, _, _, name in map(settings.get_filter, range(settings.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            return f"needs the HDF5 filter {naming.as_name(name) or code}. Save it with gzip"
+    return None
 
 
 def stored_movie(path: Path, dataset: h5py.Dataset) -> Callable[[], Movie]:
     """What gives the dataset as a Movie, or refuses it, after the file has been closed."""
     name, shape, dtype = dataset.name, dataset.shape, dataset.dtype
-    elsewhere = _is_elsewhere(path, dataset)
+    cause = _why_unread(path, dataset)
 
     def movie() -> Movie:
-        if elsewhere:
-            raise InputError(f"{name} in {path} points to another file. Give that file itself.")
+        if cause:
+            raise InputError(f"{name} in {path} {cause}.")
         return Movie(partial(_dataset, path, name), shape, dtype)
 
     return movie
@@ -59,7 +65,7 @@ def _load(path: Path, reference: Any, transposed: bool) -> Any:
         if not dataset.shape or not dataset.size:
             return np.asarray(dataset[()]).T if transposed else np.asarray(dataset[()])
         at_once = dataset.size <= _SMALL or dataset.dtype.hasobject
-        if at_once and not _is_elsewhere(path, dataset):
+        if at_once and not _why_unread(path, dataset):
             return dataset[()].T if transposed else dataset[()]
         movie = stored_movie(path, dataset)()
     return movie.transpose(range(movie.ndim)[::-1]) if transposed else movie
@@ -110,7 +116,18 @@ def _plain(variables: Variables, name: str, node: Any, depth: int) -> None:
             source = partial(_load, variables.path, node.name, False)
             unit = node.attrs.get("units", node.attrs.get("unit"))
             facts = {"unit": naming.unit_called(naming.as_name(unit))}
-            variables.add_fields(name, Variable(node.shape, node.dtype, source, facts))
+            variables.add_fields(
+                name, Variable(node.shape, node.dtype, source, facts | _axis(node))
+            )
+
+
+def _axis(dataset: h5py.Dataset) -> dict[str, Any]:
+    """Where time is, if the axes have labels."""
+    labels = [axis.label for axis in dataset.dims]
+    timed = naming.time_axes([label for label in labels if label])
+    places = {0: "first", len(labels) - 1: "last"}
+    where = places.get(labels.index(timed[0])) if len(labels) > 1 and timed else None
+    return {"time_axis": where} if where else {}
 
 
 def _matlab(variables: Variables, name: str, node: Any, depth: int) -> Variable | None:

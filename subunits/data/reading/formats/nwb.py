@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from subunits.data import naming
 from subunits.data.movie import Movie
-from subunits.data.reading.formats import media
+from subunits.data.reading.formats import pictures, regions
 from subunits.data.reading.formats.hdf5 import stored_movie
 from subunits.data.reading.formats.variables import Variable, Variables
 from subunits.errors import InputError, warn
@@ -40,6 +40,7 @@ def read(path: Path) -> Variables:
         variables.facts = {
             "trials": _intervals(file.trials),
             "invalid": _intervals(file.invalid_times),
+            "zero": file.timestamps_reference_time,
         }
         groups = {"stimulus": file.stimulus, "acquisition": file.acquisition}
         groups |= dict(_nested("processing", file.processing))
@@ -49,8 +50,7 @@ def read(path: Path) -> Variables:
             if isinstance(member, pynwb.TimeSeries):
                 variable = _series(variables, name, member, file)
                 if variable and isinstance(member, pynwb.ophys.RoiResponseSeries):
-                    ids = np.asarray(member.rois.table.id[:])[member.rois.data[:]]
-                    variable.facts["cell_names"] = [str(each) for each in ids]
+                    variable.facts |= _regions(member.rois)
                     traces.append(variable)
             elif isinstance(member, pynwb.misc.Units) and "spike_times" in member:
                 tables[name] = variables.add(f"{name}.spike_times", _units(member))
@@ -65,6 +65,15 @@ def read(path: Path) -> Variables:
         elif len(tables) == 1:
             variables.add("spike_times", *tables.values())
     return variables
+
+
+def _regions(rois: Any) -> dict[str, Any]:
+    table, rows = rois.table, rois.data[:]
+    rejected = regions.rejected(
+        table.colnames, lambda n: np.asarray(table[n].data[:])[rows], len(rows)
+    )
+    names = [str(each) for each in np.asarray(table.id[:])[rows]]
+    return {"cell_names": names} | ({"rejected": rejected} if rejected else {})
 
 
 def _series(variables: Variables, name: str, series: Any, file: Any) -> Variable | None:
@@ -113,11 +122,14 @@ def _external(path: Path, series: Any) -> Variable:
                     f"that in {folder}."
                 )
             places.append(found[0])
-        return media.read_in_turn(places)
+        return pictures.read_in_turn(places)
 
     count = len(series.timestamps) if series.timestamps is not None else 2
     facts = {"external": True, "channels": lambda: decoded().facts.get("channels")}
-    return Variable((count,), np.dtype(np.uint8), lambda: Movie.of(decoded().source()), facts)
+    scaling = float(series.conversion), float(series.offset)
+    return Variable(
+        (count,), np.dtype(np.uint8), lambda: Movie.of(decoded().source()).scaled(*scaling), facts
+    )
 
 
 def _nested(name: str, members: Mapping[str, Any]) -> Iterator[tuple[str, Mapping[str, Any]]]:
@@ -139,7 +151,7 @@ def _times(path: Path, series: Any, frames: Variable) -> Callable[[], NDArray]:
     if series.timestamps is not None:
         stored = stored_movie(path, series.timestamps)
         return lambda: stored()[:]
-    start, count, rate = series.starting_time, len(series.data), series.rate
+    start, count, rate = series.starting_time, len(series.data) and frames.shape[0], series.rate
     return lambda: start + np.arange(count or len(frames.source())) / rate
 
 
@@ -150,9 +162,7 @@ def _frames(path: Path, series: Any) -> Variable:
     elif (images := getattr(series, "indexed_images", None)) is not None:
         stack = _images(path, images)
     else:
-        stored, scaling = stored_movie(path, series.data), (series.conversion, series.offset)
-        dtype = series.data.dtype if scaling == (1, 0) else np.dtype(float)
-        return Variable(series.data.shape, dtype, lambda: stored().scaled(*map(float, scaling)))
+        return _values(path, series)
     order = series.data[:]
     shape = (len(order), *stack.shape[1:])
     return Variable(
@@ -160,18 +170,32 @@ def _frames(path: Path, series: Any) -> Variable:
     )
 
 
+def _values(path: Path, series: Any) -> Variable:
+    stored, shape = stored_movie(path, series.data), series.data.shape
+    gain, offset = float(series.conversion), float(series.offset)
+    if (each := getattr(series, "channel_conversion", None)) is not None:
+        gains = gain * np.reshape(each[:], (-1, *[1] * (len(shape) - 2)))
+        return Variable(shape, np.dtype(float), lambda: np.asarray(stored()) * gains + offset)
+    # Against the specification, some tools store (regions, time).
+    count = len(series.rois.data) if hasattr(series, "rois") else None
+    axes = [1, 0] if len(shape) == 2 and shape[0] == count != shape[1] else range(len(shape))
+    dtype = series.data.dtype if (gain, offset) == (1, 0) else np.dtype(float)
+    turned = tuple(shape[axis] for axis in axes)
+    return Variable(turned, dtype, lambda: stored().transpose(axes).scaled(gain, offset))
+
+
 def _indexed(stack: Variable, order: NDArray, name: str) -> Movie:
     """An index that points to no picture, such as −1, marks a blank of unknown brightness."""
-    pictures = stack.source()
-    blank = ~np.isin(order, np.arange(len(pictures)))
+    shown = stack.source()
+    blank = ~np.isin(order, np.arange(len(shown)))
     if blank.any():
         warn(
             f"{blank.sum()} indices of {name}, such as {order[blank][0]}, point to no picture. "
             "They are taken as blanks, and masked."
         )
-        unknown = np.full((1, *pictures.shape[1:]), np.nan, np.float32)
-        pictures = Movie.joined(pictures, Movie.of(unknown))
-    return pictures.take(np.where(blank, len(pictures) - 1, order).astype(np.int64))
+        unknown = np.full((1, *shown.shape[1:]), np.nan, np.float32)
+        shown = Movie.joined(shown, Movie.of(unknown))
+    return shown.take(np.where(blank, len(shown) - 1, order).astype(np.int64))
 
 
 def _images(path: Path, images: Any) -> Variable:

@@ -54,14 +54,21 @@ def read(path: Path, delimiter: str | None = None, decimal: str | None = None) -
         warn(f"Line {rows.pop().line} of {path} sums the table up, and is skipped.")
     if len(header) == len(numeric) - 1 and counts_rows([row.fields[0] for row in rows]):
         header = ["", *header]  # R leaves the names of rows without a header
-    header = header or _commented_header(dict(every).get(rows[0].line - 1, ""), delimiter, numeric)
+    comment = (
+        []
+        if header
+        else _commented_header(dict(every).get(rows[0].line - 1, ""), delimiter, numeric)
+    )
+    header = header or comment
     pairs = zip_longest(range(len(numeric)), header[: len(numeric)])
     names = [name or f"column_{index}" for index, name in pairs]
     if lone:
         _report_gaps(path, range(rows[0].line, rows[-1].line), dict(every))
     _check_commas(path, rows, numeric, decimal)
     above = split(dict(every).get(rows[0].line - 1, ""), delimiter)
-    return _columns(path, names, rows, numeric, above if header and are_units(above) else [])
+    variables = _columns(path, names, rows, numeric, above if header and are_units(above) else [])
+    variables.aliases = {f"column_{n}": name for n, name in enumerate(comment)}
+    return variables
 
 
 def _uncommented(path: Path, every: list[tuple[int, str]]) -> list[tuple[int, str]]:
@@ -77,8 +84,9 @@ def _uncommented(path: Path, every: list[tuple[int, str]]) -> list[tuple[int, st
 
 
 def _commented_header(line: str, delimiter: str, numeric: list[bool]) -> list[str]:
-    """As numpy.savetxt writes one."""
-    fields = split(line.lstrip(" #%/"), delimiter) if is_comment(line) else []
+    """As numpy.savetxt writes one. A comment of the form `key: value` is none."""
+    named = is_comment(line) and not re.search(r"[:=]\s*\S", line)
+    fields = split(line.lstrip(" #%/"), delimiter) if named else []
     return fields if len(fields) == len(numeric) else []
 
 
@@ -147,8 +155,8 @@ def _lines(path: Path) -> list[tuple[int, str]]:
         text = raw.decode("latin-1")
     if _BINARY.search(text):
         raise InputError(
-            f"{path} is damaged, or in no known format: MATLAB, NumPy, HDF5, NWB, sound, video, "
-            "text or a Kilosort folder."
+            f"{path} begins like no known format: MATLAB, NumPy, HDF5, NWB, sound, pictures, video "
+            "or text."
         )
     text = (
         unicodedata.normalize("NFC", text)

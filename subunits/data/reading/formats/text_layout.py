@@ -14,6 +14,8 @@ MISSING = {"", "nan", "na", "n/a", "#n/a"}
 _SPLIT_FRACTION = re.compile(r"[-+]?\d+(,\d+)?(e[-+]?\d+)?", re.I)
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")  # a cell's value, and no comment
 
+_FAULT = re.compile(rf"{_SPREADSHEET_ERROR.pattern}|Err:\d+|None|null|NULL")
+
 
 class Row(NamedTuple):
     line: int
@@ -106,8 +108,8 @@ def find_layout(
     numeric = [_holds_numbers(column) for column in filled]
     numbers = (n for n, r in enumerate(rows) if is_data(r.fields) and any(map(is_number, r.fields)))
     first = next(numbers, len(rows))
-    while first and is_data(rows[first - 1].fields):  # rows that are all holes
-        first -= 1
+    while first and (is_data(rows[first - 1].fields) or _is_faulty(rows, first - 1, numeric)):
+        first -= 1  # past rows that are all holes, or hold a bad value
     for row in rows[:first][-1:]:  # a mistyped first row must not pass for a title
         starts = [
             re.match(r"[-+]?\.?\d", f) for f, n in zip(row.fields, numeric, strict=False) if n
@@ -133,6 +135,18 @@ def find_layout(
     if not rows[first:]:
         raise InputError(f"{path} holds no row that is all numbers.")
     return header, rows[first:], numeric
+
+
+def _is_faulty(rows: list[Row], index: int, numeric: list[bool]) -> bool:
+    """Whether a row above the first good one is data with a bad value, and no header."""
+    fields, below = rows[index].fields, [row.fields for row in rows[index + 1 : index + 200]]
+    if any(_FAULT.fullmatch(f) for f, wanted in zip(fields, numeric, strict=False) if wanted):
+        return True
+    if not index or {len(fields), len(rows[index - 1].fields)} != {len(numeric)}:
+        return False
+    # Under a header, it has a name that its column has again and again.
+    names = [(n, field) for n, field in enumerate(fields) if field and not numeric[n]]
+    return any(sum(own[n : n + 1] == [field] for own in below) > 1 for n, field in names)
 
 
 def counts_rows(fields: list[str]) -> bool:

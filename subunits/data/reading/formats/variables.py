@@ -112,6 +112,7 @@ class Variables(dict[str, Variable]):
         self.path, self.kind, self.visited = path, kind, 0
         self.facts: dict[str, Any] = {}  # that hold for all of it, such as invalid times
         self.texts: dict[str, Variable] = {}  # in a format of arrays; no pattern picks one
+        self.aliases: dict[str, str] = {}  # other names for some variables
         self.skipped: dict[str, str] = {}  # what each is, and the way to read it
 
     def add_fields(self, name: str, variable: Variable) -> None:
@@ -167,6 +168,8 @@ class Variables(dict[str, Variable]):
         """The variable of that name, or else in any case, or else all that fit it as a pattern."""
         if pattern in self:
             return [pattern]
+        if self.aliases.get(pattern) in self:
+            return [self.aliases[pattern]]
         alike = [name for name in self if _folded(name) == _folded(pattern)]
         if len(alike) > 1:
             raise InputError(f"{pattern!r} could be {' or '.join(alike)} in {self.path}. Name one.")
@@ -205,6 +208,10 @@ def failing_as_damaged(path: Path) -> Iterator[None]:
         raise
     except PermissionError:
         raise InputError(f"Cannot read {path}: permission denied.") from None
+    except MemoryError:
+        raise InputError(f"Cannot read {path}: there is not enough memory.") from None
+    except (NotImplementedError, ImportError) as error:
+        raise InputError(f"{path} is stored in a way that is not read here: {error}.") from None
     except Exception as error:
         cause = " ".join(str(error).split())[:200] or type(error).__name__
         raise InputError(f"Cannot read {path}, which is damaged or cut short: {cause}.") from None
