@@ -84,7 +84,7 @@ def test_errors_are_saved_loaded_and_widened_in_the_report(model, tmp_path, monk
     metrics = old.metrics | {"band_factor": 3.0}
     fit = su.Fit(model, metrics, old.config, np.ones((3, 6, 3)), None, made_up(model))
     shapes = html.figures.shapes
-    monkeypatch.setattr(html.figures, "shapes", lambda *a: drawn.append(a[-1]) or shapes(*a))
+    monkeypatch.setattr(html.figures, "shapes", lambda *a: drawn.append(a[2]) or shapes(*a))
     for each in (fit, dataclasses.replace(fit, filter_errors=None)):
         each.save(tmp_path, overwrite=True)
         loaded = su.Fit.load(tmp_path)

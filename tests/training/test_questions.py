@@ -81,9 +81,9 @@ def test_cells_are_grouped_by_what_they_compute_and_can_be_picked(population):
 @pytest.mark.parametrize("effect", ["gain", "offset"])
 def test_a_covariates_effect_is_told_with_its_size(effect, tmp_path):
     rng = np.random.default_rng(1)
-    d, pupil = drive_of(x := rng.normal(size=5000)), slow(rng, 20000, 200).reshape(4, -1)
+    d, pupil = drive_of(x := rng.normal(size=10000)), slow(rng, 40000, 200).reshape(4, -1)
     changed = d * np.exp(0.3 * pupil) if effect == "gain" else d + 0.3 * d.std() * pupil
-    covariates = {"pupil": pupil, "other": rng.normal(size=5000)}
+    covariates = {"pupil": pupil, "other": rng.normal(size=10000)}
     rec = su.Recording(x, rng.poisson(rate_of(changed))[..., None], dt=0.01, covariates=covariates)
     fit = su.fit("ln", rec, **QUICK)
     found = fit.metrics["covariates"]
