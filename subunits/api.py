@@ -1,6 +1,5 @@
 """`su.fit`: from a model's name and a recording to a Fit, and to its folder."""
 
-import hashlib
 import shutil
 import sys
 import time
@@ -11,21 +10,20 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import safetensors.torch
 from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 
-from subunits import sessions, storage
+from subunits import sessions
 from subunits.assessment.significance import control_discoveries
 from subunits.costs import BRIEF, Cost, cost_of
 from subunits.data.reading.files import PathLike
 from subunits.data.recording import Recording
 from subunits.dispatch import fit_recording
 from subunits.errors import InputError, Interrupted, SubunitsWarning, warn
+from subunits.identity import Identity
 from subunits.kernels.runtime import on_compiling, warm_allocator
 from subunits.models import Encoder
-from subunits.records import FORMAT_VERSION, METRICS_FILE, cells_of, claim
+from subunits.records import FORMAT_VERSION, METRICS_FILE, cells_of, claim, occupied
 from subunits.report.curves import TensorBoard, UserLoggers
 from subunits.report.monitors import Checkpoints, Progress
 from subunits.runs import Fit
@@ -112,15 +110,25 @@ class Run:
         config: Mapping[str, Any] | None = None,
         command: str | None = None,
     ) -> Fit:
-        rec = sessions.named(data)
+        with ExitStack() as lock:  # which is held until the folder is complete
+            return self._fit(sessions.named(data), lock, progress, config, command)
+
+    def _fit(
+        self,
+        rec: Recording | dict[str, Recording],
+        lock: ExitStack,
+        progress: bool,
+        config: Mapping[str, Any] | None,
+        command: str | None,
+    ) -> Fit:
         alone = isinstance(rec, Recording)
         described = (
             sessions.describe(rec) if isinstance(rec, Recording) else sessions.describe_all(rec)
         )
-        identity = self._identity(rec)
+        identity = Identity(self.model, rec, self.settings, self.run)
         if self.folder and self.run.resume and self._is_finished(self.folder):
             finished = Fit.load(self.folder, getattr(self.settings.get("core"), "module", None))
-            self._require_same(finished.metrics.get("identity"), identity)
+            identity.require(finished.metrics.get("identity"), self.folder)
             return finished
         began, cost = time.perf_counter(), self._cost(rec)
         cost.require()
@@ -128,7 +136,7 @@ class Run:
             caught = stack.enter_context(warnings.catch_warnings(record=True))
             warnings.simplefilter("always", SubunitsWarning)
             count = len(described["cells"]) if alone else 0
-            runner = self._open(stack, count, identity, progress, cost)
+            runner = self._open(stack, lock, count, identity, progress, cost)
             try:
                 way: Any = fit_recording if alone else sessions.fit_sessions
                 rec, gaze = calibrated(rec, self.run) if self.run.fit_gaze else (rec, {})
@@ -152,7 +160,7 @@ class Run:
             "model": self.settings.get("name", type(model).__name__),
             "data": described,
             "command": command or self._as_python(),
-            "identity": identity,
+            "identity": identity.text,
             "device": str(runner.processes),
             "fit_seconds": time.perf_counter() - began,
             "warnings": [str(w.message) for w in caught if w.category is SubunitsWarning],
@@ -187,15 +195,21 @@ class Run:
         return cost_of(recs, self.settings, any(own.distributed for own in model.sources()))
 
     def _open(
-        self, stack: ExitStack, cells: int, identity: str, progress: bool, cost: Cost
+        self,
+        stack: ExitStack,
+        lock: ExitStack,
+        cells: int,
+        identity: Identity,
+        progress: bool,
+        cost: Cost,
     ) -> StageRunner:
         warm_allocator()
         marker = self.folder and self.folder / _STAGES / "identity"
-        if marker and self.run.resume and marker.is_file():
-            self._require_same(marker.read_text("utf-8", errors="replace"), identity)
-        elif self.folder:
-            claim(self.folder, self.run.overwrite)
+        self._claim(identity)
         processes = assemble(self.trainer, small=cost.seconds < BRIEF)
+        if self.folder and not processes.rank:
+            lock.enter_context(occupied(self.folder))
+            self._claim(identity)  # another run may have ended meanwhile
         stack.enter_context(taking_cores(self.trainer))
         if processes.device.type == "cuda":
             stack.enter_context(without_tf32())
@@ -216,43 +230,17 @@ class Run:
             monitors.append(UserLoggers(self.loggers))
         for monitor in monitors:
             stack.callback(monitor.close)
-        journal = Journal(marker, identity, self.run.resume, leads) if marker else None
+        journal = Journal(marker, identity.text, self.run.resume, leads) if marker else None
         return StageRunner(processes, monitors, self.callbacks, journal, self.trainer.workers)
 
-    def _identity(self, data: Recording | dict[str, Recording]) -> str:
-        """A digest of the settings and the data. Of a long stimulus it reads only a sample."""
-        recs = [data] if isinstance(data, Recording) else list(data.values())
-        told = (
-            sorted(self.settings.items()),
-            self.run.seed,
-            self.run.val,
-            self.run.test,
-            recs[0].dt,
-        )
-        by = "" if self.run.split_by == "trials" else self.run.split_by
-        by += "" if isinstance(data, Recording) else repr((list(data), self.run.share))
-        digest = hashlib.sha256((repr(told) + by).encode())
-        for rec in recs:
-            sample = rec.stimulus[np.linspace(0, rec.frames - 1, 16).astype(int)]
-            for array in (
-                sample,
-                rec.counts,
-                rec.valid,
-                rec.trials,
-                rec.covariates,
-                *(rec.split or ()),
-            ):
-                digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
-        if not isinstance(self.model, str):
-            digest.update(safetensors.torch.save(storage.state_of(self.model)))
-        return digest.hexdigest()[:16]
-
-    def _require_same(self, found: Any, identity: str) -> None:
-        if found != identity:
-            raise InputError(
-                f"{self.folder} holds a run with other settings or data, so it cannot be resumed. "
-                "Repeat its command, or choose another folder."
-            )
+    def _claim(self, identity: Identity) -> None:
+        if self.folder is None:
+            return
+        marker = self.folder / _STAGES / "identity"
+        if self.run.resume and marker.is_file():
+            identity.require(marker.read_text("utf-8", errors="replace"), self.folder)
+        else:
+            claim(self.folder, self.run.overwrite)
 
     def _as_python(self) -> str:
         named = isinstance(self.model, str)

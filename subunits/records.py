@@ -1,9 +1,12 @@
 """A run's config.yaml and metrics.json, read as plain values. Nothing in them is ever run."""
 
+import csv
+import io
 import json
 import os
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +16,7 @@ from subunits.errors import InputError
 
 FORMAT_VERSION = 1
 METRICS_FILE, MODEL_FILE = "metrics.json", "model.safetensors"
+_LOCK = ".running"
 _PLAIN_NAMES = ("config.yaml", "report.html")  # a sweep or the user may have written these
 _LARGEST = {"config.yaml": 2**24, METRICS_FILE: 2**30}  # bytes
 
@@ -113,3 +117,39 @@ def claim(path: str | os.PathLike[str], overwrite: bool) -> Path:
     except OSError as error:
         raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another.") from None
     return folder
+
+
+@contextmanager
+def occupied(folder: Path) -> Iterator[None]:
+    """Keep other runs out of the folder. The system lifts the lock of a run that is killed."""
+    from filelock import FileLock, Timeout
+
+    new = [own for own in (folder, *folder.absolute().parents) if not own.exists()]
+    lock = FileLock(folder / _LOCK, blocking=False)
+    try:
+        with suppress(NotImplementedError):  # some network drives have no locks
+            lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"Another run is writing to {folder}. Choose another folder, or wait for its end."
+        ) from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            (folder / _LOCK).unlink(missing_ok=True)
+        lock.release()
+        with suppress(OSError):
+            for own in new:  # a run that was refused leaves nothing
+                own.rmdir()
+
+
+def as_csv(rows: Iterable[Iterable[Any]]) -> str:
+    """Text that a spreadsheet would run as a formula is marked as text."""
+
+    def inert(value: Any) -> Any:
+        runs = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r"))
+        return f"'{value}" if runs else value
+
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(map(inert, r) for r in rows)
+    return text.getvalue()

@@ -19,6 +19,7 @@ from subunits.data.recording import Recording
 from subunits.models import Encoder
 from subunits.records import (
     METRICS_FILE,
+    as_csv,
     claim,
     config_text,
     gain,
@@ -64,7 +65,7 @@ class Fit:
     def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Write the run's folder. metrics.json comes last, and marks it as finished."""
         from subunits.report.html import run_report  # Matplotlib is slow to import
-        from subunits.report.table import as_csv, rows_of
+        from subunits.report.table import rows_of
 
         folder = claim(path, overwrite)
         for name in (METRICS_FILE, _ERRORS_FILE, _READINGS_FILE):
@@ -88,8 +89,8 @@ class Fit:
                 self.curve_errors,
                 self.readings,
             )
-            table = as_csv(rows_of(self.model, self.metrics, self.recording))
-        storage.write_atomically(folder / "cells.csv", table)
+            rows = rows_of(self.model, self.metrics, self.recording)
+        storage.write_atomically(folder / "cells.csv", as_csv([rows[0], *map(dict.values, rows)]))
         storage.write_atomically(folder / "report.html", report)
         text = json.dumps(self.metrics, indent=1, allow_nan=False)
         text = _NUMBERS.sub(lambda found: "".join(found[0].split()), text)

@@ -2,6 +2,7 @@ import json
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import io
 
@@ -53,3 +54,26 @@ def test_a_new_stimulus_gets_rates_spikes_and_with_a_response_its_score(predict)
     }.items():
         with pytest.raises(SystemExit, match=message):
             run(words)
+
+
+def test_cells_are_matched_by_name_and_names_stay_text(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=1500)
+    y = rng.poisson(np.exp(np.c_[x, -x] - 1))
+    rec = su.Recording(x, y, dt=0.01, cell_names=["on", "=off"])
+    fit = su.fit("ln", rec, window=0.03, effort="quick", out="run")
+    np.save("new.npy", x)
+
+    def run(*names):
+        times = [0.01 * np.repeat(np.arange(1500) + 0.5, y[:, int(n != "on")]) for n in names]
+        pd.DataFrame(dict(zip(names, map(pd.Series, times), strict=True))).to_csv("y.csv")
+        words = "run new.npy y.csv data.spike_times=table data.spike_lists=cells --out p.csv"
+        monkeypatch.setattr(sys, "argv", ["subunits-predict", *words.split(), "--overwrite"])
+        cli.predict_main()
+        return pd.read_csv("p.csv")
+
+    table = run("=off", "other", "on")
+    np.testing.assert_allclose(table[["on", "'=off"]], fit.model.predict(rec), 1e-4)
+    with pytest.raises(SystemExit, match="the file other, on"):
+        run("other", "on")

@@ -9,7 +9,7 @@ import yaml
 
 from subunits import records
 from subunits.cli.shell import importing, plain_errors
-from subunits.errors import InputError
+from subunits.errors import InputError, warn
 
 _FORMATS = (".npz", ".mat", ".csv")
 
@@ -58,6 +58,20 @@ def _value(text: str) -> Any:
         return text
 
 
+def _matched(fitted: list[str] | None, given: list[str]) -> list[int] | None:
+    """The place of each of the run's cells in the new file. None if they go by position."""
+    if not fitted or fitted == given:
+        return None
+    if set(fitted) <= set(given):
+        return [given.index(name) for name in fitted]
+    told = f"The run has the cells {', '.join(fitted[:20])}, but the file {', '.join(given[:20])}."
+    unnamed = [str(n) for n in range(len(given))] in (fitted, given)
+    if len(fitted) != len(given) or (set(fitted) & set(given) and not unnamed):
+        raise InputError(f"{told} Give a file with the run's cells, or the stimulus alone.")
+    warn(f"{told} They are matched by position.")
+    return None
+
+
 def predict_main() -> None:
     arguments = _arguments()
     with plain_errors():
@@ -103,6 +117,10 @@ def _predict(arguments: argparse.Namespace, files: list[str], given: dict[str, A
     if taken:
         print("As in the run:", *(f"data.{key}={value}" for key, value in taken.items()))
     print(rec if answered else f"{rec.name}: {rec.frames} frames, and no response")
+    metrics = records.read_metrics(folder) if (folder / records.METRICS_FILE).is_file() else {}
+    names = metrics.get("sessions", {}).get(arguments.session, metrics).get("data", {}).get("cells")
+    if answered and (order := _matched(names, rec.cell_names)):
+        rec = rec.cell(order)
     model.check(rec)
     if not answered and any("coupling" in model_of(model, n)[0].terms for n in range(cells)):
         raise InputError("The model is coupled to other cells' spikes, so it needs the response.")
@@ -117,8 +135,6 @@ def _predict(arguments: argparse.Namespace, files: list[str], given: dict[str, A
     if scores:
         summary.print_new_scores(scores, rec.cell_names)
         arrays["scores"] = json.dumps(scores)
-    metrics = records.read_metrics(folder) if (folder / records.METRICS_FILE).is_file() else {}
-    names = metrics.get("sessions", {}).get(arguments.session, metrics).get("data", {}).get("cells")
     export.write_arrays(
         arguments.out,
         arrays | {"cell_names": rec.cell_names if answered else names or rec.cell_names},

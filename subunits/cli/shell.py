@@ -7,7 +7,8 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from importlib.metadata import PackageNotFoundError, version
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -49,6 +50,7 @@ def launch(task: Callable[[DictConfig], Any], config: str, usage: str) -> None:
             raise InputError(f"--config-dir must name a folder, and {flags.config_dir} is none.")
         overrides = [word for word in words if not word.startswith("-")]
         _check_quoting(overrides)
+        _check_storage(overrides)
         if {"-h", "--help"} & set(words):
             print(_help(config, usage, overrides, flags.config_dir))
         else:
@@ -92,6 +94,16 @@ def _check_quoting(words: list[str]) -> None:
             f"{problem}. A path with accents, spaces, commas or brackets needs two pairs of "
             f"quotes, as in: \"{key}='{whole}'\""
         )
+
+
+def _check_storage(words: list[str]) -> None:
+    if any(re.match(r"hydra\.sweeper\.storage=(?!null)", word) for word in words):
+        with suppress(PackageNotFoundError):
+            if version("optuna").startswith("2.") and not version("sqlalchemy").startswith("1."):
+                raise InputError(
+                    "Optuna 2 can keep a study only under SQLAlchemy 1. Install that with: "
+                    "pip install 'sqlalchemy<2'"
+                )
 
 
 def _help(config: str, usage: str, overrides: list[str], config_dir: Path | None) -> str:

@@ -1,6 +1,5 @@
 """A model's filters, nonlinearities and predictions as plain arrays in a file."""
 
-import csv
 import io
 import re
 from collections.abc import Mapping
@@ -22,6 +21,7 @@ from subunits.analysis.curves import (
 from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.models import Encoder, Model, Network, Sessions
+from subunits.records import as_csv
 from subunits.storage import write_atomically
 
 
@@ -78,10 +78,9 @@ def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
     content, text_type = io.BytesIO(), object if path.suffix == ".mat" else str
     arrays = arrays | {k: np.array(v, text_type) for k, v in arrays.items() if k.endswith("_names")}
     if path.suffix == ".csv":
-        values, text = arrays["prediction"], io.StringIO()
+        values = arrays["prediction"]
         rows = np.column_stack([np.arange(len(values)) * arrays["bin_width"], values])
-        csv.writer(text).writerows([["time", *arrays["cell_names"]], *rows.tolist()])
-        content.write(text.getvalue().encode())
+        content.write(as_csv([["time", *arrays["cell_names"]], *rows.tolist()]).encode())
     elif path.suffix == ".mat":
         savemat(content, arrays, do_compression=True)
     else:

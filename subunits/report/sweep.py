@@ -1,7 +1,5 @@
 """The table, summary.csv and report.html that end a sweep."""
 
-import csv
-import io
 import re
 from pathlib import Path
 
@@ -26,21 +24,15 @@ def summarise_sweep(folder: Path, jobs: dict[Path, Metrics]) -> int:
     rows = [[run["label"], *score_row(run["metrics"]), run["note"]] for run in runs]
     print_table(header, rows)
 
-    writer = csv.writer(text := io.StringIO())
-    writer.writerow(["run", "folder", *COLUMNS[:3], "low", "high", "note"])
+    table = [["run", "folder", *COLUMNS[:3], "low", "high", "note"]]
     for run in runs:
         scores = [run["metrics"].get(part, {}) for part in COLUMNS[:3]]
         values = [
             *(records.gain(s) for s in scores),
             *(scores[2].get("interval") or [None] * 2),
         ]
-        writer.writerow([_inert(run["label"]), _inert(run["folder"]), *values, _inert(run["note"])])
-    write_atomically(folder / "summary.csv", text.getvalue())
+        table.append([run["label"], run["folder"], *values, run["note"]])
+    write_atomically(folder / "summary.csv", records.as_csv(table))
     write_atomically(folder / "report.html", sweep_report(sorted(common), runs, header, rows))
     print(f"Sweep folder: {folder}")
     return sum(not run["metrics"] for run in runs)
-
-
-def _inert(text: str) -> str:
-    """A spreadsheet would take it for a formula."""
-    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text

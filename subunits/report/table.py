@@ -1,7 +1,5 @@
 """A row for each cell: `fit.table()` and cells.csv."""
 
-import csv
-import io
 from collections.abc import Iterator
 from typing import Any
 
@@ -33,18 +31,6 @@ def rows_of(model: Encoder, metrics: dict[str, Any], rec: Any) -> list[Row]:
         rows = list(_rows(model, metrics, rec))
     columns = dict.fromkeys(key for row in rows for key in row)
     return [columns | row for row in rows]
-
-
-def as_csv(rows: list[Row]) -> str:
-    """Text that a spreadsheet would run as a formula is marked as text."""
-
-    def shown(value: Any) -> Any:
-        return f"'{value}" if isinstance(value, str) and value[:1] in tuple("=+-@\t\r") else value
-
-    writer = csv.DictWriter(text := io.StringIO(), list(rows[0]), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows({key: shown(value) for key, value in row.items()} for row in rows)
-    return text.getvalue()
 
 
 def _rows(model: Encoder | None, metrics: dict[str, Any], rec: Recording | None) -> Iterator[Row]:
