@@ -31,7 +31,7 @@ from subunits.training.subsets import Batch, Subset, cell_weights
 _MEMORY, _KERNEL_MEMORY = 8, 40
 _AVERAGING = 0.99  # of the running mean that each step keeps
 _PATIENCE = 8  # rounds without a better validation score
-_CREEP = 30  # times the tolerance: the share of the score that so many rounds must add
+_CREEP = 15  # times the tolerance: the share of the score that so many rounds must add
 _TREND = 3  # rounds, over which the pace of gains is measured
 _LEAST_PASSES = 3  # a cell with a flat STA is learned only after a plateau
 _SLOW = 3  # the learning rate is so many times higher for what must move by whole units
