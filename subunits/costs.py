@@ -43,18 +43,18 @@ class Cost(NamedTuple):
             )
 
 
-def cost_of(recs: Sequence[Recording], settings: Settings, distributed: bool) -> Cost:
-    """`distributed` says whether one network serves all the cells."""
+def cost_of(recs: Sequence[Recording], settings: Settings, shared: bool) -> Cost:
+    """`shared` says whether one network serves all the cells."""
     members, seconds, held, working = effort_of(settings).members, 0.0, 0.0, 0.0
     for rec in recs:
         pixels, responses = math.prod(rec.space), rec.bins * rec.cells
         alone = 8 + 1.5e-4 * rec.bins + 2e-6 * rec.frames * min(pixels, _FIELD)
         alone *= _EFFORT[settings.effort] * (_FAMILIES if settings.get("name") == "auto" else 1)
-        if distributed:
+        if shared:
             member = 10 + 0.3 * rec.cells + 0.01 * min(pixels, 20_000)
             seconds += members * member + 3e-9 * rec.frames * pixels * rec.cells + 2e-6 * responses
-        seconds += alone * (rec.cells if not distributed else settings.get("name") == "auto")
+        seconds += alone * (rec.cells if not shared else settings.get("name") == "auto")
         held += sum(x.nbytes for x in (rec.stimulus, rec.counts) if type(x) is np.ndarray)
         kept = min(4 * pixels * rec.frames, KEPT_BYTES)
-        working = max(working, 2 * kept + _A_RESPONSE * (responses if distributed else rec.bins))
+        working = max(working, 2 * kept + _A_RESPONSE * (responses if shared else rec.bins))
     return Cost(seconds, _LIBRARIES + held + working)

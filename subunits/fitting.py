@@ -12,7 +12,7 @@ from subunits.assessment import lesions
 from subunits.assessment.covariates import judge_covariates
 from subunits.assessment.error_bands import find_bands
 from subunits.assessment.flags import cell_flags, find_flags
-from subunits.assessment.rivals import Rivalry
+from subunits.assessment.rivals import RivalFits
 from subunits.assessment.scores import PARTS, Metrics, mean_score, score
 from subunits.assessment.scoresheet import Scoresheet, further_measures
 from subunits.assessment.verdicts import all_untested, judge_cells, withhold
@@ -94,10 +94,10 @@ def conclude(winner: Candidate, split: Split) -> Outcome:
         final, train = refitted(winner)
         model, bands = final.model, find_bands(final, final.model, train)
         test, model.fitted = Subset.scored_by(model, rec, split.test), True
-        rivalry, resampled = Rivalry(final, model, train, test), settings.named("resamples", 0)
+        fits, resampled = RivalFits(final, model, train, test), settings.named("resamples", 0)
         wanted = settings.named("verdicts", resampled > 0 or settings.effort != "quick")
-        subunits = lesions.judge_subunits(rivalry, bands.stability, wanted)
-        judged = judge_cells(rivalry, subunits, wanted)
+        subunits = lesions.judge_subunits(fits, bands.stability, wanted)
+        judged = judge_cells(fits, subunits, wanted)
         covariates = judge_covariates(final, train, test, wanted)
 
     sheets = {
@@ -160,7 +160,7 @@ def fit_alone(
     runner: StageRunner,
 ) -> Outcome:
     """One cell as if it came alone. If it cannot be fitted, its metrics hold the `error`."""
-    runner.turn_to(cell)
+    runner.start_cell(cell)
     try:
         outcome = fit_together(recipe, rec.cell(cell), settings, run, runner)
     except WriteError:

@@ -55,7 +55,7 @@ def fit_population(
     try:
         if named and "network" not in settings.families:
             raise NotApplicable("It is not among the families.")
-        runner.turn_to(SHARED)
+        runner.start_cell(SHARED)
         own = auto.family_settings(settings, "network")
         with runner.progress.share(0, _NETWORK_SHARE):
             fitted = find_winner(network.recipe, Task(KnownData(rec, split), own, run.seed, runner))
@@ -126,7 +126,7 @@ def _challenge(
 
     `shared` is the cell's part of the network in each fold, and `scoring` their number and reach.
     """
-    runner.turn_to(cell)
+    runner.start_cell(cell)
     task, (folds, reach) = Task(KnownData(rec.cell(cell), split), settings, seed, runner), scoring
     try:
         rival = Candidate(Search.of(task.under(folds=folds), reach, True, True), shared, {})
@@ -167,7 +167,7 @@ def tune_population(
     model: MixedCells, rec: Recording, settings: Settings, run: Settings, runner: StageRunner
 ) -> Outcome:
     """Fine-tune the network on all the cells, and each other model on its own cell."""
-    runner.turn_to(SHARED)
+    runner.start_cell(SHARED)
     with runner.progress.share(0, _NETWORK_SHARE):
         shared = fit_together(continuing(model.network), rec, settings, run, runner)
     with runner.progress.share(_NETWORK_SHARE, 1):

@@ -125,7 +125,8 @@ def occupied(folder: Path) -> Iterator[None]:
     from filelock import FileLock, Timeout
 
     new = [own for own in (folder, *folder.absolute().parents) if not own.exists()]
-    lock = FileLock(folder / _LOCK, blocking=False)
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / _LOCK, timeout=0)
     try:
         with suppress(NotImplementedError):  # some network drives have no locks
             lock.acquire()

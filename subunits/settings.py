@@ -57,9 +57,9 @@ class Rule:
         if self.number:
             limits = f"above {self.least:g}" if self.above else f"from {self.least:g}"
             limits += f" to {self.most:g}" if self.most < math.inf else "" if self.above else " up"
-            options.insert(0, f"a {'whole ' * (self.number is int)}number {limits}")
+            options.insert(0, f"a {('whole ' if self.number is int else '')}number {limits}")
         options += ["a name"] if self.text and not self.listing else []
-        return " or ".join([*options, *[f"a list of {self.listing}"] * bool(self.listing)])
+        return " or ".join([*options, *([f"a list of {self.listing}"] if self.listing else [])])
 
 
 def _plain(value: Any) -> Any:

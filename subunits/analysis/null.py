@@ -61,7 +61,7 @@ def null_stimulus(
     def clip(x: NDArray) -> NDArray:
         return x.clip(low - grey, high - grey)
 
-    result = _dykstra(start, [*[rescale] * keep_variance, null, clip], rounds) + grey
+    result = _dykstra(start, [*([rescale] if keep_variance else []), null, clip], rounds) + grey
     shown = result
     if eight_bit:
         shown = np.rint(255 * (result - low) / (high - low)).astype(np.uint8)

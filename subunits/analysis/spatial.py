@@ -122,7 +122,7 @@ def rate_shares(model: Model, rec: Recording) -> NDArray:
     """
     if not isinstance(model, Model):
         raise InputError("Each cell has a model of its own. Pass model[i] and rec.cell(i).")
-    if model.distributed:
+    if model.entangled:
         raise InputError("A network's cells sum no subunits directly. Use model.readership().")
     scored = rec.mask(rec.trials, model.reach)
 

@@ -86,7 +86,7 @@ class Subject:
     def batches(self, count: int, frames: int) -> Iterator[slice]:
         """Of so many stimuli, as many at a time as fit."""
         size = (frames + self.model.lead) * max(math.prod(self.space), 16 * self.upsample)
-        step = max(1, _VALUES // (size * (_WIDER if self.model.distributed else 1)))
+        step = max(1, _VALUES // (size * (_WIDER if self.model.entangled else 1)))
         return (slice(first, first + step) for first in range(0, count, step))
 
     def white_noise(self, frames: int, seed: int = 0) -> NDArray:

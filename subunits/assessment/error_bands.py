@@ -44,7 +44,7 @@ def find_bands(winner: Candidate, model: Model, train: Subset) -> Bands:
     search = winner.search
     count = search.settings.named("resamples", 0 if search.settings.effort == "quick" else None)
     moving = any(stage.moves_filters(model, search.frozen) for stage in winner.refit)
-    if model.distributed or count == 0 or not moving:
+    if model.entangled or count == 0 or not moving:
         return Bands()
     first = winner.refit[0]
     learns = first.learns and search.settings.optimizer != "adam"

@@ -53,22 +53,26 @@ def find_flags(model: Model, metrics: Metrics, trained_on: Subset, test: Subset)
             "more, or use su.cross_validate."
         )
     elif doubt:
+        constant, what = ("constant rate", "spikes are") if spiking else ("constant", "response is")
         flags["no_better_than_constant"] = (
-            f"On held-out data the model is no better than a constant{' rate' * spiking}, so its "
-            f"filters may be noise. Check that the {'spikes are' if spiking else 'response is'} "
-            "aligned with the stimulus."
+            f"On held-out data the model is no better than a {constant}, so its filters may be "
+            f"noise. Check that the {what} aligned with the stimulus."
         )
     if doubt != "no_better_than_constant" and not (doubt and explained) and cut_off(model):
         flags["window_too_short"] = "A filter is cut off by its window. Name a longer window."
     parameters = count_parameters(model)
     # Weight decay leaves a network far fewer degrees of freedom than it has weights.
-    needed = 0 if model.distributed else _SPIKES_A_PARAMETER * parameters
+    needed = 0 if model.entangled else _SPIKES_A_PARAMETER * parameters
     if trained_on.spikes < max(_LEAST_SPIKES, needed):
         what = "spikes" if spiking else "bins"
         flags[f"few_{what}"] = (
             f"{trained_on.spikes:.0f} {what} are few for {parameters} parameters, so the filters "
             "owe much to the penalties"
-            + ", whose strengths stand as they started" * (trained_on.spikes < LEAST_SPIKES)
+            + (
+                ", whose strengths stand as they started"
+                if trained_on.spikes < LEAST_SPIKES
+                else ""
+            )
             + ". Give more data, or name a smaller model."
         )
     return flags

@@ -66,12 +66,10 @@ def _lives_in_its_span(model: Model) -> bool:
     alike = len({repr(describe(bank.basis)) for bank in banks}) == 1
     later = (m.memory_bins for m in model.modules() if isinstance(m, Layer))
     dye = model.likelihood.indicator
-    return (
-        plain and alike and not model.distributed and sum(later) == (dye.memory_bins if dye else 0)
-    )
+    return plain and alike and not model.entangled and sum(later) == (dye.memory_bins if dye else 0)
 
 
-class Rivalry:
+class RivalFits:
     """Refits run by the likelihood. Where that loses nothing, they stay in the filters' span."""
 
     def __init__(self, winner: Candidate, model: Model, train: Subset, test: Subset) -> None:
@@ -84,7 +82,7 @@ class Rivalry:
         control = self.search.copy(self.model).by_subunit()
         if _lives_in_its_span(control):
             into_span(control)
-        if not self.adjusted(control).distributed:
+        if not self.adjusted(control).entangled:
             self._run(
                 control, Stage("control", length=MEDIUM, precision=0.3, learns=False, inner=True)
             )
@@ -115,14 +113,14 @@ class Rivalry:
     def _target(self) -> float:
         return scoring.rough_nats(self.control, self.train)
 
-    def for_lesions(self) -> "Rivalry":
+    def for_lesions(self) -> "RivalFits":
         """The same, or one on a share of ample training data, to which its control is refitted."""
         control, train = self.control, self.train
         share = _SPIKES_A_WEIGHT * count_parameters(control) / train.spikes
         if share * len(control.distinct_filters()) + 1 > len(control.distinct_filters()) / 2:
             return self
         some = Subset.scored_by(control, train.rec, validation(train.rec, train.spans, share)[1])
-        other = Rivalry(self.winner, self.model, some, self.test)
+        other = RivalFits(self.winner, self.model, some, self.test)
         other.blind = self.blind
         return other
 

@@ -4,7 +4,7 @@ import copy
 
 from subunits import layers
 from subunits.assessment.readings import Reading, read_cells
-from subunits.assessment.rivals import Rivalry
+from subunits.assessment.rivals import RivalFits
 from subunits.assessment.scores import Metrics
 from subunits.assessment.significance import MARGIN, Lead, not_shown, untested, verdict
 from subunits.layers.filters import Filters
@@ -16,22 +16,22 @@ QUESTIONS = ("responsive", "nonlinear", "suppression", "gain", "subunits")
 _SMALL = 0.1
 
 
-def judge_cells(rivalry: Rivalry, subunits: list[Metrics], wanted: bool) -> list[Reading]:
+def judge_cells(fits: RivalFits, subunits: list[Metrics], wanted: bool) -> list[Reading]:
     """Each cell's `verdicts`, and for a network's cells how they were read.
 
     An `answer` is true, false for not shown, or null with a `reason`. Of subunits, it is a number.
     """
-    model = rivalry.model
-    if not (wanted and rivalry.test.spikes):
+    model = fits.model
+    if not (wanted and fits.test.spikes):
         reason = (
             "it needs test data" if wanted else "effort=quick and verdicts=false leave this out"
         )
         return [Reading({"verdicts": all_untested(reason)}, {}) for _ in range(model.cells)]
-    responsive = _responsive(rivalry)
+    responsive = _responsive(fits)
     reasons = {
         "a core from elsewhere has no filters to compare": not model.banks(),
         "it needs a model of this cell alone, or a network": model.cells > 1
-        and not model.distributed,
+        and not model.entangled,
         "a linear model cannot tell; fit a nim": model.roles() == ["linear"],
     }
     if reason := next((text for text, holds in reasons.items() if holds), ""):
@@ -40,8 +40,8 @@ def judge_cells(rivalry: Rivalry, subunits: list[Metrics], wanted: bool) -> list
             for own in responsive
         ]
     if not isinstance(model, Network):
-        return [Reading({"verdicts": _of_one_cell(rivalry, subunits, responsive[0])}, {})]
-    found = read_cells(model, rivalry.blind, rivalry.train, rivalry.test, responsive)
+        return [Reading({"verdicts": _of_one_cell(fits, subunits, responsive[0])}, {})]
+    found = read_cells(model, fits.blind, fits.train, fits.test, responsive)
     silent = "the cell has no response to test"
     return [
         own if own.metrics else Reading({"verdicts": all_untested(silent)}, {}) for own in found
@@ -65,12 +65,12 @@ def withhold(cell: Metrics, reason: str) -> None:
         subunit["stable"] = subunit["stable"] and None
 
 
-def _responsive(rivalry: Rivalry) -> list[Metrics]:
-    test, found = rivalry.test, []
-    whole = scoring.tally(rivalry.model, test)
-    blind = scoring.tally(rivalry.blind, test) if rivalry.blind else None
-    for cell in range(rivalry.model.cells):
-        if not (test.by_cell[cell] and rivalry.train.by_cell[cell]):
+def _responsive(fits: RivalFits) -> list[Metrics]:
+    test, found = fits.test, []
+    whole = scoring.tally(fits.model, test)
+    blind = scoring.tally(fits.blind, test) if fits.blind else None
+    for cell in range(fits.model.cells):
+        if not (test.by_cell[cell] and fits.train.by_cell[cell]):
             found.append(untested("the cell has no response to test"))
             continue
         mark = MARGIN * abs(Lead.of(whole.cell(cell)).value) if blind else 0
@@ -78,18 +78,18 @@ def _responsive(rivalry: Rivalry) -> list[Metrics]:
     return found
 
 
-def _of_one_cell(rivalry: Rivalry, subunits: list[Metrics], responsive: Metrics) -> Metrics:
+def _of_one_cell(fits: RivalFits, subunits: list[Metrics], responsive: Metrics) -> Metrics:
     found = {"responsive": responsive}
-    found["nonlinear"] = _verdict(rivalry, _linear_rivals(rivalry), responsive)
+    found["nonlinear"] = _verdict(fits, _linear_rivals(fits), responsive)
     # In a linear cell, neither of these can be told from the rest.
-    found["suppression"] = _verdict(rivalry, _excitatory_rivals(rivalry), found["nonlinear"])
-    plain = rivalry.control.without_gain()
-    found["gain"] = _verdict(rivalry, [rivalry.refit(plain)] if plain else [], found["nonlinear"])
+    found["suppression"] = _verdict(fits, _excitatory_rivals(fits), found["nonlinear"])
+    plain = fits.control.without_gain()
+    found["gain"] = _verdict(fits, [fits.refit(plain)] if plain else [], found["nonlinear"])
     for question, key in (("suppression", "suppressive"), ("gain", "divisive")):
-        if found[question]["answer"] is None and rivalry.search.is_open(key):
+        if found[question]["answer"] is None and fits.search.is_open(key):
             found[question] = not_shown("the fit was no better with it")
     if not found["nonlinear"]["answer"]:
-        _keep_one(subunits, rivalry.model.roles())
+        _keep_one(subunits, fits.model.roles())
     stable = [own for own in subunits if own["stable"]]
     for own in [] if responsive["answer"] else stable:
         own["stable"] = False
@@ -109,24 +109,24 @@ def _keep_one(subunits: list[Metrics], roles: list[str]) -> None:
         subunit["stable"] = not place and role != "suppressive"
 
 
-def _verdict(rivalry: Rivalry, rivals: list[Model], premise: Metrics) -> Metrics:
+def _verdict(fits: RivalFits, rivals: list[Model], premise: Metrics) -> Metrics:
     if not rivals:
         return untested("the model has no such part")
-    return verdict(rivalry.lead_over(*rivals), MARGIN * abs(rivalry.score.value), premise["p"])
+    return verdict(fits.lead_over(*rivals), MARGIN * abs(fits.score.value), premise["p"])
 
 
-def _linear_rivals(rivalry: Rivalry) -> list[Model]:
+def _linear_rivals(fits: RivalFits) -> list[Model]:
     """One filter under any function; and the model's own form, whose prior may suit better."""
-    model = rivalry.control
+    model = fits.control
     output = layers.SaturatingOutput(1, copy.deepcopy(model.likelihood))
     preprocess = model.preprocess
     preprocess = preprocess.rebuilt(nan_blanks=False) if preprocess.nan_blanks else preprocess
     glm = GLM(preprocess, _one_filter(model), output, copy.deepcopy(model.terms))
-    rivalry.refit(glm, warm_up=1)
-    inputs = scoring.sample(glm, rivalry.train, glm.bank)
-    upstream = layers.MonotoneTents(1).to(rivalry.search.device).place(inputs, layers.Linear())
+    fits.refit(glm, warm_up=1)
+    inputs = scoring.sample(glm, fits.train, glm.bank)
+    upstream = layers.MonotoneTents(1).to(fits.search.device).place(inputs, layers.Linear())
     free = NIM(glm.preprocess, glm.bank, upstream, [1], glm.output, glm.terms)
-    return [rivalry.refit(rival) for rival in (free, model.linearised()) if rival]
+    return [fits.refit(rival) for rival in (free, model.linearised()) if rival]
 
 
 def _one_filter(model: Model) -> Filters:
@@ -150,11 +150,11 @@ def _one_filter(model: Model) -> Filters:
     return layers.SeparableFilters(1, preprocess.shape, basis, rank, channels=own.channels)
 
 
-def _excitatory_rivals(rivalry: Rivalry) -> list[Model]:
+def _excitatory_rivals(fits: RivalFits) -> list[Model]:
     """Without the suppressive subunits; and with as many more that excite."""
-    model = rivalry.control
+    model = fits.control
     suppressive = [n for n, role in enumerate(model.roles()) if role == "suppressive"]
     if not suppressive:
         return []
     turned = model.all_excitatory()
-    return [rivalry.without(suppressive), *([rivalry.refit(turned)] if turned else [])]
+    return [fits.without(suppressive), *([fits.refit(turned)] if turned else [])]

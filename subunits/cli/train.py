@@ -101,7 +101,9 @@ def train(config: dict[str, Any], words: list[str], quiet: bool = False) -> floa
     try:
         result = run.fit(rec, progress and not quiet, saved, command)
     except Interrupted as stop:
-        kept = f"The best model so far is in {out / 'checkpoints'}. " * (stop.model is not None)
+        kept = (
+            f"The best model so far is in {out / 'checkpoints'}. " if stop.model is not None else ""
+        )
         stop.add_note(f"{kept}Continue with resume=true out={out}.")
         raise
     if export and not int(os.environ.get("LOCAL_RANK", 0)):

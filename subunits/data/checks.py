@@ -101,7 +101,9 @@ def one_row_a_bin(array: NDArray, name: str, frames: int, upsample: int) -> None
     remedy = "Trim them to the same stretch of time."
     if array.ndim == 2 and array.shape[1] == bins:
         remedy = f"Time must be the first axis: transpose {name}."
-        remedy += " If its rows are one cell's repeats, add a last axis." * (name in _RESPONSES)
+        remedy += (
+            " If its rows are one cell's repeats, add a last axis." if name in _RESPONSES else ""
+        )
     elif name == "counts" and len(array) > 10 and (array[1:] > array[:-1]).mean() > 0.9:
         remedy = "They rise like times. If they are, give them as spike_times."
     elif len(array) % frames == 0:

@@ -76,6 +76,6 @@ def cell_names(given: Any, counts: NDArray, word: str) -> list[str]:
     cells = counts.shape[-1]
     names = [str(name) for name in (range(cells) if given is None else given)]
     if len(names) != cells:
-        order = f" The axes of {word} must be (repeats, bins, cells)." * (counts.ndim == 3)
+        order = f" The axes of {word} must be (repeats, bins, cells)." if counts.ndim == 3 else ""
         raise InputError(f"There are {len(names)} cell_names for {cells} cells.{order}")
     return names

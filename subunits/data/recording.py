@@ -389,12 +389,12 @@ class Recording:
         timing = f"{self.frames * self.dt:.4g} s at {1 / self.dt:.4g} frames/s"
         repeats = f"up to {self.repeats} repeats, " if self.repeats > 1 else ""
         shape = " × ".join(map(str, self.space)) or "full field"
-        shape += " in colour" * (self.channels is not None)
-        shown = f"{timing}, stimulus {shape}, {trials} trial{'s' * (trials > 1)}"
+        shape += " in colour" if self.channels is not None else ""
+        shown = f"{timing}, stimulus {shape}, {trials} trial{('s' if trials > 1 else '')}"
         return (
             f"{self.name}{' (simulated)' if self.simulated else ''}: "
             f"{f'{self.frames} pictures of {shape}' if self.images else shown}, "
-            f"{repeats}{self.cells} cell{'s' * (self.cells > 1)}, "
+            f"{repeats}{self.cells} cell{('s' if self.cells > 1 else '')}, "
             f"{level if self.spiking else f'a mean response of {total / known:.3g}'}, "
             f"{int((~self.recorded).sum())} of {self.bins} bins masked"
         )
@@ -449,7 +449,7 @@ class Recording:
             self.known &= has_covariates[..., None]
             self.counts, has_covariates = self.counts * self.known, has_covariates.any(0)
         self.usable = self.usable & self._finite.repeat(self.upsample) & has_covariates
-        whose = " in some cell" * (self.cells > 1)
+        whose = " in some cell" if self.cells > 1 else ""
         for known, what in [
             (self._finite, "stimulus frames hold NaN or infinity. They and the bins they reach"),
             (has_covariates, "bins have NaN or infinity among their covariates and"),

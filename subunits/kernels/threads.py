@@ -44,7 +44,7 @@ def _quotas(root: Path, membership: Path) -> list[int]:
             with suppress(OSError, ValueError):
                 text = " ".join((root / group / name).read_text("utf-8") for name in names)
                 quota, period = map(int, text.split())
-                found += [math.ceil(quota / period)] * (quota > 0)
+                found += [math.ceil(quota / period)] if quota > 0 else []
     return found
 
 

@@ -60,7 +60,7 @@ class Likelihood(Layer):
     def check(cls, rec: Recording) -> None:
         if cls.of_counts != rec.spiking:
             others = "poisson or negative_binomial" if rec.spiking else "gaussian or gamma"
-            needs, has = ("counts", "response")[:: 1 if cls.of_counts else -1]
+            needs, has = ("counts", "response") if cls.of_counts else ("response", "counts")
             raise InputError(
                 f"A model with a {cls.name} likelihood takes {needs}=, but the recording was given "
                 f"{has}=. Give the data as {needs}=, or fit with likelihood={others}."

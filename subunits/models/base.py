@@ -46,7 +46,7 @@ class Model(Encoder):
     """
 
     fixed: tuple[str, ...] = ()  # parameters that training leaves alone
-    distributed = False  # whether its subunits only mean something together
+    entangled = False  # whether its subunits only mean something together
     recipe = "fine_tuning"  # the one that continues from a model of this kind
     fitted = False  # whether its weights come from data, and are more than a start
     learns_onsets = False  # whether it can be scored from the very start of a trial

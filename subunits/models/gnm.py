@@ -60,4 +60,4 @@ class GNM(NIM):
         super().keep(subunits)
 
     def roles(self) -> list[str]:
-        return ["linear"] * self.linear + super().roles()[self.linear :]
+        return (["linear"] if self.linear else []) + super().roles()[self.linear :]

@@ -28,7 +28,7 @@ class Network(Model):
     and the drive is the members' mean. `filters`, `weights` and `subunits` are the first member's.
     """
 
-    distributed = learns_onsets = True
+    entangled = learns_onsets = True
     recipe = "network_tuning"
 
     def __init__(

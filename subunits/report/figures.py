@@ -70,7 +70,7 @@ def filters(
     if curves and curve_errors and "upstream_y" in curve_errors:
         bands = upstream_errors(model, curve_errors["upstream_y"], curves.x)
     for n, sign in enumerate(signs[:most]):
-        draws: list[Any] = [partial(plots.filter_image, model, n, rec)] * (axes > 0)
+        draws: list[Any] = [partial(plots.filter_image, model, n, rec)] if axes > 0 else []
         if has_time_courses(model):
             draws.append(partial(plots.time_course, model, n, errors))
         if curves and linear >= 0:
@@ -119,7 +119,7 @@ def shapes(
     if "coupling" in model.terms:
         draw = partial(plots.coupling, model, errors=errors.get("coupling"))
         panels.append(("Coupling from other cells", draw))
-    if not model.distributed and any(isinstance(layer, PSC) for layer in model.modules()):
+    if not model.entangled and any(isinstance(layer, PSC) for layer in model.modules()):
         panels.append(
             ("Postsynaptic currents", partial(plots.pscs, model, errors=errors.get("psc")))
         )
@@ -129,7 +129,7 @@ def shapes(
         panels.append(("Eigenvalues", partial(plots.eigenvalues, model)))
     elif (
         rec
-        and not model.distributed
+        and not model.entangled
         and len(rec.space) == 2
         and rec.channels is None
         and min(model.preprocess.shape) > 1
@@ -151,7 +151,7 @@ def _further_filters(model: Model, rec: Recording | None) -> list[Panel]:
                 if spatial
                 else partial(plots.time_course, alone)
             )
-            title = _FURTHER[name] + f" {n}" * (bank.count > 1)
+            title = _FURTHER[name] + (f" {n}" if bank.count > 1 else "")
             panels.append((title if alone.bank.weight.any() else f"{title}: all zero", draw))
     return panels
 
@@ -166,7 +166,7 @@ def held_out(rec: Recording, metrics: dict[str, Any]) -> Recording:
 
 def predictions(model: Model, rec: Recording, most: int = 4) -> list[Panel]:
     return [
-        (f"Cell {name}" * (model.cells > 1), partial(plots.prediction, model, rec, cell))
+        ((f"Cell {name}" if model.cells > 1 else ""), partial(plots.prediction, model, rec, cell))
         for cell, name in enumerate(rec.cell_names[:most])
     ]
 

@@ -15,7 +15,9 @@ _HEIGHT = 100  # steps, to which a curve is rounded
 
 
 def _svg(content: str, width: int, height: int, style: str, to_scale: bool = False) -> Markup:
-    box = f'viewBox="0 0 {width} {height}"' + ' preserveAspectRatio="none"' * (not to_scale)
+    box = f'viewBox="0 0 {width} {height}"' + (
+        ' preserveAspectRatio="none"' if not to_scale else ""
+    )
     return Markup(f'<svg class="{style}" {box}>{content}</svg>')
 
 

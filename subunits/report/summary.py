@@ -97,7 +97,9 @@ def who_won(metrics: Metrics) -> str:
     if not others:
         return ""
     lead = f"{others[0]['behind']:.4f} ± {others[0]['error']:.4f} {gain_unit(metrics['val'])}"
-    tie = " The data cannot tell them apart." * (others[0]["behind"] < 2 * others[0]["error"])
+    tie = (
+        " The data cannot tell them apart." if others[0]["behind"] < 2 * others[0]["error"] else ""
+    )
     winner, second = metrics["family"], others[0]["model"]
     return f"{winner} was chosen. On validation data it leads {second} by {lead}.{tie}"
 
@@ -214,7 +216,7 @@ def print_new_scores(scores: Metrics, names: Sequence[str]) -> None:
     cells = list(zip(names, scores["cells"], strict=True))
     rows = [
         *(cells if 1 < len(cells) <= _LISTED_CELLS else []),
-        ("mean" * (len(cells) > 1), scores),
+        (("mean" if len(cells) > 1 else ""), scores),
     ]
     print_table(
         ("", *(MEASURES[key] for key in keys), "95% interval of the first"),

@@ -78,7 +78,7 @@ def _fields(model: Model, rec: Recording | None) -> Iterator[Row]:
     own = model.preprocess
     if not model.banks():
         return
-    if model.distributed:
+    if model.entangled:
         slopes = linear_fields(model, rec, model.stimulus_reach + 1)
         powers, step = (np.square(field * own.scales) for field in slopes), own.dt
     else:

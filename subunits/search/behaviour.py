@@ -86,7 +86,7 @@ def _drifts(
 @contextmanager
 def drive_held(model: Model) -> Iterator[None]:
     """While only a network's terms and output are trained, its drive is computed once."""
-    if not model.distributed:
+    if not model.entangled:
         yield
         return
     kept, compute = WeakIdKeyDictionary(), model.drive

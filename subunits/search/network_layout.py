@@ -70,14 +70,17 @@ class NetworkLayout:
         preprocess, named = self.layout.preprocess, self.settings.named
         usual = []
         if preprocess.pixels <= _MOST_FREE_PIXELS:
-            usual += [Form(False, True, True)] * (not self.rec.images) + [Form(False, False, False)]
+            if not self.rec.images:
+                usual.append(Form(False, True, True))
+            usual.append(Form(False, False, False))
         if max(preprocess.extent, default=0) >= _LEAST_POSITIONS or not usual:
             usual.append(Form(True, False, False))
         if preprocess.pixels > _MOST_FREE_PIXELS and self._may_adapt():
             usual.append(Form(True, True, True))
         sides = preprocess.extent
         roomy = self.rec.images and len(sides) == 2 and min(sides) >= _LEAST_PICTURE
-        usual += [_DEEP] * (roomy and named("convolutional", True))
+        if roomy and named("convolutional", True):
+            usual.append(_DEEP)
         deep = named("deep", False) or named("depth", 0)
         forms = (Form(*(bool(named(*pair)) for pair in form._asdict().items())) for form in usual)
         forms = (_DEEP if form.deep or deep else form for form in forms)

@@ -149,7 +149,7 @@ def best_grid(model: Model, rec: Recording, frames: Spans) -> Grid:
     """On which the model's drive follows the response best, over these frames."""
     old, measure = model.preprocess, agreement(model, rec, frames)
     sizes = likely_grids(old, rec)
-    if _known_grid(old, rec) is None and not model.distributed:
+    if _known_grid(old, rec) is None and not model.entangled:
         sizes += [_zoomed(old, rec, zoom) for zoom in (2, 0.5)]
 
     @cache
@@ -178,7 +178,7 @@ def _centres(model: Model, rec: Recording, field: NDArray | None) -> Iterator[ND
     """That of the field; and places all over the frame, where each costs little to try."""
     if field is not None:
         yield field
-    if not model.distributed:
+    if not model.entangled:
         count = round(_PLACES ** (1 / len(sides(rec))))
         along = (np.linspace(0, size, 2 * min(count, size) + 1)[1::2] for size in sides(rec))
         yield from map(np.array, itertools.product(*along))
@@ -186,7 +186,7 @@ def _centres(model: Model, rec: Recording, field: NDArray | None) -> Iterator[ND
 
 def _focus(model: Model) -> NDArray | float:
     """Where its filters are strongest, as a share of each axis of its grid."""
-    if model.repeats_kernels or model.distributed:
+    if model.repeats_kernels or model.entangled:
         return 0.5
     power = np.square(model.banks()[0].kernels().detach().cpu().numpy()).sum((0, 1))
     channels = model.preprocess.channels

@@ -153,7 +153,7 @@ def _apparent_window(
         "No response to the stimulus stands above the noise at any lag, so the window is a guess "
         f"of {window:g} s. Name one with window=, or check the alignment."
     )
-    return window, [blind] * (lags is None)
+    return window, ([blind] if lags is None else [])
 
 
 def _basis(task: Task, usual: Usual, window: float, correlations: Any) -> tuple[str, Basis]:

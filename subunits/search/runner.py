@@ -38,9 +38,9 @@ class StageRunner:
 
     def __post_init__(self) -> None:
         self.progress = ProgressShares(self.monitors)
-        self.turn_to(0)
+        self.start_cell(0)
 
-    def turn_to(self, cell: int) -> None:
+    def start_cell(self, cell: int) -> None:
         self.cell, self.best_score = cell, -math.inf
         self.best: Model | None = None  # the present cell's, so far
         self.tried: list[dict[str, Any]] = []
@@ -55,7 +55,7 @@ class StageRunner:
         if self.journal:
             self.journal.session = session
         if session is not None:
-            self.turn_to(0)
+            self.start_cell(0)
 
     def run(self, model: Model, works: Sequence[Work]) -> Result:
         """Train one model in place."""

@@ -41,7 +41,7 @@ class Search(Task):
     def warnings(self) -> list[str]:
         short = 0 if self.onsets else int((np.diff(self.rec.trials) <= self.reach).sum())
         masked = f"{short} trial(s) are no longer than the model's window and are masked."
-        return [*self.notes, *[masked] * bool(short)]
+        return [*self.notes, *([masked] if short else [])]
 
     @property
     def frames(self) -> Spans:

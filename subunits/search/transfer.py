@@ -135,7 +135,7 @@ def _places(model: Model, search: Search) -> Iterator[tuple[str, Preprocess]]:
         yield "", in_place(old, rec)
     # Many cells pin a network's place, and a user who freezes a part wants it where it is.
     pinned = (
-        model.distributed
+        model.entangled
         or old.unlike
         or search.frozen
         or search.settings.tune in ("cells", "output")

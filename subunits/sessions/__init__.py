@@ -65,7 +65,7 @@ def fit_sessions(
     plan = _planned(model, recs, settings, run, runner)
     if run.share is not False and plan.left:
         cored = (
-            model in ("network", AUTO) if isinstance(model, str) else model.sources()[0].distributed
+            model in ("network", AUTO) if isinstance(model, str) else model.sources()[0].entangled
         )
         (on_shared_cores if cored else as_one_model)(plan)
     for name in runner.progress.through(plan.left):

@@ -61,7 +61,7 @@ def _winners(plan: Plan, names: Sequence[str], settings: Settings) -> dict[str, 
             groups, key=lambda own: -Subset(groups[own].rec, groups[own].data.train, 0).spikes
         )
         plan.runner.enter_session(None)
-        plan.runner.turn_to(SHARED)
+        plan.runner.start_cell(SHARED)
         try:
             with seeded(plan.run.seed):
                 fitted = _together(plan, [groups[own] for own in order])
@@ -164,7 +164,7 @@ def _conclude(plan: Plan, winners: dict[str, Candidate]) -> None:
         with plan.working_on(name):
             rec, final = plan.recs[name], finals.pop(name)
             winner = replace(winners[name], finish=partial(lambda own: own, final))
-            runner.turn_to(SHARED if plan.model == AUTO else 0)
+            runner.start_cell(SHARED if plan.model == AUTO else 0)
             outcome = conclude(winner, own_split(rec))
             outcome.metrics["passes"] = passes
             outcome.metrics["tried"] = tried

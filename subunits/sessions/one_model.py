@@ -95,7 +95,7 @@ def _of_cell(
     whole = {name: plan.recs[name] for name in names}
     recs = {name: rec if cell is None else rec.cell(cell) for name, rec in whole.items()}
     plan.runner.enter_session(None)
-    plan.runner.turn_to(cell or 0)
+    plan.runner.start_cell(cell or 0)
     try:
         tried = [_pooled(plan, recipe, whole, cell, units) for units in _likely_units(plan, whole)]
     except NotApplicable:
@@ -110,7 +110,7 @@ def _of_cell(
         return _concluded(plan, pooled, recs), True
     for name, winner in alone.items():
         plan.runner.enter_session(list(plan.recs).index(name))
-        plan.runner.turn_to(cell or 0)
+        plan.runner.start_cell(cell or 0)
         failed[name] = conclude(winner, own_split(recs[name]))
     return failed, False
 
@@ -165,7 +165,7 @@ def _concluded(plan: Plan, pooled: _Pooled, recs: Mapping[str, Recording]) -> di
     for name, rec in recs.items():
         cell, gain = plan.runner.cell, pooled.units[name][0]
         plan.runner.enter_session(list(plan.recs).index(name))
-        plan.runner.turn_to(cell)
+        plan.runner.start_cell(cell)
         with seeded(plan.run.seed):
             final = refitted(_head(plan, whole.model, rec, pooled.units[name]))
         head = replace(pooled.heads[name], finish=partial(lambda own: own, final))

@@ -50,7 +50,7 @@ class EncodingModule(LightningModule):
             raise InputError("solver must be a Solver of this very model, or None.")
         usual = {key: module_defaults()[key] for key in (*FITTING_KEYS, *PENALTIES)}
         self._sparse = any(settings.get(name, 0) not in (AUTO, 0) for name in SPARSE)
-        if model.distributed and not self._sparse:  # weight decay gives no zeros
+        if model.entangled and not self._sparse:  # weight decay gives no zeros
             usual |= {key: defaults("model", "network")[key] for key in _OF_A_NETWORK}
         self.settings = override(Settings(usual), settings, "training")
         self.save_hyperparameters(dict(self.settings))
@@ -91,7 +91,7 @@ class EncodingModule(LightningModule):
         if self.data.split is not None:  # a search has checked, and also fits simpler models
             check_lists(
                 self.settings,
-                len(self.model.roles()) if self.model.distributed else self.model.banks()[0].count,
+                len(self.model.roles()) if self.model.entangled else self.model.banks()[0].count,
             )
 
     def configure_optimizers(self) -> torch.optim.Optimizer | None:  # type: ignore[override]
@@ -102,7 +102,7 @@ class EncodingModule(LightningModule):
     def _own_solver(self) -> Solver:
         model, settings, train = self.model, self.settings, self.data.train.checked("training")
         length = math.inf if settings.steps == AUTO else 1
-        if model.distributed and settings.optimizer == "adam" and not self._sparse:
+        if model.entangled and settings.optimizer == "adam" and not self._sparse:
             strengths = {name: settings.named(name, 0) for name in PENALTIES}
             stage = Stage("fit", length=length, learns=False, solver=averaging(model, settings))
         else:

@@ -140,7 +140,7 @@ class Objective:
 
     @cached_property
     def has_fisher(self) -> bool:
-        return not self.model.distributed and self._jacobian().is_faithful()
+        return not self.model.entangled and self._jacobian().is_faithful()
 
     @cached_property
     def _white(self) -> NDArray | None:

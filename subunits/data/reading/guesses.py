@@ -51,7 +51,7 @@ def guesses(file: Variables, spikes: Variables | None) -> Iterator[Options]:
                 continue
             array = str(stimulus).partition(".*.")
             trials = {"spike_lists": "trials"} if array[1] and str(own).startswith(array[0]) else {}
-            blank = [{"dt": BLANK}] * ("spike_times" not in answer or not clocks)
+            blank = [{"dt": BLANK}] if "spike_times" not in answer or not clocks else []
             yield from ({"stimulus": stimulus} | answer | trials | c for c in [*clocks, *blank])
 
 
@@ -136,7 +136,7 @@ def responses(file: Variables, alone: bool) -> list[Options]:
     if tables := [name for name in file if "cell_columns" in file[name].facts]:
         return [{"spike_times": tables}]
     found: list[Options] = [{"counts": name} for name in _named(file, "counts")]
-    found += [{"counts": "array"}] * (alone and "array" in file)
+    found += [{"counts": "array"}] if alone and "array" in file else []
     for name in _named(file, "spike_times", _could_be_times) or _unnamed_times(file) * alone:
         times = {"spike_times": name} | _owners(file, name)
         stated = _first(file, name).facts.get("unit") or naming.unit_in(name)
@@ -148,10 +148,11 @@ def responses(file: Variables, alone: bool) -> list[Options]:
     clocks: list[Options] = [
         {k: n} for k in ("response_times", "response_dt") for n in _named(file, k)
     ]
-    for name in signals + ["array"] * (alone and "array" in file):
+    for name in signals + (["array"] if alone and "array" in file else []):
         timed = "frame_times" in _first(file, name).facts
         found += [
-            {"response": name} | c for c in [*clocks, {}] + [{"response_dt": BLANK}] * (not timed)
+            {"response": name} | c
+            for c in [*clocks, {}] + ([{"response_dt": BLANK}] if not timed else [])
         ]
     return found
 
@@ -203,5 +204,5 @@ def _clocks(file: Variables, stimulus: Any) -> list[Options]:
             step = np.median(np.diff(file[name].load().ravel()))
             stated = file[name].facts.get("unit") or naming.unit_in(name)
             unit = {"frame_time_unit": "ms"} if step > SLOW and not stated else {}
-            found += [{"frame_times": name} | unit] * bool(step != 1 or stated)
+            found += [{"frame_times": name} | unit] if step != 1 or stated else []
     return found

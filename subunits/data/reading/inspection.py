@@ -32,7 +32,7 @@ def _summary(variable: Variable) -> tuple[str, str, str]:
             return shape, kind, "cannot be read"
         if isinstance(values, Movie):
             frames = max(1, _SAMPLED_VALUES // math.prod(values.shape[1:]))
-            values, note = values[:frames], " at its start" * (frames < len(values))
+            values, note = values[:frames], (" at its start" if frames < len(values) else "")
         known = np.asarray(values)[np.isfinite(values)]
         ends += [known.min(), known.max()] if known.size else []
     span = " to ".join(dict.fromkeys(f"{float(f(ends)):g}" for f in (min, max))) if ends else ""

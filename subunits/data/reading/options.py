@@ -62,10 +62,16 @@ class Source:
         if len(found) > 1:
             raise InputError(f"{file.path} has both {' and '.join(keys)}. Choose with {settings}.")
         if not found:
-            other = ", or data.spikes_path" * (
-                keys[0] in _SPIKE_KEYS and not self.options.spikes_path
+            other = (
+                ", or data.spikes_path"
+                if keys[0] in _SPIKE_KEYS and (not self.options.spikes_path)
+                else ""
             )
-            other += ". For a signal that is not spikes, set data.response" * (keys[0] == "counts")
+            other += (
+                ". For a signal that is not spikes, set data.response"
+                if keys[0] == "counts"
+                else ""
+            )
             raise InputError(
                 f"{file.path} has no {' or '.join(keys)}. {file.holds()} Set {settings}{other}."
             )

@@ -36,7 +36,10 @@ def continue_from(model: Model, task: Task, reserves: bool) -> Candidate:
     search, carried = carried_over(model, task, reserves, brief_trial, other_cells)
     if settings.tune == "cells":
         search = replace(search, frozen=[*search.frozen, *frozen_parameters(model, "bank")])
-    changes = [*carried.changes, *["weights for its cells"] * (model.cells > 1 and other_cells)]
+    changes = [
+        *carried.changes,
+        *(["weights for its cells"] if model.cells > 1 and other_cells else []),
+    ]
     return told(_tuned(search, carried.model, bool(changes)), changes)
 
 

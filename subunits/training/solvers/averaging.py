@@ -5,33 +5,33 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from subunits.kernels.runtime import tuned
 from subunits.layers.base import Inputs, Role, roles_of
+from subunits.layers.local import LocalReadout
 from subunits.models import Core, Model, Network
 from subunits.models.base import add_terms
 from subunits.models.blocks import KEPT_BYTES
 from subunits.settings import Settings
-from subunits.storage import describe
 from subunits.training import scoring
 from subunits.training.cores import side_by_side
 from subunits.training.objective import Objective
 from subunits.training.solvers.base import Pace, Solver, Step
 from subunits.training.solvers.minibatches import STEPS, Minibatches, rounds_for, steps_a_pass
 from subunits.training.solvers.perturbing import perturbed
+from subunits.training.solvers.sessions import Stretch, sessions_of, stretches
 from subunits.training.solvers.stacked import Stacked, can_stack
-from subunits.training.subsets import Batch, Subset, cell_weights
+from subunits.training.subsets import Batch, Subset
 
 # Passes over the data in which weight decay shrinks a weight by a factor e. Kernels have few.
 _MEMORY, _KERNEL_MEMORY = 8, 40
 _AVERAGING = 0.99  # of the running mean that each step keeps
 _PATIENCE = 8  # rounds without a better validation score
-_CREEP = 15  # times the tolerance: the share of the score that so many rounds must add
+_CREEP = 0.005  # of the score, which so many rounds must add where time is short
 _TREND = 3  # rounds, over which the pace of gains is measured
 _LEAST_PASSES = 3  # a cell with a flat STA is learned only after a plateau
 _SLOW = 3  # the learning rate is so many times higher for what must move by whole units
@@ -51,19 +51,9 @@ def averaging(model: Model, settings: Settings, jitter: int = 0) -> Callable[...
     core = getattr(model, "core", None)
     usual = _MAP_DROPOUT if core and core.stack else _DROPOUT if core and core.adaptation else 0
     decay, dropout = settings.named("weight_decay", None), settings.named("dropout", usual)
-    return partial(Averaging, decay=decay, dropout=dropout, jitter=jitter)
-
-
-class _Session(NamedTuple):
-    objective: Objective
-    val: Subset | None
-    members: list[Network]
-    kind: int  # the first session whose cores take the same frames
-    share: float  # of all the cells
-    weights: Tensor  # of each cell's loss
-
-
-_Stretch = tuple[_Session, Inputs, Tensor]  # and the weights of its bins
+    wide = isinstance(getattr(model, "readout", None), LocalReadout)
+    creep = _CREEP if wide or settings.effort == "quick" else 0.0
+    return partial(Averaging, decay=decay, dropout=dropout, jitter=jitter, creep=creep)
 
 
 class Averaging(Solver):
@@ -72,7 +62,8 @@ class Averaging(Solver):
     Each member has a loss of its own, so they stay different. Each cell's loss is per spike of its
     own, so a weak cell counts as much as a strong one. With validation data, training ends in the
     best state seen. A round that diverges is taken back, and tried again at half the rate.
-    `dropout` and `jitter` perturb each step. It gives up once it cannot reach the score `bar`.
+    `dropout` and `jitter` perturb each step. It gives up once it cannot reach the score `bar`,
+    and ends once its latest rounds add less than the share `creep` to the score.
 
     `others` are further sessions, each with its validation data, whose models share the cores'
     parameters. A step draws its blocks from them all.
@@ -94,10 +85,11 @@ class Averaging(Solver):
         jitter: int = 0,
         others: Sequence[tuple[Objective, Subset | None]] = (),
         bar: float = -math.inf,
+        creep: float = 0.0,
     ) -> None:
         super().__init__(objective, pace, val)
         self.processes, self.dropout, self.jitter = objective.processes, dropout, jitter
-        self.sessions = _sessions([(objective, val), *others])
+        self.sessions = sessions_of([(objective, val), *others])
         self.members = self.sessions[0].members
         self.free = list(dict.fromkeys(p for own in self.sessions for p in own.objective.free))
         self.subsets = [own.objective.data for own in self.sessions]
@@ -109,10 +101,12 @@ class Averaging(Solver):
             for step in zip(*cores, strict=True)
         ]
         # The first steps of each core, which nothing moves.
-        self.still = [*moving, True].index(True)
+        self.frozen_steps = [*moving, True].index(True)
         self.signals: dict[tuple[Core, Batch], Tensor] = {}  # after those
         self.stacked = None
-        plain = not (others or self.still or tuned(self.free[0]) or objective.priors.smooth())
+        plain = not (
+            others or self.frozen_steps or tuned(self.free[0]) or objective.priors.smooth()
+        )
         if plain and can_stack(self.members):
             self.stacked = Stacked(self.members, self.free)
             self.free = self.stacked.leaves(self.free)
@@ -121,7 +115,7 @@ class Averaging(Solver):
         self.best_score = self.latest = self._validate()
         self.waited = self.steps = 0
         self.least = rounds_for(self.subsets, _LEAST_PASSES)
-        self.bar, self.bests = bar, list[float]()
+        self.bar, self.creep, self.bests = bar, creep, list[float]()
 
     def _make_optimizer(self, decay: float | None) -> None:
         rate, left = self.pace.learning_rate, set(self.free)
@@ -188,7 +182,7 @@ class Averaging(Solver):
         if self.val is None or len(self.bests) <= _PATIENCE + self.least:
             return False
         gained = self.best_score - self.bests[-1 - _PATIENCE]
-        return gained < min(_CREEP * self.pace.tolerance, 0.01) * abs(self.best_score)
+        return gained < self.creep * abs(self.best_score)
 
     def _is_beaten(self) -> bool:
         """Gains only slow down once a plateau is past, so the latest ones bound what is to come."""
@@ -231,7 +225,7 @@ class Averaging(Solver):
     @torch.no_grad()
     def _measure_stacks(self) -> None:
         """Training normalises by each batch, so the kept statistics must follow the weights."""
-        if not self.model.core.stack or self.still == len(self.model.core.steps()):
+        if not self.model.core.stack or self.frozen_steps == len(self.model.core.steps()):
             return
         blocks, seen = self.minibatches.blocks, 0
         for kind, some in self._by_kind(blocks[:: math.ceil(len(blocks) / _MEASURED_BLOCKS)]):
@@ -259,7 +253,9 @@ class Averaging(Solver):
         """Here `spikes` is the batches' share of each cell's spikes."""
         loss = self.sessions[0].weights.new_zeros(())
         for kind, some in self._by_kind(self.processes.share(batches)):
-            parts = list(self._stretches(some, spikes * len(self.members)))
+            parts = list(
+                stretches(self.sessions, self.minibatches, some, spikes * len(self.members))
+            )
             if self.stacked:
                 loss = loss + self._all_members(self.stacked, parts)
                 continue
@@ -274,7 +270,7 @@ class Averaging(Solver):
                         p.grad = _like(p, gradient) if p.grad is None else p.grad.add_(gradient)
         return self.processes.add_up(loss, self.free)
 
-    def _all_members(self, stacked: Stacked, parts: Sequence[_Stretch]) -> Tensor:
+    def _all_members(self, stacked: Stacked, parts: Sequence[Stretch]) -> Tensor:
         head, losses = self.members[0], []
         for _, inputs, scored in parts:
 
@@ -286,27 +282,20 @@ class Averaging(Solver):
         loss.backward(inputs=self.free)
         return loss.detach()
 
-    def _stretches(self, batches: Sequence[Batch], divisor: float) -> Iterator[_Stretch]:
-        """One long stretch costs less than several short ones."""
-        for (index, repeats), own in groupby(batches, self.minibatches.layout_of):
-            session, some = self.sessions[index], list(own)
-            stimuli, *signals = zip(*(batch.inputs for batch in some), strict=True)
-            scored = _joined([batch.scored for batch in some], repeats)
-            inputs = Inputs(torch.cat(stimuli, 1), *(_joined(x, repeats) for x in signals))
-            yield session, inputs, scored * (session.weights / divisor)
-
     def _pass(
         self,
         index: int,
         kind: int,
         batches: Sequence[Batch],
-        parts: Sequence[_Stretch],
+        parts: Sequence[Stretch],
         free: Sequence[Tensor],
     ) -> tuple[Tensor, Sequence[Tensor | None]]:
         """One member's loss, and its gradients. Its core runs once for all the sessions."""
         core, stimuli = self.sessions[kind].members[index].core, [x.stimulus for _, x, _ in parts]
-        if self.still:
-            x = core(torch.cat([self._settled(core, batch) for batch in batches], 1), self.still)
+        if self.frozen_steps:
+            x = core(
+                torch.cat([self._settled(core, batch) for batch in batches], 1), self.frozen_steps
+            )
         else:
             x = core(torch.cat(stimuli, 1) if stimuli[1:] else stimuli[0])
         each = x.split([own.shape[1] * core.upsample for own in stimuli], 1) if stimuli[1:] else [x]
@@ -321,7 +310,7 @@ class Averaging(Solver):
     def _settled(self, core: Core, batch: Batch) -> Tensor:
         if (signals := self.signals.get((core, batch))) is None:
             with torch.no_grad():
-                signals = core(batch.inputs.stimulus, stop=self.still)
+                signals = core(batch.inputs.stimulus, stop=self.frozen_steps)
             if len(self.signals) * signals.nbytes < KEPT_BYTES:
                 self.signals[core, batch] = signals
         return signals
@@ -329,35 +318,12 @@ class Averaging(Solver):
     @contextmanager
     def _perturbed(self) -> Iterator[None]:
         steps, stack = self.model.core.steps(), self.model.core.stack
-        moves = not self.still or (stack is not None and stack in steps[self.still :])
+        moves = not self.frozen_steps or (stack is not None and stack in steps[self.frozen_steps :])
         with ExitStack() as hooks:
             for kind in sorted({own.kind for own in self.sessions}) if moves else ():
                 for member in self.sessions[kind].members:
                     hooks.enter_context(perturbed(member.core, self.dropout, self.jitter))
             yield
-
-
-def _sessions(given: Sequence[tuple[Objective, Subset | None]]) -> list[_Session]:
-    cells = np.array([np.count_nonzero(objective.data.by_cell) for objective, _ in given])
-    sessions, kinds = [], dict[str, int]()
-    for n, ((objective, val), share) in enumerate(zip(given, cells / cells.sum(), strict=True)):
-        model = objective.model
-        assert isinstance(model, Network)
-        kind = kinds.setdefault(repr(describe(model.core)), n) if given[1:] else 0
-        weights = objective.free[0].new_tensor(share * cell_weights(objective.data.by_cell))
-        sessions.append(_Session(objective, val, model.members(), kind, share, weights[:, None]))
-    return sessions
-
-
-def _joined(blocks: Sequence[Tensor], repeats: int) -> Tensor:
-    """Of (rows, the bins of each repeat in turn). A single row stands for all."""
-    rows = max(map(len, blocks))
-    if not rows:
-        return blocks[0]
-    full = [own if len(own) == rows else own.expand(rows, -1) for own in blocks]
-    if repeats == 1:
-        return torch.cat(full, 1)
-    return torch.cat([own.view(rows, repeats, -1) for own in full], 2).flatten(1)
 
 
 def _like(parameter: Tensor, gradient: Tensor) -> Tensor:

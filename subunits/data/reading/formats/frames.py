@@ -18,7 +18,8 @@ _SLACK = 0.25  # of a frame, by which any time may miss a steady clock
 def upright(frame: NDArray, swapped: bool, rows: bool, columns: bool) -> NDArray:
     """With its two axes swapped, and then its rows and its columns reversed, each if asked."""
     frame = frame.swapaxes(0, 1) if swapped else frame
-    return frame[:: -1 if rows else 1, :: -1 if columns else 1]
+    frame = frame[::-1] if rows else frame
+    return frame[:, ::-1] if columns else frame
 
 
 class Frames(list[NDArray]):

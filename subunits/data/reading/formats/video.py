@@ -65,7 +65,7 @@ def decode(path: Path, container: str, frames: Frames) -> tuple[NDArray, float, 
 
 def _stream(path: Path, video: Any) -> Any:
     if not (streams := video.streams.video):
-        sound = " Convert its sound to WAV or FLAC." * bool(video.streams.audio)
+        sound = " Convert its sound to WAV or FLAC." if video.streams.audio else ""
         raise InputError(f"{path} holds no video.{sound}")
     if streams[0].codec_context is None:
         raise InputError(f"PyAV has no decoder for the video in {path}. Convert it to H.264.")
