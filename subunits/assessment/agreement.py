@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,8 +31,19 @@ class Agreement(NamedTuple):
     def of(cls, model: Model, part: Subset) -> "Agreement | None":
         if not len(part.counts):
             return None
+        repeated = bool(part.showings.max() > 1)
+        groups = [cls._of_some(*group, repeated) for group in part.in_groups(model)]
+
+        def joined(each: Sequence[Any]) -> Moments:
+            return Moments(*(np.hstack(sums) for sums in zip(*each, strict=True)))
+
+        every, again = zip(*groups, strict=True)
+        return cls(joined(every), joined(again) if repeated else None)
+
+    @classmethod
+    def _of_some(cls, model: Model, part: Subset, repeated: bool) -> "Agreement":
         blocks, encode = part.blocks, model.likelihood.encode
-        if part.showings.max() == 1:
+        if not repeated:
             response = Repeated(part.showings, encode(part.counts), np.zeros((1, 1)))
             return cls(Moments.of(scoring.expected(model, part), response, blocks), None)
         groups = (Repeated.of(partial(_repeats, part, shown, encode)) for shown in part.shown)

@@ -1,6 +1,7 @@
 """What a model that never changes must miss: drift, and values that do not belong."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,40 +32,51 @@ def _wander(sums: NDArray, weights: NDArray) -> float:
     return float(np.sqrt(between - within)) if between > limit * within else 0
 
 
+class _Errors(NamedTuple):
+    """Of some cells. Those in each bin are summed over the cells."""
+
+    seen: NDArray
+    due: NDArray
+    shifts: NDArray  # the error along the prediction's slope
+    weights: NDArray  # what a shift of one bin would give there
+    variances: NDArray  # of the prediction, and of its slope
+
+
+def _errors(model: Model, part: Subset) -> tuple[_Errors, list[float]]:
+    """Also how far each one's baseline wanders, under a continuous response."""
+    due, showings, spiking = scoring.expected(model, part), part.showings, part.rec.spiking
+    seen = model.likelihood.encode(part.counts / showings.clip(min=1)) * showings
+    baselines = [] if spiking else [*map(_wander, (seen - due).T, showings.T)]
+    mean = due / showings.clip(min=1)
+    slope, variance = np.gradient(mean, axis=0), mean + mean.mean(0) + 1e-12 if spiking else 1
+    shifts = ((due - seen) * slope / variance).sum(1), (showings * slope**2 / variance).sum(1)
+    variances = np.array([mean.var(0).sum(), slope.var(0).sum() + 1e-30])
+    return _Errors(seen.sum(1), due.sum(1), *shifts, variances), baselines
+
+
 def drifts(model: Model, part: Subset) -> Iterator[tuple[str, str]]:
     """Flags, with their messages."""
-    rec, due = part.rec, scoring.expected(model, part)
-    showings = part.showings.clip(min=1)
-    seen = model.likelihood.encode(part.counts / showings) * part.showings
+    if len(part.counts) < _STRETCHES * _PIECES:
+        return
+    groups, baselines = zip(*(_errors(*group) for group in part.in_groups(model)), strict=True)
+    rec, errors = part.rec, _Errors(*(np.sum(each, 0) for each in zip(*groups, strict=True)))
     remedy = "Set drift=true, or mask unstable stretches with valid."
-    if rec.spiking and (drift := _wander(seen.sum(1), due.sum(1))) > _RATE:
-        yield (
-            "drifting_rate",
-            f"The rate drifts by {drift:.0%} beyond what the model explains. {remedy}",
-        )
-    each = (_wander(e, n) for e, n in zip((seen - due).T, part.showings.T, strict=True))
-    if not rec.spiking and (drift := float(np.median(list(each)))) > _BASELINE:
+    if rec.spiking and (drift := _wander(errors.seen, errors.due)) > _RATE:
+        told = f"The rate drifts by {drift:.0%} beyond what the model explains."
+        yield "drifting_rate", f"{told} {remedy}"
+    if not rec.spiking and (drift := float(np.median(np.concatenate(baselines)))) > _BASELINE:
         told = f"The baseline drifts by {drift:.0%} of the response's spread, as under bleaching."
         yield "drifting_baseline", f"{told} {remedy}"
-    if rec.images or len(due) < _STRETCHES * _PIECES:
-        return
-    mean = due / showings
-    slope, variance = np.gradient(mean, axis=0), mean + mean.mean(0) + 1e-12 if rec.spiking else 1
-    shifts = ((due - seen) * slope / variance).sum(1), (part.showings * slope**2 / variance).sum(1)
-    if (drift := _wander(*shifts) * rec.bin_width) > _LATENCY * min(
-        rec.dt, _time_scale(mean, slope) * rec.bin_width
-    ):
+    # The time in which the prediction changes by its own spread.
+    time_scale = rec.bin_width * float(np.sqrt(errors.variances[0] / errors.variances[1]))
+    drift = _wander(errors.shifts, errors.weights) * rec.bin_width
+    if not rec.images and drift > _LATENCY * min(rec.dt, time_scale):
         yield (
             "drifting_latency",
             f"The latency drifts by {1000 * drift:.2g} ms along the recording, as after a dropped "
             "frame. That would pass for further subunits. Give frame_times, or mask one side "
             "with valid.",
         )
-
-
-def _time_scale(mean: NDArray, slope: NDArray) -> float:
-    """Bins in which the prediction changes by its own spread."""
-    return float(np.sqrt(mean.var(0).sum() / (slope.var(0).sum() + 1e-30)))
 
 
 def outliers(model: Model, parts: list[Subset]) -> Iterator[tuple[str, str]]:

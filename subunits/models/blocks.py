@@ -21,6 +21,7 @@ _BLOCK_FRAMES = 100_000
 _BLOCK_VALUES = 2**24
 _BLOCK_RATES = 2**21  # of all cells, in all repeats
 KEPT_BYTES = 2**29  # of standardised stimulus; more is read again in every pass
+_KEPT_RESPONSES = 2**23  # values; more are read again too
 _WIDE = 2000  # pixels
 _GPU_SHARE = 0.25  # of its free memory, for each of the training and validation data
 
@@ -76,6 +77,7 @@ class Blocks(Sequence[Block]):
         cheap = like.is_cpu and rec.stimulus.dtype == np.uint8 and preprocess.block == 1
         room = _room(like.device) / (4 if cheap and preprocess.pixels >= _WIDE else 1)
         self.large = 4 * preprocess.pixels * frames > room
+        self.crowded = like.is_cpu and rec.cells * frames * rec.upsample > _KEPT_RESPONSES
 
     def __len__(self) -> int:
         return len(self.cuts)

@@ -96,7 +96,8 @@ def gains(model: Model, part: Subset) -> NDArray:
 
 def score(model: Model, part: Subset) -> float:
     """Bits/spike, as a mean over the cells."""
-    return float(gains(model, part).sum(0) @ cell_weights(part.by_cell))
+    each = np.concatenate([gains(*group).sum(0) for group in part.in_groups(model)])
+    return float(each @ cell_weights(part.by_cell))
 
 
 @torch.no_grad()
@@ -131,15 +132,18 @@ def rough_nats(model: Model, part: Subset, lead: int | None = None) -> float:
     return total * part.spikes / sum(batch.spikes for batch in some)
 
 
+def _block_totals(model: Model, part: Subset) -> list[NDArray]:
+    columns = (evidence(part.rec, part.counts, part.showings), part.showings)
+    return [block_sums(each, part.blocks) for each in (*columns, *_likelihoods(model, part))]
+
+
 def tally(model: Model, part: Subset) -> Tally:
     """The model's likelihood in blocks of the subset, for a bootstrap."""
     if not len(part.counts):
         likelihood, spikes, bins, constant = np.zeros((4, 0, part.rec.cells))
     else:
-        columns = (evidence(part.rec, part.counts, part.showings), part.showings)
-        spikes, bins, likelihood, constant = (
-            block_sums(each, part.blocks) for each in (*columns, *_likelihoods(model, part))
-        )
+        groups = [_block_totals(*group) for group in part.in_groups(model)]
+        spikes, bins, likelihood, constant = np.concatenate(groups, -1)
     if not np.isfinite(likelihood).all():
         raise InputError("The score is not finite. Check the data for extreme values.")
     own = constant if model.likelihood.has_noise else None

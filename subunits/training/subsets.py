@@ -1,7 +1,8 @@
 """The scored subsets of a recording, as batches on the device."""
 
 import copy
-from collections.abc import Callable, Collection, Hashable, Sequence
+import math
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -21,7 +22,7 @@ from subunits.models import Model
 from subunits.models.blocks import Blocks
 
 T = TypeVar("T")
-_KEPT = 8
+_KEPT, _GROUP_VALUES = 8, 2**22
 
 
 class Batch:
@@ -45,17 +46,27 @@ class Batch:
         with torch.inference_mode(False):  # what validation makes, training may use again
             self.scored = blocks.tensor(showings[..., :1] if alike else showings)  # 1 or each cell
             self.where = torch.from_numpy(np.flatnonzero(heard)).to(blocks.like.device)
-            self._means = None
-            if not blocks.signals:
-                self._means = blocks.tensor(blocks.encode(counts / showings.clip(min=1)))
-        self._blocks, self._index = blocks, index
+        self._blocks, self._index, self._mask = blocks, index, mask
         self._kept: Inputs | None = None
+        self._kept_means: Tensor | None = None
+
+    @property
+    def _means(self) -> Tensor | None:
+        """Of the showings' counts. None where each showing is given."""
+        blocks, means = self._blocks, self._kept_means
+        if means is None and not blocks.signals:
+            shown, own = blocks.shown(self._index), blocks.place(self._index)[1]
+            counts, showings = pool(blocks.rec, shown, self._mask[shown] & own)
+            with torch.inference_mode(False):
+                means = blocks.tensor(blocks.encode(counts / showings.clip(min=1)))
+            self._kept_means = None if blocks.crowded else means
+        return means
 
     @property
     def inputs(self) -> Inputs:
         with torch.inference_mode(False):
             inputs = self._kept or self._blocks[self._index].inputs
-        inputs = inputs if self._means is None else inputs._replace(counts=self._means)
+        inputs = inputs if (means := self._means) is None else inputs._replace(counts=means)
         self._kept = None if self._blocks.large else inputs
         return inputs
 
@@ -76,12 +87,17 @@ class Batch:
 
     def pooled(self) -> tuple[Tensor, Tensor]:
         """The scored spikes and showings in each bin."""
-        counts = self.inputs.counts if self._means is None else self._means
+        counts = self.inputs.counts if (means := self._means) is None else means
         return self.summed(counts * self.scored), self.summed(self.scored)
 
 
 def pool(rec: Recording, shown: NDArray, scored: NDArray) -> tuple[NDArray, NDArray]:
     """Spikes and showings (bins, cells), over the `scored` ones of the bins `shown`."""
+    if len(shown) == 1 and scored.all() and rec.counts.ndim == 2:  # which needs few copies
+        counts, known = rec.counts[shown[0]], rec.known[shown[0]]
+        return counts, np.broadcast_to(np.int32(1), known.shape) if known.all() else known.astype(
+            np.int32
+        )
     counts, showings = (each[shown] * scored[..., None] for each in (rec.totals, rec.showings))
     return counts.sum(0, dtype=rec.counts.dtype), showings.sum(0, dtype=np.int32)
 
@@ -122,7 +138,9 @@ class Subset:
             shown = bins_of(each.frames(frames), rec.upsample)
             self.shown.append(shown[:, self.mask[shown].any(0)])
         pooled = [pool(rec, s, self.mask[s]) for s in self.shown or [np.zeros((1, 0), int)]]
-        self.counts, self.showings = map(np.concatenate, zip(*pooled, strict=True))
+        self.counts, self.showings = (
+            map(np.concatenate, zip(*pooled, strict=True)) if pooled[1:] else pooled[0]
+        )
         self._derived: dict[Hashable, Any] = {}
 
     @classmethod
@@ -173,13 +191,24 @@ class Subset:
         place[place > 0] = number_blocks(self.rec, self.spans, place > 0, reach)
         return place[first]
 
-    def of_cell(self, cell: int) -> "Subset":
-        """One cell's, with the same bins and blocks, also where that cell was not recorded."""
-        own = copy.copy(self)
+    def of_cell(self, cell: int | list[int]) -> "Subset":
+        """Of one cell or some, with the same bins and blocks, also where not recorded."""
+        own, cells = copy.copy(self), np.atleast_1d(cell)
         own.rec, own._derived = self.rec.cell(cell), {}
-        own.counts, own.showings = self.counts[:, [cell]], self.showings[:, [cell]]
-        own.by_cell, own.correlation_time = self.by_cell[[cell]], self.correlation_time
+        own.counts, own.showings = self.counts[:, cells], self.showings[:, cells]
+        own.by_cell, own.correlation_time = self.by_cell[cells], self.correlation_time
         return own
+
+    def in_groups(self, model: Model) -> Iterator[tuple[Model, "Subset"]]:
+        """So many cells at a time that an array over all their bins stays small."""
+        count = min(math.ceil(self.counts.size / _GROUP_VALUES), model.cells // 2)
+        if count <= 1:
+            yield model, self
+            return
+        for cells in map(np.ndarray.tolist, np.array_split(np.arange(model.cells), count)):
+            some = self.of_cell(cells)
+            some.blocks = self.blocks
+            yield model[cells], some
 
     def checked(self, name: str) -> "Subset":
         """Itself, if it can serve as the data of that name."""

@@ -11,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import subunits as su
 from subunits import layers, limits
 from subunits.analysis.receptive_field import receptive_fields
+from subunits.assessment.scoresheet import Scoresheet
 from subunits.kernels.convolution import convolve_rows
 from subunits.kernels.membranes import relax_rows
 from subunits.kernels.runtime import plain_torch
@@ -150,3 +151,20 @@ def test_the_cost_is_told_first_and_what_cannot_fit_is_refused(retina, monkeypat
     monkeypatch.setattr(limits, "memory_size", lambda: 5e8)
     with pytest.raises(su.InputError, match="would need about"):
         su.fit("network", retina)
+
+
+def test_cells_that_are_scored_in_groups_get_the_scores_of_all_at_once(monkeypatch):
+    rec = su.datasets.auditory_population(20, cells=7, repeats=3)
+    model = su.build(
+        "network", rec, convolutional=False, membranes=False, adaptation=0, window=0.05
+    )
+
+    def scores():
+        return Scoresheet([model], [Subset.scored_by(model, rec, rec.trials)]).cells
+
+    whole = scores()
+    monkeypatch.setattr("subunits.training.subsets._GROUP_VALUES", 1000)
+    monkeypatch.setattr("subunits.models.blocks._KEPT_RESPONSES", 0)
+    for own, other in zip(scores(), whole, strict=True):
+        for key in ("bits_per_spike", "interval", "cc_norm", "correlation_interval"):
+            assert own[key] == pytest.approx(other[key], abs=1e-5)
