@@ -47,6 +47,11 @@ KINDS = {
         {"subunits": 2, "members": 2, "adaptation": 0.5, "membranes": True},
     ),
     "network_conv": ("network", five, {"subunits": 2, "convolutional": True, "adaptation": 0}),
+    "network_local": (
+        "network",
+        su.datasets.retina(60, cells=4, height=40, width=40),
+        {"subunits": 1, "steps": 10},
+    ),
     "network_deep": (
         "network",
         su.datasets.colour_pictures(100, cells=1),

@@ -1,10 +1,12 @@
 """Delayed suppression explains the precise spikes of a cat LGN cell."""
 
 import numpy as np
-from reproducing import as_published, fit, scores, sheet, sized
+from reproducing import fit, scores, sheet, sized
 from scipy import signal
 
 import subunits as su
+
+from measures.papers import as_published
 
 CHANGES = {
     "rectified excitation": {"excitation": "rectified", "excitatory": 1},

@@ -1,9 +1,11 @@
 """Conductances are recovered from spikes, and make a cell adapt to contrast."""
 
 import numpy as np
-from reproducing import as_published, fit, scores, sheet, sized
+from reproducing import fit, scores, sheet, sized
 
 import subunits as su
+
+from measures.papers import as_published
 
 figure, axes = sheet(2, 2)
 rec, new = (

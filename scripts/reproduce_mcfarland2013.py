@@ -1,8 +1,10 @@
 """The NIM finds a cell's own inputs, where the STC and the GQM find mixtures of them."""
 
-from reproducing import as_published, cosines, fit, scores, sheet, sized
+from reproducing import cosines, fit, scores, sheet, sized
 
 import subunits as su
+
+from measures.papers import as_published
 
 figure, axes = sheet(3, 4)
 for row, noise in zip(axes, ("gaussian", "student"), strict=False):

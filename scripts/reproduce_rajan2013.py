@@ -1,9 +1,22 @@
 """Maximising information recovers quadratic kernels under stimuli that are far from Gaussian."""
 
-from measure_energy import agreement, kernel_error, stc_kernel
+import warnings
+
 from reproducing import fit, sheet, sized
 
 import subunits as su
+
+from measures.papers import agreement, stc_kernel
+
+
+def kernel_error(size: int, spikes_a_parameter: float, seed: int) -> float:
+    spikes = spikes_a_parameter * size * (size + 1) / 2
+    rec = su.datasets.random_kernel(spikes / 5, seed, size)
+    settings = {"form": "full", "linear": False, "window": rec.dt, "history": 0, "folds": 1}
+    with warnings.catch_warnings(action="ignore"):  # few spikes are the point here
+        kernel = su.fit("energy", rec, **settings, test=0).model.kernel()
+    return 1 - agreement(kernel, rec.truth.details["kernel"])
+
 
 figure, axes = sheet(2, 3)
 rec = su.datasets.random_kernel(**sized({}, {"duration": 200}))

@@ -1,10 +1,12 @@
 """Clustering finds local subunits that tile the field: bipolar cells, or groups of them."""
 
 import numpy as np
-from reproducing import as_published, cosines, fit, scores, sheet, sized
+from reproducing import cosines, fit, scores, sheet, sized
 
 import subunits as su
 from subunits.datasets.simulated import filtered
+
+from measures.papers import as_published
 
 figure, axes = sheet(2, 3)
 paper = as_published("clustering") | {"window": 10 / 60}

@@ -7,12 +7,11 @@ import sys
 from typing import Any
 
 import numpy as np
-import yaml
 from matplotlib.figure import Figure
-from measuring import test_score
 
 import subunits as su
-from subunits.settings import CONF
+
+from measures.shared import test_score
 
 
 def sized(full: Any, small: Any) -> Any:
@@ -22,11 +21,6 @@ def sized(full: Any, small: Any) -> Any:
 def fit(model: str, rec: su.Recording, **settings: Any) -> su.Fit:
     brief = {"effort": "quick", "steps": 20, "folds": 1}
     return su.fit(model, rec, **{"resamples": 0, "verdicts": False} | settings | sized({}, brief))
-
-
-def as_published(model: str) -> dict[str, Any]:
-    """The settings of `experiment=MODEL_paper`."""
-    return yaml.safe_load((CONF / "experiment" / f"{model}_paper.yaml").read_text("utf-8"))["model"]
 
 
 def sheet(rows: int, columns: int) -> tuple[Figure, np.ndarray]:

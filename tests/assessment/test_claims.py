@@ -1,8 +1,5 @@
 """What a fit says about a cell: verdicts, error bands, time scales and flags."""
 
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 from helpers import penalty, score
@@ -12,7 +9,6 @@ import subunits as su
 from subunits.analysis import extent
 from subunits.search.task import KnownData
 
-sys.path.append(str(Path(__file__).parents[2] / "scripts"))
 from measures import verdicts as claims
 
 pytestmark = pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")
