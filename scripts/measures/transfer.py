@@ -1,6 +1,5 @@
 """Fine-tuning, and sessions that share a core."""
 
-import contextlib
 import io
 import resource
 import subprocess
@@ -70,18 +69,26 @@ def _cell(seed: int, seconds: float, **rig: Any) -> su.Recording:
     return su.Recording(rig.get("level", 0) + rig.get("gain", 1) * x, **given, simulated=True)
 
 
+def _under(model: str, seed: int, seconds: float, **rig: Any) -> su.Recording:
+    """A membrane needs bins of 5 ms."""
+    fine = {"upsample": round(rig.get("dt", 0.01) / 0.005)} if model == "cbsm" else {}
+    return _cell(seed, seconds, **rig | fine)
+
+
 def every_rig() -> Lines:
     """A source from ten minutes; one minute of each new rig to fit, and five to test."""
     for name in (name for name in settings.options("model") if name != "auto"):
-        source, leads = su.fit(name, _cell(1000, 600), effort="quick").model, {}
+        source, leads = su.fit(name, _under(name, 1000, 600), effort="quick").model, {}
         for label, rig in RIGS.items():
-            rec = _cell(1001, 360, **rig)
+            rec = _under(name, 1001, 360, **rig)
             edges = np.array([0, 48, 60, 360]) * rec.frames // 360
             rec = rec.under(su.Split(*(edges[None, n : n + 2] for n in range(3))))
-            tuned = test_score(su.fit(source, rec, effort="quick", folds=1))
-            with contextlib.suppress(su.InputError):  # not every model takes a trace afresh
+            try:
                 fresh = test_score(su.fit(name, rec, effort="quick", folds=1))
-                leads[label] = (tuned - fresh) / abs(fresh)
+            except su.InputError:  # not every model takes a trace
+                continue
+            leads[label] = test_score(su.fit(source, rec, effort="quick", folds=1)) - fresh
+            leads[label] /= abs(fresh)
         worst, ahead = min(leads, key=leads.get), sum(lead > 0 for lead in leads.values())
         told = (
             f"Beats a fresh fit in {ahead} of {len(leads)}; at worst {leads[worst]:+.1%}, {worst}"
