@@ -59,6 +59,11 @@ def fit(
     folder is written too. `trainer` is a name, or a dictionary of the `trainer.` keys.
     `callbacks` see each stage of the search as a Trainer of its own. A `logger` is given all the
     stages on one axis.
+
+    >>> import subunits as su
+    >>> fit = su.fit("ln", su.datasets.on_off(duration=200), window=0.8, effort="quick")
+    >>> fit.metrics["test"]["bits_per_spike"] > 0.5
+    True
     """
     return Run(model, settings, trainer, out, callbacks, logger).fit(rec, progress)
 

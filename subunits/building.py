@@ -32,6 +32,10 @@ def build(model: str, rec: Recording, **settings: Any) -> Encoder:
 
     The window, the crop and the stimulus's mean and scale come from the training frames. A size
     that `su.fit` would choose takes a small usual value.
+
+    >>> import subunits as su
+    >>> build("nim", su.datasets.v1(20), excitatory=3, suppressive=1, window=0.1).filters().shape
+    (4, 10, 24)
     """
     usual = defaults("model", model)
     if model not in _BUILDERS:

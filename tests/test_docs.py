@@ -1,6 +1,7 @@
+import doctest
+import importlib
 import json
 import re
-import runpy
 import shutil
 import subprocess
 import sys
@@ -26,8 +27,8 @@ def examples(path):
 
 PAGES = [
     ROOT / "README.md",
-    *sorted(ROOT.glob("docs/*.md")),
-    *sorted(ROOT.glob("notebooks/*.ipynb")),
+    *sorted(ROOT.glob("docs/**/*.md")),
+    *sorted(ROOT.glob("docs/tutorials/*.ipynb")),
 ]
 
 
@@ -84,6 +85,17 @@ def test_every_link_and_file_key_is_in_the_manual():
     ]
 
 
-def test_the_reference_is_that_of_todays_docstrings():
-    script = runpy.run_path(str(ROOT / "scripts" / "write_reference.py"))
-    assert script["PAGE"].read_text("utf-8") == script["reference"]()
+def test_the_docstrings_examples_run():
+    files = (p for p in (ROOT / "subunits").rglob("*.py") if ">>> " in p.read_text("utf-8"))
+    names = (".".join(path.relative_to(ROOT).with_suffix("").parts) for path in files)
+    found = [doctest.testmod(importlib.import_module(name)) for name in names]
+    assert found and all(own.attempted and not own.failed for own in found)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if p.suffix == ".ipynb"], ids=lambda p: p.name)
+def test_a_tutorial_keeps_its_pictures_and_stays_small(page):
+    cells = json.loads(page.read_text("utf-8"))["cells"]
+    outputs = [output for cell in cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert all(output["output_type"] != "error" for output in outputs)
+    assert page.stat().st_size < 100_000

@@ -1,1 +1,61 @@
-ROWS = ()
+"""The manual's pictures. They are written beside its pages, and give no line of a table."""
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+import subunits as su
+from subunits.report import figures
+
+from measures.shared import ROOT, Lines
+
+_DOCS = ROOT / "docs"
+_BARE = {"history": 0, "resamples": 0, "verdicts": False}
+
+
+def _panel() -> Any:
+    return Figure((6, 2), layout="constrained").subplots()
+
+
+def model_pictures() -> Lines:
+    v1, flicker = su.datasets.v1(400), su.datasets.on_off()
+    one, six = ({"excitatory": count, "suppressive": 0} for count in (1, 6))
+    fits = {
+        "glm": (v1, {}),
+        "gqm": (flicker, {"excitatory": 2, "suppressive": 0}),
+        "nim": (v1, six),
+        "gnm": (su.datasets.lgn(120, repeats=2), {"excitation": "linear", "suppressive": 1}),
+        "clustering": (su.datasets.five_subunits(), {"subunits": 5}),
+        "conv": (v1, one | {"linear": False}),
+        "stc": (flicker, {}),
+        "energy": (su.datasets.complex_cell(size=12), {"rank": 2}),
+    }
+    drawn = {}
+    for name, (rec, keys) in fits.items():
+        drawn[name] = figures.filters(su.fit(name, rec, effort="quick", **_BARE | keys).model, rec)
+    rec, keys = su.datasets.parasol_conductance(120), {"window": 0.15, "history": 0.03}
+    keys |= {"excitatory": 1, "suppressive": 1, "output": "exp", "effort": "quick"}
+    drawn["cbsm"] = su.plots.conductances(
+        su.fit("cbsm", rec, **_BARE | keys).model, rec, 1, _panel()
+    ).figure
+    rec = su.datasets.auditory_population(cells=6)
+    fit = su.fit("network", rec, effort="quick")
+    drawn["network"] = su.plots.prediction(
+        fit.model, figures.held_out(rec, fit.metrics), seconds=2, ax=_panel()
+    ).figure
+    for name, figure in drawn.items():
+        figure.savefig(_DOCS / "models" / f"{name}.png", dpi=80, bbox_inches="tight")
+    keys = {"k": 2, "history": 0, "window": 0.8, "effort": "quick"}
+    found = su.compare(["ln", "gqm", "nim"], su.datasets.on_off(duration=200), **keys)
+    su.plots.ranking(found.ranking, _panel()).figure.savefig(_DOCS / "ranking.png", dpi=80)
+    yield from ()
+
+
+def readme_picture() -> Lines:
+    rec = su.datasets.rust2005()
+    model = su.fit("nim", rec, excitatory=5, suppressive=1, window=0.12, **_BARE).model
+    figures.filters(model, rec).savefig(_DOCS / "subunits.png")
+    yield from ()
+
+
+ROWS = (model_pictures, readme_picture)

@@ -37,6 +37,11 @@ def simulate(
     A recording also supplies trial starts, covariates, and the other cells' spikes for coupling.
     Rates are capped at `max_rate` spikes/s, with a warning if firing runs away to that level.
     The model of a continuous response gives that, with noise that is independent between bins.
+
+    >>> import subunits as su
+    >>> model = su.build("glm", su.datasets.on_off(duration=60), window=0.5)
+    >>> simulate(model, np.zeros(90), trials=5).shape
+    (5, 90, 1)
     """
     if checks.positive(trials, "trials") % 1:
         raise InputError(f"trials must be a whole number, but it is {trials}.")

@@ -61,6 +61,10 @@ class Recording:
         pixel_size, pixel_unit: a pixel's width, such as 30 "µm" or 0.1 "deg".
         frequencies: for a spectrogram, the centre of each band in Hz.
         cell_names, name, simulated: how output describes the data.
+
+    >>> rec = Recording([0.2, -1.0, 0.5], spike_times=[0.012, 0.017, 0.025], dt=0.01)
+    >>> rec.counts[:, 0].tolist()
+    [0, 2, 1]
     """
 
     def __init__(

@@ -179,6 +179,11 @@ class Model(Encoder):
 
         Before each trial, the stimulus is taken to be at its mean and the cell silent. In place of
         a recording it takes bare frames, as `forward` does.
+
+        >>> import subunits as su
+        >>> model = su.build("ln", su.datasets.on_off(duration=60), window=0.5)
+        >>> model.predict(np.zeros(90)).shape
+        (90, 1)
         """
         if not isinstance(rec, Recording):
             return raw.predict(self, rec)

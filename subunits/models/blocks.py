@@ -95,7 +95,7 @@ class Blocks(Sequence[Block]):
     def tensor(self, values: NDArray) -> Tensor:
         """From (..., k) to (k, all the rest in turn)."""
         flat = values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
-        return torch.from_numpy(flat).to(self.like).T.contiguous()
+        return torch.from_numpy(np.require(flat, requirements="W")).to(self.like).T.contiguous()
 
     def __getitem__(self, index: int) -> Block:  # type: ignore[override]
         rec, shown = self.rec, self.shown(index)

@@ -95,9 +95,9 @@ def pool(rec: Recording, shown: NDArray, scored: NDArray) -> tuple[NDArray, NDAr
     """Spikes and showings (bins, cells), over the `scored` ones of the bins `shown`."""
     if len(shown) == 1 and scored.all() and rec.counts.ndim == 2:  # which needs few copies
         counts, known = rec.counts[shown[0]], rec.known[shown[0]]
-        return counts, np.broadcast_to(np.int32(1), known.shape) if known.all() else known.astype(
-            np.int32
-        )
+        if known.size > _GROUP_VALUES and rec.cells > 1 and known.all():
+            return counts, np.broadcast_to(np.int32(1), known.shape)
+        return counts, known.astype(np.int32)
     counts, showings = (each[shown] * scored[..., None] for each in (rec.totals, rec.showings))
     return counts.sum(0, dtype=rec.counts.dtype), showings.sum(0, dtype=np.int32)
 

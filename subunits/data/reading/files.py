@@ -32,6 +32,14 @@ def read(path: PathLike | Sequence[PathLike], **options: Any) -> Recording:
     """Read a recording. `options` are the `data.` keys of `data=file`, which docs/files.md lists.
 
     Most name a variable or give its value. A variable with the option's own name is found unasked.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.savez(f"{folder}/cell.npz", stim=[0.2, -1.0, 0.5], ms=[12, 17, 25])
+    ...     keys = {"stimulus": "stim", "spike_times": "ms", "time_unit": "ms"}
+    ...     rec = read(f"{folder}/cell.npz", dt=0.01, **keys)
+    >>> rec.counts[:, 0].tolist()
+    [0, 2, 1]
     """
     paths = [str(path)] if isinstance(path, str | os.PathLike) else [*map(str, path)]
     usual = defaults("data", "file")
