@@ -1,5 +1,8 @@
 """Build the site with: sphinx-build -W docs site."""
 
+import re
+from typing import Any
+
 project, html_title, html_theme = "subunits", "subunits", "furo"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
@@ -9,3 +12,13 @@ html_show_copyright = False
 autodoc_default_options = {"members": True, "undoc-members": True, "member-order": "bysource"}
 autodoc_inherit_docstrings = False
 napoleon_use_ivar = True
+
+
+def _keep_stars(*arguments: Any) -> None:
+    """In a shape such as (frames, *space), the star starts no emphasis."""
+    lines = arguments[-1]
+    lines[:] = [re.sub(r"(?<=[ (])\*(?=[a-z])", r"\\*", line) for line in lines]
+
+
+def setup(app: Any) -> None:
+    app.connect("autodoc-process-docstring", _keep_stars)

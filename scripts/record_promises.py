@@ -49,7 +49,7 @@ KINDS = {
     "network_conv": ("network", five, {"subunits": 2, "convolutional": True, "adaptation": 0}),
     "network_local": (
         "network",
-        su.datasets.retina(60, cells=4, height=40, width=40),
+        su.datasets.retina(300, cells=6, height=56, width=48),
         {"subunits": 1, "steps": 10},
     ),
     "network_deep": (

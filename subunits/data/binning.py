@@ -106,11 +106,11 @@ def _check_range(times: NDArray, start: float, end: float) -> None:
         )
 
 
-def check_samples(times: NDArray, start: float, end: float, name: str) -> None:
-    """A signal may well outlast the stimulus. One that far outlasts it is likely in other units."""
+def check_samples(times: NDArray, start: float, end: float) -> None:
+    """A response may well outlast the stimulus. One that far outlasts it is likely in other units."""
     inside = int(((times >= start) & (times <= end)).sum())
     ranges = (
-        f"The {name}_times run from {times[0]:g} to {times[-1]:g}, but the stimulus runs from "
+        f"The response_times run from {times[0]:g} to {times[-1]:g}, but the stimulus runs from "
         f"{start:g} to {end:g} s"
     )
     remedy = "Give seconds, on one clock: not ms or frame numbers, and a step in place of a rate."

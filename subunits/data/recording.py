@@ -67,6 +67,10 @@ class Recording:
     [0, 2, 1]
     """
 
+    stimulus: Any
+    upsample: int
+    channels: int | None
+
     def __init__(
         self,
         stimulus: Any,
@@ -405,7 +409,7 @@ class Recording:
 
     def _set_stimulus(self, values: Any, upsample: int, channels: Any, frequencies: Any) -> None:
         on_disk = isinstance(values, Movie)
-        self.stimulus: Any = values if on_disk else checks.numeric(values, "stimulus")
+        self.stimulus = values if on_disk else checks.numeric(values, "stimulus")
         if self.stimulus.ndim == 0 or len(self.stimulus) < 2 or 0 in self.stimulus.shape:
             raise InputError(f"stimulus must be (frames, *space), but is {self.stimulus.shape}.")
         plausibility.columns(self.stimulus, "the stimulus")

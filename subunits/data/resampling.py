@@ -36,11 +36,12 @@ def in_bins(
         plausibility.precision(plausibility.grain(given), durations[0], "response_times", usual)
     if len(times) < 2 or (np.diff(times) <= 0).any():
         raise InputError(f"The times of {name} must rise, and be two or more.")
-    binning.check_samples(times, onsets[0], onsets[-1] + durations[-1], name)
+    if name == "response":
+        binning.check_samples(times, onsets[0], onsets[-1] + durations[-1])
+        values = filler.without_zero_ends(values)
     limits.require_memory(
         16 * values.size / len(times) * len(onsets) * upsample, f"The binned {name}"
     )
-    values = filler.without_zero_ends(values) if name == "response" else values
     step, width = np.median(np.diff(times)), durations / upsample
     columns = np.moveaxis(values, -2, -1).reshape(-1, len(times))
     if step * _GAP < np.median(width):

@@ -35,7 +35,7 @@ def in_bins(
         return Binned(binning.count_spikes(own.times, *clock.grid), own.names, own.observed)
     times = None if response_times is None else foreign.seconds(response_times, "response_times")
     if trials := _trials(answer.values, times, clock, starts):
-        each = [_of_one_clock(foreign.signal(y, word), *own, word) for y, *own in trials]
+        each = [_of_one_clock(foreign.signal(y, word), t, own, word) for y, t, own in trials]
         values = trial_lists.joined(each, word)
     else:
         values = _of_one_clock(answer, times, clock, word)

@@ -19,7 +19,7 @@ def _stretch(grad: NDArray, weight: NDArray, rows: NDArray, out: NDArray, first:
     for p in range(positions):
         for g in range(groups):
             for j in range(rows.shape[1]):
-                row, n = np.uint64(rows[g, j, p]), 0
+                row, n = np.uint64(rows[g, j, p]), 0  # type: ignore[assignment]
                 while n + 4 <= filters:
                     a, b = weight[g, n, j], weight[g, n + 1, j]
                     c, d = weight[g, n + 2, j], weight[g, n + 3, j]

@@ -77,7 +77,7 @@ class LocalReadout(Readout):
     def places(self) -> Tensor:
         whole = self.logits.new_zeros(self.count, self.maps, *self.grid)
         for cell, maps in enumerate(super().places()):
-            whole[cell, :, *self.region(cell)] = maps
+            whole[cell][:, *self.region(cell)] = maps
         return whole
 
     def paths(self, x: Tensor) -> Tensor:

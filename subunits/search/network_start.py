@@ -124,6 +124,7 @@ def start_cells(search: Search, model: Network) -> None:
         own.copy_(logits / breadth + torch.randn(own.shape) / 2)
     if len(model.preprocess.extent) > 1 and (found := _windows(shares.reshape(-1, *bank.grid))):
         for n, whole in enumerate(model.readouts):
+            assert isinstance(whole, layers.Readout)
             model.readouts[n] = layers.LocalReadout.of(whole, *found)
 
 

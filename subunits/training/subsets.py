@@ -202,13 +202,13 @@ class Subset:
     def in_groups(self, model: Model) -> Iterator[tuple[Model, "Subset"]]:
         """So many cells at a time that an array over all their bins stays small."""
         count = min(math.ceil(self.counts.size / _GROUP_VALUES), model.cells // 2)
-        if count <= 1:
+        if count <= 1 or not hasattr(model, "__getitem__"):
             yield model, self
             return
         for cells in map(np.ndarray.tolist, np.array_split(np.arange(model.cells), count)):
             some = self.of_cell(cells)
             some.blocks = self.blocks
-            yield model[cells], some
+            yield model[cells], some  # type: ignore[index]
 
     def checked(self, name: str) -> "Subset":
         """Itself, if it can serve as the data of that name."""

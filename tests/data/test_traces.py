@@ -269,3 +269,11 @@ def test_a_comment_takes_no_columns_number_away(comment, shown, tmp_path):
     (tmp_path / "a.txt").write_text(f"{comment}\n0.015\n0.255\n")
     rec = su.read(shown, dt=0.01, spikes_path=tmp_path / "a.txt", spike_times="column_0")
     assert np.flatnonzero(rec.counts).tolist() == [1, 25]
+
+
+def test_a_tables_headers_name_its_cells_and_their_numbers_still_find_them(shown, tmp_path):
+    pd.DataFrame(TRACES, columns=[*"wxyz"]).to_csv(tmp_path / "a.csv", index=False)
+    keys = CLOCKS | {"response_path": tmp_path / "a.csv", "response": "table"}
+    rec = su.read(shown, cells=["z", 1], **keys)
+    assert rec.cell_names == ["z", "x"]
+    np.testing.assert_allclose(rec.response, expected()[:, [3, 1]])

@@ -268,6 +268,10 @@ class Source:
     def _note(
         self, key: str, name: str, facts: dict[str, Any], file: Variables, samples: int
     ) -> None:
+        headers = facts.get("columns", []) if key in ("counts", "response") else []
+        if not all(re.fullmatch(r"column_\d+", own) for own in headers):
+            numbers = {"cell": np.arange(len(headers))}  # which find the cells too
+            self.facts |= {"cell_names": headers, "cell_columns": numbers}
         if key == "counts" and facts.get("time_axis"):
             self.facts["response_axis"] = facts["time_axis"]
         if key == "response":  # which may have a clock of its own

@@ -155,11 +155,8 @@ def _pages(file: Path, dtype: np.dtype | None = None) -> Iterator[tuple[NDArray,
             frame = _opaque(frame) if clear else frame
             if dtype is not None and dtype.itemsize == frame.itemsize:
                 frame = frame.view(dtype)  # Pillow drops the sign of a byte
-            if (
-                image.format == "PNG"
-                and re.fullmatch("RGBA?;16B", stored)
-                and not image.is_animated
-            ):  # type: ignore[attr-defined]
+            still = image.format == "PNG" and getattr(image, "n_frames", 1) == 1
+            if still and re.fullmatch("RGBA?;16B", stored):
                 frame = frame.astype(np.uint16) << 8 | _low_bytes(file)
             elif deep and frame.itemsize == 1:
                 warn("Some pictures keep only 8 of their bits. Save them as uncompressed TIFF.")
