@@ -107,7 +107,7 @@ def _check_range(times: NDArray, start: float, end: float) -> None:
 
 
 def check_samples(times: NDArray, start: float, end: float) -> None:
-    """A response may well outlast the stimulus. One that far outlasts it is likely in other units."""
+    """A response may well outlast the stimulus. One that does so by far is in other units."""
     inside = int(((times >= start) & (times <= end)).sum())
     ranges = (
         f"The response_times run from {times[0]:g} to {times[-1]:g}, but the stimulus runs from "
