@@ -73,7 +73,8 @@ class _Quadratic:
         """(i, j, value) of its curvature, with indices into its own parameter."""
         slopes = _array(self.prior.slopes()) if self.prior.slopes else np.ones(self.shape)
         squared = 2 * self.nats * slopes**2 * np.ones(self.shape)
-        roots = np.sqrt(_summed_to(squared, self.shape)) * np.sign(slopes[: self.shape[0]])
+        signs = np.sign(slopes[: self.shape[0]] if self.shape else slopes)
+        roots = np.sqrt(_summed_to(squared, self.shape)) * signs
         gram, roots = self._gram, roots.ravel()
         return gram.row, gram.col, gram.data * roots[gram.row] * roots[gram.col]
 

@@ -67,3 +67,13 @@ def test_init_from_shows_both_scores_and_never_writes_to_its_source(five_fit, tr
     with pytest.raises(SystemExit, match="must stay as it is"):
         train(f"{arguments} out=source overwrite=true")
     assert saved == {path: path.read_bytes() for path in (tmp_path / "source").iterdir()}
+
+
+def test_a_membranes_single_numbers_can_be_anchored():
+    keys = {"excitatory": 1, "suppressive": 1, "window": 0.06, "history": 0, "output": "exp"}
+    source = su.build("cbsm", su.datasets.lgn(10, repeats=1), **keys)
+    rec = su.datasets.lgn(30, seed=1, repeats=2)
+    tuned = su.fit(source, rec, tune="all", effort="quick", steps=20, folds=1)
+    assert (
+        tuned.metrics["test"]["bits_per_spike"] > tuned.metrics["before"]["test"]["bits_per_spike"]
+    )
