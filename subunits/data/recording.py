@@ -192,7 +192,7 @@ class Recording:
         """(cells,): whether each has a spike, or a response that varies, in the recorded bins."""
         seen = True if self._seen is None else self._seen
         if self.spiking:
-            return np.asarray(self.totals[self.recorded & seen].any(0))
+            return np.asarray(self.totals.any(0, where=(self.recorded & seen)[:, None]))
         known = self.known & (self.usable & seen)[:, None]
         each = (self.counts[..., cell][known[..., cell]] for cell in range(self.cells))
         return np.array([len(values) and np.ptp(values) for values in each]) > 0

@@ -22,6 +22,7 @@ _BLOCK_VALUES = 2**24
 _BLOCK_RATES = 2**21  # of all cells, in all repeats
 KEPT_BYTES = 2**29  # of standardised stimulus; more is read again in every pass
 _KEPT_RESPONSES = 2**23  # values; more are read again too
+_MANY_CELLS = 256
 _WIDE = 2000  # pixels
 _GPU_SHARE = 0.25  # of its free memory, for each of the training and validation data
 
@@ -70,6 +71,8 @@ class Blocks(Sequence[Block]):
                 min(block_bins or most, most, _BLOCK_RATES // (rec.cells * copies)) // rec.upsample
             )
             size = min(size, _BLOCK_FRAMES, _BLOCK_VALUES // preprocess.pixels)
+            if rec.cells > _MANY_CELLS:  # a readout holds dozens of signals for each
+                size = min(size, max(_BLOCK_RATES // (4 * rec.cells * rec.upsample), 2 * lead))
             first = np.random.default_rng(0).permutation(shown.first) if mixed else shown.first
             self.cuts += [(*block, shown) for block in cut(first, lead, max(size, 1))]
         frames = sum(len(own) for _, own, _ in self.cuts)

@@ -142,7 +142,7 @@ def held_out_gains(models: Sequence[Model], parts: Sequence[Subset]) -> NDArray:
     """Bits/spike, shared out among stretches of the parts. Each part has its own model."""
     weights = cell_weights(np.sum([part.by_cell for part in parts], 0))
     gains = np.concatenate(
-        [scoring.gains(*pair) @ weights for pair in zip(models, parts, strict=True)]
+        [scoring.weighted_gains(*pair, weights) for pair in zip(models, parts, strict=True)]
     )
     memory = max(part.correlation_time for part in parts)
     chunks = _CHUNKS if memory == 1 else int(np.clip(len(gains) / (2 * memory), _LEAST, _CHUNKS))

@@ -94,10 +94,18 @@ def gains(model: Model, part: Subset) -> NDArray:
     return np.subtract(*_likelihoods(model, part)) / np.log(2)
 
 
+def weighted_gains(model: Model, part: Subset, weights: NDArray) -> NDArray:
+    """(scored bins,): the same, summed over the cells with these weights."""
+    total, first = np.zeros(len(part.counts)), 0
+    for some, own in part.in_groups(model):
+        total += gains(some, own) @ weights[first : first + some.cells]
+        first += some.cells
+    return total
+
+
 def score(model: Model, part: Subset) -> float:
     """Bits/spike, as a mean over the cells."""
-    each = np.concatenate([gains(*group).sum(0) for group in part.in_groups(model)])
-    return float(each @ cell_weights(part.by_cell))
+    return float(weighted_gains(model, part, cell_weights(part.by_cell)).sum())
 
 
 @torch.no_grad()

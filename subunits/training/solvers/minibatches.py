@@ -12,6 +12,7 @@ from subunits.training.subsets import Batch, Subset
 STEPS = 25  # in a round
 _BLOCK_BINS, _BLOCK_PICTURES = 500, 16
 _STEPS_A_PASS, _BLOCKS_A_STEP = 50, (2, 8)  # a long recording is given larger steps
+_CELL_BLOCKS = 2000  # cells × blocks in a step, which bounds a readout's memory
 _ROUNDS_A_PASS = 4  # many sessions are given longer rounds, since each ends by validating all
 
 
@@ -21,7 +22,9 @@ def block_bins(subset: Subset) -> int:
 
 def steps_a_pass(subsets: Sequence[Subset]) -> float:
     blocks = sum(len(subset.counts) / block_bins(subset) for subset in subsets)
-    return max(1.0, blocks / float(np.clip(blocks // _STEPS_A_PASS, *_BLOCKS_A_STEP)))
+    fewest, most = _BLOCKS_A_STEP
+    most = np.clip(_CELL_BLOCKS // max(subset.rec.cells for subset in subsets), fewest, most)
+    return max(1.0, blocks / float(np.clip(blocks // _STEPS_A_PASS, fewest, most)))
 
 
 def steps_a_round(subsets: Sequence[Subset]) -> int:
