@@ -28,7 +28,7 @@ def stamp() -> str:
     def git(*words: str) -> str:
         return subprocess.check_output(["git", *words], cwd=ROOT, text=True).strip()
 
-    changed = "+" * bool(git("status", "--porcelain", "subunits", "conf"))
+    changed = "+" if git("status", "--porcelain", "subunits", "conf") else ""
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
     cpu = re.sub(r" \d+-Core Processor", "", named[1]) if named else platform.processor()
@@ -62,7 +62,8 @@ def main() -> None:
     for row in arguments.rows or known:
         table, lines, measured = known[row], [], stamp()
         for what, result in tables[table][row]():
-            lines.append(f"| `{row}` | {what} | {result} | {measured * (not lines)} |")
+            lines.append(f"| `{row}` | {what} | {result} | {measured} |")
+            measured = ""  # it stands once for a row
             print(lines[-1], flush=True)
         with FileLock(ROOT / "docs" / ".results.lock"):  # rows may be measured side by side
             if lines:

@@ -8,10 +8,8 @@ import subunits as su
 from measures.papers import as_published
 
 figure, axes = sheet(2, 2)
-rec, new = (
-    su.datasets.parasol_conductance(sized(180, 12)),
-    su.datasets.parasol_conductance(sized(30, 3), seed=1),
-)
+rec = su.datasets.parasol_conductance(sized(180, 12))
+new = su.datasets.parasol_conductance(sized(30, 3), seed=1)
 shared = {"window": 0.15, "history": 0.03, "effort": "quick"}
 linear = {"output": "exp", "basis": "cosine", "basis_size": 12, **shared}
 fits = {

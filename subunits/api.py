@@ -69,7 +69,9 @@ def fit(
 
 
 def _listed(given: Any, kind: type, name: str) -> list[Any]:
-    items = list(given) if isinstance(given, Iterable) else [given] if given else []
+    if not given:
+        return []
+    items = list(given) if isinstance(given, Iterable) else [given]
     if wrong := [item for item in items if not isinstance(item, kind)]:
         raise InputError(f"{name} takes Lightning's {kind.__name__} objects, not {wrong[0]!r}.")
     return items
@@ -93,10 +95,8 @@ class Run:
             )
         usual = defaults("model", model) if isinstance(model, str) else module_defaults()
         owner = model if isinstance(model, str) else "fine-tuning"
-        self.model, (self.run, self.settings) = (
-            model,
-            split_settings(as_settings(settings), usual, owner),
-        )
+        self.model = model
+        self.run, self.settings = split_settings(as_settings(settings), usual, owner)
         self.callbacks = _listed(callbacks, Callback, "callbacks")
         self.loggers = _listed(logger, Logger, "logger")
         if any(getattr(callback, "dirpath", "") is None for callback in self.callbacks):
@@ -157,8 +157,9 @@ class Run:
             told |= {f"chosen/{key}": value for key, value in scores.get("chosen", {}).items()}
             for monitor in runner.monitors:
                 monitor.conclude(told, scores)
-        for warning in caught if not runner.processes.rank else ():
-            warnings.warn(warning.message, stacklevel=3)
+        if not runner.processes.rank:
+            for warning in caught:
+                warnings.warn(warning.message, stacklevel=3)
 
         metrics = {
             "format_version": FORMAT_VERSION,
@@ -250,6 +251,7 @@ class Run:
     def _as_python(self) -> str:
         named = isinstance(self.model, str)
         usual = defaults("shared/run") | module_defaults()
-        usual |= defaults("model", self.model) if isinstance(self.model, str) else {}
+        if isinstance(self.model, str):
+            usual |= defaults("model", self.model)
         given = [f"{k}={v!r}" for k, v in (self.settings | self.run).items() if v != usual[k]]
         return f"su.fit({', '.join([repr(self.model) if named else 'model', 'rec', *given])})"

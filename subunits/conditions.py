@@ -75,10 +75,8 @@ def compare_conditions(
     Each change is from the first condition. `settings` are those of `su.fit`. Stimuli and responses
     must be in the same units throughout.
     """
-    trainer, parts = (
-        settings.pop("trainer", "auto"),
-        {k: settings.pop(k, AUTO) for k in ("val", "test")},
-    )
+    trainer = settings.pop("trainer", "auto")
+    parts = {k: settings.pop(k, AUTO) for k in ("val", "test")}
     pooling = Run(model, _PLAIN | settings, trainer)
     recs = _prepared(conditions, Run(model, settings | parts, trainer).run)
     with taking_cores(pooling.trainer):

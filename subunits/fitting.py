@@ -135,7 +135,8 @@ def conclude(winner: Candidate, split: Split) -> Outcome:
     }
     metrics |= {key: runner.bins_read[span] / len(train.counts) for key, span in PASSES.items()}
     metrics["tried"] = runner.tried
-    metrics |= {"tuning": winner.tuning} if winner.tuning else {}
+    if winner.tuning:
+        metrics["tuning"] = winner.tuning
     train.release()
     notes = [*search.warnings, *winner.notes]
     for cell in np.flatnonzero(train.by_cell == 0):

@@ -92,7 +92,8 @@ def challenged(fitted: Candidate, shared: Outcome, settings: Settings, split: Sp
             tasks = [(cell, _part_of(fitted, cell), dropped) for cell in wave]
             for cell, (families, better) in zip(wave, each(tasks), strict=True):
                 cells[cell]["families"] = families
-                apart |= {cell: better} if better else {}
+                if better:
+                    apart[cell] = better
                 tried += bool(families)
                 for row in families:
                     if "val" in row and row["model"] != "network":

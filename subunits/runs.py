@@ -100,11 +100,9 @@ class Fit:
     def load(cls, path: PathLike, core: Any = None) -> "Fit":
         """The fit in a run's folder. `su.load` gives its model alone, and says what `core` is."""
         folder = Path(path).expanduser()
-        model, metrics, config = (
-            storage.load(folder, core),
-            read_metrics(folder),
-            read_config(folder),
-        )
+        model = storage.load(folder, core)
+        metrics = read_metrics(folder)
+        config = read_config(folder)
         errors = {k.removesuffix("_errors"): v for k, v in _arrays(folder / _ERRORS_FILE).items()}
         of_filters, readings = errors.pop("filter", None), _arrays(folder / _READINGS_FILE)
         return cls(model, metrics, config, of_filters, None, errors or None, readings or None)

@@ -56,9 +56,13 @@ class Rule:
         options = ["null" if word is None else str(word).lower() for word in self.words]
         if self.number:
             limits = f"above {self.least:g}" if self.above else f"from {self.least:g}"
-            limits += f" to {self.most:g}" if self.most < math.inf else "" if self.above else " up"
+            if self.most < math.inf:
+                limits += f" to {self.most:g}"
+            elif not self.above:
+                limits += " up"
             options.insert(0, f"a {('whole ' if self.number is int else '')}number {limits}")
-        options += ["a name"] if self.text and not self.listing else []
+        if self.text and not self.listing:
+            options.append("a name")
         return " or ".join([*options, *([f"a list of {self.listing}"] if self.listing else [])])
 
 

@@ -60,10 +60,8 @@ def population() -> Lines:
         cells, kinds = su.fit("network", rec).metrics["cells"], np.arange(100) % 4
         told = []
         for key, least in (("responsive", 1), ("nonlinear", 2), ("suppression", 3), ("gain", 4)):
-            said, true = (
-                np.array([bool(c["verdicts"][key]["answer"]) for c in cells]),
-                kinds >= least,
-            )
+            said = np.array([bool(c["verdicts"][key]["answer"]) for c in cells])
+            true = kinds >= least
             told.append(f"{key} {sum(said & true)} of {sum(true)}, and {sum(said & ~true)} false")
         yield f"`network` on 100 cells of four kinds, under {STIMULI[natural]}", "; ".join(told)
 
@@ -116,10 +114,8 @@ def gaze() -> Lines:
     """A simple cell of V1 under a checkerboard, and an eye that wanders by 2 pixels."""
     for natural in (False, True):
         rng = np.random.default_rng(SEEDS[0])
-        x, eye = (
-            stimulus(rng, (30_000, 20, 20), natural),
-            2 * np.c_[slow(rng, 30_000, 1), slow(rng, 30_000, 1)],
-        )
+        x = stimulus(rng, (30_000, 20, 20), natural)
+        eye = 2 * np.c_[slow(rng, 30_000, 1), slow(rng, 30_000, 1)]
         rows, columns = np.indices((20, 20)) - 9.5
         gabor = np.exp(-(rows**2 + columns**2) / 8) * np.cos(1.2 * (0.8 * rows + 0.6 * columns))
         field = unit((biphasic(TIMES[:6], 0.02)[:, None, None] * gabor)[None])
@@ -162,7 +158,8 @@ def conditions() -> Lines:
                 "nim", recs, excitatory=1, suppressive=0, **QUICK
             ).verdicts
             tally.update(key for key, own in found.items() if own["answer"])
-            sizes += [found[change]["size"]] if change in found else []
+            if change in found:
+                sizes.append(found[change]["size"])
         told = ", ".join(f"{key} in {count}" for key, count in tally.items()) or "no change in any"
         size = f"; median size {np.median(sizes):.3g}" if sizes else ""
         yield f"{len(SEEDS)} pairs of conditions, changed in: {change}", f"Finds {told}{size}"

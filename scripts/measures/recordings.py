@@ -26,7 +26,7 @@ def _correlation(run: Timed) -> str:
 def _families(data: str, *models: str) -> Lines:
     for model in models:
         run = train(f"model={model} {data}")
-        chose = f", which chooses `{run.fit.metrics['family']}`" * (model == "auto")
+        chose = f", which chooses `{run.fit.metrics['family']}`" if model == "auto" else ""
         yield f"`{model.replace('model.', '')}`{chose}", _bits(run)
 
 

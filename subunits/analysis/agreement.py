@@ -35,10 +35,11 @@ class Repeated(NamedTuple):
         showings = sum(np.isfinite(each).astype(np.int32) for each in repeats())
         total = sum(np.nan_to_num(each, nan=0).astype(np.float64) for each in repeats())
         mean, squares = total / np.maximum(showings, 1), np.zeros_like(total)
-        for each in repeats() if np.max(showings) > 1 else ():
-            known = np.isfinite(each) & (showings > 1)
-            residual = np.where(known, each - mean, 0)
-            squares += known * np.square(residual - residual.sum(0) / known.sum(0).clip(min=1))
+        if np.max(showings) > 1:
+            for each in repeats():
+                known = np.isfinite(each) & (showings > 1)
+                residual = np.where(known, each - mean, 0)
+                squares += known * np.square(residual - residual.sum(0) / known.sum(0).clip(min=1))
         return cls(np.asarray(showings), mean, squares / np.maximum(showings - 1, 1))
 
 

@@ -59,8 +59,9 @@ def _grating_axes(subject: Subject, direction: Values, spatial: Values, temporal
     if axes > 2:
         _spatial(subject, "Gratings")
     periods = [8] if window == 1 else np.unique((2 * (_PERIODS * window // 32)).clip(min=6))[::-1]
+    directions = {0: 1, 1: 2, 2: 8}[axes]
     found = grid(
-        direction=(direction, np.arange(0, 2, 1 / 4 if axes == 2 else 1 if axes else 2) * np.pi),
+        direction=(direction, 2 * np.pi * np.arange(directions) / directions),
         spatial_frequency=(spatial, np.geomspace(1 / 48, 1 / 3, 5) if axes else [0]),
         temporal_frequency=(temporal, 1 / (subject.dt * np.array(periods))),
     )

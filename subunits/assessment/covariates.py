@@ -40,10 +40,8 @@ class _Effect(NamedTuple):
         )
 
     def told(self, p: float, unit: float = 1.0) -> Metrics:
-        size, reach = (
-            float(self.size / unit),
-            float(stats.t.isf(0.025, self.freedom) * self.error / unit),
-        )
+        size = float(self.size / unit)
+        reach = float(stats.t.isf(0.025, self.freedom) * self.error / unit)
         return {
             "answer": p < FALSE_SHARE,
             "size": size,
@@ -63,15 +61,19 @@ def judge_covariates(final: Candidate, train: Subset, test: Subset, wanted: bool
         {name: untested(reasons[name]) if name in reasons else {} for name in rec.covariate_names}
         for _ in range(model.cells)
     ]
-    for cell, effects in enumerate(_effects(model, rec, columns) if columns else ()):
+    if not columns:
+        return found
+    for cell, effects in enumerate(_effects(model, rec, columns)):
         for column, own in zip(columns, effects, strict=True):
             found[cell][rec.covariate_names[column]] = own
-    whole = scoring.tally(model, test) if test.spikes else None
-    for column in columns if whole else ():
+    if not test.spikes:
+        return found
+    whole = scoring.tally(model, test)
+    for column in columns:
         rival = _without(final, column, train, wanted)
         tally, timed = scoring.tally(rival, test), f"covariate{column}_filter" in model.terms
         for cell, each in enumerate(found):
-            if (own := each[rec.covariate_names[column]])["p"] is not None and whole:
+            if (own := each[rec.covariate_names[column]])["p"] is not None:
                 lead = Lead.of(whole.cell(cell), tally.cell(cell))
                 p = min(1, 2 * min(own["p"], lead.p_above())) if timed else own["p"]
                 shown = p < FALSE_SHARE and lead.interval[1] >= 0

@@ -52,10 +52,8 @@ class Differences:
     def _series(self, place: int, cell: int) -> Series:
         rec = self.recs[place]
         assert rec.split is not None
-        shape, (*known, tested) = (
-            (rec.repeats, rec.bins),
-            (rec.mask(s, self.reach) for s in rec.split),
-        )
+        shape = (rec.repeats, rec.bins)
+        *known, tested = (rec.mask(s, self.reach) for s in rec.split)
         seen = rec.known[..., cell].reshape(shape)
         y = self.outputs[cell].likelihood.encode(rec.counts[..., [cell]]).reshape(shape) * seen
         blocks = number_blocks(rec, rec.split.test, tested & seen.any(0), self.reach)
@@ -123,12 +121,13 @@ class Differences:
             found[key] |= self._told(np.exp(ends) if key == "gain" else ends)
         alike = np.mean([_likeness(cell) for cell in each], 0)
         found["filters"] |= self._told(np.c_[alike, alike * np.nan, alike * np.nan])
-        for key in _ENTRIES if found["filters"]["answer"] else ():
-            found[key] |= {
-                "answer": None,
-                "p": None,
-                "reason": "the filters differ, so this has no one meaning",
-            }
+        if found["filters"]["answer"]:
+            for key in _ENTRIES:
+                found[key] |= {
+                    "answer": None,
+                    "p": None,
+                    "reason": "the filters differ, so this has no one meaning",
+                }
         if self.first.images:
             found["latency"] = untested("still pictures have no time")
         return found

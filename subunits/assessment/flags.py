@@ -39,7 +39,8 @@ def cell_flags(metrics: Metrics) -> list[str]:
 
 def find_flags(model: Model, metrics: Metrics, trained_on: Subset, test: Subset) -> dict[str, str]:
     flags, spiking = dict(outliers(model, [trained_on, test])), trained_on.rec.spiking
-    flags |= {} if flags else dict(drifts(model, trained_on))
+    if not flags:
+        flags |= dict(drifts(model, trained_on))
     explained = bool(flags)  # a poor score then has its cause, and no other is to be blamed
     if not metrics["converged"]:
         flags["not_converged"] = "The fit stopped before it converged. Raise steps or effort."

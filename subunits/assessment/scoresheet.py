@@ -24,10 +24,8 @@ class Scoresheet:
 
     def __init__(self, models: Sequence[Model], parts: Sequence[Subset]) -> None:
         pairs = list(zip(models, parts, strict=True))
-        tally, cells = (
-            Tally.joined([scoring.tally(model, part) for model, part in pairs]),
-            models[0].cells,
-        )
+        tally = Tally.joined([scoring.tally(model, part) for model, part in pairs])
+        cells = models[0].cells
         mean, *each = agreement_scores(
             [Agreement.of(*pair) for pair in pairs], cells, tally.spiking
         )
@@ -36,15 +34,15 @@ class Scoresheet:
 
     def undefined(self, names: Sequence[str]) -> Iterator[str]:
         """A sentence for the first score that some cells lack."""
-        for key, cause in UNDEFINED.items() if gain(self.mean) is not None else ():
-            lacking = [
-                n for n, own in zip(names, self.cells, strict=True) if own.get(key, 0) is None
-            ]
-            if lacking:
-                listed = ", ".join(lacking[:_NAMED_CELLS]) + (
-                    ", …" if lacking[_NAMED_CELLS:] else ""
-                )
-                whose = f" of {len(lacking)} cell(s) ({listed})" if names[1:] else ""
+        if gain(self.mean) is None:
+            return
+        for key, cause in UNDEFINED.items():
+            each = zip(names, self.cells, strict=True)
+            if lacking := [name for name, own in each if own.get(key, 0) is None]:
+                listed = ", ".join(lacking[:_NAMED_CELLS])
+                if len(lacking) > _NAMED_CELLS:
+                    listed += ", …"
+                whose = f" of {len(lacking)} cell(s) ({listed})" if len(names) > 1 else ""
                 yield f"The test {key}{whose} is undefined, and left out: {cause}."
                 return
 

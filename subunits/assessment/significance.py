@@ -60,12 +60,14 @@ def control_discoveries(cells: Sequence[Metrics], nested: bool = True) -> Metric
         for key in dict.fromkeys(key for own in each for key in own if key != "subunits"):
             tested = [own for own in each if own.get(key, {}).get("p") is not None]
             _withdraw([own[key] for own in tested])
-            for own in tested if nested and group == "verdicts" and key in _RESTS_ON else ():
-                if own.get(_RESTS_ON[key], {}).get("answer") is False:
-                    own[key]["answer"] = False
+            if nested and group == "verdicts" and key in _RESTS_ON:
+                for own in tested:
+                    if own.get(_RESTS_ON[key], {}).get("answer") is False:
+                        own[key]["answer"] = False
             found = sum(own[key]["answer"] for own in tested)
             name = key if group == "verdicts" else f"covariates/{key}"
-            counts |= {name: {"found": found, "tested": len(tested)}} if tested else {}
+            if tested:
+                counts[name] = {"found": found, "tested": len(tested)}
     for cell in cells:
         _bound_subunits(cell)
     return counts

@@ -91,8 +91,9 @@ def _of_one_cell(fits: RivalFits, subunits: list[Metrics], responsive: Metrics) 
     if not found["nonlinear"]["answer"]:
         _keep_one(subunits, fits.model.roles())
     stable = [own for own in subunits if own["stable"]]
-    for own in [] if responsive["answer"] else stable:
-        own["stable"] = False
+    if not responsive["answer"]:
+        for own in stable:
+            own["stable"] = False
     count = responsive | {"answer": int(responsive["answer"])}
     if responsive["answer"] and stable[1:]:  # at least so many, with the loss of the weakest
         weakest = min(stable, key=lambda own: own["score_lost"])

@@ -67,9 +67,8 @@ def train(config: dict[str, Any], words: list[str], quiet: bool = False) -> floa
     tuning = {key: config.pop(key) for key in settings.defaults("shared/tuning")}
     saved = {"data": extensions.inert(data), "init_from": source}
     each = None if (listed := config.pop("sessions")) is None else data_configs(listed, data)
-    saved |= (
-        {"sessions": {name: extensions.inert(own) for name, own in each.items()}} if each else {}
-    )
+    if each:
+        saved["sessions"] = {name: extensions.inert(own) for name, own in each.items()}
     # What can be wrong is checked before torch is imported, which takes seconds.
     if source is None and "name" in model and extensions.TARGET not in model:
         settings.split_settings(

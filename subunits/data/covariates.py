@@ -83,5 +83,6 @@ def useless(values: NDArray, names: list[str]) -> dict[str, str]:
 
 
 def remark_on(values: NDArray, names: list[str]) -> None:
-    for cause in dict.fromkeys(useless(values, names).values()) if names else ():
-        warn(f"No effect can be told, since {cause}.")
+    if names:
+        for cause in dict.fromkeys(useless(values, names).values()):
+            warn(f"No effect can be told, since {cause}.")

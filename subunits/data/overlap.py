@@ -120,10 +120,8 @@ def _rises(rec: Recording) -> NDArray:
 
 
 def _of_movies(recs: Sequence[Recording]) -> NDArray:
-    prints, starts = (
-        np.concatenate([_rises(rec) for rec in recs]),
-        np.cumsum([0, *(r.frames for r in recs)]),
-    )
+    prints = np.concatenate([_rises(rec) for rec in recs])
+    starts = np.cumsum([0, *(r.frames for r in recs)])
     trials = np.concatenate([start + rec.trials for start, rec in zip(starts, recs, strict=False)])
     origins, seen = origins_of(prints, trials[:, 0]), dict[bytes, int]()
     for start, stop in trials.tolist():

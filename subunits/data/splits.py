@@ -53,10 +53,8 @@ def _split(rec: Recording, val: Any, test: Any, by: str) -> Split:
     }
     rest = np.ones(rec.frames, bool)
     if rec.split is not None and test == AUTO:
-        named["test"], rest = (
-            rec.frame_mask(rec.split.test),
-            rec.frame_mask(np.concatenate(rec.split)),
-        )
+        named["test"] = rec.frame_mask(rec.split.test)
+        rest = rec.frame_mask(np.concatenate(rec.split))
     if len(named) == 2 and (named["val"] & named["test"]).any():
         raise InputError(f"val={val} shows a stimulus that test={test} does too. Keep them apart.")
     spans = {key: _runs(rec, frames) for key, frames in named.items()}

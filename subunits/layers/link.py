@@ -104,10 +104,8 @@ class Link(Layer):
 
     def forward(self, x: Tensor) -> Tensor:
         """(features, bins) to (1, bins)."""
-        corners, flat = (
-            tent_corners(Taming(*self.taming.unbind())(x), self.size),
-            self.heights.view(-1),
-        )
+        corners = tent_corners(Taming(*self.taming.unbind())(x), self.size)
+        flat = self.heights.view(-1)
         return torch.stack([flat.gather(0, index) * part for index, part in corners]).sum(0)[None]
 
     def priors(self) -> list[Prior | Sparse]:

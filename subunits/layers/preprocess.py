@@ -167,7 +167,9 @@ class Preprocess(Layer):
 
     def spread(self, values: NDArray) -> NDArray:
         """The transpose of `shrink`: from weights (..., *shape) to (..., *crop)."""
-        for axis, block in enumerate(self.blocks if self.block > 1 else (), -len(self.shape)):
+        if self.block == 1:
+            return values
+        for axis, block in enumerate(self.blocks, -len(self.shape)):
             values = np.repeat(values / block, block, axis)
         return values
 

@@ -174,10 +174,11 @@ def _of_a_likelihood(likelihood: Likelihood) -> Duties:
             likelihood.sample(np.random.default_rng(0), mean.T.numpy()).shape == mean.T.shape
         ),
     }
-    for name in ("estimate", "held_out_noise") if likelihood.has_noise else ():
-        duties[f"`{name}` must give a log dispersion (cells, 1)"] = partial(
-            lambda method: method(observed).shape == (cells, 1), getattr(likelihood, name)
-        )
+    if likelihood.has_noise:
+        for name in ("estimate", "held_out_noise"):
+            duties[f"`{name}` must give a log dispersion (cells, 1)"] = partial(
+                lambda method: method(observed).shape == (cells, 1), getattr(likelihood, name)
+            )
     return duties
 
 

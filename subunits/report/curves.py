@@ -39,7 +39,7 @@ class Curves(Monitor):
         raise NotImplementedError
 
     def tag(self, name: str) -> str:
-        owner = "network/" if self.cell == SHARED else f"cell{self.cell}/" if self.cell else ""
+        owner = {SHARED: "network/", 0: ""}.get(self.cell, f"cell{self.cell}/")
         return ("" if self.session is None else f"session{self.session}/") + owner + name
 
     def _write_own(self, values: dict[str, float]) -> None:
@@ -106,8 +106,9 @@ class TensorBoard(Curves):
     def _writing(self) -> Iterator[SummaryWriter]:
         try:
             if not self.opened:
-                for old in [] if self.resumed else self.folder.glob(_EVENTS):
-                    old.unlink()
+                if not self.resumed:
+                    for old in self.folder.glob(_EVENTS):
+                        old.unlink()
                 self.opened = SummaryWriter(self.folder)
             yield self.opened
         except OSError as error:

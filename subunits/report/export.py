@@ -99,7 +99,8 @@ def _arrays(model: Model, rec: Recording | None, errors: dict[str, NDArray]) -> 
         ("upstream", upstream_curves(model, rec)),
         ("output", output_curves(model, rec)),
     ):
-        arrays |= {f"{name}_x": curves.x, f"{name}_y": curves.y} if curves else {}
+        if curves:
+            arrays |= {f"{name}_x": curves.x, f"{name}_y": curves.y}
     if model.likelihood.has_noise:
         arrays["dispersion"] = model.likelihood.dispersion
     if model.likelihood.indicator:

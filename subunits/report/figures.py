@@ -85,7 +85,10 @@ def filters(
         columns.append([draw and (t, draw) for t, draw in zip(titles, draws, strict=False)])
     if len(columns) == 1:
         return grid(columns[0], 4, 1.7)
-    across, panels = 4 if len(columns) <= 4 else 5 if len(columns) in (5, 9, 10) else 6, []
+    across = 5 if len(columns) in (5, 9, 10) else 6  # which leaves the fewest gaps
+    if len(columns) <= 4:
+        across = 4
+    panels = []
     for first in range(0, len(columns), across):
         for row in zip(*columns[first : first + across], strict=True):
             panels += [*row, *[None] * (across - len(row))]

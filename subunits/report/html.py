@@ -123,10 +123,8 @@ def _page(
                 if errors is not None and scores.get("band_factor", 1)
                 else None
             )
-            probed, of_curves = (
-                in_full and place < _PROBED_CELLS,
-                errors_of_cell(curve_errors, cell),
-            )
+            probed = in_full and place < _PROBED_CELLS
+            of_curves = errors_of_cell(curve_errors, cell)
             cards[cell]["section"] = _section(
                 own, scores, rec and rec.cell(cell), of_filters, of_curves, probed
             )

@@ -42,7 +42,8 @@ def curves(lines: dict[str, NDArray], style: str = "sketch", band: NDArray | Non
     A `band` reaches so far to each side of the first.
     """
     signals = list(lines.values())
-    signals += [] if band is None else [signals[0] - band, signals[0] + band]
+    if band is not None:
+        signals += [signals[0] - band, signals[0] + band]
     every = -(-len(signals[0]) // _POINTS)
     coarse = np.array([v[: len(v) // every * every].reshape(-1, every).mean(1) for v in signals])
     coarse = np.repeat(coarse, 2, 1) if coarse.shape[1] == 1 else coarse

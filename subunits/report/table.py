@@ -55,7 +55,8 @@ def _rows(model: Encoder | None, metrics: dict[str, Any], rec: Recording | None)
             row |= {
                 f"covariate_{key}_{e}": found[e]["size"] for e in ("gain", "offset") if e in found
             }
-        row |= {"nim_keeps": own["reading"]["kept"]} if "reading" in own else {}
+        if "reading" in own:
+            row["nim_keeps"] = own["reading"]["kept"]
         blind = row.get("responsive") is False  # its field is then noise
         yield row | {"flags": " ".join(own.get("flags", []))} | ({} if blind else places.get(n, {}))
 
@@ -98,7 +99,8 @@ def _described(power: NDArray, step: float, model: Model) -> Row:
     if not power.any():
         return row
     lag = int(np.unravel_index(power.argmax(), power.shape)[0])
-    row |= {"latency": lag * step} if len(power) > 1 else {}
+    if len(power) > 1:
+        row["latency"] = lag * step
     near = power[max(lag - 1, 0) : lag + 2].sum(0)
     if own.unlike and own.frequencies is None:
         return row

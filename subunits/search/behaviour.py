@@ -49,10 +49,8 @@ def starting_terms(
 
 def windows_of(rec: Recording, settings: Mapping[str, Any]) -> dict[int, float]:
     """Seconds, by column. A name stands for all the columns that were given under it."""
-    given, stems = (
-        settings.get("covariate_window") or {},
-        [n.partition("[")[0] for n in rec.covariate_names],
-    )
+    given = settings.get("covariate_window") or {}
+    stems = [n.partition("[")[0] for n in rec.covariate_names]
     if given and (rec.images or not stems):
         lack = "Still pictures have no time" if rec.images else "The recording has no covariates"
         raise InputError(f"{lack}, so leave out covariate_window.")

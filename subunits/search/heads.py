@@ -39,7 +39,8 @@ def outputs_for(model: Model, task: Task, other_cells: bool) -> dict[str, Output
     for slow in (False, True) if tried else (False,):
         new = measure_likelihood(replace(own, slow=slow), signed=not fixed)
         words = [] if suits and (other_cells or new.of_counts) else [f"a new {new.name} likelihood"]
-        words += ["an indicator"] if new.indicator else ["no indicator"] if dye else []
+        if new.indicator or dye:
+            words.append("an indicator" if new.indicator else "no indicator")
         found.setdefault(" with ".join(words), _holding(model, new))
     return found
 
@@ -88,7 +89,8 @@ def terms_for(model: Model, task: Task) -> tuple[dict[str, Term], list[str]]:
         if lacks or (reads_spikes and (rec.images or not rec.spiking)):
             changes.append(f"no {name}")
         elif isinstance(term, layers.Covariates | layers.CovariateFilter):
-            terms |= {name: term} if same else {}
+            if same:
+                terms[name] = term
         elif not isinstance(term, layers.Drift):  # which belongs to one recording
             terms[name] = term
     if not same and (old or own):

@@ -115,12 +115,10 @@ class NetworkLayout:
 
     def choices(self, model: Network) -> dict[str, object]:
         """The settings that give this model's form."""
-        core, readout, later, stack = (
-            model.core,
-            model.readout,
-            model.core.conjunctions,
-            model.core.stack,
-        )
+        core = model.core
+        readout = model.readout
+        later = model.core.conjunctions
+        stack = model.core.stack
         found: dict[str, object] = {
             "convolutional": bool(readout.grid),
             "adaptation": core.adaptation.window if core.adaptation else 0.0,
@@ -130,16 +128,20 @@ class NetworkLayout:
             "kernel_window": core.bank.basis.window,
             "output": self.layout.output_form,
         }
-        found |= {"depth": 2} if later else {}
-        found |= {"depth": 1 + len(stack.widths), "subunits": stack.widths[0]} if stack else {}
+        if later:
+            found["depth"] = 2
+        if stack:
+            found |= {"depth": 1 + len(stack.widths), "subunits": stack.widths[0]}
         return found | ({"psc": core.psc.basis.window} if core.psc else {})
 
     def _member(self, form: Form) -> tuple[Core, layers.Readout]:
         if form.deep:
             return self._deep_member()
         rec, named, window = self.rec, self.settings.named, self.layout.window
-        kernels = _KERNELS // max(self.layout.axes, 1)
-        usual = kernels if form.convolutional else _MEMBRANES if form.membranes else _FREE
+        if form.convolutional:
+            usual = _KERNELS // max(self.layout.axes, 1)
+        else:
+            usual = _MEMBRANES if form.membranes else _FREE
         count = named("subunits", usual)
         bank = self._bank(form, 2 * count if form.membranes else count)
         core, grid = Core(bank, layers.Softplus()), getattr(bank, "grid", ())

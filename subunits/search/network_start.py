@@ -76,7 +76,9 @@ def start_separable(
     by_bin = default_tensor(courses[np.resize(picked, bank.count)])
     by_bin = by_bin.repeat_interleave(bank.basis.upsample, 1)
     bank.time[..., 0] = torch.nn.functional.normalize(bank.basis.project(by_bin))
-    for index, weight in enumerate(bank.weight if blobs else ()):
+    if not blobs:
+        return
+    for index, weight in enumerate(bank.weight):
         width = float(torch.empty(()).uniform_(*_BLOB_WIDTHS))
         sides = (signal.windows.gaussian(size, width * size) for size in bank.space)
         blob = default_tensor(math.prod(np.meshgrid(*sides, indexing="ij", sparse=True)))

@@ -60,10 +60,11 @@ def measure_likelihood(task: Task, signed: bool = True) -> Likelihood:
     found = found.take(range(rec.cells))
     if isinstance(found, layers.Gaussian) and signed:
         found.scale = found.scale * task.data.measured("polarity", partial(_polarity, task))
-    for key in ("history", "coupling") if rec.images or not rec.spiking else ():
-        if settings.named(key, 0):
-            cause = "images=true" if rec.images else "a continuous response"
-            raise InputError(f"With {cause}, there are no earlier spikes to read. Set {key}=0.")
+    if rec.images or not rec.spiking:
+        for key in ("history", "coupling"):
+            if settings.named(key, 0):
+                cause = "images=true" if rec.images else "a continuous response"
+                raise InputError(f"With {cause}, there are no earlier spikes to read. Set {key}=0.")
     named = settings.indicator
     if not (task.slow if named == AUTO else named):
         return found

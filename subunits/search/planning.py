@@ -49,8 +49,8 @@ def plan(task: Task, usual: Usual = Usual()) -> tuple[Layout, Search]:  # noqa: 
     usual = usual._replace(widens=False, finest=math.inf) if task.even else usual
     likelihood = measure_likelihood(task, signed=settings.name != "cbsm")  # a voltage has its sign
     _check(task)
-    form = "free" if rec.images else "shared" if settings.time_course == "sta" else None
-    form = settings.named("filters", form)
+    form = "shared" if settings.time_course == "sta" else None
+    form = settings.named("filters", "free" if rec.images else form)
     # What is measured from the response must come from frames on which no fold is judged.
     movie = sum(size > 1 for size in rec.space) - (rec.channels is not None) > 1
     measures = (task.is_open("window") and not rec.images) or needs_crop(task) or usual.onsets
@@ -90,12 +90,17 @@ def plan(task: Task, usual: Usual = Usual()) -> tuple[Layout, Search]:  # noqa: 
     layout = replace(lengths.lengthened(layout, history), basis=basis)
 
     chosen: dict[str, Any] = {"basis": kind}
-    chosen |= {"basis_size": basis.size} if kind in _BASES and basis.size > 1 else {}
-    chosen |= {} if rec.spiking else {"indicator": dye.start if dye else False}
+    if kind in _BASES and basis.size > 1:
+        chosen["basis_size"] = basis.size
+    if not rec.spiking:
+        chosen["indicator"] = dye.start if dye else False
     chosen |= {"window": window, "history": history, "filters": form}
-    chosen |= {"history_size": layout.history_size} if history else {}
-    chosen |= {"crop": [list(limits) for limits in preprocess.crop]} if rec.space else {}
-    chosen |= {"shrink": block} if block > 1 or settings.shrink != AUTO else {}
+    if history:
+        chosen["history_size"] = layout.history_size
+    if rec.space:
+        chosen["crop"] = [list(limits) for limits in preprocess.crop]
+    if block > 1 or settings.shrink != AUTO:
+        chosen["shrink"] = block
     return layout, Search.of(task, layout.reach, usual.onsets, reserves, chosen=chosen, notes=notes)
 
 
@@ -146,8 +151,12 @@ def _apparent_window(
 ) -> tuple[float, list[str]]:
     """From the triggered averages, and a warning if it is a mere guess."""
     lags = extent.response_lags(found)
-    # A response within one frame, and none after, is one to a series of still images.
-    frames = _BLIND_LAGS if lags is None else math.ceil(margin * lags) + 1 if lags > 1 else 1
+    if lags is None:
+        frames = _BLIND_LAGS
+    elif lags > 1:
+        frames = math.ceil(margin * lags) + 1
+    else:  # a response within one frame, and none after, is one to a series of still images
+        frames = 1
     window = min(frames * task.rec.dt, task.room)
     blind = (
         "No response to the stimulus stands above the noise at any lag, so the window is a guess "
@@ -161,7 +170,8 @@ def _basis(task: Task, usual: Usual, window: float, correlations: Any) -> tuple[
     sized = not task.is_open("basis_size")
     few = lags <= usual.free_lags and rec.upsample == 1 and not sized
     widens = usual.widens and task.is_open("window") and not (sized or rec.images)
-    kind = named("basis", usual.basis or ("lags" if few else "widening" if widens else "tent"))
+    tents = "widening" if widens else "tent"
+    kind = named("basis", usual.basis or ("lags" if few else tents))
     if kind == "lags":
         return kind, layers.LagBasis(window, rec.dt, rec.upsample)
     if kind == "widening":

@@ -85,7 +85,10 @@ class StageRunner:
             work = work._replace(strengths={**work.strengths, **found})
             with without_autocast(model.output.threshold):
                 solver = work.solver(model, self.processes)
-                (self._directly if work.stage.inner else self._by_trainer)(solver, work)
+                if work.stage.inner:
+                    self._directly(solver, work)
+                else:
+                    self._by_trainer(solver, work)
             # A precise stage aims beyond the user's tolerance, but is judged by it.
             near = solver.gained <= solver.pace.tolerance * max(1, work.stage.precision)
             converged &= solver.converged or near or work.stage.stops_early
@@ -97,10 +100,8 @@ class StageRunner:
 
     def _by_trainer(self, solver: Solver, work: Work) -> None:
         module = EncodingModule(solver.model, solver, **work.keys())
-        data, callbacks = (
-            RecordingDataModule.of(work.train, work.val),
-            [*self.monitors, *self.callbacks],
-        )
+        data = RecordingDataModule.of(work.train, work.val)
+        callbacks = [*self.monitors, *self.callbacks]
         train(module, data, self.processes.device, callbacks)
 
     def _directly(self, solver: Solver, work: Work) -> None:

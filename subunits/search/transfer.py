@@ -49,8 +49,10 @@ Trial = Callable[[Search, Model], Candidate]  # a brief fit, which shows how a s
 
 def frozen_parameters(model: Model, freeze: str | list[str]) -> list[str]:
     """The parameters under these names of parts, or shell patterns."""
+    if freeze == "none":
+        return []
     names, frozen = [name for name, _ in model.named_parameters()], []
-    for pattern in [] if freeze == "none" else [freeze] if isinstance(freeze, str) else freeze:
+    for pattern in [freeze] if isinstance(freeze, str) else freeze:
         found = [n for n in names if fnmatch(n, str(pattern)) or fnmatch(n, f"{pattern}.*")]
         if not found:
             parts = {name.split(".")[0] for name in names}

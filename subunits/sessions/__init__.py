@@ -67,7 +67,10 @@ def fit_sessions(
         cored = (
             model in ("network", AUTO) if isinstance(model, str) else model.sources()[0].entangled
         )
-        (on_shared_cores if cored else as_one_model)(plan)
+        if cored:
+            on_shared_cores(plan)
+        else:
+            as_one_model(plan)
     for name in runner.progress.through(plan.left):
         with plan.working_on(name):
             own = model.session(name) if name in getattr(model, "names", ()) else model  # type: ignore[union-attr]
@@ -128,9 +131,8 @@ def _gathered(plan: Plan, recs: Mapping[str, Recording]) -> Outcome:
         notes += [f"Session {name}: {message}" for message in outcome.warnings]
         readings |= {prefix + key: values for key, values in (outcome.readings or {}).items()}
         errors |= {prefix + key: values for key, values in (outcome.curve_errors or {}).items()}
-        errors |= (
-            {} if outcome.filter_errors is None else {f"{prefix}filter": outcome.filter_errors}
-        )
+        if outcome.filter_errors is not None:
+            errors[f"{prefix}filter"] = outcome.filter_errors
     cells = [cell for name in done for cell in cells_of(each[name])]
     metrics: Metrics = {part: mean_score([c[part] for c in cells if part in c]) for part in PARTS}
     metrics["converged"] = all(each[name]["converged"] for name in done)

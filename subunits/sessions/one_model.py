@@ -101,11 +101,12 @@ def _of_cell(
     except NotApplicable:
         tried = []
     pooled, alone, failed = max(tried, key=lambda own: own.score, default=None), {}, {}
-    for name, rec in recs.items() if plan.run.share is not True or not pooled else ():
-        try:
-            alone[name] = find_winner(recipe, plan.task(rec, plan.settings))
-        except NotApplicable as error:
-            failed[name] = Outcome(constant_model(rec), {"error": str(error)})
+    if plan.run.share is not True or not pooled:
+        for name, rec in recs.items():
+            try:
+                alone[name] = find_winner(recipe, plan.task(rec, plan.settings))
+            except NotApplicable as error:
+                failed[name] = Outcome(constant_model(rec), {"error": str(error)})
     if pooled and not any(_differs(alone[name], pooled.heads[name]) for name in alone):
         return _concluded(plan, pooled, recs), True
     for name, winner in alone.items():

@@ -27,7 +27,8 @@ def partition(parameters: Sequence[Tensor], active: NDArray, joint: int = JOINT)
         else:
             small.append(every[where][active[where]])
     most = int(np.clip(_STORED // active.sum(), 1, _LARGEST_BLOCK))
-    rows += [np.concatenate(small)] if small else []
+    if small:
+        rows.append(np.concatenate(small))
     pieces = (np.array_split(row, -(-len(row) // most)) for row in rows if len(row))
     return Partition([piece for each in pieces for piece in each], len(active))
 

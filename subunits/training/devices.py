@@ -49,10 +49,11 @@ class Processes:
 
     def agree(self, tensors: Sequence[Tensor]) -> None:
         """Take the first process's values, since devices need not round alike."""
-        for tensor in tensors if self.size > 1 else ():
-            shared = tensor.detach().to(self.device).contiguous()
-            distributed.broadcast(shared, 0)
-            tensor.data.copy_(shared)
+        if self.size > 1:
+            for tensor in tensors:
+                shared = tensor.detach().to(self.device).contiguous()
+                distributed.broadcast(shared, 0)
+                tensor.data.copy_(shared)
 
     def __str__(self) -> str:
         cuda = self.device.type == "cuda"

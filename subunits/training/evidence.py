@@ -173,7 +173,8 @@ class Priors:
         self.learned = {name for name in learned if strengths.get(name)}
         layers = [layer for layer in model.modules() if isinstance(layer, Layer)]
         declared = [(layer, prior) for layer in layers for prior in layer.priors()]
-        declared += [(model, prior) for prior in anchored(model, source)] if source else []
+        if source:
+            declared += [(model, prior) for prior in anchored(model, source)]
         # A ridge on each entry leaves nothing for a common one to do.
         held = {
             p.parameter for _, p in declared if isinstance(p, Sparse) and p.name in self.learned

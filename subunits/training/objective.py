@@ -62,10 +62,8 @@ class Objective:
     @cached_property
     def batches(self) -> Sequence[Batch]:
         """Small enough for each process to have several."""
-        bins, size = (
-            int(np.diff(self.data.spans).sum()) * self.data.rec.upsample,
-            self.processes.size,
-        )
+        bins = int(np.diff(self.data.spans).sum()) * self.data.rec.upsample
+        size = self.processes.size
         every = self.data.batches(self.model, bins=bins // (4 * size) + 1 if size > 1 else None)
         return thinned(every, self.most_bins)
 

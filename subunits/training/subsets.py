@@ -35,10 +35,8 @@ class Batch:
     def __init__(self, blocks: Blocks, index: int, mask: NDArray) -> None:
         rec, own, shown = blocks.rec, blocks.place(index)[1], blocks.shown(index)
         counts, showings = pool(rec, shown, mask[shown] & own)
-        self.spikes, heard = (
-            float(evidence(rec, counts, showings).sum()),
-            (mask[shown] & own).any(0),
-        )
+        self.spikes = float(evidence(rec, counts, showings).sum())
+        heard = (mask[shown] & own).any(0)
         self.bins, self.length = int(heard.sum()), len(own)
         if blocks.signals:
             showings = rec.known[..., shown, :] & (mask[shown] & own)[..., None]

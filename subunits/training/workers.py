@@ -72,7 +72,9 @@ class Workers:
                 settings = torch.get_default_dtype(), torch.get_num_threads()
                 self.packed = cloudpickle.dumps((job, *settings))
         room = limits.memory_size() / 2 // (_WORKER_BYTES + _COPIES * len(self.packed))
-        self.size = 1 if not self.packed else int(min(wanted, room)) if size == AUTO else wanted
+        if size == AUTO:
+            wanted = int(min(wanted, room))
+        self.size = wanted if self.packed else 1
         self.share = max(1, self.cores // max(self.size, 1))
         self.waiting: deque[tuple[int, Any]] = deque()
         self.finished: SimpleQueue[tuple[int, Any]] = SimpleQueue()

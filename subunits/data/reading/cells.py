@@ -86,8 +86,10 @@ def _find(name: str, names: list[str], own: list[str], others: dict[str, list[st
                     f"{key}. For that one, set data.cells={key}:{name}."
                 )
         return own.index(name)
-    lists = [others[column]] if column in others else [names] if name in names else others.values()
-    sought = within if column in others else name
+    if column in others:
+        sought, lists = within, [others[column]]
+    else:
+        sought, lists = name, [names] if name in names else list(others.values())
     found = sorted({n for each in lists for n, other in enumerate(each) if other == sought})
     if len(found) > 1:
         choices = " or ".join(np.take(own, found))

@@ -228,10 +228,8 @@ def _clock(source: Source) -> tuple[float | None, NDArray | None]:
         ):
             warn(f"The stimulus's file gives a step of {own:g} s, but data.dt={dt:g} is used.")
         return dt, None
-    given, scale = (
-        checks.numeric(source.value("frame_times"), "frame_times"),
-        per_second(source, "frame_time_unit"),
-    )
+    given = checks.numeric(source.value("frame_times"), "frame_times")
+    scale = per_second(source, "frame_time_unit")
     if given.ndim == 2 and given.shape[1] == 2 < len(given):  # onsets and ends
         given, source.facts["presentations"] = given[:, 0], given / scale
     times = checks.vector(given, "frame_times") / scale

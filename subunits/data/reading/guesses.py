@@ -126,7 +126,9 @@ def stimuli(file: Variables, tables: bool) -> list[Any]:
         roles = naming.with_role(numbers, "time", "start", "stop", "trial")
         own = [name for name in numbers if name not in roles and not _is_clock(file, name)]
         whole = "table" in file and own == file["table"].facts["columns"]
-        found = ["table"] if whole and own[1:] else [own] if own[1:] else own
+        if len(own) > 1:
+            return ["table" if whole else own]
+        return own
     return found
 
 
@@ -136,12 +138,19 @@ def responses(file: Variables, alone: bool) -> list[Options]:
     if tables := [name for name in file if "cell_columns" in file[name].facts]:
         return [{"spike_times": tables}]
     found: list[Options] = [{"counts": name} for name in _named(file, "counts")]
-    found += [{"counts": "array"}] if alone and "array" in file else []
-    for name in _named(file, "spike_times", _could_be_times) or _unnamed_times(file) * alone:
+    if alone and "array" in file:
+        found.append({"counts": "array"})
+    names = _named(file, "spike_times", _could_be_times)
+    if alone and not names:
+        names = _unnamed_times(file)
+    for name in names:
         times = {"spike_times": name} | _owners(file, name)
         stated = _first(file, name).facts.get("unit") or naming.unit_in(name)
         in_ms = times | {"time_unit": "ms"}
-        found += [in_ms] if name == "cluster_class" else [times] if stated else [times, in_ms]
+        if name == "cluster_class":  # wave_clus writes ms
+            found.append(in_ms)
+        else:
+            found += [times] if stated else [times, in_ms]
     signals = [
         n for n in _named(file, "response") if not re.search(_SIGNS["response_times"], n, re.I)
     ]
@@ -183,9 +192,11 @@ def _owners(file: Variables, name: str) -> Options:
     owners = sorted(columns, key=lambda own: naming.role(own) != "site")
     found: Options = {"spike_cells": owners if owners[1:] else owners[0]} if owners else {}
     times = _values(file, name)
-    for other in file.beside(size, "trial")[:1] if times is not None else ():
-        order = np.lexsort((times, file.get_any(other).names()))  # type: ignore[arg-type]
-        found |= {"spike_trials": other} if (np.diff(times[order]) < 0).any() else {}  # type: ignore[index]
+    if times is not None:
+        for other in file.beside(size, "trial")[:1]:
+            order = np.lexsort((times, file.get_any(other).names()))  # type: ignore[arg-type]
+            if (np.diff(times[order]) < 0).any():
+                found["spike_trials"] = other
     return found
 
 
@@ -197,12 +208,14 @@ def _clocks(file: Variables, stimulus: Any) -> list[Options]:
     for name in _named(file, "frame_rate"):
         with failing_as_damaged(file.path):
             rate = file[name].load().item() if file[name].dtype.kind in "iuf" else 0
-        found += [{"dt": 1 / rate}] if 0 < rate < math.inf else []
+        if 0 < rate < math.inf:
+            found.append({"dt": 1 / rate})
     columns = [n for n in file if n.startswith("column_")]
     for name in naming.with_role(file.outline(), "time", "start") + columns:
         if math.prod(file[name].shape) in shown.shape and _is_clock(file, name):
             step = np.median(np.diff(file[name].load().ravel()))
             stated = file[name].facts.get("unit") or naming.unit_in(name)
             unit = {"frame_time_unit": "ms"} if step > SLOW and not stated else {}
-            found += [{"frame_times": name} | unit] if step != 1 or stated else []
+            if step != 1 or stated:
+                found.append({"frame_times": name} | unit)
     return found

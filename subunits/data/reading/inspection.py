@@ -34,6 +34,7 @@ def _summary(variable: Variable) -> tuple[str, str, str]:
             frames = max(1, _SAMPLED_VALUES // math.prod(values.shape[1:]))
             values, note = values[:frames], (" at its start" if frames < len(values) else "")
         known = np.asarray(values)[np.isfinite(values)]
-        ends += [known.min(), known.max()] if known.size else []
+        if known.size:
+            ends += [known.min(), known.max()]
     span = " to ".join(dict.fromkeys(f"{float(f(ends)):g}" for f in (min, max))) if ends else ""
     return shape, kind, span + note

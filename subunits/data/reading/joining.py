@@ -31,7 +31,8 @@ def blocks(named: dict[str, Variable]) -> Variable | None:
         )
     shown = [own["presentations"] for own in facts.values() if "presentations" in own]
     joined = facts[order[0]] | {"frame_times": np.concatenate(times)}
-    joined |= {"presentations": np.concatenate(shown)} if shown else {}
+    if shown:
+        joined["presentations"] = np.concatenate(shown)
     return Variable.of(Movie.joined(*movies), **joined)
 
 

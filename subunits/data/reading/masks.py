@@ -22,8 +22,9 @@ def by_time(values: Any, frames: int, upsample: float) -> Any:
 def _tables(source: Source, fact: str, key: str | None = None) -> list[NDArray]:
     """Intervals on the stimulus's clock, from each file's own facts and from variables."""
     found = [(file, file.facts.get(fact), 1.0) for file in source.every]
-    for file, value in source.from_each(key) if key else ():
-        found.append((file, value, per_second(source, "time_unit")))  # type: ignore[arg-type]
+    if key:
+        for file, value in source.from_each(key):
+            found.append((file, value, per_second(source, "time_unit")))  # type: ignore[arg-type]
     tables = []
     for file, rows, scale in found:
         if rows is not None:

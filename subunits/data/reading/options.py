@@ -135,7 +135,9 @@ class Source:
         names = self.used[key]
         holders = [file for file in self.every if all(name in file for name in names)]
         apart = key in _SPIKE_KEYS and self.spike_file is not self.files[0]
-        for file in holders[1:] if len(names) == 1 and not apart else ():
+        if len(names) != 1 or apart:
+            return
+        for file in holders[1:]:
             with failing_as_damaged(file.path):
                 first, own = (each[names[0]].load() for each in (holders[0], file))
             if isinstance(own, list) or not np.array_equal(first, own):

@@ -125,10 +125,8 @@ def arrange(
                 f"{frames} frames do not make {len(each)} equal trials. Set data.trial_starts."
             )
     else:
-        lengths, short = (
-            [len(y) // upsample for y in each],
-            sum(map(len, each)) == frames * upsample,
-        )
+        lengths = [len(y) // upsample for y in each]
+        short = sum(map(len, each)) == frames * upsample
     return (
         Showing.of(source, pieces, dt, frame_times, len(each), lengths if short else None),
         each,
@@ -203,7 +201,8 @@ class _Axes(NamedTuple):
             raise InputError(
                 f"{told}, and time could be either axis. Set data.response_axis=first or last."
             )
+        axis = "last" if taken else "first"
         warn(
-            f"{told}. Its {('first', 'last')[taken]} axis lasts as long as the stimulus, and is "
-            "taken as time. data.response_axis says which."
+            f"{told}. Its {axis} axis lasts as long as the stimulus, and is taken as time. "
+            "data.response_axis says which."
         )

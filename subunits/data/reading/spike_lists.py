@@ -84,7 +84,9 @@ def _owners(source: Source) -> list[NDArray] | None:
         with failing_as_damaged(source.spike_file.path):
             return [variable.names() for variable in variables]
     given = source.setting("spike_cells")
-    return None if given is None else ([np.ravel(given)] if np.size(given) else [])
+    if given is None:
+        return None
+    return [np.ravel(given)] if np.size(given) else []
 
 
 def _warn_of_pooling(

@@ -24,7 +24,8 @@ _LEVELS = 16
 def suggest(file: Variables, spikes: Variables | None, decimal: str | None) -> tuple[Options, str]:
     """Likely options, and what reading with them gave. `spikes` is their file, if another."""
     given: Options = {"path": file.path} | ({"spikes_path": spikes.path} if spikes else {})
-    given |= {"decimal": decimal} if decimal else {}
+    if decimal:
+        given["decimal"] = decimal
     failed: list[tuple[Options, str]] = []
     for guess in itertools.islice(guesses(file, spikes), _MOST_GUESSES):
         options = given | guess | _colour(file, guess.get("stimulus", "stimulus"))
@@ -79,8 +80,9 @@ def _spikes_alone(options: Options) -> str:
 
 def _colour(file: Variables, name: Any) -> Options:
     shape = file[name].shape if str(name) in file and "channels" not in file[name].facts else ()
-    side = "last" if shape[3:] == (3,) else "first" if len(shape) == 4 and shape[1] == 3 else None
-    return {"channels": side} if side else {}
+    if shape[3:] == (3,):
+        return {"channels": "last"}
+    return {"channels": "first"} if len(shape) == 4 and shape[1] == 3 else {}
 
 
 def _are_stills(rec: Recording) -> bool:

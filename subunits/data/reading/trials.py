@@ -113,10 +113,8 @@ def arrange(
     """Lists that each fill only their share of the stimulus are consecutive trials."""
     frames = sum(map(len, pieces))
     step = dt if frame_times is None else binning.frame_durations(frame_times)[0]
-    lists, repeated = (
-        len(spikes.times),
-        source.setting("repeats") or source.setting("trial_stimuli"),
-    )
+    lists = len(spikes.times)
+    repeated = source.setting("repeats") or source.setting("trial_stimuli")
     if not (spikes.by_trial or spikes.owned or source.setting("spike_lists")) and lists > 1:
         trial = max(map(len, pieces)) if len(pieces) > 1 else frames / lists
         short = spikes.latest <= _SLACK * step * trial

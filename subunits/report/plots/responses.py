@@ -84,10 +84,8 @@ def output(
 ) -> Axes:
     """The output nonlinearity, over the rates that were measured in `rec`."""
     single = getattr(getattr(model, "link", None), "features", 0) == 1
-    ax, curves = (
-        axes(ax, "feature" if single else "drive", model.likelihood.label),
-        output_curves(model, rec),
-    )
+    ax = axes(ax, "feature" if single else "drive", model.likelihood.label)
+    curves = output_curves(model, rec)
     _distribution(ax, curves, cell)
     ax.plot(curves.x[cell], curves.y[cell], color="black", label="model")
     if rec and curves.inputs is not None and not model.likelihood.indicator:
@@ -136,7 +134,7 @@ def excerpt(model: Model, rec: Recording, seconds: float | None) -> tuple[Record
         12 * model.bank.basis.lags * rec.bin_width,
         120 * rec.dt,
         _SPIKES / rate,
-        2 * model.reach * rec.dt * (not rec.spiking),
+        0 if rec.spiking else 2 * model.reach * rec.dt,
     )
     frames = min(np.ptp(group[0]), model.reach + max(2, round((seconds or usual) / rec.dt)))
     part = rec.excerpt(group[:, :1] + [0, frames])

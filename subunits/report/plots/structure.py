@@ -171,9 +171,8 @@ def outlines(model: Model, rec: Recording | None = None, ax: Axes | None = None)
     ax, kept = axes(ax, unit, unit), np.flatnonzero(shares.max(0) > _WEAK)
     cropped = filters[kept]
     corner = size * np.array([start for start, _ in model.preprocess.crop])
-    for n, ring in zip(
-        kept, fit_gaussians(cropped, size).outlines() if len(kept) else [], strict=True
-    ):
+    rings = fit_gaussians(cropped, size).outlines() if len(kept) else []
+    for n, ring in zip(kept, rings, strict=True):
         own = (
             colour(weights[0, n]) if model.cells == 1 else CELLS[shares[:, n].argmax() % len(CELLS)]
         )

@@ -40,8 +40,8 @@ _WAYS_OUT = "Use form=low_rank with a rank, or form=basis."
 def named_form(task: Task) -> str:
     settings = task.settings
     task.require("start", ("stc", "random"))
-    usual = "low_rank" if settings.rank != AUTO else "basis" if settings.bumps != AUTO else AUTO
-    form = settings.named("form", usual)
+    usual = AUTO if settings.bumps == AUTO else "basis"
+    form = settings.named("form", usual if settings.rank == AUTO else "low_rank")
     if settings.rank != AUTO and form in ("full", "basis", "full_ratio"):
         raise NotApplicable(f"form={form} has no rank. Use form=low_rank, or leave rank on auto.")
     return form

@@ -87,10 +87,8 @@ def _start(layout: Layout, glm: Candidate, signs: list[int], excitation: str) ->
     scales = [(-WEAK) ** signs[:n].count(sign) * (1 + WEAK * sign) for n, sign in enumerate(signs)]
 
     def convert(linear: Model, _: Subset) -> GNM:
-        model, bank = (
-            make_gnm(layout, signs, excitation, function),
-            linear.bank.take([0] * len(signs)),
-        )
+        model = make_gnm(layout, signs, excitation, function)
+        bank = linear.bank.take([0] * len(signs))
         bank.amplify(bank.bias.new_tensor(scales))
         bank.weight.add_(model.bank.weight.to(bank.weight))
         return model.rebuilt(bank=bank, terms=linear.terms)

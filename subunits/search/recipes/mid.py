@@ -30,7 +30,8 @@ def recipe(task: Task) -> Candidate:
         # In units of the stimulus's spread along them, and apart from each other.
         whitening = triggered.whitening(subset)
         white = torch.linalg.qr((vectors @ torch.linalg.pinv(whitening)).T).Q.T
-        bank = triggered.started(functional.normalize(white)[[0, -1][: len(chosen)]] @ whitening)
+        rows = [0] if len(chosen) == 1 else [0, -1]
+        bank = triggered.started(functional.normalize(white)[rows] @ whitening)
         model = MID(
             layout.preprocess, bank, triggered.link(len(chosen)), layout.output(), old.terms
         )

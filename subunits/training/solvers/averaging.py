@@ -49,7 +49,11 @@ _PACES = {
 def averaging(model: Model, settings: Settings, jitter: int = 0) -> Callable[..., Solver]:
     """The solver with the `weight_decay` and `dropout` of these settings."""
     core = getattr(model, "core", None)
-    usual = _MAP_DROPOUT if core and core.stack else _DROPOUT if core and core.adaptation else 0
+    usual = 0.0
+    if core and core.stack:
+        usual = _MAP_DROPOUT
+    elif core and core.adaptation:
+        usual = _DROPOUT
     decay, dropout = settings.named("weight_decay", None), settings.named("dropout", usual)
     wide = isinstance(getattr(model, "readout", None), LocalReadout)
     creep = _CREEP if wide or settings.effort == "quick" else 0.0
@@ -173,9 +177,10 @@ class Averaging(Solver):
         self.bests.append(self.best_score)
         self.converged = self.waited >= _PATIENCE or self._only_creeps() or self._is_beaten()
         # The loss of counts depends on their dispersion, which soon settles.
-        for own in self.sessions if self.rounds.bit_count() <= 1 else ():
-            if own.objective.model.likelihood.of_counts:
-                own.objective.follow_noise()
+        if self.rounds.bit_count() <= 1:  # in rounds 0, 1, 2, 4, 8 and so on
+            for own in self.sessions:
+                if own.objective.model.likelihood.of_counts:
+                    own.objective.follow_noise()
 
     def _only_creeps(self) -> bool:
         """A running mean goes on gaining a little for a long time."""
@@ -320,9 +325,10 @@ class Averaging(Solver):
         steps, stack = self.model.core.steps(), self.model.core.stack
         moves = not self.frozen_steps or (stack is not None and stack in steps[self.frozen_steps :])
         with ExitStack() as hooks:
-            for kind in sorted({own.kind for own in self.sessions}) if moves else ():
-                for member in self.sessions[kind].members:
-                    hooks.enter_context(perturbed(member.core, self.dropout, self.jitter))
+            if moves:
+                for kind in sorted({own.kind for own in self.sessions}):
+                    for member in self.sessions[kind].members:
+                        hooks.enter_context(perturbed(member.core, self.dropout, self.jitter))
             yield
 
 

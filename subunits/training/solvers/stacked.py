@@ -31,11 +31,9 @@ class Stacked:
 
     def __init__(self, members: Sequence[Network], free: Sequence[Tensor]) -> None:
         chains = [nn.Sequential(member.core, member.readout) for member in members]
-        self.chain, self.values, self.whole_of = (
-            chains[0],
-            dict[str, Tensor](),
-            dict[Tensor, Tensor](),
-        )
+        self.chain = chains[0]
+        self.values = dict[str, Tensor]()
+        self.whole_of = dict[Tensor, Tensor]()
         each, trained = [chain.state_dict(keep_vars=True) for chain in chains], set(free)
         for name, first in (*self.chain.named_parameters(), *self.chain.named_buffers()):
             rows = [own.get(name, first) for own in each]

@@ -83,7 +83,8 @@ def read(path: Path) -> Variables:
     with h5py.File(path, "r") as file:
         for name, node in _children(variables, file):
             if not (is_matlab and name.startswith("#")):
-                (_matlab if is_matlab else _plain)(variables, name, node, 0)
+                add = _matlab if is_matlab else _plain
+                add(variables, name, node, 0)
     return with_objects(variables)
 
 
@@ -139,12 +140,13 @@ def _matlab(variables: Variables, name: str, node: Any, depth: int) -> Variable 
             return variables.add(name, _sparse(node))
         if kind != "struct":
             skip_object(variables, name, kind)
-        for key, child in _children(variables, node) if kind == "struct" else ():
-            if isinstance(child, h5py.Dataset) and "MATLAB_class" not in child.attrs:
-                for index, item in enumerate(_referenced(variables, child)):  # a struct array
-                    _matlab(variables, f"{name}.{index}.{key}", item, depth + 1)
-            else:
-                _matlab(variables, f"{name}.{key}", child, depth + 1)
+        else:
+            for key, child in _children(variables, node):
+                if isinstance(child, h5py.Dataset) and "MATLAB_class" not in child.attrs:
+                    for index, item in enumerate(_referenced(variables, child)):  # a struct array
+                        _matlab(variables, f"{name}.{index}.{key}", item, depth + 1)
+                else:
+                    _matlab(variables, f"{name}.{key}", child, depth + 1)
     elif node.attrs.get("MATLAB_empty"):  # the dataset then holds the shape
         if kind in _NUMBERS or kind == "canonical empty":
             return variables.add(name, Variable.of(np.zeros(node[()].astype(int).ravel())))

@@ -60,10 +60,8 @@ def _read_labels(table: Variables) -> dict[str, str]:
             f"{table.path} needs a column cluster_id, and one of labels such as group. "
             f"{table.holds()}"
         )
-    clusters, labels = (
-        table[min(ids, key=lambda n: "cluster" not in n.lower())].load(),
-        dict[str, str](),
-    )
+    clusters = table[min(ids, key=lambda n: "cluster" not in n.lower())].load()
+    labels = dict[str, str]()
     for name in sorted(set(kinds) & set(words), key=label_rank, reverse=True):
         own: dict[str, str] = {}
         for cluster, label in zip(map(naming.as_name, clusters), table[name].load(), strict=False):

@@ -95,10 +95,8 @@ def _tiff(file: Path) -> Iterator[tuple[NDArray, float]]:
         if not (plain and page.compression in tifffile.TIFF.DECOMPRESSORS):
             yield from _pages(file, page.dtype if plain else None)
             return
-        planes, seconds = (
-            0,
-            stated.get("finterval", 0) * (stated.get("tunit", "sec") in ("sec", "s")),
-        )
+        planes = 0
+        seconds = stated.get("finterval", 0) * (stated.get("tunit", "sec") in ("sec", "s"))
         for series in (own for own in tiff.series if not own.keyframe.is_reduced):
             limits.require_memory(2 * series.nbytes, "The decoded stimulus")
             stack, tag = _by_frame(file, series), series.keyframe.tags.get(_ORIENTATION)

@@ -116,11 +116,12 @@ def find_layout(
         ]
         if sum(map(bool, starts)) > (usual - 1) / 2 and len(row.fields) >= usual:
             raise InputError(f"Line {row.line} of {path} is neither a header nor all numbers.")
-    for row in rows[first:] if delimiter == " " else ():
-        if len(row.fields) != width:
-            raise InputError(
-                f"Line {row.line} of {path} has {len(row.fields)} columns, not {width}."
-            )
+    if delimiter == " ":
+        for row in rows[first:]:
+            if len(row.fields) != width:
+                raise InputError(
+                    f"Line {row.line} of {path} has {len(row.fields)} columns, not {width}."
+                )
     numbered = [str(n) for n in range(usual)]
     if rows[first:] and rows[first].fields == numbered and any("." in f for f in rows[-1].fields):
         return [], rows[first + 1 :], numeric  # pandas's default header
