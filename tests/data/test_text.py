@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -86,3 +87,16 @@ def test_the_habits_of_numpy_pandas_and_spreadsheets(tmp_path, content, expected
     (tmp_path / "a.csv").write_text(content, "utf-8")
     file = open_file(tmp_path / "a.csv")
     np.testing.assert_equal({name: file[name].load() for name in file if name != "table"}, expected)
+
+
+@pytest.mark.parametrize("clock", [{}, {"response_times": "time"}, {"response_dt": 0.1}])
+def test_a_trace_or_a_covariate_that_ends_early_has_gaps(tmp_path, clock):
+    y = np.random.default_rng(0).normal(size=(20, 4)).round(3)
+    y[17:, 1] = y[:, 2] = y[19:, 3] = np.nan
+    table = pd.DataFrame(y, columns=["a", "b", "lost", "pupil"])
+    table = table.assign(time=0.05 + 0.1 * np.arange(20), stimulus=np.arange(20) % 3)
+    table.to_csv(path := tmp_path / "traces.csv", index=False)
+    with pytest.warns(su.SubunitsWarning):
+        rec = su.read(path, dt=0.1, response=["a", "b", "lost"], covariates=["pupil"], **clock)
+    np.testing.assert_allclose(rec.response[:16], y[:16, :3], atol=1e-6)
+    assert np.isnan(rec.response[17:, 1]).all() and np.isnan(rec.covariates[19]).all()

@@ -170,6 +170,8 @@ def _covariates(source: Source, frames: int, upsample: int, repeats: int) -> Any
     """Each variable under its own name, or under that which a dictionary gives it."""
 
     def turned(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            (value,) = source.filled("covariates", [value], frames * upsample)
         by_repeat = repeats > 1 and np.shape(value)[:1] == (repeats,)
         return value if by_repeat else by_time(value, frames, upsample)
 
@@ -179,8 +181,7 @@ def _covariates(source: Source, frames: int, upsample: int, repeats: int) -> Any
         given = {name: name for name in names}
     if not isinstance(given, Mapping):
         return turned(source.value("covariates"))
-    each = {name: source.value_of("covariates", own) for name, own in given.items()}
-    return {name: turned(value) for name, value in each.items()}
+    return {name: turned(source.value_of("covariates", own)) for name, own in given.items()}
 
 
 def _frequencies(source: Source, space: tuple[int, ...]) -> Any:

@@ -45,6 +45,7 @@ class Source:
                 "but are taken as one. data.time_offset shifts the response's."
             )
         self.used: dict[str, list[str]] = {}  # the variables that each key took
+        self._rows: dict[str, int | None] = {}  # of the table of text that held them
 
     def _open(self, path: Any) -> Variables:
         return open_file(Path(str(path)).expanduser(), self.options.delimiter, self.options.decimal)
@@ -100,6 +101,15 @@ class Source:
         value = self._load(key, [given], self._files_for(key), True)
         self._compare(key)
         return value
+
+    def filled(self, key: str, columns: list[Any], samples: int) -> list[Any]:
+        """Columns of text that should have so many samples. Empty cells at their ends are gaps."""
+        rows = self._rows.get(key)
+        if rows is None or any(np.ndim(own) != 1 for own in columns):
+            return columns
+        if samples != max(map(len, columns)) and samples != rows:
+            return columns
+        return [np.append(own, np.full(samples - len(own), np.nan)) for own in columns]
 
     def variables(self, key: str) -> list[Variable] | None:
         """Those that the key names, not yet loaded. None if it names none."""
@@ -248,6 +258,7 @@ class Source:
     def _read(self, key: str, name: str, variable: Variable, file: Variables, alone: bool) -> Any:
         facts = variable.known()
         unit = facts.pop("unit", None) or naming.unit_in(name)
+        self._rows[key] = facts.pop("rows", None)
         if key == "spike_times" and self.options.spike_lists:
             variable = variable.nested(by_column=self.options.spike_lists == "cells")
         value = variable.load(lazily=key == "stimulus" and alone)

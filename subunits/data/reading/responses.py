@@ -92,8 +92,10 @@ def arrange(
 ) -> tuple[Showing, Any, Any]:
     """The stimulus; the values with time first, in a list if they are trials; and their times."""
     step = (dt or 1.0) if frame_times is None else float(np.median(np.diff(frame_times)))
-    axes = _Axes(source, given, upsample, step)
     frames, named = sum(map(len, pieces)), source.setting("spike_lists")
+    if named != "trials" and len(pieces) == 1 and not isinstance(given.times, list):
+        given = _with_gaps(source, given, frames * upsample)
+    axes = _Axes(source, given, upsample, step)
     listed = isinstance(given.values, list) and len(given.values) > 1
     if listed and _are_trials(given, named, pieces, frames * upsample):
         due = (
@@ -132,6 +134,15 @@ def arrange(
         each,
         times,
     )
+
+
+def _with_gaps(source: Source, given: Sampled, bins: int) -> Sampled:
+    if given.step:
+        samples = max(own.size for own in given.arrays)
+    else:
+        samples = bins if given.times is None else len(given.times)
+    columns = source.filled(given.kind, given.arrays, samples)
+    return given._replace(values=columns if isinstance(given.values, list) else columns[0])
 
 
 def _are_trials(given: Sampled, named: str | None, pieces: list[Movie], bins: int) -> bool:

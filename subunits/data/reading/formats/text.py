@@ -109,7 +109,7 @@ def _columns(
         if not fields and name.startswith("column_"):  # a named one may be a silent trial
             continue
         variable = _numbers(path, fields, rows) if numeric[index] else Variable.of(np.array(fields))
-        variable.facts["spelling"] = partial(np.array, fields)
+        variable.facts |= {"spelling": partial(np.array, fields), "rows": len(rows)}
         variable.facts["unit"] = naming.unit_called(units[index]) if units[index:] else None
         variables.add(name, variable)
         unnamed = name == "column_0" and names[-1] != f"column_{len(names) - 1}"
