@@ -9,6 +9,7 @@ from subunits.layers.base import Layer
 from subunits.models import Model
 from subunits.search import placing, transfer
 from subunits.search.candidate import Candidate, on_common_bins
+from subunits.search.choosing import count_parameters, serves
 from subunits.search.recipes import Recipe, continue_from, find_recipe
 from subunits.search.task import Task
 from subunits.search.windows import with_fitting_window, with_indicator
@@ -42,7 +43,9 @@ def better_of(tuned: Candidate, fresh: Candidate, ours: Candidate, theirs: Candi
     """The last two are how the first two score on the same bins."""
     lead, error = ours.lead_over(theirs)
     found = {**(tuned.tuning or {}), "lead_over_fresh": lead, "error": error}
-    if lead > 0:
+    # A source that keeps its filters is the simpler model, so a near tie goes to it.
+    kept = tuned.choices.get("tune") != "all" and not tuned.model.entangled
+    if lead > 0 or (kept and serves(ours, theirs, count_parameters(fresh.model))):
         return explained(replace(tuned, tuning=found))
     scores = f"it scored {ours.score:.4f} on validation data, against {theirs.score:.4f}."
     return _discarded(replace(fresh, tuning=found), scores)
