@@ -177,6 +177,6 @@ def _basis(task: Task, usual: Usual, window: float, correlations: Any) -> tuple[
     if kind == "widening":
         return kind, lengths.widening(rec, window, correlations())
     # Two tents to a frame resolve latencies finer than the frame.
-    tents = min(_MOST_FUNCTIONS, 2 * math.ceil(lags / rec.upsample) + 1)
-    size = named("basis_size", tents if kind == "tent" else min(tents, _MOST_SMOOTH))
+    most = min(_MOST_FUNCTIONS, 2 * math.ceil(lags / rec.upsample) + 1)
+    size = named("basis_size", most if kind == "tent" else min(most, _MOST_SMOOTH))
     return kind, _BASES[kind](window, rec.dt, rec.upsample, size)

@@ -171,7 +171,7 @@ def outlines(model: Model, rec: Recording | None = None, ax: Axes | None = None)
     ax, kept = axes(ax, unit, unit), np.flatnonzero(shares.max(0) > _WEAK)
     cropped = filters[kept]
     corner = size * np.array([start for start, _ in model.preprocess.crop])
-    rings = fit_gaussians(cropped, size).outlines() if len(kept) else []
+    rings = fit_gaussians(cropped, size).outlines() if len(kept) else np.empty(0)
     for n, ring in zip(kept, rings, strict=True):
         own = (
             colour(weights[0, n]) if model.cells == 1 else CELLS[shares[:, n].argmax() % len(CELLS)]
