@@ -119,7 +119,7 @@ class Differences:
                 1,
             ]
             found[key] |= self._told(np.exp(ends) if key == "gain" else ends)
-        alike = np.mean([_likeness(cell) for cell in each], 0)
+        alike = np.mean([cell.likeness for cell in each], 0)
         found["filters"] |= self._told(np.c_[alike, alike * np.nan, alike * np.nan])
         if found["filters"]["answer"]:
             for key in _ENTRIES:
@@ -166,12 +166,6 @@ def _lead(by_cell: Sequence[NDArray]) -> Lead:
     return Lead(
         float(blocks.sum()), [float(blocks.sum() - reach), float(blocks.sum() + reach)], size
     )
-
-
-def _likeness(cell: Modulated) -> NDArray:
-    """The correlation of the first condition's drive with that under each later one's filters."""
-    first = cell.series[0]
-    return np.corrcoef([drive[first.known.any(0)].numpy() for drive in first.drives])[0, 1:]
 
 
 def _drives(model: Encoder, rec: Recording) -> NDArray:

@@ -51,13 +51,10 @@ class Modulated:
         # Each condition's filters, put as they would be in the first; and the mean of them.
         shares = np.array([float(own.known.sum()) for own in series])
         toward = [self.fit([drive], series[:1])[0] for drive in series[0].drives]
-        self.common: list[Any] = [
-            sum(
-                w * self._moved(d, p)
-                for w, d, p in zip(shares / shares.sum(), own.drives, toward, strict=True)
-            )
-            for own in series
-        ]
+        aligned = [torch.stack(list(map(self._moved, own.drives, toward))) for own in series]
+        self.common = [own.new_tensor(shares / shares.sum()) @ own for own in aligned]
+        # Of the first condition's drive with that under each later one's filters.
+        self.likeness = np.corrcoef(aligned[0][:, series[0].known.any(0)].numpy())[0, 1:]
 
     def _moved(self, drive: Tensor, p: Tensor, origin: Tensor | None = None) -> Tensor:
         origin = self.level if origin is None else origin

@@ -200,6 +200,7 @@ def test_conditions_differ_in_just_what_was_changed(change, size, tmp_path):
     found = su.compare_conditions("ln", recs, **QUICK | {"window": 0.08})
     assert [key for key, own in found.verdicts.items() if own["answer"]] == [change]
     assert found.verdicts[change]["size"] == pytest.approx(size, 0.12)
+    assert (found.verdicts["filters"]["size"] > 0.95) == (change != "filters")
     found.save(tmp_path)
     assert f"differ in {change}" in (tmp_path / "report.html").read_text("utf-8")
     with pytest.raises(su.InputError, match=r"same cells.*rec\.cell"):
