@@ -89,7 +89,8 @@ def empty_repeats(
     repeats, bins, cells = counts.shape
     if repeats * len(starts) == 1:
         return None
-    totals = np.stack([np.add.reduceat(np.abs(own), starts) for own in counts])
+    # A trial at a time, since reduceat would copy all the counts into a wider type.
+    totals = np.stack([np.abs(trial).sum(1) for trial in np.split(counts, starts, 1)[1:]], 1)
     recorded = np.logical_or.reduceat(known, starts, 1)
     if totals[recorded].all():
         return None

@@ -18,6 +18,7 @@ from subunits.errors import InputError
 
 _DT, _BANDS, _LAGS, _SUBUNITS, _SOUNDS = 0.01, 16, 12, 8, 20
 _SIDE, _SHOWINGS, _LEAST_PICTURES = 24, 4, 20
+_PIECE = 2048  # frames that are drawn at once, to spare memory
 
 
 def _spectrogram(rng: np.random.Generator, frames: int) -> NDArray:
@@ -52,9 +53,12 @@ def auditory_population(
         nearness == nearness.max(1)[:, None]
     )
     means = np.exp(rng.uniform(np.log(4), np.log(30), cells))
-    each = zip(weights, means, strict=True)
-    rate = np.stack([softplus_rate(gain * (inputs @ w), mean) for w, mean in each], 1)
-    counts = rng.poisson(rate * _DT, (repeats, *rate.shape))
+    rate, counts = np.empty((frames, cells)), np.empty((repeats, frames, cells), np.int16)
+    for cell, (w, mean) in enumerate(zip(weights, means, strict=True)):
+        rate[:, cell] = softplus_rate(gain * (inputs @ w), mean)
+    for repeat in counts:
+        for first in range(0, frames, _PIECE):
+            repeat[first : first + _PIECE] = rng.poisson(rate[first : first + _PIECE] * _DT)
     return Simulated(
         stimulus,
         counts if repeats > 1 else counts[0],

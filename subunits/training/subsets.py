@@ -64,9 +64,8 @@ class Batch:
     def inputs(self) -> Inputs:
         with torch.inference_mode(False):
             inputs = self._kept or self._blocks[self._index].inputs
-        inputs = inputs if (means := self._means) is None else inputs._replace(counts=means)
         self._kept = None if self._blocks.large else inputs
-        return inputs
+        return inputs if (means := self._means) is None else inputs._replace(counts=means)
 
     @property
     def frames(self) -> NDArray:
