@@ -23,6 +23,7 @@ from subunits.training.objective import Objective
 from subunits.training.solvers.base import Pace, Solver, Step
 from subunits.training.solvers.minibatches import STEPS, Minibatches, rounds_for, steps_a_pass
 from subunits.training.solvers.perturbing import perturbed
+from subunits.training.solvers.rotation import Rotation
 from subunits.training.solvers.sessions import Stretch, sessions_of, stretches
 from subunits.training.solvers.stacked import Stacked, can_stack
 from subunits.training.subsets import Batch, Subset
@@ -115,6 +116,8 @@ class Averaging(Solver):
             self.stacked = Stacked(self.members, self.free)
             self.free = self.stacked.leaves(self.free)
         self._make_optimizer(decay)
+        readouts = [member.readout for own in self.sessions for member in own.members]
+        self.rotation = Rotation(readouts, self.free, self.stacked)
         self.live, self.best = _copied(self.free), _copied(self.free)
         self.best_score = self.latest = self._validate()
         self.waited = self.steps = 0
@@ -159,10 +162,14 @@ class Averaging(Solver):
                 for group, rate in zip(optimizer.param_groups, self.rates, strict=True):
                     group["lr"] = rate * min(1, self.steps / STEPS)  # Adam's first steps are blind
                 step(partial(self._closure, batches, losses))
+                self.rotation.turn_back()
+                if self.steps == 1:
+                    self.rotation.renew(optimizer)
                 # At first it follows closely, or it would remember the random start.
                 kept = min(_AVERAGING, 1 - 5 / (self.steps + 5))
                 with torch.no_grad():
                     torch._foreach_lerp_(mean, self.free, 1 - kept)
+        self.rotation.renew(optimizer)
         self.live = _copied(self.free)
         _assign(self.free, mean)
         self.loss, self.latest = float(torch.stack(losses).mean()), self._validate()
@@ -190,13 +197,11 @@ class Averaging(Solver):
         return gained < self.creep * abs(self.best_score)
 
     def _is_beaten(self) -> bool:
-        """Gains only slow down once a plateau is past, so the latest ones bound what is to come."""
-        if len(self.bests) < max(2 * _TREND, self.least):
+        """Once a plateau is past, each doubling of the rounds gains no more than the last."""
+        if (done := len(self.bests)) < max(2 * _TREND, self.least):
             return False
-        left = self.pace.rounds - len(self.bests)
-        return (
-            self.best_score + left * (self.best_score - self.bests[-1 - _TREND]) / _TREND < self.bar
-        )
+        pace = (self.best_score - self.bests[-1 - _TREND]) / math.log(done / (done - _TREND))
+        return self.best_score + pace * math.log(self.pace.rounds / done) < self.bar
 
     def _fall_back(self, optimizer: torch.optim.Optimizer) -> None:
         _assign(self.free, self.best)
@@ -253,6 +258,7 @@ class Averaging(Solver):
             parameter.grad = None
         losses.append(self.objective(batches, self.minibatches.share, self._likelihood).sum())
         torch.nn.utils.clip_grad_norm_(self.free, len(self.members) ** -0.5, foreach=True)
+        self.rotation.turn()
 
     def _likelihood(self, batches: Sequence[Batch], spikes: float) -> Tensor:
         """Here `spikes` is the batches' share of each cell's spikes."""
