@@ -92,8 +92,9 @@ def standardised_stas(
     `view` turns frames into what is averaged. A natural movie is whitened.
     """
     scored, counts = rec.mask(spans, 0)[:, None] & (rec.showings > 0), rec.mean_counts
-    mean = (counts * scored).sum(0) / scored.sum(0).clip(min=1)
-    y = (counts - mean) * scored
+    mean = counts.sum(0, where=scored) / scored.sum(0).clip(min=1)
+    y = np.zeros(counts.shape, np.float32 if rec.spiking else np.float64)  # a trace has any scale
+    np.subtract(counts, mean, out=y, where=scored)
     y = y if rec.spiking else y / np.where(rec.active, y.std(0), np.inf).clip(min=1e-300)
     y = y.reshape(rec.frames, -1, rec.cells).sum(1, dtype=np.float32)
     spans = runs(rec.frame_mask(spans)) if lags == 1 else spans  # breaks do not matter then
