@@ -57,7 +57,7 @@ def read_cells(
     """`blind` is the rival without a stimulus, where that is no constant."""
     train, test = _settled(model, train), copy.copy(_settled(model, test))
     test.blocks = test.blocks_for(model.reach // _FINER)
-    batches = list(thinned(train.batches(model, bins=_BINS // 8), _BINS))
+    batches = list(thinned(train.batches(model, model.reach, bins=_BINS // 8), _BINS))
     with torch.no_grad():
         drives = torch.cat([model.drive(b.inputs.stimulus)[:, b.where] for b in batches], 1).cpu()
     shift = scoring.signal(model, train, model.generator, _SAMPLES).mean(1).cpu() - drives.mean(1)
@@ -127,7 +127,8 @@ class _Cell:
         self.linear, self.axes = students.quadratic_axes(self.z, self.target)
 
     def _whitened(self, z: Tensor) -> Tensor:
-        return torch.nn.functional.pad((z.float() - self.level) @ self.whitening, (0, 1), value=1)
+        white = self.whitening.T @ (z.float() - self.level).T
+        return torch.nn.functional.pad(white, (0, 0, 0, 1), value=1).T  # as a `Student` likes it
 
     def _fitted(self, weights: list[Tensor], signs: tuple[int, ...]) -> Student:
         start = students.started(torch.stack(weights), signs, self.z, self.target)

@@ -14,6 +14,7 @@ from torch.nn import functional
 _KNOTS, _WIDTH = torch.arange(-1.5, 4), 0.4  # of the steps of g, in its input's spread at the start
 _STEPS, _SETTLED = 40, 2e-4  # the second is a share of the target's variance, gained in a step
 _SHARPNESS = 3.0
+_THINNED = 3  # the curvature needs only every third sample
 _RIDGE = 1e-5
 DIVISIVE = 0  # in place of a sign
 
@@ -30,28 +31,38 @@ class Student:
     signs: tuple[int, ...]
     shape: Tensor
 
-    def _inner(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """h, and its slope with respect to each filter's output."""
-        g = z @ self.weights.T
+    def _inner(self, z: Tensor) -> Tensor:
+        """h. Samples are the last axis from here on, which is the faster if z is stored so."""
+        g = self.weights @ z.T
         if not self.signs:
-            return g[:, 0] + self.shape[-2], torch.ones_like(g)
-        signs, x = torch.tensor(self.signs), functional.softplus(g, _SHARPNESS)
-        excited, pool = x @ (signs > 0).to(x), 1 + x @ (signs == DIVISIVE).to(x)
-        slopes = torch.where(signs > 0, 1 / pool[:, None], -1.0)
-        slopes = torch.where(signs == DIVISIVE, -(excited / pool**2)[:, None], slopes)
-        h = excited / pool - x @ (signs < 0).to(x) + self.shape[-2]
-        return h, slopes * torch.sigmoid(_SHARPNESS * g)
+            return g[0] + self.shape[-2]
+        excited, divisor, suppressed = self._roles() @ functional.softplus(g, _SHARPNESS)
+        return excited / (1 + divisor) - suppressed + self.shape[-2]
+
+    def _roles(self) -> Tensor:
+        """(3, subunits): which belong to E, to D and to S."""
+        return (torch.tensor([[1], [DIVISIVE], [-1]]) == torch.tensor(self.signs)).to(self.weights)
+
+    def _slopes(self, z: Tensor) -> Tensor:
+        """Of h, with respect to each filter's output."""
+        g = self.weights @ z.T
+        if not self.signs:
+            return torch.ones_like(g)
+        excited, divisor, _ = self._roles() @ functional.softplus(g, _SHARPNESS)
+        gain = 1 / (1 + divisor)
+        by_role = torch.stack([gain, -excited * gain**2, -torch.ones_like(gain)])
+        return self._roles().T @ by_role * torch.sigmoid(_SHARPNESS * g)
 
     def __call__(self, z: Tensor) -> Tensor:
-        return _rises(self._inner(z)[0]) @ self.shape[:-2].exp() + self.shape[-1]
+        return self.shape[:-2].exp() @ _rises(self._inner(z)) + self.shape[-1]
 
     def jacobian(self, z: Tensor) -> Tensor:
         """(samples, the entries of `weights` and then of `shape`)."""
-        (h, slopes), sizes = self._inner(z), self.shape[:-2].exp()
-        rises = _rises(h)
-        steepness = (rises[:, 1:] * (1 - rises[:, 1:]) / _WIDTH) @ sizes[1:, None] + sizes[0]
-        by_weight = ((steepness * slopes)[:, :, None] * z[:, None]).flatten(1)
-        return torch.cat([by_weight, rises * sizes, steepness, torch.ones_like(steepness)], 1)
+        rises, sizes = _rises(self._inner(z)), self.shape[:-2].exp()
+        steepness = sizes[None, 1:] / _WIDTH @ (rises[1:] * (1 - rises[1:])) + sizes[0]
+        by_weight = ((steepness * self._slopes(z))[:, None] * z.T).flatten(0, 1)
+        by_shape = [sizes[:, None] * rises, steepness, torch.ones_like(steepness)]
+        return torch.cat([by_weight, *by_shape]).T
 
     def moved(self, step: Tensor) -> "Student":
         first, rest = step.split([self.weights.numel(), len(self.shape)])
@@ -71,15 +82,15 @@ class Student:
 
 
 def _rises(h: Tensor) -> Tensor:
-    return torch.cat([h[:, None], torch.sigmoid((h[:, None] - _KNOTS.to(h)) / _WIDTH)], 1)
+    return torch.cat([h[None], torch.sigmoid((h - _KNOTS.to(h)[:, None]) / _WIDTH)])
 
 
 def started(weights: Tensor, signs: tuple[int, ...], z: Tensor, target: Tensor) -> Student:
     """With these filters, brought to an h of about unit spread, and the g that suits that."""
     student = Student(weights, signs, z.new_zeros(len(_KNOTS) + 3))
-    student = replace(student, weights=weights / student._inner(z)[0].std().clamp(min=1e-3))
-    h = student._inner(z)[0]
-    rises = _rises(h - h.mean())
+    student = replace(student, weights=weights / student._inner(z).std().clamp(min=1e-3))
+    h = student._inner(z)
+    rises = _rises(h - h.mean()).T
     slopes = optimize.nnls((rises - rises.mean(0)).double(), (target - target.mean()).double())[0]
     sizes = z.new_tensor(slopes) + 0.02 * target.std()
     offsets = torch.stack([-h.mean(), target.mean() - rises.mean(0) @ sizes])
@@ -91,7 +102,9 @@ def fitted(student: Student, z: Tensor, target: Tensor) -> Student:
     errors, damping, small = target - student(z), 0.03, 0
     for _ in range(_STEPS):
         rows = student.jacobian(z)
-        curvature, slope = (rows.T @ rows).double().numpy(), (errors @ rows).double().numpy()
+        some = rows[::_THINNED].contiguous()
+        curvature = _THINNED * (some.T @ some).double().numpy()
+        slope = (errors @ rows).double().numpy()
         scales = np.diag(curvature.diagonal() + 0.1 * curvature.diagonal().mean() + _RIDGE)
         for _ in range(6):
             step = linalg.cho_solve(linalg.cho_factor(curvature + damping * scales), slope)
