@@ -28,7 +28,7 @@ from subunits.training.solvers.sessions import Stretch, sessions_of, stretches
 from subunits.training.solvers.stacked import Stacked, can_stack
 from subunits.training.subsets import Batch, Subset
 
-# Passes over the data in which weight decay shrinks a weight by a factor e. Kernels have few.
+# Passes in which weight decay shrinks a weight by a factor e, at the usual rate. Kernels have few.
 _MEMORY, _KERNEL_MEMORY = 8, 40
 _AVERAGING = 0.99  # of the running mean that each step keeps
 _PATIENCE = 8  # rounds without a better validation score
@@ -40,9 +40,10 @@ _DROPOUT = 0.15  # of the adapted stimulus, whose neighbouring values say much t
 _MAP_DROPOUT = 0.1  # of a stack's maps
 _MEASURED_BLOCKS = 16  # from which a stack's statistics are taken
 # A role's share of the learning rate, and its memory. Faster pooling maps fit noise.
+# A kernel sums its gradient over many places, so it bears a higher rate.
 _PACES = {
     Role.MAP: (1, math.inf),
-    Role.KERNEL: (1, _KERNEL_MEMORY),
+    Role.KERNEL: (3, _KERNEL_MEMORY),
     **dict.fromkeys([Role.FILTER, Role.READOUT], (1, _MEMORY)),
 }
 
