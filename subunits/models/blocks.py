@@ -22,7 +22,7 @@ _BLOCK_VALUES = 2**24
 _BLOCK_RATES = 2**21  # of all cells, in all repeats
 KEPT_BYTES = 2**29  # of standardised stimulus; more is read again in every pass
 _KEPT_RESPONSES = 2**23  # values; more are read again too
-_MANY_CELLS = 256
+_MANY_CELLS = 32
 _WIDE = 2000  # pixels
 _GPU_SHARE = 0.25  # of its free memory, for each of the training and validation data
 

@@ -48,6 +48,7 @@ def together(tasks: Sequence[Task]) -> Sequence[Candidate]:
         forms = [form for form in forms if form.deep]  # the others are slow, and far behind
     starts = {form: _for_each(layout.build(form), tasks) for form in forms}
     searches = _searches(layout, tasks, list(starts.values()))
+    layout.search = searches[0]  # which frees a second copy of the responses
     members, progress, pilots = task.effort.members, task.runner.progress, dict[Form, Joint]()
     with progress.share(0, MEDIUM):
         for form in progress.through(list(starts)):
