@@ -216,6 +216,13 @@ def test_an_intact_file_is_read_or_refused_by_its_cause(tmp_path):
         frames_of(tmp_path / "a.m4a")
 
 
+@pytest.mark.parametrize("rate", [8000, 22_050, 44_100])
+def test_an_mp3_without_a_tag_is_read(rate, tmp_path):
+    soundfile.write(tmp_path / "a.mp3", tone := 0.5 * np.sin(np.arange(rate) / 5), rate)
+    assert (tmp_path / "a.mp3").read_bytes()[0] == 0xFF
+    assert np.corrcoef(frames_of(tmp_path / "a.mp3").ravel(), tone)[0, 1] > 0.99
+
+
 @pytest.mark.parametrize("rates", [(8000, 8010), (250_000, 300_000)])
 def test_sounds_of_two_rates_are_refused(rates, tmp_path):
     for rate in rates:

@@ -7,7 +7,9 @@ from subunits import limits
 from subunits.data.reading.formats.variables import Variable, Variables
 from subunits.errors import InputError
 
-MARKS = (b"RIFF", b"RIFX", b"RF64", b"fLaC", b"OggS", b"FORM\0", b".snd", b"ID3\3", b"ID3\4")
+# An MP3 begins with a tag, or with a frame of one of three versions, with a checksum or without.
+_MP3 = (b"ID3\2", b"ID3\3", b"ID3\4", *(bytes([0xFF, n]) for n in b"\xe2\xe3\xf2\xf3\xfa\xfb"))
+MARKS = (b"RIFF", b"RIFX", b"RF64", b"fLaC", b"OggS", b"FORM\0", b".snd", *_MP3)
 _SIZES = {b"RIFF": "<4xI", b"RIFX": ">4xI", b"FORM": ">4xI", b".snd": ">8xI", b"RF64": "<20xQ"}
 _UNKNOWN = (1, 4, 18)  # the library's codes for a format or an encoding that it lacks
 
