@@ -85,6 +85,17 @@ def test_a_full_disk_is_reported_and_leaves_no_half_file(nim_fit, tmp_path, monk
     assert not list(tmp_path.iterdir())
 
 
+def test_repeat_calibrates_the_gaze_again(train):
+    rng = np.random.default_rng(0)
+    x, eye = rng.normal(size=(3000, 7, 7)), rng.integers(-1, 2, (3000, 2))
+    counts = rng.poisson(np.exp(x[np.arange(3000), 3 + eye[:, 1], 3 + eye[:, 0]] - 1))
+    np.savez("cell.npz", stimulus=x, counts=counts, dt=0.01, gaze=eye / 2)
+    keys = "model=ln model.effort=quick model.window=0.02 model.history=0 fit_gaze=true"
+    train(f"{keys} data=file data.path=cell.npz data.gaze=gaze out=first")
+    train("repeat=first out=second")
+    assert su.Fit.load("second").metrics["gaze"] == su.Fit.load("first").metrics["gaze"]
+
+
 def test_repeat_needs_no_search_and_runs_nothing_from_the_config(train):
     train(f"{SMALL} out=first export=mat")
     assert loadmat("first/results.mat")["prediction"].shape == (6000, 1)

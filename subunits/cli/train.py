@@ -166,7 +166,8 @@ def _winning(folder: Path, words: list[str]) -> dict[str, Any]:
         usual = settings.defaults("model", metrics["family"])
         model = {key: config["model"].get(key, value) for key, value in usual.items()}
         model |= metrics["chosen"] | {"name": metrics["family"]}
-        found = {key: config[key] for key in ("seed", "val", "test", "data")}
-        return found | {"model": model, "split_by": config.get("split_by", "trials")}
+        run = settings.defaults("shared/run").keys() - {"overwrite", "resume"}
+        found = {key: config[key] for key in run if key in config}  # an older run has fewer
+        return found | {"model": model, "data": config["data"]}
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(f"The config.yaml or metrics.json in {folder} lacks {error}.") from None

@@ -50,15 +50,20 @@ def coarsened(rec: Recording, factor: int) -> Recording:
         name: values[bins] if name == "valid" else values[..., bins, :]
         for name, values in _signals(rec).items()
     }
-    return _rebuilt(
+    groups = frames.reshape(-1, factor)
+    coarse = _rebuilt(
         rec,
-        settled(Movie.of(rec.stimulus).take(frames.reshape(-1, factor))),
+        settled(Movie.of(rec.stimulus).take(groups)),
         counts=signals["counts"].sum(-2) / (1 if rec.spiking else factor),
         covariates=signals["covariates"].mean(-2),
         valid=signals["valid"].all(1),
         dt=rec.dt * factor,
         trial_starts=np.cumsum([0, *(len(trial) for trial in kept if len(trial))])[:-1] // factor,
     )
+    if rec.gaze is not None:  # so that its tracker can still be calibrated
+        coarse.screen, coarse.gaze = Movie.of(rec.screen).take(groups), rec.gaze[groups].mean(1)
+        coarse.gaze_scale = rec.gaze_scale
+    return coarse
 
 
 def with_test(rec: Recording, test: Recording) -> Recording:
@@ -79,7 +84,7 @@ def with_test(rec: Recording, test: Recording) -> Recording:
     if rec.counts.shape[:-2] != test.counts.shape[:-2]:  # the one may have repeats, the other none
         rec, test = rec.end_to_end(), test.end_to_end()
     first, second = _all_signals([rec, test])
-    return _rebuilt(
+    both = _rebuilt(
         rec,
         settled(Movie.joined(Movie.of(rec.stimulus), Movie.of(test.stimulus))),
         **{
@@ -92,6 +97,10 @@ def with_test(rec: Recording, test: Recording) -> Recording:
             *splits.validation(rec, rec.trials, splits.VALIDATION), rec.frames + test.trials
         ),
     )
+    if rec.gaze is not None and test.gaze is not None:
+        both.screen = Movie.joined(Movie.of(rec.screen), Movie.of(test.screen))
+        both.gaze, both.gaze_scale = np.concatenate([rec.gaze, test.gaze]), rec.gaze_scale
+    return both
 
 
 def side_by_side(recs: Sequence[Recording]) -> Recording:
