@@ -56,7 +56,8 @@ def control_discoveries(cells: Sequence[Metrics], nested: bool = True) -> Metric
     """
     counts: Metrics = {}
     for group in ("verdicts", "covariates"):
-        each = [cell[group] for cell in cells if cell.get(group)]
+        # Sessions that share a cell's model share its verdicts, which are one test.
+        each = list({id(cell[group]): cell[group] for cell in cells if cell.get(group)}.values())
         for key in dict.fromkeys(key for own in each for key in own if key != "subunits"):
             tested = [own for own in each if own.get(key, {}).get("p") is not None]
             _withdraw([own[key] for own in tested])

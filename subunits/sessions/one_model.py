@@ -25,6 +25,7 @@ from subunits.settings import Settings, module_defaults
 
 _WORTH_APART = 0.1  # of a session's score, which its own model must gain beyond chance
 _OF_THE_WHOLE = ("family", "chosen", "verdicts", "subunits", "band_factor", "converged", "tried")
+_OF_A_HEAD = ("effort", "refit", "covariate_window", "modulation", "drift")  # settings
 
 Units = Mapping[str, tuple[float, float]]  # the gain and offset that put each in the first's
 
@@ -154,7 +155,8 @@ def _head(plan: Plan, model: Model, rec: Recording, units: tuple[float, float]) 
     """The model in the session's units, with its output refitted."""
     (gain, offset), own, old = units, copy.deepcopy(model), model.preprocess
     own.preprocess = old.rebuilt(mean=(old.mean - offset) / gain, scale=old.scale / gain)
-    named = {"tune": "output", "units": "same", "effort": plan.settings.effort, "verdicts": False}
+    named = {key: value for key, value in plan.settings.items() if key in _OF_A_HEAD}
+    named |= {"tune": "output", "units": "same", "verdicts": False}
     task = plan.task(rec, Settings(module_defaults() | named))
     return replace(task.run(partial(continue_from, own)), tuning=None)
 
