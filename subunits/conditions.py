@@ -78,6 +78,10 @@ def compare_conditions(
     trainer = settings.pop("trainer", "auto")
     parts = {k: settings.pop(k, AUTO) for k in ("val", "test")}
     pooling = Run(model, _PLAIN | settings, trainer)
+    if pooling.settings.get("drift"):
+        raise InputError(
+            "A drift would absorb the difference between the conditions, so leave out drift."
+        )
     recs = _prepared(conditions, Run(model, settings | parts, trainer).run)
     with taking_cores(pooling.trainer):
         joined = combine.end_to_end(list(recs.values()), [(1, 0)] * len(recs), same_units=True)
@@ -134,6 +138,7 @@ def _own_filters(pooled: Fit, rec: Recording, pooling: Run) -> Fit:
         n for n, _ in first.named_parameters() if n.startswith("output.") and "threshold" not in n
     ]
     keys = {"tune": "all", "units": "same", "freeze": ["output.[!t]*"] if kept else "none"}
-    keys |= {"effort": pooling.settings.effort, "seed": pooling.run.seed, "modulation": "none"}
+    keys |= {"seed": pooling.run.seed, "modulation": "none"}
+    keys |= {key: pooling.settings[key] for key in ("effort", "covariate_window")}
     with warnings.catch_warnings(action="ignore", category=SubunitsWarning):
         return Run(pooled.model, _PLAIN | keys, pooling.trainer).fit(rec)

@@ -13,6 +13,7 @@ import subunits as su
 from subunits.analysis.slow import chance_of_product
 from subunits.assessment import students
 from subunits.assessment.significance import Lead, control_discoveries
+from subunits.data import combine
 from subunits.storage import state_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")
@@ -170,6 +171,13 @@ def test_frames_are_moved_to_the_eye_and_a_trackers_scale_is_found():
     tracked = su.Recording(x, counts, dt=0.01, gaze=eye * [0.5, -1] + 1)
     found = su.fit("ln", tracked, fit_gaze=True, **QUICK).metrics["gaze"]
     np.testing.assert_allclose(found["gaze_scale"], [2, -1], 0.1)
+    both = combine.with_test(tracked, tracked).with_gaze(1, [2, -1])
+    np.testing.assert_allclose(both.stimulus[:][:, 4, 5], np.tile(seen, 2), atol=1e-5)
+    still = su.Recording(x, counts, dt=0.01, gaze=np.ones((5000, 2)))
+    coarse = combine.coarsened(still, 2).with_gaze(0, 2)
+    np.testing.assert_allclose(
+        coarse.stimulus[:][:, 4, 5], x[:, 6, 7].reshape(-1, 2).mean(1), 0, 1e-5
+    )
     with pytest.raises(su.InputError, match=r"leaves the frame.*gaze_offset"):
         su.Recording(x, counts, dt=0.01, gaze=eye + 50)
 
@@ -205,6 +213,8 @@ def test_conditions_differ_in_just_what_was_changed(change, size, tmp_path):
     assert f"differ in {change}" in (tmp_path / "report.html").read_text("utf-8")
     with pytest.raises(su.InputError, match=r"same cells.*rec\.cell"):
         su.compare_conditions("ln", recs | {"drug": like(recs["drug"], cell_names=["b"])})
+    with pytest.raises(su.InputError, match="leave out drift"):
+        su.compare_conditions("ln", recs, drift=True)
 
 
 def test_false_discoveries_are_controlled_as_statsmodels_does():
