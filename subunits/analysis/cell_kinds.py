@@ -38,7 +38,7 @@ def cell_types(
     """Group cells by what their models do under this recording's stimulus.
 
     `by="computation"` ignores where a field lies. It takes the linear field's time course and size,
-    and how much of the drive ignores the stimulus's sign. `by="response"` takes the predicted drive
+    and how much of the drive ignores the stimulus's sign. `by="response"` takes the prediction
     itself. What is not named is chosen to set the groups furthest apart.
     """
     require_encoder(model)
