@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subunits.api import Run
-from subunits.assessment.differences import QUESTIONS, Condition, Differences
+from subunits.assessment.differences import Condition, Differences
 from subunits.assessment.scores import Metrics
 from subunits.assessment.significance import control_discoveries
 from subunits.data import combine
@@ -20,7 +20,7 @@ from subunits.data.recording import Recording, require_recording
 from subunits.errors import InputError, SubunitsWarning, warn
 from subunits.fitting import split_of
 from subunits.models import Encoder
-from subunits.records import FORMAT_VERSION, claim, gain_unit
+from subunits.records import FORMAT_VERSION, changes, claim, gain_unit
 from subunits.runs import Fit
 from subunits.settings import AUTO, Settings
 from subunits.storage import write_atomically
@@ -63,8 +63,8 @@ class ConditionComparison:
         )
 
     def __repr__(self) -> str:
-        shown = [key for key in QUESTIONS if self.verdicts[key]["answer"]]
-        return f"ConditionComparison({', '.join(self.fits)}: {' and '.join(shown) or 'no change'})"
+        shown = " and ".join(changes(self.verdicts)) or "no change is shown"
+        return f"ConditionComparison({', '.join(self.fits)}: {shown})"
 
 
 def compare_conditions(

@@ -15,6 +15,7 @@ import yaml
 from subunits.errors import InputError
 
 FORMAT_VERSION = 1
+UNDECIDED = "the gain or the offset differs, but either would explain it"
 METRICS_FILE, MODEL_FILE = "metrics.json", "model.safetensors"
 _LOCK = ".running"
 _PLAIN_NAMES = ("config.yaml", "report.html")  # a sweep or the user may have written these
@@ -34,6 +35,12 @@ def gain_key(scores: Mapping[str, Any]) -> str:
 def gain(scores: Mapping[str, Any]) -> Any:
     """That gain, or None where the part has no score."""
     return scores.get(gain_key(scores))
+
+
+def changes(verdicts: dict[str, Any]) -> list[str]:
+    """What is shown to differ between conditions."""
+    shown = [key for key, own in verdicts.items() if own["answer"]]
+    return ["gain or offset", *shown] if verdicts["gain"].get("reason") == UNDECIDED else shown
 
 
 def gain_unit(scores: Mapping[str, Any]) -> str:

@@ -9,6 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import subunits as su
 from subunits.datasets.simulated import biphasic, filtered, softplus, unit
+from subunits.records import changes
 
 from measures.shared import Lines, recording, seeds, test_score
 
@@ -157,7 +158,7 @@ def conditions() -> Lines:
             found = su.compare_conditions(
                 "nim", recs, excitatory=1, suppressive=0, **QUICK
             ).verdicts
-            tally.update(key for key, own in found.items() if own["answer"])
+            tally.update(changes(found))
             if change in found:
                 sizes.append(found[change]["size"])
         told = ", ".join(f"{key} in {count}" for key, count in tally.items()) or "no change in any"

@@ -19,10 +19,11 @@ from subunits.assessment.scores import Metrics
 from subunits.assessment.significance import LEVEL, Lead, untested, verdict
 from subunits.data.recording import Recording
 from subunits.models import Encoder
+from subunits.records import UNDECIDED
 
 QUESTIONS = ("gain", "offset", "latency", "filters")
 _ENTRIES = {"gain": (0, 1), "offset": (2, 3), "latency": (4,)}  # of log g, log h, o, b and δ
-_MARGINS = {"gain": 0.001, "offset": 0.001, "latency": 0.001, "filters": 0.015}  # of the score
+_MARGIN, _FILTER_MARGIN = 0.001, 0.015  # of the score
 _STRETCHES = 30  # of a recording, which are taken as independent
 
 
@@ -85,6 +86,7 @@ class Differences:
             # About a lower origin, a gain shifts the mean drive too.
             origins = (None, (cell.level + cell.low) / 2, cell.low) if key == "offset" else (None,)
             leads[key] = [whole - crossed(alike, origin) for origin in origins]
+        leads["either"] = [whole - crossed(_ENTRIES["gain"] + _ENTRIES["offset"])]
         # The filters have seen all but the test data.
         common = cell.held_out(cell.common, series)
         own = cell.held_out([each.drives[n] for n, each in enumerate(series)], series)
@@ -101,10 +103,15 @@ class Differences:
             }
         leads, scores, sizes, errors, each = zip(*map(self.tested, active), strict=True)
         found = {}
-        for key in QUESTIONS:
+        for key in (*QUESTIONS, "either"):
             rivals = (_lead([own[key][n] for own in leads]) for n in range(len(leads[0][key])))
             lead = min(rivals, key=lambda own: own.interval[0])
-            found[key] = verdict(lead, _MARGINS[key] * abs(float(np.mean(scores))))
+            margin = _FILTER_MARGIN if key == "filters" else _MARGIN
+            found[key] = verdict(lead, margin * abs(float(np.mean(scores))))
+        changed = found.pop("either")["answer"]
+        if changed and not (found["gain"]["answer"] or found["offset"]["answer"]):
+            for key in ("gain", "offset"):
+                found[key] |= {"answer": None, "reason": UNDECIDED}
         for column, key in enumerate(_ENTRIES):
             units = np.array([self._unit(key, n) for n in active])[:, None]
             change = np.mean(

@@ -65,7 +65,7 @@ def control_discoveries(cells: Sequence[Metrics], nested: bool = True) -> Metric
                 for own in tested:
                     if own.get(_RESTS_ON[key], {}).get("answer") is False:
                         own[key]["answer"] = False
-            found = sum(own[key]["answer"] for own in tested)
+            found = sum(bool(own[key]["answer"]) for own in tested)
             name = key if group == "verdicts" else f"covariates/{key}"
             if tested:
                 counts[name] = {"found": found, "tested": len(tested)}
@@ -78,7 +78,7 @@ def _withdraw(verdicts: Iterable[Metrics]) -> None:
     verdicts = list(verdicts)
     each = stats.false_discovery_control([own["p"] for own in verdicts]) if verdicts else []
     for own, q in zip(verdicts, np.atleast_1d(each).tolist(), strict=True):
-        own |= {"q": q, "answer": bool(own["answer"] and q <= FALSE_SHARE)}
+        own |= {"q": q, "answer": own["answer"] and q <= FALSE_SHARE}
 
 
 def _bound_subunits(cell: Metrics) -> None:

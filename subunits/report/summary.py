@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from subunits.records import gain, gain_unit
+from subunits.records import UNDECIDED, changes, gain, gain_unit
 
 Metrics = dict[str, Any]
 COLUMNS = ("train", "val", "test", "95% interval", "converged")
@@ -123,6 +123,7 @@ def verdict_rows(metrics: Metrics) -> list[list[str]]:
 
 def _answer(found: Metrics) -> str:
     told = {True: "yes", False: "not shown", None: "not tested"}[found["answer"]]
+    told = "undecided" if found.get("reason") == UNDECIDED else told
     return f"{told}: {found['reason']}" if found.get("reason") else told
 
 
@@ -165,10 +166,8 @@ def differences(counts: Metrics) -> list[str]:
 
 
 def what_differs(verdicts: Metrics) -> str:
-    shown = [key for key, own in verdicts.items() if own["answer"]]
-    return (
-        f"The conditions differ in {' and '.join(shown)}." if shown else "No difference is shown."
-    )
+    shown = " and ".join(changes(verdicts))
+    return f"The conditions differ in {shown}." if shown else "No difference is shown."
 
 
 def condition_rows(verdicts: Metrics, unit: str) -> list[list[str]]:

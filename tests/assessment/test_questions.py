@@ -217,6 +217,18 @@ def test_conditions_differ_in_just_what_was_changed(change, size, tmp_path):
         su.compare_conditions("ln", recs, drift=True)
 
 
+def test_a_change_that_a_gain_or_an_offset_would_explain_is_not_called_none():
+    rng = np.random.default_rng(0)
+    drive = drive_of(x := rng.normal(size=8000))
+    recs = {
+        name: su.Recording(x, rng.poisson(rate_of(drive + offset)), dt=0.01)
+        for name, offset in (("control", 0), ("drug", 0.3))
+    }
+    found = su.compare_conditions("ln", recs, **QUICK)
+    assert found.verdicts["gain"]["answer"] is found.verdicts["offset"]["answer"] is None
+    assert "gain or offset" in repr(found)
+
+
 def test_false_discoveries_are_controlled_as_statsmodels_does():
     from statsmodels.stats.multitest import multipletests
 
