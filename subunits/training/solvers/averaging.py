@@ -40,12 +40,13 @@ _DROPOUT = 0.15  # of the adapted stimulus, whose neighbouring values say much t
 _MAP_DROPOUT = 0.1  # of a stack's maps
 _MEASURED_BLOCKS = 16  # from which a stack's statistics are taken
 # A role's share of the learning rate, and its memory. Faster pooling maps fit noise.
-# A kernel sums its gradient over many places, so it bears a higher rate.
 _PACES = {
     Role.MAP: (1, math.inf),
-    Role.KERNEL: (3, _KERNEL_MEMORY),
     **dict.fromkeys([Role.FILTER, Role.READOUT], (1, _MEMORY)),
 }
+# The kernels' share. A movie's start far from their end. A stack's start as oriented filters,
+# which the noise of its untrained layers would wipe out.
+_MOVIE_KERNELS, _PICTURE_KERNELS, _STACK_KERNELS = 3, 1, 0.2
 
 
 def averaging(model: Model, settings: Settings, jitter: int = 0) -> Callable[..., Solver]:
@@ -128,13 +129,16 @@ class Averaging(Solver):
     def _make_optimizer(self, decay: float | None) -> None:
         rate, left = self.pace.learning_rate, set(self.free)
         groups: dict[tuple[float, float], list[Tensor]] = {}
+        kernels = _PICTURE_KERNELS if self.subsets[0].rec.images else _MOVIE_KERNELS
+        kernels_pace = _STACK_KERNELS if self.model.core.stack else kernels, _KERNEL_MEMORY
+        paces = {**_PACES, Role.KERNEL: kernels_pace}
         for n, session in enumerate(self.sessions):
             model, chance = session.objective.model, self.minibatches.chance(n)
             roles, shared = roles_of(model), set(model.get_submodule("cores").parameters())
             for name, parameter in model.named_parameters():
                 leaf = self.stacked.leaves([parameter])[0] if self.stacked else parameter
                 if leaf in left:
-                    factor, memory = _PACES.get(roles[name], (_SLOW, math.inf))
+                    factor, memory = paces.get(roles[name], (_SLOW, math.inf))
                     # A head decays only in the steps that draw its session.
                     memory *= 1 if parameter in shared else round(chance, 2) or chance
                     groups.setdefault((factor, memory), []).append(leaf)
