@@ -139,6 +139,6 @@ def _own_filters(pooled: Fit, rec: Recording, pooling: Run) -> Fit:
     ]
     keys = {"tune": "all", "units": "same", "freeze": ["output.[!t]*"] if kept else "none"}
     keys |= {"seed": pooling.run.seed, "modulation": "none"}
-    keys |= {key: pooling.settings[key] for key in ("effort", "covariate_window")}
+    keys |= {k: v for k, v in pooling.settings.items() if k in ("effort", "covariate_window")}
     with warnings.catch_warnings(action="ignore", category=SubunitsWarning):
         return Run(pooled.model, _PLAIN | keys, pooling.trainer).fit(rec)

@@ -44,8 +44,8 @@ _PACES = {
     Role.MAP: (1, math.inf),
     **dict.fromkeys([Role.FILTER, Role.READOUT], (1, _MEMORY)),
 }
-# The kernels' share. A movie's start far from their end. A stack's start as oriented filters,
-# which the noise of its untrained layers would wipe out.
+# The kernels' share of the rate. Under a movie they start at random, and have far to go. Under a
+# stack they start as oriented filters, which the noise of its untrained layers would wipe out.
 _MOVIE_KERNELS, _PICTURE_KERNELS, _STACK_KERNELS = 3, 1, 0.2
 
 
