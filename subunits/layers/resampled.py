@@ -20,6 +20,9 @@ class Resampled(Preprocess):
     `grid` holds the entries' edges along each axis, in pixels. Those beyond the frame are
     zero. The result has `colours` along the axis `channels`, and the frames have theirs
     along `given_channels`. Where their numbers differ, each of the result's is the frames' mean.
+
+    Averages make a filter a staircase over finer pixels. With `sloped`, each step keeps its sum
+    but leans as its neighbours do, which is nearer to a smooth field.
     """
 
     def __init__(
@@ -38,8 +41,9 @@ class Resampled(Preprocess):
         pixel_size: float | None = None,
         pixel_unit: str | None = None,
         frequencies: ArrayLike | None = None,
+        sloped: bool = False,
     ) -> None:
-        self.grid = [np.asarray(edges, np.float64) for edges in grid]
+        self.grid, self.sloped = [np.asarray(edges, np.float64) for edges in grid], sloped
         shape = _with_colours([len(edges) - 1 for edges in self.grid], channels, colours)
         rig = (column_scales, pixel_size, pixel_unit, frequencies)
         super().__init__(shape, dt, upsample, mean, scale, None, nan_blanks, channels, 1, *rig)
@@ -48,6 +52,8 @@ class Resampled(Preprocess):
         self._matrices, crop = [], []
         for edges, size in zip(self.grid, without_channels(space, given_channels), strict=True):
             weights = _shares(edges, size)
+            if sloped and len(weights) > 1:
+                weights = weights + _slopes(edges, weights)
             first, last = np.flatnonzero(weights.any(0))[[0, -1]].tolist()
             self._matrices.append(weights[:, first : last + 1])
             crop.append((first, last + 1))
@@ -83,7 +89,9 @@ class Resampled(Preprocess):
         return name != "crop" and super().adopt(name, value)
 
 
-def on_grid(rec: Recording, grid: Sequence[NDArray], like: Preprocess) -> Preprocess:
+def on_grid(
+    rec: Recording, grid: Sequence[NDArray], like: Preprocess, sloped: bool = False
+) -> Preprocess:
     """Not yet measured, with these edges and the colours of `like`. It is plain, if that serves."""
     colours = 1 if like.channels is None else like.shape[like.channels]
     given = 1 if rec.channels is None else rec.space[rec.channels]
@@ -99,13 +107,15 @@ def on_grid(rec: Recording, grid: Sequence[NDArray], like: Preprocess) -> Prepro
     )
     if (
         inside
+        and not sloped
         and steps.min() == steps.max() > 0
         and (like.channels, colours) == (rec.channels, given)
     ):
         crop = [(int(edges[0]), int(edges[-1])) for edges in grid]
         crop = _with_colours(crop, rec.channels, (0, given))
         return Preprocess(crop=crop, block=int(steps[0]), **common)
-    return Resampled(grid=grid, colours=colours, given_channels=rec.channels, **common)
+    common |= {"colours": colours, "given_channels": rec.channels, "sloped": sloped}
+    return Resampled(grid=grid, **common)
 
 
 def _with_colours(values: list[Any], channels: int | None, colours: Any) -> list[Any]:
@@ -120,6 +130,14 @@ def _shares(edges: NDArray, size: int) -> NDArray:
     borders = np.r_[-math.inf, 1:size, math.inf]
     covered = np.diff(borders.clip((middle - half)[:, None], (middle + half)[:, None])).round(9)
     return covered / covered.sum(1, keepdims=True) * ((middle > 0) & (middle < size))[:, None]
+
+
+def _slopes(edges: NDArray, shares: NDArray) -> NDArray:
+    """(entries, pixels): how each entry's weight tilts those entries that are over a pixel wide."""
+    middle, width = (edges[1:] + edges[:-1]) / 2, np.abs(np.diff(edges))
+    pixels = np.arange(shares.shape[1])
+    tilts = shares * (pixels - (shares @ pixels)[:, None]) * np.where(width > 1, width, 0)[:, None]
+    return np.gradient(np.diag(1 / width), middle, axis=0).T @ tilts
 
 
 def _apply(matrices: list[NDArray], x: Tensor, before: int | None, after: int | None) -> Tensor:

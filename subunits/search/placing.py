@@ -22,6 +22,7 @@ Grid = Sequence[NDArray]  # for each axis, the edges of the model's entries in t
 _VALUES, _BINS, _PICTURES = 2**25, 20_000, 200  # the most that each place is judged on
 _PLACES = 100  # that are tried at each size, before the best is refined
 _PLAIN = 5  # standard errors of a correlation
+_ROUNDING = 0.01  # standard errors
 _SAME_SIZE = 0.02  # zooms that differ by less are one
 
 
@@ -122,7 +123,7 @@ def overlaps(grid: Grid, rec: Recording) -> bool:
     return all(((m > 0) & (m < size)).any() for m, size in zip(middles, sides(rec), strict=True))
 
 
-def agreement(model: Model, rec: Recording, frames: Spans) -> Callable[[Grid], float]:
+def agreement(model: Model, rec: Recording, frames: Spans) -> Callable[..., float]:
     """Gives the correlation of the drive with the response on a grid, in standard errors."""
     most = _PICTURES if rec.images else _BINS // rec.upsample
     taken = np.flatnonzero(rec.frame_mask(rec.unbroken(frames)))
@@ -134,10 +135,11 @@ def agreement(model: Model, rec: Recording, frames: Spans) -> Callable[[Grid], f
     y = like.new_tensor(((y - y.mean(0)) * rec.recorded[bins, None]).T)
 
     @torch.no_grad()
-    def measure(grid: Grid) -> float:
+    def measure(grid: Grid, sloped: bool = False) -> float:
         if not overlaps(grid, rec):
             return -math.inf
-        x = on_grid(rec, grid, model.preprocess).read(shown, slice(None)).reshape(len(shown), -1)
+        layer = on_grid(rec, grid, model.preprocess, sloped)
+        x = layer.read(shown, slice(None)).reshape(len(shown), -1)
         u = model.drive(like.new_tensor(x.T / (x.std() or 1)).contiguous())
         each = torch.cosine_similarity(u - u.mean(1, keepdim=True), y).nan_to_num()
         return float((each if rec.spiking else each.abs()).mean()) * math.sqrt(y.numel())
@@ -172,6 +174,14 @@ def best_grid(model: Model, rec: Recording, frames: Spans) -> Grid:
             found.append(climbed(size, max([still, *shifts], key=lambda own: fares(size, own))))
     size, shift = max(found, key=lambda place: fares(*place))
     return [(edges + own).round(6) for edges, own in zip(sizes[size], shift, strict=True)]
+
+
+def slopes_help(model: Model, rec: Recording, frames: Spans, grid: Grid) -> bool:
+    """Whether, on pixels finer than the grid, smooth filters follow the response better."""
+    if model.entangled or not any((np.abs(np.diff(edges)) > 1).any() for edges in grid):
+        return False
+    measure = agreement(model, rec, frames)
+    return measure(grid, sloped=True) > measure(grid) + _ROUNDING
 
 
 def _centres(model: Model, rec: Recording, field: NDArray | None) -> Iterator[NDArray]:

@@ -149,7 +149,7 @@ def _places(model: Model, search: Search) -> Iterator[tuple[str, Preprocess]]:
         return
     grid = placing.best_grid(model, rec, search.frames) if old.edges else []
     if not (same and all(map(np.array_equal, grid, old.edges))):
-        yield placed(old, grid, rec)
+        yield placed(old, grid, rec, placing.slopes_help(model, rec, search.frames, grid))
 
 
 def in_place(old: Preprocess, rec: Recording) -> Preprocess:
@@ -157,13 +157,17 @@ def in_place(old: Preprocess, rec: Recording) -> Preprocess:
     return old.rebuilt(**{key: value for key, value in rig_of(rec).items() if value is not None})
 
 
-def placed(old: Preprocess, grid: placing.Grid, rec: Recording) -> tuple[str, Preprocess]:
+def placed(
+    old: Preprocess, grid: placing.Grid, rec: Recording, sloped: bool = False
+) -> tuple[str, Preprocess]:
     """In words, and as a layer that has yet to be measured."""
-    new, words = on_grid(rec, grid, old), []
+    new, words = on_grid(rec, grid, old, sloped), []
     if grid and not (old.space == rec.space and all(map(np.array_equal, grid, old.edges))):
         step = np.mean([np.abs(np.diff(edges)).mean() for edges in grid])
         limits = ", ".join(f"{edges[0]:.3g} to {edges[-1]:.3g}" for edges in grid)
         words.append(f"its grid laid on pixels {limits}, {step:.3g} to an entry")
+    if sloped:
+        words.append("filters interpolated between entries")
     if isinstance(new, Resampled) and (old.channels is None) != (rec.channels is None):
         words.append("colours averaged" if old.channels is None else "grey taken for each colour")
     return ", ".join(words), new

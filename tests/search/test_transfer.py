@@ -166,15 +166,45 @@ def test_a_resampled_basis_keeps_each_functions_sum_and_delay(lags, dt, upsample
     st.floats(-2, 2),
     st.sampled_from([None, -1, -3]),
     st.sampled_from([None, -1]),
+    st.booleans(),
 )
-def test_filters_over_the_frame_do_what_those_over_the_grid_do(zoom, shift, given, channels):
+def test_filters_over_the_frame_do_what_those_over_the_grid_do(
+    zoom, shift, given, channels, sloped
+):
     space = {None: (7, 6), -1: (7, 6, 3), -3: (3, 7, 6)}[given]
     grid = [shift + zoom * np.arange(n) + 1 for n in (5, 4)]
     layer = layers.Resampled(
-        space, 0.01, 1, grid, channels, 1 if channels is None else 3, given, scale=2
+        space, 0.01, 1, grid, channels, 1 if channels is None else 3, given, scale=2, sloped=sloped
     )
     x, k = torch.randn(5, *space), torch.randn(1, 1, *layer.shape)
     inside = layer(x.numpy(), np.arange(5))
     torch.testing.assert_close(layer.standardise(x, x).T, inside)
     whole = x.flatten(1).numpy() @ layer.restore(k).ravel()
     np.testing.assert_allclose(whole, k.flatten() @ inside, atol=1e-4)
+
+
+@given(st.lists(st.integers(1, 4), min_size=1, max_size=6), st.booleans())
+def test_slopes_change_nothing_for_frames_that_are_even_within_each_entry(widths, reverse):
+    order = slice(None, None, -1 if reverse else 1)
+    edges, x = np.cumsum([0, *widths]), np.random.default_rng(0).normal(size=(3, len(widths)))
+    layer = layers.Resampled([sum(widths)], 0.01, 1, [edges[order]], sloped=True)
+    np.testing.assert_allclose(layer.shrink(x.repeat(widths, 1)), x[:, order], atol=1e-9)
+
+
+def test_slopes_give_back_a_ramp_over_uneven_entries():
+    edges, ramp = np.array([0, 2, 5, 9, 12]), 1 + np.arange(12.0)
+    layer = layers.Resampled([12], 0.01, 1, [edges], sloped=True)
+    np.testing.assert_allclose(layer.spread(np.add.reduceat(ramp, edges[:-1])), ramp)
+
+
+def test_on_finer_pixels_a_smooth_field_is_interpolated_and_is_saved_so(source, tmp_path):
+    rec = recording(1, 40, count=18, zoom=3)
+    fit = su.fit(source, rec, tune="scales", effort="quick", folds=1, out=tmp_path)
+    assert "interpolated" in fit.metrics["tuning"]["changes"][0]
+    steps = su.load(tmp_path)
+    np.testing.assert_array_equal(steps.predict(rec), fit.model.predict(rec))
+    steps.preprocess = steps.preprocess.rebuilt(sloped=False)
+    place = (np.arange(18) + 0.5) / 3 - 3
+    edge = place * np.exp(-(place**2))
+    smooth, stepped = (np.corrcoef(m.filters()[0, 1], edge)[0, 1] for m in (fit.model, steps))
+    assert smooth > stepped + 0.01
