@@ -78,9 +78,9 @@ def _under(model: str, seed: int, seconds: float, **rig: Any) -> su.Recording:
 def every_rig() -> Lines:
     """A source from ten minutes; one minute of each new rig to fit, and five to test."""
     for name in (name for name in settings.options("model") if name != "auto"):
-        source, leads = su.fit(name, _under(name, 1000, 600), effort="quick").model, {}
+        source, leads = su.fit(name, _under(name, 2000, 600), effort="quick").model, {}
         for label, rig in RIGS.items():
-            rec = _under(name, 1001, 360, **rig)
+            rec = _under(name, 2001, 360, **rig)
             edges = np.array([0, 48, 60, 360]) * rec.frames // 360
             rec = rec.under(su.Split(*(edges[None, n : n + 2] for n in range(3))))
             try:
