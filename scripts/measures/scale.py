@@ -1,6 +1,8 @@
 """Many cells and large frames, all simulated."""
 
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -60,6 +62,13 @@ def thousand_cells() -> Lines:
     run = train(f"model=network model.effort=quick data=auditory_population {sizes}")
     rec = su.datasets.auditory_population(600, cells=1000, repeats=1)
     yield "A quick `network` on 1,000 auditory cells", f"{_truth(run.fit, rec)}; {run.cost}"
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "cells.npz")
+        arrays = {key: getattr(rec, key) for key in ("stimulus", "counts", "dt", "trial_starts")}
+        np.savez(path, **arrays)
+        run = train(f"model=network model.effort=quick data=file data.path={path}")
+    what = f"The same from a file, without the simulator's {rec.truth.rate.nbytes / 1e9:.2f} GB"
+    yield f"{what} of true rates", f"{_truth(run.fit, rec)}; {run.cost}"
 
 
 ROWS = (retina, open_retina, growth, thousand_cells)
