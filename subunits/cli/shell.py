@@ -59,10 +59,14 @@ def launch(task: Callable[[DictConfig], Any], config: str, usage: str) -> None:
 
 @contextmanager
 def importing() -> Iterator[None]:
-    """Torch and Lightning make a million objects, which every collection would go through."""
+    """Torch and Lightning make a million objects, which every collection would go through.
+
+    Only imports belong inside, since garbage made there is never freed.
+    """
     if not gc.isenabled() or "lightning" in sys.modules:
         yield
         return
+    gc.collect()
     gc.disable()
     try:
         yield

@@ -77,8 +77,7 @@ def train(config: dict[str, Any], words: list[str], quiet: bool = False) -> floa
     settings.override(settings.defaults("shared/trainer"), trainer, "trainer")
     if source is None:
         records.claim(out, config["overwrite"] or config["resume"])
-    with importing():
-        recs = {name: extensions.load_data(own) for name, own in (each or {"": data}).items()}
+    recs = {name: extensions.load_data(own) for name, own in (each or {"": data}).items()}
     rec = recs if each else recs[""]
     if not quiet:
         print(*recs.values(), sep="\n", flush=True)

@@ -97,6 +97,31 @@ def test_every_setting_has_a_rule_and_a_line_in_the_manual():
     assert not [key for key in keys if f"`{key}`" not in manual]
 
 
+LITTERING = """
+import atexit, gc, weakref
+import subunits as su
+
+def load():
+    def cycle():
+        return cycle
+
+    left = weakref.ref(cycle)
+    atexit.register(lambda: print("freed", left() is None))
+    print("collecting", gc.isenabled())
+    return su.datasets.on_off(100)
+"""
+
+
+def test_what_a_loader_leaves_behind_is_freed(tmp_path):
+    (tmp_path / "own" / "data").mkdir(parents=True)
+    (tmp_path / "own" / "data" / "rig.yaml").write_text("_target_: littering.load", "utf-8")
+    (tmp_path / "own" / "littering.py").write_text(LITTERING, "utf-8")
+    words = "--config-dir own data=rig model=ln model.effort=quick model.folds=1 out=run"
+    command = [sys.executable, ROOT / "train.py", *words.split()]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert "collecting True" in done.stdout and "freed True" in done.stdout
+
+
 def test_importing_and_loading_need_no_lightning():
     code = "import sys, subunits as su; su.Recording, su.load; sys.exit('lightning' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=False).returncode == 0
