@@ -85,7 +85,7 @@ def every_rig() -> Lines:
             rec = rec.under(su.Split(*(edges[None, n : n + 2] for n in range(3))))
             try:
                 fresh = test_score(su.fit(name, rec, effort="quick", folds=1))
-            except su.InputError:  # not every model takes a trace
+            except su.InputError:  # not every model takes a trace, or bins this coarse
                 continue
             leads[label] = test_score(su.fit(source, rec, effort="quick", folds=1)) - fresh
             leads[label] /= abs(fresh)
