@@ -12,14 +12,13 @@ from numpy.typing import NDArray
 
 from subunits.analysis.covariates import covariate_curves
 from subunits.analysis.curves import upstream_curves, upstream_errors
-from subunits.analysis.simulation import simulate
 from subunits.data.checks import without_channels
 from subunits.data.recording import Recording
 from subunits.layers import PSC
 from subunits.models import CBSM, GLM, MID, Conv, Energy, Model
 from subunits.records import held_out_part
 from subunits.report import plots
-from subunits.report.plots.responses import draw_nonlinearity, excerpt
+from subunits.report.plots.responses import draw_nonlinearity, excerpt, simulated
 
 Panel = tuple[str, Callable[..., Axes]]  # a title, and a plot that lacks only its `ax`
 
@@ -177,8 +176,9 @@ def predictions(model: Model, rec: Recording, most: int = 4) -> list[Panel]:
 def responses(model: Model, rec: Recording) -> Figure:
     panels, (part, bins) = predictions(model, rec), excerpt(model, rec, None)
     if rec.spiking and (repeats := len(part.trials)) > 1:
-        for title, counts in (("Recorded", part.counts), ("Simulated", simulate(model, part)[0])):
-            shown = counts[:, 0].reshape(repeats, -1)[:, bins]
+        rasters = {"Recorded": part.counts[:, 0], "Simulated": simulated(model, part, 0, 1)}
+        for title, counts in rasters.items():
+            shown = counts.reshape(repeats, -1)[:, bins]
             panels.append(
                 (title, partial(plots.raster, shown, rec.bin_width, bins.start * rec.bin_width))
             )

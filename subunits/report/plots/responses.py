@@ -16,7 +16,7 @@ from subunits.analysis.simulation import simulate
 from subunits.data.recording import Recording
 from subunits.data.repeats import repeat_groups
 from subunits.errors import InputError
-from subunits.models import CBSM, MID, Model
+from subunits.models import CBSM, MID, Model, Network
 from subunits.report.plots.style import EXCITATION, MEASURED, SUPPRESSION, axes, band, colour
 
 _GROUPS = 20
@@ -141,6 +141,13 @@ def excerpt(model: Model, rec: Recording, seconds: float | None) -> tuple[Record
     return part, slice(min(model.reach, frames // 2) * rec.upsample, frames * rec.upsample)
 
 
+def simulated(model: Model, part: Recording, cell: int, trials: int) -> NDArray:
+    """One cell's mean count in each bin. A network's other cells would cost as much each."""
+    if isinstance(model, Network) and model.cells > 1:
+        return simulated(model[cell], part.cell(cell), 0, trials)
+    return simulate(model, part, trials)[..., cell].mean(0)
+
+
 def prediction(
     model: Model,
     rec: Recording,
@@ -153,9 +160,11 @@ def prediction(
     ax = axes(ax, "picture" if rec.images else "time (s)", model.likelihood.label)
     repeats = len(part.trials)
     drawn = repeats > 1 and rec.spiking
-    rate = simulate(model, part, 4).mean(0) / rec.bin_width if drawn else model.predict(part)
+    rate = (
+        simulated(model, part, cell, 4) / rec.bin_width if drawn else model.predict(part)[:, cell]
+    )
     measured = mean_response(part)[bins, cell]
-    predicted = rate[:, cell].reshape(repeats, -1).mean(0)[bins]
+    predicted = rate.reshape(repeats, -1).mean(0)[bins]
     t = np.arange(bins.start, bins.stop) * (1 if rec.images else rec.bin_width)
     width = len(measured) / 1200
     measured, predicted = (ndimage.gaussian_filter1d(v, width) for v in (measured, predicted))
