@@ -1,6 +1,7 @@
 """Build the site with: sphinx-build -W docs site."""
 
 import re
+from pathlib import Path
 from typing import Any
 
 project, html_title, html_theme = "subunits", "subunits", "furo"
@@ -20,5 +21,15 @@ def _keep_stars(*arguments: Any) -> None:
     lines[:] = [re.sub(r"(?<=[ (])\*(?=[a-z])", r"\\*", line) for line in lines]
 
 
+def _copy_tutorials(app: Any) -> None:
+    """Sphinx reads one folder, and the notebooks lie beside it."""
+    folder = Path(app.srcdir, "tutorials")
+    folder.mkdir(exist_ok=True)
+    for notebook in Path(app.srcdir).parent.glob("notebooks/*.ipynb"):
+        text = notebook.read_text("utf-8").replace("](../docs/", "](../")
+        (folder / notebook.name).write_text(text, "utf-8")
+
+
 def setup(app: Any) -> None:
+    _copy_tutorials(app)
     app.connect("autodoc-process-docstring", _keep_stars)

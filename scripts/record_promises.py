@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 import subunits as su
-from subunits.records import FORMAT_VERSION
-from subunits.storage import save_model
+from subunits.io.records import FORMAT_VERSION
+from subunits.io.storage import save_model
 
 PROMISES = Path(__file__).parents[1] / "tests" / "promises"
 sys.path.append(str(PROMISES))

@@ -10,14 +10,14 @@ if TYPE_CHECKING:
     from subunits.building import build
     from subunits.comparison import Comparison, CrossValidation, compare, cross_validate
     from subunits.conditions import ConditionComparison, compare_conditions
-    from subunits.data.reading.files import read
     from subunits.data.recording import Recording, Split
     from subunits.distilling import Distilled, distil
     from subunits.errors import InputError, Interrupted, SubunitsWarning
+    from subunits.io.reading.files import read
+    from subunits.io.storage import load, save
     from subunits.models.contracts import check_part
     from subunits.report import plots
     from subunits.runs import Fit
-    from subunits.storage import load, save
     from subunits.training.conductance import fit_conductances
     from subunits.training.trial_gains import fit_trial_gains
 
@@ -60,7 +60,7 @@ _HOMES = {
     **dict.fromkeys(["Comparison", "CrossValidation", "compare", "cross_validate"], "comparison"),
     **dict.fromkeys(["Distilled", "distil"], "distilling"),
     **dict.fromkeys(["ConditionComparison", "compare_conditions"], "conditions"),
-    "read": "data.reading.files",
+    "read": "io.reading.files",
     "Recording": "data.recording",
     "Split": "data.recording",
     "InputError": "errors",
@@ -68,8 +68,8 @@ _HOMES = {
     "SubunitsWarning": "errors",
     "build": "building",
     "check_part": "models.contracts",
-    "load": "storage",
-    "save": "storage",
+    "load": "io.storage",
+    "save": "io.storage",
     "simulate": "analysis.simulation",
     "fit_conductances": "training.conductance",
     "fit_trial_gains": "training.trial_gains",

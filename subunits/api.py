@@ -14,23 +14,23 @@ from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 
 from subunits import sessions
-from subunits.assessment.significance import control_discoveries
-from subunits.costs import BRIEF, Cost, cost_of
-from subunits.data.reading.files import PathLike
 from subunits.data.recording import Recording
 from subunits.dispatch import fit_recording
 from subunits.errors import InputError, Interrupted, SubunitsWarning, warn
-from subunits.identity import Identity
+from subunits.evaluation.significance import control_discoveries
+from subunits.fitting.costs import BRIEF, Cost, cost_of
+from subunits.fitting.gaze import calibrated
+from subunits.fitting.journal import Journal
+from subunits.fitting.network.foreign_cores import as_settings
+from subunits.fitting.runner import StageRunner
+from subunits.io.identity import Identity
+from subunits.io.reading.files import PathLike
+from subunits.io.records import FORMAT_VERSION, METRICS_FILE, cells_of, claim, occupied
 from subunits.kernels.runtime import on_compiling, warm_allocator
 from subunits.models import Encoder
-from subunits.records import FORMAT_VERSION, METRICS_FILE, cells_of, claim, occupied
 from subunits.report.curves import TensorBoard, UserLoggers
 from subunits.report.monitors import Checkpoints, Progress
 from subunits.runs import Fit
-from subunits.search.foreign_cores import as_settings
-from subunits.search.journal import Journal
-from subunits.search.runner import StageRunner
-from subunits.search.tracker import calibrated
 from subunits.settings import defaults, module_defaults, override, split_settings
 from subunits.training.cores import taking_cores
 from subunits.training.devices import assemble, pick_devices, without_tf32

@@ -9,17 +9,17 @@ from subunits import layers
 from subunits.data.recording import Recording, require_recording
 from subunits.data.splits import make_split
 from subunits.errors import InputError, warn
+from subunits.fitting.kernel_layout import KernelLayout
+from subunits.fitting.layout import Layout
+from subunits.fitting.network.foreign_cores import as_settings, features_of
+from subunits.fitting.network.layout import NetworkLayout
+from subunits.fitting.planning import plan
+from subunits.fitting.recipes import cbsm, clustering, conv, energy, gnm, gqm, nim, upstream
+from subunits.fitting.recipes.informative import Triggered, with_link
+from subunits.fitting.search import Search
+from subunits.fitting.sizes import USUAL_COUNT, named_signs, require_subunits
+from subunits.fitting.task import KnownData, Task
 from subunits.models import MID, STC, Clustering, Encoder, Model, SeparateCells
-from subunits.search.foreign_cores import as_settings, features_of
-from subunits.search.kernel_layout import KernelLayout
-from subunits.search.layout import Layout
-from subunits.search.network_layout import NetworkLayout
-from subunits.search.planning import plan
-from subunits.search.recipes import cbsm, clustering, conv, energy, gnm, gqm, nim, upstream
-from subunits.search.recipes.informative import Triggered, with_link
-from subunits.search.search import Search
-from subunits.search.sizes import USUAL_COUNT, named_signs, require_subunits
-from subunits.search.task import KnownData, Task
 from subunits.settings import AUTO, Settings, defaults, split_settings
 from subunits.training import scoring
 

@@ -12,16 +12,16 @@ import torch
 
 from subunits.analysis.bootstrap import Tally, estimate
 from subunits.api import Run
-from subunits.assessment.scores import Metrics, score
 from subunits.data import splits
-from subunits.data.reading.files import PathLike
 from subunits.data.recording import Recording, Split, require_recording
 from subunits.errors import InputError, SubunitsWarning
+from subunits.evaluation.scores import Metrics, score
+from subunits.io.reading.files import PathLike
+from subunits.io.records import FORMAT_VERSION, claim, gain, gain_unit
+from subunits.io.storage import write_atomically
 from subunits.models import Encoder
-from subunits.records import FORMAT_VERSION, claim, gain, gain_unit
 from subunits.runs import Fit
 from subunits.settings import RULES
-from subunits.storage import write_atomically
 from subunits.training import scoring
 from subunits.training.cores import taking_cores
 from subunits.training.devices import pick_devices

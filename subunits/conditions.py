@@ -10,20 +10,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subunits.api import Run
-from subunits.assessment.differences import Condition, Differences
-from subunits.assessment.scores import Metrics
-from subunits.assessment.significance import control_discoveries
 from subunits.data import combine
 from subunits.data.overlap import kept_apart
-from subunits.data.reading.files import PathLike
 from subunits.data.recording import Recording, require_recording
 from subunits.errors import InputError, SubunitsWarning, warn
-from subunits.fitting import split_of
+from subunits.evaluation.differences import Condition, Differences
+from subunits.evaluation.scores import Metrics
+from subunits.evaluation.significance import control_discoveries
+from subunits.io.reading.files import PathLike
+from subunits.io.records import FORMAT_VERSION, changes, claim, gain_unit
+from subunits.io.storage import write_atomically
 from subunits.models import Encoder
-from subunits.records import FORMAT_VERSION, changes, claim, gain_unit
+from subunits.pipeline import split_of
 from subunits.runs import Fit
 from subunits.settings import AUTO, Settings
-from subunits.storage import write_atomically
 from subunits.training.cores import taking_cores
 
 _PLAIN = {"resamples": 0, "verdicts": False}

@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 
-from subunits import fitting, population
+from subunits import pipeline as fitting
+from subunits import population
 from subunits.data.recording import Recording
 from subunits.errors import InputError
-from subunits.fitting import Outcome
+from subunits.fitting.recipes import Recipe, find_recipe
+from subunits.fitting.runner import StageRunner
+from subunits.fitting.transfer.adapting import require_tunable
+from subunits.fitting.tuning import continuing
 from subunits.models import Encoder, MixedCells, Model
-from subunits.search.recipes import Recipe, find_recipe
-from subunits.search.runner import StageRunner
-from subunits.search.transfer import require_tunable
-from subunits.search.tuning import continuing
+from subunits.pipeline import Outcome
 from subunits.settings import Settings
 
 

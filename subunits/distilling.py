@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from subunits.analysis.simulation import mean_prediction
 from subunits.analysis.subject import Subject
 from subunits.api import Run
-from subunits.assessment.scores import Metrics
-from subunits.assessment.scoresheet import scores_on
 from subunits.data.recording import Recording, Split, require_recording
 from subunits.errors import InputError, SubunitsWarning
+from subunits.evaluation.scores import Metrics
+from subunits.evaluation.scoresheet import scores_on
 from subunits.models import Model
 from subunits.runs import Fit
 from subunits.settings import RULES

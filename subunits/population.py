@@ -6,10 +6,19 @@ from functools import partial
 
 import numpy as np
 
-from subunits.assessment.scores import Metrics
 from subunits.data.recording import Recording, Split
 from subunits.errors import NotApplicable
-from subunits.fitting import (
+from subunits.evaluation.scores import Metrics
+from subunits.fitting.candidate import Candidate
+from subunits.fitting.cells import cell_by_cell
+from subunits.fitting.recipes import auto, network
+from subunits.fitting.runner import StageRunner
+from subunits.fitting.search import Search
+from subunits.fitting.task import KnownData, Task
+from subunits.fitting.tuning import continuing
+from subunits.io.records import gain
+from subunits.models import MixedCells, Model, Network
+from subunits.pipeline import (
     PASSES,
     Outcome,
     conclude,
@@ -20,15 +29,6 @@ from subunits.fitting import (
     gathered,
     split_of,
 )
-from subunits.models import MixedCells, Model, Network
-from subunits.records import gain
-from subunits.search.candidate import Candidate
-from subunits.search.cells import cell_by_cell
-from subunits.search.recipes import auto, network
-from subunits.search.runner import StageRunner
-from subunits.search.search import Search
-from subunits.search.task import KnownData, Task
-from subunits.search.tuning import continuing
 from subunits.settings import AUTO, Settings
 from subunits.training.monitor import SHARED
 

@@ -11,13 +11,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from subunits import storage
-from subunits.data.reading.files import PathLike
-from subunits.data.reading.formats.arrays import read_npz
-from subunits.data.reading.formats.variables import failing_as_damaged
 from subunits.data.recording import Recording
-from subunits.models import Encoder
-from subunits.records import (
+from subunits.io import storage
+from subunits.io.formats.arrays import read_npz
+from subunits.io.formats.variables import failing_as_damaged
+from subunits.io.reading.files import PathLike
+from subunits.io.records import (
     METRICS_FILE,
     as_csv,
     claim,
@@ -27,6 +26,7 @@ from subunits.records import (
     read_config,
     read_metrics,
 )
+from subunits.models import Encoder
 from subunits.settings import defaults
 from subunits.training.cores import taking_cores
 

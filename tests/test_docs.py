@@ -12,7 +12,7 @@ import pytest
 
 import subunits as su
 from subunits import settings
-from subunits.records import gain
+from subunits.io.records import gain
 
 ROOT = Path(__file__).parents[1]
 TRAINING = ROOT / "docs" / "training.md"
@@ -28,7 +28,7 @@ def examples(path):
 PAGES = [
     ROOT / "README.md",
     *sorted(ROOT.glob("docs/**/*.md")),
-    *sorted(ROOT.glob("docs/tutorials/*.ipynb")),
+    *sorted(ROOT.glob("notebooks/*.ipynb")),
 ]
 
 

@@ -9,7 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import subunits as su
 from subunits.datasets.simulated import biphasic, filtered, softplus, unit
-from subunits.records import changes
+from subunits.io.records import changes
 
 from measures.shared import Lines, recording, seeds, test_score
 

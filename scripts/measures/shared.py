@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 import subunits as su
-from subunits.records import gain
+from subunits.io.records import gain
 
 Lines = Iterator[tuple[str, str]]
 

@@ -18,7 +18,7 @@ def check_gpu_main() -> None:
     import numpy as np
 
     import subunits as su
-    from subunits.records import gain
+    from subunits.io.records import gain
     from subunits.report.summary import print_table
     from subunits.settings import defaults, override
     from subunits.training.devices import pick_devices, without_tf32

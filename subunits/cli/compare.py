@@ -10,7 +10,7 @@ from subunits.cli.extensions import load_data
 from subunits.cli.sessions import data_configs
 from subunits.cli.shell import launch, plain_errors, run_folder
 from subunits.errors import InputError
-from subunits.records import claim, gain_unit
+from subunits.io.records import claim, gain_unit
 
 _USAGE = """Cross-validate models on the same folds, and rank them. `model.` keys apply to all.
 

@@ -53,7 +53,7 @@ def load_data(config: Mapping[str, Any]) -> "Recording":
         if "name" not in config:
             raise InputError(f"A data config needs a {TARGET} to call, or a built-in name.")
         if config["name"] == "file":  # without waiting for what the simulated cells import
-            from subunits.data.reading.files import read_config
+            from subunits.io.reading.files import read_config
 
             return read_config(config)
         from subunits.datasets import from_config

@@ -21,9 +21,9 @@ def inspect_main() -> None:
     parser.add_argument("--decimal", choices=["point", "comma"], help="of an ambiguous text file")
     arguments = parser.parse_args()
 
-    from subunits.data.reading.formats import open_file
-    from subunits.data.reading.inspection import describe
-    from subunits.data.reading.suggestion import suggest
+    from subunits.io.formats import open_file
+    from subunits.io.reading.inspection import describe
+    from subunits.io.reading.suggestion import suggest
     from subunits.report.summary import print_table
 
     with plain_errors():

@@ -7,9 +7,9 @@ from typing import Any
 
 import yaml
 
-from subunits import records
 from subunits.cli.shell import importing, plain_errors
 from subunits.errors import InputError, warn
+from subunits.io import records
 
 _FORMATS = (".npz", ".mat", ".csv")
 
@@ -90,12 +90,12 @@ def _predict(arguments: argparse.Namespace, files: list[str], given: dict[str, A
     with importing():
         from subunits.analysis.simulation import mean_prediction, simulate
         from subunits.analysis.subject import model_of
-        from subunits.assessment.scoresheet import scores_on
-        from subunits.data.reading.like import Layout, read_like
+        from subunits.evaluation.scoresheet import scores_on
+        from subunits.io.reading.like import Layout, read_like
+        from subunits.io.storage import load
         from subunits.models import Sessions
         from subunits.report import export, summary
         from subunits.settings import defaults
-        from subunits.storage import load
         from subunits.training.cores import taking_cores
 
     model, folder = load(arguments.run), arguments.run.expanduser()

@@ -23,7 +23,7 @@ def run_one(
     train: Callable[..., float], config: dict[str, Any], words: list[str], hydra: Any
 ) -> float:
     """Gives the validation score. A run that fails has the worst that there is."""
-    from subunits.storage import write_atomically
+    from subunits.io.storage import write_atomically
 
     if "minimize" in str(hydra.sweeper.get("direction")):
         raise InputError("A run gives a score to raise. Set hydra.sweeper.direction=maximize.")

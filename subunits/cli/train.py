@@ -11,11 +11,12 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from subunits import records, settings
+from subunits import settings
 from subunits.cli import extensions, sweep
 from subunits.cli.sessions import data_configs
 from subunits.cli.shell import importing, launch, plain_errors, run_folder
 from subunits.errors import InputError, Interrupted
+from subunits.io import records
 
 _USAGE = """Fit a subunit model to a stimulus and spikes.
 
@@ -132,7 +133,7 @@ def _starting_point(
                 f"{', '.join(tuning)} are for fine-tuning. Name a run with init_from=."
             )
         return model["name"], model
-    from subunits.storage import load
+    from subunits.io.storage import load
 
     path = Path(str(source)).expanduser().resolve()
     if out.expanduser().resolve() == (path.parent if path.is_file() else path):

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-from subunits.data.reading.files import read_config
 from subunits.data.recording import Recording
 from subunits.datasets.energy_cells import auditory, complex_cell, random_kernel, ratio_cell
 from subunits.datasets.graded_cells import calcium, voltage
@@ -13,6 +12,7 @@ from subunits.datasets.populations import auditory_population, colour_pictures
 from subunits.datasets.public import butts2011, rust2005
 from subunits.datasets.retina_cells import five_subunits, neighbours, parasol
 from subunits.datasets.timing_cells import centre_surround, lgn, parasol_conductance
+from subunits.io.reading.files import read_config
 from subunits.settings import defaults, override
 
 __all__ = [

@@ -14,8 +14,8 @@ from torch.utils.tensorboard.summary import hparams
 
 from subunits.data.recording import Recording, Split
 from subunits.errors import WriteError
+from subunits.io.records import gain
 from subunits.models import Model
-from subunits.records import gain
 from subunits.training.monitor import SHARED, Monitor
 
 _EVENTS = "events.out.tfevents.*"

@@ -20,9 +20,9 @@ from subunits.analysis.curves import (
 )
 from subunits.data.recording import Recording
 from subunits.errors import InputError
+from subunits.io.records import as_csv
+from subunits.io.storage import write_atomically
 from subunits.models import Encoder, Model, Network, Sessions
-from subunits.records import as_csv
-from subunits.storage import write_atomically
 
 
 def export(

@@ -14,9 +14,9 @@ from subunits.analysis.covariates import covariate_curves
 from subunits.analysis.curves import upstream_curves, upstream_errors
 from subunits.data.checks import without_channels
 from subunits.data.recording import Recording
+from subunits.io.records import held_out_part
 from subunits.layers import PSC
 from subunits.models import CBSM, GLM, MID, Conv, Energy, Model
-from subunits.records import held_out_part
 from subunits.report import plots
 from subunits.report.plots.responses import draw_nonlinearity, excerpt, simulated
 

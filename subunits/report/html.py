@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 
 from subunits.analysis.curves import errors_of_cell, errors_of_session
 from subunits.data.recording import Recording
+from subunits.io.records import gain, gain_unit, held_out_part
 from subunits.models import Encoder, Model, Sessions
-from subunits.records import gain, gain_unit, held_out_part
 from subunits.report import figures, plots, population, summary
 from subunits.report.experiments import experiments
 from subunits.report.summary import Metrics, number, span

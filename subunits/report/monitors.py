@@ -8,8 +8,8 @@ from rich import progress
 from rich.console import Console
 
 from subunits.data.recording import Recording
+from subunits.io.storage import save_model
 from subunits.models import Model
-from subunits.storage import save_model
 from subunits.training.monitor import SHARED, Monitor
 
 _HALF_WAY = 30  # rounds

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from subunits.records import UNDECIDED, changes, gain, gain_unit
+from subunits.io.records import UNDECIDED, changes, gain, gain_unit
 
 Metrics = dict[str, Any]
 COLUMNS = ("train", "val", "test", "95% interval", "converged")

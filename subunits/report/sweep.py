@@ -3,10 +3,10 @@
 import re
 from pathlib import Path
 
-from subunits import records
+from subunits.io import records
+from subunits.io.storage import write_atomically
 from subunits.report.html import sweep_report
 from subunits.report.summary import COLUMNS, Metrics, print_table, score_row
-from subunits.storage import write_atomically
 
 
 def summarise_sweep(folder: Path, jobs: dict[Path, Metrics]) -> int:

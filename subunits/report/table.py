@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from subunits.analysis.linearised import linear_fields
 from subunits.data.recording import Recording
+from subunits.io.records import cells_of
 from subunits.models import Encoder, Model, Sessions
-from subunits.records import cells_of
 
 Row = dict[str, Any]
 _STRONG = 0.2  # of the strongest pixel's power

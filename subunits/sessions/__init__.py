@@ -4,15 +4,15 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from subunits.assessment.scores import PARTS, Metrics, mean_score
 from subunits.data.overlap import kept_apart
 from subunits.data.recording import Recording, require_recording
 from subunits.dispatch import fit_recording
 from subunits.errors import InputError, SubunitsWarning, warn
-from subunits.fitting import Outcome, split_of
+from subunits.evaluation.scores import PARTS, Metrics, mean_score
+from subunits.fitting.runner import StageRunner
+from subunits.io.records import cells_of
 from subunits.models import Encoder, Sessions
-from subunits.records import cells_of
-from subunits.search.runner import StageRunner
+from subunits.pipeline import Outcome, split_of
 from subunits.sessions.one_core import on_shared_cores
 from subunits.sessions.one_model import as_one_model
 from subunits.sessions.plan import Plan

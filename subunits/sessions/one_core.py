@@ -12,16 +12,17 @@ from subunits.data.recording import Recording
 from subunits.data.repeats import digest
 from subunits.dispatch import suited_sources
 from subunits.errors import InputError, NotApplicable, WriteError
-from subunits.fitting import conclude
+from subunits.fitting import tuning
+from subunits.fitting.candidate import Candidate, on_common_bins, refitted
+from subunits.fitting.joint import Joint, tie_cores
+from subunits.fitting.network.layout import NetworkLayout
+from subunits.fitting.recipes import auto, network, network_tuning
+from subunits.fitting.search import Search
+from subunits.fitting.task import Task, seeded
+from subunits.fitting.transfer import placing
+from subunits.fitting.windows import with_indicator
 from subunits.models import Network
-from subunits.search import placing, tuning
-from subunits.search.candidate import Candidate, on_common_bins, refitted
-from subunits.search.joint import Joint, tie_cores
-from subunits.search.network_layout import NetworkLayout
-from subunits.search.recipes import auto, network, network_tuning
-from subunits.search.search import Search
-from subunits.search.task import Task, seeded
-from subunits.search.windows import with_indicator
+from subunits.pipeline import conclude
 from subunits.sessions.plan import Plan, own_split
 from subunits.settings import AUTO, Settings
 from subunits.training.monitor import SHARED

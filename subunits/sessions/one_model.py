@@ -12,14 +12,14 @@ from subunits.data import combine
 from subunits.data.recording import Recording
 from subunits.dispatch import suited_sources
 from subunits.errors import InputError, NotApplicable
-from subunits.fitting import Outcome, conclude, constant_model, find_winner, gathered
+from subunits.fitting.candidate import Candidate, on_common_bins, refitted
+from subunits.fitting.recipes import Recipe, continue_from, find_recipe
+from subunits.fitting.task import seeded
+from subunits.fitting.transfer import adapting as transfer
+from subunits.fitting.tuning import continuing
 from subunits.layers import Preprocess
 from subunits.models import Model
-from subunits.search import transfer
-from subunits.search.candidate import Candidate, on_common_bins, refitted
-from subunits.search.recipes import Recipe, continue_from, find_recipe
-from subunits.search.task import seeded
-from subunits.search.tuning import continuing
+from subunits.pipeline import Outcome, conclude, constant_model, find_winner, gathered
 from subunits.sessions.plan import Plan, own_split
 from subunits.settings import Settings, module_defaults
 

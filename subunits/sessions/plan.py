@@ -7,10 +7,10 @@ from typing import Any
 
 from subunits.data.recording import Recording, Split
 from subunits.errors import InputError, WriteError
-from subunits.fitting import Outcome
+from subunits.fitting.runner import StageRunner
+from subunits.fitting.task import KnownData, Task
 from subunits.models import Encoder
-from subunits.search.runner import StageRunner
-from subunits.search.task import KnownData, Task
+from subunits.pipeline import Outcome
 from subunits.settings import Settings
 
 

@@ -8,12 +8,12 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from subunits import storage
 from subunits.data.recording import Recording
 from subunits.errors import InputError
+from subunits.io import storage
+from subunits.io.records import FORMAT_VERSION, check_version
 from subunits.models import Model
 from subunits.models.raw import without_autocast
-from subunits.records import FORMAT_VERSION, check_version
 from subunits.settings import AUTO, Settings, defaults, module_defaults, override
 from subunits.training import scoring
 from subunits.training.datamodule import RecordingDataModule

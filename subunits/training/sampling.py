@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from subunits.io.storage import describe
 from subunits.layers.base import Inputs, Layer
 from subunits.layers.filters import Filters, lagged
 from subunits.layers.terms import Term
 from subunits.models import Model
-from subunits.storage import describe
 from subunits.training.effort import ROUGH_BINS
 from subunits.training.subsets import Batch, Subset, thinned
 

@@ -13,7 +13,7 @@ from scipy import io
 import subunits as su
 from subunits import cli, limits
 from subunits.data.movie import Movie
-from subunits.data.reading.formats import open_file
+from subunits.io.formats import open_file
 
 
 def assert_is_the_recording(rec):

@@ -15,7 +15,7 @@ from PIL import Image
 from scipy import io
 
 import subunits as su
-from subunits.data.reading.formats import matlab
+from subunits.io.formats import matlab
 
 FLICKER = MOVIE[:, 0, 0]
 

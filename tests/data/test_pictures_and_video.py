@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from PIL import Image, ImageOps
 
 import subunits as su
-from subunits.data.reading.formats import open_file
+from subunits.io.formats import open_file
 
 RNG = np.random.default_rng(0)
 BYTES = RNG.integers(0, 256, (24, 6, 10)).astype(np.uint8)

@@ -11,8 +11,8 @@ from PIL import Image
 from scipy import io
 
 import subunits as su
-from subunits.data.reading.formats import open_file
-from subunits.data.reading.suggestion import BLANK, suggest
+from subunits.io.formats import open_file
+from subunits.io.reading.suggestion import BLANK, suggest
 
 RNG = np.random.default_rng(0)
 MOVIE, TRACES, DT = RNG.normal(size=(60, 4, 5)), RNG.normal(size=(60, 3)), 0.1

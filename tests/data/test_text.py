@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import subunits as su
-from subunits.data.reading.formats import open_file
+from subunits.io.formats import open_file
 
 STIMULUS, COUNTS = [0.5, -1.25, 3e-5, 2], [0, 2, 1, 0]
 

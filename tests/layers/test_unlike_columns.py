@@ -10,7 +10,8 @@ import torch
 from scipy.signal import lfilter
 
 import subunits as su
-from subunits import layers, models, storage
+from subunits import layers, models
+from subunits.io import storage
 
 FRAMES = 6000
 UNITS = np.array([3000, 1, 0.01])

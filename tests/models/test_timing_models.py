@@ -4,9 +4,10 @@ import torch
 from helpers import like, noise_recording, randomise, score
 
 import subunits as su
-from subunits import layers, models, storage
+from subunits import layers, models
 from subunits.analysis import compare_conductances, effective_filters, match_filters
 from subunits.datasets.simulated import filtered, softplus
+from subunits.io import storage
 from subunits.models import blocks
 
 FINE = like(noise_recording(3000, (), upsample=2), dt=0.002)

@@ -13,9 +13,9 @@ from helpers import driven_recording
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import subunits as su
+from subunits.fitting import cells
+from subunits.io.storage import state_of
 from subunits.kernels import convolution, runtime, threads, tiles
-from subunits.search import cells
-from subunits.storage import state_of
 from subunits.training import workers
 from subunits.training.workers import Workers
 

@@ -12,7 +12,7 @@ from scipy import optimize, signal
 
 import subunits as su
 from subunits import layers
-from subunits.search.sizes import into_span, out_of_span
+from subunits.fitting.sizes import into_span, out_of_span
 from subunits.training import scoring
 from subunits.training.evidence import Priors
 from subunits.training.matrices import BlockMatrix, Partition

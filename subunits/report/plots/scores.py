@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from subunits.records import gain, gain_unit
+from subunits.io.records import gain, gain_unit
 from subunits.report.plots.style import CELLS, axes
 
 

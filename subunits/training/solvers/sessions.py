@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from subunits.io.storage import describe
 from subunits.layers.base import Inputs
 from subunits.models import Network
-from subunits.storage import describe
 from subunits.training.objective import Objective
 from subunits.training.solvers.minibatches import Minibatches
 from subunits.training.subsets import Batch, Subset, cell_weights

@@ -9,9 +9,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
+from subunits.io.storage import describe
 from subunits.layers.base import Layer
 from subunits.models import Network
-from subunits.storage import describe
 
 
 def can_stack(members: Sequence[Network]) -> bool:

@@ -1,0 +1,66 @@
+"""The one rule for choosing: a richer candidate must be clearly better on validation data."""
+
+import math
+from collections.abc import Iterable
+
+from subunits.fitting.candidate import Candidate
+from subunits.models import Model
+
+_MARGIN = 0.002  # of the score: a few more iterations can move it so, and no error covers that
+_HOPELESS = 0.8  # of the score
+
+
+def clearly_better(rich: Candidate, simple: Candidate) -> bool:
+    """By a standard error of the paired difference, and the margin besides."""
+    lead, error = rich.lead_over(simple)
+    return lead > error + _MARGIN * abs(rich.score)
+
+
+def hopeless(untrained: Candidate, fitted: Candidate) -> bool:
+    """Whether a simpler copy has lost more than training would win back."""
+    return fitted.beats_a_constant() and untrained.score < _HOPELESS * fitted.score
+
+
+def overfits(candidate: Candidate) -> bool:
+    """Whether it gains under half as much on validation data as on its training data."""
+    return 2 * candidate.score < candidate.training_nats / math.log(2) / candidate.search.spikes
+
+
+def best(candidates: Iterable[Candidate]) -> Candidate:
+    """Among candidates of which none is simpler than another."""
+    return max(candidates, key=lambda candidate: candidate.score)
+
+
+def simplest(*candidates: Candidate) -> Candidate:
+    """The first that the best does not clearly beat. List them from simple to rich."""
+    top = best(candidates)
+    return next(c for c in candidates if not clearly_better(top, c))
+
+
+def serves(simple: Candidate, rich: Candidate, weights: int, top: Candidate | None = None) -> bool:
+    """Whether it will do without so many weights. `top` is the best that it has descended from.
+
+    Few validation data seldom show a clear lead. Any lead is enough where the training data gain a
+    nat for each weight, which noise does not give (Akaike's criterion).
+    """
+    if clearly_better(top or rich, simple):
+        return False
+    if rich.score <= simple.score:
+        return True
+    return rich.training_nats - simple.training_nats < weights * rich.inflation
+
+
+def while_improving(candidates: Iterable[Candidate], patience: int = 1) -> list[Candidate]:
+    """Take candidates until `patience` in a row are not clearly better than those before."""
+    tried: list[Candidate] = []
+    for candidate in candidates:
+        tried.append(candidate)
+        older, newer = tried[:-patience], tried[-patience:]
+        if older and not clearly_better(best(newer), best(older)):
+            break
+    return tried
+
+
+def count_parameters(model: Model) -> int:
+    named = model.named_parameters()
+    return sum(int(p.count_nonzero()) for name, p in named if name not in model.fixed)

@@ -1,0 +1,65 @@
+"""Each stage's result on disk, so that a killed run can be replayed up to where it stopped.
+
+A recipe is a fixed function of its seed. On resuming it simply runs again, and a stage that it has
+seen before is read instead of trained.
+"""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import safetensors.torch
+import torch
+
+from subunits.io.storage import set_state, state_of, write_atomically
+
+_RESULT = "(result)"
+
+
+class Result(NamedTuple):
+    """What some stages leave, besides their model."""
+
+    converged: bool
+    strengths: dict[str, float]  # those that the evidence set
+    bins_read: int
+
+
+class Journal:
+    """Entries lie beside `marker`, which holds the run's `identity`. Both appear only when due."""
+
+    session: int | None = None
+
+    def __init__(self, marker: Path, identity: str, reads: bool, writes: bool) -> None:
+        self.marker, self.identity, self.reads, self.writes = marker, identity, reads, writes
+
+    def entry(self, model: torch.nn.Module, task: object) -> Path:
+        """Named after all that the result depends on, but for the run's own settings and data."""
+        digest = hashlib.sha256(
+            repr((task, self.session)).encode() + safetensors.torch.save(state_of(model))
+        )
+        return self.marker.parent / f"{digest.hexdigest()[:32]}.safetensors"
+
+    def replay(self, entry: Path, model: torch.nn.Module) -> Result | None:
+        """Give the model the recorded state, and return the result; None if unseen."""
+        if not (self.reads and entry.is_file()):
+            return None
+        try:
+            state = safetensors.torch.load(entry.read_bytes())
+            result = Result(*json.loads(state.pop(_RESULT).numpy().tobytes()))
+        except (
+            safetensors.SafetensorError,
+            KeyError,
+            ValueError,
+        ):  # training it again does no harm
+            return None
+        set_state(model, state)
+        return result
+
+    def record(self, entry: Path, model: torch.nn.Module, result: Result) -> None:
+        if self.writes:
+            if not self.marker.exists():
+                write_atomically(self.marker, self.identity)
+            text = torch.tensor(list(json.dumps(result).encode()), dtype=torch.uint8)
+            state = state_of(model) | {_RESULT: text}
+            write_atomically(entry, safetensors.torch.save(state))

@@ -1,0 +1,179 @@
+"""The window and the history: one linear fit with generous ones shows how much of each matters.
+
+The STA hides what lasts long: a reset cuts it short, and adaptation does not show in it at all.
+"""
+
+import copy
+import math
+from bisect import bisect_left
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from subunits import layers
+from subunits.analysis.extent import Correlations, response_lags
+from subunits.data import splits
+from subunits.data.recording import Recording, Spans
+from subunits.errors import NotApplicable
+from subunits.fitting.choosing import count_parameters
+from subunits.fitting.layout import Layout
+from subunits.fitting.task import Task, seeded
+from subunits.layers.bases import Basis, count_lags
+from subunits.layers.filters import Filters
+from subunits.models import Model
+from subunits.settings import Settings, defaults
+from subunits.training import scoring
+from subunits.training.effort import BRIEF
+from subunits.training.penalties import starting_strengths
+from subunits.training.stages import Stage, Work
+from subunits.training.subsets import Subset
+
+MARGIN = 1.5  # a filter's weak tail lasts longer than its detectable part
+_GENEROUS, _LEAST_GENEROUS = 32, 2.5  # times the STA's window: with one pixel, and with many
+_FILLED, _FURTHER = 0.99, 4  # a length that is all needed is tried once more, so many times longer
+_ROOM = 0.25  # of an unbroken stretch, which a length may leave unscored
+_LONGEST = 4096  # bins
+_HISTORY_WORK = 2**24  # spikes times lags
+_LOSS, _NATS = 0.003, 3  # that a trimmed tail may cost: this share of the gain, and so many more
+_RUNG = 1.25  # between one length and the next that is tried
+_SHARED = ("coupling", "time_course", "filter_rank", "covariate_window", "drift")  # with the pilot
+_PILOT = Stage("lengths", length=1.5 * BRIEF, precision=0.2, warm_up=1, most_bins=2**19, inner=True)
+
+
+def widening(rec: Recording, window: float, found: Correlations) -> Basis:
+    """Its even part lasts twice as long as the response takes to peak."""
+    lags = response_lags(found) or 1  # what stands out after them is noise, or a drift
+    z = found.causal.reshape(*found.causal.shape[:2], -1)[:, :lags]
+    peak = int(np.square(z).max((0, 2)).argmax())
+    return layers.WideningBasis(window, rec.dt, rec.upsample, 2 * (peak + 1) * rec.dt)
+
+
+def needed(task: Task, layout: Layout, frames: Spans) -> tuple[float, float]:
+    """The window and the history, of a layout that has the STA's where they are open."""
+    rec, window, history = task.rec, layout.window, layout.history
+    opened = task.is_open("window"), task.is_open("history") and history > 0
+    if not any(opened) or rec.cells > 1 or rec.images or task.settings.effort == "quick":
+        return window, history
+    longest = min(_ROOM * np.diff(frames).max() * rec.dt, _LONGEST * rec.bin_width)
+    longest = min(longest, task.room)
+    factor = max(_GENEROUS / layout.preprocess.pixels, _LEAST_GENEROUS)
+    affordable = _HISTORY_WORK * rec.bin_width / max(rec.totals[rec.mask(frames, 0)].sum(), 1)
+    least = np.array([window, history])
+    most = np.where(opened, np.maximum(least, [longest, min(longest, affordable)]), least)
+    generous = (window * np.array([factor, _GENEROUS])).clip(least, most)
+    dye = layout.likelihood.indicator
+    key = ("lengths", layout.preprocess, layout.form, dye and dye.start, frames.tobytes())
+    find = partial(_best_pilot, task, layout, frames, generous, most)
+    try:
+        found = task.data.measured((*key, generous.tobytes()), find)
+    except NotApplicable:  # the real fit will say why, if that holds for it too
+        return window, history
+    window, history = np.where(opened, np.maximum(found, [window, 0]), least).tolist()
+    return window, history
+
+
+def _best_pilot(
+    task: Task, layout: Layout, frames: Spans, generous: NDArray, most: NDArray
+) -> NDArray:
+    """A long filter can follow a drift in the rate, so other frames must bear its length out."""
+    pilots = [_pilot(task, layout, frames, *generous.tolist())]
+    found, rec = pilots[0][1], task.rec
+    longer = np.where(found >= _FILLED * generous, _FURTHER * generous, generous).clip(max=most)
+    if (longer > generous).any():
+        pilots.append(_pilot(task, layout, frames, *longer.tolist()))
+    if found[0] >= _FILLED * generous[0] > layout.window:
+        pilots.append(_pilot(task, layout, frames, layout.window, float(generous[1])))
+    if len(pilots) == 1:
+        return found
+    reach = max(model.reach for model, _ in pilots)
+    held = Subset(rec, splits.without(rec, task.data.spans, frames), reach)
+    return max(pilots, key=lambda pilot: scoring.score(pilot[0], held))[1] if held.spikes else found
+
+
+def lengthened(layout: Layout, history: float) -> Layout:
+    """A longer history gets more functions, so that it stays as fine at short lags.
+
+    A number that the user named is kept.
+    """
+    usual = layout.history_size == defaults("model", layout.settings.name).history_size
+    octaves = math.log2(history / layout.history) if usual and history > layout.history else 0
+    return replace(layout, history=history, history_size=layout.history_size + round(1.5 * octaves))
+
+
+def _pilot(
+    task: Task, layout: Layout, frames: Spans, window: float, history: float
+) -> tuple[Model, NDArray]:
+    shared = {key: task.settings[key] for key in _SHARED}
+    settings, basis = Settings(defaults("model", "glm") | shared), layout.basis
+    if task.is_open("window"):
+        basis = widening(task.rec, window, layout.correlations())
+    layout = replace(lengthened(layout, history), settings=settings, basis=basis, psc=0.0)
+    part = task.data.subset(frames, layout.reach)
+    with seeded(task.seed):
+        model = layout.glm("saturating" if layout.likelihood.pins_scale else "linear")
+        scoring.calibrate(model.to(task.device), part)
+        strengths = starting_strengths(settings, part.spikes, model)
+        task.runner.run(model, [Work(_PILOT, part, None, strengths, settings)])
+    own = needed_history(model, part) if history else 0.0
+    return model, np.array([needed_window(model, part) if task.is_open("window") else window, own])
+
+
+def needed_window(model: Model, part: Subset) -> float:
+    """In whole frames, and with a margin. The basis must keep its functions when it is cut."""
+    dt, basis = model.preprocess.dt, model.bank.basis
+    frames = _shortest(
+        model, part, count_lags(basis.window, dt), lambda m, n: cut_window(n * dt, m)
+    )
+    return min(basis.window, (math.ceil(_RUNG * frames) + 1) * dt)
+
+
+def needed_history(model: Model, part: Subset) -> float:
+    history = model.get_submodule("terms.history")
+    assert isinstance(history, layers.SpikeHistory)
+    peaks = history.basis.get_buffer("matrix").argmax(0)
+
+    def cut(short: Model, length: int) -> None:
+        short.get_parameter("terms.history.weight")[:, peaks >= length] = 0
+
+    lags = math.ceil(MARGIN * _shortest(model, part, history.lags, cut, 0))
+    return min(history.lags, lags) * model.preprocess.bin_width
+
+
+def cut_window(window: float, model: Model, _: Subset | None = None) -> None:
+    for name, bank in list(model.named_modules()):
+        if isinstance(bank, Filters):
+            basis = bank.basis.rebuilt(window=window).to(bank.bias)
+            short = bank.rebuilt(basis=basis).to(bank.bias)
+            if isinstance(short, layers.SeparableFilters):  # a fixed one is not assigned
+                short.time.copy_(bank.state_dict()["time"][:, : basis.size])
+            gain = bank.basis.matrix[0, 0] / basis.matrix[0, 0]
+            short.assign(gain * bank.coefficients()[:, : basis.size])
+            short.bias = bank.bias
+            model.set_submodule(name, short)
+
+
+@torch.no_grad()
+def _shortest(
+    model: Model, part: Subset, whole: int, cut: Callable[[Model, int], None], least: int = 1
+) -> int:
+    """The first length at which the model loses next to nothing on its training data."""
+
+    inflation = scoring.inflation(model, part)
+
+    def nats(length: int) -> float:
+        short = copy.deepcopy(model)
+        if length < whole:
+            with seeded(0):
+                cut(short, length)
+        # Each weight has gained something from noise alone.
+        chance = count_parameters(short) * inflation
+        return scoring.rough_nats(short, part, model.lead) - chance
+
+    rungs = sorted({least, *(int(whole / _RUNG**n) or least for n in range(40))})
+    top = nats(whole)
+    enough = top - _LOSS * abs(top) - _NATS * inflation
+    return rungs[bisect_left(rungs, enough, hi=len(rungs) - 1, key=nats)]

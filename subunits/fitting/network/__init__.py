@@ -1,0 +1,1 @@
+"""The forms of a network, their starts, and the steps that train one."""

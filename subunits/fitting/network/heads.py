@@ -1,0 +1,105 @@
+"""A network's cores under a new head: for other cells, or another session."""
+
+import copy
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from subunits import layers
+from subunits.data.checks import without_channels
+from subunits.fitting.network import start as network_start
+from subunits.fitting.preparation import choose_crop
+from subunits.fitting.search import Search
+from subunits.fitting.task import Task
+from subunits.fitting.transfer import adapting as transfer
+from subunits.fitting.transfer import placing
+from subunits.fitting.transfer.adapting import Start
+from subunits.layers import Preprocess
+from subunits.models import Core, Model, Network
+from subunits.settings import AUTO
+
+_MOST_GROWTH = 4  # of the area over which a core is laid
+
+
+def with_new_heads(source: Network, task: Task) -> list[Start]:
+    """Untrained, for each size of the frames and each scaling that is worth a try."""
+    rec, old = task.rec, source.preprocess
+    timed = transfer.in_time(copy.deepcopy(source).to(task.device), rec)
+    key = (old, source.core.least_shape, source.stimulus_reach, task.settings.get("units"))
+    starts = []
+    for told, preprocess in task.data.measured(key, lambda: list(_frames(source, task))):
+        assert isinstance(timed.model, Network)
+        cores = [member.core.over_frames(preprocess.shape) for member in timed.model.members()]
+        readouts = [
+            member.readout.for_cells(rec.cells, core.grid if member.readout.grid else ())
+            for member, core in zip(timed.model.members(), cores, strict=True)
+        ]
+        output = source.output.for_cells(rec.cells)
+        if isinstance(source.readout, layers.FieldReadout):
+            output = layers.SaturatingOutput(rec.cells, output.likelihood)
+        terms = timed.model.terms_for_cells(rec.cells)
+        model = Network(preprocess, cores, readouts, output, terms).to(task.device)
+        model.fitted = source.fitted
+        start = Start(model, (*timed.changes, *told, f"a new readout for {rec.cells} cell(s)"))
+        plain, *slow = transfer.with_heads(start, task, other_cells=True)
+        lasts = source.likelihood.indicator or source.likelihood.of_counts
+        starts.append(slow[-1] if slow and lasts else plain)
+    return starts
+
+
+def started(search: Search, start: Model) -> Network:
+    """With each cell's readout and output where its training data put them."""
+    model = search.copy(start)
+    assert isinstance(model, Network)
+    network_start.start_cells(search, model)
+    return model
+
+
+def _frames(source: Network, task: Task) -> Iterator[tuple[tuple[str, ...], Preprocess]]:
+    old = source.preprocess
+    for grid in _grids(source.core, old, task, (source.stimulus_reach + 1) * old.dt):
+        place, bare = (
+            ("", transfer.in_place(old, task.rec))
+            if grid is None
+            else transfer.placed(old, grid, task.rec)
+        )
+        for units, preprocess in transfer.in_units(old, bare, task, gains=False).items():
+            yield tuple(filter(None, (place, units))), preprocess
+
+
+def _grids(core: Core, old: Preprocess, task: Task, window: float) -> Iterator[placing.Grid | None]:
+    """None stands for the model's own. Shared kernels are laid over the new cells' fields."""
+    rec, frames, same = task.rec, task.data.train, placing.same_frames(old, task.rec)
+    whole = all(
+        start == 0 and stop == size for (start, stop), size in zip(old.crop, old.space, strict=True)
+    )
+    if same and (whole or old.unlike or not old.edges):
+        yield None
+        return
+    grids = placing.likely_grids(old, rec)
+    if core.least_shape is None or old.frequencies is not None:
+        centre = None if whole else placing.field_centre(rec, frames, window)
+        grids = [grid for grid in grids if placing.overlaps(grid, rec)][:1]
+        yield from grids or [
+            [np.linspace(0, n, len(e)) for n, e in zip(placing.sides(rec), old.edges, strict=True)]
+        ]
+        if centre is not None and grids:
+            yield placing.centred_on(grids[0], centre)
+        return
+    named = {"crop": task.settings.get("crop", AUTO), "shrink": 1, "window": window}
+    crop = without_channels(choose_crop(task.under(**named), frames)[0], rec.channels)
+    least = np.maximum(without_channels(core.least_shape, old.channels), np.divide(old.extent, 3))
+    # Pictures are mostly sized to the cells' fields, and a movie's pixels to the screen.
+    for n, grid in enumerate(grids if rec.images else grids[::-1]):
+        laid = list(map(_over, grid, crop, least))
+        if not n or np.prod([len(edges) - 1 for edges in laid]) <= _MOST_GROWTH * np.prod(
+            old.extent
+        ):
+            yield laid
+
+
+def _over(edges: np.ndarray, limits: Sequence[int], least: float) -> np.ndarray:
+    """As far apart as these edges, and over the limits."""
+    step, (start, stop) = float(np.diff(edges).mean()), limits
+    count = max(int((stop - start) / step + 1e-4), int(least))
+    return (int((start + stop - count * step + 1e-4) // 2) + step * np.arange(count + 1)).round(4)

@@ -1,0 +1,182 @@
+"""`plan`: from a task to its layout, and to the search for a model of that layout."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from subunits import layers
+from subunits.analysis import extent
+from subunits.data.recording import Recording, Spans
+from subunits.errors import InputError, NotApplicable
+from subunits.fitting import lengths
+from subunits.fitting.layout import Layout, count_axes
+from subunits.fitting.observation import measure_likelihood, sharpened
+from subunits.fitting.preparation import choose_crop, needs_crop
+from subunits.fitting.search import Search
+from subunits.fitting.task import Task
+from subunits.layers.bases import Basis, count_lags
+from subunits.settings import AUTO
+from subunits.training.penalties import check_lists
+
+_BLIND_LAGS = 10  # frames, where no response shows
+_MOST_SMOOTH = 24  # cosines or sines
+_MOST_FUNCTIONS = 40  # in a basis; fewer lags than this need none
+_BASES: dict[str, Any] = {
+    "sine": layers.SineBasis,
+    "tent": layers.TentBasis,
+    # Spaced more evenly than for history: a response has a latency.
+    "cosine": partial(layers.RaisedCosineBasis, offset=0.3),
+}
+
+
+class Usual(NamedTuple):
+    """What `auto` stands for, where a family has its own."""
+
+    output: str = "saturating"
+    basis: str | None = None
+    widens: bool = True  # whether an open window of many lags takes a widening basis
+    free_lags: int = _MOST_FUNCTIONS  # a filter of more lags goes into a basis
+    finest: float = 3  # bins, up to which a long history's functions are evenly spaced
+    onsets: bool = False  # whether the first frames after a break are scored too
+    separable_margin: float = lengths.MARGIN  # times the STA's length, for filters of that form
+
+
+def plan(task: Task, usual: Usual = Usual()) -> tuple[Layout, Search]:  # noqa: B008
+    rec, settings, data = task.rec, task.settings, task.data
+    usual = usual._replace(widens=False, finest=math.inf) if task.even else usual
+    likelihood = measure_likelihood(task, signed=settings.name != "cbsm")  # a voltage has its sign
+    _check(task)
+    form = "shared" if settings.time_course == "sta" else None
+    form = settings.named("filters", "free" if rec.images else form)
+    # What is measured from the response must come from frames on which no fold is judged.
+    movie = sum(size > 1 for size in rec.space) - (rec.channels is not None) > 1
+    measures = (task.is_open("window") and not rec.images) or needs_crop(task) or usual.onsets
+    measures = measures or (movie if form is None else form != "free")
+    folds = settings.named("folds", None) or data.measured("folds", data.usual_folds)
+    reserves = measures and folds > 1
+    frames = data.reserved if reserves else data.train
+
+    crop, block, fields, notes = choose_crop(task, frames)
+    measure = partial(layers.Preprocess.measure, rec, data.train, crop, block)
+    preprocess = data.measured(("preprocess", str(crop)), measure)
+    form = form or ("separable" if count_axes(preprocess) > 1 else "free")
+    if settings.time_course == "sta" and form not in ("shared", "separable"):
+        raise InputError("time_course=sta needs filters=shared or filters=separable.")
+    dye = likelihood.indicator
+    key = (preprocess, dye and dye.start, reserves)
+    correlations = partial(data.measured, key, partial(_correlate, rec, dye, frames, preprocess))
+
+    window = rec.dt if rec.images else settings.named("window", None)
+    if window is None:
+        margin = lengths.MARGIN if form == "free" else usual.separable_margin
+        window, blind = _apparent_window(task, correlations(), margin)
+        notes += blind
+    layout = Layout(
+        *(rec, settings, data.train, preprocess, likelihood, form),
+        basis=_basis(task, usual, window, correlations)[1],
+        history=settings.named("history", window * (rec.spiking and not rec.images)),
+        history_size=settings.history_size,
+        finest=usual.finest,
+        psc=settings.named("psc", window / 4) if "psc" in settings else 0.0,
+        output_form=settings.named("output", usual.output),
+        correlations=correlations,
+        fields=fields,
+    )
+    window, history = lengths.needed(task, layout, frames)
+    kind, basis = _basis(task, usual, window, correlations)
+    layout = replace(lengths.lengthened(layout, history), basis=basis)
+
+    chosen: dict[str, Any] = {"basis": kind}
+    if kind in _BASES and basis.size > 1:
+        chosen["basis_size"] = basis.size
+    if not rec.spiking:
+        chosen["indicator"] = dye.start if dye else False
+    chosen |= {"window": window, "history": history, "filters": form}
+    if history:
+        chosen["history_size"] = layout.history_size
+    if rec.space:
+        chosen["crop"] = [list(limits) for limits in preprocess.crop]
+    if block > 1 or settings.shrink != AUTO:
+        chosen["shrink"] = block
+    return layout, Search.of(task, layout.reach, usual.onsets, reserves, chosen=chosen, notes=notes)
+
+
+def _correlate(
+    rec: Recording, dye: layers.Indicator | None, frames: Spans, preprocess: layers.Preprocess
+) -> extent.Correlations:
+    return extent.correlations(sharpened(rec, dye), frames, preprocess)
+
+
+def _check(task: Task) -> None:
+    rec, settings = task.rec, task.settings
+    counts = [settings.get(key, AUTO) for key in ("excitatory", "suppressive")]
+    check_lists(settings, sum(counts) if settings.name == "nim" and AUTO not in counts else None)
+    for key in ("window", "history", "coupling", "psc"):
+        _check_length(rec, key, settings.named(key, 0))
+    if settings.coupling and rec.cells > 1:
+        raise NotApplicable("coupling needs a model for each cell. Set population=false.")
+    if settings.coupling and not rec.neighbour_count:
+        raise InputError("coupling needs other cells, but there is only one. Set coupling=0.")
+    if settings.basis == "widening" and settings.basis_size != AUTO:
+        raise InputError("basis=widening takes its size from the window. Leave basis_size on auto.")
+
+
+def _check_length(rec: Recording, key: str, seconds: float) -> None:
+    if rec.images:
+        if seconds and not (key == "window" and math.isclose(seconds, rec.dt)):
+            raise InputError(
+                f"With images=true each picture is a trial of its own, so there is no {key}. "
+                "Leave it unset, or give the frames as a movie."
+            )
+        return
+    longest = np.diff(rec.trials).max() * rec.dt
+    if seconds >= longest:
+        what = "recording" if len(rec.trials) == 1 else "longest trial"
+        raise InputError(
+            f"{key}={seconds:g} s is longer than the {what}, which lasts {longest:g} s. "
+            f"Shorten {key}; it is in seconds, not bins."
+        )
+    if 0 < seconds < rec.bin_width / 2:
+        raise InputError(
+            f"{key}={seconds:g} s is shorter than a bin of {rec.bin_width:g} s. "
+            f"Lengthen {key}, or check dt: both are in seconds."
+        )
+
+
+def _apparent_window(
+    task: Task, found: extent.Correlations, margin: float
+) -> tuple[float, list[str]]:
+    """From the triggered averages, and a warning if it is a mere guess."""
+    lags = extent.response_lags(found)
+    if lags is None:
+        frames = _BLIND_LAGS
+    elif lags > 1:
+        frames = math.ceil(margin * lags) + 1
+    else:  # a response within one frame, and none after, is one to a series of still images
+        frames = 1
+    window = min(frames * task.rec.dt, task.room)
+    blind = (
+        "No response to the stimulus stands above the noise at any lag, so the window is a guess "
+        f"of {window:g} s. Name one with window=, or check the alignment."
+    )
+    return window, ([blind] if lags is None else [])
+
+
+def _basis(task: Task, usual: Usual, window: float, correlations: Any) -> tuple[str, Basis]:
+    rec, named, lags = task.rec, task.settings.named, count_lags(window, task.rec.bin_width)
+    sized = not task.is_open("basis_size")
+    few = lags <= usual.free_lags and rec.upsample == 1 and not sized
+    widens = usual.widens and task.is_open("window") and not (sized or rec.images)
+    tents = "widening" if widens else "tent"
+    kind = named("basis", usual.basis or ("lags" if few else tents))
+    if kind == "lags":
+        return kind, layers.LagBasis(window, rec.dt, rec.upsample)
+    if kind == "widening":
+        return kind, lengths.widening(rec, window, correlations())
+    # Two tents to a frame resolve latencies finer than the frame.
+    most = min(_MOST_FUNCTIONS, 2 * math.ceil(lags / rec.upsample) + 1)
+    size = named("basis_size", most if kind == "tent" else min(most, _MOST_SMOOTH))
+    return kind, _BASES[kind](window, rec.dt, rec.upsample, size)

@@ -1,0 +1,5 @@
+"""The LN model is a GLM whose `history` defaults to 0."""
+
+from subunits.fitting.recipes.glm import recipe
+
+__all__ = ["recipe"]

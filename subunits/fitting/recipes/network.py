@@ -1,0 +1,170 @@
+"""The network: a short fit of each form, then the best in full, with further members.
+
+Several sessions share the cores of the first, and each has a head of its own.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from subunits.fitting.candidate import Candidate
+from subunits.fitting.choosing import clearly_better
+from subunits.fitting.joint import Joint, blaming
+from subunits.fitting.network.foreign_cores import features_of
+from subunits.fitting.network.heads import started, with_new_heads
+from subunits.fitting.network.layout import Form, NetworkLayout
+from subunits.fitting.network.pictures import usual_depth
+from subunits.fitting.network.steps import (
+    begin,
+    by_fields,
+    finished,
+    stage_of,
+    takes_fields,
+    tolerated_jitter,
+)
+from subunits.fitting.search import Search
+from subunits.fitting.task import Task
+from subunits.fitting.transfer.placing import require_suited
+from subunits.models import Core, Network
+from subunits.training.effort import MEDIUM
+from subunits.training.subsets import Subset
+
+
+def recipe(task: Task) -> Candidate:
+    return together([task])[0]
+
+
+def together(tasks: Sequence[Task]) -> Sequence[Candidate]:
+    """A winner for each session. The first sets the cores' form and size."""
+    task, pictures = tasks[0], sum(np.diff(own.data.train).sum() for own in tasks)
+    layout = NetworkLayout(task, int(pictures))
+    if task.settings.core is not None:
+        return _on_a_foreign_core(layout, tasks).each
+    forms = layout.forms()
+    if tasks[1:] and any(form.deep for form in forms) and usual_depth(layout.pictures) > 2:
+        forms = [form for form in forms if form.deep]  # the others are slow, and far behind
+    starts = {form: _for_each(layout.build(form), tasks) for form in forms}
+    searches = _searches(layout, tasks, list(starts.values()))
+    layout.search = searches[0]  # which frees a second copy of the responses
+    members, progress, pilots = task.effort.members, task.runner.progress, dict[Form, Joint]()
+    with progress.share(0, MEDIUM):
+        for form in progress.through(list(starts)):
+            bar = max((own.score for own in pilots.values()), default=-math.inf)
+            pilots[form] = _pilot(layout, searches, starts[form], bar)
+    form, fitted = max(pilots.items(), key=lambda item: item[1].score)
+    if task.bar > max(fitted.score, 0):
+        return finished(fitted.choosing(members=1), fields=False).each
+    if _core(fitted).stack:
+        fitted = fitted.choosing(jitter=tolerated_jitter(fitted))
+    with progress.share(MEDIUM, 1):
+        if members > 1 or not fitted.lead.converged or fitted.lead.choices.get("jitter"):
+            fitted = _with_members(layout, form, fitted, members)
+        if task.is_open("history") and layout.layout.history and not tasks[1:]:
+            richer = _with_history(layout, fitted)
+            fitted = richer if clearly_better(richer.lead, fitted.lead) else fitted
+    return finished(fitted.choosing(members=members)).each
+
+
+def _core(joint: Joint) -> Core:
+    model = joint.lead.model
+    assert isinstance(model, Network)
+    return model.core
+
+
+def _for_each(first: Network, tasks: Sequence[Task]) -> list[Network]:
+    """Each further session has its own scaling. Its cells have yet to be started."""
+    models = [first]
+    for task in tasks[1:]:
+        with blaming(task):
+            require_suited(first, task.rec)
+            model = with_new_heads(first, task.under(units="new"))[0].model
+        assert isinstance(model, Network)
+        models.append(model)
+    return models
+
+
+def _searches(
+    layout: NetworkLayout, tasks: Sequence[Task], forms: Sequence[Sequence[Network]]
+) -> list[Search]:
+    first, searches = layout.search, list[Search]()
+    for task, *models in zip(tasks, *forms, strict=True):
+        reach, notes = max(model.reach for model in models), () if searches else first.notes
+        with blaming(task):
+            searches.append(
+                Search.of(task, reach, True, first.reserves, chosen=first.chosen, notes=notes)
+            )
+    return searches
+
+
+def _begun(searches: Sequence[Search], models: Sequence[Network]) -> Joint:
+    others = (started(*pair) for pair in zip(searches[1:], models[1:], strict=True))
+    return Joint([begin(*pair) for pair in zip(searches, [models[0], *others], strict=True)])
+
+
+def _pilot(
+    layout: NetworkLayout, searches: Sequence[Search], models: Sequence[Network], bar: float
+) -> Joint:
+    choices = layout.choices(models[0])
+    if searches[0].is_open("history") and layout.layout.history:
+        for terms in (model.terms for model in models if "history" in model.terms):
+            del terms["history"]
+        choices["history"] = 0.0
+    start = _begun(searches, models).choosing(**choices)
+    stage = stage_of(start, "form")
+    assert stage.solver is not None
+    solver = partial(stage.solver, bar=bar)
+    return start.train(replace(stage, length=stage.length * MEDIUM, solver=solver))
+
+
+def _with_history(layout: NetworkLayout, fitted: Joint) -> Joint:
+    def attach(model: Network, _: Subset) -> None:
+        model.terms["history"] = layout.layout.history_term(layout.layout.history)
+
+    start = fitted.map(lambda own: own.edit(attach, history=layout.layout.history))
+    return start.train(stage_of(start, "history"))
+
+
+def _with_members(layout: NetworkLayout, form: Form, pilot: Joint, count: int) -> Joint:
+    """Train on, beside new members that share its output, so that their drives agree."""
+    searches = [own.search for own in pilot.each]
+    fresh = [_for_each(layout.build(form), searches) for _ in range(count - 1)]
+
+    def joined(session: int) -> Candidate:
+        search = searches[session]
+        new = [started(search, own[session]) if session else own[0] for own in fresh]
+
+        def join(model: Network, _: Subset) -> Network:
+            every = [model, *map(search.copy, new)]
+            return model.rebuilt(cores=[m.core for m in every], readouts=[m.readout for m in every])
+
+        return pilot.each[session].edit(join)
+
+    start = Joint([joined(session) for session in range(len(searches))])
+    return start.train(stage_of(start, "members"))
+
+
+def _on_a_foreign_core(layout: NetworkLayout, tasks: Sequence[Task]) -> Joint:
+    """Layers are tried from the middle outward, for as long as they get better."""
+    settings = layout.settings
+    every = features_of(settings.core, settings.named("core_layer", None), layout.layout.preprocess)
+    starts = [_for_each(layout.build_on(features), tasks) for features in every[:1]]
+    searches, tried = _searches(layout, tasks, starts), dict[int, Joint]()
+
+    def fares(index: int) -> float:
+        if index not in tried:
+            start = _begun(searches, _for_each(layout.build_on(every[index]), tasks))
+            start = start.choosing(core_layer=every[index].tap, output=layout.layout.output_form)
+            direct = takes_fields(start.lead)
+            tried[index] = start.map(by_fields) if direct else start.train(stage_of(start, "layer"))
+        return tried[index].score
+
+    place, before = len(every) // 2, None
+    while place != before:
+        near = range(max(place - 1, 0), min(place + 2, len(every)))
+        place, before = max(near, key=fares), place
+    fitted = tried[place]
+    every[place].cut_short()
+    return fitted if takes_fields(fitted.lead) else finished(fitted, fields=False)

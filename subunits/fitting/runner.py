@@ -1,0 +1,125 @@
+"""Running a search's stages, and keeping the record of them."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback
+
+from subunits.fitting.journal import Journal, Result
+from subunits.layers.span import SpanFilters
+from subunits.models import Model
+from subunits.models.raw import without_autocast
+from subunits.training.datamodule import RecordingDataModule
+from subunits.training.devices import Processes
+from subunits.training.encoding import EncodingModule
+from subunits.training.monitor import Monitor, ProgressShares
+from subunits.training.solvers.base import Solver
+from subunits.training.stages import Work
+from subunits.training.trainer import train
+
+
+def draw_seed() -> int:
+    return int(torch.randint(2**31, ()))
+
+
+@dataclass
+class StageRunner:
+    """Trains on the run's devices, tells the monitors, and replays what the journal has seen."""
+
+    processes: Processes = field(default_factory=Processes)
+    monitors: Sequence[Monitor] = ()
+    callbacks: Sequence[Callback] = ()  # the user's
+    journal: Journal | None = None
+    workers: int | str = 1
+
+    def __post_init__(self) -> None:
+        self.progress = ProgressShares(self.monitors)
+        self.start_cell(0)
+
+    def start_cell(self, cell: int) -> None:
+        self.cell, self.best_score = cell, -math.inf
+        self.best: Model | None = None  # the present cell's, so far
+        self.tried: list[dict[str, Any]] = []
+        self.bins_read: Counter[bool] = Counter()  # by whether that was in a span of filters
+        for monitor in self.monitors:
+            monitor.cell = cell
+
+    def enter_session(self, session: int | None) -> None:
+        """None stands for work that all the sessions share."""
+        for monitor in self.monitors:
+            monitor.session = session
+        if self.journal:
+            self.journal.session = session
+        if session is not None:
+            self.start_cell(0)
+
+    def run(self, model: Model, works: Sequence[Work]) -> Result:
+        """Train one model in place."""
+        # A seed of its own leaves the recipe's random numbers the same, trained or replayed.
+        seed, journal = draw_seed(), self.journal
+        first, stages = works[0], [(work.stage.name, work.stage.caution) for work in works]
+        setting = (first.settings.effort, stages, first.train.spans.tolist())
+        task = (self.cell, seed, sorted(first.strengths.items()), setting)
+        others = [own for own, _ in first.sessions]
+        whole = torch.nn.ModuleList([model, *others]) if others else model
+        entry = journal and journal.entry(whole, task)
+        result = journal.replay(entry, whole) if journal and entry else None
+        if result is None:
+            with torch.random.fork_rng(devices=[]):
+                torch.default_generator.manual_seed(seed)
+                result = self._run(model, works)
+            if journal and entry:
+                journal.record(entry, whole, result)
+        self.bins_read[isinstance(model.bank, SpanFilters)] += result.bins_read
+        return result
+
+    def _run(self, model: Model, works: Sequence[Work]) -> Result:
+        converged, found, bins_read = True, dict[str, float](), 0
+        for work in (work for work in works if work.stage.parameters(model, work.frozen)):
+            for monitor in self.monitors:
+                monitor.family, monitor.stage = work.settings.get("name", "tuned"), work.stage.name
+            work = work._replace(strengths={**work.strengths, **found})
+            with without_autocast(model.output.threshold):
+                solver = work.solver(model, self.processes)
+                if work.stage.inner:
+                    self._directly(solver, work)
+                else:
+                    self._by_trainer(solver, work)
+            # A precise stage aims beyond the user's tolerance, but is judged by it.
+            near = solver.gained <= solver.pace.tolerance * max(1, work.stage.precision)
+            converged &= solver.converged or near or work.stage.stops_early
+            found |= solver.objective.priors.strengths()
+            bins_read += solver.objective.bins_read
+        for own in (model, *(own for own, _ in works[0].sessions)):
+            self.processes.agree([*own.parameters(), *own.buffers()])
+        return Result(converged, found, bins_read)
+
+    def _by_trainer(self, solver: Solver, work: Work) -> None:
+        module = EncodingModule(solver.model, solver, **work.keys())
+        data = RecordingDataModule.of(work.train, work.val)
+        callbacks = [*self.monitors, *self.callbacks]
+        train(module, data, self.processes.device, callbacks)
+
+    def _directly(self, solver: Solver, work: Work) -> None:
+        while not solver.ended:
+            solver.round()
+            values = solver.report() if self.monitors else {}
+            if work.val and any(monitor.validates for monitor in self.monitors):
+                values[f"val/{solver.model.likelihood.gain_key}"] = solver.validate(work.val)
+            for monitor in self.monitors:
+                monitor.round(values, solver.model)
+        solver.finish()
+
+    def record(self, model: Model, row: dict[str, Any]) -> None:
+        """A candidate has been scored."""
+        self.tried.append(row)
+        for monitor in self.monitors:
+            monitor.tried(row)
+        if row["val"] > self.best_score and not isinstance(model.bank, SpanFilters):
+            self.best, self.best_score = model, row["val"]
+            for monitor in self.monitors:
+                monitor.improve(model)

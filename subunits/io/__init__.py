@@ -1,0 +1,1 @@
+"""Labs' files in; the run folder, the saved format and its migrations."""

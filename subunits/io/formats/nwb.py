@@ -1,0 +1,218 @@
+"""Neurodata Without Borders, through pynwb."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache, partial
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from subunits.data import naming
+from subunits.data.movie import Movie
+from subunits.errors import InputError, warn
+from subunits.io.formats import pictures, regions
+from subunits.io.formats.hdf5 import stored_movie
+from subunits.io.formats.variables import Variable, Variables
+
+
+def is_nwb(path: Path) -> bool:
+    with h5py.File(path, "r") as file:
+        return "nwb_version" in file.attrs
+
+
+def read(path: Path) -> Variables:
+    """Units become `spike_times`. A file's only stimulus is also named `stimulus`.
+
+    Its only RoiResponseSeries is also named `response`.
+    """
+    try:
+        import pynwb
+    except ImportError:
+        raise InputError(
+            f"{path} is an NWB file, which needs pynwb. Install it with: pip install pynwb"
+        ) from None
+    variables = Variables(path, "NWB")
+    with warnings.catch_warnings(action="ignore"), pynwb.NWBHDF5IO(path, "r") as io:
+        file = io.read()
+        variables.facts = {
+            "trials": _intervals(file.trials),
+            "invalid": _intervals(file.invalid_times),
+            "zero": file.timestamps_reference_time,
+        }
+        groups = {"stimulus": file.stimulus, "acquisition": file.acquisition}
+        groups |= dict(_nested("processing", file.processing))
+        members = {f"{g}.{n}": m for g, own in groups.items() for n, m in own.items()}
+        traces, tables = [], {}
+        for name, member in members.items():
+            if isinstance(member, pynwb.TimeSeries):
+                variable = _series(variables, name, member, file)
+                if variable and isinstance(member, pynwb.ophys.RoiResponseSeries):
+                    variable.facts |= _regions(member.rois)
+                    traces.append(variable)
+            elif isinstance(member, pynwb.misc.Units) and "spike_times" in member:
+                tables[name] = variables.add(f"{name}.spike_times", _units(member))
+            elif name not in groups:
+                variables.skip(name, f"an NWB {type(member).__name__}, which has no frame times")
+        if len(traces) == 1:
+            variables.add("response", traces[0])
+        if len(shown := variables.matches("stimulus.*")) == 1:
+            variables.add("stimulus", variables[shown[0]])
+        if file.units is not None and "spike_times" in file.units:
+            variables.add("spike_times", _units(file.units)).facts["other_units"] = list(tables)
+        elif len(tables) == 1:
+            variables.add("spike_times", *tables.values())
+    return variables
+
+
+def _regions(rois: Any) -> dict[str, Any]:
+    table, rows = rois.table, rois.data[:]
+    rejected = regions.rejected(
+        table.colnames, lambda n: np.asarray(table[n].data[:])[rows], len(rows)
+    )
+    names = [str(each) for each in np.asarray(table.id[:])[rows]]
+    return {"cell_names": names} | ({"rejected": rejected} if rejected else {})
+
+
+def _series(variables: Variables, name: str, series: Any, file: Any) -> Variable | None:
+    path = variables.path
+    if getattr(series, "external_file", None) is not None and not series.data.size:
+        variable = _external(path, series)
+    elif series.data.size:
+        variable = _frames(path, series)
+    else:
+        variables.skip(name, "an empty series", "Name another.")
+        return None
+    times = _times(path, series, variable)
+    variable.facts |= {"frame_times": times, "time_axis": "first"}
+    if name.startswith("stimulus.") and len(shown := _presentations(file, series)):
+        variable.facts["presentations"] = shown
+    return variables.add(name, variable)
+
+
+def _presentations(file: Any, series: Any) -> NDArray:
+    """(start, stop) of each row of an interval table that refers to this series."""
+    rows = [np.zeros((0, 2))]
+    for name, table in file.intervals.items():
+        if name != "invalid_times" and "timeseries" in table:
+            # Reading each reference is slow, and a table is of one stimulus as a rule.
+            own = (reference.timeseries for row in table["timeseries"][:1] for reference in row)
+            if any(each is series for each in own):
+                rows.append(np.stack([table[k].data[:] for k in ("start_time", "stop_time")], 1))
+    return np.concatenate(rows)
+
+
+def _external(path: Path, series: Any) -> Variable:
+    """Video or pictures that lie beside the file, or below its folder. Nothing else is opened."""
+    names = [naming.as_name(name) for name in series.external_file[:]]
+    folder = path.resolve().parent
+
+    @cache
+    def decoded() -> Variable:
+        places = []
+        for name in names:
+            own = PurePosixPath(name.replace("\\", "/"))
+            tried = ((folder / each).resolve() for each in (own, own.name))
+            found = [p for p in tried if p.is_relative_to(folder) and p.is_file()]
+            if not found:
+                raise InputError(
+                    f"The frames of {series.name} in {path} are in the external file {name}. Put "
+                    f"that in {folder}."
+                )
+            places.append(found[0])
+        return pictures.read_in_turn(places)
+
+    count = len(series.timestamps) if series.timestamps is not None else 2
+    facts = {"external": True, "channels": lambda: decoded().facts.get("channels")}
+    scaling = float(series.conversion), float(series.offset)
+    return Variable(
+        (count,), np.dtype(np.uint8), lambda: Movie.of(decoded().source()).scaled(*scaling), facts
+    )
+
+
+def _nested(name: str, members: Mapping[str, Any]) -> Iterator[tuple[str, Mapping[str, Any]]]:
+    """These members and those of each container among them, under dotted names."""
+    yield name, members
+    for own, member in members.items():
+        if not (hasattr(member, "data") or hasattr(member, "colnames")):
+            yield from _nested(f"{name}.{own}", {child.name: child for child in member.children})
+
+
+def _intervals(table: Any) -> NDArray | None:
+    if table is None:
+        return None
+    return np.stack([table["start_time"].data[:], table["stop_time"].data[:]], 1)
+
+
+def _times(path: Path, series: Any, frames: Variable) -> Callable[[], NDArray]:
+    """Made only when asked for, as the frames are: a file may hold hours of raw voltages."""
+    if series.timestamps is not None:
+        stored = stored_movie(path, series.timestamps)
+        return lambda: stored()[:]
+    start, count, rate = series.starting_time, len(series.data) and frames.shape[0], series.rate
+    return lambda: start + np.arange(count or len(frames.source())) / rate
+
+
+def _frames(path: Path, series: Any) -> Variable:
+    """In the series's own unit. An IndexSeries gives the images that it points to."""
+    if (shown := getattr(series, "indexed_timeseries", None)) is not None:
+        stack = _frames(path, shown) if shown.data.size else _external(path, shown)
+    elif (images := getattr(series, "indexed_images", None)) is not None:
+        stack = _images(path, images)
+    else:
+        return _values(path, series)
+    order = series.data[:]
+    shape = (len(order), *stack.shape[1:])
+    return Variable(
+        shape, stack.dtype, partial(_indexed, stack, order, series.name), stack.facts.copy()
+    )
+
+
+def _values(path: Path, series: Any) -> Variable:
+    stored, shape = stored_movie(path, series.data), series.data.shape
+    gain, offset = float(series.conversion), float(series.offset)
+    if (each := getattr(series, "channel_conversion", None)) is not None:
+        gains = gain * np.reshape(each[:], (-1, *[1] * (len(shape) - 2)))
+        return Variable(shape, np.dtype(float), lambda: np.asarray(stored()) * gains + offset)
+    # Against the specification, some tools store (regions, time).
+    count = len(series.rois.data) if hasattr(series, "rois") else None
+    axes = [1, 0] if len(shape) == 2 and shape[0] == count != shape[1] else range(len(shape))
+    dtype = series.data.dtype if (gain, offset) == (1, 0) else np.dtype(float)
+    turned = tuple(shape[axis] for axis in axes)
+    return Variable(turned, dtype, lambda: stored().transpose(axes).scaled(gain, offset))
+
+
+def _indexed(stack: Variable, order: NDArray, name: str) -> Movie:
+    """An index that points to no picture, such as −1, marks a blank of unknown brightness."""
+    shown = stack.source()
+    blank = ~np.isin(order, np.arange(len(shown)))
+    if blank.any():
+        warn(
+            f"{blank.sum()} indices of {name}, such as {order[blank][0]}, point to no picture. "
+            "They are taken as blanks, and masked."
+        )
+        unknown = np.full((1, *shown.shape[1:]), np.nan, np.float32)
+        shown = Movie.joined(shown, Movie.of(unknown))
+    return shown.take(np.where(blank, len(shown) - 1, order).astype(np.int64))
+
+
+def _images(path: Path, images: Any) -> Variable:
+    if images.order_of_images is not None:
+        ordered = [image.data[:] for image in images.order_of_images.data[:]]
+        return Variable.of(Movie.of(np.stack(ordered)))
+    return Variable.refusing(f"The images {images.name} in {path} have no order_of_images.")
+
+
+def _units(units: Any) -> Variable:
+    rows, names = range(len(units)), [str(name) for name in units.id[:]]
+    facts: dict[str, Any] = {"cell_names": names, "spike_lists": "cells", "observed": None}
+    if "obs_intervals" in units:
+        facts["observed"] = [np.reshape(units["obs_intervals"][row], (-1, 2)) for row in rows]
+    plain = [n for n in units.colnames if type(units[n]).__name__ == "VectorData"]
+    columns = {
+        name: np.asarray(units[name].data[:]) for name in naming.with_role(plain, "cell", "label")
+    }
+    facts["cell_columns"] = {name: own for name, own in columns.items() if own.ndim == 1}
+    return Variable.listing([Variable.of(units["spike_times"][row]) for row in rows], **facts)

@@ -1,0 +1,165 @@
+"""Models on disk: safetensors, with the layers' arguments as JSON. Nothing is pickled."""
+
+import copy
+import importlib
+import json
+import os
+import pkgutil
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.torch
+import torch
+from torch import nn
+
+from subunits import models
+from subunits.errors import InputError, WriteError
+from subunits.io.records import FORMAT_VERSION, MODEL_FILE, check_version
+from subunits.layers.base import CARRIED, Layer
+from subunits.layers.features import OWN
+from subunits.models import Encoder
+
+
+def write_atomically(path: Path, content: bytes | str) -> None:
+    """Leave either the old file or the whole new one, whenever the process dies."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        _replace(partial, path)
+    except OSError as error:
+        if partial.exists():
+            partial.unlink()
+        raise WriteError(
+            f"Cannot write {path}: {error.strerror}. Free some space or choose another folder."
+        ) from None
+
+
+def _replace(partial: Path, path: Path) -> None:
+    """Windows refuses for as long as another program is reading the old file."""
+    for pause in (0.05, 0.2, 1.0):
+        try:
+            partial.replace(path)
+        except PermissionError:
+            time.sleep(pause)
+        else:
+            return
+    partial.replace(path)
+
+
+def describe(value: Any) -> Any:
+    """A layer, or one of its arguments, as plain JSON values."""
+    if isinstance(value, Layer):
+        return {"layer": value.kind(), "arguments": describe(value.arguments())}
+    if isinstance(value, dict | nn.ModuleDict):
+        return {name: describe(item) for name, item in value.items()}
+    if isinstance(value, list | tuple | nn.ModuleList):
+        return [describe(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    raise InputError(
+        f"A {type(value).__name__} cannot be saved in a model. Derive modules from "
+        "subunits.layers.Layer, and give them numbers, text, lists or layers as arguments."
+    )
+
+
+def _import_models() -> None:
+    """A model's class is known once its module has been imported."""
+    for module in pkgutil.iter_modules(models.__path__, f"{models.__name__}."):
+        importlib.import_module(module.name)
+
+
+def _build(value: Any, core: nn.Module | None) -> Any:
+    if isinstance(value, list):
+        return [_build(item, core) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if OWN in value:
+        if core is None:
+            raise InputError(
+                f"its core is your own {value[OWN]}, whose weights the file holds but not its "
+                f"code. Give one to fill, as in su.load(path, core={value[OWN]}())"
+            )
+        return copy.deepcopy(core)
+    if "layer" not in value:
+        return {name: _build(item, core) for name, item in value.items()}
+    if value["layer"] not in Layer.kinds:
+        _import_models()
+    if value["layer"] not in Layer.kinds:
+        raise InputError(
+            f"it has a layer {value['layer']!r}. If that is your own, import it before loading"
+        )
+    return Layer.kinds[value["layer"]](**_build(value["arguments"], core))
+
+
+def state_of(model: nn.Module) -> dict[str, torch.Tensor]:
+    """Its tensors, without what the layers' arguments already say. One that is tied stands once."""
+    tied = dict(getattr(model, "ties", ()))
+    own = {
+        name: tensor
+        for name, tensor in model.state_dict().items()
+        if not (name in tied or name.rpartition(".")[2].startswith(CARRIED))
+    }
+    return {name: t.detach().cpu().contiguous().clone() for name, t in own.items()}
+
+
+def set_state(model: nn.Module, tensors: dict[str, torch.Tensor]) -> None:
+    """The reverse of `state_of`."""
+    tensors = tensors | {name: tensors[first] for name, first in getattr(model, "ties", ())}
+    model.load_state_dict({k: t for k, t in model.state_dict().items() if CARRIED in k} | tensors)
+
+
+def rebuild(description: dict[str, Any], core: nn.Module | None = None) -> Any:
+    """The reverse of `describe`, with parameters that have yet to be set."""
+    with torch.random.fork_rng(devices=[]):  # new layers start at random
+        return _build(description, core)
+
+
+def save_model(model: Layer, path: Path) -> None:
+    # One entry, since safetensors writes several in no fixed order.
+    header = json.dumps({"format_version": FORMAT_VERSION, "model": describe(model)})
+    write_atomically(path, safetensors.torch.save(state_of(model), {"subunits": header}))
+
+
+def save(model: Encoder, path: str | os.PathLike[str]) -> None:
+    """Write a model to one file, which `su.load` opens. It replaces any file of that name."""
+    if not isinstance(model, Encoder):
+        raise InputError(f"su.save takes a model, such as fit.model, not {type(model).__name__}.")
+    if (file := Path(path).expanduser()).is_dir():
+        raise InputError(f"{file} is a folder. Name a file, such as {file / MODEL_FILE}.")
+    if broken := [name for name, t in state_of(model).items() if not t.isfinite().all()]:
+        raise InputError(f"{broken[0]} is not finite, so the file could not be loaded again.")
+    save_model(model, file)
+
+
+def load(path: str | os.PathLike[str], core: nn.Module | None = None) -> Encoder:
+    """The model in a run's folder, or in a .safetensors file, on the CPU.
+
+    A network that was fitted on your own `core` needs a module of that form, to copy and fill.
+    """
+    given = Path(path).expanduser()
+    file = given / MODEL_FILE if given.is_dir() else given
+    if not file.is_file():
+        raise InputError(f"There is no saved model at {file}. Give the folder of a finished run.")
+    try:
+        with safetensors.safe_open(file, "pt") as saved:
+            if "subunits" not in (saved.metadata() or {}):
+                raise InputError("it was not saved by this package")
+            header = json.loads(saved.metadata()["subunits"])
+            tensors = {name: saved.get_tensor(name) for name in list(saved.keys())}
+        check_version(header["format_version"])
+        if not all(tensor.isfinite().all() for tensor in tensors.values()):
+            raise InputError("it holds values that are not finite")
+        model = rebuild(header["model"], core)
+        set_state(model, tensors)
+    except Exception as error:  # a damaged file can fail in any layer's constructor
+        raise InputError(f"Cannot load {file}: {error}.") from None
+    return model

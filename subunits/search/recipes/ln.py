@@ -1,5 +1,0 @@
-"""The LN model is a GLM whose `history` defaults to 0."""
-
-from subunits.search.recipes.glm import recipe
-
-__all__ = ["recipe"]

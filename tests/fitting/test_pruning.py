@@ -1,0 +1,86 @@
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+
+import subunits as su
+from subunits import layers
+from subunits.data.splits import split_recording
+from subunits.evaluation.lesions import judge_subunits
+from subunits.evaluation.rivals import RivalFits
+from subunits.fitting.candidate import Candidate
+from subunits.fitting.mirroring import face_forward
+from subunits.fitting.recipes.common import OUTPUT
+from subunits.fitting.recipes.upstream import to_tents
+from subunits.fitting.search import Search
+from subunits.fitting.sizes import prune_signed
+from subunits.fitting.task import KnownData, Task
+from subunits.settings import defaults, override
+from subunits.training.stages import Stage
+
+TRUE = 2 * torch.eye(4)[:3]
+
+
+@pytest.fixture
+def search():
+    """A cell that sums three of four pixels, each rectified."""
+    rng = np.random.default_rng(0)
+    stimulus = rng.normal(size=(30_000, 4))
+    rate = np.logaddexp(0, np.maximum(stimulus @ TRUE.numpy().T, 0).sum(1) - 3)
+    rec = su.Recording(stimulus, rng.poisson(rate), dt=0.01)
+    settings = override(defaults("model", "nim"), {"excitatory": 3}, "nim")
+    return Search.of(Task(KnownData(rec, split_recording(rec, 0.2, 0.1)), settings), 1)
+
+
+def trained_from(search, filters, signs):
+    def build():
+        bank = layers.FreeFilters(len(signs), (4,), layers.TentBasis(0.02, 0.01, size=2))
+        bank.assign(bank.basis.project(torch.stack([filters, 0 * filters], 1)))
+        preprocess, output = layers.Preprocess((4,), 0.01), layers.SoftplusOutput()
+        return su.models.NIM(preprocess, bank, layers.Rectified(), signs, output)
+
+    return Candidate.start(search, build()).train(Stage("filters"))
+
+
+@pytest.mark.parametrize("learned", [False, True])
+def test_subunits_fitted_back_to_front_are_turned_round(search, learned):
+    filters = torch.stack([TRUE[0], -TRUE[1], -TRUE[2], -TRUE[1] - TRUE[2]])
+    start = trained_from(search, filters, [1, 1, 1, -1])
+    if learned:
+        start = start.edit(partial(to_tents, search)).train(OUTPUT)
+    assert (start.model.filters()[[1, 2], 0, [1, 2]] < 0).all()
+    model = prune_signed(start).model
+    assert model.signs == [1, 1, 1]
+    assert su.analysis.match_filters(TRUE.numpy()[:, None], model.filters())[1].min() > 0.98
+
+
+def test_a_dead_subunit_goes_even_when_the_fit_before_had_a_lucky_score(search):
+    start = trained_from(search, torch.cat([TRUE, torch.zeros(1, 4)]), [1, 1, 1, -1])
+    start.gains[:] *= 1.05
+    assert prune_signed(start).model.signs == [1, 1, 1]
+
+
+def test_a_subunit_that_only_cancels_a_part_of_another_is_not_stable(search):
+    winner, fold = trained_from(search, TRUE, [1, 1, 1]), search.folds[0]
+    model = winner.model
+    model.keep([0, 1, 2, 0])
+    model.w[0, 3] = -1
+    model.amplify(torch.tensor([1.5, 1, 1, 0.5]))  # the same rate as before
+    judged = judge_subunits(RivalFits(winner, model, fold.train, fold.val), np.ones(4), True)
+    assert [subunit["stable"] for subunit in judged] == [True, True, True, False]
+
+
+def test_a_saturating_suppressive_subunit_is_reported_as_its_excitatory_mirror_image(search):
+    search = search.under(excitatory="auto")
+    true = trained_from(search, TRUE, [1, 1, 1]).edit(partial(to_tents, search)).train(OUTPUT)
+    rate, turns = true.model.predict(search.rec), torch.tensor([1.0, 1, -1])
+    assert face_forward(true) is true
+    true.model.upstream.mirror(turns < 0)
+    true.model.bank.amplify(turns)
+    true.model.w *= turns
+    np.testing.assert_allclose(true.model.predict(search.rec), rate, rtol=1e-3, atol=1e-3)
+    found = face_forward(true)
+    assert found.model.signs == [1, 1, 1] and found.choices["suppressive"] == 0
+    assert found.model.filters()[2, 0, 2] > 0
+    np.testing.assert_allclose(found.model.predict(search.rec), rate, rtol=0.02, atol=1e-3)
