@@ -198,7 +198,9 @@ class Run:
             return cost_of(
                 recs, self.settings, model == "network" or (model == "auto" and recs[0].cells > 1)
             )
-        return cost_of(recs, self.settings, any(own.entangled for own in model.sources()))
+        return cost_of(
+            recs, self.settings, any(own.trains_in_minibatches for own in model.sources())
+        )
 
     def _open(
         self,

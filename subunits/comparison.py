@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from subunits.analysis.bootstrap import Tally, estimate
+from subunits.analysis.bootstrap import BlockScores, estimate
 from subunits.api import Run
 from subunits.data import splits
 from subunits.data.recording import Recording, Split, require_recording
@@ -106,7 +106,7 @@ def compare(
     folds = _folds(rec, k, settings)
     fits = {label: _fit_folds(run, rec, folds) for label, run in runs.items()}
     tallies = dict(zip(fits, _over_one_constant(_tallies(list(fits.values()), rec)), strict=True))
-    rows = [{"model": label, **score(tally)} for label, tally in tallies.items()]
+    rows = [{"model": label, **score(block_scores)} for label, block_scores in tallies.items()]
     rows.sort(key=lambda row: -gain(row))
     margin = _FIT_SCATTER * abs(gain(rows[0]))
     for row in rows:
@@ -119,10 +119,13 @@ def compare(
     return Comparison(rows, fits)
 
 
-def _over_one_constant(tallies: list[Tally]) -> list[Tally]:
+def _over_one_constant(tallies: list[BlockScores]) -> list[BlockScores]:
     """Each likelihood has its own constant. Counts take Poisson's, and others the best."""
     own = [] if tallies[0].spiking else [t.constant for t in tallies if t.constant is not None]
-    return [tally._replace(constant=max(own, key=np.sum, default=None)) for tally in tallies]
+    return [
+        block_scores._replace(constant=max(own, key=np.sum, default=None))
+        for block_scores in tallies
+    ]
 
 
 def _prepare(model: Any, settings: dict[str, Any]) -> Run:
@@ -165,24 +168,24 @@ def _fit_folds(run: Run, rec: Recording, folds: list[Split]) -> list[Fit]:
     return fits
 
 
-def _tallies(fits: list[list[Fit]], rec: Recording) -> list[Tally]:
+def _tallies(fits: list[list[Fit]], rec: Recording) -> list[BlockScores]:
     """For each model, over the held-out bins that all of the models can predict."""
     by_fold = []
     for fold in zip(*fits, strict=True):
         each = [fit.model.parts() for fit in fold]
-        scorings = [(model.reach, model.learns_onsets) for models in each for model in models]
+        scorings = [(model.memory, model.learns_onsets) for models in each for model in models]
         metrics = fold[0].metrics
         test = next(
             m["split"]["test"] for m in [metrics, *metrics.get("cells", [])] if "split" in m
         )
         part = Subset.common(rec, np.array(test), scorings)
         by_fold.append([_tally(fit.model, part) for fit in fold])
-    return [Tally.joined(tallies) for tallies in zip(*by_fold, strict=True)]
+    return [BlockScores.joined(tallies) for tallies in zip(*by_fold, strict=True)]
 
 
-def _tally(model: Encoder, part: Subset) -> Tally:
+def _tally(model: Encoder, part: Subset) -> BlockScores:
     if len(parts := model.parts()) == 1:
-        return scoring.tally(parts[0], part)
+        return scoring.block_scores(parts[0], part)
     # All on the blocks of the whole, so that they can stand side by side.
-    cells = [scoring.tally(own, part.of_cell(cell)) for cell, own in enumerate(parts)]
-    return Tally.joined(cells, 1)
+    cells = [scoring.block_scores(own, part.of_cell(cell)) for cell, own in enumerate(parts)]
+    return BlockScores.joined(cells, 1)

@@ -15,7 +15,7 @@ from subunits.evaluation import lesions
 from subunits.evaluation.covariates import judge_covariates
 from subunits.evaluation.error_bands import find_bands
 from subunits.evaluation.flags import cell_flags, find_flags
-from subunits.evaluation.rivals import RivalFits
+from subunits.evaluation.null_models import NullModels
 from subunits.evaluation.scores import PARTS, Metrics, mean_score, score
 from subunits.evaluation.scoresheet import Scoresheet, further_measures
 from subunits.evaluation.verdicts import all_untested, judge_cells, withhold
@@ -94,7 +94,7 @@ def conclude(winner: Candidate, split: Split) -> Outcome:
         final, train = refitted(winner)
         model, bands = final.model, find_bands(final, final.model, train)
         test, model.fitted = Subset.scored_by(model, rec, split.test), True
-        fits, resampled = RivalFits(final, model, train, test), settings.named("resamples", 0)
+        fits, resampled = NullModels(final, model, train, test), settings.named("resamples", 0)
         wanted = settings.named("verdicts", resampled > 0 or settings.effort != "quick")
         subunits = lesions.judge_subunits(fits, bands.stability, wanted)
         judged = judge_cells(fits, subunits, wanted)
@@ -224,7 +224,7 @@ def scores_before(model: Encoder, rec: Recording, run: Settings) -> Metrics:
     for own, data in model.over(rec):
         split = make_split(data, run.val, run.test, run.split_by)
         for name, spans in split._asdict().items():
-            each[name].append(score(scoring.tally(own, Subset.scored_by(own, data, spans))))
+            each[name].append(score(scoring.block_scores(own, Subset.scored_by(own, data, spans))))
     return {name: mean_score(scores) for name, scores in each.items()}
 
 

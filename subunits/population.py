@@ -73,7 +73,7 @@ def challenged(fitted: Candidate, shared: Outcome, settings: Settings, split: Sp
     """The network's outcome, with a model of its own for each cell that does better so."""
     search, named = fitted.search, settings.families != AUTO
     rec, runner = search.rec, search.runner
-    job = partial(_challenge, rec, settings, split, search.seed, (len(search.folds), search.reach))
+    job = partial(_challenge, rec, settings, split, search.seed, (len(search.folds), search.memory))
     if rec.cells == 1:
         shared.metrics["families"], better = job(runner, 0, fitted.models, [])
         return better or shared
@@ -128,9 +128,9 @@ def _challenge(
     `shared` is the cell's part of the network in each fold, and `scoring` their number and reach.
     """
     runner.start_cell(cell)
-    task, (folds, reach) = Task(KnownData(rec.cell(cell), split), settings, seed, runner), scoring
+    task, (folds, memory) = Task(KnownData(rec.cell(cell), split), settings, seed, runner), scoring
     try:
-        rival = Candidate(Search.of(task.under(folds=folds), reach, True, True), shared, {})
+        rival = Candidate(Search.of(task.under(folds=folds), memory, True, True), shared, {})
         winner = find_winner(partial(auto.recipe, rival=rival, dropped=dropped), task)
         own = None if winner.search is rival.search else conclude(winner, split)
     except NotApplicable:  # too few spikes for a model of its own

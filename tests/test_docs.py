@@ -51,7 +51,7 @@ def test_a_plain_loop_and_a_users_trainer_come_close_to_su_fit(tmp_path, monkeyp
     for code in examples(TRAINING):
         exec(code, names)
     rec, fit = names["rec"], names["fit"]
-    test = rec.mask(np.array(fit.metrics["split"]["test"]), fit.model.reach)
+    test = rec.mask(np.array(fit.metrics["split"]["test"]), fit.model.memory)
     assert not test[: names["known"]].any()
     for model in (su.load("mine.safetensors"), names["wrapped"]):
         score = su.analysis.bits_per_spike(model.predict(rec)[test] * rec.dt, rec.counts[test])

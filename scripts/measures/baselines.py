@@ -50,7 +50,7 @@ class OpenRetina:
     It has 8 kernels in each of two separable layers. Its usual size needs a GPU.
     """
 
-    reach, clip, clips = 12, 32, 16  # with fewer clips, torch takes a slow path
+    memory, clip, clips = 12, 32, 16  # with fewer clips, torch takes a slow path
 
     def __init__(self, rec: su.Recording) -> None:
         from openretina.models.core_readout import ExampleCoreReadout
@@ -86,6 +86,6 @@ class OpenRetina:
     @torch.no_grad()
     def predict(self, rec: su.Recording) -> NDArray:
         self.model.eval()
-        padded = np.pad(rec.stimulus, ((self.reach, 0), (0, 0), (0, 0)), "edge")
-        parts = (padded[n : n + 200 + self.reach] for n in range(0, rec.frames, 200))
+        padded = np.pad(rec.stimulus, ((self.memory, 0), (0, 0), (0, 0)), "edge")
+        parts = (padded[n : n + 200 + self.memory] for n in range(0, rec.frames, 200))
         return torch.cat([self._rates(part[None])[0] for part in parts]).numpy()

@@ -98,7 +98,7 @@ def scene_correlations(counts: Sequence[int], duration: float, **settings: Any) 
     for count in counts:
         source = su.fit("clustering", noise, subunits=count, **keys).model
         fit = su.fit(source, scenes, tune="scales", units="same", **_BARE | settings)
-        test = scenes.mask(np.array(fit.metrics["split"]["test"]), fit.model.reach)
+        test = scenes.mask(np.array(fit.metrics["split"]["test"]), fit.model.memory)
         found.append(
             su.analysis.correlation(fit.model.predict(scenes)[test], scenes.truth.rate[test])[0]
         )

@@ -75,7 +75,7 @@ def _pair(rng: np.random.Generator, frames: int, natural: bool) -> tuple[NDArray
 def covariates() -> Lines:
     """5 min, and a covariate that changes over 5 s. The effects are 0.3 of the drive's spread."""
     for effect in ("gain", "offset", "none"):
-        tally = Counter[str]()
+        counts = Counter[str]()
         for seed in SEEDS:
             rng = np.random.default_rng(seed)
             (x, drive), pupil = _pair(rng, 30_000, seed % 2 == 1), slow(rng, 30_000, 5)
@@ -94,7 +94,7 @@ def covariates() -> Lines:
             found = su.fit("ln", rec, **QUICK).metrics["covariates"]["pupil"]
             shown = [key for key in ("gain", "offset") if found[key]["answer"]]
             low, high = found.get(effect, found["offset"])["interval"]
-            tally.update(
+            counts.update(
                 real=int(found["answer"]),
                 right=int(shown == [effect]),
                 covers=int(low < 0.3 < high),
@@ -102,11 +102,11 @@ def covariates() -> Lines:
         if effect == "none":
             yield (
                 "A drifting cell, and an unrelated covariate",
-                f"Called real in {tally['real']} of {len(SEEDS)}",
+                f"Called real in {counts['real']} of {len(SEEDS)}",
             )
         else:
             told = (
-                f"Right in {tally['right']} of {len(SEEDS)}; {tally['covers']} intervals cover it"
+                f"Right in {counts['right']} of {len(SEEDS)}; {counts['covers']} intervals cover it"
             )
             yield f"A slow covariate moves the {effect}", told
 
@@ -145,7 +145,7 @@ def gaze() -> Lines:
 def conditions() -> Lines:
     """3 min in each. The gain is 1.3, the latency 5 ms, and the other filter a bar away."""
     for change in ("none", "gain", "offset", "latency", "filters"):
-        tally, sizes = Counter[str](), []
+        counts, sizes = Counter[str](), []
         for seed in SEEDS:
             rng, recs = np.random.default_rng(seed), {}
             for name in ("control", "drug"):
@@ -158,10 +158,10 @@ def conditions() -> Lines:
             found = su.compare_conditions(
                 "nim", recs, excitatory=1, suppressive=0, **QUICK
             ).verdicts
-            tally.update(changes(found))
+            counts.update(changes(found))
             if change in found:
                 sizes.append(found[change]["size"])
-        told = ", ".join(f"{key} in {count}" for key, count in tally.items()) or "no change in any"
+        told = ", ".join(f"{key} in {count}" for key, count in counts.items()) or "no change in any"
         size = f"; median size {np.median(sizes):.3g}" if sizes else ""
         yield f"{len(SEEDS)} pairs of conditions, changed in: {change}", f"Finds {told}{size}"
 

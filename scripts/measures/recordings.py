@@ -67,7 +67,7 @@ def cortex() -> Lines:
     model = runs[0].fit.model
     late = once.trials + np.array([400, 0])
     part = once.excerpt(late)
-    first_bins = part.mask(part.trials, model.reach) & ~part.mask(part.trials, model.reach + 500)
+    first_bins = part.mask(part.trials, model.memory) & ~part.mask(part.trials, model.memory + 500)
     whole = model.predict(once)[once.frame_mask(late)][first_bins]
     error = np.square(model.predict(part)[first_bins] - whole).mean(0) / whole.var(0)
     yield (

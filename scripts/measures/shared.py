@@ -98,7 +98,7 @@ def against_truth(model: Any, rec: Any, spans: Any) -> NDArray:
     """Each simulated cell's correlation with its true rate, after the model's reach."""
     part = rec.excerpt(np.array(spans))
     true = rec.truth.rate[rec.frame_mask(np.array(spans))]
-    scored = part.mask(part.trials, model.reach)
+    scored = part.mask(part.trials, model.memory)
     return su.analysis.correlation(model.predict(part)[scored], true[scored])
 
 

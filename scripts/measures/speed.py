@@ -60,7 +60,7 @@ def nim_pass() -> Lines:
     bank = layers.FreeFilters(16, rec.space, layers.LagBasis(0.16, rec.dt))
     parts = (bank, layers.Rectified(), [1] * 8 + [-1] * 8, layers.SoftplusOutput())
     model = models.NIM(layers.Preprocess.measure(rec), *parts)
-    data = Subset(rec, rec.split.train, model.reach)
+    data = Subset(rec, rec.split.train, model.memory)
     strengths = {"smooth_time": 1e-3, "smooth_space": 1e-3}
     ours = Objective(model, data, Stage("all").parameters(model), strengths)
     dense = baselines.DenseNIM(*baselines.lag_matrix(rec, rec.split.train))

@@ -23,7 +23,7 @@ def block_sums(values: NDArray, blocks: NDArray) -> NDArray:
     return np.stack([np.bincount(blocks, cell) for cell in values.T], 1)
 
 
-class Tally(NamedTuple):
+class BlockScores(NamedTuple):
     """Sums over each block of the scored bins: (blocks, cells)."""
 
     likelihood: NDArray  # nats
@@ -33,18 +33,18 @@ class Tally(NamedTuple):
     spiking: bool = True
 
     @classmethod
-    def of(cls, expected: NDArray, counts: NDArray, blocks: NDArray) -> "Tally":
+    def of(cls, expected: NDArray, counts: NDArray, blocks: NDArray) -> "BlockScores":
         columns = (log_likelihood(expected, counts), counts, np.ones_like(counts))
         likelihood, spikes, bins = (block_sums(each, blocks) for each in columns)
         return cls(likelihood, spikes, bins)
 
     @classmethod
-    def joined(cls, tallies: Sequence["Tally"], axis: int = 0) -> "Tally":
+    def joined(cls, tallies: Sequence["BlockScores"], axis: int = 0) -> "BlockScores":
         names = [n for n in cls._fields[:4] if all(getattr(t, n) is not None for t in tallies)]
         sums = {n: np.concatenate([getattr(t, n) for t in tallies], axis) for n in names}
         return cls(**sums, spiking=tallies[0].spiking)
 
-    def cell(self, index: int) -> "Tally":
+    def cell(self, index: int) -> "BlockScores":
         sums = {n: v[:, [index]] for n, v in self._asdict().items() if isinstance(v, np.ndarray)}
         return self._replace(**sums)  # type: ignore[arg-type]
 
@@ -57,7 +57,7 @@ class Tally(NamedTuple):
         return (each * (spikes > 0)).sum(1) / (spikes > 0).sum(1).clip(min=1)
 
 
-def number_blocks(rec: Recording, spans: Spans, mask: NDArray, reach: int) -> NDArray:
+def number_blocks(rec: Recording, spans: Spans, mask: NDArray, memory: int) -> NDArray:
     """The block of each bin of the mask. Repeats of one stretch of stimulus share a block."""
     place, before = np.zeros(rec.frames, np.int64), 0
     for group in repeat_groups(rec, spans):
@@ -66,7 +66,7 @@ def number_blocks(rec: Recording, spans: Spans, mask: NDArray, reach: int) -> ND
         before += int(group[0, 1] - group[0, 0])
     place = place[_earliest(first_showings(rec), rec.frame_mask(spans))]
     distinct, rank = np.unique(place[np.flatnonzero(mask) // rec.upsample], return_inverse=True)
-    count = min(int(np.clip(len(distinct) // (_REACHES * (reach + 1)), *_BLOCKS)), len(distinct))
+    count = min(int(np.clip(len(distinct) // (_REACHES * (memory + 1)), *_BLOCKS)), len(distinct))
     return rank * count // max(len(distinct), 1)
 
 
@@ -78,11 +78,13 @@ def _earliest(origins: NDArray, inside: NDArray) -> NDArray:
     return found
 
 
-def estimate(tally: Tally, less: Tally | None = None) -> tuple[float, list[float]]:
+def estimate(
+    block_scores: BlockScores, less: BlockScores | None = None
+) -> tuple[float, list[float]]:
     """The score, or its lead over another on the same blocks, and a 95% interval."""
-    weights = resampling(len(tally.spikes))
-    value, *others = tally.scores(weights) - (0 if less is None else less.scores(weights))
-    margin = coverage_factor(len(tally.spikes)) * np.std(others)
+    weights = resampling(len(block_scores.spikes))
+    value, *others = block_scores.scores(weights) - (0 if less is None else less.scores(weights))
+    margin = coverage_factor(len(block_scores.spikes)) * np.std(others)
     return float(value), [float(value - margin), float(value + margin)]
 
 

@@ -82,7 +82,7 @@ def _features(model: Model, rec: Recording) -> dict[str, NDArray]:
     even = np.square(own + turned).sum(1) / (
         2 * (np.square(own) + np.square(turned)).sum(1) + 1e-30
     )
-    fields = linear_fields(model, rec, min(model.stimulus_reach + 1, _MOST_LAGS))
+    fields = linear_fields(model, rec, min(model.stimulus_memory + 1, _MOST_LAGS))
     colours = fields.shape[model.preprocess.channels] if model.preprocess.channels else 1
     if model.preprocess.channels:
         fields = np.moveaxis(fields, model.preprocess.channels, 2)

@@ -24,16 +24,16 @@ def effective_filters(model: SignedModel, seed: int = 0) -> NDArray:
     if not isinstance(model, SignedModel):
         raise InputError(f"A {type(model).__name__} has no signed subunits. Use model.filters().")
     preprocess = model.preprocess
-    up, reach = preprocess.upsample, model.stimulus_reach
-    frames = max(_NOISE_VALUES // max(preprocess.pixels, 8 * up), 200 * (reach + 1))
+    up, memory = preprocess.upsample, model.stimulus_memory
+    frames = max(_NOISE_VALUES // max(preprocess.pixels, 8 * up), 200 * (memory + 1))
     noise = np.random.default_rng(seed).standard_normal((preprocess.pixels, frames), np.float32)
     outputs = (model.w.T * model.subunits(torch.from_numpy(noise).to(model.w))).cpu().numpy()
     spectrum, filters = fft.rfft(noise).conj(), []
     # A frame is held, so each lag holds the filter's mean over a frame that ends there.
-    middles = np.arange((reach + 1) * up) + (up - 1) / 2
+    middles = np.arange((memory + 1) * up) + (up - 1) / 2
     for output in outputs - outputs.mean(1, keepdims=True):
         phases = [
-            fft.irfft(fft.rfft(p) * spectrum, frames)[:, : reach + 2]
+            fft.irfft(fft.rfft(p) * spectrum, frames)[:, : memory + 2]
             for p in output.reshape(-1, up).T
         ]
         held = np.stack(phases, 2).reshape(preprocess.pixels, -1).T / frames / up

@@ -89,6 +89,6 @@ def space_time_projection(filters: ArrayLike, orientation: float | None = None) 
     angle = fit_gabors(whole).preferred_orientation if orientation is None else orientation
     shape = whole.shape[2:]
     across = _axes(shape, (np.array(shape) - 1) / 2, angle)[0]
-    reach = int(np.ceil(np.abs(across).max() - 1e-9))
-    shares = (1 - np.abs(across[..., None] - np.arange(-reach, reach + 1))).clip(min=0)
+    memory = int(np.ceil(np.abs(across).max() - 1e-9))
+    shares = (1 - np.abs(across[..., None] - np.arange(-memory, memory + 1))).clip(min=0)
     return np.tensordot(whole, shares, 2)

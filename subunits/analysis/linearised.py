@@ -22,7 +22,7 @@ def linear_fields(model: Model, rec: Recording | None, lags: int) -> NDArray:
     if rec is not None and rec.images and model.cells < model.preprocess.pixels:
         return _by_gradient(model, rec)
     preprocess, like = model.preprocess, model.output.threshold
-    generator, lead = torch.Generator().manual_seed(0), max(model.reach, lags)
+    generator, lead = torch.Generator().manual_seed(0), max(model.memory, lags)
     length = lead + max(_STRETCH_BINS // preprocess.upsample, 4 * lead)
     total = like.new_zeros(model.cells, lags, preprocess.pixels)
     for stretch in range(_STRETCHES):

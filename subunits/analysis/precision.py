@@ -32,7 +32,7 @@ def repeat_metrics(model: Model, rec: Recording, spans: Spans, seed: int) -> lis
     bins = np.array([np.arange(*span) for span in group * rec.upsample])
     heard = rec.known[bins].any(1)  # (repeats, cells)
     complete = (rec.known[bins] | ~heard[:, None]).all((0, 2))
-    kept = complete & rec.mask(group, model.reach)[bins][heard.any(1)].all(0)
+    kept = complete & rec.mask(group, model.memory)[bins][heard.any(1)].all(0)
     if not kept.any():
         return []
     shown = rec.excerpt(group)

@@ -55,7 +55,7 @@ def _over_time(subject: Subject, values: NDArray) -> NDArray:
 
 
 def _grating_axes(subject: Subject, direction: Values, spatial: Values, temporal: Values) -> Any:
-    axes, window = len(_places(subject)), max(1, round(subject.model.bank.basis.reach + 1))
+    axes, window = len(_places(subject)), max(1, round(subject.model.bank.basis.memory + 1))
     if axes > 2:
         _spatial(subject, "Gratings")
     periods = [8] if window == 1 else np.unique((2 * (_PERIODS * window // 32)).clip(min=6))[::-1]

@@ -122,9 +122,9 @@ def rate_shares(model: Model, rec: Recording) -> NDArray:
     """
     if not isinstance(model, Model):
         raise InputError("Each cell has a model of its own. Pass model[i] and rec.cell(i).")
-    if model.entangled:
+    if not model.identifiable:
         raise InputError("A network's cells sum no subunits directly. Use model.readership().")
-    scored = rec.mask(rec.trials, model.reach)
+    scored = rec.mask(rec.trials, model.memory)
 
     def size(cell: int) -> NDArray:
         return model.trace(rec, lambda x: model.contributions(x.stimulus)[cell].abs())[scored]

@@ -35,7 +35,7 @@ class Subject:
         self.model, self.cell = model_of(model, cell)
         own = self.model.preprocess
         self.space, self.dt, self.upsample, self.scale = own.space, own.dt, own.upsample, own.scale
-        self.frames = self.model.stimulus_reach + 1  # that the drive reads
+        self.frames = self.model.stimulus_memory + 1  # that the drive reads
         self.field = np.zeros(self.space, bool)
         self.field[own.region] = True
         weights = own.spread(np.ones(own.shape))
@@ -85,8 +85,8 @@ class Subject:
 
     def batches(self, count: int, frames: int) -> Iterator[slice]:
         """Of so many stimuli, as many at a time as fit."""
-        size = (frames + self.model.lead) * max(math.prod(self.space), 16 * self.upsample)
-        step = max(1, _VALUES // (size * (_WIDER if self.model.entangled else 1)))
+        size = (frames + self.model.warm_up) * max(math.prod(self.space), 16 * self.upsample)
+        step = max(1, _VALUES // (size * (_WIDER if self.model.trains_in_minibatches else 1)))
         return (slice(first, first + step) for first in range(0, count, step))
 
     def white_noise(self, frames: int, seed: int = 0) -> NDArray:

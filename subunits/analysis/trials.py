@@ -16,8 +16,8 @@ def trial_scores(model: Encoder, rec: Recording) -> NDArray:
     require_recording(rec)
     require_spikes(rec, "trial_scores")
     expected = model.predict(rec) * rec.bin_width
-    reach = max(part.reach for part in model.parts())
-    scored = rec.known & rec.mask(rec.trials, reach)[:, None]
+    memory = max(part.memory for part in model.parts())
+    scored = rec.known & rec.mask(rec.trials, memory)[:, None]
     each = (log_likelihood(expected, rec.counts), rec.counts, 1)
     starts = rec.trial_starts * rec.upsample
     likelihood, spikes, bins = (np.add.reduceat(scored * v * 1.0, starts, -2) for v in each)

@@ -34,15 +34,15 @@ class Ensemble:
     """The stimuli before the scored bins, as `bank`'s regressors. No lag matrix is kept."""
 
     def __init__(
-        self, rec: Recording, spans: Spans, reach: int, preprocess: Preprocess, bank: Filters
+        self, rec: Recording, spans: Spans, memory: int, preprocess: Preprocess, bank: Filters
     ) -> None:
-        mask, self.bank = rec.mask(spans, reach), bank
-        self.counts, self.gap = rec.totals[mask, 0].astype(np.float32), (reach + 1) * rec.upsample
+        mask, self.bank = rec.mask(spans, memory), bank
+        self.counts, self.gap = rec.totals[mask, 0].astype(np.float32), (memory + 1) * rec.upsample
         self.showings = rec.showings[mask, 0].astype(np.float32)
         if not self.counts.any():
             raise InputError("No spike follows a whole window of valid frames. Shorten window.")
         self.dimensions = bank.weight[0].numel()
-        blocks = Blocks(rec, rec.unbroken(spans), preprocess, reach, bank.weight)
+        blocks = Blocks(rec, rec.unbroken(spans), preprocess, memory, bank.weight)
         self.blocks = blocks if blocks.large else list(blocks)
         places = map(blocks.place, range(len(blocks)))
         self.scored = [np.flatnonzero(own & mask[bins]) for bins, own in places]
@@ -164,6 +164,6 @@ def _prepare(
         preprocess = preprocess.rebuilt(column_scales=None)
     with torch.random.fork_rng(devices=[]):
         bank = FreeFilters(1, rec.space, basis)
-    ensemble = Ensemble(rec, rec.trials, basis.reach, preprocess, bank)
+    ensemble = Ensemble(rec, rec.trials, basis.memory, preprocess, bank)
     keep = None if whiten is True else int(whiten)
     return ensemble, ensemble.whitening(keep) if whiten else None, preprocess.scales

@@ -79,7 +79,7 @@ def measure(
     Before that, the model is given as long as it remembers. `hertz` is a probe's own frequency.
     """
     each = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-    t, up = np.arange(-subject.model.lead, frames) * subject.dt, subject.upsample
+    t, up = np.arange(-subject.model.warm_up, frames) * subject.dt, subject.upsample
     centre, usual = _usual(subject, rec)
     courses, outside = np.empty((len(each), frames * up)), np.empty(len(each))
     for some in subject.batches(len(each), len(t)):

@@ -42,13 +42,13 @@ def by_showings(rec: Recording, spans: Spans) -> list[Showings]:
     return [Showings(np.array(each)) for each in groups.values()]
 
 
-def cut(spans: Spans, lead: int, size: int) -> Iterator[tuple[NDArray, NDArray]]:
+def cut(spans: Spans, warm_up: int, size: int) -> Iterator[tuple[NDArray, NDArray]]:
     """Blocks of about `size` frames, as (frame indices, whether each frame is the block's own).
 
-    Long spans are cut and short ones packed together. Each piece follows `lead` frames of context,
+    Long spans are cut and short ones packed together. Each piece follows `warm_up` earlier frames,
     and index −1 stands for the blank before a span begins.
     """
-    size = max(size, 4 * lead)
+    size = max(size, 4 * warm_up)
     frames: list[NDArray] = []
     own: list[NDArray] = []
     filled = 0
@@ -58,7 +58,7 @@ def cut(spans: Spans, lead: int, size: int) -> Iterator[tuple[NDArray, NDArray]]
             if frames and filled + last - first > size:
                 yield _aligned(frames, own)
                 frames, own, filled = [], [], 0
-            index = np.arange(first - lead, last)
+            index = np.arange(first - warm_up, last)
             frames.append(np.where(index < start, -1, index))
             own.append(index >= first)
             filled += len(index)

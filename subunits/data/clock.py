@@ -124,8 +124,8 @@ class Clock(NamedTuple):
                 f"The frame rate changes between {1 / max(parts):.4g} and {1 / min(parts):.4g} a "
                 "second. Responses keep their frames, but filters take those as equally long."
             )
-        cuts, reach = np.setdiff1d(self.gaps, starts), round(_USUAL_WINDOW / self.dt)
-        lost = int(np.diff(cuts, append=self.frames).clip(max=reach).sum()) * self.upsample
+        cuts, memory = np.setdiff1d(self.gaps, starts), round(_USUAL_WINDOW / self.dt)
+        lost = int(np.diff(cuts, append=self.frames).clip(max=memory).sum()) * self.upsample
         if lost > _COSTLY * self.bins:
             warn(
                 f"{len(cuts)} gaps in the frame times each start a trial. With a window of "

@@ -381,13 +381,13 @@ class Recording:
             inside[start:stop] = True
         return inside
 
-    def mask(self, spans: Spans, reach: int, onsets: bool = False) -> NDArray[np.bool_]:
-        """(bins,): the recorded bins of the spans that follow `reach` unbroken frames of them.
+    def mask(self, spans: Spans, memory: int, onsets: bool = False) -> NDArray[np.bool_]:
+        """(bins,): the recorded bins of the spans that follow `memory` unbroken frames of them.
 
         With `onsets`, those at the start of a trial count too.
         """
         spans = self.unbroken(spans)
-        spans[:, 0] += np.where(onsets & np.isin(spans[:, 0], self.trial_starts), 0, reach)
+        spans[:, 0] += np.where(onsets & np.isin(spans[:, 0], self.trial_starts), 0, memory)
         scored = self.frame_mask(spans)
         return np.repeat(scored, self.upsample) & self.recorded
 

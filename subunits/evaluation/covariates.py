@@ -14,7 +14,7 @@ from subunits.analysis.slow import chance_of_product
 from subunits.data.covariates import useless
 from subunits.data.recording import Recording
 from subunits.evaluation.scores import Metrics
-from subunits.evaluation.significance import FALSE_SHARE, Lead, untested
+from subunits.evaluation.significance import FALSE_SHARE, Improvement, untested
 from subunits.fitting.candidate import Candidate
 from subunits.fitting.modulation import refit_head
 from subunits.layers.base import Inputs
@@ -41,11 +41,11 @@ class _Effect(NamedTuple):
 
     def told(self, p: float, unit: float = 1.0) -> Metrics:
         size = float(self.size / unit)
-        reach = float(stats.t.isf(0.025, self.freedom) * self.error / unit)
+        memory = float(stats.t.isf(0.025, self.freedom) * self.error / unit)
         return {
             "answer": p < FALSE_SHARE,
             "size": size,
-            "interval": [size - reach, size + reach],
+            "interval": [size - memory, size + memory],
             "p": p,
         }
 
@@ -68,13 +68,16 @@ def judge_covariates(final: Candidate, train: Subset, test: Subset, wanted: bool
             found[cell][rec.covariate_names[column]] = own
     if not test.spikes:
         return found
-    whole = scoring.tally(model, test)
+    whole = scoring.block_scores(model, test)
     for column in columns:
         rival = _without(final, column, train, wanted)
-        tally, timed = scoring.tally(rival, test), f"covariate{column}_filter" in model.terms
+        block_scores, timed = (
+            scoring.block_scores(rival, test),
+            f"covariate{column}_filter" in model.terms,
+        )
         for cell, each in enumerate(found):
             if (own := each[rec.covariate_names[column]])["p"] is not None:
-                lead = Lead.of(whole.cell(cell), tally.cell(cell))
+                lead = Improvement.of(whole.cell(cell), block_scores.cell(cell))
                 p = min(1, 2 * min(own["p"], lead.p_above())) if timed else own["p"]
                 shown = p < FALSE_SHARE and lead.interval[1] >= 0
                 own |= {"answer": shown, "lead": lead.value, "interval": lead.interval, "p": p}
@@ -111,7 +114,10 @@ def _effects(model: Model, rec: Recording, columns: list[int]) -> Iterator[list[
     """By one Gauss-Newton step from the model, whether or not that has the effect."""
     shape = (rec.repeats, rec.bins)
     values = np.broadcast_to(rec.covariates[..., columns], (*shape, len(columns)))
-    scored, dye = rec.mask(rec.trials, model.reach, model.learns_onsets), model.likelihood.indicator
+    scored, dye = (
+        rec.mask(rec.trials, model.memory, model.learns_onsets),
+        model.likelihood.indicator,
+    )
     drift = dict(model.terms.items()).get("drift")
     slow = np.zeros((0, rec.repeats * rec.bins))
     if isinstance(drift, layers.Drift):

@@ -17,7 +17,7 @@ from subunits.analysis.bootstrap import number_blocks
 from subunits.data.recording import Recording
 from subunits.evaluation.modulated import Modulated, Series
 from subunits.evaluation.scores import Metrics
-from subunits.evaluation.significance import LEVEL, Lead, untested, verdict
+from subunits.evaluation.significance import LEVEL, Improvement, untested, verdict
 from subunits.io.records import UNDECIDED
 from subunits.models import Encoder
 
@@ -40,8 +40,8 @@ class Differences:
         self.outputs = [
             part.output.take([n]).cpu() for part in pooled.parts() for n in range(part.cells)
         ]
-        self.reach = max(part.reach for own in conditions.values() for part in own.model.parts())
-        self.frames = max(part.stimulus_reach for part in pooled.parts())
+        self.memory = max(part.memory for own in conditions.values() for part in own.model.parts())
+        self.frames = max(part.stimulus_memory for part in pooled.parts())
         thresholds = np.array([float(output.threshold.detach()) for output in self.outputs])
         self.drives = [
             [_drives(other.model, own.rec) + thresholds for other in conditions.values()]
@@ -54,10 +54,10 @@ class Differences:
         rec = self.recs[place]
         assert rec.split is not None
         shape = (rec.repeats, rec.bins)
-        *known, tested = (rec.mask(s, self.reach) for s in rec.split)
+        *known, tested = (rec.mask(s, self.memory) for s in rec.split)
         seen = rec.known[..., cell].reshape(shape)
         y = self.outputs[cell].likelihood.encode(rec.counts[..., [cell]]).reshape(shape) * seen
-        blocks = number_blocks(rec, rec.split.test, tested & seen.any(0), self.reach)
+        blocks = number_blocks(rec, rec.split.test, tested & seen.any(0), self.memory)
         stretches = np.arange(rec.bins) * _STRETCHES // rec.bins
         floats = [own[:, cell] for own in self.drives[place]] + [self.terms[place][..., cell], y]
         *drives, terms, response = (torch.tensor(own, dtype=torch.float32) for own in floats)
@@ -165,13 +165,13 @@ class Differences:
         return found
 
 
-def _lead(by_cell: Sequence[NDArray]) -> Lead:
+def _lead(by_cell: Sequence[NDArray]) -> Improvement:
     """From each cell's leads in the blocks. Cells err together, so their blocks are added first."""
     size = max(map(len, by_cell))
     blocks = np.mean([np.pad(own, (0, size - len(own))) for own in by_cell], 0)
-    reach = stats.t.isf(LEVEL, max(size - 1, 1)) * blocks.std(ddof=size > 1) * size**0.5
-    return Lead(
-        float(blocks.sum()), [float(blocks.sum() - reach), float(blocks.sum() + reach)], size
+    memory = stats.t.isf(LEVEL, max(size - 1, 1)) * blocks.std(ddof=size > 1) * size**0.5
+    return Improvement(
+        float(blocks.sum()), [float(blocks.sum() - memory), float(blocks.sum() + memory)], size
     )
 
 

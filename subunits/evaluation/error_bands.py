@@ -44,11 +44,11 @@ def find_bands(winner: Candidate, model: Model, train: Subset) -> Bands:
     search = winner.search
     count = search.settings.named("resamples", 0 if search.settings.effort == "quick" else None)
     moving = any(stage.moves_filters(model, search.frozen) for stage in winner.refit)
-    if model.entangled or count == 0 or not moving:
+    if not model.identifiable or count == 0 or not moving:
         return Bands()
     first = winner.refit[0]
     learns = first.learns and search.settings.optimizer != "adam"
-    stage = Stage("bands", learns=learns, caution=first.caution, source=first.source)
+    stage = Stage("bands", learns=learns, prior_factor=first.prior_factor, source=first.source)
     work = Work(stage, train, None, winner.strengths, search.settings, search.frozen)
     objective = work.objective(search.copy(model), search.runner.processes)
     if count is None and objective.has_fisher:
@@ -71,7 +71,7 @@ def _draws(objective: Objective) -> Iterator[Model]:
     if priors.learns:
         rough = objective.fisher(active)
         for _ in range(_SETTLING):
-            priors.learn(rough, objective.inflation * objective.caution)
+            priors.learn(rough, objective.inflation * objective.prior_factor)
     fisher = objective.fisher(active, bins, _JOINT)
     precision = fisher + priors.curvature(fisher.partition)
     for draw in precision.draws(np.random.default_rng(draw_seed()), _DRAWS):
@@ -88,7 +88,7 @@ def _refits(winner: Candidate, model: Model, train: Subset, count: int) -> Itera
         dealt = np.flatnonzero(row == (-1) ** turn)[:, None]
         half = hold_out(search.rec, train.spans, (dealt + np.arange(2)) / stretches)[0]
         refit = search.copy(model)
-        search.fit(refit, [stage], winner.strengths, search.data.subset(half, train.reach))
+        search.fit(refit, [stage], winner.strengths, search.data.subset(half, train.memory))
         yield refit
 
 

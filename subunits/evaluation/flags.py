@@ -63,7 +63,7 @@ def find_flags(model: Model, metrics: Metrics, trained_on: Subset, test: Subset)
         flags["window_too_short"] = "A filter is cut off by its window. Name a longer window."
     parameters = count_parameters(model)
     # Weight decay leaves a network far fewer degrees of freedom than it has weights.
-    needed = 0 if model.entangled else _SPIKES_A_PARAMETER * parameters
+    needed = 0 if not model.identifiable else _SPIKES_A_PARAMETER * parameters
     if trained_on.spikes < max(_LEAST_SPIKES, needed):
         what = "spikes" if spiking else "bins"
         flags[f"few_{what}"] = (

@@ -40,10 +40,10 @@ def _delayed(x: Tensor, bins: Tensor) -> Tensor:
 
 class Modulated:
     def __init__(
-        self, output: Output, series: Sequence[Series], rec: Recording, reach: int
+        self, output: Output, series: Sequence[Series], rec: Recording, memory: int
     ) -> None:
         self.output, self.series, self.likelihood = output, series, output.likelihood
-        self.step, self.reach = rec.upsample, 0 if rec.images else reach * rec.upsample / 2
+        self.step, self.memory = rec.upsample, 0 if rec.images else memory * rec.upsample / 2
         first = series[0].drives[0][series[0].known.any(0)]
         self.level, self.spread, self.low = first.mean(), first.std() + 1e-6, first.quantile(0.01)
         typical = self.likelihood.steady(output(first[None] + series[0].terms.mean()))
@@ -99,13 +99,13 @@ class Modulated:
             total = scale * sum((self._loss(*own, origin) for own in each), _HELD * x @ x)
             return float(total.detach()), torch.autograd.grad(total, x)[0].double().numpy()
 
-        lags = torch.linspace(-self.reach, self.reach, 2 * min(int(self.reach), 10) + 1)
+        lags = torch.linspace(-self.memory, self.memory, 2 * min(int(self.memory), 10) + 1)
         trials = torch.nn.functional.pad(lags[:, None] / self.step, (4, 0))
         losses = torch.tensor(
             [[self._loss(d, p, own) for p in trials] for d, own in zip(drives, series, strict=True)]
         )
         start = trials[(losses.sum(0).expand_as(losses) if tied[4] else losses).argmin(1)]
-        most = np.tile([_RANGE, _RANGE, 10, 10, self.reach / self.step], len(series))
+        most = np.tile([_RANGE, _RANGE, 10, 10, self.memory / self.step], len(series))
         options = {"bounds": np.c_[-most, most], "options": {"maxiter": 60, "ftol": 1e-8}}
         found = optimize.minimize(cost, start.flatten().numpy(), jac=True, **options)
         return spelled(torch.tensor(found.x, dtype=torch.float32))

@@ -16,13 +16,20 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from subunits import layers
-from subunits.analysis.bootstrap import Tally
+from subunits.analysis.bootstrap import BlockScores
 from subunits.evaluation import students
 from subunits.evaluation.scores import Metrics
-from subunits.evaluation.significance import LEVEL, MARGIN, Lead, not_shown, untested, verdict
+from subunits.evaluation.significance import (
+    LEVEL,
+    MARGIN,
+    Improvement,
+    not_shown,
+    untested,
+    verdict,
+)
 from subunits.evaluation.spans import Spanned, spans_of
 from subunits.evaluation.students import DIVISIVE, Student
-from subunits.layers.span import Span
+from subunits.layers.subspace import Subspace
 from subunits.models import Model, Network
 from subunits.training import scoring
 from subunits.training.cores import side_by_side
@@ -43,7 +50,7 @@ class Reading(NamedTuple):
 class _Stand(Model):
     """One cell's head, with another drive."""
 
-    def __init__(self, head: Model, span: Span, function: Callable[[Tensor], Tensor]) -> None:
+    def __init__(self, head: Model, span: Subspace, function: Callable[[Tensor], Tensor]) -> None:
         super().__init__(head.preprocess, span.banks[0], head.output, head.terms)
         self.span, self.function = span, function
 
@@ -56,8 +63,8 @@ def read_cells(
 ) -> Iterator[Reading]:
     """`blind` is the rival without a stimulus, where that is no constant."""
     train, test = _settled(model, train), copy.copy(_settled(model, test))
-    test.blocks = test.blocks_for(model.reach // _FINER)
-    batches = list(thinned(train.batches(model, model.reach, bins=_BINS // 8), _BINS))
+    test.blocks = test.blocks_for(model.memory // _FINER)
+    batches = list(thinned(train.batches(model, model.memory, bins=_BINS // 8), _BINS))
     with torch.no_grad():
         drives = torch.cat([model.drive(b.inputs.stimulus)[:, b.where] for b in batches], 1).cpu()
     shift = scoring.signal(model, train, model.generator, _SAMPLES).mean(1).cpu() - drives.mean(1)
@@ -68,7 +75,10 @@ def read_cells(
             for u, (grid, v) in zip(drives, tables, strict=True)
         ]
     )
-    whole, without = scoring.tally(model, test), scoring.tally(blind, test) if blind else None
+    whole, without = (
+        scoring.block_scores(model, test),
+        scoring.block_scores(blind, test) if blind else None,
+    )
     noise = scoring.inflation(model, train)
     spans = spans_of(model, batches, felt + felt.mean(1, keepdim=True) / 2)
 
@@ -88,7 +98,7 @@ def read_cells(
 
 def _settled(model: Network, part: Subset) -> Subset:
     """Without the first bins of trials, for which only the network has a resting stimulus."""
-    later = Subset(part.rec, part.spans, model.reach)
+    later = Subset(part.rec, part.spans, model.memory)
     return later if 2 * len(later.counts) > len(part.counts) and later.spikes else part
 
 
@@ -118,7 +128,13 @@ class _Cell:
         table: tuple[NDArray, NDArray],
         test: Subset,
     ) -> None:
-        self.head, self.bank, self.span, self.table, self.test = head, bank, Span(bank), table, test
+        self.head, self.bank, self.span, self.table, self.test = (
+            head,
+            bank,
+            Subspace(bank),
+            table,
+            test,
+        )
         some = torch.linspace(0, len(z) - 1, min(len(z), _SAMPLES)).long()
         self.level = z.mean(0)
         power, axes = torch.linalg.eigh(torch.atleast_2d(z.T.double().cov()))
@@ -134,11 +150,11 @@ class _Cell:
         start = students.started(torch.stack(weights), signs, self.z, self.target)
         return students.fitted(start, self.z, self.target)
 
-    def _tally(self, student: Student) -> Tally:
+    def _tally(self, student: Student) -> BlockScores:
         def drive(z: Tensor) -> Tensor:
             return _through(student(self._whitened(z.T.cpu())), *self.table[::-1])
 
-        return scoring.tally(_Stand(self.head, self.span, drive), self.test)
+        return scoring.block_scores(_Stand(self.head, self.span, drive), self.test)
 
     @cached_property
     def one_filter(self) -> Student:
@@ -162,9 +178,14 @@ class _Cell:
         start = self.nim.joined_by(_WEAK * (strongest + self.axes[0]), sign)
         return students.fitted(start, self.z, self.target)
 
-    def judged(self, network: Tally, blind: Tally | None, responsive: Metrics) -> Metrics:
-        whole = Lead.of(network, blind)
-        mark, beyond = MARGIN * abs(whole.value), Lead.of(network, self._tally(self.one_filter))
+    def judged(
+        self, network: BlockScores, blind: BlockScores | None, responsive: Metrics
+    ) -> Metrics:
+        whole = Improvement.of(network, blind)
+        mark, beyond = (
+            MARGIN * abs(whole.value),
+            Improvement.of(network, self._tally(self.one_filter)),
+        )
         found = {"responsive": responsive, "nonlinear": verdict(beyond, mark, responsive["p"])}
         linear = found["nonlinear"]["p"]
         count = responsive["answer"] + found["nonlinear"]["answer"]
@@ -173,18 +194,22 @@ class _Cell:
             parts = dict.fromkeys(["suppression", "gain"], "the cell is not shown to respond")
             return {"verdicts": found | {key: not_shown(why) for key, why in parts.items()}}
         nim = self._tally(self.nim)
-        kept = Lead.of(nim, blind).value / whole.value if whole.value > 0 else 0.0
+        kept = Improvement.of(nim, blind).value / whole.value if whole.value > 0 else 0.0
         for key in ("suppression", "gain"):
             if linear >= LEVEL:
                 found[key] = not_shown("the cell is not shown to be more than one filter")
             elif kept < ENOUGH:
                 found[key] = untested(f"a small NIM keeps only {kept:.0%} of the network's score")
             elif key == "suppression":
-                found[key] = verdict(Lead.of(nim, self._tally(self._excitatory())), mark, linear)
+                found[key] = verdict(
+                    Improvement.of(nim, self._tally(self._excitatory())), mark, linear
+                )
             else:
                 divided, plain = (self._tally(self._with(sign)) for sign in (DIVISIVE, -1))
                 lead = min(
-                    Lead.of(divided, plain), Lead.of(divided, nim), key=lambda own: own.interval[0]
+                    Improvement.of(divided, plain),
+                    Improvement.of(divided, nim),
+                    key=lambda own: own.interval[0],
                 )
                 found[key] = verdict(lead, mark, linear)
         order = ("responsive", "nonlinear", "suppression", "gain", "subunits")

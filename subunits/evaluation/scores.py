@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from subunits.analysis.bootstrap import Tally, estimate
+from subunits.analysis.bootstrap import BlockScores, estimate
 from subunits.data.recording import Split
 from subunits.io.records import gain
 
@@ -13,18 +13,18 @@ Metrics = dict[str, Any]
 PARTS = Split._fields
 
 
-def score(tally: Tally) -> Metrics:
+def score(block_scores: BlockScores) -> Metrics:
     """For several cells, the mean of their scores. Without spikes there is none."""
-    spikes, bins = int(tally.spikes.sum()), int(tally.bins.sum(0).max())
-    value, interval = estimate(tally) if spikes else (None, None)
-    if not tally.spiking:
+    spikes, bins = int(block_scores.spikes.sum()), int(block_scores.bins.sum(0).max())
+    value, interval = estimate(block_scores) if spikes else (None, None)
+    if not block_scores.spiking:
         return {"bits_per_bin": value, "interval": interval, "bins": bins}
     found = {"bits_per_spike": value, "interval": interval, "spikes": spikes, "bins": bins}
-    if tally.constant is None:
+    if block_scores.constant is None:
         return found
     # Bits/spike are always over a constant Poisson rate, so that likelihoods can be compared.
     own = {"beyond_dispersion": value, "beyond_dispersion_interval": interval}
-    return score(tally._replace(constant=None)) | own
+    return score(block_scores._replace(constant=None)) | own
 
 
 def mean_score(scores: Sequence[Metrics]) -> Metrics:

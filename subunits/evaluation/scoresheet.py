@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from subunits.analysis.agreement import UNDEFINED
-from subunits.analysis.bootstrap import Tally
+from subunits.analysis.bootstrap import BlockScores
 from subunits.analysis.energies import pooled_information
 from subunits.analysis.precision import repeat_metrics
 from subunits.data.recording import Recording, Spans
@@ -24,13 +24,15 @@ class Scoresheet:
 
     def __init__(self, models: Sequence[Model], parts: Sequence[Subset]) -> None:
         pairs = list(zip(models, parts, strict=True))
-        tally = Tally.joined([scoring.tally(model, part) for model, part in pairs])
+        block_scores = BlockScores.joined(
+            [scoring.block_scores(model, part) for model, part in pairs]
+        )
         cells = models[0].cells
         mean, *each = agreement_scores(
-            [Agreement.of(*pair) for pair in pairs], cells, tally.spiking
+            [Agreement.of(*pair) for pair in pairs], cells, block_scores.spiking
         )
-        self.mean = score(tally) | mean
-        self.cells = [score(tally.cell(cell)) | own for cell, own in enumerate(each)]
+        self.mean = score(block_scores) | mean
+        self.cells = [score(block_scores.cell(cell)) | own for cell, own in enumerate(each)]
 
     def undefined(self, names: Sequence[str]) -> Iterator[str]:
         """A sentence for the first score that some cells lack."""

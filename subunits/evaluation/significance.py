@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from subunits.analysis.bootstrap import Tally, estimate
+from subunits.analysis.bootstrap import BlockScores, estimate
 from subunits.evaluation.scores import Metrics
 
 LEVEL = 0.025  # of one one-sided test: its 95% interval then lies above the mark
@@ -15,7 +15,7 @@ MARGIN = 0.01  # of the score: two fits of one model can differ so, and no inter
 _RESTS_ON = {"nonlinear": "responsive", "suppression": "nonlinear", "gain": "nonlinear"}
 
 
-class Lead(NamedTuple):
+class Improvement(NamedTuple):
     """A paired difference in the held-out score, and its 95% interval from so many blocks."""
 
     value: float
@@ -23,18 +23,20 @@ class Lead(NamedTuple):
     blocks: int
 
     @classmethod
-    def of(cls, tally: Tally, less: Tally | None = None) -> "Lead":
-        return cls(*estimate(tally, less), len(tally.spikes))
+    def of(cls, block_scores: BlockScores, less: BlockScores | None = None) -> "Improvement":
+        return cls(*estimate(block_scores, less), len(block_scores.spikes))
 
     def p_above(self, mark: float = 0.0) -> float:
         """The chance of such a lead, were the true one at the mark."""
-        freedom, reach = max(self.blocks - 1, 1), self.value - self.interval[0]
-        if reach <= 0:
+        freedom, memory = max(self.blocks - 1, 1), self.value - self.interval[0]
+        if memory <= 0:
             return float(self.value <= mark)
-        return float(stats.t.sf((self.value - mark) / reach * stats.t.isf(LEVEL, freedom), freedom))
+        return float(
+            stats.t.sf((self.value - mark) / memory * stats.t.isf(LEVEL, freedom), freedom)
+        )
 
 
-def verdict(lead: Lead, mark: float = 0.0, at_least: float = 0.0) -> Metrics:
+def verdict(lead: Improvement, mark: float = 0.0, at_least: float = 0.0) -> Metrics:
     """Its p is `at_least` that of any claim on which it rests."""
     p = max(lead.p_above(mark), at_least)
     return {"answer": p < LEVEL, "lead": lead.value, "interval": lead.interval, "p": p}

@@ -70,7 +70,7 @@ def spans_of(
 def _axes(
     model: Network, stimuli: dict[Batch, Tensor], weights: Tensor
 ) -> Iterator[layers.FreeFilters]:
-    preprocess, frames = model.preprocess, model.stimulus_reach + 1
+    preprocess, frames = model.preprocess, model.stimulus_memory + 1
     upsample, size = preprocess.upsample, preprocess.pixels * frames
     count = max(_LEAST, min(_MOMENTS if frames > 1 else _PICTURES, _SHOWN // size))
     places = [(batch, bin_) for batch in stimuli for bin_ in batch.where.tolist()]

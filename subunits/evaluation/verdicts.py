@@ -3,12 +3,12 @@
 import copy
 
 from subunits import layers
+from subunits.evaluation.null_models import NullModels
 from subunits.evaluation.readings import Reading, read_cells
-from subunits.evaluation.rivals import RivalFits
 from subunits.evaluation.scores import Metrics
-from subunits.evaluation.significance import MARGIN, Lead, not_shown, untested, verdict
+from subunits.evaluation.significance import MARGIN, Improvement, not_shown, untested, verdict
 from subunits.layers.filters import Filters
-from subunits.layers.span import SpanFilters
+from subunits.layers.subspace import SubspaceFilters
 from subunits.models import GLM, NIM, Model, Network
 from subunits.training import scoring
 
@@ -16,7 +16,7 @@ QUESTIONS = ("responsive", "nonlinear", "suppression", "gain", "subunits")
 _SMALL = 0.1
 
 
-def judge_cells(fits: RivalFits, subunits: list[Metrics], wanted: bool) -> list[Reading]:
+def judge_cells(fits: NullModels, subunits: list[Metrics], wanted: bool) -> list[Reading]:
     """Each cell's `verdicts`, and for a network's cells how they were read.
 
     An `answer` is true, false for not shown, or null with a `reason`. Of subunits, it is a number.
@@ -30,8 +30,7 @@ def judge_cells(fits: RivalFits, subunits: list[Metrics], wanted: bool) -> list[
     responsive = _responsive(fits)
     reasons = {
         "a core from elsewhere has no filters to compare": not model.banks(),
-        "it needs a model of this cell alone, or a network": model.cells > 1
-        and not model.entangled,
+        "it needs a model of this cell alone, or a network": model.cells > 1 and model.identifiable,
         "a linear model cannot tell; fit a nim": model.roles() == ["linear"],
     }
     if reason := next((text for text, holds in reasons.items() if holds), ""):
@@ -65,20 +64,22 @@ def withhold(cell: Metrics, reason: str) -> None:
         subunit["stable"] = subunit["stable"] and None
 
 
-def _responsive(fits: RivalFits) -> list[Metrics]:
+def _responsive(fits: NullModels) -> list[Metrics]:
     test, found = fits.test, []
-    whole = scoring.tally(fits.model, test)
-    blind = scoring.tally(fits.blind, test) if fits.blind else None
+    whole = scoring.block_scores(fits.model, test)
+    blind = scoring.block_scores(fits.blind, test) if fits.blind else None
     for cell in range(fits.model.cells):
         if not (test.by_cell[cell] and fits.train.by_cell[cell]):
             found.append(untested("the cell has no response to test"))
             continue
-        mark = MARGIN * abs(Lead.of(whole.cell(cell)).value) if blind else 0
-        found.append(verdict(Lead.of(whole.cell(cell), blind.cell(cell) if blind else None), mark))
+        mark = MARGIN * abs(Improvement.of(whole.cell(cell)).value) if blind else 0
+        found.append(
+            verdict(Improvement.of(whole.cell(cell), blind.cell(cell) if blind else None), mark)
+        )
     return found
 
 
-def _of_one_cell(fits: RivalFits, subunits: list[Metrics], responsive: Metrics) -> Metrics:
+def _of_one_cell(fits: NullModels, subunits: list[Metrics], responsive: Metrics) -> Metrics:
     found = {"responsive": responsive}
     found["nonlinear"] = _verdict(fits, _linear_rivals(fits), responsive)
     # In a linear cell, neither of these can be told from the rest.
@@ -110,13 +111,13 @@ def _keep_one(subunits: list[Metrics], roles: list[str]) -> None:
         subunit["stable"] = not place and role != "suppressive"
 
 
-def _verdict(fits: RivalFits, rivals: list[Model], premise: Metrics) -> Metrics:
+def _verdict(fits: NullModels, rivals: list[Model], premise: Metrics) -> Metrics:
     if not rivals:
         return untested("the model has no such part")
-    return verdict(fits.lead_over(*rivals), MARGIN * abs(fits.score.value), premise["p"])
+    return verdict(fits.improvement_over(*rivals), MARGIN * abs(fits.score.value), premise["p"])
 
 
-def _linear_rivals(fits: RivalFits) -> list[Model]:
+def _linear_rivals(fits: NullModels) -> list[Model]:
     """One filter under any function; and the model's own form, whose prior may suit better."""
     model = fits.control
     output = layers.SaturatingOutput(1, copy.deepcopy(model.likelihood))
@@ -133,13 +134,13 @@ def _linear_rivals(fits: RivalFits) -> list[Model]:
 def _one_filter(model: Model) -> Filters:
     """Small, over all the lags and pixels that the model's drive reads."""
     preprocess, own = model.preprocess, model.banks()[0]
-    if isinstance(own, SpanFilters):
+    if isinstance(own, SubspaceFilters):
         one = own.take([0])
         one.weight.data.fill_(_SMALL / own.count)
         return one
     basis = own.basis
-    if model.stimulus_reach > basis.reach:
-        window = (model.stimulus_reach + 1) * preprocess.dt
+    if model.stimulus_memory > basis.memory:
+        window = (model.stimulus_memory + 1) * preprocess.dt
         if "window" not in basis.arguments():  # it was resampled
             basis = layers.TentBasis(basis.window, basis.dt, basis.upsample, basis.size)
         sized = "size" in basis.arguments()
@@ -151,7 +152,7 @@ def _one_filter(model: Model) -> Filters:
     return layers.SeparableFilters(1, preprocess.shape, basis, rank, channels=own.channels)
 
 
-def _excitatory_rivals(fits: RivalFits) -> list[Model]:
+def _excitatory_rivals(fits: NullModels) -> list[Model]:
     """Without the suppressive subunits; and with as many more that excite."""
     model = fits.control
     suppressive = [n for n, role in enumerate(model.roles()) if role == "suppressive"]

@@ -84,7 +84,7 @@ def _drifts(
 @contextmanager
 def drive_held(model: Model) -> Iterator[None]:
     """While only a network's terms and output are trained, its drive is computed once."""
-    if not model.entangled:
+    if not model.trains_in_minibatches:
         yield
         return
     kept, compute = WeakIdKeyDictionary(), model.drive

@@ -70,7 +70,7 @@ class Candidate:
     def inflation(self) -> float:
         return scoring.inflation(self.model, self.search.train)
 
-    def lead_over(self, other: "Candidate") -> tuple[float, float]:
+    def improvement_over(self, other: "Candidate") -> tuple[float, float]:
         """The paired difference in score, and its standard error."""
         difference = self.gains - other.gains
         return float(difference.sum()), float(difference.std() * math.sqrt(len(difference)))
@@ -130,7 +130,7 @@ def refitted(winner: Candidate) -> tuple[Candidate, Subset]:
     if not search.settings.refit and len(search.folds) == 1:
         return replace(winner, models=[model]), search.train
     search.release()
-    known = search.data.subset(search.data.spans, model.reach, search.onsets)
+    known = search.data.subset(search.data.spans, model.memory, search.onsets)
     if not winner.refit:
         return replace(winner, models=[model]), known
     result = search.fit(model, winner.refit, winner.strengths, known)
@@ -144,14 +144,14 @@ def held_out_gains(models: Sequence[Model], parts: Sequence[Subset]) -> NDArray:
     gains = np.concatenate(
         [scoring.weighted_gains(*pair, weights) for pair in zip(models, parts, strict=True)]
     )
-    memory = max(part.correlation_time for part in parts)
-    chunks = _CHUNKS if memory == 1 else int(np.clip(len(gains) / (2 * memory), _LEAST, _CHUNKS))
+    slowest = max(part.correlation_time for part in parts)
+    chunks = _CHUNKS if slowest == 1 else int(np.clip(len(gains) / (2 * slowest), _LEAST, _CHUNKS))
     edges = np.unique(np.linspace(0, len(gains), chunks, endpoint=False).astype(int))
     return np.add.reduceat(gains, edges)
 
 
 def on_common_bins(*candidates: Candidate) -> list[Candidate]:
     """Of different searches, scored again on the validation bins that all of them can predict."""
-    scorings, first = [(c.search.reach, c.search.onsets) for c in candidates], candidates[0].search
+    scorings, first = [(c.search.memory, c.search.onsets) for c in candidates], candidates[0].search
     parts = [Subset.common(first.rec, fold.val.spans, scorings) for fold in first.folds]
     return [replace(c, gains=held_out_gains(c.models, parts)) for c in candidates]

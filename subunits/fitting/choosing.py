@@ -12,7 +12,7 @@ _HOPELESS = 0.8  # of the score
 
 def clearly_better(rich: Candidate, simple: Candidate) -> bool:
     """By a standard error of the paired difference, and the margin besides."""
-    lead, error = rich.lead_over(simple)
+    lead, error = rich.improvement_over(simple)
     return lead > error + _MARGIN * abs(rich.score)
 
 

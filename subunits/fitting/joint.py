@@ -104,7 +104,7 @@ def blaming(task: Task) -> Iterator[None]:
 
 def _known(search: Search, model: Model) -> Subset:
     search.release()
-    return search.data.subset(search.data.spans, model.reach, search.onsets)
+    return search.data.subset(search.data.spans, model.memory, search.onsets)
 
 
 def after_refit(first: Candidate, step: Callable[[Candidate, Subset], Candidate]) -> Any:

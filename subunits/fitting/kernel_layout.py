@@ -55,7 +55,7 @@ class KernelLayout:
             )
         self.basis = layout.basis_over(window)
         # Counted in frames, so that kernel and pooling together reach no further than the window.
-        lags = 1 + (layout.basis.reach - self.basis.reach) * rec.upsample
+        lags = 1 + (layout.basis.memory - self.basis.memory) * rec.upsample
         self.pooling_basis = layers.TentBasis(
             lags * rec.bin_width, rec.bin_width, size=_POOLING_SIZE
         )

@@ -63,7 +63,7 @@ class Layout:
         return count_axes(self.preprocess)
 
     @property
-    def reach(self) -> int:
+    def memory(self) -> int:
         """How many earlier frames its models read."""
         step, upsample, dye = self.rec.bin_width, self.rec.upsample, self.likelihood.indicator
         spikes = max(
@@ -72,7 +72,7 @@ class Layout:
         spike_reach = -(-count_lags(spikes, step) // upsample) if spikes else 0
         spread = -(-(count_lags(self.psc, step) - 1) // upsample)
         later = -(-(dye.lags - 1) // upsample) if dye else 0
-        return max(self.basis.reach + spread, spike_reach) + later
+        return max(self.basis.memory + spread, spike_reach) + later
 
     def bank(
         self,
@@ -141,7 +141,7 @@ class Layout:
         if not self.rec.space or self.rec.channels is not None:
             raise NotApplicable("filters=centre_surround needs spatial axes, and no colour.")
         bank = layers.CentreSurroundFilters(count, self.preprocess.shape, copy.deepcopy(self.basis))
-        power = np.square(self.correlations().causal[0, : self.basis.reach + 1]).sum(0)
+        power = np.square(self.correlations().causal[0, : self.basis.memory + 1]).sum(0)
         bank.centre_on(torch.tensor(power).to(bank.grid).view(1, -1).expand(count, -1))
         return bank
 

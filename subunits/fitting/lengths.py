@@ -89,8 +89,8 @@ def _best_pilot(
         pilots.append(_pilot(task, layout, frames, layout.window, float(generous[1])))
     if len(pilots) == 1:
         return found
-    reach = max(model.reach for model, _ in pilots)
-    held = Subset(rec, splits.without(rec, task.data.spans, frames), reach)
+    memory = max(model.memory for model, _ in pilots)
+    held = Subset(rec, splits.without(rec, task.data.spans, frames), memory)
     return max(pilots, key=lambda pilot: scoring.score(pilot[0], held))[1] if held.spikes else found
 
 
@@ -112,7 +112,7 @@ def _pilot(
     if task.is_open("window"):
         basis = widening(task.rec, window, layout.correlations())
     layout = replace(lengthened(layout, history), settings=settings, basis=basis, psc=0.0)
-    part = task.data.subset(frames, layout.reach)
+    part = task.data.subset(frames, layout.memory)
     with seeded(task.seed):
         model = layout.glm("saturating" if layout.likelihood.pins_scale else "linear")
         scoring.calibrate(model.to(task.device), part)
@@ -171,7 +171,7 @@ def _shortest(
                 cut(short, length)
         # Each weight has gained something from noise alone.
         chance = count_parameters(short) * inflation
-        return scoring.rough_nats(short, part, model.lead) - chance
+        return scoring.rough_nats(short, part, model.warm_up) - chance
 
     rungs = sorted({least, *(int(whole / _RUNG**n) or least for n in range(40))})
     top = nats(whole)

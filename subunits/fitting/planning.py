@@ -101,7 +101,9 @@ def plan(task: Task, usual: Usual = Usual()) -> tuple[Layout, Search]:  # noqa: 
         chosen["crop"] = [list(limits) for limits in preprocess.crop]
     if block > 1 or settings.shrink != AUTO:
         chosen["shrink"] = block
-    return layout, Search.of(task, layout.reach, usual.onsets, reserves, chosen=chosen, notes=notes)
+    return layout, Search.of(
+        task, layout.memory, usual.onsets, reserves, chosen=chosen, notes=notes
+    )
 
 
 def _correlate(

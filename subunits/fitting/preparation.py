@@ -71,7 +71,7 @@ def _shrunk(crop: Crop, channels: int | None, block: int | None) -> tuple[Crop, 
 
 def time_courses(found: Correlations, basis: Basis, rank: int) -> Tensor:
     """(basis functions, rank): the leading time courses of the STA's strongest pixels."""
-    sta = found.causal[0, : basis.reach + 1]
+    sta = found.causal[0, : basis.memory + 1]
     sta = sta.reshape(len(sta), -1)
     power = np.square(sta).sum(0)
     excess = power - min(np.median(power), len(sta))

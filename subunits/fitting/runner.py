@@ -10,7 +10,7 @@ import torch
 from lightning.pytorch import Callback
 
 from subunits.fitting.journal import Journal, Result
-from subunits.layers.span import SpanFilters
+from subunits.layers.subspace import SubspaceFilters
 from subunits.models import Model
 from subunits.models.raw import without_autocast
 from subunits.training.datamodule import RecordingDataModule
@@ -61,7 +61,7 @@ class StageRunner:
         """Train one model in place."""
         # A seed of its own leaves the recipe's random numbers the same, trained or replayed.
         seed, journal = draw_seed(), self.journal
-        first, stages = works[0], [(work.stage.name, work.stage.caution) for work in works]
+        first, stages = works[0], [(work.stage.name, work.stage.prior_factor) for work in works]
         setting = (first.settings.effort, stages, first.train.spans.tolist())
         task = (self.cell, seed, sorted(first.strengths.items()), setting)
         others = [own for own, _ in first.sessions]
@@ -74,7 +74,7 @@ class StageRunner:
                 result = self._run(model, works)
             if journal and entry:
                 journal.record(entry, whole, result)
-        self.bins_read[isinstance(model.bank, SpanFilters)] += result.bins_read
+        self.bins_read[isinstance(model.bank, SubspaceFilters)] += result.bins_read
         return result
 
     def _run(self, model: Model, works: Sequence[Work]) -> Result:
@@ -90,7 +90,7 @@ class StageRunner:
                 else:
                     self._by_trainer(solver, work)
             # A precise stage aims beyond the user's tolerance, but is judged by it.
-            near = solver.gained <= solver.pace.tolerance * max(1, work.stage.precision)
+            near = solver.gained <= solver.schedule.tolerance * max(1, work.stage.precision)
             converged &= solver.converged or near or work.stage.stops_early
             found |= solver.objective.priors.strengths()
             bins_read += solver.objective.bins_read
@@ -119,7 +119,7 @@ class StageRunner:
         self.tried.append(row)
         for monitor in self.monitors:
             monitor.tried(row)
-        if row["val"] > self.best_score and not isinstance(model.bank, SpanFilters):
+        if row["val"] > self.best_score and not isinstance(model.bank, SubspaceFilters):
             self.best, self.best_score = model, row["val"]
             for monitor in self.monitors:
                 monitor.improve(model)

@@ -21,7 +21,7 @@ M = TypeVar("M", bound=Model)
 @dataclass(frozen=True)
 class Search(Task):
     folds: Sequence[Fold] = ()
-    reach: int = 0  # no candidate may reach further
+    memory: int = 0  # no candidate may reach further
     onsets: bool = False
     reserves: bool = False  # whether some frames have shaped the layout, and so cannot judge
     frozen: Sequence[str] = ()  # parameters that the user keeps as they are
@@ -30,16 +30,16 @@ class Search(Task):
 
     @classmethod
     def of(
-        cls, task: Task, reach: int, onsets: bool = False, reserves: bool = False, **rest: Any
+        cls, task: Task, memory: int, onsets: bool = False, reserves: bool = False, **rest: Any
     ) -> "Search":
-        count = task.settings.named("folds", None) or task.data.usual_folds(reach)
-        folds = task.data.folds(count, reach, onsets, reserves)
+        count = task.settings.named("folds", None) or task.data.usual_folds(memory)
+        folds = task.data.folds(count, memory, onsets, reserves)
         given = {own.name: getattr(task, own.name) for own in fields(Task)}
-        return cls(**given, folds=folds, reach=reach, onsets=onsets, reserves=reserves, **rest)
+        return cls(**given, folds=folds, memory=memory, onsets=onsets, reserves=reserves, **rest)
 
     @property
     def warnings(self) -> list[str]:
-        short = 0 if self.onsets else int((np.diff(self.rec.trials) <= self.reach).sum())
+        short = 0 if self.onsets else int((np.diff(self.rec.trials) <= self.memory).sum())
         masked = f"{short} trial(s) are no longer than the model's window and are masked."
         return [*self.notes, *([masked] if short else [])]
 

@@ -14,7 +14,7 @@ from subunits.fitting.redundancy import bounded, removal_costs
 from subunits.fitting.search import Search
 from subunits.fitting.task import Task
 from subunits.layers.filters import Filters
-from subunits.layers.span import Span, SpanFilters
+from subunits.layers.subspace import Subspace, SubspaceFilters
 from subunits.models import Model
 from subunits.models.signed import SignedModel
 from subunits.training.effort import BRIEF, MEDIUM
@@ -28,7 +28,7 @@ _IDLE = 0.001  # of all costs: so little that any change in score comes from the
 _IN_TIME, _IN_SPACE = (6, 6), (8, 3)  # excitatory and suppressive, in a generous model
 _SPIKES_A_PAIR = 10_000  # that further ones need, with space
 USUAL_COUNT = 2  # of each sign, in a model that is built and not searched for
-IN_SPAN = Stage("span", length=MEDIUM, precision=0.3, inner=True)
+IN_SUBSPACE = Stage("span", length=MEDIUM, precision=0.3, inner=True)
 PRUNE = Stage("prune", length=BRIEF, precision=0.5, inner=True)
 
 
@@ -63,17 +63,17 @@ def require_subunits(task: Task) -> None:
         raise NotApplicable("excitatory and suppressive are both 0. Give at least one subunit.")
 
 
-def into_span(model: Model, _: Subset | None = None) -> None:
+def into_subspace(model: Model, _: Subset | None = None) -> None:
     """Its banks must have one basis."""
     banks = {name: bank for name, bank in model.named_modules() if isinstance(bank, Filters)}
-    span = Span(*banks.values())
+    subspace = Subspace(*banks.values())
     for index, (name, bank) in enumerate(banks.items()):
-        model.set_submodule(name, SpanFilters(span, index, bank.bias))
+        model.set_submodule(name, SubspaceFilters(subspace, index, bank.bias))
 
 
-def out_of_span(model: Model, _: Subset | None = None) -> None:
+def out_of_subspace(model: Model, _: Subset | None = None) -> None:
     for name, bank in list(model.named_modules()):
-        if isinstance(bank, SpanFilters):
+        if isinstance(bank, SubspaceFilters):
             model.set_submodule(name, bank.released())
 
 
@@ -89,7 +89,7 @@ def prune(
     copies that lack so many.
     """
     top, count, bank = candidate, candidate.model.bank.count, candidate.model.bank
-    weights = (bank.span.banks[0] if isinstance(bank, SpanFilters) else bank).weight
+    weights = (bank.subspace.banks[0] if isinstance(bank, SubspaceFilters) else bank).weight
     each = int(weights.flatten(1).count_nonzero(1).cpu().sort().values[len(weights) * 3 // 4])
     while count := min(count, max(1, candidate.model.bank.count // _STRIDE)):
         idle = min(int((costs(candidate) < _IDLE).sum()), candidate.model.bank.count - 1)

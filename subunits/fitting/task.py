@@ -51,10 +51,10 @@ class KnownData:
             self._measured[key] = measure()
         return self._measured[key]
 
-    def usual_folds(self, reach: int = 0) -> int:
-        val, known = (Subset(self.rec, spans, reach).spikes for spans in (self.val, self.spans))
+    def usual_folds(self, memory: int = 0) -> int:
+        val, known = (Subset(self.rec, spans, memory).spikes for spans in (self.val, self.spans))
         # Each fold needs some spikes, and short ones would lose too much at their edges.
-        enough = min(known, np.diff(self.spans).sum() / (reach + 1)) > _LEAST * _FOLDS
+        enough = min(known, np.diff(self.spans).sum() / (memory + 1)) > _LEAST * _FOLDS
         return _FOLDS if enough and val < _FEW_SPIKES and known < 2 * _FOLDS * _FEW_SPIKES else 1
 
     @cached_property
@@ -62,21 +62,21 @@ class KnownData:
         """Training frames that no fold holds out, from which a layout may be measured."""
         return splits.validation(self.rec, self.train, 1 - _RESERVED)[0]
 
-    def folds(self, count: int, reach: int, onsets: bool, reserve: bool) -> list[Fold]:
+    def folds(self, count: int, memory: int, onsets: bool, reserve: bool) -> list[Fold]:
         pairs, rec = [(self.train, self.val)], self.rec
         if count > 1:
             judged = splits.without(rec, self.spans, self.reserved) if reserve else self.spans
             held = (spans for _, spans in splits.folds(rec, judged, count))
             pairs = [(splits.without(rec, self.spans, spans), spans) for spans in held]
         return [
-            Fold(self.subset(train, reach, onsets), self.subset(val, reach, onsets, "validation"))
+            Fold(self.subset(train, memory, onsets), self.subset(val, memory, onsets, "validation"))
             for train, val in pairs
         ]
 
     def subset(
-        self, spans: Spans, reach: int, onsets: bool = False, name: str = "training"
+        self, spans: Spans, memory: int, onsets: bool = False, name: str = "training"
     ) -> Subset:
-        return Subset(self.rec, spans, reach, onsets).checked(name)
+        return Subset(self.rec, spans, memory, onsets).checked(name)
 
 
 @dataclass(frozen=True)

@@ -42,10 +42,10 @@ def _fine_tune(sources: Sequence[Model], task: Task) -> Candidate:
 
 def better_of(tuned: Candidate, fresh: Candidate, ours: Candidate, theirs: Candidate) -> Candidate:
     """The last two are how the first two score on the same bins."""
-    lead, error = ours.lead_over(theirs)
+    lead, error = ours.improvement_over(theirs)
     found = {**(tuned.tuning or {}), "lead_over_fresh": lead, "error": error}
     # A source that keeps its filters is the simpler model, so a near tie goes to it.
-    kept = tuned.choices.get("tune") != "all" and not tuned.model.entangled
+    kept = tuned.choices.get("tune") != "all" and tuned.model.identifiable
     if lead > 0 or (kept and serves(ours, theirs, count_parameters(fresh.model))):
         return explained(replace(tuned, tuning=found))
     scores = f"it scored {ours.score:.4f} on validation data, against {theirs.score:.4f}."

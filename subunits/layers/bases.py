@@ -45,8 +45,8 @@ class Basis(Layer):
         upsample = self.upsample
         # A frame is held for `upsample` bins, so each bin of a frame has its own filter over
         # whole frames. That lets filtering run at the frame rate.
-        self.reach = -(-(self.lags - 1) // upsample)
-        phases = np.zeros((upsample, self.reach + 1, self.size))
+        self.memory = -(-(self.lags - 1) // upsample)
+        phases = np.zeros((upsample, self.memory + 1, self.size))
         for phase in range(upsample):
             np.add.at(phases[phase], -((phase - np.arange(self.lags)) // upsample), matrix)
         gain = np.sqrt(np.square(phases).sum() / upsample / self.size) if scaled else 1

@@ -46,7 +46,8 @@ class Model(Encoder):
     """
 
     fixed: tuple[str, ...] = ()  # parameters that training leaves alone
-    entangled = False  # whether its subunits only mean something together
+    identifiable = True  # whether each subunit can be read, tested and given error bands alone
+    trains_in_minibatches = False  # whether a pass costs too much for full batches and curvature
     recipe = "fine_tuning"  # the one that continues from a model of this kind
     fitted = False  # whether its weights come from data, and are more than a start
     learns_onsets = False  # whether it can be scored from the very start of a trial
@@ -145,19 +146,19 @@ class Model(Encoder):
         return self.output.likelihood
 
     @property
-    def stimulus_reach(self) -> int:
+    def stimulus_memory(self) -> int:
         """How many earlier frames the drive reads."""
         later = (m.basis.lags - 1 for m in self.modules() if isinstance(m, PSC | Pooling))
-        reach = self.bank.basis.reach - (-max(later, default=0) // self.preprocess.upsample)
-        return max(reach, *(bank.basis.reach for bank in self.banks()))
+        memory = self.bank.basis.memory - (-max(later, default=0) // self.preprocess.upsample)
+        return max(memory, *(bank.basis.memory for bank in self.banks()))
 
     @property
-    def reach(self) -> int:
+    def memory(self) -> int:
         """How many earlier frames a prediction reads. As many are unscored after each break."""
         lags = max((term.lags for term in self.modules() if isinstance(term, Term)), default=0)
         dye, upsample = self.likelihood.indicator, self.preprocess.upsample
         later = math.ceil((dye.lags - 1) / upsample) if dye else 0
-        return max(self.stimulus_reach, math.ceil(lags / upsample)) + later
+        return max(self.stimulus_memory, math.ceil(lags / upsample)) + later
 
     @property
     def signals(self) -> tuple[str, ...]:
@@ -168,9 +169,9 @@ class Model(Encoder):
         return ("counts", "covariates", *others, *clock) if terms else ()
 
     @property
-    def lead(self) -> int:
+    def warm_up(self) -> int:
         """The frames of lead-in that a block needs."""
-        return self.reach
+        return self.memory
 
     def predict(self, rec: Recording | ArrayLike) -> NDArray:
         """Spikes/s, or a response in its own units, shaped like the counts or the response.
@@ -306,7 +307,9 @@ class Model(Encoder):
         """
         self.check(rec)
         like, whole = self.output.threshold, np.zeros(0)
-        blocks = Blocks(rec, rec.trials, self.preprocess, self.lead, like, None, True, self.signals)
+        blocks = Blocks(
+            rec, rec.trials, self.preprocess, self.warm_up, like, None, True, self.signals
+        )
         for index, (inputs, _, own) in enumerate(blocks):
             with raw.without_autocast(like):
                 values, shown = signal(inputs).cpu().numpy().T, blocks.shown(index)

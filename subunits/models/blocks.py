@@ -40,7 +40,7 @@ class Block(NamedTuple):
 
 
 class Blocks(Sequence[Block]):
-    """Blocks over the spans, with `lead` frames of lead-in, in the type and device of `like`.
+    """Blocks over the spans, with `warm_up` frames of lead-in, in the type and device of `like`.
 
     Each is read from the recording when it is asked for. With `fold`, spans that show one stimulus
     are read once. `signals` names those of the inputs that hold every showing in turn. `encode`
@@ -52,7 +52,7 @@ class Blocks(Sequence[Block]):
         rec: Recording,
         spans: Spans,
         preprocess: Preprocess,
-        lead: int,
+        warm_up: int,
         like: Tensor,
         block_bins: int | None = None,
         fold: bool = False,
@@ -72,9 +72,9 @@ class Blocks(Sequence[Block]):
             )
             size = min(size, _BLOCK_FRAMES, _BLOCK_VALUES // preprocess.pixels)
             if rec.cells > _MANY_CELLS:  # a readout holds dozens of signals for each
-                size = min(size, max(_BLOCK_RATES // (4 * rec.cells * rec.upsample), 2 * lead))
+                size = min(size, max(_BLOCK_RATES // (4 * rec.cells * rec.upsample), 2 * warm_up))
             first = np.random.default_rng(0).permutation(shown.first) if mixed else shown.first
-            self.cuts += [(*block, shown) for block in cut(first, lead, max(size, 1))]
+            self.cuts += [(*block, shown) for block in cut(first, warm_up, max(size, 1))]
         frames = sum(len(own) for _, own, _ in self.cuts)
         # Wide frames of bytes are standardised again in far less time than a model takes on them.
         cheap = like.is_cpu and rec.stimulus.dtype == np.uint8 and preprocess.block == 1

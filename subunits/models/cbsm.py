@@ -85,8 +85,8 @@ class CBSM(SignedModel):
         return self.combine(self.components(stimulus))
 
     @property
-    def lead(self) -> int:
-        return self.reach + math.ceil(self.membrane.memory / self.preprocess.dt)
+    def warm_up(self) -> int:
+        return self.memory + math.ceil(self.membrane.memory / self.preprocess.dt)
 
     def filters(self) -> NDArray:
         return UNIT * super().filters()

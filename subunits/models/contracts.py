@@ -75,8 +75,8 @@ def _of_any_layer(layer: Layer) -> Duties:
     }
 
 
-def _in_time(layer: nn.Module, x: Tensor, bins: int, reach: int | None, name: str) -> Duties:
-    """For a layer that gives so many `bins` for each column of x, and reads `reach` back."""
+def _in_time(layer: nn.Module, x: Tensor, bins: int, memory: int | None, name: str) -> Duties:
+    """For a layer that gives so many `bins` for each column of x, and reads `memory` back."""
     middle = x.shape[1] // 2
 
     def changed(column: int) -> Tensor:
@@ -92,8 +92,8 @@ def _in_time(layer: nn.Module, x: Tensor, bins: int, reach: int | None, name: st
         "`forward` must not read later inputs": lambda: not changed(middle)[: middle * bins].any(),
         "`forward` must pass gradients to its input": passes_gradients,
     }
-    if reach is not None:
-        beyond = (reach + 1) * bins
+    if memory is not None:
+        beyond = (memory + 1) * bins
         duties[f"`forward` must read no further back than {name}"] = lambda: (
             not changed(0)[beyond:].any()
         )
@@ -102,7 +102,7 @@ def _in_time(layer: nn.Module, x: Tensor, bins: int, reach: int | None, name: st
 
 def _of_filters(bank: Filters) -> Duties:
     basis = bank.basis
-    x = torch.randn(math.prod(bank.space), basis.reach + _FRAMES).to(basis.matrix)
+    x = torch.randn(math.prod(bank.space), basis.memory + _FRAMES).to(basis.matrix)
 
     def is_its_kernels() -> bool:
         held = nn.functional.pad(x.repeat_interleave(basis.upsample, 1), (basis.lags - 1, 0))
@@ -126,7 +126,7 @@ def _of_filters(bank: Filters) -> Duties:
     }
     if bank.penalised:  # or it only repeats another bank
         duties["`assign` must change the filters to those given"] = takes_coefficients
-    return duties | _in_time(bank, x, basis.upsample, basis.reach, "its basis")
+    return duties | _in_time(bank, x, basis.upsample, basis.memory, "its basis")
 
 
 def _of_a_readout(readout: Reader) -> Duties:

@@ -66,11 +66,11 @@ class Core(Layer):
         return self.features.upsample if self.features else self.bank.basis.upsample
 
     @property
-    def reach(self) -> int:
+    def memory(self) -> int:
         """Earlier frames that its filters read."""
         if self.features:
             return 0
-        return self.bank.basis.reach + (self.adaptation.lags - 1 if self.adaptation else 0)
+        return self.bank.basis.memory + (self.adaptation.lags - 1 if self.adaptation else 0)
 
     @property
     def grid(self) -> tuple[int, ...]:

@@ -28,7 +28,7 @@ class Network(Model):
     and the drive is the members' mean. `filters`, `weights` and `subunits` are the first member's.
     """
 
-    entangled = learns_onsets = True
+    identifiable, trains_in_minibatches, learns_onsets = False, True, True
     recipe = "network_tuning"
 
     def __init__(
@@ -82,15 +82,15 @@ class Network(Model):
         return self.core(stimulus)
 
     @property
-    def stimulus_reach(self) -> int:
+    def stimulus_memory(self) -> int:
         core, readout = self.core, self.readout
         later = readout.memory_bins + (core.psc.memory_bins if core.psc else 0)
-        return core.reach + math.ceil(later / self.preprocess.upsample)
+        return core.memory + math.ceil(later / self.preprocess.upsample)
 
     @property
-    def lead(self) -> int:
+    def warm_up(self) -> int:
         membranes = self.core.membranes
-        return self.reach + (math.ceil(membranes.memory / self.preprocess.dt) if membranes else 0)
+        return self.memory + (math.ceil(membranes.memory / self.preprocess.dt) if membranes else 0)
 
     def _kernels(self) -> Tensor:
         """Of filters on ON and OFF, the part that is linear in the adapted stimulus."""

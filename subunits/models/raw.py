@@ -28,7 +28,7 @@ class Predictor(Protocol):
     terms: nn.ModuleDict
 
     @property
-    def lead(self) -> int: ...
+    def warm_up(self) -> int: ...
 
     def __call__(self, *arguments: Any) -> Any: ...
 
@@ -69,8 +69,8 @@ def pack(
     axis = time_axis(model, stimulus.shape)
     batch, bins = tuple(stimulus.shape[:axis]), stimulus.shape[axis] * upsample
 
-    def joined(values: Tensor, lead: int, blank: float = 0.0) -> Tensor:
-        padded = functional.pad(values, (0, 0, lead, 0), value=blank)
+    def joined(values: Tensor, warm_up: int, blank: float = 0.0) -> Tensor:
+        padded = functional.pad(values, (0, 0, warm_up, 0), value=blank)
         return padded.movedim(-1, 0).flatten(1).contiguous()
 
     def signal(name: str, given: Tensor | None, columns: int, absent: float = 0) -> Tensor:
@@ -83,7 +83,7 @@ def pack(
                 f"For this model and stimulus, {name} must have shape {(*batch, bins, columns)}, "
                 f"but it is {tuple(given.shape)}."
             )
-        return joined(given.to(like.dtype), model.lead * upsample)
+        return joined(given.to(like.dtype), model.warm_up * upsample)
 
     terms = list(model.terms.values())
     coupled = max([0] + [term.cells for term in terms if isinstance(term, Coupling)])
@@ -92,7 +92,7 @@ def pack(
     if any(getattr(term, "reads_clock", False) for term in terms):
         given = functional.pad(given, (0, 0, 0, 1), value=math.nan)
     return Inputs(
-        joined(model.preprocess.standardise(stimulus, like), model.lead, model.preprocess.blank),
+        joined(model.preprocess.standardise(stimulus, like), model.warm_up, model.preprocess.blank),
         signal("counts", counts, model.output.cells).nan_to_num(0),
         signal("neighbours", neighbours, coupled).nan_to_num(0),
         given,
@@ -102,7 +102,7 @@ def pack(
 def unpack(model: Predictor, signal: Tensor, batch: tuple[int, ...]) -> Tensor:
     """From (k, packed bins) to (*batch, bins, k)."""
     by_item = signal.reshape(len(signal), *batch, -1)
-    return by_item[..., model.lead * model.preprocess.upsample :].movedim(0, -1)
+    return by_item[..., model.warm_up * model.preprocess.upsample :].movedim(0, -1)
 
 
 @torch.no_grad()
@@ -115,12 +115,12 @@ def predict(model: Predictor, stimulus: Any) -> NDArray:
             "step, or gaps. For trials, give a Recording."
         )
     frames, like = checks.numeric(shown.values, "stimulus"), model.output.threshold
-    axis, lead, rates = time_axis(model, frames.shape), model.lead, []
+    axis, warm_up, rates = time_axis(model, frames.shape), model.warm_up, []
     length = frames.shape[axis]
-    step = max(4 * lead, 1, _PREDICTED_VALUES * length // frames.size)
+    step = max(4 * warm_up, 1, _PREDICTED_VALUES * length // frames.size)
     exact = np.float32 if like.device.type == "mps" else np.float64
     for start in range(0, length, step):
-        first = max(0, start - lead)
+        first = max(0, start - warm_up)
         some = np.take(frames, range(first, min(start + step, length)), axis).astype(exact)
         with without_autocast(like):
             packed, batch = pack(model, torch.from_numpy(some).to(like.device), None, None, None)

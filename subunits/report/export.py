@@ -59,7 +59,9 @@ def _of_recording(
         arrays = _arrays(parts[0], rec, curve_errors or {})
     else:
         # A network's core would run over the whole recording again for each of its cells.
-        recs = (None if own.entangled or not rec else rec.cell(n) for n, own in enumerate(parts))
+        recs = (
+            None if not own.identifiable or not rec else rec.cell(n) for n, own in enumerate(parts)
+        )
         each = map(
             _arrays, parts, recs, (errors_of_cell(curve_errors, n) for n in range(len(parts)))
         )

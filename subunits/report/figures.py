@@ -121,7 +121,7 @@ def shapes(
     if "coupling" in model.terms:
         draw = partial(plots.coupling, model, errors=errors.get("coupling"))
         panels.append(("Coupling from other cells", draw))
-    if not model.entangled and any(isinstance(layer, PSC) for layer in model.modules()):
+    if model.identifiable and any(isinstance(layer, PSC) for layer in model.modules()):
         panels.append(
             ("Postsynaptic currents", partial(plots.pscs, model, errors=errors.get("psc")))
         )
@@ -131,7 +131,7 @@ def shapes(
         panels.append(("Eigenvalues", partial(plots.eigenvalues, model)))
     elif (
         rec
-        and not model.entangled
+        and model.identifiable
         and len(rec.space) == 2
         and rec.channels is None
         and min(model.preprocess.shape) > 1

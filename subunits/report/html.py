@@ -103,7 +103,7 @@ def _page(
         cards = population.cell_cards(model, {"cells": [metrics]} | metrics, rec)
     apart = model.own_models()
     if (shared := model.shared()) is model:
-        drawn = in_full or not shared.entangled
+        drawn = in_full or shared.identifiable
         whole = (
             _section(shared, metrics, rec, errors, curve_errors or {}, in_full) if drawn else None
         )
@@ -165,12 +165,14 @@ def _section(
         "banded_curves": list(curve_errors),
         "who_won": summary.who_won(metrics),
         "filters": None
-        if model.entangled
+        if not model.identifiable
         else figures.filters(model, shown, widened, curve_errors=of_curves),
-        "shared": (model.entangled or model.cells > 1)
+        "shared": (not model.identifiable or model.cells > 1)
         and not foreign
         and population.shared_subunits(model),
-        "field": model.entangled and model.cells == 1 and population.field(model, metrics, shown),
+        "field": not model.identifiable
+        and model.cells == 1
+        and population.field(model, metrics, shown),
         "shapes": figures.shapes(model, shown, of_curves, best),
         "responses": shown and figures.responses(model, shown),
         "experiments": probed and not foreign and experiments(model, best, shown),

@@ -38,7 +38,7 @@ def _fields(model: Model, metrics: Metrics, shown: Recording | None) -> NDArray:
     if isinstance(model, Network) and model.core.features:  # which costs too much to probe
         return model.pooling_maps()[:, :1]
     dt = model.preprocess.dt
-    window = metrics["chosen"].get("window", (model.stimulus_reach + 1) * dt)
+    window = metrics["chosen"].get("window", (model.stimulus_memory + 1) * dt)
     fields = linear_fields(model, shown, max(1, round(window / dt)))
     return fields * model.preprocess.scales if model.preprocess.unlike else fields
 

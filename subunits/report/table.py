@@ -79,8 +79,8 @@ def _fields(model: Model, rec: Recording | None) -> Iterator[Row]:
     own = model.preprocess
     if not model.banks():
         return
-    if model.entangled:
-        slopes = linear_fields(model, rec, model.stimulus_reach + 1)
+    if not model.identifiable:
+        slopes = linear_fields(model, rec, model.stimulus_memory + 1)
         powers, step = (np.square(field * own.scales) for field in slopes), own.dt
     else:
         filters = model.within_crop().filters()

@@ -65,7 +65,9 @@ def fit_sessions(
     plan = _planned(model, recs, settings, run, runner)
     if run.share is not False and plan.left:
         cored = (
-            model in ("network", AUTO) if isinstance(model, str) else model.sources()[0].entangled
+            model in ("network", AUTO)
+            if isinstance(model, str)
+            else not model.sources()[0].identifiable
         )
         if cored:
             on_shared_cores(plan)

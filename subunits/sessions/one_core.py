@@ -141,14 +141,14 @@ def _by_session(plan: Plan, names: Sequence[str], winner: Candidate) -> dict[str
         return replace(whole, search=search, models=[whole.model[cells]])
 
     def finish(search: Search, cells: slice) -> tuple[Candidate, Subset]:
-        known = search.data.subset(search.data.spans, old.reach, True)
+        known = search.data.subset(search.data.spans, old.memory, True)
         return part(final()[0], search, cells), known
 
     found = {}
     for name, start, stop in zip(names, edges, edges[1:], strict=False):
         with plan.working_on(name):
             task, cells = plan.task(plan.recs[name], old.settings), slice(start, stop)
-            search = Search.of(task, old.reach, True, chosen=old.chosen)
+            search = Search.of(task, old.memory, True, chosen=old.chosen)
             found[name] = replace(
                 part(winner, search, cells), finish=partial(finish, search, cells)
             )

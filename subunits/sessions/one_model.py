@@ -119,7 +119,7 @@ def _of_cell(
 
 def _differs(alone: Candidate, shared: Candidate) -> bool:
     own, common = on_common_bins(alone, shared)
-    lead, error = own.lead_over(common)
+    lead, error = own.improvement_over(common)
     return own.score > 0 and lead > max(2 * error, _WORTH_APART * own.score)
 
 

@@ -33,7 +33,7 @@ class ConductanceLN(layers.Layer):
     def conductances(self, rec: Recording) -> NDArray:
         """(bins, conductances), in the units of those that were fitted."""
         self.preprocess.check(rec)
-        blocks = Blocks(rec, rec.trials, self.preprocess, self.bank.basis.reach, self.log_scale)
+        blocks = Blocks(rec, rec.trials, self.preprocess, self.bank.basis.memory, self.log_scale)
         return np.hstack([self(block.inputs).cpu().numpy()[:, block.own] for block in blocks]).T
 
 
@@ -43,8 +43,8 @@ def fit_conductances(
     """Least squares on all valid bins of `measured` (bins, conductances). NaN is left out."""
     values = checks.columns(measured, "measured").astype(np.float64)
     checks.one_row_a_bin(values, "measured", rec.frames, rec.upsample)
-    reach = count_lags(checks.positive(window, "window"), rec.dt) + 1
-    mask = rec.mask(rec.trials, reach) & np.isfinite(values).all(1)
+    memory = count_lags(checks.positive(window, "window"), rec.dt) + 1
+    mask = rec.mask(rec.trials, memory) & np.isfinite(values).all(1)
     if not mask.any() or not (values[mask].std(0) > 0).all():
         raise InputError("measured must vary over bins that lie a whole window into a trial.")
     spread = values[mask].std(0)
@@ -56,7 +56,7 @@ def fit_conductances(
     target = default_tensor(np.where(mask[:, None], values / spread, 0).T)
     blocks = [
         (block.inputs, target[:, block.bins], torch.from_numpy(block.own & mask[block.bins]))
-        for block in Blocks(rec, rec.trials, model.preprocess, basis.reach, target)
+        for block in Blocks(rec, rec.trials, model.preprocess, basis.memory, target)
     ]
 
     def loss() -> torch.Tensor:

@@ -47,12 +47,12 @@ class RecordingDataModule(LightningDataModule):
         model = getattr(self.trainer and self.trainer.lightning_module, "model", None)
         if not isinstance(model, Model):
             raise InputError("A RecordingDataModule serves a subunits.training.EncodingModule.")
-        if self.split is not None and (model.reach, model.learns_onsets) != self.scoring:
+        if self.split is not None and (model.memory, model.learns_onsets) != self.scoring:
             model.check(self.rec)
             self.train, self.val, self.test = (
                 Subset.scored_by(model, self.rec, s) for s in self.split
             )
-            self.scoring = model.reach, model.learns_onsets
+            self.scoring = model.memory, model.learns_onsets
 
     def release(self) -> None:
         for subset in filter(None, (self.train, self.val, self.test)):

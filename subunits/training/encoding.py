@@ -50,7 +50,7 @@ class EncodingModule(LightningModule):
             raise InputError("solver must be a Solver of this very model, or None.")
         usual = {key: module_defaults()[key] for key in (*FITTING_KEYS, *PENALTIES)}
         self._sparse = any(settings.get(name, 0) not in (AUTO, 0) for name in SPARSE)
-        if model.entangled and not self._sparse:  # weight decay gives no zeros
+        if model.trains_in_minibatches and not self._sparse:  # weight decay gives no zeros
             usual |= {key: defaults("model", "network")[key] for key in _OF_A_NETWORK}
         self.settings = override(Settings(usual), settings, "training")
         self.save_hyperparameters(dict(self.settings))
@@ -91,7 +91,9 @@ class EncodingModule(LightningModule):
         if self.data.split is not None:  # a search has checked, and also fits simpler models
             check_lists(
                 self.settings,
-                len(self.model.roles()) if self.model.entangled else self.model.banks()[0].count,
+                len(self.model.roles())
+                if self.model.trains_in_minibatches
+                else self.model.banks()[0].count,
             )
 
     def configure_optimizers(self) -> torch.optim.Optimizer | None:  # type: ignore[override]
@@ -102,7 +104,7 @@ class EncodingModule(LightningModule):
     def _own_solver(self) -> Solver:
         model, settings, train = self.model, self.settings, self.data.train.checked("training")
         length = math.inf if settings.steps == AUTO else 1
-        if model.entangled and settings.optimizer == "adam" and not self._sparse:
+        if model.trains_in_minibatches and settings.optimizer == "adam" and not self._sparse:
             strengths = {name: settings.named(name, 0) for name in PENALTIES}
             stage = Stage("fit", length=length, learns=False, solver=averaging(model, settings))
         else:
@@ -117,10 +119,10 @@ class EncodingModule(LightningModule):
     def on_train_start(self) -> None:
         """Named `steps` include the warm-up, and those taken before a checkpoint."""
         if self.solver and not self._given:
-            pace, done = self.solver.pace, self.current_epoch
-            rounds = pace.rounds - pace.warm_up - done
-            warm_up = 0 if done else int(min(pace.warm_up, rounds - 1))
-            self.solver.pace = pace._replace(rounds=rounds, warm_up=warm_up)
+            schedule, done = self.solver.schedule, self.current_epoch
+            rounds = schedule.rounds - schedule.warm_up - done
+            warm_up = 0 if done else int(min(schedule.warm_up, rounds - 1))
+            self.solver.schedule = schedule._replace(rounds=rounds, warm_up=warm_up)
 
     def training_step(self, subset: Subset) -> None:
         assert self.solver is not None

@@ -46,7 +46,7 @@ class Objective:
         processes: Processes | None = None,
         most_bins: float = math.inf,
         held: Sequence[int] = (),
-        caution: float = 1.0,
+        prior_factor: float = 1.0,
     ) -> None:
         if not free:
             raise InputError(
@@ -54,7 +54,12 @@ class Objective:
             )
         self.model, self.data, self.free, self.most_bins = model, data, list(free), most_bins
         self.processes = processes or Processes(free[0].device)
-        self.held, self.caution, self.inflation, self.bins_read = list(held), caution, 1.0, 0
+        self.held, self.prior_factor, self.inflation, self.bins_read = (
+            list(held),
+            prior_factor,
+            1.0,
+            0,
+        )
         learned = learned if learned and data.spikes >= LEAST_SPIKES and self.has_fisher else ()
         self.priors = Priors(model, free, strengths, max(data.spikes, 1), learned, source)
         self._drives: dict[Batch, Tensor] = {}
@@ -138,7 +143,7 @@ class Objective:
 
     @cached_property
     def has_fisher(self) -> bool:
-        return not self.model.entangled and self._jacobian().is_faithful()
+        return not self.model.trains_in_minibatches and self._jacobian().is_faithful()
 
     @cached_property
     def _white(self) -> NDArray | None:

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from subunits.analysis.bootstrap import Tally, block_sums
+from subunits.analysis.bootstrap import BlockScores, block_sums
 from subunits.errors import InputError
 from subunits.layers.base import Inputs
 from subunits.layers.likelihoods import TINY_RATE, Observed
@@ -127,9 +127,9 @@ def score_in_place(model: Model, part: Subset) -> float:
 
 
 @torch.no_grad()
-def rough_nats(model: Model, part: Subset, lead: int | None = None) -> float:
+def rough_nats(model: Model, part: Subset, warm_up: int | None = None) -> float:
     """The log-likelihood above that of each cell's mean. Of a long recording it reads a share."""
-    batches, total = part.batches(model, lead), 0.0
+    batches, total = part.batches(model, warm_up), 0.0
     some, likelihood = thinned(batches, ROUGH_BINS), model.likelihood
     constant = model.output.threshold.new_tensor(likelihood.encode(part.mean))[:, None]
     with without_autocast(constant):
@@ -145,7 +145,7 @@ def _block_totals(model: Model, part: Subset) -> list[NDArray]:
     return [block_sums(each, part.blocks) for each in (*columns, *_likelihoods(model, part))]
 
 
-def tally(model: Model, part: Subset) -> Tally:
+def block_scores(model: Model, part: Subset) -> BlockScores:
     """The model's likelihood in blocks of the subset, for a bootstrap."""
     if not len(part.counts):
         likelihood, spikes, bins, constant = np.zeros((4, 0, part.rec.cells))
@@ -155,7 +155,7 @@ def tally(model: Model, part: Subset) -> Tally:
     if not np.isfinite(likelihood).all():
         raise InputError("The score is not finite. Check the data for extreme values.")
     own = constant if model.likelihood.has_noise else None
-    return Tally(likelihood, spikes, bins, own, part.rec.spiking)
+    return BlockScores(likelihood, spikes, bins, own, part.rec.spiking)
 
 
 def level(model: Model, part: Subset) -> Tensor:
@@ -203,7 +203,7 @@ def inflation(model: Model, part: Subset) -> float:
         products.append(batch.summed(scored * errors * along)[:, batch.where].cpu().double())
         due += float((scored * along.square()).sum())
     sums = torch.cat(products, 1)
-    lasting = max((model.stimulus_reach + 1) * part.rec.upsample, part.correlation_time)
+    lasting = max((model.stimulus_memory + 1) * part.rec.upsample, part.correlation_time)
     length = 1 if part.rec.images else int(np.clip(sums.shape[1] // 50, 1, 4 * lasting))
     running = torch.nn.functional.pad((sums - sums.mean(1, keepdim=True)).cumsum(1), (1, 0))
     found = float((running[:, length:] - running[:, :-length]).square().sum()) / length

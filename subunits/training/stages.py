@@ -16,7 +16,7 @@ from subunits.training.effort import effort_of
 from subunits.training.objective import Objective
 from subunits.training.penalties import PENALTIES, Strengths, open_strengths
 from subunits.training.solvers.adam import Adam
-from subunits.training.solvers.base import ROUND, Pace, Solver
+from subunits.training.solvers.base import ROUND, Schedule, Solver
 from subunits.training.solvers.newton import Newton
 from subunits.training.subsets import Subset
 
@@ -36,7 +36,7 @@ class Stage:
     precision: float = 1.0  # the tolerance is divided by this
     warm_up: int = 0
     learns: bool = True  # whether the evidence sets the strengths that are left open
-    caution: float = 1.0  # and the data are taken to tell it so many times less
+    prior_factor: float = 1.0  # and the data are taken to tell it so many times less
     most_bins: float = math.inf  # a rough stage needs only some of a long recording
     stops_early: bool = False  # on purpose, so that it need not converge
     inner: bool = False  # a small refit, which needs no Trainer
@@ -90,7 +90,7 @@ class Work(NamedTuple):
         stage, free = self.stage, self.stage.parameters(model, self.frozen)
         learned = open_strengths(self.settings) if learns and stage.learns else ()
         given = (self.strengths, learned, stage.source, processes, stage.most_bins, stage.held)
-        return stage.objective(model, self.train, free, *given, stage.caution)
+        return stage.objective(model, self.train, free, *given, stage.prior_factor)
 
     def solver(self, model: Model, processes: Processes) -> Solver:
         stage, effort = self.stage, effort_of(self.settings)
@@ -104,4 +104,4 @@ class Work(NamedTuple):
         if self.sessions:
             others = [(w.objective(own, processes, False), w.val) for own, w in self.sessions]
             make = partial(make, others=others)
-        return make(objective, Pace(tolerance, rounds, stage.warm_up, rate), self.val)
+        return make(objective, Schedule(tolerance, rounds, stage.warm_up, rate), self.val)

@@ -112,7 +112,7 @@ def thinned(batches: Sequence[Batch], bins: float) -> Sequence[Batch]:
 
 
 class Subset:
-    """Some spans of a recording, scored from `reach` frames after each break. It never changes.
+    """Some spans of a recording, scored from `memory` frames after each break. It never changes.
 
     Nothing outside the spans is read, so one subset cannot leak into another. A bin of stimulus
     stands once however often it was shown: `counts` are sums over its `showings`. Each bin of a
@@ -123,12 +123,12 @@ class Subset:
         self,
         rec: Recording,
         spans: Spans,
-        reach: int,
+        memory: int,
         onsets: bool = False,
         within: NDArray | bool = True,
     ) -> None:
-        self.rec, self.spans, self.reach = rec, rec.unbroken(spans), reach
-        self.mask = rec.mask(spans, reach, onsets) & within
+        self.rec, self.spans, self.memory = rec, rec.unbroken(spans), memory
+        self.mask = rec.mask(spans, memory, onsets) & within
         self.shown = []  # (showings, scored bins), for each number of showings
         for each in by_showings(rec, self.spans):
             frames = np.concatenate([np.arange(*span) for span in each.first])
@@ -143,7 +143,7 @@ class Subset:
     @classmethod
     def scored_by(cls, model: Model, rec: Recording, spans: Spans) -> "Subset":
         """With every bin that the model can predict."""
-        return cls(rec, spans, model.reach, model.learns_onsets)
+        return cls(rec, spans, model.memory, model.learns_onsets)
 
     @classmethod
     def common(
@@ -178,14 +178,14 @@ class Subset:
     @cached_property
     def blocks(self) -> NDArray:
         """The block of each scored bin, for a bootstrap."""
-        return self.blocks_for(self.reach)
+        return self.blocks_for(self.memory)
 
-    def blocks_for(self, reach: int) -> NDArray:
+    def blocks_for(self, memory: int) -> NDArray:
         """The same, were errors alike over so many frames."""
         first, place = np.concatenate([s[0] for s in self.shown]), np.zeros(self.rec.bins, np.int8)
         place[first] = 1
-        reach = max(reach, int(self.correlation_time / self.rec.upsample) - 1)
-        place[place > 0] = number_blocks(self.rec, self.spans, place > 0, reach)
+        memory = max(memory, int(self.correlation_time / self.rec.upsample) - 1)
+        place[place > 0] = number_blocks(self.rec, self.spans, place > 0, memory)
         return place[first]
 
     def of_cell(self, cell: int | list[int]) -> "Subset":
@@ -212,7 +212,7 @@ class Subset:
         if not len(self.counts):
             longest, dt = int(np.diff(self.spans).max(initial=0)), self.rec.dt
             raise NotApplicable(
-                f"The window and history reach back {self.reach * dt:g} s, which leaves "
+                f"The window and history reach back {self.memory * dt:g} s, which leaves "
                 f"no {name} bin: the longest unbroken {name} stretch lasts "
                 f"{longest * dt:g} s. Shorten window or history, or give more data."
             )
@@ -224,7 +224,7 @@ class Subset:
     def batches(
         self,
         model: Model,
-        lead: int | None = None,
+        warm_up: int | None = None,
         pooled: bool = True,
         bins: int | None = None,
         mixed: bool = False,
@@ -232,17 +232,26 @@ class Subset:
         """Of up to so many `bins`. Unless `pooled`, they hold every repeat even where the model's
         mean is alike in all. Only `mixed` ones are not in the order of `counts`.
         """
-        like, lead = model.output.threshold, model.lead if lead is None else lead
+        like, warm_up = model.output.threshold, model.warm_up if warm_up is None else warm_up
         apart = ("counts",) if not pooled and self.showings.max(initial=0) > 1 else ()
         signals, likelihood = model.signals or apart, model.likelihood
 
         def make() -> Sequence[Batch]:
-            layout = (model.preprocess, lead, like, bins, True, signals, likelihood.encode, mixed)
+            layout = (
+                model.preprocess,
+                warm_up,
+                like,
+                bins,
+                True,
+                signals,
+                likelihood.encode,
+                mixed,
+            )
             blocks = Blocks(self.rec, self.spans, *layout)
             each = (Batch(blocks, index, self.mask) for index in range(len(blocks)))
             return tuple(batch for batch in each if batch.bins)
 
-        key = (model.preprocess, lead, signals, like.device, like.dtype, bins, likelihood.units)
+        key = (model.preprocess, warm_up, signals, like.device, like.dtype, bins, likelihood.units)
         return self.derived((*key, mixed), make)
 
     def derived(self, key: Hashable, make: Callable[[], T]) -> T:

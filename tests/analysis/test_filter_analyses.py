@@ -114,7 +114,7 @@ def test_rate_shares_count_each_cells_own_magnitudes(rec):
 def test_each_trial_has_its_own_score(rec):
     model = su.models.SeparateCells([models.GLM(*bank_for(rec, 1), layers.ExpOutput())] * 2)
     model[0].output.threshold.data.fill_(-np.log(0.1))
-    found, second = analysis.trial_scores(model, rec), rec.mask(rec.trials[1:], model[0].reach)
+    found, second = analysis.trial_scores(model, rec), rec.mask(rec.trials[1:], model[0].memory)
     expected = model.predict(rec)[second, :1] * rec.bin_width
     assert found[1, 0] == pytest.approx(analysis.bits_per_spike(expected, rec.counts[second, :1]))
     assert (found[:, 1] < 0).all() and found.shape == (2, 2)

@@ -35,7 +35,7 @@ def test_a_new_stimulus_gets_rates_spikes_and_with_a_response_its_score(predict)
     with np.load("prediction.npz") as written:
         np.testing.assert_allclose(written["prediction"], rate, rtol=1e-4)
         assert written["simulated"].shape == (3, new.frames, 1) and "scores" not in written
-    exact = su.analysis.bits_per_spike(0.01 * rate[model.reach :], new.counts[model.reach :])
+    exact = su.analysis.bits_per_spike(0.01 * rate[model.memory :], new.counts[model.memory :])
     for words in ("both.mat", "new.npy times.txt data.spike_times=column_0"):
         run(f"{words} --overwrite")
         with np.load("prediction.npz") as written:

@@ -35,7 +35,7 @@ def test_a_gap_in_frame_times_starts_a_trial_and_loses_its_spikes():
 def test_a_nan_frame_masks_the_bins_that_it_reaches():
     with pytest.warns(su.SubunitsWarning, match="1 stimulus frames"):
         rec = su.Recording(np.where(STIMULUS == 4, np.nan, STIMULUS), ONES, dt=1)
-    assert np.flatnonzero(rec.mask(rec.trials, reach=2)).tolist() == [2, 3, 7, 8, 9]
+    assert np.flatnonzero(rec.mask(rec.trials, memory=2)).tolist() == [2, 3, 7, 8, 9]
 
 
 def test_a_nan_count_masks_that_cell_alone():

@@ -35,12 +35,12 @@ def test_the_loss_and_gradient_are_those_of_each_repeat_taken_alone(name, histor
     np.testing.assert_allclose(
         model.predict(rec) * ONCE.bin_width, rates.detach().view(3, -1, 1), 1e-4
     )
-    scored = ~y.isnan() & torch.tensor(rec.mask(rec.trials, model.reach)).view(6, 200, 1)
+    scored = ~y.isnan() & torch.tensor(rec.mask(rec.trials, model.memory)).view(6, 200, 1)
     expected = (rates - y.nan_to_num() * rates.log())[scored].sum()
     free = [p for n, p in model.named_parameters() if n.endswith("weight")]
     gradients = torch.autograd.grad(expected, free, allow_unused=True, materialize_grads=True)
     for each in (rec, laid_out(counts)):
-        objective = Objective(model, Subset(each, each.trials, model.reach), free, {})
+        objective = Objective(model, Subset(each, each.trials, model.memory), free, {})
         assert float(objective(spikes=1).sum()) == pytest.approx(expected.item())
         for parameter, gradient in zip(free, gradients, strict=True):
             found = 0 * gradient if parameter.grad is None else parameter.grad
@@ -71,7 +71,7 @@ def test_a_fit_scores_the_same_either_way_and_as_the_plain_functions_do(history)
     test = a.metrics["test"]
     for key in ("bits_per_spike", "correlation", "cc_norm", "explainable_variance"):
         assert test[key] == pytest.approx(b.metrics["test"][key], abs=5e-3)
-    scored = REPEATED.mask(np.array(a.metrics["split"]["test"]), a.model.reach)
+    scored = REPEATED.mask(np.array(a.metrics["split"]["test"]), a.model.memory)
     rate = su.simulate(a.model, REPEATED, 2000).mean(0) if history else a.model.predict(REPEATED)[0]
     plain = su.analysis.cc_norm(rate[scored], COUNTS[:, scored])[0]
     assert test["cc_norm"] == pytest.approx(plain, abs=0.01 if history else 1e-5)

@@ -13,7 +13,7 @@ import subunits as su
 from subunits.analysis.slow import chance_of_product
 from subunits.data import combine
 from subunits.evaluation import students
-from subunits.evaluation.significance import Lead, control_discoveries
+from subunits.evaluation.significance import Improvement, control_discoveries
 from subunits.io.storage import state_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")
@@ -236,7 +236,7 @@ def test_false_discoveries_are_controlled_as_statsmodels_does():
     cells = [{"verdicts": {"responsive": {"answer": own < 0.025, "p": own}}} for own in p]
     kept = multipletests(p, 0.05, "fdr_bh")[0] & (p < 0.025)
     assert control_discoveries(cells)["responsive"] == {"found": kept.sum(), "tested": 40}
-    assert Lead(2.0, [0.0, 4.0], 10).p_above() == pytest.approx(0.025)
+    assert Improvement(2.0, [0.0, 4.0], 10).p_above() == pytest.approx(0.025)
 
 
 @pytest.mark.parametrize("signs", [(), (1, -1), (1, 0, -1)])

@@ -17,7 +17,7 @@ from subunits.kernels.membranes import relax_rows
 from subunits.kernels.runtime import plain_torch
 from subunits.training.objective import Objective
 from subunits.training.solvers.averaging import Averaging
-from subunits.training.solvers.base import Pace
+from subunits.training.solvers.base import Schedule
 from subunits.training.subsets import Subset
 
 SOUNDS = su.datasets.auditory_population(30, cells=3, repeats=2)
@@ -94,7 +94,7 @@ def _solver(members, history, dropout=0.0):
     model = su.build("network", SOUNDS, members=members, history=history, window=0.1, **MEMBRANES)
     train = Subset.scored_by(model, SOUNDS, SOUNDS.trials)
     return Averaging(
-        Objective(model, train, list(model.parameters()), {}), Pace(0), dropout=dropout
+        Objective(model, train, list(model.parameters()), {}), Schedule(0), dropout=dropout
     )
 
 

@@ -26,7 +26,7 @@ def test_a_network_predicts_new_pictures(deep, tmp_path):
     fit = su.fit("network", REC, deep=deep, effort="quick", steps=20, out=tmp_path)
     new = su.datasets.colour_pictures(500, cells=2).stimulus[::-1]
     np.testing.assert_allclose(su.load(tmp_path).predict(new)[::-1], fit.model.predict(REC), 1e-3)
-    assert fit.metrics["test"]["bins"] == 75 and fit.model.reach == 0
+    assert fit.metrics["test"]["bins"] == 75 and fit.model.memory == 0
     assert fit.metrics["test"]["correlation"] > 0.5
     assert fit.model.readership().shape == (2, len(fit.model.distinct_filters()))
 

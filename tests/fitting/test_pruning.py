@@ -8,7 +8,7 @@ import subunits as su
 from subunits import layers
 from subunits.data.splits import split_recording
 from subunits.evaluation.lesions import judge_subunits
-from subunits.evaluation.rivals import RivalFits
+from subunits.evaluation.null_models import NullModels
 from subunits.fitting.candidate import Candidate
 from subunits.fitting.mirroring import face_forward
 from subunits.fitting.recipes.common import OUTPUT
@@ -67,7 +67,7 @@ def test_a_subunit_that_only_cancels_a_part_of_another_is_not_stable(search):
     model.keep([0, 1, 2, 0])
     model.w[0, 3] = -1
     model.amplify(torch.tensor([1.5, 1, 1, 0.5]))  # the same rate as before
-    judged = judge_subunits(RivalFits(winner, model, fold.train, fold.val), np.ones(4), True)
+    judged = judge_subunits(NullModels(winner, model, fold.train, fold.val), np.ones(4), True)
     assert [subunit["stable"] for subunit in judged] == [True, True, True, False]
 
 

@@ -3,7 +3,7 @@ import pytest
 from helpers import like, noise_recording, score
 
 import subunits as su
-from subunits.analysis.bootstrap import Tally, estimate, number_blocks
+from subunits.analysis.bootstrap import BlockScores, estimate, number_blocks
 
 QUICK = {"history": 0, "effort": "quick"}
 
@@ -95,7 +95,7 @@ def test_intervals_cover_the_true_score_under_slow_fluctuations():
     blocks, covered = number_blocks(rec, rec.trials, rec.valid, 10), []
     for _ in range(300):  # a rate exp(x), for Gaussian x of variance v, carries v / 2 nats/spike
         rate = 0.5 * np.exp(0.7 * np.repeat(rng.normal(size=800), 10))[:, None]
-        low, high = estimate(Tally.of(rate, rng.poisson(rate), blocks))[1]
+        low, high = estimate(BlockScores.of(rate, rng.poisson(rate), blocks))[1]
         covered.append(low <= 0.7**2 / 2 / np.log(2) <= high)
     assert 0.9 <= np.mean(covered) <= 0.99
 

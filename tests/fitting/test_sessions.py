@@ -43,7 +43,7 @@ def test_each_session_has_its_own_scores_and_an_ordinary_model(joint, days):
     assert each["monday"]["split"]["test"] == [[2100, 3000]] and len(each["monday"]["cells"]) == 2
     for name in ("monday", "tuesday", "slow"):
         rec, model = days[name], fit.model.session(name)
-        test = rec.mask(np.array(each[name]["split"]["test"]), model.reach, True)
+        test = rec.mask(np.array(each[name]["split"]["test"]), model.memory, True)
         expected, counts = model.predict(rec)[test].T * rec.dt, rec.counts[test].T
         found = np.mean(list(map(su.analysis.bits_per_spike, expected, counts)))
         assert (

@@ -54,7 +54,7 @@ def probe(model):
     """A recording that owes nothing to a random generator, whose streams may change."""
     first = model[0] if isinstance(model, su.models.SeparateCells) else model
     cells, layout = len(model) if first is not model else model.cells, first.preprocess
-    frames = 60 + first.reach
+    frames = 60 + first.memory
     ticks = np.arange(frames * int(np.prod(layout.space))).reshape(frames, *layout.space)
     counts = np.arange(frames * layout.upsample * cells).reshape(-1, cells) % 37 == 0
     covariates = np.cos(np.arange(frames)) if "covariates" in first.terms else None

@@ -70,7 +70,7 @@ def test_a_planted_fault_is_caught(pretend, monkeypatch, fault, message):
 
 def test_lbfgs_waits_for_the_device_twice_in_each_evaluation(pretend):
     model = built("nim", REC).to(DEVICE)
-    data, free = Subset(REC, REC.trials, model.reach), list(model.parameters())
+    data, free = Subset(REC, REC.trials, model.memory), list(model.parameters())
     objective = Objective(model, data, free, {"ridge": 1e-3})
     optimiser, evaluations = lbfgs.LBFGS(free), []
     optimiser.restart(lambda gradient: gradient, 20)

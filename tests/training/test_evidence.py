@@ -12,7 +12,7 @@ from scipy import optimize, signal
 
 import subunits as su
 from subunits import layers
-from subunits.fitting.sizes import into_span, out_of_span
+from subunits.fitting.sizes import into_subspace, out_of_subspace
 from subunits.training import scoring
 from subunits.training.evidence import Priors
 from subunits.training.matrices import BlockMatrix, Partition
@@ -105,9 +105,9 @@ def test_a_model_is_the_same_in_its_span_and_after_it(bank):
     rec = noise_recording()
     model = random_nim(rec, bank)
     moved, rate = copy.deepcopy(model), model.predict(rec)
-    into_span(moved)
+    into_subspace(moved)
     np.testing.assert_allclose(moved.predict(rec), rate, rtol=1e-3)
-    out_of_span(moved)
+    out_of_subspace(moved)
     assert type(moved.bank) is bank
     np.testing.assert_allclose(moved.predict(rec), rate, rtol=1e-3)
 
@@ -116,10 +116,10 @@ def test_banks_share_a_span_and_leave_it_as_the_mixtures_that_they_became():
     rec = driven_recording(200)
     model = randomise(built("nim", rec), 0.1)
     before = model.filters().reshape(5, -1)
-    into_span(model)
+    into_subspace(model)
     mixing = torch.cat([randomise(bank).weight.detach() for bank in (model.bank, model.gain.bank)])
     rate = model.predict(rec)
-    out_of_span(model)
+    out_of_subspace(model)
     np.testing.assert_allclose(model.filters().reshape(5, -1), mixing.numpy() @ before, atol=1e-6)
     np.testing.assert_allclose(model.predict(rec), rate, rtol=1e-3)
 

@@ -66,7 +66,7 @@ def test_the_number_of_subunits_is_found(on_off):
 
 
 def test_the_test_score_is_that_of_the_predictions(on_off, nim_fit):
-    scored = on_off.mask(np.array(nim_fit.metrics["split"]["test"]), nim_fit.model.reach)
+    scored = on_off.mask(np.array(nim_fit.metrics["split"]["test"]), nim_fit.model.memory)
     expected = nim_fit.model.predict(on_off)[scored] * on_off.dt
     assert bits_per_spike(expected, on_off.counts[scored]) == pytest.approx(score(nim_fit), 1e-5)
 

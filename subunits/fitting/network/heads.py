@@ -25,7 +25,7 @@ def with_new_heads(source: Network, task: Task) -> list[Start]:
     """Untrained, for each size of the frames and each scaling that is worth a try."""
     rec, old = task.rec, source.preprocess
     timed = transfer.in_time(copy.deepcopy(source).to(task.device), rec)
-    key = (old, source.core.least_shape, source.stimulus_reach, task.settings.get("units"))
+    key = (old, source.core.least_shape, source.stimulus_memory, task.settings.get("units"))
     starts = []
     for told, preprocess in task.data.measured(key, lambda: list(_frames(source, task))):
         assert isinstance(timed.model, Network)
@@ -57,7 +57,7 @@ def started(search: Search, start: Model) -> Network:
 
 def _frames(source: Network, task: Task) -> Iterator[tuple[tuple[str, ...], Preprocess]]:
     old = source.preprocess
-    for grid in _grids(source.core, old, task, (source.stimulus_reach + 1) * old.dt):
+    for grid in _grids(source.core, old, task, (source.stimulus_memory + 1) * old.dt):
         place, bare = (
             ("", transfer.in_place(old, task.rec))
             if grid is None

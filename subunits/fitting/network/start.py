@@ -68,7 +68,7 @@ def start_separable(
 
     A rare kind of cell then has a subunit too. With `blobs`, each filter is a bump in space.
     """
-    courses = _peak_courses(_stas(search, preprocess, bank.basis.reach + 1))
+    courses = _peak_courses(_stas(search, preprocess, bank.basis.memory + 1))
     courses = courses[courses.any(1)] if courses.any() else np.ones_like(courses)
     picked = [int((courses @ courses.mean(0)).argmax())]
     while len(picked) < min(bank.count, len(courses)):
@@ -112,7 +112,7 @@ def start_cells(search: Search, model: Network) -> None:
             own = member.readout.get_parameter("logits")
             own.copy_(torch.randn(own.shape) / 2)
         return
-    stas = _stas(search, model.preprocess, bank.basis.reach + 1)
+    stas = _stas(search, model.preprocess, bank.basis.memory + 1)
     power = np.square(np.einsum("cl,cl...->c...", _peak_courses(stas), stas))
     pixels = bank.patches.cpu().numpy() % model.preprocess.pixels  # alike for ON and OFF
     seen = np.stack([cell.ravel()[pixels].mean(0) for cell in power])

@@ -53,7 +53,7 @@ def recipe(task: Task, rival: Candidate | None = None, dropped: Collection[str] 
     winner = best([scored["network"], winner]) if rival else winner
     families: list[dict[str, object]] = []
     for name, candidate in sorted(scored.items(), key=lambda item: -item[1].score):
-        lead, noise = winner.lead_over(candidate)
+        lead, noise = winner.improvement_over(candidate)
         families.append({"model": name, "val": candidate.score, "behind": lead, "error": noise})
         if rival:
             families[-1]["beats_network"] = bool(clearly_better(candidate, scored["network"]))

@@ -28,7 +28,7 @@ from subunits.fitting.recipes.common import (
     with_output,
 )
 from subunits.fitting.search import Search
-from subunits.fitting.sizes import IN_SPAN, PRUNE, into_span, ladder, out_of_span, prune
+from subunits.fitting.sizes import IN_SUBSPACE, PRUNE, into_subspace, ladder, out_of_subspace, prune
 from subunits.fitting.task import Task
 from subunits.layers.base import Role
 from subunits.models import Clustering, Model
@@ -65,8 +65,10 @@ def recipe(task: Task) -> Candidate:
     fitter = _Fitter(layout, search)
     fitted = fitter.split_up() if settings.hierarchical and fitter.gaussian else fitter.grow()
     if settings.free_filters:
-        fitted = simplify(layout, fitter.prune(fitted.edit(into_span).train(IN_SPAN), PRUNE))
-        fitted = fitter.own_time_courses(fitted.edit(out_of_span).train(FILTERS))
+        fitted = simplify(
+            layout, fitter.prune(fitted.edit(into_subspace).train(IN_SUBSPACE), PRUNE)
+        )
+        fitted = fitter.own_time_courses(fitted.edit(out_of_subspace).train(FILTERS))
         fitted = check_evidence(fitted)
     else:
         fitted = simplify(layout, fitter.prune(fitter.walk(fitted), _SCALES), _SCALES)

@@ -32,13 +32,13 @@ LINEAR = Stage(
 SOFTPLUS_GAIN = 3  # by which subunits under softplus are scaled, to match a GLM's drive
 _DELAY = 0.15  # of the latency, by which suppression is first taken to follow excitation
 _WORTH_TRIMMING = 0.75  # of the window
-_CAUTIONS = (3, 10, 30)
+_PRIOR_FACTORS = (3, 10, 30)
 
 
 def fit_linear(layout: Layout, search: Search, output: str = "softplus") -> Candidate:
     """A GLM to start from. Families of the same layout share it."""
     start = Candidate.start(search, layout.glm(output), output=output)
-    key = repr((describe(start.model), start.strengths, len(search.folds), search.reach))
+    key = repr((describe(start.model), start.strengths, len(search.folds), search.memory))
     with torch.random.fork_rng(devices=[]):
         fitted = search.data.measured((key, search.effort), partial(start.train, LINEAR))
     for _ in search.folds:  # the seeds that its training takes, whichever family trained it
@@ -91,13 +91,15 @@ def check_evidence(candidate: Candidate, stage: Stage = SIMPLIFY) -> Candidate:
         search.settings.effort == "quick" and not overfits(candidate)
     ):
         return candidate
-    for caution in _CAUTIONS:
+    for prior_factor in _PRIOR_FACTORS:
         before = candidate
         cautious = before.train(
-            replace(stage, name="caution", length=BRIEF, caution=caution, inner=True)
+            replace(stage, name="caution", length=BRIEF, prior_factor=prior_factor, inner=True)
         )
         if cautious.score > before.score:
-            candidate = cautious.then(*(replace(own, caution=caution) for own in before.refit))
+            candidate = cautious.then(
+                *(replace(own, prior_factor=prior_factor) for own in before.refit)
+            )
         if not (clearly_better(cautious, before) or overfits(candidate)):
             break
     return candidate

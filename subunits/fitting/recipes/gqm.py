@@ -8,11 +8,11 @@ from subunits.fitting.recipes.common import FILTERS, FIRST, check_evidence, simp
 from subunits.fitting.recipes.forms import choose_filters
 from subunits.fitting.search import Search
 from subunits.fitting.sizes import (
-    IN_SPAN,
+    IN_SUBSPACE,
     counted,
     generous_signs,
-    into_span,
-    out_of_span,
+    into_subspace,
+    out_of_subspace,
     prune_signed,
 )
 from subunits.fitting.task import Task
@@ -38,7 +38,7 @@ def recipe(task: Task) -> Candidate:
     layout, search = plan(task)
     signs = generous_signs(search, layout)
     fitted = best(fit_quadratic(layout, search, signs, FIRST) for _ in range(task.effort.restarts))
-    fitted = fitted.choosing(**counted(signs)).edit(into_span).train(IN_SPAN)
+    fitted = fitted.choosing(**counted(signs)).edit(into_subspace).train(IN_SUBSPACE)
     fitted = simplify(layout, prune_signed(fitted, fixed=1))
-    fitted = trim(fitted.edit(out_of_span).scored("filters")).train(FILTERS)
+    fitted = trim(fitted.edit(out_of_subspace).scored("filters")).train(FILTERS)
     return check_evidence(choose_filters(layout, fitted))

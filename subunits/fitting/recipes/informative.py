@@ -55,7 +55,7 @@ class Triggered:
         arguments = (
             subset.rec,
             subset.spans,
-            self.search.reach,
+            self.search.memory,
             self.layout.preprocess,
             self.probe,
         )
@@ -117,7 +117,7 @@ def prepare(task: Task) -> Triggered:
     forgotten them, so the first estimate can be far too long.
     """
     first = Triggered(task)
-    lags, folds = first.layout.basis.reach + 1, len(first.search.folds)
+    lags, folds = first.layout.basis.memory + 1, len(first.search.folds)
     if not task.is_open("window") or lags <= _LONG:
         return first
     sketches: list[Candidate] = []

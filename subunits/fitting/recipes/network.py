@@ -91,10 +91,10 @@ def _searches(
 ) -> list[Search]:
     first, searches = layout.search, list[Search]()
     for task, *models in zip(tasks, *forms, strict=True):
-        reach, notes = max(model.reach for model in models), () if searches else first.notes
+        memory, notes = max(model.memory for model in models), () if searches else first.notes
         with blaming(task):
             searches.append(
-                Search.of(task, reach, True, first.reserves, chosen=first.chosen, notes=notes)
+                Search.of(task, memory, True, first.reserves, chosen=first.chosen, notes=notes)
             )
     return searches
 

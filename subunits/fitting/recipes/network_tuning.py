@@ -61,8 +61,8 @@ def _new_head(model: Network, task: Task, reserves: bool) -> tuple[Candidate, Se
         require_suited(model, task.rec)
         options = with_new_heads(model, task)
         frozen = frozen_parameters(options[0].model, task.settings.freeze)
-        reach = max(option.model.reach for option in options)
-        search = Search.of(task, reach, True, reserves, frozen=frozen)
+        memory = max(option.model.memory for option in options)
+        search = Search.of(task, memory, True, reserves, frozen=frozen)
 
     def trial(option: Start) -> Candidate:
         start = Joint([begin(search, started(search, option.model))])

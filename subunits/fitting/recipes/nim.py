@@ -19,11 +19,11 @@ from subunits.fitting.recipes.forms import choose_filters, has_other_forms
 from subunits.fitting.recipes.gqm import fit_quadratic
 from subunits.fitting.search import Search
 from subunits.fitting.sizes import (
-    IN_SPAN,
+    IN_SUBSPACE,
     counted,
     generous_signs,
-    into_span,
-    out_of_span,
+    into_subspace,
+    out_of_subspace,
     prune_signed,
     require_subunits,
 )
@@ -64,13 +64,13 @@ def recipe(task: Task) -> Candidate:
         leaner = replace(layout, form="separable")
         other = _generous(leaner, search, first).choosing(filters="separable")
         layout, generous = (leaner, other) if other.score > generous.score else (layout, generous)
-    fitted = generous.edit(into_span).train(IN_SPAN)
+    fitted = generous.edit(into_subspace).train(IN_SUBSPACE)
     if alternate:
         fitted = prune_signed(fitted)
     else:
-        fitted = face_forward(prune_signed(upstream.learn_upstream(fitted, IN_SPAN)))
-        fitted = upstream.fix_upstream(fitted, IN_SPAN)
-    fitted = common.simplify(layout, fitted).edit(out_of_span).scored("filters")
+        fitted = face_forward(prune_signed(upstream.learn_upstream(fitted, IN_SUBSPACE)))
+        fitted = upstream.fix_upstream(fitted, IN_SUBSPACE)
+    fitted = common.simplify(layout, fitted).edit(out_of_subspace).scored("filters")
     fitted = choose_filters(layout, common.trim(fitted).train(FILTERS))
     if starved:  # the span has held the noise that spare subunits fitted, so they looked needed
         fitted = prune_signed(fitted).then(_ROUGH_REFIT)

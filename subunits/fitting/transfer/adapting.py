@@ -93,8 +93,8 @@ def carried_over(
     frozen = frozen_parameters(model, task.settings.freeze)
     timed = in_time(copy.deepcopy(model).to(task.device), rec)
     starts = with_heads(timed, task, other_cells)
-    reach = max(start.model.reach for start in starts)
-    search = Search.of(task, reach, model.learns_onsets, reserves, frozen=frozen)
+    memory = max(start.model.memory for start in starts)
+    search = Search.of(task, memory, model.learns_onsets, reserves, frozen=frozen)
 
     def prepared(start: Start) -> Model:
         own = search.copy(start.model)
@@ -122,7 +122,7 @@ def carried_over(
 def _unless_far_behind(same: Candidate, *others: Candidate) -> Candidate:
     """A cell that adapts gains a little from other units too, so those must gain much."""
     other = simplest(*others)
-    lead, error = other.lead_over(same)
+    lead, error = other.improvement_over(same)
     return other if lead > max(error, _FAR_BEHIND * abs(other.score)) else same
 
 
@@ -137,7 +137,7 @@ def _places(model: Model, search: Search) -> Iterator[tuple[str, Preprocess]]:
         yield "", in_place(old, rec)
     # Many cells pin a network's place, and a user who freezes a part wants it where it is.
     pinned = (
-        model.entangled
+        not model.identifiable
         or old.unlike
         or search.frozen
         or search.settings.tune in ("cells", "output")

@@ -46,7 +46,7 @@ def require_suited(model: Model, rec: Recording) -> None:
         cause = f"it reads pixels in {old.pixel_unit}, and the stimulus has the bands of a sound"
     elif old.unlike and old.space != rec.space and old.frequencies is None:
         cause = f"its columns {old.space} are unlike things, and the recording has {rec.space}"
-    elif rec.images and model.stimulus_reach:
+    elif rec.images and model.stimulus_memory:
         cause = "it reads a stimulus over time, and the recording has still pictures"
     if cause:
         raise InputError(
@@ -151,7 +151,7 @@ def best_grid(model: Model, rec: Recording, frames: Spans) -> Grid:
     """On which the model's drive follows the response best, over these frames."""
     old, measure = model.preprocess, agreement(model, rec, frames)
     sizes = likely_grids(old, rec)
-    if _known_grid(old, rec) is None and not model.entangled:
+    if _known_grid(old, rec) is None and not model.trains_in_minibatches:
         sizes += [_zoomed(old, rec, zoom) for zoom in (2, 0.5)]
 
     @cache
@@ -167,7 +167,7 @@ def best_grid(model: Model, rec: Recording, frames: Spans) -> Grid:
     still = (0.0,) * len(old.edges)
     found = [climbed(0, still)]
     if not (same_frames(old, rec) and found[0] == (0, still) and fares(0, still) > _PLAIN):
-        centre = field_centre(rec, frames, (model.stimulus_reach + 1) * rec.dt)
+        centre = field_centre(rec, frames, (model.stimulus_memory + 1) * rec.dt)
         for size, grid in enumerate(sizes):
             places = [centred_on(grid, at, _focus(model)) for at in _centres(model, rec, centre)]
             shifts = (tuple(a[0] - b[0] for a, b in zip(p, grid, strict=True)) for p in places)
@@ -178,7 +178,7 @@ def best_grid(model: Model, rec: Recording, frames: Spans) -> Grid:
 
 def slopes_help(model: Model, rec: Recording, frames: Spans, grid: Grid) -> bool:
     """Whether, on pixels finer than the grid, smooth filters follow the response better."""
-    if model.entangled or not any((np.abs(np.diff(edges)) > 1).any() for edges in grid):
+    if model.trains_in_minibatches or not any((np.abs(np.diff(edges)) > 1).any() for edges in grid):
         return False
     measure = agreement(model, rec, frames)
     return measure(grid, sloped=True) > measure(grid) + _ROUNDING
@@ -188,7 +188,7 @@ def _centres(model: Model, rec: Recording, field: NDArray | None) -> Iterator[ND
     """That of the field; and places all over the frame, where each costs little to try."""
     if field is not None:
         yield field
-    if not model.entangled:
+    if not model.trains_in_minibatches:
         count = round(_PLACES ** (1 / len(sides(rec))))
         along = (np.linspace(0, size, 2 * min(count, size) + 1)[1::2] for size in sides(rec))
         yield from map(np.array, itertools.product(*along))
@@ -196,7 +196,7 @@ def _centres(model: Model, rec: Recording, field: NDArray | None) -> Iterator[ND
 
 def _focus(model: Model) -> NDArray | float:
     """Where its filters are strongest, as a share of each axis of its grid."""
-    if model.repeats_kernels or model.entangled:
+    if model.repeats_kernels or model.trains_in_minibatches:
         return 0.5
     power = np.square(model.banks()[0].kernels().detach().cpu().numpy()).sum((0, 1))
     channels = model.preprocess.channels

@@ -49,7 +49,7 @@ def condition_fields(found: Any, cell: int = 0, ax: Axes | None = None) -> Axes:
     ax, pixel = axes(ax, "lag (s)", "drive / stimulus unit"), None
     for n, (name, fit) in enumerate(found.fits.items()):
         model, place = fit.model.holding(cell)
-        field = linear_fields(model, fit.recording, model.stimulus_reach + 1)[place]
+        field = linear_fields(model, fit.recording, model.stimulus_memory + 1)[place]
         field = field.reshape(len(field), -1)
         pixel = np.square(field).sum(0).argmax() if pixel is None else pixel
         lags = np.arange(len(field)) * model.preprocess.dt

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from subunits.training.objective import Objective
-from subunits.training.solvers.base import ROUND, Pace, Solver, Step
+from subunits.training.solvers.base import ROUND, Schedule, Solver, Step
 from subunits.training.subsets import Batch, Subset
 
 _MINIBATCH_BINS = 4096
@@ -39,9 +39,9 @@ class Adam(Solver):
     advice = ", or lower learning_rate"
     uses_curvature = False
 
-    def __init__(self, objective: Objective, pace: Pace, val: Subset | None = None) -> None:
-        super().__init__(objective, pace, val)
-        self.optimizer = ProximalAdam(objective.free, pace.learning_rate)
+    def __init__(self, objective: Objective, schedule: Schedule, val: Subset | None = None) -> None:
+        super().__init__(objective, schedule, val)
+        self.optimizer = ProximalAdam(objective.free, schedule.learning_rate)
 
     def advance(self, step: Step) -> None:
         objective, before, losses = self.objective, self.loss, []
@@ -58,7 +58,7 @@ class Adam(Solver):
                 step(partial(closure, batches[index]))
         sparse = sum((w * p.detach().abs()).sum() for p, w in self.optimizer.l1.items())
         self.loss = float(torch.stack(losses).mean() + sparse)
-        if before - self.loss <= self.pace.tolerance:  # only noise is left at this rate
+        if before - self.loss <= self.schedule.tolerance:  # only noise is left at this rate
             group = self.optimizer.param_groups[0]
             group["lr"] /= _SLOWING
-            self.converged = group["lr"] < self.pace.learning_rate / _SLOWEST
+            self.converged = group["lr"] < self.schedule.learning_rate / _SLOWEST

@@ -20,7 +20,7 @@ from subunits.settings import Settings
 from subunits.training import scoring
 from subunits.training.cores import side_by_side
 from subunits.training.objective import Objective
-from subunits.training.solvers.base import Pace, Solver, Step
+from subunits.training.solvers.base import Schedule, Solver, Step
 from subunits.training.solvers.minibatches import STEPS, Minibatches, rounds_for, steps_a_pass
 from subunits.training.solvers.perturbing import perturbed
 from subunits.training.solvers.rotation import Rotation
@@ -85,7 +85,7 @@ class Averaging(Solver):
     def __init__(
         self,
         objective: Objective,
-        pace: Pace,
+        schedule: Schedule,
         val: Subset | None = None,
         decay: float | None = None,
         dropout: float = 0.0,
@@ -94,7 +94,7 @@ class Averaging(Solver):
         bar: float = -math.inf,
         creep: float = 0.0,
     ) -> None:
-        super().__init__(objective, pace, val)
+        super().__init__(objective, schedule, val)
         self.processes, self.dropout, self.jitter = objective.processes, dropout, jitter
         self.sessions = sessions_of([(objective, val), *others])
         self.members = self.sessions[0].members
@@ -127,7 +127,7 @@ class Averaging(Solver):
         self.bar, self.creep, self.bests = bar, creep, list[float]()
 
     def _make_optimizer(self, decay: float | None) -> None:
-        rate, left = self.pace.learning_rate, set(self.free)
+        rate, left = self.schedule.learning_rate, set(self.free)
         groups: dict[tuple[float, float], list[Tensor]] = {}
         kernels = _PICTURE_KERNELS if self.subsets[0].rec.images else _MOVIE_KERNELS
         kernels_pace = _STACK_KERNELS if self.model.core.stack else kernels, _KERNEL_MEMORY
@@ -183,7 +183,7 @@ class Averaging(Solver):
         if not sound or math.isnan(self.latest):
             self._fall_back(optimizer)
         elif self.val is None or self.latest > self.best_score:
-            if self.val is None or self.latest > self.best_score + self.pace.tolerance:
+            if self.val is None or self.latest > self.best_score + self.schedule.tolerance:
                 self.waited = 0
             self.best, self.best_score = mean, self.latest
         self.bests.append(self.best_score)
@@ -205,8 +205,8 @@ class Averaging(Solver):
         """Once a plateau is past, each doubling of the rounds gains no more than the last."""
         if (done := len(self.bests)) < max(2 * _TREND, self.least):
             return False
-        pace = (self.best_score - self.bests[-1 - _TREND]) / math.log(done / (done - _TREND))
-        return self.best_score + pace * math.log(self.pace.rounds / done) < self.bar
+        schedule = (self.best_score - self.bests[-1 - _TREND]) / math.log(done / (done - _TREND))
+        return self.best_score + schedule * math.log(self.schedule.rounds / done) < self.bar
 
     def _fall_back(self, optimizer: torch.optim.Optimizer) -> None:
         _assign(self.free, self.best)

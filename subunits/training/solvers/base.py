@@ -15,7 +15,7 @@ ROUND = 10  # iterations
 Step = Callable[[Callable[[], Any]], Any]  # an optimiser's, which takes a closure
 
 
-class Pace(NamedTuple):
+class Schedule(NamedTuple):
     """How a solver goes about one fit."""
 
     tolerance: float  # nats/spike over a round, below which it has converged
@@ -32,8 +32,13 @@ class Solver(ABC):
     advice = ""  # for a loss that is not finite
     uses_curvature = True  # without which the evidence cannot set a strength
 
-    def __init__(self, objective: Objective, pace: Pace, val: Subset | None = None) -> None:
-        self.objective, self.model, self.pace, self.val = objective, objective.model, pace, val
+    def __init__(self, objective: Objective, schedule: Schedule, val: Subset | None = None) -> None:
+        self.objective, self.model, self.schedule, self.val = (
+            objective,
+            objective.model,
+            schedule,
+            val,
+        )
         self.rounds, self.loss, self.gained, self.converged = 0, math.inf, math.inf, False
 
     @abstractmethod
@@ -42,7 +47,7 @@ class Solver(ABC):
 
     def round(self, step: Step | None = None) -> None:
         """A Trainer gives a `step` that wraps that of the solver's own optimiser."""
-        if self.rounds == self.pace.warm_up:
+        if self.rounds == self.schedule.warm_up:
             self.objective.priors.begin_sparse()
         with torch.enable_grad():
             self.advance(step or self._own_step)
@@ -59,7 +64,7 @@ class Solver(ABC):
 
     @property
     def ended(self) -> bool:
-        return self.converged or self.rounds >= self.pace.rounds
+        return self.converged or self.rounds >= self.schedule.rounds
 
     def report(self) -> dict[str, float]:
         """What is logged after a round."""

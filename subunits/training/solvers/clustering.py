@@ -115,4 +115,4 @@ class ClusteringUpdate(Solver):
             moved = update(filters[moving], log_weight[:, moving], data, thresholds[moving])
             filters[moving], log_weight[:, moving], loss = moved
         self.loss = float(loss)
-        self.converged = abs(before - self.loss) <= self.pace.tolerance
+        self.converged = abs(before - self.loss) <= self.schedule.tolerance

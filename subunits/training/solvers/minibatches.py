@@ -46,7 +46,7 @@ class Minibatches:
         self.session_of = {
             batch: session
             for session, (model, subset) in enumerate(sessions)
-            for batch in subset.batches(model, model.reach, bins=block_bins(subset), mixed=mixed)
+            for batch in subset.batches(model, model.memory, bins=block_bins(subset), mixed=mixed)
         }
         self.blocks, self.steps = list(self.session_of), steps_a_round(subsets)
         count = round(len(self.blocks) / steps_a_pass(subsets))

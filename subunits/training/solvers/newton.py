@@ -8,7 +8,7 @@ from subunits.training.jacobian import offsets
 from subunits.training.lbfgs import LBFGS, flatten
 from subunits.training.matrices import BlockMatrix
 from subunits.training.objective import Objective
-from subunits.training.solvers.base import ROUND, Pace, Solver, Step
+from subunits.training.solvers.base import ROUND, Schedule, Solver, Step
 from subunits.training.subsets import Subset
 
 _DAMPING = (0.03, 0.3)  # at a fitted start, and at a fresh one, where the curvature soon changes
@@ -32,39 +32,39 @@ class Newton(Solver):
     optimizer: LBFGS
     _kept: BlockMatrix | None = None
 
-    def __init__(self, objective: Objective, pace: Pace, val: Subset | None = None) -> None:
-        super().__init__(objective, pace, val)
-        self.optimizer, self.damping = LBFGS(objective.free), _DAMPING[bool(pace.warm_up)]
+    def __init__(self, objective: Objective, schedule: Schedule, val: Subset | None = None) -> None:
+        super().__init__(objective, schedule, val)
+        self.optimizer, self.damping = LBFGS(objective.free), _DAMPING[bool(schedule.warm_up)]
 
     @property
     def ended(self) -> bool:
-        return self.converged or self.iterations >= ROUND * self.pace.rounds
+        return self.converged or self.iterations >= ROUND * self.schedule.rounds
 
     def advance(self, step: Step) -> None:
         objective, priors, own = self.objective, self.objective.priors, self.optimizer
-        since = self.rounds - self.pace.warm_up
+        since = self.rounds - self.schedule.warm_up
         # The noise has moved where much was gained.
         if self.gained > _MUCH or since == 0:
             objective.follow_noise()
             self._kept = None
         fisher = self._fisher()
-        if since < _LEARNING[bool(self.pace.warm_up)]:
+        if since < _LEARNING[bool(self.schedule.warm_up)]:
             if priors.learns and since >= 0:
-                priors.learn(fisher, objective.inflation * objective.caution)
+                priors.learn(fisher, objective.inflation * objective.prior_factor)
             own.l1 = flatten(priors.l1_weights().values())
         fisher = fisher.within(~self._empty(priors.emptied(fisher)))
         damping = self.damping * self._scales(fisher)
         solve = (fisher + priors.curvature(fisher.partition)).plus_diagonal(damping).solver()
         iterations = ROUND if len(fisher.partition.blocks) > 1 else _WHOLE_ROUND
         own.restart(
-            lambda g: priors.spikes * solve(g), iterations, self.pace.tolerance / (4 * ROUND)
+            lambda g: priors.spikes * solve(g), iterations, self.schedule.tolerance / (4 * ROUND)
         )
         self.loss, self.gained = step(objective), own.gained * ROUND / iterations
         self.iterations += iterations
         change = 1 / _RELAXING if own.first_step >= 1 else 1 / max(own.first_step, 1 / _RELAXING**2)
         self.damping = float(np.clip(self.damping * change, *_DAMPINGS))
         settled = since >= (_SETTLING - 1 if priors.learns else 0)
-        self.converged = settled and self.gained <= self.pace.tolerance
+        self.converged = settled and self.gained <= self.schedule.tolerance
 
     def _fisher(self) -> BlockMatrix:
         """A round that gained little has hardly moved it, so it serves for one more."""

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 
 from subunits import layers
-from subunits.analysis.bootstrap import Tally
+from subunits.analysis.bootstrap import BlockScores
 from subunits.data.splits import validation
-from subunits.evaluation.significance import Lead
+from subunits.evaluation.significance import Improvement
 from subunits.fitting.candidate import Candidate
 from subunits.fitting.choosing import count_parameters
 from subunits.fitting.modulation import refit_head
-from subunits.fitting.sizes import into_span
+from subunits.fitting.sizes import into_subspace
 from subunits.io.storage import describe
 from subunits.layers.base import Layer
 from subunits.layers.filters import Filters
@@ -48,7 +48,7 @@ class _CatchingUp(Newton):
         gap = torch.tensor((self.target - scoring.rough_nats(self.model, data)) / data.spikes)
         self.objective.processes.agree([gap])
         least = max(self.closing * float(gap), _NEGLIGIBLE * self.target / data.spikes)
-        warm = self.rounds >= self.pace.warm_up
+        warm = self.rounds >= self.schedule.warm_up
         self.converged = self.converged or bool(gap < 0) or (warm and self.gained < least)
 
 
@@ -66,10 +66,10 @@ def _lives_in_its_span(model: Model) -> bool:
     alike = len({repr(describe(bank.basis)) for bank in banks}) == 1
     later = (m.memory_bins for m in model.modules() if isinstance(m, Layer))
     dye = model.likelihood.indicator
-    return plain and alike and not model.entangled and sum(later) == (dye.memory_bins if dye else 0)
+    return plain and alike and model.identifiable and sum(later) == (dye.memory_bins if dye else 0)
 
 
-class RivalFits:
+class NullModels:
     """Refits run by the likelihood. Where that loses nothing, they stay in the filters' span."""
 
     def __init__(self, winner: Candidate, model: Model, train: Subset, test: Subset) -> None:
@@ -81,17 +81,19 @@ class RivalFits:
         """The whole model after such a refit, in case its own fit was of another kind."""
         control = self.search.copy(self.model).by_subunit()
         if _lives_in_its_span(control):
-            into_span(control)
-        if not self.adjusted(control).entangled:
+            into_subspace(control)
+        if self.adjusted(control).identifiable:
             self._run(
                 control, Stage("control", length=MEDIUM, precision=0.3, learns=False, inner=True)
             )
         return control
 
     @cached_property
-    def score(self) -> Lead:
+    def score(self) -> Improvement:
         """The control's, over all that is not the stimulus."""
-        return Lead.of(self._tally, scoring.tally(self.blind, self.test) if self.blind else None)
+        return Improvement.of(
+            self._tally, scoring.block_scores(self.blind, self.test) if self.blind else None
+        )
 
     @cached_property
     def blind(self) -> Model | None:
@@ -106,21 +108,21 @@ class RivalFits:
         return refit_head(self.winner, blind, self.train)
 
     @cached_property
-    def _tally(self) -> Tally:
-        return scoring.tally(self.control, self.test)
+    def _tally(self) -> BlockScores:
+        return scoring.block_scores(self.control, self.test)
 
     @cached_property
     def _target(self) -> float:
         return scoring.rough_nats(self.control, self.train)
 
-    def for_lesions(self) -> "RivalFits":
+    def for_lesions(self) -> "NullModels":
         """The same, or one on a share of ample training data, to which its control is refitted."""
         control, train = self.control, self.train
         share = _SPIKES_A_WEIGHT * count_parameters(control) / train.spikes
         if share * len(control.distinct_filters()) + 1 > len(control.distinct_filters()) / 2:
             return self
         some = Subset.scored_by(control, train.rec, validation(train.rec, train.spans, share)[1])
-        other = RivalFits(self.winner, self.model, some, self.test)
+        other = NullModels(self.winner, self.model, some, self.test)
         other.blind = self.blind
         return other
 
@@ -145,10 +147,10 @@ class RivalFits:
         rival.banks()[0].weight.data[list(filters)] = 0
         return self.refit(rival, filters)
 
-    def lead_over(self, *rivals: Model, of: Model | None = None) -> Lead:
+    def improvement_over(self, *rivals: Model, of: Model | None = None) -> Improvement:
         """The control, or the model `of`, must beat them all: this is its least certain lead."""
-        own = scoring.tally(of, self.test) if of else self._tally
-        leads = (Lead.of(own, scoring.tally(rival, self.test)) for rival in rivals)
+        own = scoring.block_scores(of, self.test) if of else self._tally
+        leads = (Improvement.of(own, scoring.block_scores(rival, self.test)) for rival in rivals)
         return min(leads, key=lambda lead: lead.interval[0])
 
     def _run(self, model: Model, stage: Stage) -> None:

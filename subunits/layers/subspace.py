@@ -14,7 +14,7 @@ from subunits.layers.priors import Prior, Sparse, squares
 _KEPT_VALUES = 2**27
 
 
-class Span:
+class Subspace:
     """Some banks' filters as they were, with their outputs for each stimulus that has come."""
 
     def __init__(self, *banks: Filters) -> None:
@@ -35,29 +35,29 @@ class Span:
         return self
 
 
-class SpanFilters(Filters):
+class SubspaceFilters(Filters):
     """k_n = Σ_j weight_nj K_j, for the fixed filters K_j. It starts as the span's bank `index`."""
 
-    def __init__(self, span: Span, index: int, bias: Tensor) -> None:
-        bank, counts = span.banks[index], [bank.count for bank in span.banks]
+    def __init__(self, subspace: Subspace, index: int, bias: Tensor) -> None:
+        bank, counts = subspace.banks[index], [bank.count for bank in subspace.banks]
         super().__init__(bank.count, bank.space, bank.basis, bank.channels)
-        self.span, self.index = span, index
+        self.subspace, self.index = subspace, index
         self.weight = nn.Parameter(torch.eye(sum(counts)).split(counts)[index].clone())
         self.to(bias).bias.data.copy_(bias)
 
     def forward(self, stimulus: Tensor) -> Tensor:
         mixing = self.weight * self.scale[:, None]
-        return torch.addmm(self.bias[:, None], mixing, self.span(stimulus))
+        return torch.addmm(self.bias[:, None], mixing, self.subspace(stimulus))
 
     def coefficients(self) -> Tensor:
-        return torch.tensordot(self.weight, self.span.coefficients, 1)
+        return torch.tensordot(self.weight, self.subspace.coefficients, 1)
 
     def assign(self, coefficients: Tensor) -> None:
-        inverse = torch.linalg.pinv(self.span.coefficients.flatten(1).cpu(), rtol=1e-4)
+        inverse = torch.linalg.pinv(self.subspace.coefficients.flatten(1).cpu(), rtol=1e-4)
         self.weight.data.copy_(coefficients.flatten(1) @ inverse.to(coefficients))
 
     def _shape_tangents(self, design: Tensor, slopes: Tensor) -> dict[Tensor, Tensor]:
-        return {self.weight: slopes @ (design.flatten(2) @ self.span.coefficients.flatten(1).T)}
+        return {self.weight: slopes @ (design.flatten(2) @ self.subspace.coefficients.flatten(1).T)}
 
     @property
     def neighbour_axes(self) -> Sequence[int]:
@@ -70,8 +70,10 @@ class SpanFilters(Filters):
     @torch.no_grad()
     def released(self) -> Filters:
         """The nearest filters of the bank's own form."""
-        own = self.weight.split([bank.count for bank in self.span.banks], 1)[self.index]
-        bank = self.span.banks[self.index].take(own.abs().argmax(1).tolist()).requires_grad_(True)
+        own = self.weight.split([bank.count for bank in self.subspace.banks], 1)[self.index]
+        bank = (
+            self.subspace.banks[self.index].take(own.abs().argmax(1).tolist()).requires_grad_(True)
+        )
         bank.assign(self.coefficients())
         bank.bias.copy_(self.bias)
         return bank
