@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
+from torch import nn
 
 from subunits.data import checks
 from subunits.data.recording import Recording
@@ -16,7 +17,6 @@ from subunits.kernels.spiking import draw_trial
 from subunits.layers.outputs import Output
 from subunits.layers.terms import SpikeHistory
 from subunits.models import Encoder, Model
-from subunits.models.base import add_terms
 
 _TABLE = 2**16
 _MAX_RATE = 5000.0
@@ -122,8 +122,8 @@ def _draws(
     model: Model, rec: Recording, trials: int, rng: np.random.Generator, cap: float
 ) -> Iterator[tuple[tuple[int, slice, int], NDArray, NDArray]]:
     """For each (trial, stretch, cell) in turn: that place, its counts, and its expected counts."""
-    others = [term for term in model.terms.values() if not isinstance(term, SpikeHistory)]
-    drive = model.trace(rec, lambda x: add_terms(model.drive(x.stimulus), others, x))
+    others = {name: t for name, t in model.terms.items() if not isinstance(t, SpikeHistory)}
+    drive = model.trace(rec, model.with_head(terms=nn.ModuleDict(others)).generator)
     drive = drive.reshape(-1, rec.bins, model.cells)  # coupling differs between repeats
     for cell in range(model.cells):
         draw = _spiking(model, cell, drive[..., cell], cap)

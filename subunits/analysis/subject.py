@@ -56,7 +56,7 @@ class Subject:
     def frames_of(self, stimulus: Any) -> Any:
         if isinstance(stimulus, Recording):
             self.model.preprocess.check(stimulus)
-            return stimulus.stimulus
+            return self.model.preprocess.prepare(stimulus).stimulus
         frames = checks.numeric(foreign.signal(stimulus, "stimulus").values, "stimulus")
         if raw.time_axis(self.model, frames.shape):
             raise InputError(f"Give one stimulus (frames, *space), but it is {frames.shape}.")

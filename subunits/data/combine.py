@@ -62,7 +62,7 @@ def coarsened(rec: Recording, factor: int) -> Recording:
     )
     if rec.gaze is not None:  # so that its tracker can still be calibrated
         coarse.screen, coarse.gaze = Movie.of(rec.screen).take(groups), rec.gaze[groups].mean(1)
-        coarse.gaze_scale = rec.gaze_scale
+        coarse.named_gaze = rec.named_gaze
     return coarse
 
 
@@ -99,7 +99,7 @@ def with_test(rec: Recording, test: Recording) -> Recording:
     )
     if rec.gaze is not None and test.gaze is not None:
         both.screen = Movie.joined(Movie.of(rec.screen), Movie.of(test.screen))
-        both.gaze, both.gaze_scale = np.concatenate([rec.gaze, test.gaze]), rec.gaze_scale
+        both.gaze, both.named_gaze = np.concatenate([rec.gaze, test.gaze]), rec.named_gaze
     return both
 
 

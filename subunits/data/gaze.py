@@ -14,6 +14,15 @@ _MOST_LOST = 0.5  # of the frames
 _SAMPLED = 64  # frames, for the mean that fills what lay off the screen
 
 
+def calibration(offset: Any, scale: Any, axes: int) -> tuple[NDArray, NDArray]:
+    """An offset and a scale for each axis."""
+    offset = checks.vector(0 if offset is None else offset, "gaze_offset")
+    scale = checks.vector(1 if scale is None else scale, "gaze_scale")
+    if {len(offset), len(scale)} - {1, axes}:
+        raise InputError("gaze_offset and gaze_scale take one number, or one for each axis.")
+    return offset * np.ones(axes), scale * np.ones(axes)
+
+
 class Gaze:
     """Frames (frames, *space) whose pixel p is that at p + gaze on the screen, read by slices.
 

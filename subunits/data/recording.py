@@ -1,6 +1,7 @@
 """A stimulus and the responses that it drove."""
 
 import copy
+import zlib
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import pairwise
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from subunits.data import checks, filler, foreign, intake, plausibility, responses, trial_lists
 from subunits.data.clock import Clock
 from subunits.data.covariates import by_bin, named_columns, remark_on
-from subunits.data.gaze import Gaze
+from subunits.data.gaze import Gaze, calibration
 from subunits.data.movie import Movie, settled
 from subunits.data.repeats import repeat_groups
 from subunits.errors import InputError, NotApplicable, warn
@@ -53,7 +54,8 @@ class Recording:
             frame, or (repeats, bins). Without names, (bins, k) or (repeats, bins, k).
         gaze: (frames, 2), where the eye looks: x and y from the middle of the frame, in the unit
             of `pixel_size`. Each frame is moved to the eye's own coordinates.
-        gaze_offset, gaze_scale: the gaze is taken as (gaze − offset) × scale.
+        gaze_offset, gaze_scale: the gaze is taken as (gaze − offset) × scale. Name neither
+            to leave them to a model that has fitted them.
         valid: (bins,) or (frames,), false where a bin must be neither fitted nor scored.
         observed: (start, stop) times outside which spikes were not recorded; or such intervals
             for each cell, in a list.
@@ -96,8 +98,8 @@ class Recording:
         channels: str | None = None,
         frequencies: ArrayLike | None = None,
         gaze: Any = None,
-        gaze_offset: ArrayLike = 0.0,
-        gaze_scale: ArrayLike = 1.0,
+        gaze_offset: ArrayLike | None = None,
+        gaze_scale: ArrayLike | None = None,
     ) -> None:
         self.name, self.simulated = name, simulated
         self.pixel_size, self.pixel_unit = intake.pixels(pixel_size, pixel_unit)
@@ -157,8 +159,14 @@ class Recording:
         if frames is not None:
             self._hold(frames)
         self.screen = self.stimulus  # as it was shown
-        if gaze is not None:
-            self._follow_gaze(gaze_offset, gaze_scale)
+        self.named_gaze: list[float] = []  # the offsets and then the scales that the user gave
+        self.fitted_gaze: list[list[float]] = []  # the offsets and the scales that a fit has found
+        if self.gaze is not None:
+            given = calibration(gaze_offset, gaze_scale, self.gaze.shape[1])
+            self.stimulus = self._moved(*given)
+            if gaze_offset is not None or gaze_scale is not None:
+                self.named_gaze = np.concatenate(given).tolist()
+        self._original: NDArray | None = None  # the `totals` of the recording that it was cut from
         self._among: tuple[NDArray, int] | None = None  # all cells' counts, and this one's place
         self._seen: NDArray | None = None  # the bins from which statistics may come; None for all
         self._elapsed: NDArray | None = None
@@ -273,31 +281,52 @@ class Recording:
 
     def without_noise(self) -> Self:
         """With all that may differ between repeats at its mean, so it tells of no one repeat."""
-        other = copy.copy(self)
+        other = self.without_clock()
         other.covariates = np.full((self.bins, len(self.covariate_names)), np.nan)
-        other._elapsed = np.full(self.bins, np.nan)
         if self._among:
             mean = self._among[0].reshape(-1, self._among[0].shape[-1]).mean(0)
             other._among = np.broadcast_to(mean, (self.bins, len(mean))), self._among[1]
         return other
 
-    def with_gaze(self, offset: ArrayLike, scale: ArrayLike) -> Self:
-        """Under another `gaze_offset` and `gaze_scale`."""
-        other = self._copy()
-        other._follow_gaze(offset, scale)
-        other._finite, other.digests = checks.finite_frames(other.stimulus), {}
-        other.usable = self.usable & other._finite.repeat(self.upsample)
+    def without_clock(self) -> Self:
+        """With an unknown time at each bin, so that a drift stays at its mean level."""
+        other = copy.copy(self)
+        other._elapsed = np.full(self.bins, np.nan)
         return other
 
-    def _follow_gaze(self, offset: ArrayLike, scale: ArrayLike) -> None:
+    @property
+    def original(self) -> NDArray:
+        """The `totals` of the recording that this one was cut from, or else its own."""
+        return self.totals if self._original is None else self._original
+
+    def original_bins(self, stretch: NDArray) -> tuple[int, int]:
+        """Where this (start, stop) of its own bins lies in the `original`."""
+        start = round(self.elapsed.ravel()[stretch[0]] / self.bin_width) % len(self.original)
+        return start, start + int(stretch[1] - stretch[0])
+
+    def checksums(self, start: int, stop: int) -> list[int]:
+        """Of each cell's response in these bins of the `original`."""
+        each = self.original[start:stop].astype(np.float32).T
+        return [zlib.crc32(cell.tobytes()) for cell in each]
+
+    def with_gaze(self, offset: ArrayLike, scale: ArrayLike) -> Self:
+        """Under a calibration that a fit has found."""
         assert self.gaze is not None
-        given = {"gaze_offset": offset, "gaze_scale": scale}
-        offset, scale = (checks.vector(value, name) for name, value in given.items())
-        if {len(offset), len(scale)} - {1, self.gaze.shape[1]}:
-            raise InputError("gaze_offset and gaze_scale take one number, or one for each axis.")
-        self.gaze_scale = scale
-        positions = (self.gaze - offset) * scale / self.pixel_size
-        self.stimulus = Gaze.checked(self.screen, positions, self.channels).frames()
+        found = [values.tolist() for values in calibration(offset, scale, self.gaze.shape[1])]
+        if found == self.fitted_gaze:
+            return self
+        # Its cells' recordings share `digests`, so the frames are moved once for them all.
+        if self.digests.get("moved", [None])[0] != found:
+            moved = self._moved(*found)
+            self.digests["moved"] = found, moved, checks.finite_frames(moved), {}
+        other = self._copy()
+        other.fitted_gaze, other.stimulus, other._finite, other.digests = self.digests["moved"]
+        other.usable = self._unmasked & other._finite.repeat(self.upsample)
+        return other
+
+    def _moved(self, offset: Any, scale: Any) -> Any:
+        positions = (self.gaze - np.array(offset)) * scale / self.pixel_size
+        return Gaze.checked(self.screen, positions, self.channels).frames()
 
     def under(self, split: Split) -> Self:
         """The same, with this split as its own."""
@@ -309,7 +338,7 @@ class Recording:
         """With these (bins, cells) in place of its response and all its repeats."""
         other = self._copy()
         other.known = self.showings > 0
-        other.counts = values * other.known
+        other.counts, other._original = values * other.known, self.original
         if self.counts.ndim == 3:
             other._elapsed = self.elapsed.mean(0)
             other.covariates = (
@@ -320,18 +349,15 @@ class Recording:
     def cell(self, index: int | slice | Sequence[int]) -> Self:
         """Of one cell, or of a list or a slice of them. For one, the others remain for coupling."""
         rows = checks.cells(index, self.cells)
-        if rows[1:]:
-            some = self._copy()
-            some.counts, some.known = self.counts[..., rows], self.known[..., rows]
-            some.cell_names = [self.cell_names[row] for row in rows]
-            return some
-        index = rows[0]
-        if self.cells == 1:
+        if self.cells == len(rows) == 1:
             return self
-        single = self._copy()
-        single.counts, single.known = self.counts[..., [index]], self.known[..., [index]]
-        single._among, single.cell_names = (self.counts, index), [self.cell_names[index]]
-        return single
+        some = self._copy()
+        some.counts, some.known = self.counts[..., rows], self.known[..., rows]
+        some.cell_names = [self.cell_names[row] for row in rows]
+        some._original = None if self._original is None else self._original[:, rows]
+        if len(rows) == 1:
+            some._among = (self.counts, rows[0])
+        return some
 
     def excerpt(self, spans: Spans) -> "Recording":
         """A copy of these spans alone, each a trial."""
@@ -341,6 +367,7 @@ class Recording:
         on_disk = isinstance(self.stimulus, Movie)
         part = self._taken(frames, bins, lambda counts: counts[..., bins, :])
         part.stimulus = self.stimulus.take(frames) if on_disk else self.stimulus[frames]
+        part.screen = part.stimulus if self.gaze is None else part.screen
         part.trial_starts = np.append(0, np.diff(spans).cumsum()[:-1])
         return part
 
@@ -352,6 +379,7 @@ class Recording:
         frames, bins = (np.tile(np.arange(size), count) for size in (self.frames, self.bins))
         whole = self._taken(frames, bins, lambda counts: counts[:count].reshape(len(bins), -1))
         whole.stimulus = Movie.of(self.stimulus).take(frames) if count > 1 else self.stimulus
+        whole.screen = whole.stimulus if self.gaze is None else whole.screen
         whole.trial_starts = (self.frames * np.arange(count)[:, None] + self.trial_starts).ravel()
         return whole
 
@@ -362,8 +390,10 @@ class Recording:
         by_repeat = self.covariates.ndim == 3
         part.covariates = take(self.covariates) if by_repeat else self.covariates[bins]
         timed = np.broadcast_to(self.elapsed, self.counts.shape[:-1])[..., None]
-        part._elapsed, part._seen, part.gaze = take(timed)[..., 0], None, None
-        part.usable = self.usable[bins]
+        part._elapsed, part._seen, part._original = take(timed)[..., 0], None, self.original
+        if self.gaze is not None:
+            part.gaze, part.screen = self.gaze[frames], Movie.of(self.screen).take(frames)
+        part.usable, part._unmasked = self.usable[bins], self._unmasked[bins]
         part._finite, part.split, part.digests = self._finite[frames], None, {}
         return part
 
@@ -456,7 +486,8 @@ class Recording:
         if has_covariates.ndim == 2:  # a repeat that lacks one is masked alone
             self.known &= has_covariates[..., None]
             self.counts, has_covariates = self.counts * self.known, has_covariates.any(0)
-        self.usable = self.usable & self._finite.repeat(self.upsample) & has_covariates
+        self._unmasked = self.usable & has_covariates  # but for the frames, which a gaze may move
+        self.usable = self._unmasked & self._finite.repeat(self.upsample)
         whose = " in some cell" if self.cells > 1 else ""
         for known, what in [
             (self._finite, "stimulus frames hold NaN or infinity. They and the bins they reach"),

@@ -68,7 +68,7 @@ def _mean_rate(model: Model, part: Subset) -> NDArray:
     """
     alike = part.rec.covariates.ndim == 2 and all(len(shown) == 1 for shown in part.shown)
     if (
-        "clock" in model.signals
+        "clock" in model.head.signals
         or "coupling" in model.terms
         or ("covariates" in model.terms and not alike)
     ):

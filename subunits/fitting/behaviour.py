@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from subunits import layers
+from subunits.data.checks import runs
 from subunits.data.covariates import usual_names
 from subunits.data.recording import Recording, Spans
 from subunits.errors import InputError
@@ -71,14 +72,16 @@ def _drifts(
     span = float(seconds.min()), float(seconds.max())
     tents = _TENTS if drift is True else int(np.clip(np.ptp(span) / drift - 1, 0, _MOST_TENTS))
     acts = "drive" if likelihood.pins_scale else "baseline"
-    level = layers.Drift(*span, tents, rec.cells, acts)
+    stretch = rec.original_bins(max(runs(mask), key=np.diff))
+    identity = (stretch, rec.checksums(*stretch))
+    level = layers.Drift(*span, tents, rec.cells, acts, *identity)
     if acts == "baseline":  # which may be far larger than the response, and so starts fitted
         x = np.vstack([level.features(default_tensor(seconds)).numpy(), np.ones(len(seconds))]).T
         y = likelihood.encode(rec.counts[..., mask, :]).reshape(len(x), -1)
         for cell, known in enumerate(rec.known[..., mask, :].reshape(len(x), -1).T):
             found = np.linalg.lstsq(x[known], y[known, cell], 1e-3)[0]
             level.weight.data[cell] = default_tensor(found[:-1])
-    return {"drift": level, "drift_gain": layers.Drift(*span, tents, rec.cells, "gain")}
+    return {"drift": level, "drift_gain": layers.Drift(*span, tents, rec.cells, "gain", *identity)}
 
 
 @contextmanager

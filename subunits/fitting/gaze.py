@@ -36,10 +36,7 @@ def calibrated(data: Any, run: Settings) -> tuple[Any, dict[str, Any]]:
     scale = _best_scale(data, train, offset)
     found = {"gaze_offset": offset.tolist(), "gaze_scale": scale.tolist()}
     told = " and ".join(f"{key}={np.round(values, 3).tolist()}" for key, values in found.items())
-    warn(
-        f"The tracker was calibrated as {told}. Give those with any recording that the model is "
-        "to predict."
-    )
+    warn(f"The tracker was calibrated as {told}. The model holds that.")
     return data.with_gaze(offset, scale), {"gaze": found}
 
 
@@ -50,7 +47,7 @@ def _best_scale(rec: Recording, train: Spans, offset: NDArray) -> NDArray:
     frames = np.flatnonzero(rec.frame_mask(train))[:most]
     spans = rec.unbroken(np.clip(train, 0, frames[-1] + 1))
     some = rec.excerpt(spans)
-    some.screen, some.gaze = np.asarray(rec.screen[frames]), rec.gaze[frames]
+    some.screen = np.asarray(rec.screen[frames])
 
     def sharpness(scale: NDArray) -> float:
         try:
@@ -61,7 +58,7 @@ def _best_scale(rec: Recording, train: Spans, offset: NDArray) -> NDArray:
         z = standardised_stas(moved, moved.unbroken(moved.trials), 1 if rec.images else _LAGS)
         return float(np.square((np.abs(z) - _STANDS_OUT).clip(min=0)).sum())
 
-    scale = first = np.abs(rec.gaze_scale) * np.ones(len(offset))
+    scale = first = np.abs(rec.named_gaze[len(offset) :] or np.ones(len(offset)))
     for steps in (_FACTORS, _FACTORS, *((1 / step, 1, step) for step in _FINER)):
         for axis in np.eye(len(offset), dtype=bool):
             base = first if steps is _FACTORS else scale

@@ -14,7 +14,7 @@ import yaml
 
 from subunits.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 UNDECIDED = "the gain or the offset differs, but either would explain it"
 METRICS_FILE, MODEL_FILE = "metrics.json", "model.safetensors"
 _LOCK = ".running"
@@ -97,7 +97,7 @@ def read_config(folder: Path) -> dict[str, Any]:
 
 
 def read_metrics(folder: Path) -> dict[str, Any]:
-    return _read(folder / METRICS_FILE)
+    return _read(folder / METRICS_FILE) | {"format_version": FORMAT_VERSION}
 
 
 def claim(path: str | os.PathLike[str], overwrite: bool) -> Path:

@@ -17,7 +17,14 @@ from torch import nn
 
 from subunits import models
 from subunits.errors import InputError, WriteError
-from subunits.io.records import FORMAT_VERSION, MODEL_FILE, check_version
+from subunits.io import migrations
+from subunits.io.records import (
+    FORMAT_VERSION,
+    METRICS_FILE,
+    MODEL_FILE,
+    check_version,
+    read_metrics,
+)
 from subunits.layers.base import CARRIED, Layer
 from subunits.layers.features import OWN
 from subunits.models import Encoder
@@ -117,15 +124,24 @@ def set_state(model: nn.Module, tensors: dict[str, torch.Tensor]) -> None:
     model.load_state_dict({k: t for k, t in model.state_dict().items() if CARRIED in k} | tensors)
 
 
-def rebuild(description: dict[str, Any], core: nn.Module | None = None) -> Any:
-    """The reverse of `describe`, with parameters that have yet to be set."""
+def header_of(model: Layer) -> dict[str, Any]:
+    """All that a file holds of a model besides its tensors."""
+    return {"format_version": FORMAT_VERSION, "model": describe(model)}
+
+
+def rebuild(header: dict[str, Any], core: nn.Module | None = None, run: Path | None = None) -> Any:
+    """The reverse of `header_of`, with parameters that have yet to be set."""
+    check_version(header["format_version"])
+    if header["format_version"] == 1:
+        finished = run is not None and (run / METRICS_FILE).is_file()
+        migrations.from_format_1(header["model"], read_metrics(run) if run and finished else {})
     with torch.random.fork_rng(devices=[]):  # new layers start at random
-        return _build(description, core)
+        return _build(header["model"], core)
 
 
 def save_model(model: Layer, path: Path) -> None:
     # One entry, since safetensors writes several in no fixed order.
-    header = json.dumps({"format_version": FORMAT_VERSION, "model": describe(model)})
+    header = json.dumps(header_of(model))
     write_atomically(path, safetensors.torch.save(state_of(model), {"subunits": header}))
 
 
@@ -155,10 +171,9 @@ def load(path: str | os.PathLike[str], core: nn.Module | None = None) -> Encoder
                 raise InputError("it was not saved by this package")
             header = json.loads(saved.metadata()["subunits"])
             tensors = {name: saved.get_tensor(name) for name in list(saved.keys())}
-        check_version(header["format_version"])
         if not all(tensor.isfinite().all() for tensor in tensors.values()):
             raise InputError("it holds values that are not finite")
-        model = rebuild(header["model"], core)
+        model = rebuild(header, core, file.parent if file.name == MODEL_FILE else None)
         set_state(model, tensors)
     except Exception as error:  # a damaged file can fail in any layer's constructor
         raise InputError(f"Cannot load {file}: {error}.") from None

@@ -17,6 +17,7 @@ from subunits.layers.convolutional import ConvFilters, Pooling
 from subunits.layers.cortical import Conjunctions, NormalisedPooling
 from subunits.layers.features import Features
 from subunits.layers.filters import Filters, FreeFilters
+from subunits.layers.gaze import GazeCalibration
 from subunits.layers.indicator import Indicator
 from subunits.layers.likelihoods import Likelihood, NegativeBinomial, Poisson
 from subunits.layers.link import Link
@@ -67,6 +68,7 @@ __all__ = [
     "FreeFilters",
     "Gamma",
     "Gaussian",
+    "GazeCalibration",
     "Indicator",
     "Inputs",
     "LagBasis",

@@ -1,10 +1,13 @@
 """Terms for what changes a cell besides the stimulus: behaviour, events, and time itself."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor, nn
 
+from subunits.data.recording import Recording
 from subunits.kernels.convolution import convolve
 from subunits.layers.base import Inputs, default_tensor
 from subunits.layers.bases import Basis
@@ -73,24 +76,53 @@ class Drift(Term):
 
     Outside those times only the line goes on. It `acts` on the "drive", the "gain", or the
     "baseline" of a Gaussian response. The time is the last row of the covariates.
+
+    It knows its recording by the `checksums` of its cells' responses in a `stretch` of training
+    bins. Any other recording has no time, and its features are `level`: by default their means.
+    Without checksums it takes every recording for its own.
     """
 
+    carried = ("start", "stop", "stretch", "checksums")
     reads_neighbours, reads_clock, per_cell = False, True, True
     centres: Tensor
 
     def __init__(
-        self, start: float, stop: float, tents: int, cells: int = 1, acts: str = "drive"
+        self,
+        start: float,
+        stop: float,
+        tents: int,
+        cells: int = 1,
+        acts: str = "drive",
+        stretch: Sequence[int] = (0, 0),
+        checksums: Sequence[int] = (),
+        level: Sequence[float] = (),
     ) -> None:
         super().__init__()
         self.start, self.stop, self.tents, self.cells, self.acts = start, stop, tents, cells, acts
+        self.stretch, self.checksums = list(stretch), list(checksums)
+        self.level = list(level) or [0.0] + [1 / (tents + 1)] * tents
         centres = default_tensor(np.linspace(-1, 1, tents + 2)[1:-1, None])
         self.register_buffer("centres", centres, persistent=False)
         self.weight = nn.Parameter(torch.zeros(cells, 1 + tents))
 
     def features(self, seconds: Tensor) -> Tensor:
-        """(1 + tents, bins). An unknown time stands for the middle."""
-        x = (2 * (seconds - self.start) / (self.stop - self.start) - 1).nan_to_num(0)
-        return torch.cat([x[None], (1 - (x - self.centres).abs() * (self.tents + 1) / 2).relu()])
+        """(1 + tents, bins)."""
+        x = 2 * (seconds - self.start) / (self.stop - self.start) - 1
+        tents = (1 - (x - self.centres).abs() * (self.tents + 1) / 2).relu()
+        return torch.where(
+            x.isnan(), x.new_tensor(self.level)[:, None], torch.cat([x[None], tents])
+        )
+
+    def prepare(self, rec: Recording) -> Recording:
+        if self.checksums and not set(rec.checksums(*map(int, self.stretch))) <= set(
+            self.checksums
+        ):
+            return rec.without_clock()
+        return rec
+
+    def adopt(self, name: str, value: NDArray) -> bool:
+        setattr(self, name, value.tolist())
+        return True
 
     def priors(self) -> list[Prior | Sparse]:
         return [smoothness(self.weight)]

@@ -16,6 +16,7 @@ from subunits.data.recording import Recording, Spans
 from subunits.errors import InputError
 from subunits.layers.base import CARRIED, Layer
 from subunits.layers.bases import RATE_TOLERANCE
+from subunits.layers.gaze import GazeCalibration
 
 _CACHED_VALUES = 2**17
 
@@ -25,6 +26,9 @@ def rig_of(rec: Recording) -> dict[str, Any]:
     rig = {"space": rec.space, "dt": rec.dt, "upsample": rec.upsample}
     if rec.pixel_unit != "pixels":
         rig |= {"pixel_size": rec.pixel_size, "pixel_unit": rec.pixel_unit}
+    if rec.fitted_gaze:
+        offset, scale = rec.fitted_gaze
+        rig["gaze"] = GazeCalibration(offset, scale, rec.named_gaze)
     return rig | {"frequencies": rec.frequencies}
 
 
@@ -42,7 +46,7 @@ class Preprocess(Layer):
     by their entry of `column_scales` as well.
 
     `pixel_size` in `pixel_unit`, or a spectrogram's `frequencies`, describe the frames as given.
-    They let the model be carried to another rig.
+    They let the model be carried to another rig. `gaze` is the calibration that `fit_gaze` found.
     """
 
     carried = ("mean", "scale", "crop", "dt")
@@ -62,8 +66,10 @@ class Preprocess(Layer):
         pixel_size: float | None = None,
         pixel_unit: str | None = None,
         frequencies: ArrayLike | None = None,
+        gaze: GazeCalibration | None = None,
     ) -> None:
         super().__init__()
+        self.gaze = gaze
         self.pixel_size, self.pixel_unit = pixel_size, pixel_unit
         self.frequencies = None if frequencies is None else np.asarray(frequencies, np.float64)
         self.space, self.dt, self.upsample = tuple(space), dt, upsample
@@ -216,12 +222,6 @@ class Preprocess(Layer):
         x = x.to(like.dtype).nan_to_num(*[self.blank] * 3)
         return x.reshape(*x.shape[: x.ndim - len(self.shape)], self.pixels)
 
-    def arguments(self) -> dict[str, Any]:
-        arguments = super().arguments()
-        # Left out, so that releases without them can open the file.
-        later = ("column_scales", "pixel_size", "pixel_unit", "frequencies")
-        return {k: v for k, v in arguments.items() if k not in later or v is not None}
-
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self.column_scales is not None:
@@ -230,6 +230,9 @@ class Preprocess(Layer):
             destination[f"{prefix}{CARRIED}scale"] = torch.from_numpy(both)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        gaze = [state.get(f"{prefix}gaze.{CARRIED}{name}") for name in GazeCalibration.carried]
+        if gaze[0] is not None:
+            self.gaze = GazeCalibration(*(values.tolist() for values in gaze if values is not None))
         given = state.get(f"{prefix}{CARRIED}scale")
         if given is not None and given.ndim == 0:
             self.column_scales = None  # `adopt` is not called where `scale` is the same
@@ -268,6 +271,9 @@ class Preprocess(Layer):
         whole = np.zeros((*filters.shape[:2], *self.space))
         whole[(..., *self.region)] = self.spread(filters.detach().cpu().numpy() / self.scales)
         return whole
+
+    def prepare(self, rec: Recording) -> Recording:
+        return self.gaze(rec) if self.gaze else rec
 
     def check(self, rec: Recording) -> None:
         if rec.space != self.space:

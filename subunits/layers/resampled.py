@@ -11,6 +11,7 @@ from torch import Tensor
 
 from subunits.data.checks import without_channels
 from subunits.data.recording import Recording
+from subunits.layers.gaze import GazeCalibration
 from subunits.layers.preprocess import Preprocess, rig_of
 
 
@@ -42,10 +43,11 @@ class Resampled(Preprocess):
         pixel_unit: str | None = None,
         frequencies: ArrayLike | None = None,
         sloped: bool = False,
+        gaze: GazeCalibration | None = None,
     ) -> None:
         self.grid, self.sloped = [np.asarray(edges, np.float64) for edges in grid], sloped
         shape = _with_colours([len(edges) - 1 for edges in self.grid], channels, colours)
-        rig = (column_scales, pixel_size, pixel_unit, frequencies)
+        rig = (column_scales, pixel_size, pixel_unit, frequencies, gaze)
         super().__init__(shape, dt, upsample, mean, scale, None, nan_blanks, channels, 1, *rig)
         self.space, self.colours, self.given_channels = tuple(space), colours, given_channels
         self._given = 1 if given_channels is None else self.space[given_channels]

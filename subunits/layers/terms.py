@@ -29,6 +29,10 @@ class Term(Layer):
     def check(self, rec: Recording) -> None:
         """Raise if the recording lacks what the term reads."""
 
+    def prepare(self, rec: Recording) -> Recording:
+        """The recording as the term must be given it."""
+        return rec
+
 
 def smoothness(weight: Tensor) -> Prior:
     """Of rows of weights. Their own size keeps those finite that no data bear on."""

@@ -1,8 +1,7 @@
 """What every model can do."""
 
 import copy
-import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -23,19 +22,9 @@ from subunits.layers.terms import Term
 from subunits.models import raw
 from subunits.models.blocks import Blocks
 from subunits.models.encoder import Encoder
+from subunits.models.head import Head
 
-_LOG_GAIN = 5.0  # the most, so that a step that overshoots stays finite
 Terms = Mapping[str, Term] | nn.ModuleDict | None
-
-
-def add_terms(drive: Tensor, terms: Iterable[nn.Module], inputs: Inputs) -> Tensor:
-    """The drive under any gains, plus the terms that add to it."""
-    u = drive[:, None]
-    for term in sorted(terms, key=lambda own: getattr(own, "acts", "") != "gain"):
-        if (acts := getattr(term, "acts", "drive")) != "baseline":
-            value = term(inputs).unflatten(1, (-1, drive.shape[1]))
-            u = u * value.clamp(max=_LOG_GAIN).exp() if acts == "gain" else u + value
-    return u.flatten(1)
 
 
 class Model(Encoder):
@@ -43,11 +32,15 @@ class Model(Encoder):
 
     `bank` holds the stimulus filters, `output` is F, and `terms` are the linear terms h · x,
     by name, such as "history", "coupling" and "covariates". Some scale the drive instead.
+
+    `preprocess`, `terms` and `output` are its `head`, which belongs to one session. All other
+    layers are its `core`, which sessions may share and fine-tuning carries over.
     """
 
     fixed: tuple[str, ...] = ()  # parameters that training leaves alone
     identifiable = True  # whether each subunit can be read, tested and given error bands alone
     trains_in_minibatches = False  # whether a pass costs too much for full batches and curvature
+    shared_layers: tuple[str, ...] = ()  # children that its cells' and sessions' models share
     recipe = "fine_tuning"  # the one that continues from a model of this kind
     fitted = False  # whether its weights come from data, and are more than a start
     learns_onsets = False  # whether it can be scored from the very start of a trial
@@ -58,6 +51,23 @@ class Model(Encoder):
         super().__init__()
         self.preprocess, self.bank, self.output = preprocess, bank, output
         self.terms = nn.ModuleDict(None if terms is None else dict(terms.items()))
+
+    @property
+    def head(self) -> Head:
+        return Head(self.preprocess, self.terms, self.output)
+
+    @property
+    def core(self) -> nn.Module:
+        """The layers of its equation, by name."""
+        return nn.ModuleDict({n: m for n, m in self.named_children() if n not in Head._fields})
+
+    def with_head(self, **layers: nn.Module) -> Self:
+        """With these layers of the head in place of its own. It shares all the others."""
+        other = copy.copy(self)
+        other._modules = {**self._modules, **layers}
+        if "output" in layers:
+            other.observe(other.output)
+        return other
 
     def drive(self, stimulus: Tensor) -> Tensor:
         """From the standardised stimulus (pixels, frames) to (cells, bins)."""
@@ -74,23 +84,15 @@ class Model(Encoder):
 
     def generator(self, inputs: Inputs) -> Tensor:
         """u, the argument of F: (cells, bins). The drive is computed once for all repeats."""
-        return add_terms(self.drive(inputs.stimulus), self.terms.values(), inputs)
+        return self.head.generator(self.drive(inputs.stimulus), inputs)
 
     def expected(self, inputs: Inputs) -> Tensor:
         """Spikes per bin, or a response in the likelihood's own units: (cells, bins)."""
-        return sum(self._baselines(inputs), self.likelihood(self.output(self.generator(inputs))))
+        return self.head.mean(self.generator(inputs), inputs)
 
     def loss(self, u: Tensor, inputs: Inputs, scored: Tensor) -> Tensor:
         """The negative log-likelihood of the `generator` u, summed with the weights `scored`."""
-        if baselines := self._baselines(inputs):
-            mean = sum(baselines, self.likelihood(self.output(u)))
-            return self.likelihood.loss(mean, inputs.counts, scored)
-        return self.output.loss(u, inputs.counts, scored)
-
-    def _baselines(self, inputs: Inputs) -> list[Tensor]:
-        return [
-            own(inputs) for own in self.terms.values() if getattr(own, "acts", "") == "baseline"
-        ]
+        return self.head.loss(u, inputs, scored)
 
     def forward(
         self,
@@ -115,15 +117,26 @@ class Model(Encoder):
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
         self.fitted = True
-        own = self.preprocess.state_dict(prefix=f"{prefix}preprocess.")
-        if not own.keys() <= state.keys():
+        start = f"{prefix}preprocess."
+        given = {key: value.cpu() for key, value in state.items() if key.startswith(start)}
+        held = self.preprocess.state_dict(prefix=start)
+        if not all(key in held and torch.equal(held[key], given[key]) for key in given):
+            self.preprocess = self.preprocess.rebuilt()  # other models may share the old one
+        if not given:
             warn(
                 "The state dict does not hold the stimulus's mean and scale, so the model keeps "
                 "its own. Its rates are right only if it was built on the same stimulus."
             )
-        elif not all(torch.equal(state[key].cpu(), value) for key, value in own.items()):
-            self.preprocess = copy.copy(self.preprocess)  # other models may share the old one
         super()._load_from_state_dict(state, prefix, *rest)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """A model that moves takes copies of the layers that it shares, so others stay whole."""
+        before = self.output.threshold.detach()
+        after = fn(torch.empty_like(before))
+        if (after.dtype, after.device) != (before.dtype, before.device):
+            for name in self.shared_layers:
+                setattr(self, name, copy.deepcopy(getattr(self, name)))
+        return super()._apply(fn, recurse)
 
     @property
     def cells(self) -> int:
@@ -133,7 +146,7 @@ class Model(Encoder):
         return [self]
 
     def over(self, rec: Recording) -> list[tuple["Model", Recording]]:
-        return [(self, rec)]
+        return [(self, self.head.prepare(rec))]
 
     def holding(self, cell: int) -> tuple["Model", int]:
         return self, cell
@@ -155,22 +168,11 @@ class Model(Encoder):
     @property
     def memory(self) -> int:
         """How many earlier frames a prediction reads. As many are unscored after each break."""
-        lags = max((term.lags for term in self.modules() if isinstance(term, Term)), default=0)
-        dye, upsample = self.likelihood.indicator, self.preprocess.upsample
-        later = math.ceil((dye.lags - 1) / upsample) if dye else 0
-        return max(self.stimulus_memory, math.ceil(lags / upsample)) + later
-
-    @property
-    def signals(self) -> tuple[str, ...]:
-        """Those of the `Inputs` that its terms read, besides the stimulus."""
-        terms = [term for term in self.modules() if isinstance(term, Term)]
-        others = ("neighbours",) if any(term.reads_neighbours for term in terms) else ()
-        clock = ("clock",) if any(term.reads_clock for term in terms) else ()
-        return ("counts", "covariates", *others, *clock) if terms else ()
+        return self.head.memory(self.stimulus_memory)
 
     @property
     def warm_up(self) -> int:
-        """The frames of lead-in that a block needs."""
+        """The earlier frames that a block must be run on, before its own."""
         return self.memory
 
     def predict(self, rec: Recording | ArrayLike) -> NDArray:
@@ -215,10 +217,7 @@ class Model(Encoder):
 
     def within_crop(self) -> Self:
         """The same model for frames that are already cropped. It shares this one's parameters."""
-        inner = copy.copy(self)
-        inner._modules = dict(self._modules)
-        inner.preprocess = self.preprocess.within_crop()
-        return inner
+        return self.with_head(preprocess=self.preprocess.within_crop())
 
     def distinct_filters(self) -> NDArray:
         """Those of `bank`, over the crop. A convolutional kernel stands once for all its copies."""
@@ -306,10 +305,9 @@ class Model(Encoder):
         One that differs between the repeats of the counts is (repeats, bins, k).
         """
         self.check(rec)
+        rec, signals = self.head.prepare(rec), self.head.signals
         like, whole = self.output.threshold, np.zeros(0)
-        blocks = Blocks(
-            rec, rec.trials, self.preprocess, self.warm_up, like, None, True, self.signals
-        )
+        blocks = Blocks(rec, rec.trials, self.preprocess, self.warm_up, like, None, True, signals)
         for index, (inputs, _, own) in enumerate(blocks):
             with raw.without_autocast(like):
                 values, shown = signal(inputs).cpu().numpy().T, blocks.shown(index)
@@ -322,13 +320,9 @@ class Model(Encoder):
     def check(self, rec: Recording) -> None:
         """Raise unless the model can take this recording."""
         require_recording(rec)
-        self.preprocess.check(rec)
-        self.likelihood.check(rec)
+        self.head.check(rec)
         if rec.cells != self.cells:
             raise InputError(
                 f"The model is of {self.cells} cell(s), but the recording has {rec.cells}. "
                 "Pick one with rec.cell(i), or give the cells that it was fitted to."
             )
-        for term in self.modules():
-            if isinstance(term, Term):
-                term.check(rec)

@@ -25,6 +25,7 @@ class Clustering(Model):
     """
 
     fixed = ("bank.bias", "bank.kernel.bias")  # they would only repeat the weights
+    shared_layers = ("bank",)
     parameter_roles: ClassVar = {"log_weight": Role.MIXING, "magnitudes": Role.MIXING}
 
     def __init__(

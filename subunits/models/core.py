@@ -50,10 +50,6 @@ class Core(Layer):
         self.pooling, self.conjunctions = pooling, conjunctions
         self.stack, self.features = stack, features
 
-    def arguments(self) -> dict[str, object]:
-        # Left out, so that releases without them can open the file.
-        return {k: v for k, v in super().arguments().items() if v or k not in ("stack", "features")}
-
     @property
     def pixels(self) -> int:
         """Of a frame."""

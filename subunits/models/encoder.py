@@ -37,8 +37,8 @@ class Encoder(Layer):
         raise NotImplementedError
 
     def over(self, rec: Recording) -> list[tuple["Model", Recording]]:
-        """Each of the `parts`, with the recording of its cells."""
-        return [(part, rec.cell(cell)) for cell, part in enumerate(self.parts())]
+        """Each of the `parts`, with the recording of its cells as its head has prepared it."""
+        return [part.over(rec.cell(cell))[0] for cell, part in enumerate(self.parts())]
 
     def holding(self, cell: int) -> tuple["Model", int]:
         """The smallest model that holds this cell, and the cell's place in it."""

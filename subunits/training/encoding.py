@@ -11,7 +11,7 @@ from torch import Tensor
 from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.io import storage
-from subunits.io.records import FORMAT_VERSION, check_version
+from subunits.io.records import check_version
 from subunits.models import Model
 from subunits.models.raw import without_autocast
 from subunits.settings import AUTO, Settings, defaults, module_defaults, override
@@ -172,10 +172,7 @@ class EncodingModule(LightningModule):
         self.log(name, value, prog_bar, on_step=False, on_epoch=True, batch_size=1)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["subunits"] = {
-            "format_version": FORMAT_VERSION,
-            "model": storage.describe(self.model),
-        }
+        checkpoint["subunits"] = storage.header_of(self.model)
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -195,7 +192,7 @@ class EncodingModule(LightningModule):
             if "subunits" not in checkpoint:
                 raise InputError("it was not saved by an EncodingModule")
             check_version(checkpoint["subunits"]["format_version"])
-            model = settings.pop("model", None) or storage.rebuild(checkpoint["subunits"]["model"])
+            model = settings.pop("model", None) or storage.rebuild(checkpoint["subunits"])
             saved = checkpoint["hyper_parameters"]
         except Exception as error:  # a damaged file can fail in any layer's constructor
             raise InputError(f"Cannot load {checkpoint_path}: {error}.") from None

@@ -143,7 +143,7 @@ class Subset:
     @classmethod
     def scored_by(cls, model: Model, rec: Recording, spans: Spans) -> "Subset":
         """With every bin that the model can predict."""
-        return cls(rec, spans, model.memory, model.learns_onsets)
+        return cls(model.head.prepare(rec), spans, model.memory, model.learns_onsets)
 
     @classmethod
     def common(
@@ -234,7 +234,7 @@ class Subset:
         """
         like, warm_up = model.output.threshold, model.warm_up if warm_up is None else warm_up
         apart = ("counts",) if not pooled and self.showings.max(initial=0) > 1 else ()
-        signals, likelihood = model.signals or apart, model.likelihood
+        signals, likelihood = model.head.signals or apart, model.likelihood
 
         def make() -> Sequence[Batch]:
             layout = (

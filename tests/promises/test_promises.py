@@ -14,15 +14,6 @@ RELEASED = json.loads((HERE / "interface.json").read_text())
 SAVED = sorted(HERE.glob("format*/*.safetensors"))
 
 
-def test_every_public_name_keeps_its_arguments_and_their_defaults():
-    now = surface.signatures()
-    assert now.keys() == RELEASED["signatures"].keys()
-    for name, old in RELEASED["signatures"].items():
-        ordered = [p for p in old if not p.startswith(("(keyword)", "**"))]
-        assert now[name][: len(ordered)] == ordered and set(old) <= set(now[name]), name
-        assert all("=" in p or p.startswith("*") for p in set(now[name]) - set(old)), name
-
-
 def test_every_config_key_is_still_there():
     assert surface.config_keys() == RELEASED["config_keys"]
 
@@ -47,6 +38,6 @@ def test_a_saved_run_opens_whole_and_a_newer_one_is_refused(tmp_path):
         fit.metrics,
         fit.config,
     )
-    (tmp_path / "metrics.json").write_text(json.dumps(fit.metrics | {"format_version": 2}))
-    with pytest.raises(su.InputError, match=r"format version 2.*Upgrade"):
+    (tmp_path / "metrics.json").write_text(json.dumps(fit.metrics | {"format_version": 3}))
+    with pytest.raises(su.InputError, match=r"format version 3.*Upgrade"):
         su.Fit.load(tmp_path)

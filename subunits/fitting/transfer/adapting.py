@@ -37,10 +37,7 @@ class Start(NamedTuple):
 
     def but(self, change: str, **parts: nn.Module) -> "Start":
         """With these of the model's parts replaced. It shares the others."""
-        model = copy.copy(self.model)
-        model._modules = {**model._modules, **parts}
-        if "output" in parts:
-            model.observe(model.output)
+        model = self.model.with_head(**parts)
         return Start(model, (*self.changes, change) if change else self.changes)
 
 

@@ -143,6 +143,9 @@ def _recording(
         size = checks.positive(size, "pixel_size") * (settings.downsample or 1)
     binned = response.get("counts", response.get("response"))
     repeats = len(binned) if isinstance(binned, np.ndarray) and binned.ndim == 3 else 1
+    gaze_scale = settings.gaze_scale
+    if settings.downsample and not size:  # the gaze is in the pixels of the file
+        gaze_scale = np.divide(gaze_scale or 1, settings.downsample)
     rec = Recording(
         settled(shown.stimulus),
         **response,
@@ -152,8 +155,8 @@ def _recording(
         trial_starts=starts,
         covariates=_covariates(source, len(shown.stimulus), upsample, repeats),
         gaze=by_time(source.value("gaze"), len(shown.stimulus), upsample),
-        gaze_offset=0 if settings.gaze_offset is None else settings.gaze_offset,
-        gaze_scale=np.divide(settings.gaze_scale or 1, 1 if size else settings.downsample or 1),
+        gaze_offset=settings.gaze_offset,
+        gaze_scale=gaze_scale,
         valid=valid,
         pixel_size=size,
         pixel_unit=settings.pixel_unit or "µm",

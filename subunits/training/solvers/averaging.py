@@ -14,7 +14,6 @@ from subunits.kernels.runtime import tuned
 from subunits.layers.base import Inputs, Role, roles_of
 from subunits.layers.local import LocalReadout
 from subunits.models import Core, Model, Network
-from subunits.models.base import add_terms
 from subunits.models.blocks import KEPT_BYTES
 from subunits.settings import Settings
 from subunits.training import scoring
@@ -291,7 +290,7 @@ class Averaging(Solver):
         for _, inputs, scored in parts:
 
             def of_drive(drive: Tensor, inputs: Inputs = inputs, scored: Tensor = scored) -> Tensor:
-                return head.loss(add_terms(drive, head.terms.values(), inputs), inputs, scored)
+                return head.loss(head.head.generator(drive, inputs), inputs, scored)
 
             losses.append(stacked.losses(inputs.stimulus, of_drive).sum())
         loss = sum(losses[1:], losses[0])
@@ -318,7 +317,7 @@ class Averaging(Solver):
         losses = []
         for (session, inputs, scored), signals in zip(parts, each, strict=True):
             head = session.members[index]
-            u = add_terms(head.readout(signals), head.terms.values(), inputs)
+            u = head.head.generator(head.readout(signals), inputs)
             losses.append(head.loss(u, inputs, scored))
         loss = sum(losses[1:], losses[0])
         return loss.detach(), torch.autograd.grad(loss, free, allow_unused=True)

@@ -1,0 +1,80 @@
+"""The part of a model that belongs to one session."""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor, nn
+
+from subunits.data.recording import Recording
+from subunits.layers.base import Inputs
+from subunits.layers.outputs import Output
+from subunits.layers.preprocess import Preprocess
+from subunits.layers.terms import Term
+
+_LOG_GAIN = 5.0  # the most, so that a step that overshoots stays finite
+
+
+class Head(NamedTuple):
+    """r = F[drive × gains + h · x] + baseline, round a core that gives the drive.
+
+    `preprocess` comes before the core: gaze, crop and scaling. After it come the `terms`, which
+    are history, coupling, covariates and drift, and the `output` F with its likelihood.
+    """
+
+    preprocess: Preprocess
+    terms: nn.ModuleDict
+    output: Output
+
+    def generator(self, drive: Tensor, inputs: Inputs) -> Tensor:
+        """u, the argument of F: (cells, bins). One drive serves all the repeats in `inputs`."""
+        u, cells_by_repeat = drive[:, None], (-1, drive.shape[1])
+        for term in self._acting_on("gain"):
+            u = u * term(inputs).unflatten(1, cells_by_repeat).clamp(max=_LOG_GAIN).exp()
+        for term in self._acting_on("drive"):
+            u = u + term(inputs).unflatten(1, cells_by_repeat)
+        return u.flatten(1)
+
+    def mean(self, u: Tensor, inputs: Inputs) -> Tensor:
+        """Spikes per bin, or a response in the likelihood's own units: (cells, bins)."""
+        baselines = (term(inputs) for term in self._acting_on("baseline"))
+        return sum(baselines, self.output.likelihood(self.output(u)))
+
+    def loss(self, u: Tensor, inputs: Inputs, scored: Tensor) -> Tensor:
+        """The negative log-likelihood, summed with the weights `scored`."""
+        if self._acting_on("baseline"):
+            return self.output.likelihood.loss(self.mean(u, inputs), inputs.counts, scored)
+        return self.output.loss(u, inputs.counts, scored)
+
+    def memory(self, of_core: int) -> int:
+        """How many earlier frames a prediction reads, if the core reads so many."""
+        lags = max((term.lags for term in self._terms()), default=0)
+        dye, upsample = self.output.likelihood.indicator, self.preprocess.upsample
+        later = math.ceil((dye.lags - 1) / upsample) if dye else 0
+        return max(of_core, math.ceil(lags / upsample)) + later
+
+    @property
+    def signals(self) -> tuple[str, ...]:
+        """Those of the `Inputs` that the terms read, besides the stimulus."""
+        terms = self._terms()
+        others = ("neighbours",) if any(term.reads_neighbours for term in terms) else ()
+        clock = ("clock",) if any(term.reads_clock for term in terms) else ()
+        return ("counts", "covariates", *others, *clock) if terms else ()
+
+    def check(self, rec: Recording) -> None:
+        self.preprocess.check(rec)
+        self.output.likelihood.check(rec)
+        for term in self._terms():
+            term.check(rec)
+
+    def prepare(self, rec: Recording) -> Recording:
+        """The recording under the fitted gaze calibration, and timed only if the drift knows it."""
+        rec = self.preprocess.prepare(rec)
+        for term in self._terms():
+            rec = term.prepare(rec)
+        return rec
+
+    def _terms(self) -> list[Term]:
+        return [term for term in self.terms.modules() if isinstance(term, Term)]
+
+    def _acting_on(self, target: str) -> list[nn.Module]:
+        return [term for term in self.terms.values() if getattr(term, "acts", "drive") == target]
