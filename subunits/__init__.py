@@ -6,18 +6,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from subunits import analysis, datasets, layers, models, training
     from subunits.analysis.simulation import simulate
-    from subunits.api import fit
-    from subunits.building import build
-    from subunits.comparison import Comparison, CrossValidation, compare, cross_validate
-    from subunits.conditions import ConditionComparison, compare_conditions
+    from subunits.api import build, compare, compare_conditions, cross_validate, distil, fit
     from subunits.data.recording import Recording, Split
-    from subunits.distilling import Distilled, distil
     from subunits.errors import InputError, Interrupted, SubunitsWarning
     from subunits.io.reading.files import read
     from subunits.io.storage import load, save
     from subunits.models.contracts import check_part
     from subunits.report import plots
-    from subunits.runs import Fit
+    from subunits.results import Comparison, ConditionComparison, CrossValidation, Distilled, Fit
     from subunits.training.conductance import fit_conductances
     from subunits.training.trial_gains import fit_trial_gains
 
@@ -55,18 +51,16 @@ __all__ = [
 
 # Names load on first use: torch and Lightning take seconds to import.
 _HOMES = {
-    "Fit": "runs",
-    "fit": "api",
-    **dict.fromkeys(["Comparison", "CrossValidation", "compare", "cross_validate"], "comparison"),
-    **dict.fromkeys(["Distilled", "distil"], "distilling"),
-    **dict.fromkeys(["ConditionComparison", "compare_conditions"], "conditions"),
+    **dict.fromkeys(["fit", "build", "compare", "compare_conditions"], "api"),
+    **dict.fromkeys(["cross_validate", "distil"], "api"),
+    **dict.fromkeys(["Fit", "Comparison", "ConditionComparison"], "results"),
+    **dict.fromkeys(["CrossValidation", "Distilled"], "results"),
     "read": "io.reading.files",
     "Recording": "data.recording",
     "Split": "data.recording",
     "InputError": "errors",
     "Interrupted": "errors",
     "SubunitsWarning": "errors",
-    "build": "building",
     "check_part": "models.contracts",
     "load": "io.storage",
     "save": "io.storage",

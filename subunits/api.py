@@ -1,48 +1,43 @@
-"""`su.fit`: from a model's name and a recording to a Fit, and to its folder."""
+"""`fit`, and the few verbs beside it. Each of them goes through `pipeline.fit`."""
 
-import shutil
-import sys
-import time
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack
-from functools import partial
-from pathlib import Path
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 
-from subunits import sessions
-from subunits.data.recording import Recording
-from subunits.dispatch import fit_recording
-from subunits.errors import InputError, Interrupted, SubunitsWarning, warn
+from subunits.analysis.subject import Subject
+from subunits.data import combine
+from subunits.data.recording import Recording, Split, require_recording
+from subunits.errors import InputError, SubunitsWarning, warn
+from subunits.evaluation import ranking
+from subunits.evaluation.differences import Condition, Differences
+from subunits.evaluation.scores import Metrics, score
+from subunits.evaluation.scoresheet import scores_on
 from subunits.evaluation.significance import control_discoveries
-from subunits.fitting.costs import BRIEF, Cost, cost_of
-from subunits.fitting.gaze import calibrated
-from subunits.fitting.journal import Journal
+from subunits.fitting import distilling, families, sessions
 from subunits.fitting.network.foreign_cores import as_settings
-from subunits.fitting.runner import StageRunner
-from subunits.io.identity import Identity
 from subunits.io.reading.files import PathLike
-from subunits.io.records import FORMAT_VERSION, METRICS_FILE, cells_of, claim, occupied
-from subunits.kernels.runtime import on_compiling, warm_allocator
-from subunits.models import Encoder
-from subunits.report.curves import TensorBoard, UserLoggers
-from subunits.report.monitors import Checkpoints, Progress
-from subunits.runs import Fit
-from subunits.settings import defaults, module_defaults, override, split_settings
+from subunits.models import Encoder, SeparateCells
+from subunits.results import Comparison, ConditionComparison, CrossValidation, Distilled, Fit
+from subunits.run import Run
+from subunits.settings import AUTO, RULES, defaults, split_settings
 from subunits.training.cores import taking_cores
-from subunits.training.devices import assemble, pick_devices, without_tf32
-from subunits.training.monitor import Monitor
+from subunits.training.devices import pick_devices
+from subunits.training.workers import spread
 
-_STAGES = Path("checkpoints", "stages")  # kept only until the run has finished
-_COMPILING = "Compiling some inner loops. Later fits will find them in the cache."
+Recordings = Recording | Sequence[Recording] | Mapping[str, Recording]
+_SCORES_ONLY = {"resamples": 0, "verdicts": False}
 
 
 def fit(
     model: str | Encoder,
-    rec: Recording | Sequence[Recording] | Mapping[str, Recording],
+    rec: Recordings,
     *,
     out: PathLike | None = None,
     trainer: str | Mapping[str, Any] = "auto",
@@ -51,14 +46,20 @@ def fit(
     logger: Logger | Sequence[Logger] | None = None,
     **settings: Any,
 ) -> Fit:
-    """Fit a model, named or given as a module, and score it on held-out data.
+    """Fit a model, and score it on held-out data.
 
-    A module is copied, adapted to the recording, and trained on from its parameters. Several
-    recordings, in a list or by name, are sessions. `settings` are the command
-    line's `model.` keys, and `seed`, `val`, `test`, `overwrite` and `resume`. With `out`, the run's
-    folder is written too. `trainer` is a name, or a dictionary of the `trainer.` keys.
-    `callbacks` see each stage of the search as a Trainer of its own. A `logger` is given all the
-    stages on one axis.
+    Args:
+        model: a family's name, or a model to fine-tune. That is copied and never changed.
+        rec: one recording; or several sessions, in a list or by name.
+        out: a folder in which to write the run.
+        trainer: a name such as "gpu", or a dictionary of the `trainer.` keys.
+        progress: whether to show a progress bar.
+        callbacks: Lightning's own. Each sees every stage of the search as a Trainer of its own.
+        logger: Lightning's own. It is given all the stages on one axis.
+        settings: the command line's `model.` keys, and the run's, such as `seed` and `test`.
+
+    Returns:
+        The fitted model, with its scores and verdicts.
 
     >>> import subunits as su
     >>> fit = su.fit("ln", su.datasets.on_off(duration=200), window=0.8, effort="quick")
@@ -68,192 +69,194 @@ def fit(
     return Run(model, settings, trainer, out, callbacks, logger).fit(rec, progress)
 
 
-def _listed(given: Any, kind: type, name: str) -> list[Any]:
-    if not given:
-        return []
-    items = list(given) if isinstance(given, Iterable) else [given]
-    if wrong := [item for item in items if not isinstance(item, kind)]:
-        raise InputError(f"{name} takes Lightning's {kind.__name__} objects, not {wrong[0]!r}.")
-    return items
+def build(model: str, rec: Recording, **settings: Any) -> Encoder:
+    """Make an untrained model on the CPU, whose mean rate is the cell's.
+
+    Args:
+        model: a family's name.
+        rec: its training frames give the window, the crop, and the stimulus's mean and scale.
+        settings: those of `fit`. A size that `fit` would choose takes a small usual value.
+
+    >>> import subunits as su
+    >>> build("nim", su.datasets.v1(20), excitatory=3, suppressive=1, window=0.1).filters().shape
+    (4, 10, 24)
+    """
+    run, keys = split_settings(as_settings(settings), defaults("model", model), model)
+    require_recording(rec)
+    if rec.cells == 1 or keys.get("population"):
+        return families.build(model, rec, keys, run)
+    return SeparateCells(families.build(model, rec.cell(n), keys, run) for n in range(rec.cells))
 
 
-class Run:
-    """Everything that defines a fit but the data, checked before the data are read."""
+def cross_validate(
+    model: str | Encoder, rec: Recordings, *, k: int = 5, **settings: Any
+) -> CrossValidation:
+    """Hold out each of `k` folds in turn. Every choice is made again inside each fold.
 
-    def __init__(
-        self,
-        model: str | Encoder,
-        settings: Mapping[str, Any],
-        trainer: str | Mapping[str, Any] = "auto",
-        out: PathLike | None = None,
-        callbacks: Any = (),
-        logger: Any = None,
-    ) -> None:
-        if not isinstance(model, str | Encoder):
-            raise InputError(
-                f"model must be a name or a subunits.models.Model, not {type(model).__name__}."
+    Args:
+        model, rec, settings: as for `fit`, but without `test`.
+        k: the number of folds.
+
+    Returns:
+        The fit on each fold, and the score over all the held-out folds together.
+    """
+    run, folds = _run_for_folds(model, settings), _folds(rec, k, settings)
+    fits = _fit_folds(run, folds)
+    return CrossValidation(fits, score(ranking.held_out([[f.model for f in fits]], folds)[0]))
+
+
+def compare(
+    models: Sequence[str] | Mapping[str, Mapping[str, Any]],
+    rec: Recordings,
+    *,
+    k: int = 5,
+    **settings: Any,
+) -> Comparison:
+    """Cross-validate several models on the same folds and bins, and rank them.
+
+    Args:
+        models: names; or settings by label, as in {"two": {"model": "nim", "excitatory": 2}}.
+        rec, k: as for `cross_validate`.
+        settings: those that apply to all the models.
+
+    Returns:
+        The ranking, and each model's fit on each fold.
+    """
+    named = models if isinstance(models, Mapping) else {name: {} for name in models}
+    if isinstance(models, str) or not named or len(named) < len(models):
+        raise InputError(f"models must list different models, such as [glm,nim], not {models!r}.")
+    runs = {}
+    for label, keys in named.items():
+        merged = settings | dict(keys)
+        runs[label] = _run_for_folds(merged.pop("model", label), merged)
+    folds = _folds(rec, k, settings)
+    fits = {label: _fit_folds(run, folds) for label, run in runs.items()}
+    scores = ranking.held_out([[f.model for f in each] for each in fits.values()], folds)
+    return Comparison(ranking.ranked(dict(zip(fits, scores, strict=True))), fits)
+
+
+def compare_conditions(
+    model: str | Encoder, conditions: Mapping[str, Recording], **settings: Any
+) -> ConditionComparison:
+    """Fit one model to the same cells under several conditions, and test what differs.
+
+    Args:
+        model, settings: as for `fit`, but without `drift`.
+        conditions: recordings by name, all in the same units. Each change is from the first.
+
+    Returns:
+        Verdicts on the gain, the offset, the latency and the filters.
+    """
+    trainer = settings.pop("trainer", "auto")
+    asked = Run(model, settings, trainer)
+    if asked.settings.get("drift"):
+        raise InputError(
+            "A drift would absorb the difference between the conditions, so leave out drift."
+        )
+    recs = sessions.split_conditions(conditions, asked.run)
+    settled = {"val": AUTO, "test": AUTO, "fit_gaze": False}
+    run = Run(model, _SCORES_ONLY | settings | settled, trainer)
+    with taking_cores(run.trainer):
+        joined = combine.end_to_end(list(recs.values()), [(1, 0)] * len(recs), same_units=True)
+        pooled = run.fit(joined)
+        fits = {name: _with_own_filters(pooled.model, rec, run) for name, rec in recs.items()}
+        found = Differences(pooled.model, {n: Condition(recs[n], fits[n].model) for n in recs})
+        cells: list[Metrics] = [
+            {"name": name, "verdicts": found.verdicts([cell])}
+            for cell, name in enumerate(joined.cell_names)
+        ]
+        whole = found.verdicts(range(len(cells))) if len(cells) > 1 else cells[0]["verdicts"]
+    discoveries = control_discoveries(cells, nested=False)
+    for flag in ("drifting_rate", "drifting_baseline", "drifting_latency"):
+        if names := [name for name in fits if flag in fits[name].metrics["flags"]]:
+            warn(
+                f"Within {names[0]}, the fit is flagged as {flag}. Drift can pass for an effect "
+                "of the condition."
             )
-        usual = defaults("model", model) if isinstance(model, str) else module_defaults()
-        owner = model if isinstance(model, str) else "fine-tuning"
-        self.model = model
-        self.run, self.settings = split_settings(as_settings(settings), usual, owner)
-        self.callbacks = _listed(callbacks, Callback, "callbacks")
-        self.loggers = _listed(logger, Logger, "logger")
-        if any(getattr(callback, "dirpath", "") is None for callback in self.callbacks):
-            raise InputError("Under su.fit, a ModelCheckpoint needs dirpath, the folder to write.")
-        given = defaults("trainer", trainer) if isinstance(trainer, str) else trainer
-        self.trainer = override(defaults("shared/trainer"), given, "trainer")
-        pick_devices(self.trainer)
-        if self.run.resume and out is None:
-            raise InputError("resume needs out, the folder of the run to continue.")
-        self.folder = None if out is None else claim(out, self.run.overwrite or self.run.resume)
+    return ConditionComparison(whole, cells, discoveries, pooled, fits, found.curves(0))
 
-    def fit(
-        self,
-        data: Any,
-        progress: bool = False,
-        config: Mapping[str, Any] | None = None,
-        command: str | None = None,
-    ) -> Fit:
-        with ExitStack() as lock:  # which is held until the folder is complete
-            return self._fit(sessions.named(data), lock, progress, config, command)
 
-    def _fit(
-        self,
-        rec: Recording | dict[str, Recording],
-        lock: ExitStack,
-        progress: bool,
-        config: Mapping[str, Any] | None,
-        command: str | None,
-    ) -> Fit:
-        alone = isinstance(rec, Recording)
-        described = (
-            sessions.describe(rec) if isinstance(rec, Recording) else sessions.describe_all(rec)
+def distil(
+    fit: Fit, cell: int = 0, model: str = "nim", rec: Recording | None = None, **settings: Any
+) -> Distilled:
+    """Fit a small model to a fit's predictions for one cell, and score it on real test data.
+
+    It sees the training stimulus and new mixtures of it, for as long as more of those help.
+
+    Args:
+        fit, cell: the fit to imitate, and which of its cells.
+        model, settings: the small model's family and settings, as for `su.fit`.
+        rec: the recording of a fit that was loaded from its folder.
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(f"distil takes a Fit, whose split it needs, not a {type(fit).__name__}.")
+    if named := [key for key in ("val", "test", "history", "coupling") if key in settings]:
+        raise InputError(
+            f"distil takes no {named[0]}: it keeps the fit's split, and fits mean rates."
         )
-        identity = Identity(self.model, rec, self.settings, self.run)
-        if self.folder and self.run.resume and self._is_finished(self.folder):
-            finished = Fit.load(self.folder, getattr(self.settings.get("core"), "module", None))
-            identity.require(finished.metrics.get("identity"), self.folder)
-            return finished
-        began, cost = time.perf_counter(), self._cost(rec)
-        cost.require()
-        with ExitStack() as stack:
-            caught = stack.enter_context(warnings.catch_warnings(record=True))
-            warnings.simplefilter("always", SubunitsWarning)
-            count = len(described["cells"]) if alone else 0
-            runner = self._open(stack, lock, count, identity, progress, cost)
-            try:
-                way: Any = fit_recording if alone else sessions.fit_sessions
-                rec, gaze = calibrated(rec, self.run) if self.run.fit_gaze else (rec, {})
-                outcome = way(self.model, rec, self.settings, self.run, runner)
-            except KeyboardInterrupt:
-                raise Interrupted(runner.best and runner.best.cpu()) from None
-            model, scores = outcome.model, outcome.metrics | gaze
-            if len(cells := cells_of(scores)) > 1:
-                scores["discoveries"] = control_discoveries(cells)
-            for note in outcome.warnings:
-                warn(note)
-            told = {"data": described["name"], "seed": self.run.seed, **self.settings}
-            told |= {f"chosen/{key}": value for key, value in scores.get("chosen", {}).items()}
-            for monitor in runner.monitors:
-                monitor.conclude(told, scores)
-        if not runner.processes.rank:
-            for warning in caught:
-                warnings.warn(warning.message, stacklevel=3)
-
-        metrics = {
-            "format_version": FORMAT_VERSION,
-            "model": self.settings.get("name", type(model).__name__),
-            "data": described,
-            "command": command or self._as_python(),
-            "identity": identity.text,
-            "device": str(runner.processes),
-            "fit_seconds": time.perf_counter() - began,
-            "warnings": [str(w.message) for w in caught if w.category is SubunitsWarning],
-        }
-        plain = {k: str(v) if isinstance(v, str) else v for k, v in self.settings.items()}
-        used = {**self.run, "model": plain, "trainer": dict(self.trainer)}
-        result = Fit(
-            model,
-            metrics | scores,
-            {**used, **(config or {})},
-            outcome.filter_errors,
-            rec,
-            outcome.curve_errors,
-            outcome.readings,
+    teacher, rec = Subject(fit.model, cell), rec or fit.recording
+    if rec is None:
+        raise InputError(
+            "A loaded fit has no recording. Give the one that it was fitted to as rec."
         )
-        if self.folder and not runner.processes.rank:
-            result.save(self.folder, overwrite=True)
-            shutil.rmtree(self.folder / _STAGES, ignore_errors=True)
-        return result
+    require_recording(rec)
+    fit.model.check(rec)
+    scores = fit.metrics["cells"][cell] if "cells" in fit.metrics else fit.metrics
+    spans = fit.metrics.get("split", scores.get("split"))
+    if not spans or max(np.max(part, initial=0) for part in spans.values()) > rec.frames:
+        raise InputError(f"Cell {cell} was not fitted to this recording.")
+    split = Split(*(np.array(spans[part], int).reshape(-1, 2) for part in Split._fields))
+    trainer = settings.pop("trainer", "auto")
+    run = Run(model, _SCORES_ONLY | {"history": 0} | settings, trainer)
 
-    @staticmethod
-    def _is_finished(folder: Path) -> bool:
-        """A run that was to overwrite another leaves that one's files until its own end."""
-        return (folder / METRICS_FILE).exists() and not (folder / _STAGES / "identity").exists()
+    def imitate(predictions: Recording) -> tuple[Any, float]:
+        with warnings.catch_warnings(action="ignore", category=SubunitsWarning):
+            small = run.fit(predictions)
+        return small.model, small.metrics["val"]["correlation"] or 0.0
 
-    def _cost(self, data: Recording | dict[str, Recording]) -> Cost:
-        recs, model = [data] if isinstance(data, Recording) else list(data.values()), self.model
-        if isinstance(model, str):
-            return cost_of(
-                recs, self.settings, model == "network" or (model == "auto" and recs[0].cells > 1)
-            )
-        return cost_of(
-            recs, self.settings, any(own.trains_in_minibatches for own in model.sources())
-        )
+    with taking_cores(run.trainer):
+        small, fidelity, copies = distilling.closest(imitate, teacher, rec, split, run.run.seed)
+        test = scores_on(small, rec.cell(cell), split.test)["cells"][0]
+    return Distilled(small, test, scores["test"], fidelity, copies)
 
-    def _open(
-        self,
-        stack: ExitStack,
-        lock: ExitStack,
-        cells: int,
-        identity: Identity,
-        progress: bool,
-        cost: Cost,
-    ) -> StageRunner:
-        warm_allocator()
-        marker = self.folder and self.folder / _STAGES / "identity"
-        self._claim(identity)
-        processes = assemble(self.trainer, small=cost.seconds < BRIEF)
-        if self.folder and not processes.rank:
-            lock.enter_context(occupied(self.folder))
-            self._claim(identity)  # another run may have ended meanwhile
-        stack.enter_context(taking_cores(self.trainer))
-        if processes.device.type == "cuda":
-            stack.enter_context(without_tf32())
-        leads = processes.rank == 0
-        monitors: list[Monitor] = [Progress(cells)] if progress and leads else []
-        if monitors and cost.seconds > BRIEF:
-            print(cost, file=sys.stderr)
-        if monitors:
-            stack.enter_context(on_compiling(partial(print, _COMPILING, file=sys.stderr)))
-        if self.folder and marker and leads:
-            if not self.run.resume:
-                shutil.rmtree(marker.parent, ignore_errors=True)
-            monitors += [
-                TensorBoard(self.folder, self.run.resume),
-                Checkpoints(self.folder / "checkpoints"),
-            ]
-        if self.loggers and leads:
-            monitors.append(UserLoggers(self.loggers))
-        for monitor in monitors:
-            stack.callback(monitor.close)
-        journal = Journal(marker, identity.text, self.run.resume, leads) if marker else None
-        return StageRunner(processes, monitors, self.callbacks, journal, self.trainer.workers)
 
-    def _claim(self, identity: Identity) -> None:
-        if self.folder is None:
-            return
-        marker = self.folder / _STAGES / "identity"
-        if self.run.resume and marker.is_file():
-            identity.require(marker.read_text("utf-8", errors="replace"), self.folder)
-        else:
-            claim(self.folder, self.run.overwrite)
+def _run_for_folds(model: Any, settings: dict[str, Any]) -> Run:
+    if "test" in settings:
+        raise InputError("Each fold is the test set in turn, so there is no test=. Set k.")
+    keys = {key: value for key, value in settings.items() if key not in ("val", "trainer")}
+    return Run(model, _SCORES_ONLY | keys, settings.get("trainer", "auto"))
 
-    def _as_python(self) -> str:
-        named = isinstance(self.model, str)
-        usual = defaults("shared/run") | module_defaults()
-        if isinstance(self.model, str):
-            usual |= defaults("model", self.model)
-        given = [f"{k}={v!r}" for k, v in (self.settings | self.run).items() if v != usual[k]]
-        return f"su.fit({', '.join([repr(self.model) if named else 'model', 'rec', *given])})"
+
+def _folds(rec: Recordings, k: int, settings: dict[str, Any]) -> list[sessions.Data]:
+    val = RULES["val"].check("val", settings.get("val", AUTO))
+    return sessions.folds(sessions.by_name(rec), RULES["k"].check("k", k), val)
+
+
+def _fit_folds(run: Run, folds: list[sessions.Data]) -> list[Fit]:
+    def job(fold: sessions.Data) -> Fit:
+        return replace(run.fit(fold), recording=None)  # which a worker need not send back
+
+    on_one_cpu = pick_devices(run.trainer) == [torch.device("cpu")] and run.trainer.nodes == 1
+    cost = run.cost(folds[0])
+    workers = run.workers(cost._replace(seconds=len(folds) * cost.seconds)) if on_one_cpu else 1
+    with (
+        warnings.catch_warnings(action="ignore", category=SubunitsWarning),
+        taking_cores(run.trainer),
+    ):
+        each = zip(spread(job, folds, workers), folds, strict=True)
+        fits = [replace(found, recording=fold) for found, fold in each]
+    counts = Counter(text for found in fits for text in dict.fromkeys(found.metrics["warnings"]))
+    for message, count in counts.items():
+        where = f"{fits[0].metrics['model']}, in {count} of {len(fits)} folds"
+        warnings.warn(f"{where}: {message}", SubunitsWarning, stacklevel=3)
+    return fits
+
+
+def _with_own_filters(pooled: Encoder, rec: Recording, run: Run) -> Fit:
+    """The output keeps its shape, so that the conditions' drives can be set side by side."""
+    shaped = any("threshold" not in name for name, _ in pooled.parts()[0].output.named_parameters())
+    keys = {"tune": "all", "units": "same", "freeze": ["output.[!t]*"] if shaped else "none"}
+    keys |= {"seed": run.run.seed, "modulation": "none"}
+    keys |= {k: v for k, v in run.settings.items() if k in ("effort", "steps", "covariate_window")}
+    with warnings.catch_warnings(action="ignore", category=SubunitsWarning):
+        return Run(pooled, _SCORES_ONLY | keys, run.trainer).fit(rec)

@@ -36,7 +36,7 @@ def _task(cfg: DictConfig) -> None:
             _compare_conditions(data_configs(conditions, config.pop("data")), config | named, out)
             return
         print(rec := load_data(config.pop("data")), flush=True)
-        from subunits.comparison import compare
+        from subunits.api import compare
         from subunits.report.summary import print_ranking
 
         result = compare(config.pop("models"), rec, **config, **named)
@@ -51,7 +51,7 @@ def _compare_conditions(data: dict[str, Any], config: dict[str, Any], out: Path)
         raise InputError("conditions are compared under one model. Name it, as in models=[nim].")
     recs = {name: load_data(own) for name, own in data.items()}
     print(*recs.values(), sep="\n", flush=True)
-    from subunits.conditions import compare_conditions
+    from subunits.api import compare_conditions
     from subunits.report import summary
 
     result = compare_conditions(models[-1], recs, **config)

@@ -90,8 +90,8 @@ def train(config: dict[str, Any], words: list[str], quiet: bool = False) -> floa
         start, own = _starting_point(model, source, tuning, out)
 
     with importing():
-        from subunits.api import Run
         from subunits.report.summary import print_scores
+        from subunits.run import Run
 
     run = Run(start, own | config, trainer, out)
     command = shlex.join(

@@ -154,7 +154,7 @@ def end_to_end(
     with warnings.catch_warnings(
         action="ignore", category=SubunitsWarning
     ):  # each has given its own
-        return _rebuilt(
+        joined = _rebuilt(
             recs[0],
             settled(Movie.joined(*movies)),
             **{
@@ -170,6 +170,12 @@ def end_to_end(
                 )
             ),
         )
+    among = [rec._among for rec in recs if rec._among]
+    if len(among) == len(recs) and len({(x.shape[-1], place) for x, place in among}) == 1:
+        joined._among = np.concatenate([counts for counts, _ in among], -2), among[0][1]
+    if all(rec.fitted_gaze == recs[0].fitted_gaze for rec in recs):  # a model of it takes that on
+        joined.named_gaze, joined.fitted_gaze = recs[0].named_gaze, recs[0].fitted_gaze
+    return joined
 
 
 def _repeats_in_turn(rec: Recording) -> Recording:

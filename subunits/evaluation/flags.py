@@ -3,7 +3,7 @@
 from subunits.evaluation.changes import drifts, outliers
 from subunits.evaluation.scores import Metrics
 from subunits.fitting.choosing import count_parameters
-from subunits.fitting.windows import cut_off
+from subunits.fitting.fresh import cut_off
 from subunits.io.records import gain, held_out_part
 from subunits.models import Model
 from subunits.training.objective import LEAST_SPIKES

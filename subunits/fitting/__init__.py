@@ -1,1 +1,1 @@
-"""What to fit: candidates, folds, sizes and windows, chosen on validation data."""
+"""The steps of a fit up to the finished model, and a recipe for each family."""

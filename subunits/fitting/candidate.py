@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -23,6 +23,18 @@ _CHUNKS = 40  # stretches of validation data, taken as independent when candidat
 _LEAST = 5  # of them, for a response that changes slowly
 
 
+Addition = Callable[["Candidate", Model, Subset], Model]  # a copy with a part fitted to those data
+
+
+class Tuning(NamedTuple):
+    """What became of the model that a fit started from. It is `tuning` in the metrics."""
+
+    changes: Sequence[str] = ()
+    lead_over_fresh: float | None = None
+    error: float | None = None
+    source_used: bool = True
+
+
 @dataclass(frozen=True, eq=False)
 class Candidate:
     """One model for each fold of a search, all of one form and under the same strengths."""
@@ -36,9 +48,10 @@ class Candidate:
     refit: Sequence[Stage] = (REFIT,)  # how to continue it on more data
     notes: Sequence[str] = ()  # warnings, for the case that it wins
     families: Sequence[dict[str, Any]] = ()  # how each fared, where it is the best of several
-    tuning: dict[str, Any] | None = None  # what became of the model that it started from
-    # Does the work of `refitted`, where stages cannot. It is set once the model is trained.
-    finish: Callable[[], tuple["Candidate", Subset]] | None = None
+    tuning: Tuning | None = None
+    # Parts that are fitted last. The refit goes on from the model before them, and adds them again.
+    additions: Sequence[Addition] = ()
+    before_additions: Model | None = None
 
     @classmethod
     def start(cls, search: Search, model: Model, **choices: Any) -> "Candidate":
@@ -108,6 +121,15 @@ class Candidate:
         trained = replace(self, models=models, converged=converged)
         return trained.under(**results[0].strengths).scored(stages[-1].name)
 
+    def adding(self, addition: Addition) -> "Candidate":
+        pairs = zip(self.models, self.search.folds, strict=True)
+        return replace(
+            self,
+            models=[addition(self, model, fold.train) for model, fold in pairs],
+            additions=(*self.additions, addition),
+            before_additions=self.before_additions or self.model,
+        )
+
     def scored(self, stage: str) -> "Candidate":
         """With its validation score, which goes on the record."""
         search, gains = self.search, held_out_gains(self.models, [f.val for f in self.search.folds])
@@ -120,22 +142,6 @@ class Candidate:
         """After these stages. Only one that takes the filters to the end makes up for others."""
         decisive = any(s.moves_filters(self.model) and not s.stops_early for s in stages)
         return converged and (decisive or self.converged)
-
-
-def refitted(winner: Candidate) -> tuple[Candidate, Subset]:
-    """With the final model, and the data that it was fitted to."""
-    search, model = winner.search, winner.search.copy(winner.model)
-    if winner.finish:
-        return winner.finish()
-    if not search.settings.refit and len(search.folds) == 1:
-        return replace(winner, models=[model]), search.train
-    search.release()
-    known = search.data.subset(search.data.spans, model.memory, search.onsets)
-    if not winner.refit:
-        return replace(winner, models=[model]), known
-    result = search.fit(model, winner.refit, winner.strengths, known)
-    converged = winner.settled(winner.refit, result.converged)
-    return replace(winner, models=[model], converged=converged).under(**result.strengths), known
 
 
 def held_out_gains(models: Sequence[Model], parts: Sequence[Subset]) -> NDArray:

@@ -1,16 +1,13 @@
 """`fit_gaze`: the scale and the offset of an eye tracker, from the training data."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from subunits.analysis.receptive_field import standardised_stas
 from subunits.data.recording import Recording, Spans
-from subunits.data.splits import make_split
 from subunits.errors import InputError, warn
-from subunits.settings import Settings
 
 _FACTORS = (-2, -1, -0.5, 0.5, 1, 2)
 _FINER = (1.4, 1.15, 1.05)
@@ -18,26 +15,17 @@ _VALUES, _LAGS = 2**24, 16  # of the stimulus that is moved for each trial, and 
 _STANDS_OUT = 3.0  # standard deviations of an STA's noise
 
 
-def calibrated(data: Any, run: Settings) -> tuple[Any, dict[str, Any]]:
-    """The recording, or the sessions, under the best calibration; and its entry of the metrics."""
-    if not isinstance(data, Recording):
-        own = {
-            n: Settings({k: v.get(n, "auto") if isinstance(v, dict) else v for k, v in run.items()})
-            for n in data
-        }
-        each = {name: calibrated(rec, own[name]) for name, rec in data.items()}
-        return {n: e[0] for n, e in each.items()}, {
-            "gaze": {n: e[1]["gaze"] for n, e in each.items()}
-        }
-    if data.gaze is None:
-        raise InputError("fit_gaze needs a recording with gaze. Give that, or set fit_gaze=false.")
-    train = make_split(data, run.val, run.test, run.split_by).train
-    offset = np.nanmedian(data.gaze[data.frame_mask(train)], 0)
-    scale = _best_scale(data, train, offset)
-    found = {"gaze_offset": offset.tolist(), "gaze_scale": scale.tolist()}
-    told = " and ".join(f"{key}={np.round(values, 3).tolist()}" for key, values in found.items())
-    warn(f"The tracker was calibrated as {told}. The model holds that.")
-    return data.with_gaze(offset, scale), {"gaze": found}
+def calibrated(rec: Recording, train: Spans) -> Recording:
+    """Under the calibration that suits these frames best."""
+    assert rec.gaze is not None
+    offset = np.nanmedian(rec.gaze[rec.frame_mask(train)], 0)
+    scale = _best_scale(rec, train, offset)
+    warn(
+        f"The tracker was calibrated as gaze_offset={offset.round(3).tolist()} and "
+        f"gaze_scale={scale.round(3).tolist()}. The model applies that to any recording that names "
+        "no calibration of its own."
+    )
+    return rec.with_gaze(offset, scale)
 
 
 def _best_scale(rec: Recording, train: Spans, offset: NDArray) -> NDArray:

@@ -3,17 +3,15 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import torch
 
 from subunits.errors import InputError
-from subunits.fitting.candidate import Candidate, held_out_gains, refitted
-from subunits.fitting.search import Search
+from subunits.fitting.candidate import Candidate, held_out_gains
 from subunits.fitting.task import Task
-from subunits.models import Model
+from subunits.models.sessions import tie
 from subunits.training.stages import Stage, Work
 from subunits.training.subsets import Subset
 
@@ -25,17 +23,18 @@ class Joint:
     each: Sequence[Candidate]
 
     @property
-    def lead(self) -> Candidate:
+    def first(self) -> Candidate:
         return self.each[0]
 
     @property
     def merged(self) -> Candidate:
         """The first, with the validation gains of them all. Each cell counts once."""
-        cells = np.array([own.model.cells for own in self.each])
+        cells = np.array([candidate.model.cells for candidate in self.each])
         gains = [
-            own.gains * share for own, share in zip(self.each, cells / cells.sum(), strict=True)
+            candidate.gains * share
+            for candidate, share in zip(self.each, cells / cells.sum(), strict=True)
         ]
-        return replace(self.lead, gains=np.concatenate(gains))
+        return replace(self.first, gains=np.concatenate(gains))
 
     @property
     def score(self) -> float:
@@ -43,53 +42,47 @@ class Joint:
 
     def map(self, step: Callable[[Candidate], Candidate]) -> "Joint":
         """Each after a step of its own, which must leave the cores as they are."""
-        return Joint([step(own) for own in self.each])
+        return Joint([step(candidate) for candidate in self.each])
 
     def choosing(self, **choices: Any) -> "Joint":
-        return self.map(lambda own: own.choosing(**choices))
+        return self.map(lambda candidate: candidate.choosing(**choices))
 
     def train(self, stage: Stage) -> "Joint":
         if not self.each[1:]:
-            return Joint([self.lead.train(stage)])
+            return Joint([self.first.train(stage)])
         trained = []
-        for own in self._trained(stage, [own.search.folds[0] for own in self.each]):
-            gains = held_out_gains(own.models, [own.search.folds[0].val])
-            own.search.runner.processes.agree([torch.from_numpy(gains)])
-            trained.append(replace(own, gains=gains))
+        for candidate in trained_together(
+            self.each, [stage], [candidate.search.folds[0] for candidate in self.each]
+        ):
+            gains = held_out_gains(candidate.models, [candidate.search.folds[0].val])
+            candidate.search.runner.processes.agree([torch.from_numpy(gains)])
+            trained.append(replace(candidate, gains=gains))
         merged = Joint(trained).merged
         row = {"model": "network", "stage": stage.name, **merged.choices, "val": merged.score}
         merged.search.runner.record(merged.model, row)
         return Joint(trained)
 
-    def _trained(self, stage: Stage, data: Sequence[tuple[Subset, Any]]) -> list[Candidate]:
-        models = tie_cores([own.search.copy(own.model) for own in self.each])
-        works = [
-            Work(stage, *pair, own.strengths, own.search.settings, own.search.frozen)
-            for own, pair in zip(self.each, data, strict=True)
-        ]
-        first = works[0]._replace(sessions=list(zip(models, works, strict=True))[1:])
-        converged = self.lead.search.runner.run(models[0], [first]).converged
-        return [
-            replace(own, models=[model], converged=own.settled([stage], converged), finish=None)
-            for own, model in zip(self.each, models, strict=True)
-        ]
 
-    def refitted_by(self, stage: Stage) -> "Joint":
-        """The first whose final model is asked for has them all refitted, on all known data."""
-        if not (self.each[1:] and self.lead.search.settings.refit):
-            return self.map(lambda own: own.then(stage))
-
-        @cache
-        def together() -> list[tuple[Candidate, Subset]]:
-            known = [_known(own.search, own.model) for own in self.each]
-            trained = self._trained(stage, [(subset, None) for subset in known])
-            return list(zip(trained, known, strict=True))
-
-        def part(index: int) -> tuple[Candidate, Subset]:
-            return together()[index]
-
-        each = enumerate(self.each)
-        return Joint([replace(own, refit=(stage,), finish=partial(part, n)) for n, own in each])
+def trained_together(
+    candidates: Sequence[Candidate],
+    stages: Sequence[Stage],
+    data: Sequence[tuple[Subset, Subset | None]],
+) -> list[Candidate]:
+    """Each on its own training and validation data. Several have the same cores throughout."""
+    models, works = tie([c.search.copy(c.model) for c in candidates]), []
+    for stage in stages:
+        first, *others = (
+            Work(stage, *pair, c.strengths, c.search.settings, c.search.frozen)
+            for c, pair in zip(candidates, data, strict=True)
+        )
+        works.append(first._replace(sessions=list(zip(models[1:], others, strict=True))))
+    result = candidates[0].search.runner.run(models[0], works)
+    return [
+        replace(c, models=[model], converged=c.settled(stages, result.converged)).under(
+            **result.strengths
+        )
+        for c, model in zip(candidates, models, strict=True)
+    ]
 
 
 @contextmanager
@@ -100,30 +93,3 @@ def blaming(task: Task) -> Iterator[None]:
     except InputError as error:
         vars(error).setdefault("rec", task.rec)
         raise
-
-
-def _known(search: Search, model: Model) -> Subset:
-    search.release()
-    return search.data.subset(search.data.spans, model.memory, search.onsets)
-
-
-def after_refit(first: Candidate, step: Callable[[Candidate, Subset], Candidate]) -> Any:
-    """A `finish` that refits `first`, and then takes this step on the same data."""
-
-    def finish() -> tuple[Candidate, Subset]:
-        final, known = refitted(first)
-        return step(final, known), known
-
-    return finish
-
-
-def tie_cores(models: Sequence[Model]) -> Sequence[Model]:
-    """Make each tensor of the cores that equals the first model's be that very one."""
-    first = models[0].get_submodule("cores").state_dict(keep_vars=True)
-    for cores in (model.get_submodule("cores") for model in models[1:]):
-        for name, own in cores.state_dict(keep_vars=True).items():
-            owner, _, last = name.rpartition(".")
-            layer, like = cores.get_submodule(owner), first.get(name)
-            if hasattr(layer, last) and like is not None and torch.equal(own, like):
-                setattr(layer, last, like)
-    return models

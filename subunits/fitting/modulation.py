@@ -1,12 +1,11 @@
 """Covariates that scale the gain, or act along a curve, where validation data want that."""
 
-from dataclasses import replace
+from functools import partial
 
 from subunits import layers
 from subunits.fitting.behaviour import drive_held
 from subunits.fitting.candidate import Candidate
 from subunits.fitting.choosing import simplest
-from subunits.fitting.joint import after_refit
 from subunits.layers.base import Role
 from subunits.models import Model
 from subunits.training.effort import MEDIUM
@@ -21,25 +20,22 @@ def with_modulation(winner: Candidate) -> Candidate:
     """The filters stay as they are. The final model is given the same form after its refit."""
     search, terms = winner.search, winner.model.terms
     named = search.settings.named("modulation", None)
-    if "covariates" not in terms or "covariate_gain" in terms or named == "none":
+    if (
+        "covariates" not in terms
+        or "covariate_gain" in terms
+        or named == "none"
+        or "modulation" in winner.choices
+    ):
         return winner
 
     def tried(form: str) -> Candidate:
-        pairs = zip(winner.models, search.folds, strict=True)
-        models = [_modulated(winner, model, fold.train, form) for model, fold in pairs]
-        return replace(winner, models=models).choosing(modulation=form).scored(HEAD.name)
+        return winner.adding(partial(_modulated, form)).choosing(modulation=form).scored(HEAD.name)
 
     chosen = tried(named) if named else simplest(*map(tried, _FORMS))
-    if (form := chosen.choices["modulation"]) == "none":
-        return winner.choosing(modulation=form)
-
-    def again(final: Candidate, known: Subset) -> Candidate:
-        return replace(final, models=[_modulated(final, final.model, known, form)])
-
-    return replace(chosen, finish=after_refit(winner, again))
+    return winner.choosing(modulation="none") if chosen.choices["modulation"] == "none" else chosen
 
 
-def _modulated(candidate: Candidate, fitted: Model, train: Subset, form: str) -> Model:
+def _modulated(form: str, candidate: Candidate, fitted: Model, train: Subset) -> Model:
     model, curved = candidate.search.copy(fitted), form == "curves"
     linear = model.terms["covariates"]
     assert isinstance(linear, layers.Covariates)

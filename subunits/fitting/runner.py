@@ -38,24 +38,18 @@ class StageRunner:
 
     def __post_init__(self) -> None:
         self.progress = ProgressShares(self.monitors)
-        self.start_cell(0)
+        self.start(None, 0)
 
-    def start_cell(self, cell: int) -> None:
+    def start(self, session: int | None, cell: int) -> None:
+        """Begin the work on one group. `session` is None for what several share."""
         self.cell, self.best_score = cell, -math.inf
         self.best: Model | None = None  # the present cell's, so far
         self.tried: list[dict[str, Any]] = []
         self.bins_read: Counter[bool] = Counter()  # by whether that was in a span of filters
         for monitor in self.monitors:
-            monitor.cell = cell
-
-    def enter_session(self, session: int | None) -> None:
-        """None stands for work that all the sessions share."""
-        for monitor in self.monitors:
-            monitor.session = session
+            monitor.session, monitor.cell = session, cell
         if self.journal:
             self.journal.session = session
-        if session is not None:
-            self.start_cell(0)
 
     def run(self, model: Model, works: Sequence[Work]) -> Result:
         """Train one model in place."""

@@ -77,6 +77,10 @@ class Search(Task):
         each = [Work(s, train, val, strengths, self.settings, self.frozen) for s in stages]
         return self.runner.run(model, each)
 
+    def known(self, memory: int) -> Subset:
+        """The training and the validation data together."""
+        return self.data.subset(self.data.spans, memory, self.onsets)
+
     def release(self) -> None:
         for fold in self.folds:
             fold.train.release()

@@ -41,7 +41,6 @@ class Model(Encoder):
     identifiable = True  # whether each subunit can be read, tested and given error bands alone
     trains_in_minibatches = False  # whether a pass costs too much for full batches and curvature
     shared_layers: tuple[str, ...] = ()  # children that its cells' and sessions' models share
-    recipe = "fine_tuning"  # the one that continues from a model of this kind
     fitted = False  # whether its weights come from data, and are more than a start
     learns_onsets = False  # whether it can be scored from the very start of a trial
 

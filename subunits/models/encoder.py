@@ -57,6 +57,10 @@ class Encoder(Layer):
         """By cell, the models that stand apart from the `shared` one."""
         return {}
 
+    def for_session(self, name: str | None) -> "Encoder":
+        """The model of that session, if it has one; and otherwise itself."""
+        return self
+
     def session(self, name: str | int) -> "Encoder":
         """The model of one of the sessions that were fitted together."""
         raise InputError(f"This model was fitted to one recording, so it has no session {name!r}.")

@@ -30,7 +30,6 @@ class Network(Model):
 
     identifiable, trains_in_minibatches, learns_onsets = False, True, True
     shared_layers = ("cores",)
-    recipe = "network_tuning"
 
     def __init__(
         self,

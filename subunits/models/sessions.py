@@ -1,8 +1,10 @@
 """The models of several sessions, which may share a core or all their filters."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any
 
+import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
@@ -40,6 +42,9 @@ class Sessions(Encoder):
         if str(name) not in self.names and name not in range(len(self.names)):
             raise InputError(f"No session {name!r} was fitted. There are: {', '.join(self.names)}.")
         return self.models[self.names.index(str(name)) if str(name) in self.names else name]  # type: ignore[index,return-value]
+
+    def for_session(self, name: str | None) -> Encoder:
+        return self.session(name) if name in self.names else self
 
     def _each(self) -> list[Encoder]:
         return [self.session(name) for name in self.names]
@@ -86,3 +91,18 @@ class Sessions(Encoder):
 
     def sources(self) -> list[Model]:
         return [source for model in self._each() for source in model.sources()]
+
+
+def tie(models: Sequence[Model]) -> Sequence[Model]:
+    """Make each tensor of the `shared_layers` that equals the first model's be that very one."""
+    for model, part in product(models[1:], models[0].shared_layers):
+        first, shared = (
+            models[0].get_submodule(part).state_dict(keep_vars=True),
+            model.get_submodule(part),
+        )
+        for name, tensor in shared.state_dict(keep_vars=True).items():
+            owner, _, last = name.rpartition(".")
+            layer, like = shared.get_submodule(owner), first.get(name)
+            if hasattr(layer, last) and like is not None and torch.equal(tensor, like):
+                setattr(layer, last, like)
+    return models

@@ -62,18 +62,12 @@ class Relay(Monitor):
     def improve(self, model: Model) -> None:
         self.best = model
 
-    def finish(self, model: Model, rec: Recording, metrics: dict[str, Any]) -> None:
-        self.best = model
-        self.events.append(("finish", self.family, self.stage, metrics))
-
-    def replay(self, monitor: Monitor, rec: Recording) -> None:
+    def replay(self, monitor: Monitor) -> None:
         for kind, monitor.family, monitor.stage, values in self.events:
             if kind == "tried":
                 monitor.tried(values)
-            elif self.best and kind == "round":
-                monitor.round(values, self.best)
             elif self.best:
-                monitor.finish(self.best, rec, values)
+                monitor.round(values, self.best)
 
 
 class ProgressShares:

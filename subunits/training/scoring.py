@@ -1,7 +1,7 @@
 """What a model does on a subset: its signals, its scores, and the settings that they fix."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -101,6 +101,16 @@ def weighted_gains(model: Model, part: Subset, weights: NDArray) -> NDArray:
         total += gains(some, own) @ weights[first : first + some.cells]
         first += some.cells
     return total
+
+
+def cell_scores(models: Sequence[Model], parts: Sequence[Subset]) -> NDArray:
+    """Each cell's bits/spike, over parts that each have their own model. NaN without spikes."""
+    bits = sum(
+        np.concatenate([gains(*group).sum(0) for group in part.in_groups(model)])
+        for model, part in zip(models, parts, strict=True)
+    )
+    spikes = np.sum([part.by_cell for part in parts], 0)
+    return bits / np.where(spikes > 0, spikes, np.nan)
 
 
 def score(model: Model, part: Subset) -> float:

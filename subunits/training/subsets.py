@@ -147,10 +147,14 @@ class Subset:
 
     @classmethod
     def common(
-        cls, rec: Recording, spans: Spans, scorings: Collection[tuple[int, bool]]
+        cls,
+        rec: Recording,
+        spans: Spans,
+        scorings: Collection[tuple[int, bool]],
+        within: Any = True,
     ) -> "Subset":
         """With the bins that are scored under every one of these (reach, onsets)."""
-        within = np.all([rec.mask(spans, *scoring) for scoring in set(scorings)], 0)
+        within = within & np.all([rec.mask(spans, *scoring) for scoring in set(scorings)], 0)
         return cls(rec, spans, max(scorings)[0], True, within)
 
     @cached_property

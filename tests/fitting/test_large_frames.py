@@ -144,7 +144,7 @@ def test_the_cost_is_told_first_and_what_cannot_fit_is_refused(retina, monkeypat
     def stop(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("subunits.api.fit_recording", stop)
+    monkeypatch.setattr("subunits.pipeline.fit", stop)
     with pytest.raises(KeyboardInterrupt):
         su.fit("network", retina, progress=True)
     assert "min on one core" in capsys.readouterr().err

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from subunits.errors import NotApplicable
 from subunits.fitting.candidate import Candidate, held_out_gains
-from subunits.fitting.joint import Joint, after_refit
+from subunits.fitting.joint import Joint
 from subunits.fitting.search import Search
 from subunits.layers.base import Role
 from subunits.models import Model, Network
@@ -29,7 +31,7 @@ _TERMS = Stage("terms", Role.TERM | Role.THRESHOLD, length=MEDIUM, learns=False,
 
 
 def stage_of(joint: Joint, name: str, free: Role = USUAL) -> Stage:
-    first = joint.lead
+    first = joint.first
     jitter = first.choices.get("jitter", 0) if Role.KERNEL in free else 0
     solver = averaging(first.model, first.search.settings, jitter)
     return Stage(name, free, _LENGTH, learns=False, solver=solver)
@@ -47,7 +49,7 @@ def begin(search: Search, model: Model) -> Candidate:
 
 def tolerated_jitter(joint: Joint) -> int:
     """The largest shift of the pictures that the cells hardly mind, as the model has them."""
-    if (named := joint.lead.search.settings.named("jitter", None)) is not None:
+    if (named := joint.first.search.settings.named("jitter", None)) is not None:
         return named
 
     def score(own: Candidate, shift: tuple[int, int]) -> float:
@@ -81,25 +83,15 @@ def takes_fields(candidate: Candidate) -> bool:
     return named == "field" or (able and not (named or kept or bound))
 
 
-def by_fields(first: Candidate) -> Candidate:
-    """With readouts solved on its cores, beside any that it has trained. So has its final model."""
-    search, averaged = first.search, bool(first.gains.size)
-    models = [
-        _solved(first, *pair, averaged)
-        for pair in zip(first.models, (f.train for f in search.folds), strict=True)
-    ]
-
-    def again(final: Candidate, known: Subset) -> Candidate:
-        return replace(final, models=[_solved(final, final.model, known, averaged)])
-
-    choices = {key: value for key, value in first.choices.items() if key != "output"}
-    solved = replace(first, models=models, choices=choices | {"readout": "field"}, refit=())
-    finish = after_refit(first if averaged else first.then(), again)
-    return replace(solved.scored("fields"), finish=finish)
+def by_fields(candidate: Candidate) -> Candidate:
+    """With readouts solved on its cores, beside any that it has trained."""
+    trained = bool(candidate.gains.size)
+    solved = (candidate if trained else candidate.then()).adding(partial(_solved, trained))
+    choices = {key: value for key, value in candidate.choices.items() if key != "output"}
+    return replace(solved, choices=choices | {"readout": "field"}).scored("fields")
 
 
-def _solved(candidate: Candidate, model: Model, train: Subset, averaged: bool) -> Model:
-    assert isinstance(model, Network)
+def _solved(averaged: bool, candidate: Candidate, model: Any, train: Subset) -> Model:
     solved = with_field_readouts(candidate.search.copy(model), train, averaged)
     candidate.search.runner.processes.agree(list(solved.parameters()))
     if solved.terms:
@@ -115,7 +107,7 @@ def finished(
     With no validation data left to stop it, the refit takes a set number of passes.
     """
     rounds = rounds_for([own.search.train for own in fitted.each], _REFIT_PASSES)
-    length = min(rounds * ROUND / fitted.lead.search.effort.steps, _LENGTH * MEDIUM)
+    length = min(rounds * ROUND / fitted.first.search.effort.steps, _LENGTH * MEDIUM)
     stage = replace(stage_of(fitted, "refit", free), length=length, stops_early=True, source=source)
 
     def better(own: Candidate) -> Candidate:
@@ -125,4 +117,4 @@ def finished(
         named = own.search.settings.get("readout") == "field"
         return solved if named or solved.score > own.score else own.choosing(readout="maps")
 
-    return fitted.refitted_by(stage).map(better)
+    return fitted.map(lambda candidate: better(candidate.then(stage)))

@@ -6,8 +6,8 @@ from dataclasses import replace
 from subunits.errors import NotApplicable
 from subunits.fitting.candidate import Candidate, on_common_bins
 from subunits.fitting.choosing import best, clearly_better, count_parameters, simplest
+from subunits.fitting.families import recipes
 from subunits.fitting.observation import kind_of
-from subunits.fitting.recipes import find_recipe
 from subunits.fitting.recipes.cbsm import COARSEST_BIN
 from subunits.fitting.task import Task
 from subunits.layers import Poisson
@@ -20,23 +20,25 @@ _WITHIN_REACH = 0.9  # of a score, from which more members or another family may
 _QUADRATIC = 0.5  # a GLM with less than this share of the best score misses squared terms
 
 
-def recipe(task: Task, rival: Candidate | None = None, dropped: Collection[str] = ()) -> Candidate:
-    """`rival` is this cell's part of a network that all cells share, and stands for that family.
+def recipe(
+    task: Task, network: Candidate | None = None, dropped: Collection[str] = ()
+) -> Candidate:
+    """`network` is this cell's part of a network that all cells share, and stands for that family.
 
     The families in `dropped` are not tried.
     """
     entries: dict[str, Candidate] = {}
     skipped: dict[str, str] = {}
-    wanted = (n for n in _families(task, entries, rival) if n not in dropped)
-    for place, name in enumerate(n for n in wanted if not (rival and n == "network")):
+    wanted = (n for n in _families(task, entries, network) if n not in dropped)
+    for place, name in enumerate(n for n in wanted if not (network and n == "network")):
         try:
             settings = family_settings(task.settings, name)
-            if first := rival or next(iter(entries.values()), None):  # all have the same folds
+            if first := network or next(iter(entries.values()), None):  # all have the same folds
                 settings["folds"] = len(first.search.folds)
             # How many families are to come is not known yet.
             with task.runner.progress.share(1 - _LEFT**place, 1 - _LEFT ** (place + 1)):
                 bar = max((_WITHIN_REACH * own.score for own in entries.values()), default=0)
-                entries[name] = replace(task, settings=settings, bar=bar).run(find_recipe(name))
+                entries[name] = replace(task, settings=settings, bar=bar).run(recipes(name).recipe)
         except NotApplicable as error:
             skipped[name] = str(error)
         else:
@@ -44,21 +46,28 @@ def recipe(task: Task, rival: Candidate | None = None, dropped: Collection[str] 
     if not entries:
         raise NotApplicable(next(iter(skipped.values()), "No family is left to try."))
 
-    field = entries | ({"network": rival} if rival else {})
+    field = entries | ({"network": network} if network else {})
     scored = dict(zip(field, on_common_bins(*field.values()), strict=True))
     winner = simplest(
         *sorted((scored[n] for n in entries), key=lambda c: count_parameters(c.model))
     )
     # The shared network costs this cell next to no parameters, yet is no simple model either.
-    winner = best([scored["network"], winner]) if rival else winner
+    winner = best([scored["network"], winner]) if network else winner
     families: list[dict[str, object]] = []
     for name, candidate in sorted(scored.items(), key=lambda item: -item[1].score):
         lead, noise = winner.improvement_over(candidate)
         families.append({"model": name, "val": candidate.score, "behind": lead, "error": noise})
-        if rival:
+        if network:
             families[-1]["beats_network"] = bool(clearly_better(candidate, scored["network"]))
     families += [{"model": name, "skipped": reason} for name, reason in skipped.items()]
     return replace(next(field[n] for n in scored if scored[n] is winner), families=families)
+
+
+def as_network(task: Task) -> Task:
+    """The task of the network with which a fit of many cells begins."""
+    if not task.is_open("families") and "network" not in task.settings.families:
+        raise NotApplicable("It is not among the families.")
+    return replace(task, settings=family_settings(task.settings, "network"))
 
 
 def family_settings(settings: Settings, family: str) -> Settings:
@@ -71,7 +80,9 @@ def family_settings(settings: Settings, family: str) -> Settings:
     return Settings({key: named.get(key, value) for key, value in own.items()})
 
 
-def _families(task: Task, entries: dict[str, Candidate], rival: Candidate | None) -> Iterator[str]:
+def _families(
+    task: Task, entries: dict[str, Candidate], network: Candidate | None
+) -> Iterator[str]:
     """Those worth a fit, given the fits so far."""
     if not task.is_open("families"):
         known = [name for name in options("model") if name != "auto"]
@@ -83,8 +94,8 @@ def _families(task: Task, entries: dict[str, Candidate], rival: Candidate | None
     if not entries:
         return
     first, top = next(iter(entries.values())), best(entries.values())
-    if rival:
-        own, shared = on_common_bins(top, rival)
+    if network:
+        own, shared = on_common_bins(top, network)
         if own.score < _WITHIN_REACH * shared.score:
             return
     preprocess = first.model.preprocess

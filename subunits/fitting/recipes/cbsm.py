@@ -69,6 +69,13 @@ def recipe(task: Task) -> Candidate:
     return check_evidence(simplify(layout, fitted.train(_PRECISE)).then(_PRECISE))
 
 
+def build(task: Task) -> tuple[Model, Search]:
+    layout, search = checked_plan(task)
+    return make_cbsm(
+        layout, named_signs(task, 1), task.settings.named("output", plain_output(layout))
+    ), search
+
+
 def checked_plan(task: Task) -> tuple[Layout, Search]:
     rec, settings = task.rec, task.settings
     if rec.bin_width > COARSEST_BIN and not math.isclose(rec.bin_width, COARSEST_BIN):

@@ -28,7 +28,15 @@ from subunits.fitting.recipes.common import (
     with_output,
 )
 from subunits.fitting.search import Search
-from subunits.fitting.sizes import IN_SUBSPACE, PRUNE, into_subspace, ladder, out_of_subspace, prune
+from subunits.fitting.sizes import (
+    IN_SUBSPACE,
+    PRUNE,
+    USUAL_COUNT,
+    into_subspace,
+    ladder,
+    out_of_subspace,
+    prune,
+)
 from subunits.fitting.task import Task
 from subunits.layers.base import Role
 from subunits.models import Clustering, Model
@@ -81,6 +89,15 @@ def recipe(task: Task) -> Candidate:
     if settings.cell_scales and task.rec.cells > 1:
         fitted = fitted.edit(_scale_by_cell).train(_SCALES).then(fitted.refit[-1])
     return fitted
+
+
+def build(task: Task) -> tuple[Model, Search]:
+    (layout, search), settings = checked_plan(task), task.settings
+    bank = layout.bank(settings.named("subunits", USUAL_COUNT * task.rec.cells))
+    if settings.convolutional is True:
+        bank = KernelLayout(layout, pooled_in_time=False).bank(1, scaled=True)
+    output, terms = layout.output(), layout.terms()
+    return Clustering(layout.preprocess, bank, output, terms, settings.cell_scales), search
 
 
 def _scale_by_cell(model: Clustering, _: Subset) -> Clustering:

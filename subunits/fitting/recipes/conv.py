@@ -13,6 +13,7 @@ from subunits.fitting.choosing import simplest, while_improving
 from subunits.fitting.kernel_layout import KernelLayout
 from subunits.fitting.layout import Layout
 from subunits.fitting.planning import Usual, plan
+from subunits.fitting.recipes import upstream
 from subunits.fitting.recipes.common import (
     FILTERS,
     SOFTPLUS_GAIN,
@@ -59,6 +60,19 @@ def recipe(task: Task) -> Candidate:
     if not task.settings.convolutional:
         fitted = fitted.edit(_release).train(Stage("released"))
     return with_output(check_evidence(simplify(layout, fitted)))
+
+
+def build(task: Task) -> tuple[Model, Search]:
+    require_subunits(task)
+    (layout, search), signs, settings = plan(task), named_signs(task, 1), task.settings
+    sizes = KernelLayout(layout)
+    bank = sizes.bank(len(signs), scaled=settings.position_scales is True)
+    model = make_conv(layout, sizes, bank, upstream.untrained(task, len(signs)))
+    for weight, sign in zip(model.pooling.weight, signs, strict=True):
+        weight.fill_(sign / weight.numel())
+    if count := settings.named("divisive", 0):
+        attach_gain(count, model)
+    return model if settings.convolutional else model.release(), search
 
 
 def _grow(layout: Layout, search: Search) -> Candidate:

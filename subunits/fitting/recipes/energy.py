@@ -21,7 +21,8 @@ from subunits.fitting.recipes.informative import (
     prepare,
     with_link,
 )
-from subunits.fitting.sizes import ladder
+from subunits.fitting.search import Search
+from subunits.fitting.sizes import USUAL_COUNT, ladder
 from subunits.fitting.task import Task
 from subunits.limits import GB, memory_size
 from subunits.models import Energy, Model
@@ -35,6 +36,9 @@ _SPARE = 4  # STC directions beyond the rank, among which a low-rank kernel star
 _MOST_BUMPS = 256
 _RANDOM_STARTS = 6  # of a full kernel: up to half of them end in a poor optimum
 _WAYS_OUT = "Use form=low_rank with a rank, or form=basis."
+
+
+_BUMPS = 8  # along each axis of a built model's kernel, unless they are named
 
 
 def named_form(task: Task) -> str:
@@ -56,6 +60,27 @@ def recipe(task: Task) -> Candidate:
     else:
         fitted = simplest(starts.low_rank(), starts.full())
     return conclude(starts.layout, starts.add_linear(fitted))
+
+
+def build(task: Task) -> tuple[Model, Search]:
+    form, settings = named_form(task), task.settings
+    starts = energy.Starts(Triggered(task))
+    triggered, rank = starts.triggered, settings.named("rank", USUAL_COUNT)
+    made: dict[str, layers.Layer] = {}
+    if form in ("full", "basis", "full_ratio"):
+        bumps = settings.named("bumps", _BUMPS)
+        rows = starts.every_direction() if form != "basis" else bump_rows(starts.shape, bumps)
+        made["bank"], made["form"] = triggered.bank(rows), layers.SymmetricForm(len(rows))
+    else:
+        made["bank"] = starts.layout.bank(rank, triggered.form)
+        made["form"] = layers.SignedSquares([1] * rank)
+    if form in ("ratio", "full_ratio"):
+        made["divisor"] = starts.layout.bank(
+            rank if form == "ratio" else starts.size, triggered.form
+        )
+    if settings.linear is True:
+        made["linear"] = starts.layout.bank(1, triggered.form)
+    return starts.model(starts.blank.model, triggered.search.train, **made), triggered.search
 
 
 class Starts:

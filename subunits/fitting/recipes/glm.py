@@ -12,7 +12,9 @@ from subunits.fitting.recipes.common import (
     with_output,
 )
 from subunits.fitting.recipes.forms import choose_filters
+from subunits.fitting.search import Search
 from subunits.fitting.task import Task
+from subunits.models import Model
 
 
 def recipe(task: Task) -> Candidate:
@@ -24,3 +26,8 @@ def recipe(task: Task) -> Candidate:
     fitted = check_evidence(choose_filters(layout, fitted))
     # Where nothing else settles the height of F, it is held until the end.
     return fitted if pinned or fitted.choices["output"] == "linear" else with_output(fitted)
+
+
+def build(task: Task) -> tuple[Model, Search]:
+    layout, search = plan(task)
+    return layout.glm(), search

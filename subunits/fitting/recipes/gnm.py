@@ -7,6 +7,7 @@ from subunits.fitting.candidate import WEAK, Candidate
 from subunits.fitting.choosing import simplest
 from subunits.fitting.layout import Layout
 from subunits.fitting.planning import plan
+from subunits.fitting.recipes import upstream
 from subunits.fitting.recipes.common import FIRST, check_evidence, fit_linear, simplify, with_output
 from subunits.fitting.recipes.upstream import (
     FIXED,
@@ -73,6 +74,14 @@ def recipe(task: Task) -> Candidate:
     fitted = simplest(*(or_fixed(start, learn_upstream(start)) for start in starts))
     fitted = add_gain(layout, simplify(layout, fitted.choosing(psc=layout.psc)))
     return with_output(check_evidence(fitted))
+
+
+def build(task: Task) -> tuple[Model, Search]:
+    layout, search = checked_plan(task)
+    model = make_gnm(layout, named_signs(task, 1), task.settings.excitation)
+    return model.rebuilt(
+        upstream=upstream.untrained(task, model.psc.count), gain=upstream.named_gain(layout)
+    ), search
 
 
 def _start(layout: Layout, glm: Candidate, signs: list[int], excitation: str) -> Candidate:

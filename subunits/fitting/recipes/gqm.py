@@ -12,11 +12,12 @@ from subunits.fitting.sizes import (
     counted,
     generous_signs,
     into_subspace,
+    named_signs,
     out_of_subspace,
     prune_signed,
 )
 from subunits.fitting.task import Task
-from subunits.models import GQM
+from subunits.models import GQM, Model
 from subunits.training.effort import BRIEF, ROUGH_BINS
 from subunits.training.stages import Stage
 
@@ -42,3 +43,8 @@ def recipe(task: Task) -> Candidate:
     fitted = simplify(layout, prune_signed(fitted, fixed=1))
     fitted = trim(fitted.edit(out_of_subspace).scored("filters")).train(FILTERS)
     return check_evidence(choose_filters(layout, fitted))
+
+
+def build(task: Task) -> tuple[Model, Search]:
+    layout, search = plan(task)
+    return make_gqm(layout, named_signs(task)), search

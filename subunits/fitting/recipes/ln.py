@@ -1,5 +1,5 @@
 """The LN model is a GLM whose `history` defaults to 0."""
 
-from subunits.fitting.recipes.glm import recipe
+from subunits.fitting.recipes.glm import build, recipe
 
-__all__ = ["recipe"]
+__all__ = ["build", "recipe"]

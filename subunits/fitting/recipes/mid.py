@@ -7,7 +7,15 @@ from torch.nn import functional
 
 from subunits.fitting.candidate import Candidate
 from subunits.fitting.choosing import best, simplest
-from subunits.fitting.recipes.informative import INFORMATION, ROUGHLY, conclude, prepare, with_link
+from subunits.fitting.recipes.informative import (
+    INFORMATION,
+    ROUGHLY,
+    Triggered,
+    conclude,
+    prepare,
+    with_link,
+)
+from subunits.fitting.search import Search
 from subunits.fitting.task import Task
 from subunits.models import MID, Model
 from subunits.training.subsets import Subset
@@ -39,3 +47,10 @@ def recipe(task: Task) -> Candidate:
     named = task.settings.named("dimensions", None)
     fitted = simplest(*map(fit, [named] if named else (1, 2)))
     return conclude(layout, fitted)
+
+
+def build(task: Task) -> tuple[Model, Search]:
+    triggered, count = Triggered(task), task.settings.named("dimensions", 1)
+    layout, bank = triggered.layout, triggered.layout.bank(count, triggered.form)
+    model = MID(layout.preprocess, bank, triggered.link(count), layout.output(), layout.terms())
+    return with_link(model, triggered.search.train), triggered.search

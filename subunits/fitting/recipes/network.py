@@ -5,11 +5,14 @@ Several sessions share the cores of the first, and each has a head of its own.
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from subunits.errors import InputError
 from subunits.fitting.candidate import Candidate
 from subunits.fitting.choosing import clearly_better
 from subunits.fitting.joint import Joint, blaming
@@ -28,18 +31,30 @@ from subunits.fitting.network.steps import (
 from subunits.fitting.search import Search
 from subunits.fitting.task import Task
 from subunits.fitting.transfer.placing import require_suited
-from subunits.models import Core, Network
+from subunits.models import Core, Model, Network
 from subunits.training.effort import MEDIUM
 from subunits.training.subsets import Subset
+
+_CONSULTED, _GENEROUS = 5, 0.75  # sessions that have a say in the window, and the quantile taken
 
 
 def recipe(task: Task) -> Candidate:
     return together([task])[0]
 
 
+def build(task: Task) -> tuple[Model, Search]:
+    sizes, settings = NetworkLayout(task), task.settings
+    if settings.core is not None:  # at its last layer, unless one is named
+        layer = settings.named("core_layer", None)
+        return sizes.build_on(
+            features_of(settings.core, layer, sizes.layout.preprocess)[-1]
+        ), sizes.search
+    return sizes.build(sizes.forms()[0], task.settings.named("members", 1)), sizes.search
+
+
 def together(tasks: Sequence[Task]) -> Sequence[Candidate]:
     """A winner for each session. The first sets the cores' form and size."""
-    task, pictures = tasks[0], sum(np.diff(own.data.train).sum() for own in tasks)
+    task, pictures = _with_common_window(tasks), sum(np.diff(own.data.train).sum() for own in tasks)
     layout = NetworkLayout(task, int(pictures))
     if task.settings.core is not None:
         return _on_a_foreign_core(layout, tasks).each
@@ -60,16 +75,32 @@ def together(tasks: Sequence[Task]) -> Sequence[Candidate]:
     if _core(fitted).stack:
         fitted = fitted.choosing(jitter=tolerated_jitter(fitted))
     with progress.share(MEDIUM, 1):
-        if members > 1 or not fitted.lead.converged or fitted.lead.choices.get("jitter"):
+        if members > 1 or not fitted.first.converged or fitted.first.choices.get("jitter"):
             fitted = _with_members(layout, form, fitted, members)
         if task.is_open("history") and layout.layout.history and not tasks[1:]:
             richer = _with_history(layout, fitted)
-            fitted = richer if clearly_better(richer.lead, fitted.lead) else fitted
+            fitted = richer if clearly_better(richer.first, fitted.first) else fitted
     return finished(fitted.choosing(members=members)).each
 
 
+def _with_common_window(tasks: Sequence[Task]) -> Task:
+    """The first task, in a window that suits the others too: one cell's may be short."""
+    first, windows = tasks[0], []
+    if len(tasks) == 1 or first.rec.images or not first.is_open("window"):
+        return first
+    for task in tasks[:_CONSULTED]:
+        with suppress(InputError):  # it is reported when its head is made
+            sizes = NetworkLayout(task)
+            windows += [] if sizes.search.notes else [sizes.layout.window]
+    if not windows:
+        return first
+    return first.under(
+        window=min(float(np.quantile(windows, _GENEROUS, method="higher")), first.room)
+    )
+
+
 def _core(joint: Joint) -> Core:
-    model = joint.lead.model
+    model = joint.first.model
     assert isinstance(model, Network)
     return model.core
 
@@ -81,6 +112,11 @@ def _for_each(first: Network, tasks: Sequence[Task]) -> list[Network]:
         with blaming(task):
             require_suited(first, task.rec)
             model = with_new_heads(first, task.under(units="new"))[0].model
+            if "coupling" in first.terms:
+                if not task.rec.neighbour_count:
+                    raise InputError("coupling needs other cells, but there is only one.")
+                coupling: Any = first.terms["coupling"]
+                model.terms["coupling"] = coupling.rebuilt(cells=task.rec.neighbour_count)
         assert isinstance(model, Network)
         models.append(model)
     return models
@@ -157,7 +193,7 @@ def _on_a_foreign_core(layout: NetworkLayout, tasks: Sequence[Task]) -> Joint:
         if index not in tried:
             start = _begun(searches, _for_each(layout.build_on(every[index]), tasks))
             start = start.choosing(core_layer=every[index].tap, output=layout.layout.output_form)
-            direct = takes_fields(start.lead)
+            direct = takes_fields(start.first)
             tried[index] = start.map(by_fields) if direct else start.train(stage_of(start, "layer"))
         return tried[index].score
 
@@ -167,4 +203,4 @@ def _on_a_foreign_core(layout: NetworkLayout, tasks: Sequence[Task]) -> Joint:
         place, before = max(near, key=fares), place
     fitted = tried[place]
     every[place].cut_short()
-    return fitted if takes_fields(fitted.lead) else finished(fitted, fields=False)
+    return fitted if takes_fields(fitted.first) else finished(fitted, fields=False)

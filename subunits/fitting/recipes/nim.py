@@ -23,6 +23,7 @@ from subunits.fitting.sizes import (
     counted,
     generous_signs,
     into_subspace,
+    named_signs,
     out_of_subspace,
     prune_signed,
     require_subunits,
@@ -76,6 +77,16 @@ def recipe(task: Task) -> Candidate:
         fitted = prune_signed(fitted).then(_ROUGH_REFIT)
     fitted = upstream.add_gain(layout, fitted)
     return _alternate(fitted) if alternate else common.with_output(common.check_evidence(fitted))
+
+
+def build(task: Task) -> tuple[Model, Search]:
+    require_subunits(task)
+    upstream.check_gain(task)
+    (layout, search), signs = plan(task), named_signs(task)
+    model = make_nim(layout, signs)
+    return model.rebuilt(
+        upstream=upstream.untrained(task, len(signs)), gain=upstream.named_gain(layout)
+    ), search
 
 
 def _generous(layout: Layout, search: Search, function: str) -> Candidate:

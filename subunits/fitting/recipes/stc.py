@@ -15,6 +15,8 @@ from subunits.fitting.candidate import WEAK, Candidate
 from subunits.fitting.recipes.common import simplify
 from subunits.fitting.recipes.informative import LINK, Triggered, prepare, with_link
 from subunits.fitting.runner import draw_seed
+from subunits.fitting.search import Search
+from subunits.fitting.sizes import named_signs
 from subunits.fitting.task import Task
 from subunits.layers.base import Role
 from subunits.models import GQM, MID, STC, Model
@@ -56,6 +58,14 @@ def recipe(task: Task) -> Candidate:
     start = blank.edit(quadratic, excitatory=excitatory, suppressive=suppressive)
     fitted = start.train(_COEFFICIENTS).edit(free).train(LINK)
     return _recounted(triggered, fitted, directions)
+
+
+def build(task: Task) -> tuple[Model, Search]:
+    triggered, squares = Triggered(task), layers.SignedSquares(named_signs(task))
+    layout, link = triggered.layout, triggered.link()
+    bank = layout.bank(1 + len(squares.signs), triggered.form)
+    model = STC(layout.preprocess, bank, squares, link, layout.output(), layout.terms())
+    return with_link(model, triggered.search.train), triggered.search
 
 
 def _surface(triggered: Triggered) -> Candidate:

@@ -122,3 +122,14 @@ def add_gain(layout: Layout, fitted: Candidate) -> Candidate:
         model.gain = gain
 
     return with_gain(fitted, attach)
+
+
+def untrained(task: Task, count: int) -> layers.Layer:
+    """Those that the user named, or else rectifiers."""
+    fixed = task.settings.upstream in (AUTO, *FIXED)
+    return FIXED[first_function(task)]() if fixed else make_tents(task, count)
+
+
+def named_gain(layout: Layout) -> layers.DivisiveGain | None:
+    count = layout.settings.named("divisive", 0)
+    return divisive_pool(layout, count) if count else None

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from fnmatch import fnmatch
 from typing import NamedTuple
 
@@ -21,7 +20,7 @@ from subunits.layers.bases import RATE_TOLERANCE
 from subunits.layers.preprocess import rig_of
 from subunits.layers.resampled import on_grid
 from subunits.models import Model
-from subunits.settings import Settings, unknown
+from subunits.settings import unknown
 
 # Ratios of two stimuli's spreads, and distances of their means in the larger spread.
 _ALIKE, _POSSIBLE = (1.1, 0.1), (10, 3)
@@ -56,12 +55,6 @@ def frozen_parameters(model: Model, freeze: str | list[str]) -> list[str]:
             raise unknown("part to freeze", pattern, sorted(parts | set(names)))
         frozen += found
     return frozen
-
-
-def require_tunable(model: Model, rec: Recording, settings: Settings) -> None:
-    """Raise for what is wrong with the task, before any work."""
-    placing.require_suited(model, rec)
-    frozen_parameters(model, settings.freeze)
 
 
 def in_time(model: Model, rec: Recording) -> Start:
@@ -200,7 +193,3 @@ def in_units(
         told = f"the stimulus taken to be in other units, at {gain:g} times the old contrast"
         found[told] = new.rebuilt(scale=new.scale / gain)
     return found
-
-
-def told(candidate: Candidate, changes: Sequence[str]) -> Candidate:
-    return replace(candidate, tuning={"changes": list(changes)})

@@ -1,5 +1,6 @@
-"""The time scales of a whole fit: whether it has a slow indicator, and whether its window suits."""
+"""A named family, fitted from the start: with or without an indicator, in a window that suits."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +9,8 @@ from numpy.typing import NDArray
 from subunits.errors import InputError, WriteError
 from subunits.fitting.candidate import Candidate, on_common_bins
 from subunits.fitting.choosing import clearly_better
+from subunits.fitting.families import Recipe, recipes
 from subunits.fitting.observation import is_slow
-from subunits.fitting.recipes import Recipe, find_recipe
 from subunits.fitting.task import Task
 from subunits.layers import RaisedCosineBasis, SineBasis
 from subunits.models import Model
@@ -17,6 +18,14 @@ from subunits.settings import AUTO, Settings, defaults
 
 _CUT_OFF = 0.15  # of the peak's power, in the last lags
 _TEMPORAL = ("basis", "basis_size", "kernel_window")
+
+
+def fit_afresh(tasks: Sequence[Task], recipe: Recipe | None = None) -> list[Candidate]:
+    """A winner for each task, by the recipe that they name. Several share their cores."""
+    first, family = _with_indicator(tasks[0]), recipes(tasks[0].settings.name)
+    if len(tasks) > 1:
+        return list(family.together([first, *tasks[1:]]))
+    return [_with_fitting_window(recipe or family.recipe, first)]
 
 
 def _excess_power(model: Model) -> NDArray:
@@ -38,37 +47,40 @@ def cut_off(model: Model) -> bool:
     return len(excess) > 2 and excess[-tail:].mean() > _CUT_OFF * excess.max()
 
 
-def with_indicator(task: Task) -> Task:
+def _with_indicator(task: Task) -> Task:
     """Where the response is slow, quick fits with an indicator and without decide."""
-    name = task.settings.get("name", "")
-    if not task.is_open("indicator") or name in ("cbsm", "") or not is_slow(task):
+    name = task.settings.name
+    if not task.is_open("indicator") or name == "cbsm" or not is_slow(task):
         return task
     name = "nim" if name == AUTO else name
     usual = {key: task.settings.get(key, value) for key, value in defaults("model", name).items()}
     quick = Settings(usual | {"name": name, "effort": "quick", "members": 1, "folds": 1})
     pilots = []
     for slow in (True, False):
-        pilots.append(replace(task, settings=quick, slow=slow).run(find_recipe(name)))
+        pilots.append(replace(task, settings=quick, slow=slow).run(recipes(name).recipe))
         pilots[-1].search.release()
     return replace(task, slow=clearly_better(*on_common_bins(*pilots)))
 
 
-def with_fitting_window(recipe: Recipe, task: Task) -> Candidate:
+def _with_fitting_window(recipe: Recipe, task: Task) -> Candidate:
     """Run the recipe, and once more at twice the length if an automatic window proves too short.
 
     A linear fit has measured the window, and cannot see all that a nonlinear one does.
     """
     first = task.run(recipe)
-    own, open_to_change = first.search, task.is_open("window") and task.settings.effort != "quick"
+    search, open_to_change = (
+        first.search,
+        task.is_open("window") and task.settings.effort != "quick",
+    )
     if not (open_to_change and first.beats_a_constant() and cut_off(first.model)):
         return first
-    own.release()
+    search.release()
     # What the search found still holds, but for what is measured in parts of the window.
     found = {k: v for k, v in first.choices.items() if k not in _TEMPORAL}
-    found |= {"window": 2 * first.chosen["window"], "folds": len(own.folds)}
+    found |= {"window": 2 * first.chosen["window"], "folds": len(search.folds)}
     try:
-        longer = replace(task, settings=own.settings).under(**found)
-        second = longer.run(find_recipe(own.settings.name))
+        longer = replace(task, settings=search.settings).under(**found)
+        second = longer.run(recipes(search.settings.name).recipe)
     except WriteError:
         raise
     except InputError:  # the trials leave no room for it, or the bins

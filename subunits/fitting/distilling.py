@@ -1,0 +1,78 @@
+"""A large model's predictions for one cell, as recordings to which a small one is fitted."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from subunits.analysis.simulation import mean_prediction
+from subunits.analysis.subject import Subject
+from subunits.data.recording import Recording, Split
+from subunits.models import Model
+
+_COPIES = (1, 3, 9)  # of the training stimulus, tried in turn
+_GAIN = 0.005  # in fidelity, for which more are worth trying
+_MOST_VALUES = 2**27  # of stimulus
+_REPEATS = 32  # among which the teacher's rate is dealt out as spikes
+_MIXING = 0.6  # radians: the most by which a copy is turned towards another stretch
+
+
+def closest(
+    imitate: Callable[[Recording], tuple[Model, float]],
+    teacher: Subject,
+    rec: Recording,
+    split: Split,
+    seed: int,
+) -> tuple[Model, float, int]:
+    """The best model that `imitate` gives, its fidelity, and the copies of the stimulus it saw."""
+    rec, rng, tried = teacher.model.preprocess.prepare(rec), np.random.default_rng(seed), []
+    size, best = np.diff(split.train).sum() * np.prod(rec.space), -1.0
+    for copies in (n for n in _COPIES if n == 1 or n * size < _MOST_VALUES):
+        model, fidelity = imitate(_predictions(teacher, rec, split, copies, rng))
+        tried.append((model, fidelity, copies))
+        if fidelity < best + _GAIN or fidelity > 1 - _GAIN:
+            break
+        best = fidelity
+    return max(tried, key=lambda found: found[1])
+
+
+def _predictions(
+    subject: Subject, rec: Recording, split: Split, copies: int, rng: np.random.Generator
+) -> Recording:
+    """The teacher's answers to copies of the training stimulus, and then to the validation one."""
+    train, val = (rec.excerpt(spans) for spans in split[:2])
+    x = np.asarray(train.stimulus, np.float32)
+    mean, shown = x.mean(0), [x]
+    for angle in rng.uniform(_MIXING / 2, _MIXING, copies - 1):  # the spectrum stays as it is
+        first, second = (np.roll(x - mean, rng.integers(len(x)), 0) for _ in range(2))
+        shown.append(mean + np.float32(np.cos(angle)) * first + np.float32(np.sin(angle)) * second)
+    stimulus, edge = np.concatenate([*shown, val.stimulus], dtype=np.float32), copies * len(x)
+    starts = [train.trial_starts + n * len(x) for n in range(copies)] + [val.trial_starts + edge]
+    layout: dict[str, Any] = {
+        "dt": rec.dt,
+        "upsample": rec.upsample,
+        "trial_starts": np.concatenate(starts),
+        "images": rec.images,
+        "channels": {None: "none", -1: "last"}.get(rec.channels, "first"),
+        "split": Split(
+            np.array([[0, edge]]), np.array([[edge, len(stimulus)]]), np.zeros((0, 2), int)
+        ),
+    }
+    teacher = subject.model
+    alone = teacher.rebuilt(terms={n: t for n, t in teacher.terms.items() if n == "history"})
+    blank = np.ones((len(stimulus) * rec.upsample, teacher.cells))
+    layout |= {"counts": 0 * blank} if rec.spiking else {"response": blank}
+    answer = mean_prediction(alone, Recording(stimulus, **layout))[:, subject.cell]
+    layout |= (
+        {"counts": _dealt(answer * rec.bin_width, rng)} if rec.spiking else {"response": answer}
+    )
+    predicted = Recording(stimulus, **layout)
+    predicted.named_gaze, predicted.fitted_gaze = rec.named_gaze, rec.fitted_gaze
+    return predicted
+
+
+def _dealt(expected: NDArray, rng: np.random.Generator) -> NDArray:
+    """(repeats, bins, 1) counts whose sum misses its expectation by under one spike in each bin."""
+    turns = np.arange(_REPEATS + 1)[:, None] * expected + rng.random(len(expected))
+    return np.diff(np.floor(turns).astype(np.int32), axis=0)[..., None]

@@ -1,0 +1,193 @@
+"""The second step of a fit: which cells share which parameters, and when each is fitted."""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
+
+from subunits.data import combine
+from subunits.data.recording import Recording
+from subunits.errors import InputError, warn
+from subunits.fitting import families
+from subunits.fitting.runner import StageRunner
+from subunits.fitting.sessions import Request, Session
+from subunits.fitting.task import KnownData, Task
+from subunits.fitting.transfer.placing import sides
+from subunits.models import Model
+from subunits.settings import AUTO, Settings
+from subunits.training.monitor import SHARED
+
+Sharing = Literal["core", "model"] | None  # among sessions
+_CHANCES = 4  # cells on which a family may fail to beat the network, before it is dropped
+_EARNED = 3  # further ones, for each cell on which it clearly does
+_NETWORK_SHARE = 0.3  # of the work, where single cells follow
+
+
+class Place(NamedTuple):
+    """Of some cells in the data. `cell` is None for all those of the session."""
+
+    session: int | None
+    cell: int | None
+
+
+class Incumbent(NamedTuple):
+    """One cell's part of a shared network, which the cell's own model must beat."""
+
+    models: Sequence[Model]  # one for each fold
+    memory: int
+    dropped: Collection[str] = ()  # families that have lost too often to be tried again
+
+
+@dataclass(frozen=True)
+class Group:
+    """Cells that are fitted together: one `cell` of each of the sessions, or else all of theirs."""
+
+    request: Request
+    sessions: Sequence[Session]
+    cell: int | None = None
+    sources: Sequence[Model] = ()  # to fine-tune; without any, the named model is fitted
+    shares: Sharing = None
+    provisional: bool = False  # whether a cell's own model may replace its part of this one
+    incumbent: Incumbent | None = None
+
+    def place(self, session: Session) -> Place:
+        return Place(session.place, self.cell)
+
+    def rec(self, session: Session) -> Recording:
+        return session.rec if self.cell is None else session.rec.cell(self.cell)
+
+    @property
+    def label(self) -> tuple[int | None, int]:
+        """The session and the cell, as monitors name them. None stands for several sessions."""
+        if self.shares == "core":
+            return None, SHARED
+        cell = SHARED if self.provisional else self.cell or 0
+        return None if self.shares else self.sessions[0].place, cell
+
+    def task(self, session: Session, runner: StageRunner, rec: Recording | None = None) -> Task:
+        """Sessions that share have one fold each, since their validation data add up."""
+        settings = Settings(self.request.settings | ({"folds": 1} if self.shares else {}))
+        data = KnownData(rec or self.rec(session), session.split)
+        return Task(data, settings, self.request.run.seed, runner)
+
+
+@dataclass
+class Decision:
+    """What a selection means beyond its own group. It rests on validation data alone."""
+
+    shares: Sharing = None  # what its sessions have come to share
+    pooling: bool = False  # whether they were tried under one model
+    provisional: bool = False  # whether single cells' models may replace parts of this one
+    further: list[Group] = field(default_factory=list)
+    challenge: Place | None = None  # the cell whose own models were set against the network
+    families: Sequence[dict[str, Any]] = ()  # how those fared; or why no network was fitted
+    skipped: list[int | None] = field(default_factory=list)  # the sessions that got no network
+
+
+def group(request: Request, sessions: Sequence[Session]) -> list[Group]:
+    """Sessions share a core if the model has one to share, and otherwise the whole model."""
+    usable = [session for session in sessions if not session.error]
+    if len(usable) < 2 or request.run.share is False:
+        return [found for session in usable for found in alone(request, session)]
+    if families.shares_cores(request.model):
+        return _on_shared_cores(request, usable)
+    if cause := combine.why_not_joined([session.rec for session in usable]):
+        if request.run.share is True:
+            raise InputError(
+                f"share=true needs sessions that are alike, but {cause}. Set share=false."
+            )
+        warn(f"Each session has a model of its own, since {cause}.")
+        return [found for session in usable for found in alone(request, session)]
+    return _whole_or_by_cell(Group(request, usable, sources=_sources(request), shares="model"))
+
+
+def alone(request: Request, session: Session) -> list[Group]:
+    """The groups of a session that shares nothing with others."""
+    source, cells = request.source_for(session.name), session.rec.cells
+    whole = Group(request, [session], sources=source.sources() if source else ())
+    if request.model == AUTO and cells > 1:
+        return [replace(whole, provisional=True)]
+    if source and source.cells == cells and request.settings.tune != "cells":
+        # The same cells go on from the models that they had.
+        apart = [replace(whole, cell=n, sources=[m]) for n, m in source.own_models().items()]
+        if apart:
+            return [replace(whole, provisional=True), *apart] if source.shared() else apart
+    return _whole_or_by_cell(whole)
+
+
+def _sources(request: Request) -> Sequence[Model]:
+    source = request.source_for(None)
+    return source.sources() if source else ()
+
+
+def _whole_or_by_cell(whole: Group) -> list[Group]:
+    cells, together = whole.sessions[0].rec.cells, whole.request.settings.get("population")
+    if whole.sources:
+        together = whole.sources[0].cells == cells or whole.sources[0].for_cells(cells) is not None
+    return [whole] if together or cells == 1 else [replace(whole, cell=n) for n in range(cells)]
+
+
+def _on_shared_cores(request: Request, sessions: Sequence[Session]) -> list[Group]:
+    """One core for each kind of stimulus."""
+    kinds, groups = defaultdict[Hashable, list[Session]](list), []
+    for session in sessions:
+        kinds[session.rec.images, len(sides(session.rec))].append(session)
+    for alike in kinds.values():
+        shared = Group(request, alike, None, _sources(request), "core", request.model == AUTO)
+        groups += [shared] if len(alike) > 1 else alone(request, alike[0])
+    return groups
+
+
+class Queue:
+    """The groups that are still to be fitted.
+
+    Cells challenge a network a few at a time, for as long as some family keeps beating it. The
+    waves have a fixed size, so that what is tried does not depend on the number of workers.
+    """
+
+    def __init__(self, groups: Sequence[Group]) -> None:
+        self.waiting, self.progress = list(groups), (0.0, 0.0)
+        self.challenges = Counter[int | None]()  # by session
+        self.wins = defaultdict[int | None, Counter[str]](Counter)  # by session and family
+
+    def next_wave(self) -> list[Group]:
+        """`progress` is then the share of the whole work at which it begins and ends."""
+        self.waiting = [found for found in self.waiting if not self._settled(found)]
+        wave = [found for found in self.waiting if not found.incumbent]
+        if wave or not self.waiting:
+            self.waiting = [found for found in self.waiting if found.incumbent]
+        else:
+            wave, self.waiting = self.waiting[:_CHANCES], self.waiting[_CHANCES:]
+        done, share = self.progress[1], len(wave) / max(len(wave) + len(self.waiting), 1)
+        if any(found.provisional and not found.sources for found in wave):
+            share *= _NETWORK_SHARE
+        self.progress = done, done + share * (1 - done)
+        return [self._without_losers(found) for found in wave]
+
+    def follow_up(self, decisions: Sequence[Decision]) -> None:
+        for decision in decisions:
+            self.waiting += decision.further
+            if decision.challenge and decision.families:
+                self.challenges[decision.challenge.session] += 1
+                for row in decision.families:
+                    if "val" in row and row["model"] != "network":
+                        self.wins[decision.challenge.session][row["model"]] += row["beats_network"]
+
+    def _losers(self, challenger: Group) -> list[str]:
+        """A family that sat a cell out has not won there either. Named families never lose."""
+        session = challenger.sessions[0].place
+        if challenger.request.settings.families != AUTO:
+            return []
+        wins, tried = self.wins[session], self.challenges[session]
+        return [name for name in wins if tried - (1 + _EARNED) * wins[name] >= _CHANCES]
+
+    def _settled(self, found: Group) -> bool:
+        wins = self.wins[found.sessions[0].place]
+        return bool(found.incumbent and wins) and len(self._losers(found)) == len(wins)
+
+    def _without_losers(self, found: Group) -> Group:
+        if not found.incumbent:
+            return found
+        # These two are fitted first, and show which of the others suit the cell.
+        dropped = [name for name in self._losers(found) if name not in ("glm", "nim")]
+        return replace(found, incumbent=found.incumbent._replace(dropped=dropped))

@@ -1,0 +1,200 @@
+"""What surrounds the pipeline in one call of `su.fit`: checked settings, devices and the folder."""
+
+import shutil
+import sys
+import time
+import warnings
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Callback
+from lightning.pytorch.loggers import Logger
+
+from subunits import pipeline
+from subunits.errors import InputError, Interrupted, SubunitsWarning
+from subunits.evaluation.assembling import Assembled, describe
+from subunits.fitting import families
+from subunits.fitting.costs import BRIEF, Cost, cost_of
+from subunits.fitting.journal import Journal
+from subunits.fitting.network.foreign_cores import as_settings
+from subunits.fitting.runner import StageRunner
+from subunits.fitting.sessions import Data, Request, by_name, recordings
+from subunits.io.identity import identity_of, require_same
+from subunits.io.reading.files import PathLike
+from subunits.io.records import FORMAT_VERSION, METRICS_FILE, claim, occupied
+from subunits.kernels.runtime import on_compiling, warm_allocator
+from subunits.models import Encoder
+from subunits.report.curves import TensorBoard, UserLoggers
+from subunits.report.monitors import Checkpoints, Progress
+from subunits.results import Fit
+from subunits.settings import AUTO, defaults, module_defaults, override, split_settings
+from subunits.training.cores import taking_cores
+from subunits.training.devices import Processes, assemble, pick_devices, without_tf32
+from subunits.training.monitor import Monitor
+
+_STAGES = Path("checkpoints", "stages")  # kept only until the run has finished
+_MARKER = _STAGES / "identity"
+_COMPILING = "Compiling some inner loops. Later fits will find them in the cache."
+
+
+class Run:
+    """Everything that defines a fit but the data, checked before the data are read."""
+
+    def __init__(
+        self,
+        model: str | Encoder,
+        settings: Mapping[str, Any],
+        trainer: str | Mapping[str, Any] = "auto",
+        out: PathLike | None = None,
+        callbacks: Any = (),
+        logger: Any = None,
+    ) -> None:
+        if not isinstance(model, str | Encoder):
+            raise InputError(
+                f"model must be a name or a subunits.models.Model, not {type(model).__name__}."
+            )
+        self.usual = defaults("model", model) if isinstance(model, str) else module_defaults()
+        owner = model if isinstance(model, str) else "fine-tuning"
+        self.run, self.settings = split_settings(as_settings(settings), self.usual, owner)
+        self.model = model
+        self.callbacks = _listed(callbacks, Callback, "callbacks")
+        self.loggers = _listed(logger, Logger, "logger")
+        if any(getattr(callback, "dirpath", "") is None for callback in self.callbacks):
+            raise InputError("Under su.fit, a ModelCheckpoint needs dirpath, the folder to write.")
+        given = defaults("trainer", trainer) if isinstance(trainer, str) else trainer
+        self.trainer = override(defaults("shared/trainer"), given, "trainer")
+        pick_devices(self.trainer)
+        if self.run.resume and out is None:
+            raise InputError("resume needs out, the folder of the run to continue.")
+        self.folder = None if out is None else claim(out, self.run.overwrite or self.run.resume)
+
+    def fit(
+        self,
+        data: Any,
+        progress: bool = False,
+        config: Mapping[str, Any] | None = None,
+        command: str | None = None,
+    ) -> Fit:
+        """`config` and `command` are those of the command line, for the record."""
+        data, folder = by_name(data), self.folder
+        identity = identity_of(self.model, data, self.settings, self.run)
+        if folder and self.run.resume and _is_finished(folder):
+            finished = Fit.load(folder, getattr(self.settings.get("core"), "module", None))
+            require_same(identity, finished.metrics.get("identity"), folder)
+            return finished
+        began, cost = time.perf_counter(), self.cost(data)
+        cost.require()
+        self._claim(identity)
+        processes = assemble(self.trainer, small=cost.seconds < BRIEF)
+        with ExitStack() as lock:  # which is held until the folder is complete
+            if folder and not processes.rank:
+                lock.enter_context(occupied(folder))
+                self._claim(identity)  # another run may have ended meanwhile
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", SubunitsWarning)
+                found = self._through_pipeline(data, processes, identity, progress, cost)
+            metrics = {
+                "format_version": FORMAT_VERSION,
+                "model": self.settings.get("name", type(found.model).__name__),
+                "data": describe(data),
+                "command": command or self._as_python(),
+                "identity": identity,
+                "device": str(processes),
+                "fit_seconds": time.perf_counter() - began,
+                "warnings": [str(w.message) for w in caught if w.category is SubunitsWarning],
+            }
+            plain = {k: str(v) if isinstance(v, str) else v for k, v in self.settings.items()}
+            used = {**self.run, "model": plain, "trainer": dict(self.trainer), **(config or {})}
+            arrays = found.curve_errors or None, found.readings or None
+            fit = Fit(
+                found.model, metrics | found.metrics, used, found.filter_errors, data, *arrays
+            )
+            if not processes.rank:
+                for warning in caught:
+                    warnings.warn(warning.message, stacklevel=3)
+                if folder:
+                    fit.save(folder, overwrite=True)
+                    shutil.rmtree(folder / _STAGES, ignore_errors=True)
+        return fit
+
+    def cost(self, data: Data) -> Cost:
+        recs = list(recordings(data).values())
+        alone = self.model == AUTO and recs[0].cells == 1
+        return cost_of(recs, self.settings, families.shares_cores(self.model) and not alone)
+
+    def _through_pipeline(
+        self, data: Data, processes: Processes, identity: str, progress: bool, cost: Cost
+    ) -> Assembled:
+        warm_allocator()
+        leads, journal = processes.rank == 0, None
+        with ExitStack() as stack:
+            stack.enter_context(taking_cores(self.trainer))
+            if processes.device.type == "cuda":
+                stack.enter_context(without_tf32())
+            if progress and leads:
+                stack.enter_context(on_compiling(partial(print, _COMPILING, file=sys.stderr)))
+                if cost.seconds > BRIEF:
+                    print(cost, file=sys.stderr)
+            if self.folder:
+                if leads and not self.run.resume:
+                    shutil.rmtree(self.folder / _STAGES, ignore_errors=True)
+                journal = Journal(self.folder / _MARKER, identity, self.run.resume, leads)
+            monitors = self._monitors(data, progress) if leads else []
+            for monitor in monitors:
+                stack.callback(monitor.close)
+            runner = StageRunner(processes, monitors, self.callbacks, journal, self.workers(cost))
+            try:
+                found = pipeline.fit(Request(self.model, self.settings, self.run), data, runner)
+            except KeyboardInterrupt:
+                raise Interrupted(runner.best.cpu() if runner.best else None) from None
+            settings = {"data": describe(data)["name"], "seed": self.run.seed, **self.settings}
+            settings |= {f"chosen/{k}": v for k, v in found.metrics.get("chosen", {}).items()}
+            for monitor in monitors:
+                monitor.conclude(settings, found.metrics)
+        return found
+
+    def workers(self, cost: Cost) -> int | str:
+        """A worker takes seconds to start, so brief work gets none unless they are named."""
+        return self.trainer.named("workers", 1 if cost.seconds < BRIEF else AUTO)
+
+    def _monitors(self, data: Data, progress: bool) -> list[Monitor]:
+        monitors: list[Monitor] = []
+        if progress:
+            monitors.append(Progress(0 if isinstance(data, dict) else data.cells))
+        if self.folder:
+            monitors.append(TensorBoard(self.folder, self.run.resume))
+            monitors.append(Checkpoints(self.folder / "checkpoints"))
+        if self.loggers:
+            monitors.append(UserLoggers(self.loggers))
+        return monitors
+
+    def _claim(self, identity: str) -> None:
+        if self.folder is None:
+            return
+        if self.run.resume and (marker := self.folder / _MARKER).is_file():
+            require_same(identity, marker.read_text("utf-8", errors="replace"), self.folder)
+        else:
+            claim(self.folder, self.run.overwrite)
+
+    def _as_python(self) -> str:
+        usual = defaults("shared/run") | self.usual
+        given = [f"{k}={v!r}" for k, v in (self.settings | self.run).items() if v != usual[k]]
+        model = repr(self.model) if isinstance(self.model, str) else "model"
+        return f"su.fit({', '.join([model, 'rec', *given])})"
+
+
+def _is_finished(folder: Path) -> bool:
+    """A run that was to overwrite another leaves that one's files until its own end."""
+    return (folder / METRICS_FILE).exists() and not (folder / _MARKER).exists()
+
+
+def _listed(given: Any, kind: type, name: str) -> list[Any]:
+    if not given:
+        return []
+    items = list(given) if isinstance(given, Iterable) else [given]
+    if wrong := [item for item in items if not isinstance(item, kind)]:
+        raise InputError(f"{name} takes Lightning's {kind.__name__} objects, not {wrong[0]!r}.")
+    return items
