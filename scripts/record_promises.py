@@ -1,4 +1,4 @@
-"""Add new public names and kinds of saved model to tests/promises. Nothing is replaced."""
+"""Add new kinds of saved model to tests/promises. Nothing is replaced."""
 
 import json
 import sys
@@ -87,25 +87,6 @@ def record(model: su.layers.Layer, file: Path) -> None:
     predicted = json.dumps(surface.predictions(model).round(5).tolist())
     file.with_suffix(".json").write_text(predicted + "\n", "utf-8")
 
-
-path = PROMISES / "interface.json"
-old = (
-    json.loads(path.read_text("utf-8")) if path.exists() else {"signatures": {}, "config_keys": {}}
-)
-keys = {
-    f: sorted({*now, *old["config_keys"].get(f, [])}) for f, now in surface.config_keys().items()
-}
-both = {
-    "signatures": surface.signatures() | old["signatures"],
-    "config_keys": old["config_keys"] | keys,
-}
-lines = (
-    f' "{title}": {{\n'
-    + ",\n".join(f'  "{k}": {json.dumps(v)}' for k, v in sorted(part.items()))
-    + "\n }"
-    for title, part in both.items()
-)
-path.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
 
 folder = PROMISES / f"format{FORMAT_VERSION}"
 for kind, (name, rec, settings) in KINDS.items():

@@ -64,7 +64,7 @@ def recipe(task: Task) -> Candidate:
 
 def build(task: Task) -> tuple[Model, Search]:
     form, settings = named_form(task), task.settings
-    starts = energy.Starts(Triggered(task))
+    starts = Starts(Triggered(task))
     triggered, rank = starts.triggered, settings.named("rank", USUAL_COUNT)
     made: dict[str, layers.Layer] = {}
     if form in ("full", "basis", "full_ratio"):
