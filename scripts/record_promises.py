@@ -1,15 +1,18 @@
-"""Add new kinds of saved model to tests/promises. Nothing is replaced."""
+"""Add new kinds of saved model to tests/promises. Nothing is replaced.
+
+By default it adds those that no format has yet. Name the kinds whose saved form has changed.
+"""
 
 import json
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import subunits as su
 from subunits.io.records import FORMAT_VERSION
-from subunits.io.storage import save_model
 
 PROMISES = Path(__file__).parents[1] / "tests" / "promises"
 sys.path.append(str(PROMISES))
@@ -83,29 +86,34 @@ KINDS = {
 
 
 def record(model: su.layers.Layer, file: Path) -> None:
-    save_model(model, file)
+    su.save(model, file)
     predicted = json.dumps(surface.predictions(model).round(5).tolist())
     file.with_suffix(".json").write_text(predicted + "\n", "utf-8")
 
 
+def source(kind: str) -> su.models.Model:
+    return su.load(max(PROMISES.glob(f"format*/{kind}.safetensors")))
+
+
+def quick(name: str, rec: su.Recording, **settings: object) -> su.models.Model:
+    return su.fit(name, rec, effort="quick", folds=1, **settings).model
+
+
+eye = np.random.default_rng(0).integers(-1, 2, (five.frames, 2))
+still = su.Recording(five.stimulus, five.counts, dt=five.dt, gaze=0.01 * eye)
+wide = su.Recording(five.stimulus[:, :7].repeat(2, 2), five.counts, dt=five.dt)
+faster = su.Recording(flicker.stimulus, flicker.counts, dt=0.7 * flicker.dt)
+MAKERS = {kind: partial(quick, name, rec, **keys) for kind, (name, rec, keys) in KINDS.items()}
+MAKERS |= {
+    "gaze": partial(quick, "ln", still, fit_gaze=True),
+    "mixed": lambda: su.models.MixedCells(source("network"), [quick("ln", pair.cell(1))], [1]),
+    "resampled": lambda: quick(source("conv"), wide, tune="output"),
+    "retimed": lambda: quick(source("nim"), faster, tune="output"),
+    "features": partial(quick, "network", flicker, core=su.layers.Squared(), steps=10),
+    "sessions": partial(quick, "network", [flicker, pair], subunits=2, steps=10),
+}
+
 folder = PROMISES / f"format{FORMAT_VERSION}"
-for kind, (name, rec, settings) in KINDS.items():
+for kind in sys.argv[1:] or [k for k in MAKERS if not any(PROMISES.glob(f"*/{k}.safetensors"))]:
     if not (file := folder / f"{kind}.safetensors").exists():
-        record(su.fit(name, rec, effort="quick", folds=1, **settings).model, file)
-if not (file := folder / "mixed.safetensors").exists():
-    own = su.fit("ln", pair.cell(1), effort="quick").model
-    record(su.models.MixedCells(su.load(folder / "network.safetensors"), [own], [1]), file)
-if not (file := folder / "resampled.safetensors").exists():
-    wide = su.Recording(five.stimulus[:, :7].repeat(2, 2), five.counts, dt=five.dt)
-    record(su.fit(su.load(folder / "conv.safetensors"), wide, tune="output", folds=1).model, file)
-if not (file := folder / "retimed.safetensors").exists():
-    faster = su.Recording(flicker.stimulus, flicker.counts, dt=0.7 * flicker.dt)
-    record(su.fit(su.load(folder / "nim.safetensors"), faster, tune="output", folds=1).model, file)
-if not (file := folder / "features.safetensors").exists():
-    own = su.fit("network", flicker, core=su.layers.Squared(), effort="quick", steps=10, folds=1)
-    record(own.model, file)
-if not (file := folder / "sessions.safetensors").exists():
-    record(su.fit("network", [flicker, pair], subunits=2, effort="quick", steps=10).model, file)
-if not (folder / "run").exists():
-    su.fit("ln", flicker, effort="quick", resamples=2).save(folder / "run")
-    (folder / "run" / "report.html").unlink()
+        record(MAKERS[kind](), file)

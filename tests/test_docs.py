@@ -32,6 +32,7 @@ PAGES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if examples(page) and page != TRAINING], ids=lambda p: p.name
 )
@@ -45,6 +46,7 @@ def test_examples_run_and_their_fits_beat_a_constant_rate(page, tmp_path, monkey
     assert min(gain(fit.metrics["val"]) for fit in fits) > 0
 
 
+@pytest.mark.slow
 def test_a_plain_loop_and_a_users_trainer_come_close_to_su_fit(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -58,6 +60,7 @@ def test_a_plain_loop_and_a_users_trainer_come_close_to_su_fit(tmp_path, monkeyp
         assert score > 0.95 * fit.metrics["test"]["bits_per_spike"]
 
 
+@pytest.mark.slow
 def test_the_guide_to_adding_a_model_works(tmp_path):
     for name in ("subunits", "conf"):
         shutil.copytree(ROOT / name, tmp_path / name)
@@ -85,6 +88,7 @@ def test_every_link_and_file_key_is_in_the_manual():
     ]
 
 
+@pytest.mark.slow
 def test_the_docstrings_examples_run():
     files = (p for p in (ROOT / "subunits").rglob("*.py") if ">>> " in p.read_text("utf-8"))
     names = (".".join(path.relative_to(ROOT).with_suffix("").parts) for path in files)

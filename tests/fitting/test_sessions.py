@@ -8,7 +8,7 @@ import subunits as su
 from subunits.data.overlap import kept_apart
 from subunits.data.splits import make_split
 
-pytestmark = pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")]
 QUICK = {"effort": "quick", "window": 0.06}
 SMALL = QUICK | {"subunits": 4, "adaptation": 0, "membranes": False, "convolutional": False}
 

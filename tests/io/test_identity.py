@@ -8,6 +8,7 @@ QUICK = {"effort": "quick", "window": 0.05, "steps": 10}
 pytestmark = pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")
 
 
+@pytest.mark.slow
 def test_one_changed_frame_makes_another_run(tmp_path):
     rec = driven_recording()
     first = su.fit("ln", rec, out=tmp_path, **QUICK)
@@ -19,24 +20,26 @@ def test_one_changed_frame_makes_another_run(tmp_path):
         su.fit("ln", like(rec, stimulus=changed), out=tmp_path, resume=True, **QUICK)
 
 
-def test_a_run_of_an_earlier_release_is_still_known(tmp_path):
-    """The digest is that which commit 47234bf gives this fit."""
+@pytest.mark.slow
+def test_a_run_that_the_last_release_began_is_resumed(tmp_path):
+    """The digest is that which commit 1f76d48 gives this fit."""
     rec = su.Recording([n % 7 for n in range(600)], [n % 3 for n in range(600)], dt=0.01)
     (tmp_path / "checkpoints" / "stages").mkdir(parents=True)
-    (tmp_path / "checkpoints" / "stages" / "identity").write_text("e466596624e2d175")
+    (tmp_path / "checkpoints" / "stages" / "identity").write_text("c569aed0e6cdb00f65c994443eeef450")
     fit = su.fit("ln", rec, out=tmp_path, resume=True, **QUICK)
-    assert "from an earlier release" in " ".join(fit.metrics["warnings"])
+    assert fit.metrics["identity"] == "c569aed0e6cdb00f65c994443eeef450"
 
 
-@pytest.mark.parametrize("keys", [{}, {"overwrite": True}, {"resume": True}])
-def test_a_folder_takes_one_run_at_a_time(keys, tmp_path):
+@pytest.mark.slow
+def test_a_folder_takes_one_run_at_a_time(tmp_path):
     rec, refused = driven_recording(), []
 
     class Intruder(Callback):
         def on_train_start(self, *_):
-            with pytest.raises(su.InputError, match="Another run is writing") as error:
-                su.fit("ln", rec, out=tmp_path, **QUICK, **keys)
-            refused.append(error)
+            for keys in ({}, {"overwrite": True}, {"resume": True}):
+                with pytest.raises(su.InputError, match="Another run is writing") as error:
+                    su.fit("ln", rec, out=tmp_path, **QUICK, **keys)
+                refused.append(error)
 
     su.fit("ln", rec, out=tmp_path, callbacks=Intruder(), **QUICK)
     assert refused and not list(tmp_path.glob(".*"))

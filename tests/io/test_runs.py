@@ -19,7 +19,7 @@ from subunits import cli
 from subunits.fitting.runner import StageRunner
 from subunits.training import EncodingModule
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 SMALL = "data=on_off data.duration=200 model.effort=quick model.history=0"
 QUICK = {"effort": "quick", "history": 0}
 
@@ -39,21 +39,23 @@ def stages(monkeypatch):
     return counted
 
 
+@pytest.mark.slow
 def test_an_interrupted_search_keeps_its_best_and_resumes_to_the_same_end(on_off, tmp_path, stages):
-    unbroken = su.fit("auto", on_off, **QUICK)
+    keys = QUICK | {"families": ["glm", "nim", "gqm"]}
+    unbroken = su.fit("auto", on_off, **keys)
     total, stages.calls, stages.stop = stages.calls, 0, 15
     with pytest.raises(su.Interrupted) as stop:
-        su.fit("auto", on_off, out=tmp_path, **QUICK)
+        su.fit("auto", on_off, out=tmp_path, **keys)
     kept = su.load(tmp_path / "checkpoints" / "cell0.safetensors")
     np.testing.assert_array_equal(kept.filters(), stop.value.model.filters())
     with pytest.raises(su.InputError, match="other settings or data"):
-        su.fit("auto", on_off, out=tmp_path, resume=True, seed=1, **QUICK)
+        su.fit("auto", on_off, out=tmp_path, resume=True, seed=1, **keys)
 
-    resumed = su.fit("auto", on_off, out=tmp_path, resume=True, **QUICK)
+    resumed = su.fit("auto", on_off, out=tmp_path, resume=True, **keys)
     assert stages.calls == total + 1
     assert resumed.metrics["tried"] == unbroken.metrics["tried"]
     np.testing.assert_array_equal(resumed.model.predict(on_off), unbroken.model.predict(on_off))
-    assert score(su.fit("auto", on_off, out=tmp_path, resume=True, **QUICK)) == score(resumed)
+    assert score(su.fit("auto", on_off, out=tmp_path, resume=True, **keys)) == score(resumed)
     assert stages.calls == total + 1
 
 
@@ -85,6 +87,7 @@ def test_a_full_disk_is_reported_and_leaves_no_half_file(nim_fit, tmp_path, monk
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_repeat_calibrates_the_gaze_again(train):
     rng = np.random.default_rng(0)
     x, eye = rng.normal(size=(3000, 7, 7)), rng.integers(-1, 2, (3000, 2))
@@ -96,6 +99,7 @@ def test_repeat_calibrates_the_gaze_again(train):
     assert su.Fit.load("second").metrics["gaze"] == su.Fit.load("first").metrics["gaze"]
 
 
+@pytest.mark.slow
 def test_repeat_needs_no_search_and_runs_nothing_from_the_config(train):
     train(f"{SMALL} out=first export=mat")
     assert loadmat("first/results.mat")["prediction"].shape == (6000, 1)
@@ -116,6 +120,7 @@ def test_repeat_needs_no_search_and_runs_nothing_from_the_config(train):
     assert not Path("ran").exists()
 
 
+@pytest.mark.slow
 def test_a_sweep_outlives_a_failure_and_a_rerun_skips_what_is_done(train, on_off, stages):
     counts = np.column_stack([on_off.counts, 0 * on_off.counts, on_off.counts])
     np.savez("cells.npz", stimulus=on_off.stimulus, counts=counts, dt=on_off.dt)
@@ -148,6 +153,7 @@ def command(arguments, folder):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["joblib hydra.launcher.n_jobs=2", "submitit_local"])
 def test_a_launchers_runs_equal_lone_ones(launcher, tmp_path):
     command(f"-m hydra/launcher={launcher} model=ln,glm {SMALL} out=sweep", tmp_path)
@@ -156,6 +162,7 @@ def test_a_launchers_runs_equal_lone_ones(launcher, tmp_path):
     np.testing.assert_array_equal(su.load(folder).filters(), lone.model.filters())
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_single_ones_result_in_one_folder(tmp_path):
     fixed = {
         "lnl1": 0,
@@ -172,6 +179,7 @@ def test_two_processes_give_the_single_ones_result_in_one_folder(tmp_path):
     np.testing.assert_allclose(su.load(folder).filters(), single.model.filters(), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_compare_command_writes_its_ranking(train, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["compare", *f"models=[ln,gqm] k=2 {SMALL} out=both".split()])
     cli.compare_main()

@@ -1,0 +1,59 @@
+format_version: 1
+seed: 0
+val: auto
+test: auto
+split_by: trials
+overwrite: true
+resume: false
+share: auto
+fit_gaze: true
+model:
+  effort: quick
+  optimizer: lbfgs
+  learning_rate: 0.01
+  steps: 10
+  tolerance: auto
+  folds: 1
+  resamples: auto
+  verdicts: auto
+  refit: true
+  smooth_time: auto
+  smooth_space: auto
+  l1: auto
+  lnl1: auto
+  ridge: auto
+  smooth_history: auto
+  window: 0.04
+  history: 0.0
+  history_size: 12
+  coupling: 0.0
+  crop: auto
+  shrink: auto
+  time_course: fitted
+  filters: free
+  filter_rank: auto
+  basis: auto
+  basis_size: auto
+  output: softplus
+  likelihood: auto
+  indicator: auto
+  covariate_window: null
+  modulation: auto
+  drift: false
+  excitatory: 1
+  suppressive: 0
+  divisive: 0
+  upstream: softplus
+  knots: auto
+  knot_spacing: even
+  smooth_upstream: auto
+  name: nim
+  order: joint
+  start: auto
+  restarts: auto
+trainer:
+  accelerator: auto
+  devices: 1
+  nodes: 1
+  threads: auto
+  workers: auto
