@@ -20,11 +20,11 @@ fits["gnm"] = fit("gnm", rec, **as_published("gnm"))
 figure, axes = sheet(2, 3)
 scores("Cat LGN cell", fits, axes[1, 2])
 repeats = rec.excerpt(rec.split.test)
-for ax, (name, own) in zip(axes[0], fits.items(), strict=True):
-    su.plots.prediction(own.model, repeats, seconds=0.7, ax=ax).set_title(name, loc="left")
-    found = own.metrics["repeats"]
-    own, cell = (1e3 * found[who]["response_time_scale"] for who in ("model", "cell"))
-    print(f"  {name}: time scale {own:.1f} ms, the cell's {cell:.1f} ms")
+for ax, (name, fitted) in zip(axes[0], fits.items(), strict=True):
+    su.plots.prediction(fitted.model, repeats, seconds=0.7, ax=ax).set_title(name, loc="left")
+    found = fitted.metrics["repeats"]
+    simulated, cell = (1e3 * found[who]["response_time_scale"] for who in ("model", "cell"))
+    print(f"  {name}: time scale {simulated:.1f} ms, the cell's {cell:.1f} ms")
 
 model = fits["gnm"].model
 su.plots.pscs(model, axes[1, 0])

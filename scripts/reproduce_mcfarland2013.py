@@ -13,16 +13,16 @@ for row, noise in zip(axes, ("gaussian", "student"), strict=False):
     fits = {name: fit(name, rec, **sizes) for name in ("stc", "gqm")}
     fits["nim"] = fit("nim", rec, **sizes, **as_published("nim"))
     scores(f"ON-OFF cell, {noise} noise", fits, row[3])
-    for ax, (name, own) in zip(row, fits.items(), strict=False):
-        print(f"  {name}: cosines {cosines(rec, own.model.filters())}")
-        for index in range(own.model.bank.count):
-            su.plots.time_course(own.model, index, ax=ax).set_title(name)
+    for ax, (name, fitted) in zip(row, fits.items(), strict=False):
+        print(f"  {name}: cosines {cosines(rec, fitted.model.filters())}")
+        for index in range(fitted.model.bank.count):
+            su.plots.time_course(fitted.model, index, ax=ax).set_title(name)
 
 rec = su.datasets.v1(**sized({}, {"duration": 60}))
 sizes = {"excitatory": 6, "suppressive": 0, "history": 0, "effort": "quick"}
 fits = {name: fit(name, rec, **sizes) for name in ("stc", "gqm", "nim")}
 scores("Simulated V1 cell", fits, axes[2, 3])
-for ax, (name, own) in zip(axes[2], fits.items(), strict=False):
-    print(f"  {name}: cosines {cosines(rec, own.model.filters())}")
-    su.plots.filter_image(own.model, 1, ax=ax).set_title(name)
+for ax, (name, fitted) in zip(axes[2], fits.items(), strict=False):
+    print(f"  {name}: cosines {cosines(rec, fitted.model.filters())}")
+    su.plots.filter_image(fitted.model, 1, ax=ax).set_title(name)
 figure.savefig("mcfarland2013.png")

@@ -43,12 +43,7 @@ lags, frequencies, values = su.analysis.spectrotemporal_sensitivity(model.kernel
 axes[1, 1].pcolormesh(lags, frequencies, values.T)
 axes[1, 1].set(xlabel="lag (s)", ylabel="Hz")
 
-model = fit(
-    "energy",
-    su.datasets.complex_cell(**sized({"size": 16}, {"size": 8, "duration": 200})),
-    rank=2,
-    history=0,
-    effort="quick",
-).model
+rec = su.datasets.complex_cell(**sized({"size": 16}, {"size": 8, "duration": 200}))
+model = fit("energy", rec, rank=2, history=0, effort="quick").model
 su.plots.filter_image(model, 0, ax=axes[1, 2]).set_title("Complex cell")
 figure.savefig("rajan2013.png")

@@ -7,46 +7,53 @@ from subunits.analysis.agreement import (
     explainable_variance_explained,
     variance_explained,
 )
-from subunits.analysis.cell_kinds import CellTypes, cell_types
-from subunits.analysis.covariates import covariate_curves
-from subunits.analysis.currents import compare_conductances, effective_filters
-from subunits.analysis.energies import information, spectrotemporal_sensitivity
-from subunits.analysis.factorisation import semi_nmf, spike_triggered_ensemble
-from subunits.analysis.gabor import fit_gabors, space_time_projection
-from subunits.analysis.intervals import interval_histogram, time_rescaling
-from subunits.analysis.local import local_fields
-from subunits.analysis.matching import match_filters, project_filters, trace_split
+from subunits.analysis.cell_kinds import cell_types
+from subunits.analysis.curves import covariate_curves
+from subunits.analysis.drives import compare_conductances, effective_filters, rate_shares
+from subunits.analysis.experiments import (
+    local_fields,
+    most_discriminating,
+    most_exciting,
+    most_suppressing,
+)
+from subunits.analysis.filters import (
+    match_filters,
+    project_filters,
+    spectrotemporal_sensitivity,
+    trace_split,
+)
 from subunits.analysis.null import null_stimulus
-from subunits.analysis.optimal import most_discriminating, most_exciting, most_suppressing
-from subunits.analysis.probes import (
+from subunits.analysis.receptive_field import receptive_field
+from subunits.analysis.repeats import (
+    compare_psth,
+    firing_events,
+    interval_histogram,
+    psth,
+    raster,
+    response_time_scale,
+    single_spike_information,
+    time_rescaling,
+    trial_scores,
+)
+from subunits.analysis.scores import bits_per_spike
+from subunits.analysis.spatial import (
+    fit_gabors,
+    fit_gaussians,
+    locality,
+    neighbour_spacing,
+    space_time_projection,
+    spatial_maps,
+)
+from subunits.analysis.triggered import information, semi_nmf, spike_triggered_ensemble, sta, stc
+from subunits.analysis.tuning import (
     contrast_steps,
     drifting_gratings,
     reversing_gratings,
     spots,
     tones,
 )
-from subunits.analysis.receptive_field import receptive_field
-from subunits.analysis.repeats import (
-    compare_psth,
-    firing_events,
-    psth,
-    raster,
-    response_time_scale,
-    single_spike_information,
-)
-from subunits.analysis.scores import bits_per_spike
-from subunits.analysis.spatial import (
-    fit_gaussians,
-    locality,
-    neighbour_spacing,
-    rate_shares,
-    spatial_maps,
-)
-from subunits.analysis.trials import trial_scores
-from subunits.analysis.triggered import sta, stc
 
 __all__ = [
-    "CellTypes",
     "bits_per_spike",
     "cc_norm",
     "cell_types",

@@ -1,15 +1,14 @@
 """Groups of cells whose models do much the same."""
 
+import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.cluster import hierarchy
-from scipy.spatial.distance import cdist
 
-from subunits.analysis.linearised import linear_fields
-from subunits.data import checks
+from subunits.analysis.drives import linear_fields
 from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.models import Encoder, Model
@@ -17,16 +16,17 @@ from subunits.models.encoder import require_encoder
 
 _FRAMES, _VALUES, _MOST_LAGS = 8000, 2**24, 60
 _MOST_TYPES, _LEAST_CELLS = 12, 4
-_DRAWS, _SHARE, _LLOYD_STEPS = 40, 0.8, 30
-_EVEN, _SIZE = 1.0, 0.5  # weights beside a time course of unit norm
+_STARTS = 10  # of k-means
+_DRAWS, _SHARE = 40, 0.8  # subsamples that measure stability, and the share of the cells in each
+_SIZE = 0.5  # the weight of a field's size, beside a time course of unit norm
 _ODD = 1.5  # a rectified linear cell still has two thirds of its power in its odd part
 
 
 class CellTypes(NamedTuple):
-    """Groups are numbered from the largest down."""
+    """A grouping of cells. Groups are numbered from the largest down."""
 
     labels: NDArray  # (cells,)
-    stability: NDArray  # (groups,): mean Jaccard overlap with its like, among 80% of the cells
+    stability: NDArray  # (groups,): mean Jaccard overlap with the nearest group of a subsample
     separation: float  # the mean silhouette. Under 0.25, the groups only cut up one cloud
     by: str  # "computation" or "response"
     features: NDArray  # (cells, any), in which the groups were found
@@ -35,12 +35,21 @@ class CellTypes(NamedTuple):
 def cell_types(
     model: Encoder, rec: Recording, count: int | None = None, by: str = "auto"
 ) -> CellTypes:
-    """Group cells by what their models do under this recording's stimulus.
+    """Group cells by what their models do under a recording's stimulus.
 
-    `by="computation"` ignores where a field lies. It takes the linear field's time course and size,
-    and how much of the drive ignores the stimulus's sign. `by="response"` takes the prediction
-    itself. What is not named is chosen to set the groups furthest apart.
+    Args:
+        model: A fitted model of four cells or more.
+        rec: The recording of those cells.
+        count: The number of groups. By default, the one with the best silhouette.
+        by: "computation" takes the linear field's time course and size, and the share of the
+            response that ignores the stimulus's sign. "response" takes the prediction itself.
+            "auto" takes the one with the better silhouette.
+
+    Returns:
+        Each cell's group, each group's stability, and how well the groups are separated.
     """
+    from sklearn.metrics import silhouette_score
+
     require_encoder(model)
     model.check(rec)
     if by not in ("auto", "computation", "response"):
@@ -51,96 +60,62 @@ def cell_types(
             f"cells. There are {rec.cells} cells, and count is {count}."
         )
     shared = model.shared()  # of a mixed population, so that all cells are judged alike
-    each = [_features(*pair) for pair in (model if shared is None else shared).over(rec)]
-    views = {key: _joined([own[key] for own in each]) for key in each[0] if by in (key, "auto")}
+    by_part = [_features(*pair) for pair in (model if shared is None else shared).over(rec)]
     counts = [count] if count else range(2, max(2, min(_MOST_TYPES, rec.cells // 3)) + 1)
-    tried = [(key, _grouped(views[key], n)) for key in views for n in counts]
-    key, labels = max(tried, key=lambda pair: _silhouette(views[pair[0]], pair[1]))
-    labels = np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
-    features = views[key]
-    return CellTypes(
-        labels, _stability(features, labels), _silhouette(features, labels), key, features
-    )
-
-
-def _joined(parts: list[NDArray]) -> NDArray:
-    """With zeros beyond a shorter window."""
-    size = max(own.shape[1] for own in parts)
-    return np.vstack([np.pad(own, ((0, 0), (0, size - own.shape[1]))) for own in parts])
-
-
-def _unit(rows: NDArray) -> NDArray:
-    return rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(min=1e-30)
+    tried = []
+    for key in by_part[0] if by == "auto" else [by]:
+        blocks = [part[key] for part in by_part]
+        width = max(block.shape[1] for block in blocks)  # a shorter window is padded with zeros
+        features = np.vstack([np.pad(b, ((0, 0), (0, width - b.shape[1]))) for b in blocks])
+        for labels in (_k_means(features, n) for n in counts):
+            separation = float(silhouette_score(features, labels)) if labels.any() else 0.0
+            tried.append((separation, labels, key, features))
+    separation, labels, key, features = max(tried, key=lambda grouping: grouping[0])
+    return CellTypes(labels, _stability(features, labels), separation, key, features)
 
 
 @torch.no_grad()
 def _features(model: Model, rec: Recording) -> dict[str, NDArray]:
+    """Return (cells, features) for each value of `by`."""
     frames = np.arange(min(rec.frames, _FRAMES, max(_VALUES // int(np.prod(rec.space)), 500)))
     x = model.preprocess(rec.stimulus, frames).to(model.output.threshold)
-    own, turned = (model.output(model.drive(sign * x)).cpu().double().numpy() for sign in (1, -1))
-    own, turned = (u - u.mean(1, keepdims=True) for u in (own, turned))
-    even = np.square(own + turned).sum(1) / (
-        2 * (np.square(own) + np.square(turned)).sum(1) + 1e-30
-    )
+    rates = [model.output(model.drive(sign * x)).cpu().double().numpy() for sign in (1, -1)]
+    plain, inverted = (rate - rate.mean(1, keepdims=True) for rate in rates)
+    power = (np.square(plain) + np.square(inverted)).sum(1)
+    even = np.square(plain + inverted).sum(1) / (2 * power + 1e-30)
+
     fields = linear_fields(model, rec, min(model.stimulus_memory + 1, _MOST_LAGS))
-    colours = fields.shape[model.preprocess.channels] if model.preprocess.channels else 1
-    if model.preprocess.channels:
-        fields = np.moveaxis(fields, model.preprocess.channels, 2)
-    courses, sizes = zip(
-        *map(_course_and_size, fields.reshape(len(fields), fields.shape[1] * colours, -1)),
-        strict=True,
-    )
-    axes = max(1, len(checks.without_channels(rec.space, rec.channels)))
+    if colours := model.preprocess.channels:  # each colour has its own time course
+        fields = np.moveaxis(fields, colours, 2)
+    pixels = math.prod(model.preprocess.extent)
+    courses, _, maps = np.linalg.svd(fields.reshape(len(fields), -1, pixels), full_matrices=False)
+    course = courses[:, :, 0] * np.where((maps[:, 0] ** 3).sum(1, keepdims=True) < 0, -1, 1)
+    area = 1 / (maps[:, 0] ** 4).sum(1)  # in pixels
+    size = _SIZE * np.log(area) / max(1, len(model.preprocess.extent))
+
     # The linear field of a cell that ignores the sign is mostly chance, and counts for little.
     odd = np.clip(_ODD * (1 - even), 0, 1)[:, None]
-    spread = _SIZE * np.log(sizes) / axes
-    linear = odd * np.c_[spread - np.median(spread), np.array(courses)]
-    return {"computation": np.c_[_EVEN * even, linear], "response": _unit(own)}
+    return {
+        "computation": np.c_[even, odd * np.c_[size - np.median(size), course]],
+        "response": plain / np.linalg.norm(plain, axis=1, keepdims=True).clip(min=1e-30),
+    }
 
 
-def _course_and_size(field: NDArray) -> tuple[NDArray, float]:
-    """Of (lags, pixels): the time course of its strongest part, and how many pixels that covers."""
-    courses, _, maps = np.linalg.svd(field, full_matrices=False)
-    sign = np.sign(np.sum(maps[0] ** 3)) or 1
-    return sign * courses[:, 0], float(1 / np.sum(maps[0] ** 4))
+def _k_means(features: NDArray, count: int) -> NDArray:
+    """Return labels, with the groups numbered from the largest down."""
+    from sklearn.cluster import KMeans
 
-
-def _grouped(features: NDArray, count: int) -> NDArray:
-    """By k-means, from Ward's tree and from random cells. The tightest grouping stands."""
-    rng, tree = np.random.default_rng(0), hierarchy.linkage(features, "ward")
-    starts = [hierarchy.fcluster(tree, count, "maxclust") - 1]
-    starts += [cdist(features, rng.permutation(features)[:count]).argmin(1) for _ in range(10)]
-    found = []
-    for labels in starts:
-        for _ in range(_LLOYD_STEPS):
-            centres = np.array([features[labels == n].mean(0) for n in np.unique(labels)])
-            distances, before = cdist(features, centres, "sqeuclidean"), labels
-            if ((labels := distances.argmin(1)) == before).all():
-                break
-        found.append((distances.min(1).sum(), np.unique(labels, return_inverse=True)[1]))
-    return min(found, key=lambda pair: pair[0])[1]
-
-
-def _silhouette(features: NDArray, labels: NDArray) -> float:
-    members = labels[:, None] == np.unique(labels)
-    if members.shape[1] < 2:
-        return 0.0
-    sums, sizes = cdist(features, features) @ members, members.sum(0)
-    inside = sums[members] / (sizes[labels] - 1).clip(min=1)
-    outside = np.where(members, np.inf, sums / sizes).min(1)
-    return float(
-        np.mean(
-            (sizes[labels] > 1) * (outside - inside) / np.maximum(inside, outside).clip(min=1e-30)
-        )
-    )
+    with warnings.catch_warnings(action="ignore"):  # identical cells can leave a group empty
+        labels = KMeans(count, n_init=_STARTS, random_state=0).fit_predict(features)
+    return np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
 
 
 def _stability(features: NDArray, labels: NDArray) -> NDArray:
-    """After Hennig 2007."""
+    """Return how well each group recurs in subsamples of the cells (Hennig 2007)."""
     rng, groups, overlaps = np.random.default_rng(0), np.unique(labels), []
     for _ in range(_DRAWS):
         some = rng.permutation(len(labels))[: max(round(_SHARE * len(labels)), len(groups))]
-        again = _grouped(features[some], len(groups))
+        again = _k_means(features[some], len(groups))
         old, new = labels[some, None] == groups, again[:, None] == np.unique(again)
         both = old.T.astype(int) @ new
         best = (both / (old.sum(0)[:, None] + new.sum(0) - both)).max(1)

@@ -1,4 +1,4 @@
-"""A model's nonlinearities as curves, over the inputs that a recording gives them."""
+"""A model's nonlinearities and covariate effects as curves, and the errors of those curves."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -6,19 +6,22 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor, nn
+from torch import Tensor
 
+from subunits import layers
+from subunits.data.covariates import usual_names
 from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.layers import Link, Tents
+from subunits.layers.base import Inputs
 from subunits.models import Model
-from subunits.models.feature import FeatureModel
 
 _POINTS = 101
 _TAIL = 0.001
 _KERNELS = {"psc": "psc", "terms.history": "history", "terms.coupling": "coupling"}
-# Knots span nearly all of a function's inputs, which is about three standard deviations each way.
+# Knots cover nearly all of a function's inputs, or about ±3 standard deviations.
 _BELL = np.exp(-np.square(np.linspace(-3, 3, _POINTS)) / 2)
+_COVARIATE_GRID = np.linspace(-2.5, 2.5, 41)  # standard deviations
 
 
 class Curves(NamedTuple):
@@ -33,8 +36,8 @@ def _grid(inputs: NDArray) -> NDArray:
 
 
 @torch.no_grad()
-def _own_grid(model: Model) -> NDArray:
-    """(curves, points): where the upstream nonlinearities are evaluated without a recording."""
+def _default_grid(model: Model) -> NDArray:
+    """Return (curves, points): the inputs of the upstream nonlinearities, without a recording."""
     if isinstance(model.upstream, Tents):
         return _grid(model.upstream.knots.cpu().numpy())
     blank = model.output.threshold.new_zeros(model.preprocess.pixels, 1)
@@ -43,7 +46,7 @@ def _own_grid(model: Model) -> NDArray:
 
 @torch.no_grad()
 def upstream_curves(model: Model, rec: Recording | None = None) -> Curves | None:
-    """Each subunit's f, for the models that have one."""
+    """Return each subunit's nonlinearity f, or None if the model has none."""
     upstream, like = getattr(model, "upstream", None), model.output.threshold
     if upstream is None:
         return None
@@ -56,13 +59,13 @@ def upstream_curves(model: Model, rec: Recording | None = None) -> Curves | None
         inputs = model.trace(rec, lambda x: sample(x.stimulus)).T
         x = _grid(inputs)
     else:
-        inputs, x = None, _own_grid(model)
+        inputs, x = None, _default_grid(model)
     return Curves(x, upstream(like.new_tensor(x)).cpu().numpy(), inputs)
 
 
 @torch.no_grad()
 def output_curves(model: Model, rec: Recording | None = None) -> Curves:
-    """The prediction against each cell's drive or, where g is a free function, its feature."""
+    """Return the prediction against each cell's drive, or against its feature under a free link."""
     like, link = model.output.threshold, getattr(model, "link", None)
     free = link if isinstance(link, Link) and link.features == 1 else None
     inputs = None
@@ -71,8 +74,8 @@ def output_curves(model: Model, rec: Recording | None = None) -> Curves:
         inputs = model.trace(
             rec, (lambda x: feature(x.stimulus)) if free and feature else model.generator
         ).T
-    blind = free.knots()[:, 2:-2] if free else like + like.new_tensor([-4, 4])
-    x = _grid(blind.cpu().numpy() if inputs is None else inputs)
+    usual = free.knots()[:, 2:-2] if free else like + like.new_tensor([-4, 4])
+    x = _grid(usual.cpu().numpy() if inputs is None else inputs)
     u = free(like.new_tensor(x)) if free else like.new_tensor(x)
     mean = model.likelihood.steady(model.output(u)).cpu().numpy()
     return Curves(x, model.likelihood.decode(mean.T, model.preprocess.bin_width).T, inputs)
@@ -80,14 +83,14 @@ def output_curves(model: Model, rec: Recording | None = None) -> Curves:
 
 @torch.no_grad()
 def output_surface(model: Model, rec: Recording | None = None) -> Curves:
-    """Spikes/s (points, points) over a grid of two features, and NaN where `rec` never goes."""
-    if not (isinstance(model, FeatureModel) and model.link.features == 2):
+    """Return spikes/s (points, points) over two features, and NaN where `rec` has no data."""
+    link, feature = getattr(model, "link", None), getattr(model, "feature", None)
+    if not (link and feature and link.features == 2):
         raise InputError("Only a mid model with dimensions=2 has a surface. See plots.output.")
-    inputs = model.trace(rec, lambda x: model.feature(x.stimulus)).T if rec else None
-    x = _grid(model.link.knots()[:, 2:-2].cpu().numpy() if inputs is None else inputs)[:, ::4]
-    u = model.link(
-        model.output.threshold.new_tensor(np.stack(np.meshgrid(*x, indexing="ij")).reshape(2, -1))
-    )
+    inputs = model.trace(rec, lambda x: feature(x.stimulus)).T if rec else None
+    x = _grid(link.knots()[:, 2:-2].cpu().numpy() if inputs is None else inputs)[:, ::4]
+    points = np.stack(np.meshgrid(*x, indexing="ij")).reshape(2, -1)
+    u = link(model.output.threshold.new_tensor(points))
     rate = model.output(u).cpu().numpy().reshape(x.shape[1], -1) / model.preprocess.bin_width
     if inputs is not None:
         seen = np.zeros(rate.shape, bool)
@@ -106,32 +109,29 @@ def banded_curves(model: Model, like: Model) -> dict[str, NDArray]:
     """
     curves = {}
     for path, layer in model.named_modules():
-        if path == "upstream" and _is_fitted(model, path, layer):
+        fitted = any(name not in model.fixed for name, _ in layer.named_parameters(path))
+        if fitted and path == "upstream":
             curves["upstream_y"] = _upstream_shapes(model, like)
-        elif path in _KERNELS and _is_fitted(model, path, layer):
+        elif fitted and path in _KERNELS:
             curves[_KERNELS[path]] = layer.kernels().cpu().double().numpy()
     return curves
 
 
-def _is_fitted(model: Model, path: str, layer: nn.Module) -> bool:
-    return any(name not in model.fixed for name, _ in layer.named_parameters(path))
-
-
 def _upstream_shapes(model: Model, like: Model) -> NDArray:
-    """The model's nonlinearities, with the input scale, the offset and the gain of `like`'s.
+    """Return the model's nonlinearities, with the input scale, offset and gain of `like`'s.
 
     A filter's norm, the output's threshold and a subunit's weight can each undo one of those, so
-    their scatter says nothing of the function.
+    their scatter says nothing about the function.
     """
 
-    def evaluate(own: Model, x: NDArray) -> NDArray:
-        return own.get_submodule("upstream")(own.output.threshold.new_tensor(x)).cpu().numpy()
+    def evaluate(version: Model, x: NDArray) -> NDArray:
+        return version.get_submodule("upstream")(like.output.threshold.new_tensor(x)).cpu().numpy()
 
     def centred(y: NDArray) -> NDArray:
         return y - np.average(y, 1, _BELL)[:, None]
 
-    x = _own_grid(like)
-    moved, filters = (own.banks()[0].kernels().flatten(1).cpu().numpy() for own in (model, like))
+    x = _default_grid(like)
+    moved, filters = (m.banks()[0].kernels().flatten(1).cpu().numpy() for m in (model, like))
     stretch = 1 + _share_along(moved - filters, filters)[-len(x) :]  # a GNM's first may be linear
     fitted = evaluate(like, x).astype(np.float64)
     change, shape = centred(evaluate(model, stretch * x) - fitted), centred(fitted)
@@ -139,33 +139,67 @@ def _upstream_shapes(model: Model, like: Model) -> NDArray:
 
 
 def _share_along(values: NDArray, direction: NDArray, weights: NDArray | float = 1.0) -> NDArray:
-    """(rows, 1): the multiple of each row of `direction` that is nearest to that of `values`."""
+    """Return (rows, 1): the least-squares coefficient of each row of `values` on `direction`."""
     power = (weights * direction**2).sum(1, keepdims=True)
     return (weights * values * direction).sum(1, keepdims=True) / np.where(power > 0, power, 1)
 
 
 def upstream_errors(model: Model, errors: NDArray, x: NDArray) -> NDArray:
-    """`curve_errors["upstream_y"]` at other inputs x (curves, points), such as a recording's."""
+    """Interpolate `curve_errors["upstream_y"]` at other inputs x (curves, points)."""
     moved = np.empty(x.shape)
-    for n, (grid, own) in enumerate(zip(_own_grid(model), errors, strict=True)):
+    for n, (grid, error) in enumerate(zip(_default_grid(model), errors, strict=True)):
         # Beyond its grid a function goes on straight, so its error goes on growing.
         step = grid[1] - grid[0]
-        below = max(own[0] - own[1], 0) * (grid[0] - x[n]).clip(min=0) / step
-        above = max(own[-1] - own[-2], 0) * (x[n] - grid[-1]).clip(min=0) / step
-        moved[n] = np.interp(x[n], grid, own) + below + above
+        below = max(error[0] - error[1], 0) * (grid[0] - x[n]).clip(min=0) / step
+        above = max(error[-1] - error[-2], 0) * (x[n] - grid[-1]).clip(min=0) / step
+        moved[n] = np.interp(x[n], grid, error) + below + above
     return moved
 
 
 def errors_of_session(
     errors: Mapping[str, NDArray] | None, place: int
 ) -> tuple[NDArray | None, dict[str, NDArray]]:
-    """One session's `filter_errors` and `curve_errors`, from the `curve_errors` of them all."""
-    prefix = f"session{place}_"
-    own = {k.removeprefix(prefix): v for k, v in (errors or {}).items() if k.startswith(prefix)}
-    return own.pop("filter", None), own
+    """Pick one session's `filter_errors` and `curve_errors` from a joint fit's `curve_errors`."""
+    curves = _with_prefix(errors, f"session{place}_")
+    return curves.pop("filter", None), curves
 
 
 def errors_of_cell(errors: Mapping[str, NDArray] | None, cell: int) -> dict[str, NDArray]:
-    """One cell's `curve_errors`, without their prefix, of cells that were fitted separately."""
-    prefix = f"cell{cell}_"
+    """Pick one cell's `curve_errors`, where the cells were fitted separately."""
+    return _with_prefix(errors, f"cell{cell}_")
+
+
+def _with_prefix(errors: Mapping[str, NDArray] | None, prefix: str) -> dict[str, NDArray]:
     return {k.removeprefix(prefix): v for k, v in (errors or {}).items() if k.startswith(prefix)}
+
+
+@torch.no_grad()
+def covariate_curves(model: Model) -> dict[str, dict[str, NDArray]]:
+    """Evaluate the effect of each covariate on the drive.
+
+    Args:
+        model: A fitted model.
+
+    Returns:
+        For each covariate's name, its values `x`, and the drive's `offset` and `gain` at those,
+        each (cells, values) and relative to the covariate's mean. A covariate with a window also
+        has its `filter`.
+    """
+    linear = dict(model.terms.items()).get("covariates")
+    if not isinstance(linear, layers.Covariates):
+        return {}
+    found, like = {}, model.output.threshold
+    for column, name in enumerate(linear.names or usual_names(len(linear.mean))):
+        x = np.tile(linear.mean[:, None].astype(float), len(_COVARIATE_GRID))
+        x[column] += linear.scale[column] * _COVARIATE_GRID
+        inputs = Inputs(like[:0], like[:0], like[:0], like.new_tensor(x))
+        sums = {acts: np.zeros((model.cells, len(_COVARIATE_GRID))) for acts in ("drive", "gain")}
+        for term in (t for t in model.terms.values() if isinstance(t, layers.Covariates)):
+            values = term(inputs).cpu().numpy()
+            sums[term.acts] += values - values[:, [len(_COVARIATE_GRID) // 2]]
+        found[name] = {"x": x[column], "offset": sums["drive"], "gain": np.exp(sums["gain"])}
+        for timed in model.terms.values():
+            if isinstance(timed, layers.CovariateFilter) and timed.index == column:
+                found[name]["filter"] = timed.kernels().cpu().numpy()
+                found[name]["filter"][:, 0] += linear.weight[:, column].cpu().numpy()
+    return found

@@ -41,7 +41,7 @@ def _features(x: NDArray) -> Iterator[NDArray]:
 
 
 def correlations(rec: Recording, spans: Spans, preprocess: Preprocess) -> Correlations:
-    """For the summed spikes of all cells, at the frame rate."""
+    """Correlate the stimulus with the summed response of all cells, at the frame rate."""
     spans = rec.unbroken(spans)
     lags = int(np.clip(min(np.diff(spans).max() // 3, np.diff(spans).sum() // 40), 2, _LONGEST))
     lags = min(lags, max(128, 2**18 // preprocess.pixels))
@@ -97,7 +97,7 @@ def _standardise(both: NDArray) -> NDArray:
 
 
 def response_lags(found: Correlations) -> int | None:
-    """The number of frames that hold the response, or None if nothing stands above the noise."""
+    """Return how many frames hold the response, or None if nothing stands above the noise."""
     features, lags = found.causal.shape[:2]
     z = found.causal.reshape(features, lags, -1)
     # Look only where the cell responds, or a large stimulus would drown it.

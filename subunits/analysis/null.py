@@ -10,6 +10,7 @@ from scipy import fft
 from subunits.data import checks
 from subunits.errors import InputError, warn
 
+_ROUNDS = 300
 _SETTLED = 1e-4  # of the stimulus's spread, in one round
 _NULL, _SAME_VARIANCE = 0.01, 0.05
 
@@ -31,13 +32,19 @@ def null_stimulus(
     limits: tuple[float, float] | None = None,
     keep_variance: bool = True,
     eight_bit: bool = False,
-    rounds: int = 300,
 ) -> NullStimulus:
-    """The movie nearest to `stimulus` (frames, *space) that drives none of the `fields`.
+    """Find the nearest movie that drives none of the linear fields, by Dykstra's algorithm.
 
-    Fields (cells, *space) null each frame. Fields (cells, lags, *space) null the movie as a whole,
-    played in a loop. Dykstra's algorithm also holds values within `limits` and keeps each pixel's
-    variance. With `eight_bit`, the limits become 0 and 255.
+    Args:
+        stimulus: (frames, *space).
+        fields: (cells, *space) to null each frame, or (cells, lags, *space) to null the movie as
+            a whole, played in a loop.
+        limits: The lowest and highest values allowed.
+        keep_variance: Keep each pixel's variance.
+        eight_bit: Round to integers, with the limits at 0 and 255.
+
+    Returns:
+        The movie, and how far it misses each constraint.
     """
     movie = checks.numeric(stimulus, "stimulus").astype(np.float64)
     if not (np.isfinite(movie).all() and np.ptp(movie)):
@@ -61,7 +68,7 @@ def null_stimulus(
     def clip(x: NDArray) -> NDArray:
         return x.clip(low - grey, high - grey)
 
-    result = _dykstra(start, [*([rescale] if keep_variance else []), null, clip], rounds) + grey
+    result = _dykstra(start, [rescale, null, clip] if keep_variance else [null, clip]) + grey
     shown = result
     if eight_bit:
         shown = np.rint(255 * (result - low) / (high - low)).astype(np.uint8)
@@ -80,7 +87,7 @@ def null_stimulus(
 
 
 def _linear_maps(fields: NDArray, shape: tuple[int, ...]) -> tuple[Projection, Projection]:
-    """The fields' responses to a flat movie, and the projection that removes them."""
+    """Return functions of a flat movie: the fields' responses, and the projection to none."""
     frames, space = shape[0], shape[1:]
     spatial = fields.shape[1:] == space
     if not (spatial or (fields.shape[2:] == space and fields.shape[1] <= frames)):
@@ -108,9 +115,9 @@ def _linear_maps(fields: NDArray, shape: tuple[int, ...]) -> tuple[Projection, P
     )
 
 
-def _dykstra(x: NDArray, projections: list[Projection], rounds: int) -> NDArray:
+def _dykstra(x: NDArray, projections: list[Projection]) -> NDArray:
     corrections, settled = [np.zeros_like(x) for _ in projections], _SETTLED * x.std()
-    for _ in range(rounds):
+    for _ in range(_ROUNDS):
         moved = 0.0
         for project, correction in zip(projections, corrections, strict=True):
             projected = project(x + correction)

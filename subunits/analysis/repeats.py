@@ -1,44 +1,49 @@
-"""Measures of the response to a repeated stimulus, from one cell's (repeats, bins) counts."""
+"""Measures of spike trains: over repeats of a stimulus, trial by trial, and between spikes."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import ndimage, optimize, signal
+from scipy import ndimage, optimize, signal, stats
 from scipy.special import xlogy
 
+from subunits.analysis.scores import log_likelihood
+from subunits.analysis.simulation import simulate
 from subunits.data import checks
-from subunits.data.recording import Recording, require_spikes
+from subunits.data.recording import Recording, Spans, require_recording, require_spikes
 from subunits.data.repeats import repeat_groups
 from subunits.errors import InputError
+from subunits.models import Encoder, Model
+
+_SIMULATED_BINS = 2**23
+_FACTORS = (1, 2, 4, 8, 16, 32)  # bins in a PSTH's bin
+_INTERVAL_BINS = 50
 
 
-def raster(rec: Recording, trials: ArrayLike | None = None, cell: int = 0) -> NDArray:
-    """The counts of these trials; by default, of those that show the most repeated stimulus."""
+def raster(rec: Recording, cell: int = 0) -> NDArray:
+    """Collect one cell's responses to the most repeated stimulus.
+
+    Args:
+        rec: A recording with repeats, as an axis of its counts or as trials.
+        cell: The cell's index.
+
+    Returns:
+        Counts (repeats, bins).
+    """
     require_spikes(rec, "A raster")
-    if rec.repeats > 1:  # each of these trials in turn, in the repeats that hold them whole
-        own = rec.cell(cell).excerpt(
-            rec.trials if trials is None else rec.trials[np.asarray(trials)]
-        )
-        return _checked(own.counts[own.known.all((1, 2)), :, 0])
+    if rec.repeats > 1:
+        shown = rec.cell(cell).excerpt(rec.trials)
+        return _checked(shown.counts[shown.known.all((1, 2)), :, 0])
     rec = rec.end_to_end()
     if len(rec.trials) < 2:
         raise InputError("The recording is a single trial. Mark its repeats with trial_starts.")
-    if trials is None:
-        spans = max(repeat_groups(rec, rec.trials), key=len)
-        if len(spans) < 2:
-            lengths = np.unique(np.diff(rec.trials))
-            cause = (
-                f"last from {lengths[0]} to {lengths[-1]} frames"
-                if len(lengths) > 1
-                else "all differ"
-            )
-            raise InputError(
-                f"No two trials show the same frames: they {cause}. Check trial_starts, or name "
-                "the repeats with trials=."
-            )
-    else:
-        spans = rec.trials[np.asarray(trials)]
+    spans, lengths = max(repeat_groups(rec, rec.trials), key=len), np.diff(rec.trials)
+    if len(spans) < 2:
+        raise InputError(
+            f"No two trials show the same frames. They last from {lengths.min()} to "
+            f"{lengths.max()} frames. Check trial_starts."
+        )
     counts = rec.cell(cell).counts[:, 0]
     return _checked([counts[start:stop] for start, stop in spans * rec.upsample])
 
@@ -62,7 +67,7 @@ def _checked(counts: ArrayLike) -> NDArray:
 
 
 def _coarsen(values: NDArray, dt: float, width: float | None) -> NDArray:
-    """Means over bins of the multiple of `dt` nearest to `width`."""
+    """Average over bins whose width is the multiple of `dt` that is nearest to `width`."""
     factor = max(1, round(checks.positive(width or dt, "width") / checks.positive(dt, "dt")))
     count = values.shape[-1] // factor
     if count < 2:
@@ -71,7 +76,16 @@ def _coarsen(values: NDArray, dt: float, width: float | None) -> NDArray:
 
 
 def psth(counts: ArrayLike, dt: float, width: float | None = None) -> NDArray:
-    """The mean rate over repeats in spikes/s, from bins of `dt` into bins of about `width`."""
+    """Compute the peristimulus time histogram.
+
+    Args:
+        counts: One cell's (repeats, bins).
+        dt: The duration of a bin, in seconds.
+        width: That of the PSTH's bins, rounded to a multiple of `dt`.
+
+    Returns:
+        The mean rate over repeats, in spikes/s.
+    """
     return _coarsen(_checked(counts).mean(0), dt, width) / dt
 
 
@@ -84,10 +98,17 @@ class Agreement(NamedTuple):
 def compare_psth(
     counts: ArrayLike, rate: ArrayLike, dt: float, width: float | None = None
 ) -> Agreement:
-    """How well a predicted rate (bins,) in spikes/s matches the PSTH.
+    """Measure how well a predicted rate matches the PSTH.
 
-    Predictive power is the explained share of the variance that is not trial-to-trial noise
-    (Sahani and Linden 2003).
+    Args:
+        counts: One cell's (repeats, bins).
+        rate: The prediction (bins,), in spikes/s.
+        dt: The duration of a bin, in seconds.
+        width: That of the PSTH's bins, rounded to a multiple of `dt`.
+
+    Returns:
+        R², the correlation, and the predictive power: the explained share of the variance that is
+        not trial-to-trial noise (Sahani and Linden 2003).
     """
     recorded, predicted = _checked(counts), checks.vector(rate, "rate")
     if len(predicted) != recorded.shape[1]:
@@ -104,7 +125,7 @@ def compare_psth(
 
 
 def single_spike_information(counts: ArrayLike, dt: float, width: float | None = None) -> float:
-    """⟨(r/r̄) log₂(r/r̄)⟩ in bits/spike (Brenner et al. 2000).
+    """Return ⟨(r/r̄) log₂(r/r̄)⟩ in bits/spike (Brenner et al. 2000). The arguments are `psth`'s.
 
     Its upward bias falls as 1/repeats, and is removed by comparing all repeats with half of them.
     """
@@ -118,10 +139,17 @@ def single_spike_information(counts: ArrayLike, dt: float, width: float | None =
 
 
 def response_time_scale(counts: ArrayLike, dt: float) -> float:
-    """√2 σ in seconds, for a Gaussian fitted to the central peak of the pooled autocorrelation.
+    """Measure how precisely a cell fires, from the autocorrelation of its repeats.
 
-    The peak ends where it falls to a tenth of its height. Only pairs of spikes from different
-    repeats count, so refractoriness leaves no dip.
+    A Gaussian is fitted to the central peak, down to a tenth of its height. Only pairs of spikes
+    from different repeats count, so refractoriness leaves no dip.
+
+    Args:
+        counts: One cell's (repeats, bins).
+        dt: The duration of a bin, in seconds.
+
+    Returns:
+        √2 σ of that Gaussian, in seconds.
     """
     trials = _checked(counts).astype(np.float64)
     trials = trials - trials.mean()
@@ -152,21 +180,25 @@ class Events(NamedTuple):
     spikes: NDArray  # in an average repeat
 
 
-def firing_events(
-    counts: ArrayLike, dt: float, smoothing: float | None = None, gap: float | None = None
-) -> Events:
-    """Stretches where the PSTH exceeds half its mean, and which hold a spike in 10% of repeats.
+def firing_events(counts: ArrayLike, dt: float, gap: float | None = None) -> Events:
+    """Find the stretches where the PSTH exceeds half its mean, with a spike in 10% of repeats.
 
-    The PSTH is smoothed by a Gaussian of `smoothing` seconds: by default a quarter of the
-    response time scale. Onset and end are the 5th and 95th percentiles of an event's spike times.
+    The PSTH is smoothed by a Gaussian of a quarter of the response time scale. An event runs from
+    the 5th to the 95th percentile of its spike times.
 
-    With `gap`, the rule is that of Butts et al. 2011, who took 0.005: events are parted by so many
-    seconds without a spike, and each lasts twice the standard deviation of its spike times.
+    Args:
+        counts: One cell's (repeats, bins).
+        dt: The duration of a bin, in seconds.
+        gap: Use the rule of Butts et al. 2011, who took 0.005. Events are then parted by so many
+            seconds without a spike, and each lasts twice the standard deviation of its spike times.
+
+    Returns:
+        Each event's onset, duration and mean number of spikes.
     """
     mean = _checked(counts).mean(0)
     if gap is not None:
         return _between_gaps(mean, dt, checks.positive(gap, "gap"))
-    sigma = checks.positive(smoothing or response_time_scale(counts, dt) / 4, "smoothing")
+    sigma = response_time_scale(counts, dt) / 4
     active = ndimage.gaussian_filter1d(mean, sigma / dt) > mean.mean() / 2
     found = []
     for (stretch,) in ndimage.find_objects(ndimage.label(active)[0]):
@@ -183,3 +215,152 @@ def _between_gaps(mean: NDArray, dt: float, gap: float) -> Events:
         spread = np.cov(bins, aweights=mean[bins], ddof=0) ** 0.5
         found.append((bins[0] * dt, 2 * spread * dt, mean[bins].sum()))
     return Events(*np.array(found).T)
+
+
+def interval_histogram(
+    counts: ArrayLike, dt: float, longest: float = 0.1
+) -> tuple[NDArray, NDArray]:
+    """Count the intervals between spikes, within trials.
+
+    Args:
+        counts: (bins,) or (trials, bins).
+        dt: The duration of a bin, in seconds.
+        longest: The last interval of the histogram, in seconds.
+
+    Returns:
+        Lengths in seconds, a bin apart, and the share of all intervals with each.
+    """
+    trials = np.atleast_2d(checks.whole_counts(checks.numeric(counts, "counts")).squeeze())
+    intervals = np.concatenate([np.diff(np.repeat(np.arange(len(y)), y)) for y in trials])
+    if not len(intervals):
+        raise InputError("No trial holds two spikes, so there are no intervals.")
+    size = round(longest / checks.positive(dt, "dt")) + 1
+    return np.arange(size) * dt, np.bincount(intervals, minlength=size)[:size] / len(intervals)
+
+
+class Rescaling(NamedTuple):
+    """A Kolmogorov-Smirnov test; a small `p_value` rejects the model."""
+
+    distance: float
+    p_value: float
+
+
+def time_rescaling(counts: ArrayLike, rate: ArrayLike, dt: float, seed: int = 0) -> Rescaling:
+    """Test whether a cell's intervals are unit exponentials, in the time that `rate` integrates.
+
+    Args:
+        counts: One cell's (bins,).
+        rate: Spikes/s given the recorded history, as from `predict`.
+        dt: The duration of a bin, in seconds.
+        seed: Of each spike's random place in its bin, which makes the test exact at any bin width.
+
+    Returns:
+        The Kolmogorov-Smirnov distance, and its p-value.
+    """
+    y = checks.whole_counts(checks.vector(counts, "counts")[:, None])[:, 0]
+    expected = checks.vector(rate, "rate") * checks.positive(dt, "dt")
+    if len(y) != len(expected) or y.sum() < 2:
+        raise InputError(
+            f"The test needs two spikes or more and one rate for each bin, but has {y.sum()} "
+            f"spikes in {len(y)} bins, and {len(expected)} rates."
+        )
+    bins = np.repeat(np.arange(len(y)), y)
+    times = expected.cumsum()[bins] - expected[bins] * np.random.default_rng(seed).random(len(bins))
+    result = stats.kstest(np.diff(np.sort(times)), "expon")
+    return Rescaling(float(result.statistic), float(result.pvalue))
+
+
+def trial_scores(model: Encoder, rec: Recording) -> NDArray:
+    """Score a model trial by trial, which shows slow adaptation (Butts et al. 2011).
+
+    Args:
+        model: Any fitted model of spikes.
+        rec: A recording of its cells.
+
+    Returns:
+        Poisson bits/spike over each trial's own mean rate, masked where a trial has no spike. The
+        shape is (trials, cells), or with repeats in the counts (repeats, trials, cells).
+    """
+    require_recording(rec)
+    require_spikes(rec, "trial_scores")
+    expected = model.predict(rec) * rec.bin_width
+    memory = max(part.memory for part in model.parts())
+    masks = [seen.mask(rec.trials, memory) for _, seen in model.over(rec)]
+    scored = rec.known & np.transpose(masks)
+    each = (log_likelihood(expected, rec.counts), rec.counts, 1)
+    starts = rec.trial_starts * rec.upsample
+    likelihood, spikes, bins = (np.add.reduceat(scored * v * 1.0, starts, -2) for v in each)
+    constant = bins * log_likelihood(*[spikes / bins.clip(min=1)] * 2)
+    return np.ma.masked_array((likelihood - constant) / spikes.clip(min=1) / np.log(2), spikes == 0)
+
+
+def repeat_metrics(model: Model, rec: Recording, spans: Spans, seed: int) -> list[dict[str, Any]]:
+    """Return a run's `repeats` metrics for each cell, or an empty list without repeats.
+
+    They compare the cell with its model, under the most repeated stimulus among the spans.
+    """
+    if rec.images or not rec.spiking:  # these measures are of spikes in time
+        return []
+    rec = model.head.prepare(rec)
+    if rec.counts.ndim == 3 and len(spans):
+        rec = rec.excerpt(spans[[np.diff(spans).argmax()]]).end_to_end()
+        spans = rec.trials
+    group = max(repeat_groups(rec, rec.unbroken(spans)), key=len, default=spans[:0])
+    if len(group) < 2:
+        return []
+    bins = np.array([np.arange(*span) for span in group * rec.upsample])
+    present = rec.known[bins].any(1)  # (repeats, cells)
+    complete = (rec.known[bins] | ~present[:, None]).all((0, 2))
+    kept = complete & rec.mask(group, model.memory)[bins][present.any(1)].all(0)
+    if not kept.any():
+        return []
+    shown = rec.excerpt(group)
+    rounds = int(np.clip(_SIMULATED_BINS // shown.counts.size, 1, -(-512 // len(group))))
+    rasters = (rec.counts[bins], simulate(model, shown, rounds, seed), model.predict(shown))
+    by_cell = (np.moveaxis(r.reshape(-1, len(kept), rec.cells)[:, kept], 2, 0) for r in rasters)
+    each = zip(present.T, *by_cell, strict=True)
+    return [_compare(y[rows], s, p[rows], rec.bin_width, seed) for rows, y, s, p in each]
+
+
+def _compare(
+    recorded: NDArray, simulated: NDArray, predicted: NDArray, dt: float, seed: int
+) -> dict[str, Any]:
+    if len(recorded) < 2 or not recorded.any():
+        return {}
+
+    def agreement(width: float) -> dict[str, Any]:
+        found = compare_psth(recorded, simulated.mean(0) / dt, dt, width)
+        return {"width": width, **found._asdict()}
+
+    def rescaled(y: NDArray) -> dict[str, Any]:
+        return time_rescaling(y, predicted.ravel(), dt, seed)._asdict()
+
+    return {
+        "repeats": len(recorded),
+        "psth_fit": [fit for factor in _FACTORS if (fit := _if_defined(agreement, factor * dt))],
+        "time_rescaling": _if_defined(rescaled, recorded.ravel()),
+        "cell": _describe(recorded, dt),
+        "model": _describe(simulated[: len(recorded)], dt),  # as many repeats, so the same biases
+    }
+
+
+def _describe(counts: NDArray, dt: float) -> dict[str, Any]:
+    def events(y: NDArray) -> dict[str, list[float]]:
+        return {key: v.round(6).tolist() for key, v in firing_events(y, dt)._asdict().items()}
+
+    measures: dict[str, Callable[[NDArray], Any]] = {
+        "psth": lambda y: psth(y, dt).round(2).tolist(),
+        "single_spike_information": lambda y: single_spike_information(y, dt),
+        "response_time_scale": lambda y: response_time_scale(y, dt),
+        "events": events,
+        "intervals": lambda y: interval_histogram(y, dt, _INTERVAL_BINS * dt)[1].round(5).tolist(),
+    }
+    return {name: _if_defined(measure, counts) for name, measure in measures.items()}
+
+
+def _if_defined(measure: Callable[[Any], Any], argument: Any) -> Any:
+    """Return the measure, or None where these data do not define it."""
+    try:
+        return measure(argument)
+    except InputError:
+        return None

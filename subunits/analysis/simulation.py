@@ -1,7 +1,6 @@
 """Responses drawn from a model. Spikes have their history fed back."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from itertools import starmap
 from typing import Any
 
@@ -14,14 +13,13 @@ from subunits.data import checks
 from subunits.data.recording import Recording
 from subunits.errors import InputError, warn
 from subunits.kernels.spiking import draw_trial
-from subunits.layers.outputs import Output
 from subunits.layers.terms import SpikeHistory
 from subunits.models import Encoder, Model
 
 _TABLE = 2**16
 _MAX_RATE = 5000.0
 _AVERAGED_BINS, _AVERAGED_TRIALS = 2**25, (16, 400)
-_HISTORY_ROOM = 100.0  # how far past the stimulus drive the table reaches
+_HISTORY_ROOM = 100.0  # how far the table extends beyond the stimulus's drive
 _RUNAWAY = 0.002  # the share of a trial's bins at the ceiling
 
 
@@ -32,11 +30,18 @@ def simulate(
     seed: int = 0,
     max_rate: float = _MAX_RATE,
 ) -> NDArray:
-    """Counts (trials, bins, cells), in response to a recording's stimulus or to bare frames.
+    """Draw responses from a model, with spike history fed back.
 
-    A recording also supplies trial starts, covariates, and the other cells' spikes for coupling.
-    Rates are capped at `max_rate` spikes/s, with a warning if firing runs away to that level.
-    The model of a continuous response gives that, with noise that is independent between bins.
+    Args:
+        model: Any fitted model. That of a continuous response adds independent noise to each bin.
+        stimulus: Bare frames, or a recording. A recording also supplies trial starts, covariates,
+            and the other cells' spikes for coupling.
+        trials: How many responses to draw.
+        seed: Of the random numbers.
+        max_rate: The cap in spikes/s. Firing that runs away to it brings a warning.
+
+    Returns:
+        Counts, or a continuous response: (trials, bins, cells).
 
     >>> import subunits as su
     >>> model = su.build("glm", su.datasets.on_off(duration=60), window=0.5)
@@ -52,6 +57,7 @@ def simulate(
 
 
 def _silent(model: Encoder, stimulus: ArrayLike) -> Recording:
+    """Return a recording of these frames with a placeholder for the response."""
     one, cells = model.parts()[0], model.cells
     frames, timing = checks.numeric(stimulus, "stimulus"), one.preprocess
     counts = np.zeros((len(frames) * timing.upsample, cells), np.int32)
@@ -60,7 +66,7 @@ def _silent(model: Encoder, stimulus: ArrayLike) -> Recording:
 
 
 def free_running(model: Model, rec: Recording) -> NDArray:
-    """(bins, cells): the mean count of simulated trials, which owes nothing to recorded spikes."""
+    """Return (bins, cells): the mean count of simulated trials. Recorded history is not read."""
     trials = int(np.clip(_AVERAGED_BINS // (rec.bins * model.cells), *_AVERAGED_TRIALS))
     mean, cap = np.zeros((rec.bins, model.cells)), _MAX_RATE * rec.bin_width
     for place, _, rate in _draws(model, rec, trials, np.random.default_rng(0), cap):
@@ -69,35 +75,37 @@ def free_running(model: Model, rec: Recording) -> NDArray:
 
 
 def mean_prediction(model: Encoder, rec: Recording) -> NDArray:
-    """(bins, cells) in the units of `predict`. Spike history is simulated, and not read."""
-    if any("history" in part.terms for part in model.parts()):
-        return np.hstack(
-            [
-                free_running(part, own) / rec.bin_width
-                if "history" in part.terms
-                else mean_prediction(part, own)
-                for part, own in model.over(rec)
-            ]
-        )
-    return model.predict(rec).reshape(-1, rec.bins, rec.cells).mean(0)
+    """Return (bins, cells) in the units of `predict`, with simulated spike history."""
+    if not any("history" in part.terms for part in model.parts()):
+        return model.predict(rec).reshape(-1, rec.bins, rec.cells).mean(0)
+    rates = []
+    for part, seen in model.over(rec):
+        if "history" in part.terms:
+            rates.append(free_running(part, seen) / rec.bin_width)
+        else:
+            rates.append(mean_prediction(part, seen))
+    return np.hstack(rates)
 
 
-def under_own_history(model: Model, cell: int, drives: NDArray) -> NDArray:
-    """Spikes/s for each row of one cell's drives, as the mean of simulated trials."""
+def rates_with_history(model: Model, cell: int, drives: NDArray) -> NDArray:
+    """Return spikes/s for each row of one cell's drives, as the mean of simulated trials."""
     width, rng = model.preprocess.bin_width, np.random.default_rng(0)
     draw, trials = _spiking(model, cell, drives, _MAX_RATE * width), _AVERAGED_TRIALS[0] * 2
     return np.array([sum(draw(rng, u)[1] for _ in range(trials)) for u in drives]) / trials / width
 
 
+@torch.no_grad()
 def _spiking(model: Model, cell: int, drive: NDArray, cap: float) -> "Spiking":
-    own = [term for term in model.terms.values() if isinstance(term, SpikeHistory)]
-    history = np.zeros(max((term.lags for term in own), default=0))
-    for term in own:
+    terms = [term for term in model.terms.values() if isinstance(term, SpikeHistory)]
+    history = np.zeros(max((term.lags for term in terms), default=0))
+    for term in terms:
         history[: term.lags] += term.kernels()[cell].detach().cpu().numpy()
     output = model.output.take([cell]) if model.cells > 1 else model.output
-    draw = Spiking(partial(_capped, output, cap), history, drive)
-    draw.dispersion = float(output.likelihood.dispersion[0])
-    return draw
+
+    def capped(u: NDArray) -> NDArray:
+        return output(output.threshold.new_tensor(u[None]))[0].cpu().double().numpy().clip(max=cap)
+
+    return Spiking(capped, history, drive, float(output.likelihood.dispersion[0]))
 
 
 def _simulate(
@@ -121,7 +129,7 @@ def _simulate(
 def _draws(
     model: Model, rec: Recording, trials: int, rng: np.random.Generator, cap: float
 ) -> Iterator[tuple[tuple[int, slice, int], NDArray, NDArray]]:
-    """For each (trial, stretch, cell) in turn: that place, its counts, and its expected counts."""
+    """Yield the index (trial, stretch, cell), the counts and the expected counts of each draw."""
     others = {name: t for name, t in model.terms.items() if not isinstance(t, SpikeHistory)}
     drive = model.trace(rec, model.with_head(terms=nn.ModuleDict(others)).generator)
     drive = drive.reshape(-1, rec.bins, model.cells)  # coupling differs between repeats
@@ -132,26 +140,22 @@ def _draws(
                 yield (trial, stretch, cell), *draw(rng, drive[trial % len(drive), stretch, cell])
 
 
-@torch.no_grad()
-def _capped(output: Output, cap: float, u: NDArray) -> NDArray:
-    rate = output(output.threshold.new_tensor(u[None]))[0]
-    return np.minimum(rate.cpu().numpy().astype(np.float64), cap)
-
-
 class Spiking:
-    """Draws spike trains for one output function and history filter, at drives like `drive`."""
+    """Draws spike trains for one output function and history filter.
 
-    dispersion = 0.0  # of a negative binomial: the variance of a random gain in each bin
+    The output is tabulated over the range of `drive`, with room for the history. `dispersion` is
+    that of a negative binomial: the variance of a random gain in each bin.
+    """
 
     def __init__(
-        self, output: Callable[[NDArray], NDArray], history: NDArray, drive: NDArray
+        self, output: Callable, history: NDArray, drive: NDArray, dispersion: float = 0.0
     ) -> None:
-        self.history = np.ascontiguousarray(history, np.float64)
+        self.history, self.dispersion = np.ascontiguousarray(history, np.float64), dispersion
         self.grid = (float(drive.min() - _HISTORY_ROOM), float(drive.max() + _HISTORY_ROOM))
         self.table = output(np.linspace(*self.grid, _TABLE))
 
     def __call__(self, rng: np.random.Generator, drive: NDArray) -> tuple[NDArray, NDArray]:
-        """Counts, and the expected counts given those spikes' history."""
+        """Return counts, and the expected counts given those spikes' history."""
         rate, counts = drive.astype(np.float64, order="C"), np.zeros(len(drive), np.int32)
         spread = self.dispersion
         gains = rng.gamma(1 / spread, spread, len(rate)) if spread else np.zeros(0)

@@ -4,14 +4,25 @@ from collections.abc import Mapping
 from typing import Any
 
 from subunits.data.recording import Recording
-from subunits.datasets.energy_cells import auditory, complex_cell, random_kernel, ratio_cell
-from subunits.datasets.graded_cells import calcium, voltage
-from subunits.datasets.mosaic import retina
-from subunits.datasets.nim_cells import on_off, v1, v1_squared
-from subunits.datasets.populations import auditory_population, colour_pictures
+from subunits.datasets.cells import (
+    auditory,
+    calcium,
+    centre_surround,
+    complex_cell,
+    five_subunits,
+    lgn,
+    neighbours,
+    on_off,
+    parasol,
+    parasol_conductance,
+    random_kernel,
+    ratio_cell,
+    v1,
+    v1_squared,
+    voltage,
+)
+from subunits.datasets.populations import auditory_population, colour_pictures, retina
 from subunits.datasets.public import butts2011, rust2005
-from subunits.datasets.retina_cells import five_subunits, neighbours, parasol
-from subunits.datasets.timing_cells import centre_surround, lgn, parasol_conductance
 from subunits.io.reading.files import read_config
 from subunits.settings import defaults, override
 

@@ -75,7 +75,8 @@ def test_a_fitted_cells_best_stimulus_beats_noise_and_the_sta_on_the_true_cell(o
 
 def test_two_models_disagree_most_along_the_filter_that_only_one_has():
     one, both = (
-        made(0.1 * TRUE[own], layers.Rectified(), layers.SoftplusOutput()) for own in ([0], [0, 5])
+        made(0.1 * TRUE[chosen], layers.Rectified(), layers.SoftplusOutput())
+        for chosen in ([0], [0, 5])
     )
     assert cosine(analysis.most_discriminating(one, both) - MEAN, TRUE[5, ::-1]) > 0.9
     with pytest.raises(su.InputError, match="same frames"):
@@ -96,7 +97,7 @@ def test_a_linear_cells_f1_is_its_filters_fourier_amplitude():
     model = made(TRUE[2:3], output=layers.LinearOutput(1, layers.Gaussian(0.0)))
     found = analysis.drifting_gratings(model, spatial_frequency=1 / 6, temporal_frequency=100 / 8)
     lag, bar = np.indices(TRUE.shape[1:])
-    waves = (np.exp(2j * np.pi * (way * bar / 6 + lag / 8)) for way in (1, -1))
+    waves = (np.exp(2j * np.pi * (sign * bar / 6 + lag / 8)) for sign in (1, -1))
     exact = [0.5 * 2**0.5 * abs(np.sum(TRUE[2] * wave)) for wave in waves]
     np.testing.assert_allclose(found.f1.ravel(), exact, rtol=1e-3, atol=1e-5)
     assert found.f2.max() < 1e-4 and found.preferred["direction"] == np.pi * np.argmax(exact)

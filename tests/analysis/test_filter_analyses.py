@@ -82,8 +82,8 @@ def bank_for(rec, count):
 
 
 def centre(kernel):
-    own = np.abs(kernel[:, *PIXEL])
-    return np.average(np.arange(len(own)), weights=own * (own > 0.1 * own.max()))
+    course = np.abs(kernel[:, *PIXEL])
+    return np.average(np.arange(len(course)), weights=course * (course > 0.1 * course.max()))
 
 
 def test_filters_of_every_kind_peak_at_the_true_lag_and_pixel(rec):
@@ -109,6 +109,16 @@ def test_rate_shares_count_each_cells_own_magnitudes(rec):
     np.testing.assert_allclose(
         analysis.rate_shares(model, rec), [[first, 1 - first], [0.5, 0.5]], atol=0.02
     )
+
+
+def test_analyses_refuse_a_model_that_lacks_the_part_they_read(rec):
+    linear = models.GLM(*bank_for(rec, 1), layers.ExpOutput())
+    with pytest.raises(su.InputError, match="no signed subunits"):
+        analysis.effective_filters(linear)
+    with pytest.raises(su.InputError, match="has a surface"):
+        su.plots.surface(linear)
+    with pytest.raises(su.InputError, match=r"model\[i\]"):
+        analysis.rate_shares(models.SeparateCells([linear] * 2), rec)
 
 
 def test_each_trial_has_its_own_score(rec):

@@ -83,10 +83,7 @@ def test_runaway_firing_is_bounded_and_reported():
     [
         (lambda: analysis.raster(noise_recording()), "single trial.*trial_starts"),
         (lambda: analysis.raster(noise_recording(trial_starts=[0, 100])), "100 to 200 frames"),
-        (
-            lambda: analysis.raster(noise_recording(trial_starts=[0, 100]), [0, 1]),
-            "differ in length",
-        ),
+        (lambda: analysis.psth([np.ones(100), np.ones(200)], DT), "differ in length"),
         (lambda: analysis.psth(np.ones((1, 9)), DT), "two trials or more"),
         (lambda: su.fit_trial_gains(*refractory_cell(), seconds=1), "two trials or more"),
     ],

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 import subunits as su
 from subunits import analysis
-from subunits.analysis.energies import nats_per_spike
+from subunits.analysis.triggered import nats_per_spike
 from subunits.layers.link import Taming
 
 
