@@ -48,6 +48,7 @@ def test_the_extremes_of_a_linear_cell_are_its_filter_reversed_in_time():
     assert np.sqrt(np.square(best).mean()) == pytest.approx(0.5 * SCALE, rel=0.02)
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(st.floats(0.05, 2), st.floats(5, 60))
 def test_the_contrast_and_the_displays_range_both_hold(contrast, room):
@@ -139,6 +140,7 @@ def test_a_probe_meets_the_cells_own_spike_history(on_off, nim_fit):
     assert course.mean() == pytest.approx(drawn.mean(), rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ZOO)
 def test_every_model_takes_every_experiment(name):
     model = su.build(name, rec := driven_recording(600), window=0.04, **ZOO[name])
@@ -149,6 +151,7 @@ def test_every_model_takes_every_experiment(name):
         assert np.isfinite(probe(model, rec=rec).mean).all()
 
 
+@pytest.mark.slow
 def test_a_distilled_model_imitates_its_teacher_without_its_test_data(on_off, nim_fit):
     sizes = {"excitatory": 2, "suppressive": 0, "effort": "quick"}
     found = su.distil(nim_fit, **sizes)

@@ -25,6 +25,7 @@ def test_a_gaussian_is_recovered_in_physical_units(row, column, variance, correl
     np.testing.assert_allclose(distances, 4, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_a_mosaic_is_local_and_evenly_spaced_and_its_shuffle_is_not_local():
     mosaic = np.array([blob((r, c), np.eye(2)) for r in (5, 8) for c in (6, 9)])[:, None]
     gaussians = analysis.fit_gaussians(mosaic)

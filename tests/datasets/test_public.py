@@ -56,6 +56,7 @@ def test_rust2005_follows_its_protocol(public_data):
     assert rec.mask(rec.split.train, 0).sum() == 14 * (16384 - 15)
 
 
+@pytest.mark.slow
 def test_butts2011_follows_its_protocol(public_data):
     rec = su.datasets.butts2011()
     assert rec.counts.sum() == 2853 + 16503
