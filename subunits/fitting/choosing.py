@@ -11,9 +11,9 @@ _HOPELESS = 0.8  # of the score
 
 
 def clearly_better(rich: Candidate, simple: Candidate) -> bool:
-    """By a standard error of the paired difference, and the margin besides."""
-    lead, error = rich.improvement_over(simple)
-    return lead > error + _MARGIN * abs(rich.score)
+    """Whether it wins by a standard error of the paired difference, and a small margin besides."""
+    improvement, error = rich.improvement_over(simple)
+    return improvement > error + _MARGIN * abs(rich.score)
 
 
 def hopeless(untrained: Candidate, fitted: Candidate) -> bool:
@@ -27,21 +27,22 @@ def overfits(candidate: Candidate) -> bool:
 
 
 def best(candidates: Iterable[Candidate]) -> Candidate:
-    """Among candidates of which none is simpler than another."""
+    """Return the highest scoring, of candidates of which none is simpler than another."""
     return max(candidates, key=lambda candidate: candidate.score)
 
 
 def simplest(*candidates: Candidate) -> Candidate:
-    """The first that the best does not clearly beat. List them from simple to rich."""
+    """Return the first that the best does not clearly beat. List them from simple to rich."""
     top = best(candidates)
     return next(c for c in candidates if not clearly_better(top, c))
 
 
 def serves(simple: Candidate, rich: Candidate, weights: int, top: Candidate | None = None) -> bool:
-    """Whether it will do without so many weights. `top` is the best that it has descended from.
+    """Whether `simple` can replace `rich`, which has so many more weights.
 
-    Few validation data seldom show a clear lead. Any lead is enough where the training data gain a
-    nat for each weight, which noise does not give (Akaike's criterion).
+    It cannot if it is clearly worse than `top`, the best candidate that it descends from. Few
+    validation data seldom show that. So any improvement keeps `rich` too, if the training data
+    gain a nat for each further weight, which noise does not give (Akaike's criterion).
     """
     if clearly_better(top or rich, simple):
         return False
@@ -62,5 +63,6 @@ def while_improving(candidates: Iterable[Candidate], patience: int = 1) -> list[
 
 
 def count_parameters(model: Model) -> int:
+    """Count the weights that are free and not zero."""
     named = model.named_parameters()
     return sum(int(p.count_nonzero()) for name, p in named if name not in model.fixed)

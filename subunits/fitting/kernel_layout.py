@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import signal
 from torch import Tensor
 
@@ -24,10 +25,14 @@ _POOLING_SIZE = 8
 
 
 class KernelLayout:
+    """The size, stride and bases of shared kernels.
+
+    By default a kernel is a share of `field`, a receptive field's size, or else of the whole crop.
+    """
+
     def __init__(
         self, layout: Layout, pooled_in_time: bool = True, field: Sequence[float] = ()
     ) -> None:
-        """A kernel is a share of the `field`, which by default is the whole crop."""
         self.layout, settings, rec = layout, layout.settings, layout.rec
         if layout.form == "centre_surround":
             raise NotApplicable(f"filters for {settings.name} must be free, shared or separable.")
@@ -39,10 +44,8 @@ class KernelLayout:
         width = settings.named("kernel_size", min(max(axes), math.ceil(share * extent)))
         if width > max(axes):
             raise NotApplicable(f"kernel_size={width} is larger than the frame or crop, {shape}.")
-        self.size = tuple(
-            size if axis == channels else min(width, size)
-            for axis, size in enumerate(shape, -len(shape))
-        )
+        each = enumerate(shape, -len(shape))
+        self.size = tuple(size if axis == channels else min(width, size) for axis, size in each)
         overlap = _WIDE_OVERLAP if math.prod(axes) > _WIDE * extent**2 else _OVERLAP
         self.stride = settings.named("stride", math.ceil(width / overlap) if len(axes) > 1 else 1)
         # A separable kernel has a whole time course, and leaves little to pool over.
@@ -54,7 +57,7 @@ class KernelLayout:
                 f"{layout.window:g} s. Change it, or name a longer window."
             )
         self.basis = layout.basis_over(window)
-        # Counted in frames, so that kernel and pooling together reach no further than the window.
+        # Counted in frames, so that kernel and pooling together last no longer than the window.
         lags = 1 + (layout.basis.memory - self.basis.memory) * rec.upsample
         self.pooling_basis = layers.TentBasis(
             lags * rec.bin_width, rec.bin_width, size=_POOLING_SIZE
@@ -64,17 +67,17 @@ class KernelLayout:
             self.choices["kernel_window"] = count_lags(window, rec.bin_width) * rec.bin_width
 
     def bank(self, count: int, scaled: bool = False) -> layers.ConvFilters:
-        """Of small random kernels."""
+        """Make a bank of small random kernels."""
         kernel = self.layout.bank(count, shape=self.size, basis=self.basis)
         return layers.ConvFilters(kernel, self.layout.preprocess.shape, self.stride, scaled)
 
     def cut(self, filters: Tensor, scaled: bool = False) -> tuple[layers.ConvFilters, Tensor]:
-        """Kernels of unit norm from the strongest part of filters (n, lags, *crop).
+        """Cut kernels of unit norm from the strongest part of filters (n, lags, *crop).
 
-        Also gives how much of each filter lies at each delay and position: (n, functions, *grid).
+        Also return how much of each filter lies at each delay and position: (n, functions, *grid).
         """
         whole, extent = filters.detach().cpu().numpy(), (self.basis.lags, *self.size)
-        sides = [np.ones(extent[0]), *map(_bump, self.size)]
+        sides = [np.ones(extent[0]), *(signal.windows.gaussian(n, n / _OVERLAP) for n in self.size)]
         if (channels := self.layout.rec.channels) is not None:
             sides[channels] = np.ones(self.size[channels])
         taper = math.prod(np.meshgrid(*sides, indexing="ij", sparse=True))
@@ -83,9 +86,7 @@ class KernelLayout:
         for k in whole:
             power = signal.fftconvolve(np.square(k), taper, "valid")[:delays]
             corner = np.unravel_index(power.argmax(), power.shape)
-            kernels.append(
-                taper * k[tuple(slice(c, c + n) for c, n in zip(corner, extent, strict=True))]
-            )
+            kernels.append(taper * sliding_window_view(k, extent)[corner])
             maps.append(power / (power.max() or 1))
         bank = self.bank(len(whole), scaled)
         small = self.basis.project(default_tensor(np.array(kernels)))
@@ -93,7 +94,3 @@ class KernelLayout:
         bank.kernel.assign(small + WEAK * bank.kernel.coefficients().detach())
         power = default_tensor(np.array([each[:, *bank.corners] for each in maps]))
         return bank, self.pooling_basis.project(power).clamp(min=0)
-
-
-def _bump(size: int) -> np.ndarray:
-    return signal.windows.gaussian(size, size / _OVERLAP)

@@ -1,7 +1,7 @@
 """The sizes and forms that all of a search's models share, and the layers that suit them."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,40 +10,42 @@ import torch
 from subunits import layers
 from subunits.analysis.extent import Correlations
 from subunits.analysis.receptive_field import ReceptiveField
+from subunits.data.checks import runs
+from subunits.data.covariates import usual_names
 from subunits.data.recording import Recording, Spans
-from subunits.errors import NotApplicable
-from subunits.fitting.behaviour import starting_terms, windows_of
-from subunits.fitting.preparation import time_courses
+from subunits.errors import InputError, NotApplicable
+from subunits.layers.base import default_tensor
 from subunits.layers.bases import Basis, count_lags
 from subunits.layers.continuous import Continuous
 from subunits.layers.filters import Filters
-from subunits.layers.likelihoods import Likelihood
 from subunits.layers.outputs import Output
 from subunits.layers.terms import Term
 from subunits.models import GLM
-from subunits.settings import Settings
+from subunits.settings import Settings, unknown
 
-OUTPUTS = {
+_OUTPUTS = {
     "softplus": layers.SoftplusOutput,
     "saturating": layers.SaturatingOutput,
     "exp": layers.ExpOutput,
     "power": layers.PowerOutput,
     "linear": layers.LinearOutput,
 }
-_PSC_SIZE = 14
-_OFFSET = 0.01
+_PSC_SIZE, _COVARIATE_SIZE = 14, 10  # basis functions of those filters
+_DRIFT_TENTS, _MOST_DRIFT_TENTS = 8, 100
+_OFFSET = 0.01  # the most of a history's window over which its functions are evenly spaced
 _HEIGHT = 0.5  # standard deviations of a continuous response: the least α that F starts with
+_STRONG = 0.3  # of the strongest pixel's power
 
 
 @dataclass(frozen=True)
 class Layout:
-    """`plan` chooses it. Lengths are in seconds."""
+    """Makes untrained layers that suit a recording. `plan` chooses it. Lengths are in seconds."""
 
     rec: Recording
     settings: Settings
     train: Spans
     preprocess: layers.Preprocess
-    likelihood: Likelihood
+    likelihood: layers.Likelihood
     form: str  # of the filters
     basis: Basis
     history: float
@@ -65,14 +67,16 @@ class Layout:
     @property
     def memory(self) -> int:
         """How many earlier frames its models read."""
-        step, upsample, dye = self.rec.bin_width, self.rec.upsample, self.likelihood.indicator
-        spikes = max(
-            self.history, self.settings.coupling, *windows_of(self.rec, self.settings).values()
-        )
-        spike_reach = -(-count_lags(spikes, step) // upsample) if spikes else 0
-        spread = -(-(count_lags(self.psc, step) - 1) // upsample)
-        later = -(-(dye.lags - 1) // upsample) if dye else 0
-        return max(self.basis.memory + spread, spike_reach) + later
+        rec, indicator = self.rec, self.likelihood.indicator
+
+        def frames(bins: int) -> int:
+            return -(-bins // rec.upsample)
+
+        windows = _covariate_windows(rec, self.settings).values()
+        longest = max(self.history, self.settings.coupling, *windows)
+        terms = frames(count_lags(longest, rec.bin_width)) if longest else 0
+        stimulus = self.basis.memory + frames(count_lags(self.psc, rec.bin_width) - 1)
+        return max(stimulus, terms) + (frames(indicator.lags - 1) if indicator else 0)
 
     def bank(
         self,
@@ -83,9 +87,9 @@ class Layout:
         rank: int | None = None,
         start: bool = True,
     ) -> Filters:
-        """Small random filters; by default of the layout's form, over its crop and window.
+        """Make small random filters; by default of the layout's form, over its crop and window.
 
-        Time courses `start` as the STA's, unless they are about to be assigned.
+        Time courses start as the STA's. `start=False` skips that for those about to be assigned.
         """
         form, preprocess = form or self.form, self.preprocess
         basis = copy.deepcopy(basis or self.basis)  # the bank may move to a device
@@ -99,23 +103,23 @@ class Layout:
         rank = rank or self.settings.named("filter_rank", 1)
         fixed = self.settings.time_course == "sta"
         bank = layers.SeparableFilters(count, shape, basis, rank, form == "shared", fixed, channels)
-        if start:
-            courses = time_courses(self.correlations(), basis, rank)
+        if start or fixed:
+            courses = self._time_courses(basis)[:, :rank]
             bank.time.data[..., : courses.shape[1]] = courses
         return bank
 
     def basis_over(self, window: float) -> Basis:
-        """The layout's basis, as fine but over a shorter window."""
+        """Make a basis as fine as the layout's, but over a shorter window."""
         if "size" not in self.basis.arguments():
             return self.basis.rebuilt(window=window)
         size = max(2, round(self.basis.size * window / self.window))
         return self.basis.rebuilt(window=window, size=size)
 
     def output(self, form: str | None = None) -> Output:
-        cells, own = self.rec.cells, self.likelihood
-        output = OUTPUTS[form or self.output_form](cells, own.take(range(cells)))
-        if isinstance(output, layers.SoftplusOutput) and isinstance(own, Continuous):
-            height = own.encode(own.mean).clip(min=_HEIGHT)
+        cells, likelihood = self.rec.cells, self.likelihood
+        output = _OUTPUTS[form or self.output_form](cells, likelihood.take(range(cells)))
+        if isinstance(output, layers.SoftplusOutput) and isinstance(likelihood, Continuous):
+            height = likelihood.encode(likelihood.mean).clip(min=_HEIGHT)
             output.log_alpha.data.copy_(torch.tensor(np.log(height))[:, None])
         return output
 
@@ -126,7 +130,7 @@ class Layout:
         if self.settings.coupling:
             basis = self._spike_basis(self.settings.coupling)
             terms["coupling"] = layers.Coupling(basis, rec.neighbour_count)
-        return terms | starting_terms(rec, self.train, self.settings, self.likelihood)
+        return terms | covariate_terms(rec, self.train, self.settings, self.likelihood)
 
     def history_term(self, window: float) -> layers.SpikeHistory:
         return layers.SpikeHistory(self._spike_basis(window), self.rec.cells)
@@ -136,6 +140,17 @@ class Layout:
 
     def glm(self, output: str | None = None) -> GLM:
         return GLM(self.preprocess, self.bank(1), self.output(output), self.terms())
+
+    def _time_courses(self, basis: Basis) -> torch.Tensor:
+        """Return the time courses of the STA's strongest pixels as columns, the leading first."""
+        sta = self.correlations().causal[0, : basis.memory + 1]
+        sta = sta.reshape(len(sta), -1)
+        power = np.square(sta).sum(0)
+        excess = power - min(np.median(power), len(sta))
+        strong = default_tensor(sta[:, excess >= min(_STRONG * excess.max(), excess.max())].T)
+        # A frame's lag is the middle of the bins that it covers.
+        by_bin = strong.repeat_interleave(basis.upsample, 1)[:, basis.upsample // 2 :]
+        return torch.linalg.svd(basis.project(by_bin).T, full_matrices=False).U
 
     def _centre_surround(self, count: int) -> Filters:
         if not self.rec.space or self.rec.channels is not None:
@@ -152,5 +167,64 @@ class Layout:
 
 
 def count_axes(preprocess: layers.Preprocess) -> int:
-    """Of space."""
+    """Count the spatial axes that have more than one pixel."""
     return 0 if preprocess.unlike else sum(size > 1 for size in preprocess.extent)
+
+
+def covariate_terms(
+    rec: Recording, train: Spans, settings: Settings, likelihood: layers.Likelihood
+) -> dict[str, Term]:
+    """Make a weight for each covariate, a filter for those that have a window, and any drift."""
+    terms, names = dict[str, Term](), rec.covariate_names
+    if names:
+        values = rec.covariates[..., rec.mask(train, 0), :].reshape(-1, len(names))
+        values = np.ma.masked_invalid(values)
+        mean, spread = values.mean(0).filled(0), values.std(0).filled(1)
+        spread = np.where(values.max(0) > values.min(0), spread, 1)
+        given = None if names == usual_names(len(names)) else names
+        terms["covariates"] = layers.Covariates(mean, spread, rec.cells, given)
+    for n, window in _covariate_windows(rec, settings).items():
+        basis = layers.RaisedCosineBasis(window, rec.bin_width, size=_COVARIATE_SIZE, offset=0.3)
+        moments = float(mean[n]), float(spread[n])
+        terms[f"covariate{n}_filter"] = layers.CovariateFilter(n, *moments, basis, rec.cells)
+    if settings.get("drift"):
+        terms |= _drift_terms(rec, train, settings.drift, likelihood)
+    return terms
+
+
+def _covariate_windows(rec: Recording, settings: Settings) -> dict[int, float]:
+    """Return seconds, by column. A name stands for all the columns that were given under it."""
+    given = settings.get("covariate_window") or {}
+    stems = [name.partition("[")[0] for name in rec.covariate_names]
+    if given and (rec.images or not stems):
+        lack = "Still pictures have no time" if rec.images else "The recording has no covariates"
+        raise InputError(f"{lack}, so leave out covariate_window.")
+    given = given if isinstance(given, Mapping) else dict.fromkeys(stems, given)
+    for name, window in given.items():
+        if name not in stems:
+            raise unknown("covariate", name, list(dict.fromkeys(stems)))
+        if window >= np.diff(rec.trials).max() * rec.dt:
+            raise InputError(f"covariate_window={window:g} s is longer than any trial. Shorten it.")
+    return {n: given[stem] for n, stem in enumerate(stems) if given.get(stem)}
+
+
+def _drift_terms(
+    rec: Recording, train: Spans, drift: bool | float, likelihood: layers.Likelihood
+) -> dict[str, Term]:
+    """Make a slow level and a slow gain. `drift` is true, or their time scale in seconds."""
+    mask = rec.mask(train, 0)
+    seconds = np.broadcast_to(rec.elapsed, (rec.repeats, rec.bins))[:, mask].ravel()
+    ends, tents = (float(seconds.min()), float(seconds.max())), _DRIFT_TENTS
+    if drift is not True:
+        tents = int(np.clip(np.ptp(ends) / drift - 1, 0, _MOST_DRIFT_TENTS))
+    acts = "drive" if likelihood.pins_scale else "baseline"
+    stretch = rec.original_bins(max(runs(mask), key=np.diff))
+    identity = (stretch, rec.checksums(*stretch))  # by which it knows its recording
+    level = layers.Drift(*ends, tents, rec.cells, acts, *identity)
+    if acts == "baseline":  # which may be far larger than the response, and so starts fitted
+        x = np.vstack([level.features(default_tensor(seconds)).numpy(), np.ones(len(seconds))]).T
+        y = likelihood.encode(rec.counts[..., mask, :]).reshape(len(x), -1)
+        for cell, known in enumerate(rec.known[..., mask, :].reshape(len(x), -1).T):
+            found = np.linalg.lstsq(x[known], y[known, cell], 1e-3)[0]
+            level.weight.data[cell] = default_tensor(found[:-1])
+    return {"drift": level, "drift_gain": layers.Drift(*ends, tents, rec.cells, "gain", *identity)}

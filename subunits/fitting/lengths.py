@@ -1,6 +1,7 @@
-"""The window and the history: one linear fit with generous ones shows how much of each matters.
+"""The window and the history: a linear pilot fit with long ones shows how much of each matters.
 
 The STA hides what lasts long: a reset cuts it short, and adaptation does not show in it at all.
+Arrays of two lengths hold the window and then the history, in seconds.
 """
 
 import copy
@@ -9,6 +10,7 @@ from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 import torch
@@ -45,7 +47,7 @@ _PILOT = Stage("lengths", length=1.5 * BRIEF, precision=0.2, warm_up=1, most_bin
 
 
 def widening(rec: Recording, window: float, found: Correlations) -> Basis:
-    """Its even part lasts twice as long as the response takes to peak."""
+    """Make tents that are even for twice the response's latency, and widen after that."""
     lags = response_lags(found) or 1  # what stands out after them is noise, or a drift
     z = found.causal.reshape(*found.causal.shape[:2], -1)[:, :lags]
     peak = int(np.square(z).max((0, 2)).argmax())
@@ -53,7 +55,7 @@ def widening(rec: Recording, window: float, found: Correlations) -> Basis:
 
 
 def needed(task: Task, layout: Layout, frames: Spans) -> tuple[float, float]:
-    """The window and the history, of a layout that has the STA's where they are open."""
+    """Return the window and the history. Where they are open, the layout has the STA's length."""
     rec, window, history = task.rec, layout.window, layout.history
     opened = task.is_open("window"), task.is_open("history") and history > 0
     if not any(opened) or rec.cells > 1 or rec.images or task.settings.effort == "quick":
@@ -65,11 +67,11 @@ def needed(task: Task, layout: Layout, frames: Spans) -> tuple[float, float]:
     least = np.array([window, history])
     most = np.where(opened, np.maximum(least, [longest, min(longest, affordable)]), least)
     generous = (window * np.array([factor, _GENEROUS])).clip(least, most)
-    dye = layout.likelihood.indicator
-    key = ("lengths", layout.preprocess, layout.form, dye and dye.start, frames.tobytes())
+    indicator = layout.likelihood.indicator
+    key = ("lengths", layout.preprocess, layout.form, indicator.start if indicator else None)
     find = partial(_best_pilot, task, layout, frames, generous, most)
     try:
-        found = task.data.measured((*key, generous.tobytes()), find)
+        found = task.data.measured((*key, frames.tobytes(), generous.tobytes()), find)
     except NotApplicable:  # the real fit will say why, if that holds for it too
         return window, history
     window, history = np.where(opened, np.maximum(found, [window, 0]), least).tolist()
@@ -79,7 +81,7 @@ def needed(task: Task, layout: Layout, frames: Spans) -> tuple[float, float]:
 def _best_pilot(
     task: Task, layout: Layout, frames: Spans, generous: NDArray, most: NDArray
 ) -> NDArray:
-    """A long filter can follow a drift in the rate, so other frames must bear its length out."""
+    """Return the lengths of the pilot that scores best on other frames, as long ones fit drift."""
     pilots = [_pilot(task, layout, frames, *generous.tolist())]
     found, rec = pilots[0][1], task.rec
     longer = np.where(found >= _FILLED * generous, _FURTHER * generous, generous).clip(max=most)
@@ -95,10 +97,7 @@ def _best_pilot(
 
 
 def lengthened(layout: Layout, history: float) -> Layout:
-    """A longer history gets more functions, so that it stays as fine at short lags.
-
-    A number that the user named is kept.
-    """
+    """Set the history. A longer one gets more functions, unless the user named their number."""
     usual = layout.history_size == defaults("model", layout.settings.name).history_size
     octaves = math.log2(history / layout.history) if usual and history > layout.history else 0
     return replace(layout, history=history, history_size=layout.history_size + round(1.5 * octaves))
@@ -107,6 +106,7 @@ def lengthened(layout: Layout, history: float) -> Layout:
 def _pilot(
     task: Task, layout: Layout, frames: Spans, window: float, history: float
 ) -> tuple[Model, NDArray]:
+    """Fit a GLM of these lengths, and return it with the lengths that it needs."""
     shared = {key: task.settings[key] for key in _SHARED}
     settings, basis = Settings(defaults("model", "glm") | shared), layout.basis
     if task.is_open("window"):
@@ -118,22 +118,20 @@ def _pilot(
         scoring.calibrate(model.to(task.device), part)
         strengths = starting_strengths(settings, part.spikes, model)
         task.runner.run(model, [Work(_PILOT, part, None, strengths, settings)])
-    own = needed_history(model, part) if history else 0.0
-    return model, np.array([needed_window(model, part) if task.is_open("window") else window, own])
+    window = needed_window(model, part) if task.is_open("window") else window
+    return model, np.array([window, _needed_history(model, part) if history else 0.0])
 
 
 def needed_window(model: Model, part: Subset) -> float:
-    """In whole frames, and with a margin. The basis must keep its functions when it is cut."""
+    """Return seconds, as whole frames with a margin. Cutting must keep the basis's functions."""
     dt, basis = model.preprocess.dt, model.bank.basis
-    frames = _shortest(
-        model, part, count_lags(basis.window, dt), lambda m, n: cut_window(n * dt, m)
-    )
+    whole = count_lags(basis.window, dt)
+    frames = _shortest(model, part, whole, lambda short, frames: cut_window(short, frames * dt))
     return min(basis.window, (math.ceil(_RUNG * frames) + 1) * dt)
 
 
-def needed_history(model: Model, part: Subset) -> float:
-    history = model.get_submodule("terms.history")
-    assert isinstance(history, layers.SpikeHistory)
+def _needed_history(model: Model, part: Subset) -> float:
+    history = cast(layers.SpikeHistory, model.terms["history"])
     peaks = history.basis.get_buffer("matrix").argmax(0)
 
     def cut(short: Model, length: int) -> None:
@@ -143,7 +141,8 @@ def needed_history(model: Model, part: Subset) -> float:
     return min(history.lags, lags) * model.preprocess.bin_width
 
 
-def cut_window(window: float, model: Model, _: Subset | None = None) -> None:
+def cut_window(model: Model, window: float) -> None:
+    """Shorten all of the model's filters in place."""
     for name, bank in list(model.named_modules()):
         if isinstance(bank, Filters):
             basis = bank.basis.rebuilt(window=window).to(bank.bias)
@@ -160,8 +159,7 @@ def cut_window(window: float, model: Model, _: Subset | None = None) -> None:
 def _shortest(
     model: Model, part: Subset, whole: int, cut: Callable[[Model, int], None], least: int = 1
 ) -> int:
-    """The first length at which the model loses next to nothing on its training data."""
-
+    """Return the first length at which the model loses next to nothing on its training data."""
     inflation = scoring.inflation(model, part)
 
     def nats(length: int) -> float:

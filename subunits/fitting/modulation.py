@@ -1,9 +1,12 @@
 """Covariates that scale the gain, or act along a curve, where validation data want that."""
 
 from functools import partial
+from typing import cast
+
+import torch
+from torch.utils.weak import WeakIdKeyDictionary
 
 from subunits import layers
-from subunits.fitting.behaviour import drive_held
 from subunits.fitting.candidate import Candidate
 from subunits.fitting.choosing import simplest
 from subunits.layers.base import Role
@@ -12,33 +15,27 @@ from subunits.training.effort import MEDIUM
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
 
-HEAD = Stage("covariates", Role.TERM | Role.OUTPUT, length=MEDIUM, learns=False, inner=True)
-_FORMS = ("none", "gain", "curves")
+_HEAD = Stage("covariates", Role.TERM | Role.OUTPUT, length=MEDIUM, learns=False, inner=True)
+_KEPT_VALUES = 2**27  # the most of a drive that is cached
 
 
 def with_modulation(winner: Candidate) -> Candidate:
-    """The filters stay as they are. The final model is given the same form after its refit."""
-    search, terms = winner.search, winner.model.terms
-    named = search.settings.named("modulation", None)
-    if (
-        "covariates" not in terms
-        or "covariate_gain" in terms
-        or named == "none"
-        or "modulation" in winner.choices
-    ):
+    """Choose how the covariates act, with the filters fixed. The refit adds the same form again."""
+    terms, named = winner.model.terms, winner.search.settings.named("modulation", None)
+    settled = "covariate_gain" in terms or "modulation" in winner.choices or named == "none"
+    if settled or "covariates" not in terms:
         return winner
 
     def tried(form: str) -> Candidate:
-        return winner.adding(partial(_modulated, form)).choosing(modulation=form).scored(HEAD.name)
+        return winner.adding(partial(_modulated, form)).choosing(modulation=form).scored(_HEAD.name)
 
-    chosen = tried(named) if named else simplest(*map(tried, _FORMS))
+    chosen = tried(named) if named else simplest(*map(tried, ("none", "gain", "curves")))
     return winner.choosing(modulation="none") if chosen.choices["modulation"] == "none" else chosen
 
 
 def _modulated(form: str, candidate: Candidate, fitted: Model, train: Subset) -> Model:
     model, curved = candidate.search.copy(fitted), form == "curves"
-    linear = model.terms["covariates"]
-    assert isinstance(linear, layers.Covariates)
+    linear = cast(layers.Covariates, model.terms["covariates"])
     sizes = (linear.mean, linear.scale, linear.cells)
     if form != "none":
         model.terms["covariate_gain"] = layers.CovariateCurves(*sizes, "gain", curved)
@@ -48,7 +45,20 @@ def _modulated(form: str, candidate: Candidate, fitted: Model, train: Subset) ->
 
 
 def refit_head(candidate: Candidate, model: Model, train: Subset) -> Model:
-    """Its terms and its output, in place."""
-    with drive_held(model):
-        candidate.search.fit(model, [HEAD], candidate.strengths, train)
+    """Train a model's terms and output in place. Where passes are costly, its drive is cached."""
+    kept, compute = WeakIdKeyDictionary(), torch.no_grad()(model.drive)
+
+    def cached_drive(stimulus: torch.Tensor) -> torch.Tensor:
+        if (drive := kept.get(stimulus)) is None:
+            drive = compute(stimulus)
+            if len(kept) * drive.numel() < _KEPT_VALUES:
+                kept[stimulus] = drive
+        return drive
+
+    if model.trains_in_minibatches:
+        vars(model)["drive"] = cached_drive
+    try:
+        candidate.search.fit(model, [_HEAD], candidate.strengths, train)
+    finally:
+        vars(model).pop("drive", None)
     return model

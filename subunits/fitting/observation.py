@@ -1,4 +1,4 @@
-"""How a search takes the response to be observed: its likelihood, and any slow indicator."""
+"""The observation model: the likelihood of the response, and any slow indicator."""
 
 from functools import partial
 
@@ -7,23 +7,20 @@ from numpy.typing import NDArray
 
 from subunits import layers
 from subunits.analysis.persistence import decay_time
-from subunits.data.recording import ANY_LIKELIHOOD, Recording, require_spikes
+from subunits.data.recording import ANY_LIKELIHOOD, require_spikes
 from subunits.errors import InputError, NotApplicable
 from subunits.fitting.task import Task
 from subunits.layers.continuous import Continuous
-from subunits.layers.likelihoods import Likelihood
 from subunits.settings import AUTO
 
-KINDS = {
-    kind.name: kind
-    for kind in (layers.Poisson, layers.NegativeBinomial, layers.Gaussian, layers.Gamma)
-}
+_LIKELIHOODS = (layers.Poisson, layers.NegativeBinomial, layers.Gaussian, layers.Gamma)
+KINDS = {kind.name: kind for kind in _LIKELIHOODS}
 _SLOW = 1.5  # bins: a faster decay is left to the filters
 _DECAYS = 8  # that an indicator's window holds, since the first guess of the decay is rough
 _TAIL, _LOPSIDED = 0.02, 1.25  # a response dips if its lower tail is so many times its upper one
 
 
-def kind_of(task: Task) -> type[Likelihood]:
+def kind_of(task: Task) -> type[layers.Likelihood]:
     return KINDS[task.settings.named("likelihood", "poisson" if task.rec.spiking else "gaussian")]
 
 
@@ -37,7 +34,7 @@ def require_poisson(task: Task) -> None:
 
 
 def apparent_decay(task: Task) -> float:
-    """Seconds, from the training data's autocorrelation. It is 0 without a slow part."""
+    """Return the decay in seconds of the response's autocorrelation, or 0 without a slow part."""
     rec = task.rec
     if rec.spiking or rec.images:
         return 0.0
@@ -50,10 +47,11 @@ def is_slow(task: Task) -> bool:
     return apparent_decay(task) >= _SLOW * task.rec.bin_width
 
 
-def measure_likelihood(task: Task, signed: bool = True) -> Likelihood:
-    """On the training data. An indicator on `auto` is there if a pilot has found one to help.
+def measure_likelihood(task: Task, signed: bool = True) -> layers.Likelihood:
+    """Make the likelihood, with its units from the training data.
 
-    With `signed`, a response that is made of dips is turned over.
+    On `indicator=auto` it has an indicator if `task.slow` says so. With `signed`, a response that
+    is made of dips is turned over.
     """
     rec, settings, kind = task.rec, task.settings, kind_of(task)
     found = task.data.measured(kind.name, partial(kind.measure, rec, task.data.train))
@@ -77,7 +75,7 @@ def measure_likelihood(task: Task, signed: bool = True) -> Likelihood:
 
 
 def _polarity(task: Task) -> NDArray:
-    """−1 for each cell whose response is plainly made of dips, as an inward current is."""
+    """Return −1 for each cell whose response is plainly made of dips, as an inward current is."""
     rec, signs = task.rec, np.ones(task.rec.cells)
     known = rec.known & rec.mask(task.data.train, 0)[:, None]
     for cell in np.flatnonzero(rec.active):
@@ -86,11 +84,3 @@ def _polarity(task: Task) -> NDArray:
             low, middle, high = np.quantile(y, [_TAIL, 0.5, 1 - _TAIL])
             signs[cell] = -1 if middle - low > _LOPSIDED * (high - middle) else 1
     return signs
-
-
-def sharpened(rec: Recording, indicator: layers.Indicator | None) -> Recording:
-    """With the indicator's decay undone, so that correlations show the cell's own time course."""
-    if indicator is None:
-        return rec
-    y, kept = rec.mean_counts, np.exp(-rec.bin_width / indicator.start)
-    return rec.with_response(y - kept * np.vstack([y[:1], y[:-1]]))

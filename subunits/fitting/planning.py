@@ -13,7 +13,7 @@ from subunits.data.recording import Recording, Spans
 from subunits.errors import InputError, NotApplicable
 from subunits.fitting import lengths
 from subunits.fitting.layout import Layout, count_axes
-from subunits.fitting.observation import measure_likelihood, sharpened
+from subunits.fitting.observation import measure_likelihood
 from subunits.fitting.preparation import choose_crop, needs_crop
 from subunits.fitting.search import Search
 from subunits.fitting.task import Task
@@ -45,12 +45,22 @@ class Usual(NamedTuple):
 
 
 def plan(task: Task, usual: Usual = Usual()) -> tuple[Layout, Search]:  # noqa: B008
+    """Settle what all of a family's candidates share: the crop, lengths, bases and folds.
+
+    Args:
+        task: the data and the settings.
+        usual: the family's meaning of `auto`, where it has its own.
+
+    Returns:
+        The layout, which makes layers, and the search, on which candidates are trained and scored.
+    """
     rec, settings, data = task.rec, task.settings, task.data
     usual = usual._replace(widens=False, finest=math.inf) if task.even else usual
     likelihood = measure_likelihood(task, signed=settings.name != "cbsm")  # a voltage has its sign
     _check(task)
     form = "shared" if settings.time_course == "sta" else None
     form = settings.named("filters", "free" if rec.images else form)
+
     # What is measured from the response must come from frames on which no fold is judged.
     movie = sum(size > 1 for size in rec.space) - (rec.channels is not None) > 1
     measures = (task.is_open("window") and not rec.images) or needs_crop(task) or usual.onsets
@@ -65,19 +75,19 @@ def plan(task: Task, usual: Usual = Usual()) -> tuple[Layout, Search]:  # noqa: 
     form = form or ("separable" if count_axes(preprocess) > 1 else "free")
     if settings.time_course == "sta" and form not in ("shared", "separable"):
         raise InputError("time_course=sta needs filters=shared or filters=separable.")
-    dye = likelihood.indicator
-    key = (preprocess, dye and dye.start, reserves)
-    correlations = partial(data.measured, key, partial(_correlate, rec, dye, frames, preprocess))
+    decay = likelihood.indicator.start if likelihood.indicator else None
+    correlate = partial(_correlate, rec, decay, frames, preprocess)
+    correlations = partial(data.measured, (preprocess, decay, reserves), correlate)
 
+    # Open lengths are first the triggered average's, and then what a linear fit needs.
     window = rec.dt if rec.images else settings.named("window", None)
     if window is None:
         margin = lengths.MARGIN if form == "free" else usual.separable_margin
-        window, blind = _apparent_window(task, correlations(), margin)
-        notes += blind
+        window = _apparent_window(task, correlations(), margin, notes)
     layout = Layout(
         *(rec, settings, data.train, preprocess, likelihood, form),
         basis=_basis(task, usual, window, correlations)[1],
-        history=settings.named("history", window * (rec.spiking and not rec.images)),
+        history=settings.named("history", window if rec.spiking and not rec.images else 0.0),
         history_size=settings.history_size,
         finest=usual.finest,
         psc=settings.named("psc", window / 4) if "psc" in settings else 0.0,
@@ -89,27 +99,29 @@ def plan(task: Task, usual: Usual = Usual()) -> tuple[Layout, Search]:  # noqa: 
     kind, basis = _basis(task, usual, window, correlations)
     layout = replace(lengths.lengthened(layout, history), basis=basis)
 
-    chosen: dict[str, Any] = {"basis": kind}
+    chosen: dict[str, Any] = {"basis": kind}  # the settings that would repeat this layout
     if kind in _BASES and basis.size > 1:
         chosen["basis_size"] = basis.size
     if not rec.spiking:
-        chosen["indicator"] = dye.start if dye else False
+        chosen["indicator"] = decay or False
     chosen |= {"window": window, "history": history, "filters": form}
     if history:
         chosen["history_size"] = layout.history_size
     if rec.space:
         chosen["crop"] = [list(limits) for limits in preprocess.crop]
-    if block > 1 or settings.shrink != AUTO:
+    if block > 1 or not task.is_open("shrink"):
         chosen["shrink"] = block
-    return layout, Search.of(
-        task, layout.memory, usual.onsets, reserves, chosen=chosen, notes=notes
-    )
+    search = Search.of(task, layout.memory, usual.onsets, reserves, chosen=chosen, notes=notes)
+    return layout, search
 
 
 def _correlate(
-    rec: Recording, dye: layers.Indicator | None, frames: Spans, preprocess: layers.Preprocess
+    rec: Recording, decay: float | None, frames: Spans, preprocess: layers.Preprocess
 ) -> extent.Correlations:
-    return extent.correlations(sharpened(rec, dye), frames, preprocess)
+    if decay:  # undo the indicator's, so that the correlations show the cell's own time course
+        y = rec.mean_counts
+        rec = rec.with_response(y - np.exp(-rec.bin_width / decay) * np.vstack([y[:1], y[:-1]]))
+    return extent.correlations(rec, frames, preprocess)
 
 
 def _check(task: Task) -> None:
@@ -149,22 +161,19 @@ def _check_length(rec: Recording, key: str, seconds: float) -> None:
 
 
 def _apparent_window(
-    task: Task, found: extent.Correlations, margin: float
-) -> tuple[float, list[str]]:
-    """From the triggered averages, and a warning if it is a mere guess."""
-    lags = extent.response_lags(found)
-    if lags is None:
-        frames = _BLIND_LAGS
-    elif lags > 1:
-        frames = math.ceil(margin * lags) + 1
-    else:  # a response within one frame, and none after, is one to a series of still images
-        frames = 1
-    window = min(frames * task.rec.dt, task.room)
-    blind = (
+    task: Task, found: extent.Correlations, margin: float, notes: list[str]
+) -> float:
+    """Return the triggered average's length with a margin, or else a guess, which is noted."""
+    if (lags := extent.response_lags(found)) is not None:
+        # A response within one frame, and none after, is one to a series of still images.
+        frames = math.ceil(margin * lags) + 1 if lags > 1 else 1
+        return min(frames * task.rec.dt, task.room)
+    window = min(_BLIND_LAGS * task.rec.dt, task.room)
+    notes.append(
         "No response to the stimulus stands above the noise at any lag, so the window is a guess "
         f"of {window:g} s. Name one with window=, or check the alignment."
     )
-    return window, ([blind] if lags is None else [])
+    return window
 
 
 def _basis(task: Task, usual: Usual, window: float, correlations: Any) -> tuple[str, Basis]:

@@ -1,5 +1,3 @@
-from functools import partial
-
 import numpy as np
 import pytest
 import torch
@@ -10,9 +8,9 @@ from subunits.data.splits import split_recording
 from subunits.evaluation.lesions import judge_subunits
 from subunits.evaluation.null_models import NullModels
 from subunits.fitting.candidate import Candidate
-from subunits.fitting.mirroring import face_forward
 from subunits.fitting.recipes.common import OUTPUT
-from subunits.fitting.recipes.upstream import to_tents
+from subunits.fitting.recipes.mirroring import face_forward, turn_round
+from subunits.fitting.recipes.upstream import with_tents
 from subunits.fitting.search import Search
 from subunits.fitting.sizes import prune_signed
 from subunits.fitting.task import KnownData, Task
@@ -48,9 +46,9 @@ def test_subunits_fitted_back_to_front_are_turned_round(search, learned):
     filters = torch.stack([TRUE[0], -TRUE[1], -TRUE[2], -TRUE[1] - TRUE[2]])
     start = trained_from(search, filters, [1, 1, 1, -1])
     if learned:
-        start = start.edit(partial(to_tents, search)).train(OUTPUT)
+        start = with_tents(start).train(OUTPUT)
     assert (start.model.filters()[[1, 2], 0, [1, 2]] < 0).all()
-    model = prune_signed(start).model
+    model = prune_signed(start, other_start=turn_round).model
     assert model.signs == [1, 1, 1]
     assert su.analysis.match_filters(TRUE.numpy()[:, None], model.filters())[1].min() > 0.98
 
@@ -58,7 +56,7 @@ def test_subunits_fitted_back_to_front_are_turned_round(search, learned):
 def test_a_dead_subunit_goes_even_when_the_fit_before_had_a_lucky_score(search):
     start = trained_from(search, torch.cat([TRUE, torch.zeros(1, 4)]), [1, 1, 1, -1])
     start.gains[:] *= 1.05
-    assert prune_signed(start).model.signs == [1, 1, 1]
+    assert prune_signed(start, other_start=turn_round).model.signs == [1, 1, 1]
 
 
 def test_a_subunit_that_only_cancels_a_part_of_another_is_not_stable(search):
@@ -73,7 +71,7 @@ def test_a_subunit_that_only_cancels_a_part_of_another_is_not_stable(search):
 
 def test_a_saturating_suppressive_subunit_is_reported_as_its_excitatory_mirror_image(search):
     search = search.under(excitatory="auto")
-    true = trained_from(search, TRUE, [1, 1, 1]).edit(partial(to_tents, search)).train(OUTPUT)
+    true = with_tents(trained_from(search, TRUE, [1, 1, 1])).train(OUTPUT)
     rate, turns = true.model.predict(search.rec), torch.tensor([1.0, 1, -1])
     assert face_forward(true) is true
     true.model.upstream.mirror(turns < 0)

@@ -1,17 +1,18 @@
-"""Steps that several recipes share."""
+"""Steps that several recipes share: starts, the filters' form, simplifying, and the priors."""
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from subunits import layers
+from subunits.fitting import lengths
 from subunits.fitting.candidate import Candidate
-from subunits.fitting.choosing import clearly_better, hopeless, overfits, serves
+from subunits.fitting.choosing import clearly_better, hopeless, overfits, serves, simplest
 from subunits.fitting.layout import Layout
-from subunits.fitting.lengths import cut_window, needed_window
 from subunits.fitting.runner import draw_seed
 from subunits.fitting.search import Search
 from subunits.io.storage import describe
@@ -22,101 +23,160 @@ from subunits.training.effort import BRIEF, MEDIUM, ROUGH_BINS
 from subunits.training.stages import WARM_UP, Stage
 from subunits.training.subsets import Subset
 
+Built = tuple[Model, Search]  # what a recipe's `build` returns
+
 FIRST = Stage("filters", length=MEDIUM, warm_up=WARM_UP)  # from small or random filters
 FILTERS = Stage("filters", length=2 * BRIEF)
 OUTPUT = Stage("output", Role.OUTPUT, length=MEDIUM, inner=True)
-SIMPLIFY = Stage("simplify", length=BRIEF, inner=True)
-LINEAR = Stage(
-    "filter", length=2 * BRIEF, warm_up=1, precision=0.5, most_bins=ROUGH_BINS, inner=True
-)
+ROUGH = Stage("rough", length=BRIEF, warm_up=1, most_bins=ROUGH_BINS, inner=True)  # for a start
 SOFTPLUS_GAIN = 3  # by which subunits under softplus are scaled, to match a GLM's drive
+_LINEAR = replace(ROUGH, name="filter", length=2 * BRIEF, precision=0.5)
+_SIMPLIFY = Stage("simplify", length=BRIEF, inner=True)
+_FORM = replace(_SIMPLIFY, name="filter form")
 _DELAY = 0.15  # of the latency, by which suppression is first taken to follow excitation
 _WORTH_TRIMMING = 0.75  # of the window
 _PRIOR_FACTORS = (3, 10, 30)
+_LLOYD_STEPS = 15
+_TINY = torch.finfo(torch.float32).eps  # keeps a part without power in place
 
 
 def fit_linear(layout: Layout, search: Search, output: str = "softplus") -> Candidate:
-    """A GLM to start from. Families of the same layout share it."""
+    """Fit a GLM to start from. It is trained once for all families of the same layout."""
     start = Candidate.start(search, layout.glm(output), output=output)
     key = repr((describe(start.model), start.strengths, len(search.folds), search.memory))
     with torch.random.fork_rng(devices=[]):
-        fitted = search.data.measured((key, search.effort), partial(start.train, LINEAR))
+        fitted = search.data.measured((key, search.effort), partial(start.train, _LINEAR))
     for _ in search.folds:  # the seeds that its training takes, whichever family trained it
         draw_seed()
     return replace(fitted, search=search)
 
 
 def delayed(bank: Filters, kernels: Tensor) -> Tensor:
-    """The bank's coefficients for kernels (n, lags, ...) a little delayed."""
+    """Return the bank's coefficients for a slightly delayed copy of kernels (n, lags, ...)."""
     latency = int(kernels.transpose(0, 1).flatten(1).square().sum(1).argmax())
     lags = max(1, round(_DELAY * latency))
     return bank.basis.project(functional.pad(kernels, (0, 0) * len(bank.space) + (lags, 0)))
 
 
-def simplify(layout: Layout, candidate: Candidate, stage: Stage = SIMPLIFY) -> Candidate:
-    """Drop the saturation and the history, where the data do not need them."""
-    search = candidate.search
-    if search.is_open("output") and candidate.choices.get("output") == "saturating":
-        plain = candidate.edit(partial(set_output, layout, "softplus"), output="softplus")
-        plain = plain.train(stage)
-        candidate = plain if serves(plain, candidate, 2) else candidate
-    if search.is_open("history") and "history" in candidate.model.terms:
-        plain = candidate.edit(_drop_history, history=0.0).scored(stage.name)
-        if not hopeless(plain, candidate):
-            plain = plain.train(stage)
-            candidate = (
-                plain if serves(plain, candidate, search.settings.history_size) else candidate
-            )
-    return candidate
+def tiles(filters: Tensor, count: int) -> Tensor:
+    """Cut a filter (1, n, *space) into `count` overlapping parts that add up to it.
+
+    They are centred by k-means on its power, so they start as a mosaic of local subunits.
+    """
+    power = filters[0].square().sum(0).cpu().flatten()
+    power = (power - 0.05 * power.max()).clamp(min=0).sqrt() + _TINY
+    places = torch.cartesian_prod(*map(torch.arange, filters.shape[2:])).to(power)
+    places = places.view(len(power), -1)
+    centres = places[torch.multinomial(power, count, replacement=bool(count > len(power)))]
+    for _ in range(_LLOYD_STEPS):
+        distances = torch.cdist(centres, places).square()
+        owned = torch.nn.functional.one_hot(distances.argmin(0), count).T * power + _TINY**2
+        centres = owned @ places / owned.sum(1, keepdim=True)
+    distances = torch.cdist(centres, places).square()
+    width = distances.amin(0) @ power / power.sum() + 0.1
+    shares = torch.softmax(-distances / (2 * width), 0)
+    return filters * shares.view(count, 1, *filters.shape[2:]).to(filters)
 
 
-def trim(candidate: Candidate) -> Candidate:
-    """Cut an open window down to the lags that the priors have not emptied. Train it afterwards."""
-    search, bank = candidate.search, candidate.model.bank
-    cuts = isinstance(bank.basis, layers.LagBasis | layers.WideningBasis)
-    plain = isinstance(bank, layers.FreeFilters | layers.SeparableFilters)
-    if not (search.is_open("window") and cuts and plain and candidate.beats_a_constant()):
-        return candidate
-    window = needed_window(candidate.model, search.train)
-    if window > _WORTH_TRIMMING * bank.basis.window:
-        return candidate
-    short = candidate.edit(partial(cut_window, window), window=window).scored("trim")
-    return candidate if clearly_better(candidate, short) else short
+def with_filters(layout: Layout, fitted: Candidate, **form: Any) -> Candidate:
+    """Convert the filters to the form that the settings `filters` and `filter_rank` give."""
 
-
-def check_evidence(candidate: Candidate, stage: Stage = SIMPLIFY) -> Candidate:
-    """Take stronger priors than the evidence asks for, while validation data prefer them."""
-    search = candidate.search
-    if not search.has_open_strengths or (
-        search.settings.effort == "quick" and not overfits(candidate)
-    ):
-        return candidate
-    for prior_factor in _PRIOR_FACTORS:
-        before = candidate
-        cautious = before.train(
-            replace(stage, name="caution", length=BRIEF, prior_factor=prior_factor, inner=True)
+    def convert(model: Model, _: Subset) -> None:
+        old, rank = model.bank, form.get("filter_rank")
+        model.bank = layout.bank(
+            old.count, form["filters"], basis=old.basis, rank=rank, start=False
         )
-        if cautious.score > before.score:
-            candidate = cautious.then(
-                *(replace(own, prior_factor=prior_factor) for own in before.refit)
-            )
-        if not (clearly_better(cautious, before) or overfits(candidate)):
+        model.bank.to(old.bias.device).assign(old.coefficients())
+        model.bank.bias = old.bias
+
+    return fitted.edit(convert, **form)
+
+
+def has_other_forms(layout: Layout, fitted: Candidate) -> bool:
+    """Whether the filters' form is open. With one lag or one pixel, every form is the same."""
+    is_open = fitted.search.is_open("filters") and layout.settings.time_course == "fitted"
+    return is_open and layout.axes > 0 and fitted.model.bank.basis.size > 1
+
+
+def choose_filters(layout: Layout, fitted: Candidate) -> Candidate:
+    """Convert the fitted filters to each other plausible form, and keep the simplest good one."""
+    search, bank = fitted.search, fitted.model.bank
+    if not has_other_forms(layout, fitted):
+        return fitted
+    converted = partial(with_filters, layout, fitted)
+    if layout.form == "free":
+        rank = search.settings.named("filter_rank", 1)
+        separable = converted(filters="separable", filter_rank=rank).scored(_FORM.name)
+        return fitted if hopeless(separable, fitted) else simplest(separable.train(_FORM), fitted)
+    forms = [fitted]
+    if search.is_open("filter_rank"):
+        forms.append(converted(filters="separable", filter_rank=2).train(_FORM))
+    if search.spikes > bank.count * bank.basis.size * layout.preprocess.pixels:
+        forms.append(converted(filters="free").train(_FORM))
+    return simplest(*forms)
+
+
+def simplify(layout: Layout, fitted: Candidate, stage: Stage = _SIMPLIFY) -> Candidate:
+    """Drop the output's saturation and the spike history, where the data do not need them."""
+
+    def drop_saturation(model: Model, _: Subset) -> None:
+        saturating, model.output = model.output, layout.output("softplus")
+        model.output.load_state_dict(saturating.state_dict(), strict=False)
+
+    def drop_history(model: Model, _: Subset) -> None:
+        del model.terms["history"]
+
+    search = fitted.search
+    if search.is_open("output") and fitted.choices.get("output") == "saturating":
+        plain = fitted.edit(drop_saturation, output="softplus").train(stage)
+        fitted = plain if serves(plain, fitted, 2) else fitted
+    if search.is_open("history") and "history" in fitted.model.terms:
+        plain = fitted.edit(drop_history, history=0.0).scored(stage.name)
+        if not hopeless(plain, fitted):
+            plain = plain.train(stage)
+            fitted = plain if serves(plain, fitted, search.settings.history_size) else fitted
+    return fitted
+
+
+def trim(fitted: Candidate) -> Candidate:
+    """Cut an open window down to the lags that the filters use. Train the result afterwards."""
+    search, bank = fitted.search, fitted.model.bank
+    can_be_cut = isinstance(bank.basis, layers.LagBasis | layers.WideningBasis)
+    plain = isinstance(bank, layers.FreeFilters | layers.SeparableFilters)
+    if not (search.is_open("window") and can_be_cut and plain and fitted.beats_a_constant()):
+        return fitted
+    window = lengths.needed_window(fitted.model, search.train)
+    if window > _WORTH_TRIMMING * bank.basis.window:
+        return fitted
+    short = fitted.edit(lambda model, _: lengths.cut_window(model, window), window=window)
+    short = short.scored("trim")
+    return fitted if clearly_better(fitted, short) else short
+
+
+def finish_filters(layout: Layout, fitted: Candidate) -> Candidate:
+    """Trim the window, fit the filters in full, and choose their form."""
+    return choose_filters(layout, trim(fitted).train(FILTERS))
+
+
+def check_evidence(fitted: Candidate, stage: Stage = _SIMPLIFY) -> Candidate:
+    """Try priors 3, 10 and 30 times stronger than the evidence sets, while they validate better."""
+    search = fitted.search
+    if not search.has_open_strengths or (
+        search.settings.effort == "quick" and not overfits(fitted)
+    ):
+        return fitted
+    stage = replace(stage, name="caution", length=BRIEF, inner=True)
+    for factor in _PRIOR_FACTORS:
+        weaker, stronger = fitted, fitted.train(replace(stage, prior_factor=factor))
+        if stronger.score > weaker.score:
+            fitted = stronger.then(*(replace(step, prior_factor=factor) for step in weaker.refit))
+        if not (clearly_better(stronger, weaker) or overfits(fitted)):
             break
-    return candidate
+    return fitted
 
 
-def with_output(candidate: Candidate) -> Candidate:
-    """Refit the output nonlinearity last, now with β free. That would undo the evidence's work."""
-    if candidate.search.has_open_strengths and candidate.model.likelihood.pins_scale:
-        return candidate
-    return candidate.train(OUTPUT).then(*candidate.refit, OUTPUT)
-
-
-def set_output(layout: Layout, form: str, model: Model, _: Subset) -> None:
-    output = layout.output(form)
-    output.load_state_dict(model.output.state_dict(), strict=False)
-    model.output = output
-
-
-def _drop_history(model: Model, _: Subset) -> None:
-    del model.terms["history"]
+def with_output(fitted: Candidate) -> Candidate:
+    """Refit the output with β free, unless that would undo the sizes that the evidence has set."""
+    if fitted.search.has_open_strengths and fitted.model.likelihood.pins_scale:
+        return fitted
+    return fitted.train(OUTPUT).then(*fitted.refit, OUTPUT)

@@ -3,31 +3,22 @@
 from subunits.fitting.candidate import Candidate
 from subunits.fitting.choosing import best, simplest
 from subunits.fitting.planning import plan
-from subunits.fitting.recipes.common import (
-    FILTERS,
-    check_evidence,
-    fit_linear,
-    simplify,
-    trim,
-    with_output,
-)
-from subunits.fitting.recipes.forms import choose_filters
-from subunits.fitting.search import Search
+from subunits.fitting.recipes import common
 from subunits.fitting.task import Task
-from subunits.models import Model
+
+
+def build(task: Task) -> common.Built:
+    layout, search = plan(task)
+    return layout.glm(), search
 
 
 def recipe(task: Task) -> Candidate:
     layout, search = plan(task)
-    pinned, named = layout.likelihood.pins_scale, task.settings.named("output", None)
+    pinned = layout.likelihood.pins_scale
     usual = ["saturating", "exp"] if pinned else ["linear", "softplus"]
-    fits = [fit_linear(layout, search, output) for output in ([named] if named else usual)]
-    fitted = trim(simplify(layout, best(fits) if pinned else simplest(*fits))).train(FILTERS)
-    fitted = check_evidence(choose_filters(layout, fitted))
+    outputs = usual if task.is_open("output") else [task.settings.output]
+    fits = [common.fit_linear(layout, search, output) for output in outputs]
+    fitted = common.simplify(layout, best(fits) if pinned else simplest(*fits))
+    fitted = common.check_evidence(common.finish_filters(layout, fitted))
     # Where nothing else settles the height of F, it is held until the end.
-    return fitted if pinned or fitted.choices["output"] == "linear" else with_output(fitted)
-
-
-def build(task: Task) -> tuple[Model, Search]:
-    layout, search = plan(task)
-    return layout.glm(), search
+    return fitted if pinned or fitted.choices["output"] == "linear" else common.with_output(fitted)

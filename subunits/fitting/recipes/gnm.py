@@ -3,23 +3,13 @@
 import torch
 
 from subunits.errors import NotApplicable
+from subunits.fitting import sizes
 from subunits.fitting.candidate import WEAK, Candidate
 from subunits.fitting.choosing import simplest
 from subunits.fitting.layout import Layout
 from subunits.fitting.planning import plan
-from subunits.fitting.recipes import upstream
-from subunits.fitting.recipes.common import FIRST, check_evidence, fit_linear, simplify, with_output
-from subunits.fitting.recipes.upstream import (
-    FIXED,
-    LATE,
-    add_gain,
-    check_gain,
-    first_function,
-    learn_upstream,
-    or_fixed,
-)
+from subunits.fitting.recipes import common, upstream
 from subunits.fitting.search import Search
-from subunits.fitting.sizes import counted, named_signs, require_subunits
 from subunits.fitting.task import Task
 from subunits.layers.bases import count_lags
 from subunits.models import GNM, Model
@@ -28,64 +18,40 @@ from subunits.training.subsets import Subset
 _LEAST_PSC_BINS = 3
 
 
-def checked_plan(task: Task) -> tuple[Layout, Search]:
-    settings = task.settings
-    require_subunits(task)
-    check_gain(task)
-    if settings.excitation == "linear" and (
-        settings.named("excitatory", 1) != 1 or settings.suppressive == 0
-    ):
-        raise NotApplicable("excitation=linear needs excitatory=1 and suppressive of 1 or more.")
-    layout, search = plan(task)
-    if count_lags(layout.psc, search.rec.bin_width) < _LEAST_PSC_BINS:
-        raise NotApplicable(
-            f"Bins of {search.rec.bin_width:g} s are too coarse for a PSC of {layout.psc:g} s, "
-            f"which needs {_LEAST_PSC_BINS}. Raise upsample (with spike times) or psc, or use "
-            "model=nim."
-        )
-    return layout, search
-
-
-def make_gnm(layout: Layout, signs: list[int], excitation: str, function: str = "rectified") -> GNM:
-    linear = int(excitation == "linear")
+def make_gnm(layout: Layout, signs: list[int], excitation: str, function: str) -> GNM:
+    linear = int(excitation == "linear")  # subunits without a nonlinearity or a PSC
     psc = layout.psc_filters(len(signs) - linear)
-    psc.centre_on(torch.tensor([LATE * (sign < 0) for sign in signs[linear:]]))
-    bank, upstream = layout.bank(len(signs)), FIXED[function]()
-    return GNM(
-        layout.preprocess,
-        bank,
-        upstream,
-        psc,
-        signs,
-        layout.output(),
-        layout.terms(),
-        linear=linear,
-    )
+    psc.centre_on(torch.tensor([upstream.LATE if sign < 0 else 0.0 for sign in signs[linear:]]))
+    bank, output, terms = layout.bank(len(signs)), layout.output(), layout.terms()
+    functions = upstream.make_functions(layout.settings, function, psc.count)
+    return GNM(layout.preprocess, bank, functions, psc, signs, output, terms, linear=linear)
+
+
+def build(task: Task) -> common.Built:
+    (layout, search), settings = _checked_plan(task), task.settings
+    model = make_gnm(layout, sizes.named_signs(task, 1), settings.excitation, settings.upstream)
+    if pools := settings.named("divisive", 0):
+        model.gain = upstream.make_pool(layout, pools)
+    return model, search
 
 
 def recipe(task: Task) -> Candidate:
-    (layout, search), forms = checked_plan(task), []
-    glm, one, two = fit_linear(layout, search), named_signs(task, 1), named_signs(task)
-    if task.settings.excitation != "rectified" and one.count(1) == 1 < len(one):
+    layout, search = _checked_plan(task)
+    glm = common.fit_linear(layout, search)
+    one, two = sizes.named_signs(task, 1), sizes.named_signs(task, 2)
+    forms = []
+    if task.settings.excitation != "rectified" and one.count(1) == 1 and -1 in one:
         forms.append((one, "linear"))
     if task.settings.excitation != "linear":
         forms += [(signs, "rectified") for signs in ([one] if one == two else [one, two])]
-    starts = (_start(layout, glm, *form).train(FIRST) for form in forms)
-    fitted = simplest(*(or_fixed(start, learn_upstream(start)) for start in starts))
-    fitted = add_gain(layout, simplify(layout, fitted.choosing(psc=layout.psc)))
-    return with_output(check_evidence(fitted))
+    fitted = simplest(*(_fit(layout, glm, *form) for form in forms)).choosing(psc=layout.psc)
+    fitted = upstream.with_pool(layout, common.simplify(layout, fitted))
+    return common.with_output(common.check_evidence(fitted))
 
 
-def build(task: Task) -> tuple[Model, Search]:
-    layout, search = checked_plan(task)
-    model = make_gnm(layout, named_signs(task, 1), task.settings.excitation)
-    return model.rebuilt(
-        upstream=upstream.untrained(task, model.psc.count), gain=upstream.named_gain(layout)
-    ), search
-
-
-def _start(layout: Layout, glm: Candidate, signs: list[int], excitation: str) -> Candidate:
-    function = first_function(glm.search, "softplus")
+def _fit(layout: Layout, glm: Candidate, signs: list[int], excitation: str) -> Candidate:
+    """Fit one form: under fixed functions, and then under tents."""
+    function = upstream.first_function(glm.search, "softplus")
     # Further subunits of a sign start weaker, and every second one with the opposite polarity.
     scales = [(-WEAK) ** signs[:n].count(sign) * (1 + WEAK * sign) for n, sign in enumerate(signs)]
 
@@ -97,4 +63,19 @@ def _start(layout: Layout, glm: Candidate, signs: list[int], excitation: str) ->
         return model.rebuilt(bank=bank, terms=linear.terms)
 
     choices = {"output": layout.output_form, "excitation": excitation, "upstream": function}
-    return glm.edit(convert, **choices, **counted(signs))
+    fixed = glm.edit(convert, **choices, **sizes.counted(signs)).train(common.FIRST)
+    return upstream.fixed_or_learned(fixed, upstream.learn_functions(fixed))
+
+
+def _checked_plan(task: Task) -> tuple[Layout, Search]:
+    upstream.check_counts(task)
+    signs = sizes.named_signs(task, 1)
+    if task.settings.excitation == "linear" and not (signs.count(1) == 1 and -1 in signs):
+        raise NotApplicable("excitation=linear needs excitatory=1 and suppressive of 1 or more.")
+    layout, search = plan(task)
+    if count_lags(layout.psc, task.rec.bin_width) < _LEAST_PSC_BINS:
+        raise NotApplicable(
+            f"Bins of {task.rec.bin_width:g} s are too coarse for a PSC of {layout.psc:g} s, which "
+            f"needs {_LEAST_PSC_BINS}. Raise upsample (with spike times) or psc, or use model=nim."
+        )
+    return layout, search

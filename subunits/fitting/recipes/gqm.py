@@ -1,27 +1,19 @@
 """The GQM starts from small random filters, which grow along the leading axes of the STC."""
 
+from dataclasses import replace
+
+from subunits.fitting import sizes
 from subunits.fitting.candidate import Candidate
 from subunits.fitting.choosing import best
 from subunits.fitting.layout import Layout
 from subunits.fitting.planning import plan
-from subunits.fitting.recipes.common import FILTERS, FIRST, check_evidence, simplify, trim
-from subunits.fitting.recipes.forms import choose_filters
+from subunits.fitting.recipes import common
 from subunits.fitting.search import Search
-from subunits.fitting.sizes import (
-    IN_SUBSPACE,
-    counted,
-    generous_signs,
-    into_subspace,
-    named_signs,
-    out_of_subspace,
-    prune_signed,
-)
 from subunits.fitting.task import Task
-from subunits.models import GQM, Model
-from subunits.training.effort import BRIEF, ROUGH_BINS
+from subunits.models import GQM
 from subunits.training.stages import Stage
 
-_SKETCH = Stage("quadratic", length=BRIEF, warm_up=1, most_bins=ROUGH_BINS, inner=True)
+_ROUGH = replace(common.ROUGH, name="quadratic")
 
 
 def make_gqm(layout: Layout, signs: list[int]) -> GQM:
@@ -29,22 +21,23 @@ def make_gqm(layout: Layout, signs: list[int]) -> GQM:
     return GQM(layout.preprocess, bank, [1, *signs], layout.output(), layout.terms())
 
 
-def fit_quadratic(
-    layout: Layout, search: Search, signs: list[int], stage: Stage = _SKETCH
-) -> Candidate:
-    return Candidate.start(search, make_gqm(layout, signs), output=layout.output_form).train(stage)
+def build(task: Task) -> common.Built:
+    layout, search = plan(task)
+    return make_gqm(layout, sizes.named_signs(task)), search
 
 
 def recipe(task: Task) -> Candidate:
     layout, search = plan(task)
-    signs = generous_signs(search, layout)
-    fitted = best(fit_quadratic(layout, search, signs, FIRST) for _ in range(task.effort.restarts))
-    fitted = fitted.choosing(**counted(signs)).edit(into_subspace).train(IN_SUBSPACE)
-    fitted = simplify(layout, prune_signed(fitted, fixed=1))
-    fitted = trim(fitted.edit(out_of_subspace).scored("filters")).train(FILTERS)
-    return check_evidence(choose_filters(layout, fitted))
+    signs, restarts = sizes.generous_signs(search, layout), range(task.effort.restarts)
+    fitted = best(fit_quadratic(layout, search, signs, common.FIRST) for _ in restarts)
+    fitted = sizes.fit_in_subspace(fitted.choosing(**sizes.counted(signs)))
+    fitted = common.simplify(layout, sizes.prune_signed(fitted, fixed=1))
+    fitted = fitted.edit(sizes.out_of_subspace).scored("filters")
+    return common.check_evidence(common.finish_filters(layout, fitted))
 
 
-def build(task: Task) -> tuple[Model, Search]:
-    layout, search = plan(task)
-    return make_gqm(layout, named_signs(task)), search
+def fit_quadratic(
+    layout: Layout, search: Search, signs: list[int], stage: Stage = _ROUGH
+) -> Candidate:
+    """Fit a GQM from random filters; by default only roughly, as a start for another family."""
+    return Candidate.start(search, make_gqm(layout, signs), output=layout.output_form).train(stage)

@@ -1,26 +1,25 @@
-"""Steps that the STC, MID and energy models share."""
+"""Steps that the STC, MID and energy models share. All start from spike-triggered moments."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from subunits import layers
 from subunits.analysis.triggered import Ensemble, Spectrum
 from subunits.fitting.candidate import WEAK, Candidate, on_common_bins
 from subunits.fitting.choosing import clearly_better
-from subunits.fitting.layout import Layout
 from subunits.fitting.observation import require_poisson
 from subunits.fitting.planning import Usual, plan
-from subunits.fitting.recipes.common import check_evidence, simplify
+from subunits.fitting.recipes import common
 from subunits.fitting.task import Task
 from subunits.layers.base import Role
 from subunits.layers.filters import Filters
-from subunits.models import GLM, STC, Model
-from subunits.models.feature import FeatureModel
+from subunits.models import STC, Model
 from subunits.training.effort import BRIEF, MEDIUM
 from subunits.training.information import Information, estimate_link
 from subunits.training.stages import Stage
@@ -29,6 +28,7 @@ from subunits.training.subsets import Subset
 INFORMATION = Stage("information", Role.SHAPES | Role.BIAS, MEDIUM, 0.3, objective=Information)
 ROUGHLY = replace(INFORMATION, length=BRIEF, learns=False, inner=True)
 LINK = Stage("nonlinearity", Role.LINK | Role.TERM | Role.THRESHOLD, length=MEDIUM, inner=True)
+NO_PENALTIES = dict.fromkeys(["lnl1", "l1", "smooth_time", "smooth_space", "ridge"], 0)
 _SPIKES_A_DIRECTION = 10  # whitening more directions than this allows would amplify noise
 _SKETCHED = 4  # STC directions in a rough fit
 _LONG = 48  # lags, beyond which shorter windows are tried, from a quarter of that
@@ -36,35 +36,35 @@ _MOST_LAGS = 512  # a waveform's filters oscillate, which a coarse basis would m
 
 
 class Triggered:
-    """A search's layers, and the STA and STC of training data in the filters' coordinates."""
+    """A layout and its search, with the STA and STC of training data in the filters' basis."""
 
     def __init__(self, task: Task) -> None:
         require_poisson(task)
         task.require("filters", ("free", "shared"))
         task.require("output", ("exp",))
-        self.layout, search = plan(task, Usual("exp", widens=False, free_lags=_MOST_LAGS))
-        # All filters must weigh the same regressors.
-        self.form = "free" if self.layout.form == "free" else "shared"
-        self.search = replace(search, chosen={**search.chosen, "filters": self.form})
+        layout, search = plan(task, Usual("exp", widens=False, free_lags=_MOST_LAGS))
+        form = "free" if layout.form == "free" else "shared"  # all weigh the same regressors
+        self.layout = replace(layout, form=form)
+        self.search = replace(search, chosen={**search.chosen, "filters": form})
 
     @cached_property
     def probe(self) -> Filters:
-        return self.layout.bank(1, self.form).to(self.search.device)
+        """One filter, whose regressors the moments are taken of."""
+        return self.layout.bank(1).to(self.search.device)
+
+    @cached_property
+    def blank(self) -> Candidate:
+        """An untrained GLM, which holds the starting strengths."""
+        return Candidate.start(self.search, self.layout.glm())
 
     def ensemble(self, subset: Subset) -> Ensemble:
-        arguments = (
-            subset.rec,
-            subset.spans,
-            self.search.memory,
-            self.layout.preprocess,
-            self.probe,
-        )
-        return subset.derived((self, "ensemble"), lambda: Ensemble(*arguments))
+        bins = (subset.rec, subset.spans, self.search.memory)
+        measure = partial(Ensemble, *bins, self.layout.preprocess, self.probe)
+        return subset.derived((self, "ensemble"), measure)
 
     def whitening(self, subset: Subset) -> Tensor:
         ensemble = self.ensemble(subset)
-        variances = ensemble.prior[1].diagonal()
-        correlated = ensemble.prior[1].norm() > 2 * variances.norm()
+        correlated = ensemble.prior[1].norm() > 2 * ensemble.prior[1].diagonal().norm()
         keep = max(_SKETCHED, int(subset.spikes / _SPIKES_A_DIRECTION)) if correlated else None
         return subset.derived((self, "whitening"), lambda: ensemble.whitening(keep))
 
@@ -76,7 +76,7 @@ class Triggered:
         return subset.derived((self, "stc"), find)
 
     def strongest(self, subset: Subset) -> Spectrum:
-        """Log ratios of variance, the largest in size first.
+        """Return the STC's log ratios of variance and their directions, the largest in size first.
 
         They are taken about their median: under heavy tails, spikes raise every variance.
         """
@@ -87,31 +87,40 @@ class Triggered:
         return Spectrum(ratios[order], vectors[order])
 
     def bank(self, vectors: Tensor) -> Filters:
-        """Filters from rows of weights on the regressors."""
+        """Make filters from rows of weights on the regressors."""
         bank = self.probe.take([0] * len(vectors))
         bank.weight.data.copy_(vectors.view_as(bank.weight))
         return bank
 
-    def started(self, vectors: Tensor) -> Filters:
-        """The same, or under start=random as many random filters."""
+    def starting_bank(self, vectors: Tensor) -> Filters:
+        """Make the same, or under `start=random` as many random filters."""
         if self.search.settings.start == "random":
-            vectors = functional.normalize(torch.randn_like(vectors))
+            vectors = torch.nn.functional.normalize(torch.randn_like(vectors))
         return self.bank(vectors)
 
-    def link(self, features: int = 1) -> layers.Link:
-        return layers.Link(
-            features, self.search.settings.named("knots", 20 if features == 1 else 12)
+    def model(self, family: Any, subset: Subset, features: int = 1, **parts: Any) -> Model:
+        """Make a model of a family from its layers, with g estimated from the subset."""
+        layout, knots = (
+            self.layout,
+            self.search.settings.named("knots", 20 if features == 1 else 12),
         )
+        parts = {"output": layout.output(), "terms": layout.terms(), **parts}
+        model = family(layout.preprocess, link=layers.Link(features, knots), **parts)
+        estimate_link(model.to(self.search.device), subset)
+        return model
 
-    def blank(self) -> Candidate:
-        """A candidate to edit into the real ones."""
-        layout = self.layout
-        model = GLM(layout.preprocess, layout.bank(1, self.form), layout.output(), layout.terms())
-        return Candidate.start(self.search, model)
+    def start(self, make: Callable[[Subset], Model], **choices: Any) -> Candidate:
+        """Make a candidate that has a model from each fold's training data."""
+        return self.blank.edit(lambda _, subset: make(subset), **choices)
+
+    def conclude(self, fitted: Candidate) -> Candidate:
+        """Check the priors, and then fit g and the spike history by their likelihood."""
+        checked = common.check_evidence(fitted.then(INFORMATION, LINK), INFORMATION)
+        return common.simplify(self.layout, checked.train(LINK), LINK)
 
 
 def prepare(task: Task) -> Triggered:
-    """With the shortest window that serves.
+    """Plan a fit with the shortest window that serves.
 
     Slow changes in a natural stimulus's power correlate with spikes long after the cell has
     forgotten them, so the first estimate can be far too long.
@@ -131,25 +140,18 @@ def prepare(task: Task) -> Triggered:
     return Triggered(shorter)
 
 
+def signed_squares(values: Tensor) -> layers.SignedSquares:
+    return layers.SignedSquares([1 if value >= 0 else -1 for value in values])
+
+
 def _sketch(task: Task) -> Candidate:
+    """Fit the STA and a few STC filters roughly, to judge a window."""
     triggered = Triggered(task)
 
-    def build(old: Model, subset: Subset) -> Model:
+    def make(subset: Subset) -> Model:
         values, vectors = (each[:_SKETCHED] for each in triggered.strongest(subset))
         bank = triggered.bank(WEAK * torch.cat([triggered.sta(subset), vectors]))
-        squares = layers.SignedSquares([1 if value >= 0 else -1 for value in values])
-        return with_link(STC(old.preprocess, bank, squares, triggered.link(), old.output), subset)
+        return triggered.model(STC, subset, bank=bank, squares=signed_squares(values), terms=None)
 
-    start = triggered.blank().under(lnl1=0, l1=0).edit(build, window=task.settings.window)
+    start = triggered.start(make, window=task.settings.window).under(lnl1=0, l1=0)
     return start.train(replace(ROUGHLY, name="window"))
-
-
-def with_link(model: FeatureModel, subset: Subset) -> FeatureModel:
-    estimate_link(model.to(model.bank.weight.device), subset)
-    return model
-
-
-def conclude(layout: Layout, candidate: Candidate) -> Candidate:
-    """Fit g and the spike history by their likelihood."""
-    checked = check_evidence(candidate.then(INFORMATION, LINK), INFORMATION)
-    return simplify(layout, checked.train(LINK), LINK)

@@ -3,54 +3,39 @@
 from functools import partial
 
 import torch
-from torch.nn import functional
 
 from subunits.fitting.candidate import Candidate
 from subunits.fitting.choosing import best, simplest
-from subunits.fitting.recipes.informative import (
-    INFORMATION,
-    ROUGHLY,
-    Triggered,
-    conclude,
-    prepare,
-    with_link,
-)
-from subunits.fitting.search import Search
+from subunits.fitting.recipes.common import Built
+from subunits.fitting.recipes.informative import INFORMATION, ROUGHLY, Triggered, prepare
 from subunits.fitting.task import Task
 from subunits.models import MID, Model
 from subunits.training.subsets import Subset
 
 
+def build(task: Task) -> Built:
+    triggered, count = Triggered(task), task.settings.named("dimensions", 1)
+    search = triggered.search
+    return triggered.model(MID, search.train, count, bank=triggered.layout.bank(count)), search
+
+
 def recipe(task: Task) -> Candidate:
     task.require("start", ("stc", "random"))
     triggered = prepare(task)
-    layout, blank = triggered.layout, triggered.blank()
 
-    def start_along(chosen: list[int], old: Model, subset: Subset) -> Model:
+    def make(first: int, count: int, subset: Subset) -> Model:
         vectors = torch.cat([triggered.sta(subset), triggered.strongest(subset).vectors])
-        vectors = vectors[[min(n, len(vectors) - 1) for n in chosen]]
-        # In units of the stimulus's spread along them, and apart from each other.
+        vectors = vectors[torch.arange(first, first + count).clamp(max=len(vectors) - 1)]
+        # Orthonormal in units of the stimulus's spread.
         whitening = triggered.whitening(subset)
         white = torch.linalg.qr((vectors @ torch.linalg.pinv(whitening)).T).Q.T
-        rows = [0] if len(chosen) == 1 else [0, -1]
-        bank = triggered.started(functional.normalize(white)[rows] @ whitening)
-        model = MID(
-            layout.preprocess, bank, triggered.link(len(chosen)), layout.output(), old.terms
-        )
-        return with_link(model, subset)
+        rows = torch.nn.functional.normalize(white)[[0, -1][:count]] @ whitening
+        return triggered.model(MID, subset, count, bank=triggered.starting_bank(rows))
 
     def fit(count: int) -> Candidate:
-        choices = (list(range(first, first + count)) for first in (0, 1))  # 0 is the STA
-        starts = (blank.edit(partial(start_along, c), dimensions=count) for c in choices)
+        """Start with the STA and without it, and go on from the better."""
+        starts = (triggered.start(partial(make, n, count), dimensions=count) for n in (0, 1))
         return best(start.train(ROUGHLY) for start in starts).train(INFORMATION)
 
-    named = task.settings.named("dimensions", None)
-    fitted = simplest(*map(fit, [named] if named else (1, 2)))
-    return conclude(layout, fitted)
-
-
-def build(task: Task) -> tuple[Model, Search]:
-    triggered, count = Triggered(task), task.settings.named("dimensions", 1)
-    layout, bank = triggered.layout, triggered.layout.bank(count, triggered.form)
-    model = MID(layout.preprocess, bank, triggered.link(count), layout.output(), layout.terms())
-    return with_link(model, triggered.search.train), triggered.search
+    counts = (1, 2) if task.is_open("dimensions") else [task.settings.dimensions]
+    return triggered.conclude(simplest(*map(fit, counts)))

@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from subunits.layers.resampled import on_grid
 from subunits.models import Model
 
 Grid = Sequence[NDArray]  # for each axis, the edges of the model's entries in the frame's pixels
+Shift = tuple[float, ...]  # pixels along each axis
 
 _VALUES, _BINS, _PICTURES = 2**25, 20_000, 200  # the most that each place is judged on
 _PLACES = 100  # that are tried at each size, before the best is refined
@@ -26,20 +27,26 @@ _ROUNDING = 0.01  # standard errors
 _SAME_SIZE = 0.02  # zooms that differ by less are one
 
 
-def sides(own: Preprocess | Recording) -> tuple[int, ...]:
-    """Of a frame, without its colours."""
-    channels = own.frame_channels if isinstance(own, Preprocess) else own.channels
-    return without_channels(own.space, channels)
+def sides(rec: Recording) -> tuple[int, ...]:
+    """Return the size of a frame, without its colours."""
+    return without_channels(rec.space, rec.channels)
+
+
+def _old_sides(old: Preprocess) -> tuple[int, ...]:
+    return without_channels(old.space, old.frame_channels)
+
+
+def same_axes(old: Preprocess, rec: Recording) -> bool:
+    return len(_old_sides(old)) == len(sides(rec))
 
 
 def require_suited(model: Model, rec: Recording) -> None:
     """Raise if no resampling can make the model read this stimulus."""
     old, cause = model.preprocess, None
-    if len(sides(old)) != len(sides(rec)) and old.space != rec.space:
-        cause = (
-            f"its frames have {len(sides(old))} spatial axes {sides(old)}, and the recording's "
-            f"have {len(sides(rec))} {sides(rec)}"
-        )
+    if not same_axes(old, rec) and old.space != rec.space:
+        had, has = _old_sides(old), sides(rec)
+        cause = f"its frames have {len(had)} spatial axes {had}, and the recording's have"
+        cause += f" {len(has)} {has}"
     elif old.frequencies is not None and rec.pixel_unit != "pixels":
         cause = f"it reads the bands of a sound, and the stimulus has pixels in {rec.pixel_unit}"
     elif old.pixel_unit and rec.frequencies is not None:
@@ -59,17 +66,14 @@ def same_frames(old: Preprocess, rec: Recording) -> bool:
     """Whether nothing that is known of the frames sets them apart."""
     if old.space != rec.space:
         return False
-    if len(sides(old)) != len(sides(rec)):  # only one of them was told that an axis is colours
+    if not same_axes(old, rec):  # only one of them has an axis named as colours
         return True
     known = _known_grid(old, rec)
-    return known is None or all(map(_coincide, known, old.edges))
-
-
-def _coincide(a: NDArray, b: NDArray) -> bool:
-    return a.shape == b.shape and np.allclose(a, b, 0, 0.25)
+    return known is None or all(map(partial(np.allclose, rtol=0, atol=0.25), known, old.edges))
 
 
 def _known_grid(old: Preprocess, rec: Recording) -> Grid | None:
+    """Return the grid that frequencies or pixel sizes give, if both recordings have them."""
     if old.frequencies is not None and rec.frequencies is not None and len(rec.frequencies) > 1:
         then, now = np.log(old.frequencies), np.log(rec.frequencies)
         pitches = _continued(old.edges[0], np.arange(len(then)) + 0.5, then)
@@ -82,30 +86,30 @@ def _known_grid(old: Preprocess, rec: Recording) -> Grid | None:
 
 
 def _continued(x: NDArray, known: NDArray, values: NDArray) -> NDArray:
-    """Interpolated, and beyond the ends continued at the mean slope."""
+    """Interpolate, and beyond the ends continue at the mean slope."""
     order, slope = np.argsort(known), (values[-1] - values[0]) / (known[-1] - known[0] or 1)
     inside = x.clip(known.min(), known.max())
     return np.interp(inside, known[order], values[order]) + slope * (x - inside)
 
 
 def _zoomed(old: Preprocess, rec: Recording, zoom: float | NDArray) -> Grid:
-    """With the middles of the two frames together."""
+    """Scale the model's grid, with the middles of the two frames together."""
     zooms = np.broadcast_to(zoom, len(old.edges))
-    shifts = ((np.array(sides(rec)) - zooms * sides(old)) / 2).round(6) // np.minimum(zooms, 1)
+    shifts = ((np.array(sides(rec)) - zooms * _old_sides(old)) / 2).round(6) // np.minimum(zooms, 1)
     each = zip(old.edges, zooms, shifts * np.minimum(zooms, 1), strict=True)
-    return [(own * edges + shift).round(6) for edges, own, shift in each]
+    return [(factor * edges + shift).round(6) for edges, factor, shift in each]
 
 
 def likely_grids(old: Preprocess, rec: Recording) -> list[Grid]:
-    """The one that sizes or frequencies give. Or else frame on frame, then pixel on pixel."""
+    """Return the grid that is known, or else two guesses: frame on frame, and pixel on pixel."""
     if (known := _known_grid(old, rec)) is not None:
         return [known]
-    ratio = np.divide(sides(rec), sides(old))
+    ratio = np.divide(sides(rec), _old_sides(old))
     return [_zoomed(old, rec, zoom) for zoom in ([ratio, 1] if (ratio != 1).any() else [1])]
 
 
 def field_centre(rec: Recording, frames: Spans, window: float) -> NDArray | None:
-    """In pixels, of the cells whose triggered average shows a field."""
+    """Return the median centre, in pixels, of the fields that the triggered averages show."""
     boxes = [field.crop for field in receptive_fields(rec, frames, window, True) if field]
     if not boxes:
         return None
@@ -113,9 +117,9 @@ def field_centre(rec: Recording, frames: Spans, window: float) -> NDArray | None
 
 
 def centred_on(grid: Grid, centre: NDArray, share: NDArray | float = 0.5) -> Grid:
-    """Moved by whole pixels, so that the point this share along it lies at the centre."""
+    """Move a grid by whole pixels, so that the point this share along it lies at the centre."""
     each = zip(grid, centre, np.broadcast_to(share, len(grid)), strict=True)
-    return [e + round(middle - e[0] - own * (e[-1] - e[0])) for e, middle, own in each]
+    return [e + round(middle - e[0] - part * (e[-1] - e[0])) for e, middle, part in each]
 
 
 def overlaps(grid: Grid, rec: Recording) -> bool:
@@ -124,7 +128,7 @@ def overlaps(grid: Grid, rec: Recording) -> bool:
 
 
 def agreement(model: Model, rec: Recording, frames: Spans) -> Callable[..., float]:
-    """Gives the correlation of the drive with the response on a grid, in standard errors."""
+    """Return a function from a grid to the drive's correlation with the response, as a z-score."""
     most = _PICTURES if rec.images else _BINS // rec.upsample
     taken = np.flatnonzero(rec.frame_mask(rec.unbroken(frames)))
     taken = taken[: max(min(most, _VALUES // math.prod(rec.space)), 2)]
@@ -148,32 +152,38 @@ def agreement(model: Model, rec: Recording, frames: Spans) -> Callable[..., floa
 
 
 def best_grid(model: Model, rec: Recording, frames: Spans) -> Grid:
-    """On which the model's drive follows the response best, over these frames."""
+    """Find the grid on which the model's drive follows the response best, over these frames."""
     old, measure = model.preprocess, agreement(model, rec, frames)
-    sizes = likely_grids(old, rec)
-    if _known_grid(old, rec) is None and not model.trains_in_minibatches:
+    cheap, sizes = not model.trains_in_minibatches, likely_grids(old, rec)
+    if cheap and _known_grid(old, rec) is None:
         sizes += [_zoomed(old, rec, zoom) for zoom in (2, 0.5)]
 
     @cache
-    def fares(size: int, shift: tuple[float, ...]) -> float:
-        return measure([edges + own for edges, own in zip(sizes[size], shift, strict=True)])
+    def score(size: int, shift: Shift) -> float:
+        return measure(list(map(np.add, sizes[size], shift)))
 
-    def climbed(size: int, shift: tuple[float, ...]) -> tuple[int, tuple[float, ...]]:
+    def climb(size: int, shift: Shift) -> tuple[int, Shift]:
         steps = np.diag([min(1, np.abs(np.diff(edges)).mean()) for edges in sizes[size]])
         near = [shift, *(tuple((shift + step).tolist()) for step in np.vstack([steps, -steps]))]
-        better = max(near, key=lambda own: fares(size, own))
-        return (size, shift) if better == shift else climbed(size, better)
+        better = max(near, key=partial(score, size))
+        return (size, shift) if better == shift else climb(size, better)
 
     still = (0.0,) * len(old.edges)
-    found = [climbed(0, still)]
-    if not (same_frames(old, rec) and found[0] == (0, still) and fares(0, still) > _PLAIN):
-        centre = field_centre(rec, frames, (model.stimulus_memory + 1) * rec.dt)
+    found = [climb(0, still)]
+    if not (same_frames(old, rec) and found[0] == (0, still) and score(0, still) > _PLAIN):
+        # Try the cells' field; and where a pass costs little, places all over the frame.
+        field = field_centre(rec, frames, (model.stimulus_memory + 1) * rec.dt)
+        centres, focus = [] if field is None else [field], _focus(model)
+        if cheap:
+            count = round(_PLACES ** (1 / len(sides(rec))))
+            along = (np.linspace(0, side, 2 * min(count, side) + 1)[1::2] for side in sides(rec))
+            centres += map(np.array, itertools.product(*along))
         for size, grid in enumerate(sizes):
-            places = [centred_on(grid, at, _focus(model)) for at in _centres(model, rec, centre)]
+            places = (centred_on(grid, centre, focus) for centre in centres)
             shifts = (tuple(a[0] - b[0] for a, b in zip(p, grid, strict=True)) for p in places)
-            found.append(climbed(size, max([still, *shifts], key=lambda own: fares(size, own))))
-    size, shift = max(found, key=lambda place: fares(*place))
-    return [(edges + own).round(6) for edges, own in zip(sizes[size], shift, strict=True)]
+            found.append(climb(size, max([still, *shifts], key=partial(score, size))))
+    size, shift = max(found, key=lambda place: score(*place))
+    return [edges.round(6) for edges in map(np.add, sizes[size], shift)]
 
 
 def slopes_help(model: Model, rec: Recording, frames: Spans, grid: Grid) -> bool:
@@ -184,19 +194,9 @@ def slopes_help(model: Model, rec: Recording, frames: Spans, grid: Grid) -> bool
     return measure(grid, sloped=True) > measure(grid) + _ROUNDING
 
 
-def _centres(model: Model, rec: Recording, field: NDArray | None) -> Iterator[NDArray]:
-    """That of the field; and places all over the frame, where each costs little to try."""
-    if field is not None:
-        yield field
-    if not model.trains_in_minibatches:
-        count = round(_PLACES ** (1 / len(sides(rec))))
-        along = (np.linspace(0, size, 2 * min(count, size) + 1)[1::2] for size in sides(rec))
-        yield from map(np.array, itertools.product(*along))
-
-
 def _focus(model: Model) -> NDArray | float:
-    """Where its filters are strongest, as a share of each axis of its grid."""
-    if model.repeats_kernels or model.trains_in_minibatches:
+    """Return where the filters are strongest, as a share of each axis of the grid."""
+    if model.repeats_kernels or not model.identifiable:
         return 0.5
     power = np.square(model.banks()[0].kernels().detach().cpu().numpy()).sum((0, 1))
     channels = model.preprocess.channels
