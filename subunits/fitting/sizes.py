@@ -26,7 +26,7 @@ from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
 
 USUAL_COUNT = 2  # of each sign, in a model that is built and not searched for
-IN_SUBSPACE = Stage("span", length=MEDIUM, precision=0.3, inner=True)
+IN_SUBSPACE = Stage("subspace", length=MEDIUM, precision=0.3, inner=True)
 PRUNE = Stage("prune", length=BRIEF, precision=0.5, inner=True)
 _KEYS = {1: "excitatory", -1: "suppressive"}
 _STRIDE = 4  # the most that a size grows by; pruning begins with one in so many

@@ -165,7 +165,7 @@ def check_evidence(fitted: Candidate, stage: Stage = _SIMPLIFY) -> Candidate:
         search.settings.effort == "quick" and not overfits(fitted)
     ):
         return fitted
-    stage = replace(stage, name="caution", length=BRIEF, inner=True)
+    stage = replace(stage, name="stronger priors", length=BRIEF, inner=True)
     for factor in _PRIOR_FACTORS:
         weaker, stronger = fitted, fitted.train(replace(stage, prior_factor=factor))
         if stronger.score > weaker.score:
