@@ -13,9 +13,8 @@ from subunits.fitting.journal import Journal, Result
 from subunits.layers.subspace import SubspaceFilters
 from subunits.models import Model
 from subunits.models.raw import without_autocast
-from subunits.training.datamodule import RecordingDataModule
 from subunits.training.devices import Processes
-from subunits.training.encoding import EncodingModule
+from subunits.training.encoding import EncodingModule, RecordingDataModule
 from subunits.training.monitor import Monitor, ProgressShares
 from subunits.training.solvers.base import Solver
 from subunits.training.stages import Work

@@ -11,7 +11,7 @@ from subunits.errors import InputError
 from subunits.layers.base import default_tensor
 from subunits.layers.bases import count_lags
 from subunits.models.blocks import Blocks
-from subunits.training.minimise import minimise
+from subunits.training.lbfgs import minimise
 
 
 class ConductanceLN(layers.Layer):
@@ -26,12 +26,12 @@ class ConductanceLN(layers.Layer):
         return self.log_scale.exp() * self.rectify(self.bank(inputs.stimulus))
 
     def filters(self) -> NDArray:
-        """(conductances, lags, *space)."""
+        """Return the filters, as (conductances, lags, *space)."""
         return self.preprocess.restore(self.bank.kernels())
 
     @torch.no_grad()
     def conductances(self, rec: Recording) -> NDArray:
-        """(bins, conductances), in the units of those that were fitted."""
+        """Predict (bins, conductances), in the units of those that were fitted."""
         self.preprocess.check(rec)
         blocks = Blocks(rec, rec.trials, self.preprocess, self.bank.basis.memory, self.log_scale)
         return np.hstack([self(block.inputs).cpu().numpy()[:, block.own] for block in blocks]).T
@@ -40,7 +40,17 @@ class ConductanceLN(layers.Layer):
 def fit_conductances(
     rec: Recording, measured: ArrayLike, window: float, basis_size: int = 12
 ) -> ConductanceLN:
-    """Least squares on all valid bins of `measured` (bins, conductances). NaN is left out."""
+    """Fit an LN model to each measured conductance, by least squares.
+
+    Args:
+        rec: the recording, for its stimulus and trials.
+        measured: (bins, conductances). Bins that hold NaN are left out.
+        window: the length of the filters, in seconds.
+        basis_size: the number of raised cosines that make up each filter.
+
+    Returns:
+        A model with the methods `conductances(rec)` and `filters()`.
+    """
     values = checks.columns(measured, "measured").astype(np.float64)
     checks.one_row_a_bin(values, "measured", rec.frames, rec.upsample)
     memory = count_lags(checks.positive(window, "window"), rec.dt) + 1

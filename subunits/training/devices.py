@@ -31,16 +31,16 @@ class Processes:
         return items[self.rank :: self.size]
 
     def add_up(self, terms: Tensor, parameters: Sequence[Tensor]) -> Tensor:
-        """The terms of all the processes' losses. Their gradients are summed in place."""
+        """Return the terms of all the processes' losses, and sum their gradients in place."""
         if self.size == 1:
             return terms
         gradients = [torch.zeros_like(p) if p.grad is None else p.grad for p in parameters]
         # Two float32 terms carry a float64 loss, which not every device has.
         loss = terms.cpu().double().sum()
         halves = torch.stack([loss.float(), (loss - loss.float()).float()]).to(self.device)
-        own = torch.cat([halves, *(gradient.flatten() for gradient in gradients)])
-        each = [torch.empty_like(own) for _ in range(self.size)]
-        distributed.all_gather(each, own)
+        sent = torch.cat([halves, *(gradient.flatten() for gradient in gradients)])
+        each = [torch.empty_like(sent) for _ in range(self.size)]
+        distributed.all_gather(each, sent)
         everyone = torch.stack(each)
         summed = everyone[:, 2:].sum(0).split([p.numel() for p in parameters])
         for parameter, total in zip(parameters, summed, strict=True):
@@ -56,25 +56,21 @@ class Processes:
                 tensor.data.copy_(shared)
 
     def __str__(self) -> str:
-        cuda = self.device.type == "cuda"
-        name = (
-            f"{self.device} ({torch.cuda.get_device_name(self.device)})"
-            if cuda
-            else self.device.type
-        )
+        name = self.device.type
+        if name == "cuda":
+            name = f"{self.device} ({torch.cuda.get_device_name(self.device)})"
         return name if self.size == 1 else f"{name}, the first of {self.size} processes"
 
 
 def pick_devices(trainer: Settings) -> list[torch.device]:
-    """Those of this node, from `accelerator` and `devices` as Lightning reads them."""
+    """Return this node's devices, from `accelerator` and `devices` as Lightning reads them."""
     present = {
         "cuda": torch.cuda.device_count() if torch.cuda.is_available() else 0,
         "mps": int(torch.backends.mps.is_available()),
     }
     # Apple's GPU lacks some operations, so it is taken only when asked for.
-    wanted = {AUTO: ["cuda"], "gpu": ["cuda", "mps"]}.get(
-        trainer.accelerator, [trainer.accelerator]
-    )
+    kinds = {AUTO: ["cuda"], "gpu": ["cuda", "mps"]}
+    wanted = kinds.get(trainer.accelerator, [trainer.accelerator])
     kind, named = next((name for name in wanted if present.get(name)), "cpu"), trainer.devices
     if kind == "cpu":
         if trainer.accelerator not in (AUTO, "cpu"):
@@ -99,7 +95,7 @@ def pick_devices(trainer: Settings) -> list[torch.device]:
 
 
 def assemble(trainer: Settings, small: bool = False) -> Processes:
-    """A `small` fit takes a GPU only if it is asked to."""
+    """Start a process for each device. A `small` fit takes a GPU only if it is asked to."""
     if small and (trainer.accelerator, trainer.devices, trainer.nodes) == (AUTO, 1, 1):
         return Processes()
     devices = tuple(pick_devices(trainer))
@@ -126,7 +122,7 @@ def _launch(devices: tuple[torch.device, ...], nodes: int) -> Processes:
 
 @contextmanager
 def without_tf32() -> Iterator[None]:
-    """TF32's ten bits are too coarse for a line search. The user's switches are put back.
+    """Turn TF32 off inside this context, since its ten bits are too coarse for a line search.
 
     Torch has old switches and new ones, and refuses to read the old where the two disagree.
     """

@@ -29,7 +29,7 @@ EFFORTS = {
 
 
 def effort_of(settings: Settings) -> Effort:
-    """That of `effort`, under any bounds that the user named."""
+    """Return the bounds of the setting `effort`, with any that the user named in their place."""
     usual = EFFORTS[settings.effort]._asdict()
     named = ("steps", "tolerance", "restarts", "members")
     return Effort(**usual | {key: settings.named(key, usual[key]) for key in named})

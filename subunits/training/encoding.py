@@ -1,22 +1,22 @@
-"""The LightningModule that fits a model."""
+"""The LightningModule that fits a model, and the DataModule that feeds it."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Self
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import LightningDataModule, LightningModule
 from torch import Tensor
 
-from subunits.data.recording import Recording
+from subunits.data.recording import Recording, Split, require_recording
+from subunits.data.splits import make_split
 from subunits.errors import InputError
 from subunits.io import storage
 from subunits.io.records import check_version
 from subunits.models import Model
 from subunits.models.raw import without_autocast
-from subunits.settings import AUTO, Settings, defaults, module_defaults, override
+from subunits.settings import AUTO, RULES, Settings, defaults, module_defaults, override
 from subunits.training import scoring
-from subunits.training.datamodule import RecordingDataModule
 from subunits.training.devices import Processes
 from subunits.training.penalties import PENALTIES, SPARSE, check_lists, starting_strengths
 from subunits.training.solvers.averaging import averaging
@@ -30,13 +30,17 @@ _OF_A_NETWORK = ("optimizer", "learning_rate", "weight_decay", "dropout")
 class EncodingModule(LightningModule):
     """Trains `model` in place, on its negative log-likelihood per spike plus penalties.
 
-    `settings` are the penalty and fitting keys of `su.fit`, and it trains as `su.fit` does: the
-    evidence sets the strengths on `auto`, and a network takes minibatches and weight decay. A
-    `solver` that is ready to run takes the place of all that.
+    It trains as `su.fit` does: the evidence sets the strengths on `auto`, and a network takes
+    minibatches and weight decay.
 
     An epoch is ten iterations. Training ends when the solver has converged, or after `steps`
     iterations if those are named. It logs `train/loss`, `penalties/NAME`, `val/bits_per_spike` and
     `test/bits_per_spike`. For a continuous response, the last two end in `bits_per_bin`.
+
+    Args:
+        model: one cell's model, or a network.
+        solver: a solver of this model that is ready to run. By default the settings choose one.
+        **settings: the penalty and fitting keys of `su.fit`.
     """
 
     def __init__(self, model: Model, solver: Solver | None = None, **settings: Any) -> None:
@@ -63,15 +67,11 @@ class EncodingModule(LightningModule):
 
     @property
     def loss(self) -> float:
-        """Per spike, after the last round."""
+        """The loss per spike after the last round."""
         return self.solver.loss if self.solver else math.inf
 
     @property
-    def converged(self) -> bool:
-        return bool(self.solver and self.solver.converged)
-
-    @property
-    def data(self) -> RecordingDataModule:
+    def data(self) -> "RecordingDataModule":
         data = self.trainer.datamodule  # type: ignore[attr-defined]
         if not isinstance(data, RecordingDataModule):
             raise InputError("Give the Trainer datamodule=su.training.RecordingDataModule(rec).")
@@ -89,19 +89,15 @@ class EncodingModule(LightningModule):
                 "bf16-mixed; or 16-mixed with optimizer=adam."
             )
         if self.data.split is not None:  # a search has checked, and also fits simpler models
-            check_lists(
-                self.settings,
-                len(self.model.roles())
-                if self.model.trains_in_minibatches
-                else self.model.banks()[0].count,
-            )
+            banks = self.model.banks()
+            check_lists(self.settings, banks[0].count if banks else 0)
 
     def configure_optimizers(self) -> torch.optim.Optimizer | None:  # type: ignore[override]
         if not (self._given and self.solver):
-            self.solver = self._own_solver()
+            self.solver = self._default_solver()
         return self.solver.optimizer
 
-    def _own_solver(self) -> Solver:
+    def _default_solver(self) -> Solver:
         model, settings, train = self.model, self.settings, self.data.train.checked("training")
         length = math.inf if settings.steps == AUTO else 1
         if model.trains_in_minibatches and settings.optimizer == "adam" and not self._sparse:
@@ -135,12 +131,12 @@ class EncodingModule(LightningModule):
             self._log(name, value)
 
     def _step(self, closure: Callable[[], Any]) -> Any:
-        """Through Lightning's wrapper of the optimiser, which will divide by any scaler's scale."""
+        """Step through Lightning's wrapper of the optimiser, which undoes any scaler's scale."""
 
         def scaled() -> Any:
             loss = closure()
             groups = self.trainer.optimizers[0].param_groups
-            for parameter in (p for own in groups for p in own["params"] if p.grad is not None):
+            for parameter in (p for g in groups for p in g["params"] if p.grad is not None):
                 parameter.grad = self._scaler.scale(parameter.grad)
             return loss
 
@@ -152,20 +148,18 @@ class EncodingModule(LightningModule):
         self.model.fitted = True
 
     def validation_step(self, subset: Subset) -> None:
-        fitting = self.trainer.state.fn == "fit"
-        score = self.solver.validate(subset) if self.solver and fitting else self.score(subset)
+        if self.solver and self.trainer.state.fn == "fit":
+            score = self.solver.validate(subset)
+        else:
+            score = scoring.score(self.model, subset)
         self._log(f"val/{self.model.likelihood.gain_key}", score, prog_bar=True)
 
     def test_step(self, subset: Subset) -> None:
-        self._log(f"test/{self.model.likelihood.gain_key}", self.score(subset))
+        self._log(f"test/{self.model.likelihood.gain_key}", scoring.score(self.model, subset))
 
     def predict_step(self, rec: Recording) -> Tensor:
-        """What `model.predict` gives for the whole recording."""
+        """Return what `model.predict` gives for the whole recording."""
         return torch.from_numpy(self.model.predict(rec))
-
-    def score(self, subset: Subset) -> float:
-        """Bits/spike, as a mean over the cells."""
-        return scoring.score(self.model, subset)
 
     def _log(self, name: str, value: float, prog_bar: bool = False) -> None:
         self.logged[name] = value
@@ -182,7 +176,7 @@ class EncodingModule(LightningModule):
         strict: bool | None = True,
         **settings: Any,
     ) -> Self:
-        """The module and its model, from tensors and plain values alone. Nothing in it is run.
+        """Rebuild the module and its model from tensors and plain values. No saved code is run.
 
         `settings` replace the saved ones, and `model` a model to load the weights into.
         """
@@ -201,3 +195,79 @@ class EncodingModule(LightningModule):
             module.double()
         module.load_state_dict(checkpoint["state_dict"], strict=strict is not False)
         return module.to(map_location or "cpu")
+
+
+class RecordingDataModule(LightningDataModule):
+    """Splits a recording as `su.fit` does, for an `EncodingModule`.
+
+    Each loader has one item, the whole subset. The module cuts that into blocks with as much
+    warm-up as its model needs, and keeps them on the model's device.
+
+    Args:
+        rec: the recording.
+        val: the validation data, as for `su.fit`.
+        test: the test data, as for `su.fit`.
+        split_by: what a split keeps whole, as for `su.fit`.
+    """
+
+    split: Split | None  # None where the subsets were given
+    train: Subset
+    val: Subset | None = None
+    test: Subset | None = None
+
+    def __init__(
+        self, rec: Recording, val: Any = "auto", test: Any = "auto", split_by: str = "trials"
+    ) -> None:
+        super().__init__()
+        require_recording(rec)
+        given = {"val": val, "test": test, "split_by": split_by}
+        shares = (RULES[key].check(key, value) for key, value in given.items())
+        self.rec, self.split = rec, make_split(rec, *shares)
+        self.scoring: tuple[int, bool] | None = None  # what the subsets were made for
+
+    @classmethod
+    def of(cls, train: Subset, val: Subset | None = None) -> Self:
+        """Wrap given subsets, so that all candidates of a search are scored on the same bins."""
+        data = cls.__new__(cls)
+        LightningDataModule.__init__(data)
+        data.rec, data.split, data.train, data.val = train.rec, None, train, val
+        return data
+
+    def setup(self, stage: str) -> None:
+        module = getattr(self.trainer, "lightning_module", None)
+        if not isinstance(module, EncodingModule):
+            raise InputError("A RecordingDataModule serves a subunits.training.EncodingModule.")
+        model = module.model
+        if self.split is not None and (model.memory, model.learns_onsets) != self.scoring:
+            model.check(self.rec)
+            subsets = (Subset.scored_by(model, self.rec, spans) for spans in self.split)
+            self.train, self.val, self.test = subsets
+            self.scoring = model.memory, model.learns_onsets
+
+    def train_dataloader(self) -> Iterable[Subset]:
+        return _Once(self.train.checked("training"))
+
+    def val_dataloader(self) -> Iterable[Subset]:
+        return _Once(self.val.checked("validation")) if self.val else []
+
+    def test_dataloader(self) -> Iterable[Subset]:
+        return _Once(self.test.checked("test")) if self.test else []
+
+    def predict_dataloader(self) -> Iterable[Recording]:
+        return _Once(self.rec)
+
+    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
+        return batch  # its blocks are made on the device
+
+
+class _Once:
+    """A loader of one item. Lightning would take a list for a collection of loaders."""
+
+    def __init__(self, item: Any) -> None:
+        self.item = item
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter([self.item])
+
+    def __len__(self) -> int:
+        return 1

@@ -17,16 +17,15 @@ from torch import Tensor, nn
 from subunits.layers.base import Layer
 from subunits.layers.priors import Prior, Sparse
 from subunits.models import Model
-from subunits.training.jacobian import offsets
-from subunits.training.lbfgs import flatten
-from subunits.training.matrices import BlockMatrix, Partition
+from subunits.training.curvature import BlockMatrix, Partition
+from subunits.training.lbfgs import flatten, offsets
 from subunits.training.penalties import Strengths, local_weights
 
 FLOOR = 1e-3  # nats: the curvature that every parameter has at least
 _STEP, _LOCAL_STEP = 4, 8  # the most by which a strength moves at a time
 _LIMITS = (1e-5, 1e7)  # nats
 _DETERMINED = 0.3  # the share of a weight that the data are first taken to determine
-_SPAN = 0.5  # nats for a unit weight on a fixed filter
+_UNIT_WEIGHT = 0.5  # nats for a unit weight on a fixed filter
 _EMPTY = 10  # a weight whose ridge is so many times its curvature becomes zero
 # With the evidence's own ridge, half of the weights that are mere noise would stay. So it is raised
 # by the log of the odds against a weight, within these limits.
@@ -70,7 +69,7 @@ class _Quadratic:
         return sparse.coo_array(operator.T @ operator)
 
     def entries(self) -> tuple[NDArray, NDArray, NDArray]:
-        """(i, j, value) of its curvature, with indices into its own parameter."""
+        """Return (i, j, value) of its curvature, with indices into its parameter."""
         slopes = _array(self.prior.slopes()) if self.prior.slopes else np.ones(self.shape)
         squared = 2 * self.nats * slopes**2 * np.ones(self.shape)
         signs = np.sign(slopes[: self.shape[0]] if self.shape else slopes)
@@ -79,7 +78,7 @@ class _Quadratic:
         return gram.row, gram.col, gram.data * roots[gram.row] * roots[gram.col]
 
     def learn(self, determined: NDArray) -> None:
-        """From the directions that the data determine, shared out among the entries."""
+        """Move the strengths, given each entry's share of the directions that data determine."""
         spent = 2 * self.nats * _array(self.prior.cost())
         groups = np.minimum(spent.shape, self.shape)
         due, spent = _summed_to(determined, groups), _summed_to(spent, groups)
@@ -132,26 +131,25 @@ def _l1_weights(declared: Sparse) -> Tensor:
 
 
 def _departure(now: Tensor, then: Tensor) -> Tensor:
-    """The squared change in a parameter, apart from that in the size of each row."""
+    """Return the squared change in a parameter, ignoring the size of each row."""
     if now.ndim < 2:
         return (now - then).square().sum()
     now, axis = now.flatten(1), nn.functional.normalize(then.flatten(1))
     return (now - (now * axis).sum(1, keepdim=True) * axis).square().sum()
 
 
-def anchored(model: Model, source: Model) -> Iterator[Prior]:
-    """Priors that hold all but the output near the parameters of a model of the same form."""
+def _anchored(model: Model, source: Model) -> Iterator[Prior]:
+    """Yield priors that hold all but the output near a model of the same form."""
     then = dict(source.named_parameters())
     output = set(model.output.parameters())
     for name, now in model.named_parameters():
         if name in then and now not in output:
-            yield Prior(
-                "anchor", now, partial(_departure, now, then[name].detach()), learnable=False
-            )
+            cost = partial(_departure, now, then[name].detach())
+            yield Prior("anchor", now, cost, learnable=False)
 
 
 class Priors:
-    """Those of one model. `strengths` are per spike, and the evidence sets the `learned` ones.
+    """The priors of one model. `strengths` are per spike, and the evidence sets those `learned`.
 
     The sparse ones act from `begin_sparse` on, since they would remove small random filters.
     """
@@ -169,21 +167,20 @@ class Priors:
         self.terms: list[_Quadratic] = []
         self.l1: list[tuple[Sparse, Tensor]] = []
         self._waiting: list[tuple[Sparse, Any]] = []
-        strengths = {"span": _SPAN / spikes, **strengths}
+        strengths = {"span": _UNIT_WEIGHT / spikes, **strengths}
         self.learned = {name for name in learned if strengths.get(name)}
         layers = [layer for layer in model.modules() if isinstance(layer, Layer)]
         declared = [(layer, prior) for layer in layers for prior in layer.priors()]
         if source:
-            declared += [(model, prior) for prior in anchored(model, source)]
+            declared += [(model, prior) for prior in _anchored(model, source)]
         # A ridge on each entry leaves nothing for a common one to do.
-        held = {
-            p.parameter for _, p in declared if isinstance(p, Sparse) and p.name in self.learned
-        }
+        sparse_ones = (prior for _, prior in declared if isinstance(prior, Sparse))
+        held = {prior.parameter for prior in sparse_ones if prior.name in self.learned}
         for layer, prior in declared:
             if not (strength := strengths.get(prior.name)):
                 continue
-            own = layer in model.children() and getattr(layer, "count", 0) == np.size(strength)
-            nats = spikes * (np.array(strength) if own else np.mean(strength))
+            listed = layer in model.children() and getattr(layer, "count", 0) == np.size(strength)
+            nats = spikes * (np.array(strength) if listed else np.mean(strength))
             if isinstance(prior, Sparse):
                 self._waiting.append((prior, nats))
                 continue
@@ -206,13 +203,13 @@ class Priors:
         return any(term.learned for term in self.terms)
 
     def smooth(self) -> Tensor | None:
-        """The differentiable part of the loss per spike."""
+        """Return the differentiable part of the loss per spike."""
         costs = [term.cost() for term in self.terms]
         return torch.stack(costs).sum() / self.spikes if costs else None
 
     @torch.no_grad()
     def l1_weights(self) -> dict[Tensor, Tensor]:
-        """For each entry of each free parameter, per spike."""
+        """Return the L1 weight of each entry of each free parameter, per spike."""
         weights = {parameter: torch.zeros_like(parameter) for parameter in self.where}
         for prior, strength in self.l1:
             weights[prior.parameter] += strength * _l1_weights(prior)
@@ -220,14 +217,14 @@ class Priors:
 
     @torch.no_grad()
     def sizes(self) -> dict[str, float]:
-        """What each penalty adds to the loss."""
+        """Return what each penalty adds to the loss."""
         each = [(term.prior.name, term.cost() / self.spikes) for term in self.terms]
         each += [(p.name, (s * _l1_weights(p) * p.parameter.abs()).sum()) for p, s in self.l1]
         return {name: sum(float(size) for n, size in each if n == name) for name, _ in each}
 
     @torch.no_grad()
     def strengths(self) -> dict[str, float]:
-        """For each learned one, the single number that would hold the parameters as hard."""
+        """Return for each learned prior the one strength that would give the same penalty."""
         sums: dict[str, NDArray] = {}
         for term in (term for term in self.terms if term.learned):
             unit = term.prior.cost().sum()
@@ -240,7 +237,7 @@ class Priors:
         return {name: float(cost / unit) for name, (cost, unit) in sums.items() if cost > 0 < unit}
 
     def ridges(self) -> NDArray:
-        """The curvature that holds each entry at zero, for those that may end there."""
+        """Return the curvature of the sparse priors at each entry that may end at zero."""
         found = np.zeros(self.size)
         for term in self.terms:
             if isinstance(term, _Reweighted) and term.gives_zeros:
@@ -248,15 +245,15 @@ class Priors:
         return found
 
     def sparse_entries(self) -> NDArray:
-        """A mask of those that a prior can hold at exactly zero."""
+        """Return a mask of the entries that a prior can hold at exactly zero."""
         return (self.ridges() > 0) | (flatten(self.l1_weights().values()) > 0)
 
     def emptied(self, fisher: BlockMatrix) -> NDArray:
-        """A mask of the entries that are to be zero."""
+        """Return a mask of the entries that are to be zero."""
         return self.ridges() > _EMPTY * (fisher.diagonal() + FLOOR)
 
     def _placed(self, blocks: Partition) -> Iterator[tuple[_Quadratic, NDArray, NDArray, NDArray]]:
-        """Each prior's entries within the blocks: their rows, where they are stored, and values."""
+        """Yield each prior, and its entries within the blocks: rows, places and values."""
         for term in self.terms:
             if term.where and term.prior.name != "balance":
                 i, j, values = term.entries()
@@ -264,7 +261,7 @@ class Priors:
                 yield term, i[found], stored, values[found]
 
     def curvature(self, blocks: Partition) -> BlockMatrix:
-        """In nats."""
+        """Return the priors' Hessian within the blocks, in nats."""
         total = np.zeros(blocks.ends[-1])
         for _, _, stored, values in self._placed(blocks):
             total[stored] += values
@@ -272,9 +269,9 @@ class Priors:
         return BlockMatrix(blocks, total)
 
     def learn(self, fisher: BlockMatrix, inflation: float) -> None:
-        """Move the learned strengths a step. The data tell `inflation` times less than it says."""
-        own = self.curvature(fisher.partition)
-        narrowing = own.inverse().values - (own + fisher).inverse().values
+        """Move the learned strengths a step. `inflation` is the overdispersion of the data."""
+        prior = self.curvature(fisher.partition)
+        narrowing = prior.inverse().values - (prior + fisher).inverse().values
         for term, rows, stored, values in list(self._placed(fisher.partition)):
             if term.learned:
                 shares = np.bincount(rows, narrowing[stored] * values, np.prod(term.shape))

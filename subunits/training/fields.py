@@ -31,9 +31,10 @@ _STEEPNESS = 4.0  # of F, which is straight but for rates well below the mean
 
 @torch.no_grad()
 def with_field_readouts(model: Network, train: Subset, averaged: bool = False) -> Network:
-    """The same cores. If `averaged`, it predicts the mean of the old readouts and the new ones.
+    """Return a network with the same cores, and with readouts that are solved for on `train`.
 
-    The output is linear, or nearly, since that is what the weights assume.
+    If `averaged`, it predicts the mean of the old readouts and the new ones. Its output is linear,
+    or nearly, since that is what the weights assume.
     """
     grid, like = model.readout.grid, model.output.threshold
     blur = _gaussians(_places(grid), _places(grid), _BLUR).to(like)
@@ -55,11 +56,10 @@ def with_field_readouts(model: Network, train: Subset, averaged: bool = False) -
     bias = -(found * level).sum((1, 2))[:, None]
     old = [member.readout for member in model.members()]
     readouts = []
-    for own, values in zip(
-        old, (axes @ found @ blur.T).split([r.inputs for r in old], 1), strict=True
-    ):
-        trained = (own, copy.deepcopy(model.output)) if averaged else (None, None)
-        new = layers.FieldReadout(model.cells, own.inputs, grid, floor, *trained)
+    by_member = (axes @ found @ blur.T).split([readout.inputs for readout in old], 1)
+    for readout, values in zip(old, by_member, strict=True):
+        trained = (readout, copy.deepcopy(model.output)) if averaged else (None, None)
+        new = layers.FieldReadout(model.cells, readout.inputs, grid, floor, *trained)
         new.to(like).weight.copy_(len(old) * values.view_as(new.weight))
         new.bias.copy_(bias)
         new.share.copy_(share)
@@ -81,7 +81,7 @@ def _straight(model: Network, mean: Tensor) -> Output:
 
 
 def _pictures(model: Network, train: Subset) -> Iterator[tuple[Tensor, ...]]:
-    """(pictures, features, positions); and the summed responses and showings (pictures, cells)."""
+    """Yield features (pictures, features, positions), summed responses, and showings."""
     for batch in train.batches(model, bins=_AT_A_TIME, mixed=True):
         signals = [core(batch.inputs.stimulus)[:, batch.where] for core in model.cores]
         x = torch.cat(signals).T.reshape(batch.bins, -1, math.prod(model.readout.grid))
@@ -90,9 +90,9 @@ def _pictures(model: Network, train: Subset) -> Iterator[tuple[Tensor, ...]]:
 
 
 def _principal_axes(model: Network, train: Subset) -> tuple[Tensor, float | None]:
-    """(features, components), of the standardised features. Those of members say much the same.
+    """Return the principal axes (features, components) of the standardised features, and a floor.
 
-    Rectified features have long tails, so their roots are taken, above the floor that is given.
+    Rectified features have long tails, so their square roots are taken above that floor.
     """
     some: list[Tensor] = []
     for x, *_ in _pictures(model, train):
@@ -106,9 +106,8 @@ def _principal_axes(model: Network, train: Subset) -> tuple[Tensor, float | None
     spread = x.square().mean(1).sqrt()
     spread = (spread + 0.05 * spread.mean()).clamp(min=1e-12)[:, None]
     values = len(train.counts) * math.prod(model.readout.grid)
-    count = min(
-        max(_VALUES // values, _COMPONENTS[0]), _COMPONENTS[1] * (1 if model.readout.grid else 8)
-    )
+    most = _COMPONENTS[1] if model.readout.grid else 8 * _COMPONENTS[1]
+    count = min(max(_VALUES // values, _COMPONENTS[0]), most)
     require_memory(4 * values * min(count, len(x)), "The core's outputs")
     if len(x) <= count:
         return torch.eye(len(x)).to(x) / spread, floor
@@ -119,7 +118,7 @@ def _principal_axes(model: Network, train: Subset) -> tuple[Tensor, float | None
 
 
 def _places(grid: Sequence[int], most: int = MOST_POSITIONS) -> Tensor:
-    """(places, axes), evenly from the first position to the last, as shares of the longest axis."""
+    """Return evenly spaced places (places, axes) on the grid, as shares of its longest axis."""
     along = [torch.linspace(0, size - 1, min(size, most)) / max(*grid, 5) for size in grid]
     return torch.cartesian_prod(*along).view(-1, len(grid)) if grid else torch.zeros(1, 1)
 
@@ -129,7 +128,7 @@ def _gaussians(centres: Tensor, places: Tensor, width: float) -> Tensor:
 
 
 def _variances(x: Tensor, y: Tensor, grid: Sequence[int]) -> Tensor:
-    """(cells, positions): of a weight, over the noise's. Each window counts by its evidence."""
+    """Return prior over noise variance (cells, positions), averaging windows by their evidence."""
     places, centres = _places(grid), _places(grid, _SPACING + 1)
     bumps = [_gaussians(centres, places, width) for width in _WIDTHS if len(places) > 1]
     windows = torch.cat([*bumps, torch.ones(1, len(places))])
@@ -149,7 +148,7 @@ def _variances(x: Tensor, y: Tensor, grid: Sequence[int]) -> Tensor:
 
 
 def _solve(x: Tensor, y: Tensor, weights: Tensor, variances: Tensor) -> Tensor:
-    """(cells, components, positions): the posterior means, by conjugate gradients."""
+    """Return the posterior means (cells, components, positions), by conjugate gradients."""
     flat, sizes = x.flatten(1), variances.sqrt().repeat(1, x.shape[1])
     residual = (weights * y).T @ flat * sizes
     found, direction = torch.zeros_like(residual), residual.clone()

@@ -11,7 +11,7 @@ from subunits.analysis.energies import nats_per_spike
 from subunits.layers.link import Taming
 from subunits.models.feature import FeatureModel
 from subunits.training import scoring
-from subunits.training.matrices import BlockMatrix
+from subunits.training.curvature import BlockMatrix
 from subunits.training.objective import Objective
 from subunits.training.subsets import Batch, Subset
 
@@ -64,7 +64,7 @@ class Information(Objective):
         super().follow_noise()
 
     def fisher(self, *arguments: Any, **keywords: Any) -> BlockMatrix:
-        """That of the Poisson model with the best g, whose likelihood is the information."""
+        """Use the Poisson model with the best g, whose likelihood is the information."""
         estimate_link(self.model, self.data)
         return super().fisher(*arguments, **keywords)
 

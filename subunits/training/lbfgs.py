@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.optimize import minimize
 from torch import Tensor
 
 _SUFFICIENT = 1e-4  # Armijo's constant
@@ -18,13 +19,20 @@ _TRIALS = 12
 _MEMORY = 20  # steps
 
 
+def offsets(parameters: Sequence[Tensor]) -> dict[Tensor, slice]:
+    """Return where each parameter lies in the vector that `flatten` makes."""
+    ends = np.cumsum([0, *(p.numel() for p in parameters)]).tolist()
+    return {p: slice(*ends[n : n + 2]) for n, p in enumerate(parameters)}
+
+
 def flatten(tensors: Iterable[Tensor]) -> NDArray:
+    """Join the tensors into one float64 vector on the CPU."""
     return torch.cat([tensor.detach().reshape(-1) for tensor in tensors]).cpu().double().numpy()
 
 
 @torch.no_grad()
 def assign(parameters: Sequence[Tensor], values: NDArray) -> None:
-    """The reverse of `flatten`."""
+    """Set the parameters from such a vector, and clear their gradients."""
     parts = torch.from_numpy(values).to(parameters[0]).split([p.numel() for p in parameters])
     for parameter, part in zip(parameters, parts, strict=True):
         parameter.copy_(part.view_as(parameter))
@@ -56,7 +64,13 @@ class LBFGS(torch.optim.Optimizer):
     def restart(
         self, solve: Callable[[NDArray], NDArray], iterations: int, least: float = 0
     ) -> None:
-        """From `solve`, a guess at the inverse Hessian. A step must promise the `least` gain."""
+        """Forget the earlier steps.
+
+        Args:
+            solve: multiplies a gradient by a first guess at the inverse Hessian.
+            iterations: the most that one call of `step` takes.
+            least: it stops at a direction that promises a smaller gain.
+        """
         self.solve, self.iterations, self.least = solve, iterations, least
         self.pairs: deque[tuple[NDArray, NDArray]] = deque(maxlen=_MEMORY)
 
@@ -73,7 +87,7 @@ class LBFGS(torch.optim.Optimizer):
                 self.pairs.clear()
                 continue
             s = found.x - point.x
-            # Coordinates held at zero must not colour the curvature of the others.
+            # Coordinates held at zero must not affect the curvature of the others.
             y = (found.gradient - point.gradient) * (s != 0)
             if s @ y > 1e-20:
                 self.pairs.append((s, y))
@@ -108,7 +122,7 @@ class LBFGS(torch.optim.Optimizer):
         return -r
 
     def _search(self, point: _Point, closure: Callable[[], Any]) -> tuple[_Point | None, float]:
-        """The next point, and the share of the direction that leads there: 0 if none does."""
+        """Return the next point, if any, and the share of the direction that leads there."""
         x, g, l1 = point.x, point.gradient, self.l1
         at_zero, sparse = x == 0, l1 > 0
         steepest = np.where(at_zero, g - g.clip(-l1, l1), g + l1 * np.sign(x))
@@ -140,3 +154,17 @@ class LBFGS(torch.optim.Optimizer):
                 shrink = -length * slope / (2 * excess) if 0 < excess < math.inf else 0.1
                 length *= min(max(shrink, 0.1), 0.5)
         return best
+
+
+def minimise(loss: Callable[[], Tensor], parameters: Sequence[Tensor], steps: int = 500) -> None:
+    """Set the parameters to a minimum of a smooth loss of about unit size, by SciPy's L-BFGS."""
+
+    @torch.enable_grad()
+    def evaluate(x: NDArray) -> tuple[float, NDArray]:
+        assign(parameters, x)
+        value = loss()
+        return value.item(), flatten(torch.autograd.grad(value, parameters, materialize_grads=True))
+
+    options = {"maxiter": steps, "maxcor": _MEMORY, "ftol": 1e-7}
+    found = minimize(evaluate, flatten(parameters), method="L-BFGS-B", jac=True, options=options)
+    assign(parameters, found.x)

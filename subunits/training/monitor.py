@@ -1,4 +1,4 @@
-"""How a fit tells the outside what it is doing."""
+"""How a fit reports its progress."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,7 +10,7 @@ from subunits.data.recording import Recording
 from subunits.models import Model
 
 T = TypeVar("T")
-SHARED = -1  # in place of a cell's index: a model of them all, which each cell's own may replace
+SHARED = -1  # in place of a cell's index: a model of them all, which a cell's own model may replace
 
 
 class Monitor(Callback):
@@ -20,7 +20,7 @@ class Monitor(Callback):
     travels = False  # whether a copy can do its work in another process
     family = stage = ""
     cell = 0  # or SHARED
-    session: int | None = None  # its place, where there are several and the work is one's own
+    session: int | None = None  # its index, where the work is on one of several sessions
     share = (0.0, 1.0)  # of the whole fit, at which the present work begins and ends
 
     def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
@@ -87,7 +87,7 @@ class ProgressShares:
             self._set(outer)
 
     def through(self, items: Sequence[T]) -> Iterator[T]:
-        """The items, each with an even part of the present share."""
+        """Yield the items, each with an even part of the present share."""
         for index, item in enumerate(items):
             with self.share(index / len(items), (index + 1) / len(items)):
                 yield item

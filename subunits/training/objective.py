@@ -14,12 +14,11 @@ from subunits.errors import InputError
 from subunits.layers import FreeFilters, SeparableFilters
 from subunits.models import Model
 from subunits.training import curvature, scoring
+from subunits.training.curvature import BlockMatrix, Partition
 from subunits.training.devices import Processes
 from subunits.training.evidence import Priors
-from subunits.training.jacobian import Jacobian
-from subunits.training.matrices import BlockMatrix, Partition
+from subunits.training.jacobian import Jacobian, Sample, remembered
 from subunits.training.penalties import Strengths
-from subunits.training.sampling import Sample, remembered
 from subunits.training.subsets import Batch, Subset, thinned
 
 LEAST_SPIKES = 100  # with fewer, the evidence does not settle
@@ -30,9 +29,17 @@ _SAMPLED_BINS, _PROBED_BINS = (1200, 3000), 30_000
 class Objective:
     """The negative log-likelihood per spike, plus the priors, of the `free` parameters.
 
-    The evidence sets the strengths that are `learned`, where the model has a Fisher matrix and
-    there are spikes enough. `source` is a model that the strength `anchor` holds this one near.
-    It reads only about `most_bins` of the data. The `held` rows of the first bank stay as they are.
+    Args:
+        model: the model to train, in place.
+        data: the training bins.
+        free: the parameters that may move.
+        strengths: those of the priors, per spike.
+        learned: the strengths that the evidence sets, given a Fisher matrix and spikes enough.
+        source: a model that the strength `anchor` holds this one near.
+        processes: those that share each pass over the data.
+        most_bins: only about so many bins of the data are read.
+        held: rows of the first bank of filters that stay as they are.
+        prior_factor: the learned strengths are made so many times stronger.
     """
 
     def __init__(
@@ -54,19 +61,15 @@ class Objective:
             )
         self.model, self.data, self.free, self.most_bins = model, data, list(free), most_bins
         self.processes = processes or Processes(free[0].device)
-        self.held, self.prior_factor, self.inflation, self.bins_read = (
-            list(held),
-            prior_factor,
-            1.0,
-            0,
-        )
+        self.held, self.prior_factor = list(held), prior_factor
+        self.inflation, self.bins_read = 1.0, 0
         learned = learned if learned and data.spikes >= LEAST_SPIKES and self.has_fisher else ()
         self.priors = Priors(model, free, strengths, max(data.spikes, 1), learned, source)
         self._drives: dict[Batch, Tensor] = {}
 
     @cached_property
     def batches(self) -> Sequence[Batch]:
-        """Small enough for each process to have several."""
+        """The training batches, small enough for each process to have several."""
         bins = int(np.diff(self.data.spans).sum()) * self.data.rec.upsample
         size = self.processes.size
         every = self.data.batches(self.model, bins=bins // (4 * size) + 1 if size > 1 else None)
@@ -75,10 +78,12 @@ class Objective:
     def __call__(
         self, batches: Sequence[Batch] = (), spikes: float = 0, likelihood: Any = None
     ) -> Tensor:
-        """Terms that add up to the loss without L1. Its gradient is left in the parameters.
+        """Return terms that add up to the loss without L1, and leave its gradient in `free`.
 
-        A minibatch comes with the `spikes` that it stands for. A solver may have a `likelihood`
-        of its own.
+        Args:
+            batches: a minibatch; by default, all the data.
+            spikes: the divisor of the minibatch's likelihood; by default, its spikes.
+            likelihood: a function to call in place of the method of that name.
         """
         batches, likelihood = batches or self.batches, likelihood or self.likelihood
         self.bins_read += sum(batch.bins for batch in batches if batch not in self._drives)
@@ -94,14 +99,14 @@ class Objective:
         return terms.reshape(-1)
 
     def active(self) -> NDArray:
-        """A mask of the entries of the free parameters that may still move."""
+        """Return a mask of the entries of the free parameters that may still move."""
         mask = np.isfinite(self.priors.ridges())
         if self.held and (where := self.priors.where.get(weight := self.model.banks()[0].weight)):
             mask[where].reshape(len(weight), -1)[self.held] = False
         return mask
 
     def likelihood(self, batches: Sequence[Batch], spikes: float) -> Tensor:
-        """Terms of its loss per spike, which stay on the device until they are read."""
+        """Return each batch's loss per spike, on the device, and accumulate the gradient."""
         losses = [batches[0].scored.new_zeros(())]
         for batch in self.processes.share(batches):
             inputs = batch.inputs
@@ -118,7 +123,7 @@ class Objective:
         return self.processes.add_up(torch.stack(losses) / spikes, self.free)
 
     def follow_noise(self) -> None:
-        """Measure the noise about the model as it stands."""
+        """Fit the likelihood's dispersion to the model as it stands."""
         scoring.fit_noise(self.model, self.data)
         shared = torch.ones(())
         if self.priors.learned:
@@ -160,7 +165,13 @@ class Objective:
     def fisher(
         self, active: NDArray, bins: int | None = None, joint: int = curvature.JOINT
     ) -> BlockMatrix:
-        """In nats, over the `active` entries, from so many bins. It is whole up to `joint`."""
+        """Return the Fisher matrix in nats.
+
+        Args:
+            active: a mask of the entries to include.
+            bins: how many bins are drawn to estimate it.
+            joint: up to so many entries, the matrix is one block.
+        """
         if self.has_fisher:
             blocks = curvature.partition(self.free, active, joint)
             white = self._white if bins is None and active.sum() > joint else None
@@ -175,12 +186,8 @@ class Objective:
             shared = torch.tensor(found.values, dtype=torch.float32)
             self.processes.agree([shared])
             found.values[:] = shared.numpy()
-        return BlockMatrix(found.partition, found.values * self._share)
-
-    @property
-    def _share(self) -> float:
-        """Some batches stand for all."""
-        return self.data.spikes / sum(batch.spikes for batch in self.batches)
+        scale = self.data.spikes / sum(batch.spikes for batch in self.batches)  # if thinned
+        return BlockMatrix(found.partition, found.values * scale)
 
     def _probes(self) -> Iterator[tuple[Tensor, Tensor]]:
         batches = sorted(self.batches, key=lambda batch: batch.bins)  # to overshoot the least

@@ -41,7 +41,7 @@ _TEMPORAL_SPARSENESS = 0.15  # a time course alone has few zeros to find
 
 
 def local_weights(maps: Tensor, axes: Sequence[int]) -> Tensor:
-    """The L1 weights of locally normalised L1: 1 / (ε + Σ |neighbours|) (Shah et al. 2020).
+    """Return the weights of locally normalised L1: 1 / (ε + Σ |neighbours|) (Shah et al. 2020).
 
     An entry among large neighbours is hardly shrunk, and an isolated one is removed.
     """
@@ -56,6 +56,7 @@ def local_weights(maps: Tensor, axes: Sequence[int]) -> Tensor:
 def starting_strengths(
     settings: Mapping[str, Any], spikes: float, model: Model
 ) -> dict[str, float]:
+    """Return the named strengths, and a start for each of those on `auto`."""
     noise = (spikes / model.cells) ** -0.5  # of a weight that one cell's spikes determine
     strengths = {name: start * noise / model.cells for name, start in SPARSE.items()}
     strengths |= {name: start / spikes for name, start in SMOOTH.items()}
@@ -78,12 +79,12 @@ def starting_strengths(
 
 
 def open_strengths(settings: Mapping[str, Any]) -> frozenset[str]:
-    """Those that the user left to the evidence."""
+    """Return the names of the strengths that the user left to the evidence."""
     return frozenset(name for name in PENALTIES if settings.get(name) == AUTO)
 
 
 def check_lists(settings: Mapping[str, Any], subunits: int | None) -> None:
-    """A list of strengths needs one for each of a fixed number of subunits."""
+    """Raise unless each list of strengths has one for each of a fixed number of subunits."""
     for name, given in ((name, settings.get(name)) for name in PENALTIES):
         if not isinstance(given, list):
             continue
@@ -92,7 +93,6 @@ def check_lists(settings: Mapping[str, Any], subunits: int | None) -> None:
                 f"{name} lists a strength for each subunit, which needs model=nim with excitatory "
                 "and suppressive both named."
             )
-        if len(given) != subunits or not all(
-            isinstance(v, Real) and 0 <= float(v) < math.inf for v in given
-        ):
+        valid = all(isinstance(v, Real) and 0 <= float(v) < math.inf for v in given)
+        if len(given) != subunits or not valid:
             raise InputError(f"{name} must list {subunits} numbers from 0 up, but it is {given}.")

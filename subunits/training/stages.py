@@ -30,13 +30,15 @@ WARM_UP = 2  # rounds, in which small random filters grow
 
 @dataclass(frozen=True)
 class Stage:
+    """One run of a solver: what it trains, for how long, and how precisely."""
+
     name: str
     free: Role = USUAL
     length: float = 1.0  # the most iterations, as a multiple of the `steps` setting
     precision: float = 1.0  # the tolerance is divided by this
     warm_up: int = 0
     learns: bool = True  # whether the evidence sets the strengths that are left open
-    prior_factor: float = 1.0  # and the data are taken to tell it so many times less
+    prior_factor: float = 1.0  # the learned priors are made so many times stronger
     most_bins: float = math.inf  # a rough stage needs only some of a long recording
     stops_early: bool = False  # on purpose, so that it need not converge
     inner: bool = False  # a small refit, which needs no Trainer
@@ -46,7 +48,7 @@ class Stage:
     held: tuple[int, ...] = ()  # of the model's distinct filters
 
     def parameters(self, model: Model, frozen: Collection[str] = ()) -> list[Tensor]:
-        """Those that it trains."""
+        """Return the model's parameters that this stage trains."""
         roles, free = roles_of(model), self.free
         if not model.likelihood.pins_scale and Role.SHARPNESS not in free:
             free &= ~Role.HEIGHT  # it too would take over the filters' size
@@ -59,7 +61,7 @@ class Stage:
 
 
 class Work(NamedTuple):
-    """What a stage is to do, all but its model."""
+    """A stage with its data, strengths and settings: all that training needs but the model."""
 
     stage: Stage
     train: Subset
@@ -70,9 +72,10 @@ class Work(NamedTuple):
     sessions: Sequence[tuple[Model, "Work"]] = ()  # others, whose models share this one's core
 
     def tolerance(self, model: Model) -> float:
-        """Nats/spike. However few the spikes are, a gain of under a few nats tells nothing.
+        """Return the gain over a round, in nats/spike, below which the stage has converged.
 
-        Nor, near the optimum, does a small share of the half nat that each weight gains from noise.
+        It is at least a few nats in all. Near the optimum, it is also at least a small share of the
+        half nat that each weight gains by fitting noise.
         """
         effort, stage = effort_of(self.settings), self.stage
         weights = sum(int(p.count_nonzero()) for p in stage.parameters(model, self.frozen))
@@ -82,7 +85,7 @@ class Work(NamedTuple):
         return self.settings.named("tolerance", max(effort.tolerance, few))
 
     def keys(self) -> dict[str, Any]:
-        """As the settings of an `EncodingModule`."""
+        """Return the settings of an `EncodingModule` for this work."""
         strengths = {name: self.strengths.get(name, 0) for name in PENALTIES}
         return {key: self.settings[key] for key in FITTING_KEYS} | strengths
 
@@ -94,14 +97,13 @@ class Work(NamedTuple):
 
     def solver(self, model: Model, processes: Processes) -> Solver:
         stage, effort = self.stage, effort_of(self.settings)
-        make: Callable[..., Solver] = stage.solver or (
-            Adam if self.settings.optimizer == "adam" else Newton
-        )
+        usual = Adam if self.settings.optimizer == "adam" else Newton
+        make: Callable[..., Solver] = stage.solver or usual
         rounds = stage.length * effort.steps / ROUND
         rounds = max(1, round(rounds)) + stage.warm_up if rounds < math.inf else rounds
         tolerance, rate = self.tolerance(model) / stage.precision, self.settings.learning_rate
         objective = self.objective(model, processes, getattr(make, "uses_curvature", True))
         if self.sessions:
-            others = [(w.objective(own, processes, False), w.val) for own, w in self.sessions]
+            others = [(w.objective(m, processes, False), w.val) for m, w in self.sessions]
             make = partial(make, others=others)
         return make(objective, Schedule(tolerance, rounds, stage.warm_up, rate), self.val)

@@ -15,13 +15,12 @@ from lightning.pytorch.callbacks import Checkpoint, EarlyStopping
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from subunits.training.datamodule import RecordingDataModule
-from subunits.training.encoding import EncodingModule
+from subunits.training.encoding import EncodingModule, RecordingDataModule
 
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """Lightning greets each Trainer with banners and hints."""
+    """Silence the banners and hints that Lightning prints for each Trainer."""
     loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
     levels = [logger.level for logger in loggers]
     try:
@@ -37,11 +36,11 @@ def _quiet() -> Iterator[None]:
 
 class _Staying(SingleDeviceStrategy):
     def teardown(self) -> None:
-        """Lightning's own would move the model to the CPU, between one stage and the next."""
+        """Do nothing. Lightning would move the model to the CPU between stages."""
 
 
 def _for_one_stage(callbacks: Sequence[Callback], validated: bool) -> list[Callback]:
-    """Early stopping starts afresh, or an earlier candidate's score would end every later one."""
+    """Copy the early stoppers, or an earlier candidate's score would end every later one."""
     stoppers = [copy.deepcopy(c) for c in callbacks if isinstance(c, EarlyStopping)]
     usable = [c for c in stoppers if validated or not c.monitor.startswith("val/")]
     return [*(c for c in callbacks if not isinstance(c, EarlyStopping)), *usable]
@@ -53,7 +52,7 @@ def train(
     device: torch.device,
     callbacks: Sequence[Callback],
 ) -> None:
-    """Until the module's solver stops. The model stays on the device."""
+    """Train until the module's solver stops. The model stays on the device."""
     validated = data.val is not None and any(getattr(c, "validates", True) for c in callbacks)
     on_ctrl_c = signal.getsignal(signal.SIGINT)
     try:

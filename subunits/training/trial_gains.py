@@ -13,7 +13,7 @@ from subunits.data.recording import Recording, require_spikes
 from subunits.errors import InputError
 from subunits.layers.base import default_tensor
 from subunits.models import Model
-from subunits.training.minimise import minimise
+from subunits.training.lbfgs import minimise
 
 _STRENGTHS = (1e5, 1e4, 1e3, 1e2, 1e1)
 _CHOOSING = 0.25  # the share of the fitted bins that picks the smoothness
@@ -41,9 +41,16 @@ def fit_trial_gains(
 ) -> TrialGains:
     """Fit gains on the first `seconds` of each trial, with the model fixed; score on the rest.
 
-    `trials` are indices; by default all, or the test trials of a recording with its own split.
-    The penalty, in nats, is `smoothness` times the squared changes between successive trials.
-    By default it is chosen within the first `seconds`.
+    Args:
+        model: a fitted model of one cell.
+        rec: that cell's recording, with two trials or more.
+        seconds: how much of each trial is fitted.
+        trials: indices. By default all, or the test trials of a recording that has a split.
+        smoothness: the penalty, in nats, on the squared changes between successive trials.
+            By default it is chosen within the first `seconds`.
+
+    Returns:
+        The gains and the offset of each trial, and the scores with and without them.
     """
     if not isinstance(model, Model) or model.cells > 1:
         raise InputError("Trial gains are for one cell's model: pass model[i] and rec.cell(i).")
@@ -95,7 +102,7 @@ class _Problem:
         return self.model.combine(components) + history + self.rest[where] + offset
 
     def fit(self, chosen: NDArray, smoothness: float) -> Tensor:
-        """(4, trials): the changes in the three gains, and the offset."""
+        """Return the changes in the three gains, and the offset: (4, trials)."""
         # Steps from trial to trial are the coordinates: the penalty is then well conditioned.
         first, steps = torch.zeros(4, 1), torch.zeros(4, self.trials - 1)
         counts = default_tensor(self.counts[chosen].T)
@@ -110,7 +117,7 @@ class _Problem:
             fit = self.model.output.loss(self._generator(change(), where), counts, scored)
             return (fit + smoothness * (unit * steps).square().sum()) / spikes
 
-        minimise(loss, [first.requires_grad_(), steps.requires_grad_()], rounds=20, scale=0.3)
+        minimise(loss, [first.requires_grad_(), steps.requires_grad_()], steps=200)
         return change().detach()
 
     def score(self, change: Tensor, chosen: NDArray) -> float | None:

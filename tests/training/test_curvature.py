@@ -10,7 +10,7 @@ from scipy import linalg
 
 import subunits as su
 from subunits.training import curvature
-from subunits.training.matrices import BlockMatrix, Partition
+from subunits.training.curvature import BlockMatrix, Partition
 from subunits.training.objective import Objective
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset

@@ -14,8 +14,8 @@ import subunits as su
 from subunits import layers
 from subunits.fitting.sizes import into_subspace, out_of_subspace
 from subunits.training import scoring
+from subunits.training.curvature import BlockMatrix, Partition
 from subunits.training.evidence import Priors
-from subunits.training.matrices import BlockMatrix, Partition
 from subunits.training.subsets import Subset
 
 PLAIN = {"effort": "quick", "history": 0, "filters": "free", "folds": 1}

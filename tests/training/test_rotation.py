@@ -3,7 +3,7 @@
 import torch
 
 from subunits import layers
-from subunits.training.solvers.rotation import Rotation
+from subunits.training.solvers.rotation import Rotation, rotated_weights
 
 
 def _regressed(cells, rotated, optimizer, steps=150):
@@ -14,7 +14,10 @@ def _regressed(cells, rotated, optimizer, steps=150):
     target = (true - true.mean(1, keepdim=True)) @ x  # only what sets the signals apart
     readout = layers.Readout(cells, 8, layers.LagBasis(1, 1), nonlinear=False)
     free = [readout.weight]
-    rotation, stepper = Rotation([readout] * rotated, free, None), optimizer(free, 0.03)
+    rotation, stepper = (
+        Rotation(rotated_weights([readout] if rotated else [])),
+        optimizer(free, 0.03),
+    )
     for step in range(steps):
         readout.weight.grad = None
         some = torch.randint(400, (32,))
@@ -38,7 +41,7 @@ def test_few_cells_are_left_alone():
 
 def test_turning_there_and_back_keeps_the_weights_and_the_gradients_length():
     readout = layers.Readout(20, 5, layers.LagBasis(2, 1))
-    rotation = Rotation([readout], [readout.weight], None)
+    rotation = Rotation([readout.weight])
     readout(torch.randn(5, 50)).square().sum().backward()
     optimizer = torch.optim.Adam([readout.weight])
     rotation.turn()

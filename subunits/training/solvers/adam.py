@@ -33,7 +33,7 @@ class ProximalAdam(torch.optim.Adam):
 
 
 class Adam(Solver):
-    """A round is ten passes. It takes no curvature, so the strengths stand as they start."""
+    """A round is ten passes. It has no curvature, so the strengths keep their starting values."""
 
     optimizer: ProximalAdam
     advice = ", or lower learning_rate"

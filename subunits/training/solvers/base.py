@@ -1,4 +1,4 @@
-"""What every solver does."""
+"""The base class of solvers."""
 
 import math
 from abc import ABC, abstractmethod
@@ -16,7 +16,7 @@ Step = Callable[[Callable[[], Any]], Any]  # an optimiser's, which takes a closu
 
 
 class Schedule(NamedTuple):
-    """How a solver goes about one fit."""
+    """When a solver stops, and how fast it moves."""
 
     tolerance: float  # nats/spike over a round, below which it has converged
     rounds: float = math.inf  # the most that it will be given
@@ -33,24 +33,20 @@ class Solver(ABC):
     uses_curvature = True  # without which the evidence cannot set a strength
 
     def __init__(self, objective: Objective, schedule: Schedule, val: Subset | None = None) -> None:
-        self.objective, self.model, self.schedule, self.val = (
-            objective,
-            objective.model,
-            schedule,
-            val,
-        )
+        self.objective, self.model = objective, objective.model
+        self.schedule, self.val = schedule, val
         self.rounds, self.loss, self.gained, self.converged = 0, math.inf, math.inf, False
 
     @abstractmethod
     def advance(self, step: Step) -> None:
-        """One round's work, which sets `loss` and `converged`."""
+        """Do one round's work, and set `loss` and `converged`."""
 
     def round(self, step: Step | None = None) -> None:
-        """A Trainer gives a `step` that wraps that of the solver's own optimiser."""
+        """Run one round. A Trainer passes a `step` that wraps the optimiser's."""
         if self.rounds == self.schedule.warm_up:
             self.objective.priors.begin_sparse()
         with torch.enable_grad():
-            self.advance(step or self._own_step)
+            self.advance(step or self._step)
         self.rounds += 1
         if not math.isfinite(self.loss):
             raise NotApplicable(
@@ -58,7 +54,7 @@ class Solver(ABC):
                 f"{self.advice}."
             )
 
-    def _own_step(self, closure: Callable[[], Any]) -> Any:
+    def _step(self, closure: Callable[[], Any]) -> Any:
         assert self.optimizer is not None
         return self.optimizer.step(closure)
 
@@ -67,12 +63,12 @@ class Solver(ABC):
         return self.converged or self.rounds >= self.schedule.rounds
 
     def report(self) -> dict[str, float]:
-        """What is logged after a round."""
+        """Return the values to log after a round."""
         sizes = self.objective.priors.sizes()
         return {"train/loss": self.loss} | {f"penalties/{n}": size for n, size in sizes.items()}
 
     def validate(self, subset: Subset) -> float:
-        """Bits/spike, as a mean over the cells."""
+        """Return bits/spike on these data, as a mean over the cells."""
         return self.objective.score(subset)
 
     def finish(self) -> None:

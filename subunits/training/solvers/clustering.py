@@ -45,16 +45,16 @@ class SpikeTriggered(NamedTuple):
     @classmethod
     @torch.no_grad()
     def kept(cls, model: Clustering, part: Subset) -> "SpikeTriggered":
-        """The regressors depend on the bank's time course, and not on its weights."""
+        """Return the subset's cached copy. It depends on the time course, and not the weights."""
         course = getattr(model.bank, "time", torch.zeros(0)).detach().cpu().numpy().tobytes()
         return part.derived((cls.__name__, model.preprocess, course), partial(cls.of, model, part))
 
     def average(self) -> Tensor:
-        """(cells, dimensions): each cell's STA, up to its size."""
+        """Return each cell's STA, up to a factor: (cells, dimensions)."""
         return (self.counts @ self.stimuli.mT).sum(0)
 
     def power(self, filters: Tensor) -> Tensor:
-        """KᵀΣK for each filter."""
+        """Return KᵀΣK for each filter."""
         return (_times(filters, self.covariance) * filters).sum(1)
 
 
@@ -77,7 +77,7 @@ def _times(filters: Tensor, matrix: Tensor) -> Tensor:
 def update(
     filters: Tensor, log_weight: Tensor, data: SpikeTriggered, thresholds: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The new filters, soft-thresholded; their log weights; and the loss per spike before it."""
+    """Return the new soft-thresholded filters, their log weights, and the old loss per spike."""
     sums, spikes, fit = weigh(filters, log_weight, data.stimuli, data.counts)
     expected = (data.bins * (log_weight + data.power(filters) / 2).exp()).sum()
     spikes = spikes.clamp(min=1e-12)

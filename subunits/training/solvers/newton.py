@@ -4,9 +4,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from subunits.training.jacobian import offsets
-from subunits.training.lbfgs import LBFGS, flatten
-from subunits.training.matrices import BlockMatrix
+from subunits.training.curvature import BlockMatrix
+from subunits.training.lbfgs import LBFGS, flatten, offsets
 from subunits.training.objective import Objective
 from subunits.training.solvers.base import ROUND, Schedule, Solver, Step
 from subunits.training.subsets import Subset
@@ -41,7 +40,7 @@ class Newton(Solver):
         return self.converged or self.iterations >= ROUND * self.schedule.rounds
 
     def advance(self, step: Step) -> None:
-        objective, priors, own = self.objective, self.objective.priors, self.optimizer
+        objective, priors, lbfgs = self.objective, self.objective.priors, self.optimizer
         since = self.rounds - self.schedule.warm_up
         # The noise has moved where much was gained.
         if self.gained > _MUCH or since == 0:
@@ -51,23 +50,23 @@ class Newton(Solver):
         if since < _LEARNING[bool(self.schedule.warm_up)]:
             if priors.learns and since >= 0:
                 priors.learn(fisher, objective.inflation * objective.prior_factor)
-            own.l1 = flatten(priors.l1_weights().values())
+            lbfgs.l1 = flatten(priors.l1_weights().values())
         fisher = fisher.within(~self._empty(priors.emptied(fisher)))
         damping = self.damping * self._scales(fisher)
         solve = (fisher + priors.curvature(fisher.partition)).plus_diagonal(damping).solver()
         iterations = ROUND if len(fisher.partition.blocks) > 1 else _WHOLE_ROUND
-        own.restart(
-            lambda g: priors.spikes * solve(g), iterations, self.schedule.tolerance / (4 * ROUND)
-        )
-        self.loss, self.gained = step(objective), own.gained * ROUND / iterations
+        least_gain = self.schedule.tolerance / (4 * ROUND)
+        lbfgs.restart(lambda g: priors.spikes * solve(g), iterations, least_gain)
+        self.loss, self.gained = step(objective), lbfgs.gained * ROUND / iterations
         self.iterations += iterations
-        change = 1 / _RELAXING if own.first_step >= 1 else 1 / max(own.first_step, 1 / _RELAXING**2)
+        taken = lbfgs.first_step
+        change = 1 / _RELAXING if taken >= 1 else 1 / max(taken, 1 / _RELAXING**2)
         self.damping = float(np.clip(self.damping * change, *_DAMPINGS))
         settled = since >= (_SETTLING - 1 if priors.learns else 0)
         self.converged = settled and self.gained <= self.schedule.tolerance
 
     def _fisher(self) -> BlockMatrix:
-        """A round that gained little has hardly moved it, so it serves for one more."""
+        """Return the Fisher matrix. After a round that gained little, reuse the last one once."""
         active, kept = self.objective.active(), self._kept
         if kept and self.gained < _LITTLE and kept.partition.inside[active].all():
             self._kept = None
@@ -79,8 +78,8 @@ class Newton(Solver):
     def _empty(self, mask: NDArray) -> NDArray:
         for parameter, where in offsets(self.objective.free).items():
             if mask[where].any():
-                own = torch.from_numpy(mask[where]).to(parameter.device).view_as(parameter)
-                parameter.masked_fill_(own, 0)
+                zeros = torch.from_numpy(mask[where]).to(parameter.device).view_as(parameter)
+                parameter.masked_fill_(zeros, 0)
         return mask
 
     def _scales(self, fisher: BlockMatrix) -> NDArray:

@@ -6,44 +6,46 @@ import torch
 from torch import Tensor
 
 from subunits.layers.readout import Reader, Readout
-from subunits.training.solvers.stacked import Stacked
 
 _LEAST_CELLS = 16  # real recordings of 19 to 119 gain by it, and those of 8 or fewer do not
 _MOST_SIGNALS = 512  # beyond which the axes cost more than the rest of a round
 _KEPT = 0.8  # of the gradients' covariance, from one round to the next
 
 
+def rotated_weights(readouts: Sequence[Reader]) -> list[Tensor]:
+    """Return the weights of the readouts that gain by a `Rotation`."""
+    dense = [r.weight for r in readouts if isinstance(r, Readout) and r.count >= _LEAST_CELLS]
+    return [weight for weight in dense if weight.shape[-2:].numel() <= _MOST_SIGNALS]
+
+
 class Rotation:
     """For each step, turns readouts' weights to axes along which their gradients are uncorrelated.
 
-    Subunits say much the same, so what they share sets Adam's scale for every weight, and what
-    sets them apart is learned slowly. Along the principal axes, each has a scale of its own.
-    Weight decay does not depend on the axes.
+    Subunits' outputs are strongly correlated. So what they share sets Adam's scale for every
+    weight, and their differences are learned slowly. Along the principal axes, each direction has a
+    separate scale. Weight decay does not depend on the axes.
+
+    Args:
+        weights: those to turn.
+        stacked: whether their first axis runs over a network's members.
     """
 
-    def __init__(
-        self, readouts: Sequence[Reader], free: Sequence[Tensor], stacked: Stacked | None
-    ) -> None:
-        weights: list[Tensor] = [
-            own.weight for own in readouts if isinstance(own, Readout) and own.count >= _LEAST_CELLS
-        ]
+    def __init__(self, weights: Sequence[Tensor], stacked: bool = False) -> None:
         self.axes, self.covariance = dict[Tensor, Tensor](), dict[Tensor, Tensor]()
         self.turned: list[Tensor] = []
-        trained = set(free)
-        for weight in stacked.leaves(weights) if stacked else weights:
-            members, signals = len(weight) if stacked else 1, weight.shape[-2:].numel()
-            if weight in trained and signals <= _MOST_SIGNALS:
-                self.axes[weight] = torch.eye(signals).to(weight).repeat(members, 1, 1)
-                self.covariance[weight] = torch.zeros_like(self.axes[weight])
+        for weight in weights:
+            identity = torch.eye(weight.shape[-2:].numel()).to(weight)
+            self.axes[weight] = identity.repeat(len(weight) if stacked else 1, 1, 1)
+            self.covariance[weight] = torch.zeros_like(self.axes[weight])
 
     def _rows(self, weight: Tensor, values: Tensor) -> Tensor:
-        """A view of values that are shaped as the weight: (members, cells × paths, signals)."""
+        """View values that are shaped like the weight as (members, cells × paths, signals)."""
         members, signals, _ = self.axes[weight].shape
         return values.view(members, -1, signals)
 
     @torch.no_grad()
     def turn(self) -> None:
-        """Once the gradients are there. A session that was not drawn has none."""
+        """Call before the optimiser's step. A session that was not drawn has no gradient."""
         for weight, axes in self.axes.items():
             if weight.grad is not None:
                 rows, gradient = self._rows(weight, weight), self._rows(weight, weight.grad)
@@ -54,7 +56,7 @@ class Rotation:
 
     @torch.no_grad()
     def turn_back(self) -> None:
-        """After the optimiser's step."""
+        """Call after the optimiser's step."""
         while self.turned:
             weight = self.turned.pop()
             rows = self._rows(weight, weight)
