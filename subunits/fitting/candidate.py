@@ -1,4 +1,4 @@
-"""A model that is in the running, with its validation score. Each step gives a new one."""
+"""A model under consideration, with its validation score. Each step on it returns a new one."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -139,7 +139,7 @@ class Candidate:
         return replace(self, gains=gains)
 
     def settled(self, stages: Sequence[Stage], converged: bool) -> bool:
-        """After these stages. Only one that takes the filters to the end makes up for others."""
+        """Whether it has converged after these stages. A full one makes up for earlier ones."""
         decisive = any(s.moves_filters(self.model) and not s.stops_early for s in stages)
         return converged and (decisive or self.converged)
 

@@ -38,7 +38,7 @@ def closest(
 
 
 def _predictions(
-    subject: Subject, rec: Recording, split: Split, copies: int, rng: np.random.Generator
+    teacher: Subject, rec: Recording, split: Split, copies: int, rng: np.random.Generator
 ) -> Recording:
     """The teacher's answers to copies of the training stimulus, and then to the validation one."""
     train, val = (rec.excerpt(spans) for spans in split[:2])
@@ -59,11 +59,11 @@ def _predictions(
             np.array([[0, edge]]), np.array([[edge, len(stimulus)]]), np.zeros((0, 2), int)
         ),
     }
-    teacher = subject.model
-    alone = teacher.rebuilt(terms={n: t for n, t in teacher.terms.items() if n == "history"})
-    blank = np.ones((len(stimulus) * rec.upsample, teacher.cells))
+    model = teacher.model
+    alone = model.rebuilt(terms={n: t for n, t in model.terms.items() if n == "history"})
+    blank = np.ones((len(stimulus) * rec.upsample, model.cells))
     layout |= {"counts": 0 * blank} if rec.spiking else {"response": blank}
-    answer = mean_prediction(alone, Recording(stimulus, **layout))[:, subject.cell]
+    answer = mean_prediction(alone, Recording(stimulus, **layout))[:, teacher.cell]
     layout |= (
         {"counts": _dealt(answer * rec.bin_width, rng)} if rec.spiking else {"response": answer}
     )

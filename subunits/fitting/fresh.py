@@ -38,7 +38,7 @@ def _excess_power(model: Model) -> NDArray:
 
 def cut_off(model: Model) -> bool:
     """Whether the filters are still strong at the end of their window."""
-    if not model.identifiable:  # later layers carry the past too
+    if not model.identifiable:  # the filters alone do not say what it remembers
         return False
     excess, basis = _excess_power(model), model.bank.basis
     # These bases fall to zero at the window's end, whatever the filter does.

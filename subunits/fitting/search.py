@@ -34,7 +34,7 @@ class Search(Task):
     ) -> "Search":
         count = task.settings.named("folds", None) or task.data.usual_folds(memory)
         folds = task.data.folds(count, memory, onsets, reserves)
-        given = {own.name: getattr(task, own.name) for own in fields(Task)}
+        given = {part.name: getattr(task, part.name) for part in fields(Task)}
         return cls(**given, folds=folds, memory=memory, onsets=onsets, reserves=reserves, **rest)
 
     @property

@@ -81,7 +81,7 @@ class KnownData:
 
 @dataclass(frozen=True)
 class Task:
-    """It fares the same whatever ran before it, and in whichever process."""
+    """Its result is the same whatever ran before it, and in whichever process it runs."""
 
     data: KnownData
     settings: Settings

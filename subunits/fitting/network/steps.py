@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -52,15 +52,16 @@ def tolerated_jitter(joint: Joint) -> int:
     if (named := joint.first.search.settings.named("jitter", None)) is not None:
         return named
 
-    def score(own: Candidate, shift: tuple[int, int]) -> float:
-        model = own.search.copy(own.model)
-        assert isinstance(model, Network)
+    def score(candidate: Candidate, shift: tuple[int, int]) -> float:
+        model = cast(Network, candidate.search.copy(candidate.model))
         for member in model.members():
             member.core.bank.register_forward_pre_hook(lambda bank, x: shifted(bank, x[0], shift))  # type: ignore[arg-type]
-        return model.cells * held_out_gains([model], [own.search.folds[0].val]).sum()
+        return model.cells * held_out_gains([model], [candidate.search.folds[0].val]).sum()
 
     def at(*shifts: tuple[int, int]) -> float:
-        return float(np.mean([sum(score(own, shift) for own in joint.each) for shift in shifts]))
+        return float(
+            np.mean([sum(score(candidate, shift) for candidate in joint.each) for shift in shifts])
+        )
 
     least = _TOLERATED * at((0, 0))
     return next((n for n in _JITTERS if at((n, 0), (0, -n)) >= least), 0)
@@ -68,8 +69,7 @@ def tolerated_jitter(joint: Joint) -> int:
 
 def takes_fields(candidate: Candidate) -> bool:
     """Whether its readouts can be solved under a prior on each cell's place."""
-    model, search = candidate.model, candidate.search
-    assert isinstance(model, Network)
+    model, search = cast(Network, candidate.model), candidate.search
     able = search.rec.images and math.prod(model.readout.grid) <= MOST_POSITIONS
     able = able and len({member.readout.grid for member in model.members()}) == 1
     named = search.settings.named("readout", None)
@@ -106,15 +106,19 @@ def finished(
 
     With no validation data left to stop it, the refit takes a set number of passes.
     """
-    rounds = rounds_for([own.search.train for own in fitted.each], _REFIT_PASSES)
+    rounds = rounds_for([candidate.search.train for candidate in fitted.each], _REFIT_PASSES)
     length = min(rounds * ROUND / fitted.first.search.effort.steps, _LENGTH * MEDIUM)
     stage = replace(stage_of(fitted, "refit", free), length=length, stops_early=True, source=source)
 
-    def better(own: Candidate) -> Candidate:
-        if not (fields and takes_fields(own)):
-            return own
-        solved = by_fields(own)
-        named = own.search.settings.get("readout") == "field"
-        return solved if named or solved.score > own.score else own.choosing(readout="maps")
+    def better(candidate: Candidate) -> Candidate:
+        if not (fields and takes_fields(candidate)):
+            return candidate
+        solved = by_fields(candidate)
+        named = candidate.search.settings.get("readout") == "field"
+        return (
+            solved
+            if named or solved.score > candidate.score
+            else candidate.choosing(readout="maps")
+        )
 
     return fitted.map(lambda candidate: better(candidate.then(stage)))

@@ -37,7 +37,7 @@ def recipe(
                 settings["folds"] = len(first.search.folds)
             # How many families are to come is not known yet.
             with task.runner.progress.share(1 - _LEFT**place, 1 - _LEFT ** (place + 1)):
-                bar = max((_WITHIN_REACH * own.score for own in entries.values()), default=0)
+                bar = max((_WITHIN_REACH * entry.score for entry in entries.values()), default=0)
                 entries[name] = replace(task, settings=settings, bar=bar).run(recipes(name).recipe)
         except NotApplicable as error:
             skipped[name] = str(error)
@@ -55,8 +55,10 @@ def recipe(
     winner = best([scored["network"], winner]) if network else winner
     families: list[dict[str, object]] = []
     for name, candidate in sorted(scored.items(), key=lambda item: -item[1].score):
-        lead, noise = winner.improvement_over(candidate)
-        families.append({"model": name, "val": candidate.score, "behind": lead, "error": noise})
+        improvement, noise = winner.improvement_over(candidate)
+        families.append(
+            {"model": name, "val": candidate.score, "behind": improvement, "error": noise}
+        )
         if network:
             families[-1]["beats_network"] = bool(clearly_better(candidate, scored["network"]))
     families += [{"model": name, "skipped": reason} for name, reason in skipped.items()]
@@ -72,12 +74,12 @@ def as_network(task: Task) -> Task:
 
 def family_settings(settings: Settings, family: str) -> Settings:
     """The family's defaults, under whatever the user named."""
-    own, usual = defaults("model", family), defaults("model", "auto")
+    keys, usual = defaults("model", family), defaults("model", "auto")
     named = {k: v for k, v in settings.items() if v != usual[k] or k == "divisive"}
-    for key in named.keys() - own.keys() - {"families"}:
+    for key in named.keys() - keys.keys() - {"families"}:
         if named[key] not in (AUTO, 0):
             raise NotApplicable(f"{family} has no setting {key}.")
-    return Settings({key: named.get(key, value) for key, value in own.items()})
+    return Settings({key: named.get(key, value) for key, value in keys.items()})
 
 
 def _families(
@@ -95,8 +97,8 @@ def _families(
         return
     first, top = next(iter(entries.values())), best(entries.values())
     if network:
-        own, shared = on_common_bins(top, network)
-        if own.score < _WITHIN_REACH * shared.score:
+        alone, shared = on_common_bins(top, network)
+        if alone.score < _WITHIN_REACH * shared.score:
             return
     preprocess = first.model.preprocess
     if max(preprocess.extent, default=0) >= _LEAST_POSITIONS and not preprocess.unlike:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -31,7 +31,7 @@ from subunits.fitting.network.steps import (
 from subunits.fitting.search import Search
 from subunits.fitting.task import Task
 from subunits.fitting.transfer.placing import require_suited
-from subunits.models import Core, Model, Network
+from subunits.models import Model, Network
 from subunits.training.effort import MEDIUM
 from subunits.training.subsets import Subset
 
@@ -54,7 +54,10 @@ def build(task: Task) -> tuple[Model, Search]:
 
 def together(tasks: Sequence[Task]) -> Sequence[Candidate]:
     """A winner for each session. The first sets the cores' form and size."""
-    task, pictures = _with_common_window(tasks), sum(np.diff(own.data.train).sum() for own in tasks)
+    task, pictures = (
+        _with_common_window(tasks),
+        sum(np.diff(each.data.train).sum() for each in tasks),
+    )
     layout = NetworkLayout(task, int(pictures))
     if task.settings.core is not None:
         return _on_a_foreign_core(layout, tasks).each
@@ -67,12 +70,12 @@ def together(tasks: Sequence[Task]) -> Sequence[Candidate]:
     members, progress, pilots = task.effort.members, task.runner.progress, dict[Form, Joint]()
     with progress.share(0, MEDIUM):
         for form in progress.through(list(starts)):
-            bar = max((own.score for own in pilots.values()), default=-math.inf)
+            bar = max((pilot.score for pilot in pilots.values()), default=-math.inf)
             pilots[form] = _pilot(layout, searches, starts[form], bar)
     form, fitted = max(pilots.items(), key=lambda item: item[1].score)
     if task.bar > max(fitted.score, 0):
         return finished(fitted.choosing(members=1), fields=False).each
-    if _core(fitted).stack:
+    if fitted.first.model.core.stack:
         fitted = fitted.choosing(jitter=tolerated_jitter(fitted))
     with progress.share(MEDIUM, 1):
         if members > 1 or not fitted.first.converged or fitted.first.choices.get("jitter"):
@@ -99,12 +102,6 @@ def _with_common_window(tasks: Sequence[Task]) -> Task:
     )
 
 
-def _core(joint: Joint) -> Core:
-    model = joint.first.model
-    assert isinstance(model, Network)
-    return model.core
-
-
 def _for_each(first: Network, tasks: Sequence[Task]) -> list[Network]:
     """Each further session has its own scaling. Its cells have yet to be started."""
     models = [first]
@@ -117,8 +114,7 @@ def _for_each(first: Network, tasks: Sequence[Task]) -> list[Network]:
                     raise InputError("coupling needs other cells, but there is only one.")
                 coupling: Any = first.terms["coupling"]
                 model.terms["coupling"] = coupling.rebuilt(cells=task.rec.neighbour_count)
-        assert isinstance(model, Network)
-        models.append(model)
+        models.append(cast(Network, model))
     return models
 
 
@@ -159,18 +155,18 @@ def _with_history(layout: NetworkLayout, fitted: Joint) -> Joint:
     def attach(model: Network, _: Subset) -> None:
         model.terms["history"] = layout.layout.history_term(layout.layout.history)
 
-    start = fitted.map(lambda own: own.edit(attach, history=layout.layout.history))
+    start = fitted.map(lambda candidate: candidate.edit(attach, history=layout.layout.history))
     return start.train(stage_of(start, "history"))
 
 
 def _with_members(layout: NetworkLayout, form: Form, pilot: Joint, count: int) -> Joint:
     """Train on, beside new members that share its output, so that their drives agree."""
-    searches = [own.search for own in pilot.each]
+    searches = [candidate.search for candidate in pilot.each]
     fresh = [_for_each(layout.build(form), searches) for _ in range(count - 1)]
 
     def joined(session: int) -> Candidate:
         search = searches[session]
-        new = [started(search, own[session]) if session else own[0] for own in fresh]
+        new = [started(search, each[session]) if session else each[0] for each in fresh]
 
         def join(model: Network, _: Subset) -> Network:
             every = [model, *map(search.copy, new)]
