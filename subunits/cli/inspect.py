@@ -22,8 +22,7 @@ def inspect_main() -> None:
     arguments = parser.parse_args()
 
     from subunits.io.formats import open_file
-    from subunits.io.reading.inspection import describe
-    from subunits.io.reading.suggestion import suggest
+    from subunits.io.reading.inspection import describe, suggest
     from subunits.report.summary import print_table
 
     with plain_errors():
@@ -35,7 +34,9 @@ def inspect_main() -> None:
             print_table(("variable", "shape", "type", "range"), rows)
             for name, what in file.skipped.items():
                 print(f"Not read: {name} is {what}")
-        options, outcome = suggest(files[0], files[1] if files[1:] else None, arguments.decimal)
+        options, outcome = suggest(
+            files[0], files[1] if len(files) > 1 else None, arguments.decimal
+        )
     words = [f"data.{key}={_quoted(value)}" for key, value in options.items()]
     join = subprocess.list2cmdline if os.name == "nt" else shlex.join
     print(join(["subunits-train", "data=file", *words]))
@@ -43,7 +44,7 @@ def inspect_main() -> None:
 
 
 def _quoted(value: object) -> str:
-    """As text for Hydra, which would otherwise read commas, brackets and ${...}."""
+    """Return text for Hydra, which would otherwise read commas, brackets and ${...}."""
     if isinstance(value, list):
         return f"[{','.join(map(_quoted, value))}]"
     text = value.as_posix() if isinstance(value, Path) else str(value)

@@ -166,9 +166,14 @@ def imaging(path, stimulus, planes, turned=False, starts=(0.05, 0.05), **columns
         shown = {"unit": "a", "starting_time": 0.0, "rate": 100.0}
         file.add_stimulus(pynwb.TimeSeries(name="shown", data=stimulus, **shown))
         light = pynwb.ophys.OpticalChannel(name="green", description="d", emission_lambda=510.0)
-        told = {"description": "d", "excitation_lambda": 920.0, "indicator": "g", "location": "V1"}
+        details = {
+            "description": "d",
+            "excitation_lambda": 920.0,
+            "indicator": "g",
+            "location": "V1",
+        }
         scope = file.create_device(name="scope")
-        plane = file.create_imaging_plane(name="p", optical_channel=light, device=scope, **told)
+        plane = file.create_imaging_plane(name="p", optical_channel=light, device=scope, **details)
         masks, traces = pynwb.ophys.ImageSegmentation(), pynwb.ophys.Fluorescence()
         file.create_processing_module("ophys", "d").add([masks, traces])
         table = masks.create_plane_segmentation(description="d", imaging_plane=plane, name="masks")
@@ -177,9 +182,9 @@ def imaging(path, stimulus, planes, turned=False, starts=(0.05, 0.05), **columns
             for row in rows:
                 table.add_roi(pixel_mask=[(row, 0, 1.0)])
             rois = table.create_roi_table_region("d", region=rows)
-            own = shown | {"rate": 10.0, "starting_time": starts[n], "rois": rois}
+            timing = shown | {"rate": 10.0, "starting_time": starts[n], "rois": rois}
             traces.create_roi_response_series(
-                name=f"plane{n}", data=values.T if turned else values, **own
+                name=f"plane{n}", data=values.T if turned else values, **timing
             )
         for name, values in columns.items():
             table.add_column(name, "d", values)

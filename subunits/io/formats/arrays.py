@@ -3,6 +3,7 @@
 import math
 import struct
 import zipfile
+from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -17,18 +18,44 @@ from subunits.errors import InputError
 from subunits.io.formats.variables import Variable, Variables
 
 
-def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
-    read = (
-        npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-    )
-    return read(file)
+def read_npy(path: Path) -> Variables:
+    variables = Variables(path, "NumPy array")
+    variables.add_fields("array", npy_variable(path))
+    return variables
 
 
-def _refuse(name: str, path: Path) -> None:
-    raise InputError(
-        f"{name} in {path} holds Python objects, which could run code when read. Save arrays of "
-        "numbers: for lists of unequal length one for each, named like spike_times_0."
-    )
+def npy_variable(path: Path) -> Variable:
+    with path.open("rb") as file:
+        return _variable(f"The array in {path}", file, partial(_mapped, path))
+
+
+def read_npz(path: Path) -> Variables:
+    variables = Variables(path, "NumPy archive")
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.infolist():
+            if (name := member.filename.removesuffix(".npy")) == member.filename:
+                variables.skip(name, "no NumPy array", "Unpack the archive, and name it.")
+                continue
+            with archive.open(member) as file:
+                load = partial(_member, path, member)
+                variables.add_fields(name, _variable(f"{name} in {path}", file, load))
+    if not variables:
+        raise InputError(f"{path} is a zip archive without NumPy arrays. Save them with savez.")
+    return variables
+
+
+def _variable(name: str, file: IO[bytes], load: Callable[..., Any]) -> Variable:
+    """Read an array's header. `load` later reads its values, given their place and layout."""
+    old = npy.read_magic(file) == (1, 0)
+    shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    if dtype.hasobject:
+        return Variable.refusing(
+            f"{name} holds Python objects, which could run code when read. Save arrays of "
+            "numbers: for lists of unequal length one for each, named like spike_times_0.",
+            shape,
+            dtype,
+        )
+    return Variable(shape, dtype, partial(load, file.tell(), shape, fortran, dtype))
 
 
 def _mapped(path: Path, offset: int, shape: tuple[int, ...], fortran: bool, dtype: Any) -> Any:
@@ -40,45 +67,12 @@ def _mapped(path: Path, offset: int, shape: tuple[int, ...], fortran: bool, dtyp
     return Movie(lambda: nullcontext(mapping()), shape, dtype) if shape else np.array(mapping()[0])
 
 
-def npy_variable(path: Path) -> Variable:
-    with path.open("rb") as file:
-        shape, fortran, dtype = _header(file)
-        source = partial(_mapped, path, file.tell(), shape, fortran, dtype)
-    return Variable(
-        shape, dtype, partial(_refuse, "The array", path) if dtype.hasobject else source
-    )
-
-
-def read_npy(path: Path) -> Variables:
-    variables = Variables(path, "NumPy array")
-    variables.add_fields("array", npy_variable(path))
-    return variables
-
-
-def read_npz(path: Path) -> Variables:
-    variables = Variables(path, "NumPy archive")
-    with zipfile.ZipFile(path) as archive:
-        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-        if not members:
-            raise InputError(f"{path} is a zip archive without NumPy arrays. Save them with savez.")
-        for member in set(archive.infolist()) - set(members):
-            variables.skip(member.filename, "no NumPy array", "Unpack the archive, and name it.")
-        for member in members:
-            name = member.filename.removesuffix(".npy")
-            with archive.open(member) as file:
-                shape, fortran, dtype = _header(file)
-                source = partial(_member, path, member, file.tell(), shape, fortran, dtype)
-            source = partial(_refuse, name, path) if dtype.hasobject else source
-            variables.add_fields(name, Variable(shape, dtype, source))
-    return variables
-
-
-def _member(path: Path, member: zipfile.ZipInfo, header: int, *layout: Any) -> Any:
+def _member(path: Path, member: zipfile.ZipInfo, offset: int, *layout: Any) -> Any:
     if member.compress_type == zipfile.ZIP_STORED and member.file_size > limits.IN_MEMORY_BYTES:
-        with path.open("rb") as file:  # the entry's own header has two fields of variable length
+        with path.open("rb") as file:  # the entry's header has two fields of variable length
             file.seek(member.header_offset + 26)
             start = member.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
-        return _mapped(path, start + header, *layout)
+        return _mapped(path, start + offset, *layout)
     shape, _, dtype = layout
     limits.require_memory(math.prod(shape) * dtype.itemsize, f"Compressed {member.filename}")
     with zipfile.ZipFile(path) as archive, archive.open(member) as stream:

@@ -16,7 +16,7 @@ _SLACK = 0.25  # of a frame, by which any time may miss a steady clock
 
 
 def upright(frame: NDArray, swapped: bool, rows: bool, columns: bool) -> NDArray:
-    """With its two axes swapped, and then its rows and its columns reversed, each if asked."""
+    """Swap the two axes, then reverse the rows, then the columns, each if asked."""
     frame = frame.swapaxes(0, 1) if swapped else frame
     frame = frame[::-1] if rows else frame
     return frame[:, ::-1] if columns else frame
@@ -35,7 +35,7 @@ class Frames(list[NDArray]):
         self.append(frame[..., 0].copy() if grey else frame)
 
     def stimulus(self, **clock: Any) -> Variable:
-        """Without colours, if every frame is grey."""
+        """Stack the frames, without an axis of colours if all are grey."""
         facts, frames = clock | {"time_axis": "first"}, list(self)
         if colours := {frame.shape[2] for frame in self if frame.ndim == 3}:
             if len(colours) > 1:
@@ -45,9 +45,10 @@ class Frames(list[NDArray]):
         return Variable.of(np.stack(frames), **facts)
 
     def timed(self, edges: NDArray, tick: float, rates: list[float], file: Path) -> Variable:
-        """`edges` are the onsets, rounded to a `tick`, and `rates` those that the file states.
+        """Stack the frames with their clock, and hold each until the next one comes.
 
-        A last edge, where there is one, is the end. A frame stays until the next one comes.
+        `edges` are the onsets, rounded to a `tick`, and perhaps the end. `rates` are the frame
+        rates that the file states.
         """
         edges, steps = edges - edges[0], np.diff(edges)
         if not len(steps) or not np.median(steps):

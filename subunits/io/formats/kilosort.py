@@ -2,14 +2,12 @@
 
 import re
 from pathlib import Path
-from typing import Any
 
 from subunits.data import naming
-from subunits.data.naming import as_label, label_rank
 from subunits.errors import InputError
 from subunits.io.formats import text
 from subunits.io.formats.arrays import npy_variable
-from subunits.io.formats.variables import Variable, Variables
+from subunits.io.formats.variables import Variables
 
 # params.py is Python, but is only searched, never run.
 _RATE = re.compile(r"^\s*sample_rate\s*=\s*([\d.]+(?:[eE]\+?\d+)?)\s*(?:#.*)?$", re.MULTILINE)
@@ -27,18 +25,16 @@ def read(folder: Path) -> Variables:
             "spike_clusters.npy. Nor does it hold suite2p's F.npy, or pictures. Name a file."
         )
     times = npy_variable(folder / "spike_times.npy")
-    facts: dict[str, Any] = {"time_unit": "samples", "cell_labels": _labels(folder)}
+    times.facts |= {"time_unit": "samples", "cell_labels": _labels(folder)}
     params = folder / "params.py"
     if params.is_file() and (found := _RATE.search(params.read_text("utf-8", errors="replace"))):
-        facts["sampling_rate"] = float(found[1])
-    variables = Variables(folder, "Kilosort folder")
-    variables.add("spike_times", Variable(times.shape, times.dtype, times.source, facts))
-    variables.add("spike_cells", npy_variable(owners[0]))
-    return variables
+        times.facts["sampling_rate"] = float(found[1])
+    cells = npy_variable(owners[0])
+    return Variables(folder, "Kilosort folder", spike_times=times, spike_cells=cells)
 
 
 def _labels(folder: Path) -> dict[str, str]:
-    """Kilosort's own label for each cluster, unless one was set in phy."""
+    """Return Kilosort's label for each cluster, unless one was set in phy."""
     files = {p.stem.lower(): p for p in sorted(folder.iterdir()) if p.suffix.lower() in _TABLES}
     labels: dict[str, str] = {}
     for path in (files[name] for name in _LABEL_FILES if name in files):
@@ -48,13 +44,13 @@ def _labels(folder: Path) -> dict[str, str]:
 
 
 def _read_labels(table: Variables) -> dict[str, str]:
-    """By the headers. Without any, the column of numbers is the clusters'."""
+    """Find the columns by their headers. Without any, the numbers are the clusters."""
     names = [name for name in table if name != "table"]
     words = [name for name in names if table[name].dtype.kind == "U"]
     bare = all(name.startswith("column_") for name in names) and len(names) == 2
     ids = naming.with_role(names, "cell") or [n for n in names if n.lower() == "id"]
     ids = ids or [name for name in names if bare and name not in words]
-    kinds = naming.with_role(names, "label") or words * bare
+    kinds = naming.with_role(names, "label") or (words if bare else [])
     if not (ids and kinds):
         raise InputError(
             f"{table.path} needs a column cluster_id, and one of labels such as group. "
@@ -62,10 +58,10 @@ def _read_labels(table: Variables) -> dict[str, str]:
         )
     clusters = table[min(ids, key=lambda n: "cluster" not in n.lower())].load()
     labels = dict[str, str]()
-    for name in sorted(set(kinds) & set(words), key=label_rank, reverse=True):
-        own: dict[str, str] = {}
+    for name in sorted(set(kinds) & set(words), key=naming.label_rank, reverse=True):
+        in_column: dict[str, str] = {}
         for cluster, label in zip(map(naming.as_name, clusters), table[name].load(), strict=False):
-            if (word := as_label(label)) and own.setdefault(cluster, word) != word:
+            if (word := naming.as_label(label)) and in_column.setdefault(cluster, word) != word:
                 raise InputError(f"{table.path} labels cluster {cluster} twice. Remove one row.")
-        labels |= own
+        labels |= in_column
     return labels

@@ -6,27 +6,22 @@ from functools import cache, partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from subunits.data import naming
 from subunits.data.movie import Movie
 from subunits.errors import InputError, warn
-from subunits.io.formats import pictures, regions
+from subunits.io.formats import imaging, pictures
 from subunits.io.formats.hdf5 import stored_movie
 from subunits.io.formats.variables import Variable, Variables
 
 
-def is_nwb(path: Path) -> bool:
-    with h5py.File(path, "r") as file:
-        return "nwb_version" in file.attrs
-
-
 def read(path: Path) -> Variables:
-    """Units become `spike_times`. A file's only stimulus is also named `stimulus`.
+    """Read the series and the tables of units.
 
-    Its only RoiResponseSeries is also named `response`.
+    The main units are `spike_times`. A file's only stimulus is also named `stimulus`, and its only
+    RoiResponseSeries `response`.
     """
     try:
         import pynwb
@@ -37,14 +32,12 @@ def read(path: Path) -> Variables:
     variables = Variables(path, "NWB")
     with warnings.catch_warnings(action="ignore"), pynwb.NWBHDF5IO(path, "r") as io:
         file = io.read()
-        variables.facts = {
-            "trials": _intervals(file.trials),
-            "invalid": _intervals(file.invalid_times),
-            "zero": file.timestamps_reference_time,
-        }
+        intervals = {"trials": file.trials, "invalid_times": file.invalid_times}
+        variables.facts = {key: _intervals(t) for key, t in intervals.items() if t is not None}
+        variables.facts["zero"] = file.timestamps_reference_time
         groups = {"stimulus": file.stimulus, "acquisition": file.acquisition}
         groups |= dict(_nested("processing", file.processing))
-        members = {f"{g}.{n}": m for g, own in groups.items() for n, m in own.items()}
+        members = {f"{g}.{n}": m for g, group in groups.items() for n, m in group.items()}
         traces, tables = [], {}
         for name, member in members.items():
             if isinstance(member, pynwb.TimeSeries):
@@ -67,10 +60,14 @@ def read(path: Path) -> Variables:
     return variables
 
 
+def _column(table: Any, name: str) -> NDArray:
+    return np.asarray(table[name].data[:])
+
+
 def _regions(rois: Any) -> dict[str, Any]:
     table, rows = rois.table, rois.data[:]
-    rejected = regions.rejected(
-        table.colnames, lambda n: np.asarray(table[n].data[:])[rows], len(rows)
+    rejected = imaging.rejected_regions(
+        table.colnames, lambda n: _column(table, n)[rows], len(rows)
     )
     names = [str(each) for each in np.asarray(table.id[:])[rows]]
     return {"cell_names": names} | ({"rejected": rejected} if rejected else {})
@@ -93,19 +90,18 @@ def _series(variables: Variables, name: str, series: Any, file: Any) -> Variable
 
 
 def _presentations(file: Any, series: Any) -> NDArray:
-    """(start, stop) of each row of an interval table that refers to this series."""
+    """Return (start, stop) of each row of an interval table that refers to this series."""
     rows = [np.zeros((0, 2))]
     for name, table in file.intervals.items():
-        if name != "invalid_times" and "timeseries" in table:
-            # Reading each reference is slow, and a table is of one stimulus as a rule.
-            own = (reference.timeseries for row in table["timeseries"][:1] for reference in row)
-            if any(each is series for each in own):
-                rows.append(np.stack([table[k].data[:] for k in ("start_time", "stop_time")], 1))
+        # Reading each reference is slow, and a table is of one stimulus as a rule.
+        first = table["timeseries"][:1] if name != "invalid_times" and "timeseries" in table else []
+        if any(reference.timeseries is series for row in first for reference in row):
+            rows.append(_intervals(table))
     return np.concatenate(rows)
 
 
 def _external(path: Path, series: Any) -> Variable:
-    """Video or pictures that lie beside the file, or below its folder. Nothing else is opened."""
+    """Read video or pictures that lie in the file's folder or below. Nothing else is opened."""
     names = [naming.as_name(name) for name in series.external_file[:]]
     folder = path.resolve().parent
 
@@ -113,8 +109,8 @@ def _external(path: Path, series: Any) -> Variable:
     def decoded() -> Variable:
         places = []
         for name in names:
-            own = PurePosixPath(name.replace("\\", "/"))
-            tried = ((folder / each).resolve() for each in (own, own.name))
+            stated = PurePosixPath(name.replace("\\", "/"))
+            tried = ((folder / each).resolve() for each in (stated, stated.name))
             found = [p for p in tried if p.is_relative_to(folder) and p.is_file()]
             if not found:
                 raise InputError(
@@ -128,35 +124,34 @@ def _external(path: Path, series: Any) -> Variable:
     facts = {"external": True, "channels": lambda: decoded().facts.get("channels")}
     scaling = float(series.conversion), float(series.offset)
     return Variable(
-        (count,), np.dtype(np.uint8), lambda: Movie.of(decoded().source()).scaled(*scaling), facts
+        (count,), np.dtype("u1"), lambda: Movie.of(decoded().source()).scaled(*scaling), facts
     )
 
 
 def _nested(name: str, members: Mapping[str, Any]) -> Iterator[tuple[str, Mapping[str, Any]]]:
-    """These members and those of each container among them, under dotted names."""
+    """Yield these members and those of each container among them, under dotted names."""
     yield name, members
-    for own, member in members.items():
+    for key, member in members.items():
         if not (hasattr(member, "data") or hasattr(member, "colnames")):
-            yield from _nested(f"{name}.{own}", {child.name: child for child in member.children})
+            yield from _nested(f"{name}.{key}", {child.name: child for child in member.children})
 
 
-def _intervals(table: Any) -> NDArray | None:
-    if table is None:
-        return None
+def _intervals(table: Any) -> NDArray:
     return np.stack([table["start_time"].data[:], table["stop_time"].data[:]], 1)
 
 
 def _times(path: Path, series: Any, frames: Variable) -> Callable[[], NDArray]:
-    """Made only when asked for, as the frames are: a file may hold hours of raw voltages."""
+    """Return a function for the times, since a file may hold hours of raw voltages."""
     if series.timestamps is not None:
         stored = stored_movie(path, series.timestamps)
         return lambda: stored()[:]
-    start, count, rate = series.starting_time, len(series.data) and frames.shape[0], series.rate
+    start, rate = series.starting_time, series.rate
+    count = frames.shape[0] if len(series.data) else 0  # an external movie must be decoded for it
     return lambda: start + np.arange(count or len(frames.source())) / rate
 
 
 def _frames(path: Path, series: Any) -> Variable:
-    """In the series's own unit. An IndexSeries gives the images that it points to."""
+    """Return the values in the series's unit. An IndexSeries gives the images that it points to."""
     if (shown := getattr(series, "indexed_timeseries", None)) is not None:
         stack = _frames(path, shown) if shown.data.size else _external(path, shown)
     elif (images := getattr(series, "indexed_images", None)) is not None:
@@ -164,10 +159,8 @@ def _frames(path: Path, series: Any) -> Variable:
     else:
         return _values(path, series)
     order = series.data[:]
-    shape = (len(order), *stack.shape[1:])
-    return Variable(
-        shape, stack.dtype, partial(_indexed, stack, order, series.name), stack.facts.copy()
-    )
+    load = partial(_indexed, stack, order, series.name)
+    return Variable((len(order), *stack.shape[1:]), stack.dtype, load, stack.facts.copy())
 
 
 def _values(path: Path, series: Any) -> Variable:
@@ -185,7 +178,7 @@ def _values(path: Path, series: Any) -> Variable:
 
 
 def _indexed(stack: Variable, order: NDArray, name: str) -> Movie:
-    """An index that points to no picture, such as −1, marks a blank of unknown brightness."""
+    """Put the pictures in order. An index such as −1 is a blank of unknown brightness."""
     shown = stack.source()
     blank = ~np.isin(order, np.arange(len(shown)))
     if blank.any():
@@ -211,8 +204,6 @@ def _units(units: Any) -> Variable:
     if "obs_intervals" in units:
         facts["observed"] = [np.reshape(units["obs_intervals"][row], (-1, 2)) for row in rows]
     plain = [n for n in units.colnames if type(units[n]).__name__ == "VectorData"]
-    columns = {
-        name: np.asarray(units[name].data[:]) for name in naming.with_role(plain, "cell", "label")
-    }
-    facts["cell_columns"] = {name: own for name, own in columns.items() if own.ndim == 1}
+    columns = {name: _column(units, name) for name in naming.with_role(plain, "cell", "label")}
+    facts["cell_columns"] = {name: column for name, column in columns.items() if column.ndim == 1}
     return Variable.listing([Variable.of(units["spike_times"][row]) for row in rows], **facts)

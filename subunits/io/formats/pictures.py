@@ -11,20 +11,23 @@ from numpy.typing import NDArray
 
 from subunits import limits
 from subunits.errors import InputError, warn
-from subunits.io.formats import video
+from subunits.io.formats import media
 from subunits.io.formats.frames import Frames, upright
 from subunits.io.formats.variables import Variable, Variables
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pgm", ".ppm")
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM")  # others can call outside programs
-_TIFF = re.compile(rb"II[*+]\x00|MM\x00[*+]")
-_OTHERS = re.compile(rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|RIFF....WEBP", re.DOTALL)
 _ORIENTATION = 274  # the tag, of TIFF and of EXIF
 _GIF_TICK = 0.01  # seconds
+_UNKNOWN_TIFF = "cannot be decoded. Save it without compression, or install imagecodecs."
+_UNKNOWN = (
+    "begins like no known format: MATLAB, NumPy, HDF5, NWB, sound, pictures, video or text. "
+    "Convert a sound to WAV or FLAC, and a picture to PNG."
+)
 
 
 def in_folder(folder: Path) -> list[Path]:
-    """In the order of their names, with 2 before 10."""
+    """List the pictures in the order of their names, with 2 before 10."""
 
     def place(path: Path) -> list[Any]:
         parts = re.split(r"(\d+)", path.name)
@@ -34,42 +37,37 @@ def in_folder(folder: Path) -> list[Path]:
     return sorted(shown, key=place)
 
 
-def is_picture(head: bytes) -> bool:
-    return bool(_TIFF.match(head) or _OTHERS.match(head))
-
-
 def read(path: Path, files: list[Path]) -> Variables:
-    """Each page of each file is a frame."""
-    frames, variables = Frames(), Variables(path, "pictures")
-    seconds = [own for file in files for own in _decode(file, frames)]
+    """Read each page of each file as a frame."""
+    frames = Frames()
+    seconds = [duration for file in files for duration in _decode(file, frames)]
     if all(seconds) and len(frames) > len(files):
         rates = [1 / seconds[0]] if len(set(seconds)) == 1 else []
-        variables.add("stimulus", frames.timed(np.cumsum([0, *seconds]), _GIF_TICK, rates, path))
+        stimulus = frames.timed(np.cumsum([0, *seconds]), _GIF_TICK, rates, path)
     else:
-        variables.add("stimulus", frames.stimulus())
-    return variables
+        stimulus = frames.stimulus()
+    return Variables(path, "pictures", stimulus=stimulus)
 
 
 def read_in_turn(files: list[Path]) -> Variable:
-    """The stored frames of these videos or pictures, for a clock from elsewhere."""
+    """Read the frames of these videos or pictures, and ignore their timing."""
     frames = Frames()
     for path in files:
-        if container := video.container_of(_head(path)):
-            video.decode(path, container, frames)
-        else:
-            _decode(path, frames)
+        decode = media.decode_video if media.video_container(path) else _decode
+        decode(path, frames)
     return frames.stimulus()
 
 
-def _head(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(32)
-
-
 def _decode(file: Path, frames: Frames) -> list[float]:
-    """Add its frames. Gives each one's duration in seconds, or 0 where the file has none."""
+    """Add a file's frames. Return each one's duration in seconds, or 0 where the file has none."""
+    import tifffile
+
+    try:
+        pages = _tiff(file, tifffile.TiffFile(file, _multifile=False))  # OME may name other files
+    except tifffile.TiffFileError:
+        pages = _pages(file)
     durations = []
-    for frame, seconds in (_tiff if _TIFF.match(_head(file)) else _pages)(file):
+    for frame, seconds in pages:
         frames.add(frame, file)
         durations.append(seconds)
     return durations
@@ -80,45 +78,43 @@ def _oriented(frame: NDArray, code: int) -> NDArray:
 
 
 def _opaque(frame: NDArray) -> NDArray:
-    """Without its last channel, which is the opacity."""
+    """Drop the last channel, which is the opacity."""
     if frame.dtype.kind == "u" and frame[..., -1].min() < np.iinfo(frame.dtype).max:
         warn("Some pictures are partly transparent. Their colours are read as if opaque.")
     return frame[..., :-1]
 
 
-def _tiff(file: Path) -> Iterator[tuple[NDArray, float]]:
+def _tiff(file: Path, tiff: Any) -> Iterator[tuple[NDArray, float]]:
     import tifffile
 
-    with tifffile.TiffFile(file, _multifile=False) as tiff:  # an OME header may name other files
+    with tiff:
         page, stated = tiff.pages.first, tiff.imagej_metadata or {}
         plain = page.photometric in (1, 2) and page.bitspersample in (8, 16, 32, 64)  # grey or RGB
         if not (plain and page.compression in tifffile.TIFF.DECOMPRESSORS):
             yield from _pages(file, page.dtype if plain else None)
             return
         planes = 0
-        seconds = stated.get("finterval", 0) * (stated.get("tunit", "sec") in ("sec", "s"))
-        for series in (own for own in tiff.series if not own.keyframe.is_reduced):
+        seconds = stated.get("finterval", 0) if stated.get("tunit", "sec") in ("sec", "s") else 0
+        for series in (each for each in tiff.series if not each.keyframe.is_reduced):
             limits.require_memory(2 * series.nbytes, "The decoded stimulus")
             stack, tag = _by_frame(file, series), series.keyframe.tags.get(_ORIENTATION)
             planes += series.size // series.keyframe.size
             for frame in stack:
                 clear = {1, 2} & set(series.keyframe.extrasamples) and frame.shape[2] in (2, 4)
-                yield (
-                    _oriented(_opaque(frame) if clear else frame, tag.value if tag else 1),
-                    seconds,
-                )
+                frame = _opaque(frame) if clear else frame
+                yield _oriented(frame, tag.value if tag else 1), seconds
         if planes < stated.get("images", 0) or not _ends_properly(tiff):
             raise ValueError("it ends before its last frame")
 
 
 def _ends_properly(tiff: Any) -> bool:
-    """The last page points to no other. tifffile only logs one that points past the end."""
+    """Whether the last page points to no other. tifffile only logs one that points past the end."""
     tiff.filehandle.seek(tiff.pages.next_page_offset)
     return tiff.filehandle.read(tiff.tiff.offsetsize) == bytes(tiff.tiff.offsetsize)
 
 
 def _by_frame(file: Path, series: Any) -> NDArray:
-    """(frames, height, width, channels), by the axes that the file names."""
+    """Return (frames, height, width, channels), by the axes that the file names."""
     sizes = dict(zip(series.axes, series.shape, strict=True))
     if min(sizes.get("T", 1), sizes.get("Z", 1)) > 1:
         raise InputError(
@@ -131,7 +127,7 @@ def _by_frame(file: Path, series: Any) -> NDArray:
 
 
 def _pages(file: Path, dtype: np.dtype | None = None) -> Iterator[tuple[NDArray, float]]:
-    """`dtype` is that of the stored values, where it is known."""
+    """Yield frames and durations through Pillow. `dtype` is the stored one, where it is known."""
     from PIL import Image, ImageSequence, UnidentifiedImageError
 
     try:
@@ -139,8 +135,7 @@ def _pages(file: Path, dtype: np.dtype | None = None) -> Iterator[tuple[NDArray,
     except Image.DecompressionBombError as error:
         raise InputError(f"{file} is too large: {error}") from None
     except UnidentifiedImageError:
-        way = "Save it without compression, or install imagecodecs" if dtype else "Save it as PNG"
-        raise InputError(f"{file} is no picture of a kind that is read here. {way}.") from None
+        raise InputError(f"{file} {_UNKNOWN_TIFF if dtype else _UNKNOWN}") from None
     with image:
         stored = str(image.tile[0].args if image.tile else "")
         deep = ";16" in stored or (dtype is not None and dtype.itemsize > 1)
@@ -163,7 +158,7 @@ def _pages(file: Path, dtype: np.dtype | None = None) -> Iterator[tuple[NDArray,
 
 
 def _low_bytes(file: Path) -> NDArray:
-    """Pillow keeps the high byte of each colour. Told the other order, it keeps the low one."""
+    """Read a 16-bit PNG in the other byte order, since Pillow keeps only each high byte."""
     from PIL import Image
 
     with Image.open(file, formats=["PNG"]) as image:

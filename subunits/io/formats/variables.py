@@ -19,7 +19,9 @@ from subunits.data import naming
 from subunits.data.movie import Movie
 from subunits.errors import InputError
 
-_LISTED = 40
+Shape = tuple[int, ...]
+
+_LISTED = 40  # names in a message
 
 
 @dataclass
@@ -30,7 +32,7 @@ class Variable:
     one is a function that gives it.
     """
 
-    shape: tuple[int, ...]
+    shape: Shape
     dtype: np.dtype
     source: Callable[[], Any]  # gives an array, a Movie or a list of Variables
     facts: dict[str, Any] = field(default_factory=dict)
@@ -41,18 +43,25 @@ class Variable:
         return cls(array.shape, array.dtype, lambda: array, facts)
 
     @classmethod
-    def refusing(cls, message: str) -> "Variable":
+    def refusing(cls, message: str, shape: Shape = (1,), dtype: Any = float) -> "Variable":
+        """Return a variable that raises `message` when it is loaded."""
+
         def refuse() -> None:
             raise InputError(message)
 
-        return cls((1,), np.dtype(float), refuse)
+        return cls(shape, np.dtype(dtype), refuse)
 
-    def known(self) -> dict[str, Any]:
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def known_facts(self) -> dict[str, Any]:
+        """Return the facts, with those that are functions evaluated."""
         wanted = {key: fact for key, fact in self.facts.items() if key != "spelling"}
         return {key: fact() if callable(fact) else fact for key, fact in wanted.items()}
 
     def names(self) -> NDArray:
-        """Its values as names. In text, 1.1 and 1.10 are two, and a long ID keeps every digit."""
+        """Return its values as names. In text, 1.1 is not 1.10, and long IDs keep every digit."""
         if "spelling" not in self.facts:
             values = np.ravel(self.load())
             return values.astype(str) if values.dtype.kind in "SO" else values
@@ -66,29 +75,22 @@ class Variable:
         return plain[rows]
 
     @classmethod
-    def listing(
-        cls, items: list["Variable"], shape: tuple[int, ...] = (), **facts: Any
-    ) -> "Variable":
-        """`shape` is that of a cell array, whose items run down its columns."""
+    def listing(cls, items: list["Variable"], shape: Shape = (), **facts: Any) -> "Variable":
+        """Return a list. `shape` is that of a cell array, whose items run down its columns."""
         wide = tuple(size for size in shape if size > 1)
-        return cls(
-            wide if wide[1:] else (len(items),),
-            np.dtype(object),
-            lambda: items,
-            facts,
-            is_list=True,
-        )
+        shape = wide if len(wide) > 1 else (len(items),)
+        return cls(shape, np.dtype(object), lambda: items, facts, is_list=True)
 
     def nested(self, by_column: bool) -> "Variable":
-        """A cell array with two axes as a list of its columns or of its rows. Others stay."""
+        """Turn a cell array with two axes into a list of its columns or of its rows."""
         if not (self.is_list and len(self.shape) == 2):
             return self
-        places = np.arange(math.prod(self.shape)).reshape(self.shape, order="F")
+        places = np.arange(self.size).reshape(self.shape, order="F")
         items, lines = self.source(), places.T if by_column else places
         return Variable.listing([Variable.listing([items[n] for n in line]) for line in lines])
 
     def load(self, lazily: bool = False) -> Any:
-        """An array or a list of them. With `lazily`, a Movie may stand for an array."""
+        """Return an array or a list of them. With `lazily`, a Movie may stand for an array."""
         if self.is_list and len(self.shape) > 1:
             raise InputError(
                 f"A cell array of shape {self.shape} could be read along either axis. For spike "
@@ -97,18 +99,18 @@ class Variable:
             )
         if self.is_list:
             return [item.load() for item in self.source()]
-        size = math.prod(self.shape) * self.dtype.itemsize
         # Its index of frames must fit, even where the values stay on disk.
-        limits.require_memory(8 * max(self.shape, default=1), f"An array of shape {self.shape}")
-        if not lazily:
-            limits.require_memory(size, f"An array of shape {self.shape}")
-        value = self.source()
-        return value if lazily else np.asarray(value)
+        index, values = 8 * max(self.shape, default=1), self.size * self.dtype.itemsize
+        needed = index if lazily else max(index, values)
+        limits.require_memory(needed, f"An array of shape {self.shape}")
+        return self.source() if lazily else np.asarray(self.source())
 
 
 class Variables(dict[str, Variable]):
-    def __init__(self, path: Path, kind: str) -> None:
-        super().__init__()
+    """The variables of one file, by name."""
+
+    def __init__(self, path: Path, kind: str, **variables: Variable) -> None:
+        super().__init__(variables)
         self.path, self.kind, self.visited = path, kind, 0
         self.facts: dict[str, Any] = {}  # that hold for all of it, such as invalid times
         self.texts: dict[str, Variable] = {}  # in a format of arrays; no pattern picks one
@@ -116,7 +118,7 @@ class Variables(dict[str, Variable]):
         self.skipped: dict[str, str] = {}  # what each is, and the way to read it
 
     def add_fields(self, name: str, variable: Variable) -> None:
-        """Each field of a structured array is a column of its own."""
+        """Add a variable, or each field of a structured array as a variable."""
         for key in variable.dtype.names or ():
             dtype, source = variable.dtype[key], partial(_field, variable, key)
             self.add(f"{name}.{key}", Variable(variable.shape + dtype.shape, dtype.base, source))
@@ -135,20 +137,17 @@ class Variables(dict[str, Variable]):
         return self[name] if name in self else self.texts[name]
 
     def beside(self, size: int, *roles: str) -> list[str]:
-        """The variables that have so many values, and a name with one of these roles."""
+        """Return the variables that have so many values, and a name with one of these roles."""
         named = naming.with_role([*self.outline(), *self.texts], *roles)
-        each = ((name, self.get_any(name)) for name in named)
-        return [name for name, v in each if not v.is_list and math.prod(v.shape) == size]
+        return [n for n in named if not self.get_any(n).is_list and self.get_any(n).size == size]
 
     def why_not(self, pattern: str) -> str:
-        """Of what fits the pattern, but was not read as numbers."""
-        told = dict.fromkeys(self.texts, "text.") | self.skipped
+        """Explain what fits the pattern but was not read as numbers."""
+        unread = dict.fromkeys(self.texts, "text.") | self.skipped
         fitting = (
-            n
-            for n in told
-            if fnmatchcase(_folded(n), _folded(pattern)) or pattern.startswith(f"{n}.")
+            name for name in unread if _fits(name, pattern) or pattern.startswith(f"{name}.")
         )
-        return " ".join(f"{name} is {told[name]}" for name in islice(fitting, 3))
+        return " ".join(f"{name} is {unread[name]}" for name in islice(fitting, 3))
 
     def add(self, name: str, variable: Variable) -> Variable:
         self.check_count(1)
@@ -165,7 +164,7 @@ class Variables(dict[str, Variable]):
             raise InputError(f"{self.path} is nested over {limits.NESTING} levels deep, the limit.")
 
     def matches(self, pattern: str) -> list[str]:
-        """The variable of that name, or else in any case, or else all that fit it as a pattern."""
+        """Return the variable of that name, in any case, or else all that fit it as a pattern."""
         if pattern in self:
             return [pattern]
         if self.aliases.get(pattern) in self:
@@ -173,17 +172,18 @@ class Variables(dict[str, Variable]):
         alike = [name for name in self if _folded(name) == _folded(pattern)]
         if len(alike) > 1:
             raise InputError(f"{pattern!r} could be {' or '.join(alike)} in {self.path}. Name one.")
-        found = [name for name in self if fnmatchcase(_folded(name), _folded(pattern))]
+        found = [name for name in self if _fits(name, pattern)]
         if len({re.sub(r"\d+", "", name) for name in found}) == 1:  # numbered: 2 comes before 10
             found.sort(key=lambda name: [int(number) for number in re.findall(r"\d+", name)])
         return alike or found
 
     def outline(self) -> list[str]:
-        """The names, without those of lists' elements."""
+        """Return the names, without those of lists' elements."""
         parents = {name: self.get(name.rpartition(".")[0]) for name in self}
         return [name for name, parent in parents.items() if not (parent and parent.is_list)]
 
     def holds(self) -> str:
+        """List the contents, for a message."""
         names = self.outline()
         more = f", and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
         holds = f"It holds: {', '.join(names[:_LISTED]) or 'nothing'}{more}."
@@ -195,13 +195,17 @@ def _field(table: Variable, key: str) -> NDArray:
     return table.load()[key]
 
 
+def _fits(name: str, pattern: str) -> bool:
+    return fnmatchcase(_folded(name), _folded(pattern))
+
+
 def _folded(name: str) -> str:
     return "_".join(name.casefold().split())
 
 
 @contextmanager
 def failing_as_damaged(path: Path) -> Iterator[None]:
-    """A damaged file can make a reading library raise anything."""
+    """Turn whatever a library raises on a damaged file into an InputError."""
     try:
         yield
     except InputError:

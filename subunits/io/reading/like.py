@@ -5,37 +5,18 @@ from typing import Any, NamedTuple
 
 from subunits.data.recording import Recording
 from subunits.errors import InputError
-from subunits.io.reading.files import read, read_stimulus
-from subunits.io.reading.options import Source
-from subunits.settings import Settings, defaults, override
+from subunits.io.reading.files import read, read_stimulus, settings_of
+from subunits.io.reading.source import RESPONSES, Source, as_list
 
-# These make the frames that the model takes.
-_FRAMES = (
-    "crop",
-    "downsample",
-    "downsample_time",
-    "bands",
-    "step",
-    "frequencies",
-    "gaze_offset",
-    "gaze_scale",
-    "images",
-    "channels",
-)
-# These hold wherever the new files have the variable that they name.
-_NAMES = ("stimulus", "dt", "frame_times", "trial_starts", "covariates", "valid", "gaze")
-_ANSWERS = ("counts", "spike_times", "response")
-_WITH_ANSWERS = ("spike_cells", "spike_trials", "response_times", "response_dt", "sampling_rate")
-_OF_ANSWERS = (
-    "time_unit",
-    "spike_lists",
-    "response_axis",
-    "trial_separator",
-    "cells",
-    "labels",
-    "neuropil",
-    "response_scale",
-)
+# These keys make the frames that the model takes, so they always carry over.
+_FRAMES = ("crop", "downsample", "downsample_time", "bands", "step", "frequencies")
+_VIEW = ("gaze_offset", "gaze_scale", "images", "channels")
+# These carry over if the new files have the variable that they name.
+_INPUTS = ("stimulus", "dt", "frame_times", "trial_starts", "covariates", "valid", "gaze")
+_TIMING = ("spike_cells", "spike_trials", "response_times", "response_dt", "sampling_rate")
+# These carry over if there is a response, and the user does not name its variable.
+_STORAGE = ("time_unit", "spike_lists", "response_axis", "trial_separator")
+_CELLS = ("cells", "labels", "neuropil", "response_scale")
 
 
 class Layout(NamedTuple):
@@ -51,50 +32,57 @@ class Layout(NamedTuple):
 def read_like(
     fitted: Mapping[str, Any], given: Mapping[str, Any], layout: Layout
 ) -> tuple[Recording, bool, dict[str, Any]]:
-    """The recording, whether it has a response, and the keys taken over from the `fitted` ones."""
-    source = Source(_settings(given))
+    """Read new files with those keys of a fitted run that apply to them.
+
+    Args:
+        fitted: The run's keys of `data=file`.
+        given: The user's keys, which overrule them.
+        layout: What the run's model takes and gives.
+
+    Returns:
+        The recording, whether it has a response, and the keys that were taken from the run.
+    """
+    source = Source(settings_of(given))
     known = {k: v for k, v in fitted.items() if v is not None and k not in given}
-    taken = {key: known[key] for key in _FRAMES if key in known} | _names(known, given, source)
-    apart = source.spike_file is not source.files[0]
-    answered = bool(apart or taken.keys() & set(_ANSWERS) or source.has(*_ANSWERS))
-    if answered and not given.keys() & set(_ANSWERS):
-        taken |= {key: known[key] for key in _OF_ANSWERS if key in known}
-    source = Source(settings := _settings(taken | dict(given)))
-    source.stimuli()  # which may bring its own clock
+    taken = {key: known[key] for key in (*_FRAMES, *_VIEW) if key in known}
+    taken |= _names(known, given, source)
+    has_response = bool(source.spikes_apart or taken.keys() & RESPONSES or source.has(*RESPONSES))
+    if has_response and not given.keys() & RESPONSES:
+        taken |= {key: known[key] for key in (*_STORAGE, *_CELLS) if key in known}
+    source = Source(settings_of({**taken, **given}))
+    source.stimuli()  # which may bring a clock
     if not source.has("dt", "frame_times"):
-        frame = layout.dt / (settings.downsample_time or 1)
+        frame = layout.dt / (source.options.downsample_time or 1)
         taken["dt"] = known["dt"] if isinstance(known.get("dt"), float) else frame
     options = {"upsample": layout.upsample, **taken, **given}
-    if answered:
-        return read(options.pop("path"), **options), True, taken
-    return _alone(options, source.setting("time_axis"), layout), False, taken
-
-
-def _settings(options: Mapping[str, Any]) -> Settings:
-    return override(defaults("data", "file"), options, "data", group="data")
+    if has_response:
+        return read(**options), True, taken
+    return _stimulus_alone(options, source.setting("time_axis"), layout), False, taken
 
 
 def _names(known: dict[str, Any], given: Mapping[str, Any], source: Source) -> dict[str, Any]:
-    def is_there(value: Any) -> bool:
-        names = value if isinstance(value, list) else [value]
-        return all(isinstance(n, str) and any(f.matches(n) for f in source.every) for n in names)
+    """Return the run's keys that name variables which the new files have."""
 
-    keys = {*_NAMES, *_ANSWERS, *_WITH_ANSWERS}
-    for alternatives in (set(_ANSWERS), {"dt", "frame_times"}):
-        keys -= alternatives if given.keys() & alternatives else set()
-    found = {key: value for key, value in known.items() if key in keys and is_there(value)}
+    def is_there(name: Any) -> bool:
+        return isinstance(name, str) and any(file.matches(name) for file in source.all_files)
+
+    keys = {*_INPUTS, *RESPONSES, *_TIMING}
+    for alternatives in (RESPONSES, ("dt", "frame_times")):
+        if given.keys() & alternatives:
+            keys -= set(alternatives)
+    found = {k: v for k, v in known.items() if k in keys and all(map(is_there, as_list(v)))}
     if "frame_times" in found and "frame_time_unit" in known:
         found["frame_time_unit"] = known["frame_time_unit"]
     return found
 
 
-def _alone(options: dict[str, Any], axis: str | None, layout: Layout) -> Recording:
-    """Time is the axis that leaves frames of the model's shape; if both do, the longer."""
+def _stimulus_alone(options: dict[str, Any], axis: str | None, layout: Layout) -> Recording:
+    """Take as time the axis that leaves frames of the model's shape, or else the longer one."""
     found, failures = [], []
     for each in [axis] if axis else ["first", "last"]:
         try:
-            own = _settings(options | {"time_axis": each})
-            found.append(read_stimulus(own, layout.cells, layout.spiking))
+            source = Source(settings_of(options | {"time_axis": each}))
+            found.append(read_stimulus(source, layout.cells, layout.spiking))
         except InputError as error:
             failures.append(error)
     if not found:

@@ -7,21 +7,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subunits.data import checks
-from subunits.data.movie import Movie
 from subunits.errors import InputError, warn
-from subunits.io.reading.options import Source
-from subunits.io.reading.spike_lists import per_second
-from subunits.io.reading.trials import Showing
+from subunits.io.reading.cells import pick_cells
+from subunits.io.reading.source import Source, as_list
+from subunits.io.reading.stimuli import Stimuli
+from subunits.io.reading.trials import Showing, lay_out
 
-_AS_LONG = 0.05  # of the stimulus's duration: a response within that has just its length
-_FAR_MORE = 3  # times as many samples as cells settle it, where both would last long enough
+_AS_LONG = 0.05  # the relative difference within which a response lasts as long as the stimulus
+_FAR_MORE = 3  # an axis this many times longer than the other is time, where both last long enough
 
 
 class Sampled(NamedTuple):
     """An array or a list of them. With neither `times` nor `step`, there is a value a bin."""
 
     kind: str  # counts or response
-    values: Any
+    arrays: list[NDArray]
     times: Any = None
     step: float | None = None
     offset: float = 0.0
@@ -30,42 +30,56 @@ class Sampled(NamedTuple):
     def timed(self) -> bool:
         return self.times is not None or self.step is not None
 
-    @property
-    def arrays(self) -> list[NDArray]:
-        return self.values if isinstance(self.values, list) else [self.values]
-
     def times_of(self, samples: int, trial: int = 0) -> NDArray:
         if self.step:  # a sample stands for the middle of its interval, as a bin does
             return (np.arange(samples) + 0.5) * self.step - self.offset
         return (self.times[trial] if isinstance(self.times, list) else self.times) - self.offset
 
-    def suits(self, dt: float | None, upsample: int) -> Callable[[int], bool]:
+    def suits(self, stimuli: Stimuli, frames: int) -> bool:
         """Whether it could belong to a stimulus of so many frames."""
-        shapes = [own.shape for own in self.arrays]
-        lengths = [shape[1] if len(shape) == 3 else max(shape, default=1) for shape in shapes]
+        lengths = [y.shape[1] if y.ndim == 3 else max(y.shape, default=1) for y in self.arrays]
         if self.timed:
-            return lambda frames: frames * (dt or 0) > np.ptp(self.times_of(lengths[0])) / 2
-        sizes = {*lengths, sum(own.size for own in self.arrays)}
-        return lambda frames: frames * upsample in sizes
+            return frames * (stimuli.dt or 0) > np.ptp(self.times_of(lengths[0])) / 2
+        return frames * stimuli.upsample in (*lengths, sum(y.size for y in self.arrays))
+
+    def arrange(self, source: Source, stimuli: Stimuli) -> tuple[Showing, dict[str, Any]]:
+        """Return the frames as shown, and the arguments of `Recording` for the chosen cells."""
+        values = _time_first(source, stimuli, self)
+        if isinstance(values, list):
+            times: Any = [self.times_of(len(y), n) for n, y in enumerate(values) if self.timed]
+            shown = lay_out(source, stimuli, len(values), _trial_lengths(stimuli, values, times))
+        else:
+            times = self.times_of(values.shape[-2]) if self.timed else None
+            shown = lay_out(source, stimuli)
+            if not self.timed:
+                _require_bins(values, self.kind, len(shown.stimulus), shown.upsample)
+        cells = as_list(values)[0].shape[-1]
+        chosen, names = pick_cells(source, source.cell_names(cells))
+        if chosen != list(range(cells)):
+            values = _each(lambda y: y[..., chosen], values)
+        times = times if self.timed else None
+        return shown, {self.kind: values, "response_times": times, "cell_names": names}
 
 
-def read_binned(source: Source, kind: str) -> Sampled:
-    values = _each(lambda own: checks.numeric(own, kind), source.value(kind))
+def read_sampled(source: Source, kind: str) -> Sampled:
+    """Read the counts, or the response with its clock."""
+    arrays = as_list(_each(lambda y: checks.numeric(y, kind), source.value(kind)))
     if kind == "counts":
-        return Sampled(kind, values)
-    values = _without_neuropil(source, values)
-    if (factor := source.setting("response_scale")) is not None:
-        values = _each(lambda own: factor * own, values)
+        return Sampled(kind, arrays)
+    if source.options.neuropil:
+        arrays = [_without_neuropil(source, arrays)]
+    if source.options.response_scale is not None:
+        arrays = [source.options.response_scale * y for y in arrays]
     times, step = source.value("response_times"), source.value("response_dt")
     if times is not None and step is not None:
         raise InputError("Give the response's clock once: as response_times or as response_dt.")
-    if times is None and step is None and source.value("time_offset") is not None:
-        raise InputError("time_offset needs the response's clock: set data.response_dt.")
     if times is not None:
-        scale = per_second(source, "time_unit")
-        times = _each(lambda own: checks.vector(own, "response_times") / scale, times)
-    step = None if step is None else checks.positive(step, "response_dt")
-    return Sampled(kind, values, times, step, source.offset(None))
+        times = _each(lambda t: checks.vector(t, "response_times") / source.per_second(), times)
+    elif step is not None:
+        step = checks.positive(step, "response_dt")
+    elif source.value("time_offset") is not None:
+        raise InputError("time_offset needs the response's clock: set data.response_dt.")
+    return Sampled(kind, arrays, times, step, source.offset())
 
 
 def _each(change: Callable[[Any], NDArray], given: Any) -> Any:
@@ -73,147 +87,115 @@ def _each(change: Callable[[Any], NDArray], given: Any) -> Any:
     return [*map(change, given)] if several else change(given)
 
 
-def _without_neuropil(source: Source, values: Any) -> Any:
-    if not (share := source.setting("neuropil")):
-        return values
-    names = source.used.get("response", ["F"])
-    name = names[0].removesuffix("F") + "Fneu" if names[0].endswith(".F") else "Fneu"
-    if name not in (file := source.spike_file):
+def _without_neuropil(source: Source, arrays: list[NDArray]) -> NDArray:
+    file, response, values = source.spike_file, source.used.get("response", ["F"])[0], arrays[0]
+    name = response + "neu" if response.endswith(".F") else "Fneu"
+    if name not in file:
         raise InputError(f"neuropil needs a variable Fneu. {file.holds()}")
-    if source.facts.get("corrected") or names[0].rpartition(".")[2] in ("spks", "Fneu"):
+    if source.facts.get("corrected") or response.rpartition(".")[2] in ("spks", "Fneu"):
         raise InputError("neuropil is taken off F alone: spks is free of it. Leave neuropil out.")
-    if isinstance(values, list) or values.shape != file[name].shape:
+    if len(arrays) > 1 or values.shape != file[name].shape:
         raise InputError(f"Fneu is {file[name].shape}, so it is not of the response.")
-    return np.where(values == 0, 0, values - share * file[name].load())  # a zero is filler
+    corrected = values - source.options.neuropil * file[name].load()
+    return np.where(values == 0, 0, corrected)  # a zero is padding
 
 
-def arrange(
-    source: Source, pieces: list[Movie], dt: Any, frame_times: Any, given: Sampled, upsample: int
-) -> tuple[Showing, Any, Any]:
-    """The stimulus; the values with time first, in a list if they are trials; and their times."""
-    step = (dt or 1.0) if frame_times is None else float(np.median(np.diff(frame_times)))
-    frames, named = sum(map(len, pieces)), source.setting("spike_lists")
+def _time_first(source: Source, stimuli: Stimuli, given: Sampled) -> Any:
+    """Return (samples, cells) or (repeats, samples, cells), or a list with an array a trial."""
+    arrays, pieces, named = given.arrays, stimuli.pieces, source.setting("spike_lists")
     if named != "trials" and len(pieces) == 1 and not isinstance(given.times, list):
-        given = _with_gaps(source, given, frames * upsample)
-    axes = _Axes(source, given, upsample, step)
-    listed = isinstance(given.values, list) and len(given.values) > 1
-    if listed and _are_trials(given, named, pieces, frames * upsample):
-        due = (
-            [*map(len, pieces)]
-            if len(pieces) == len(given.values)
-            else [frames] * len(given.values)
-        )
-        each = [axes.turned(y, due[n], n) for n, y in enumerate(given.values)]
-    else:
-        values = _side_by_side(given) if listed else given.arrays[0]
-        by_column = named == "trials" and values.ndim == 2 and min(values.shape) > 1
-        if values.ndim < 3:
-            values = axes.turned(values, len(pieces[0]) if by_column else frames, 0, by_column)
-        if not by_column:
-            shown = Showing.of(source, pieces, dt, frame_times)
-            if values.ndim == 3 and not given.timed:
-                checks.responses(values, given.kind, len(shown.stimulus), upsample)
-            elif given.kind == "response" and not given.timed:
-                _require_bins(len(values), len(shown.stimulus), upsample)
-            return shown, values, given.times_of(values.shape[-2]) if given.timed else None
-        each = [column[:, None] for column in values.T]
-    times = [given.times_of(len(y), n) for n, y in enumerate(each)] if given.timed else None
-    if times:
-        lengths = [round(len(own) * np.median(np.diff(own)) / step) for own in times]
-        short = len(pieces) == 1 and sum(lengths) <= (1 + _AS_LONG) * frames
-        lengths = [frames // len(each)] * len(each) if sum(lengths) != frames else lengths
-        if short and sum(lengths) != frames and source.value("trial_starts") is None:
-            raise InputError(
-                f"{frames} frames do not make {len(each)} equal trials. Set data.trial_starts."
-            )
-    else:
-        lengths = [len(y) // upsample for y in each]
-        short = sum(map(len, each)) == frames * upsample
-    return (
-        Showing.of(source, pieces, dt, frame_times, len(each), lengths if short else None),
-        each,
-        times,
-    )
-
-
-def _with_gaps(source: Source, given: Sampled, bins: int) -> Sampled:
-    if given.step:
-        samples = max(own.size for own in given.arrays)
-    else:
-        samples = bins if given.times is None else len(given.times)
-    columns = source.filled(given.kind, given.arrays, samples)
-    return given._replace(values=columns if isinstance(given.values, list) else columns[0])
-
-
-def _are_trials(given: Sampled, named: str | None, pieces: list[Movie], bins: int) -> bool:
-    """Of a list of arrays. Unless they are named, cells have one axis, and last the whole time."""
-    if named:
-        return named == "trials"
-    if any(sum(size > 1 for size in own.shape) > 1 for own in given.values):
-        return len(pieces) == len(given.values) or any(own.size != bins for own in given.values)
-    if not given.timed:
-        return sum(own.size for own in given.values) == bins
-    trials = len(pieces) == len(given.values) or isinstance(given.times, list)
-    taken = "trials of one cell" if trials else "cells"
-    warn(f"The {len(given.values)} responses are taken as {taken}. data.spike_lists says which.")
-    return trials
-
-
-def _side_by_side(given: Sampled) -> NDArray:
-    if len({own.size for own in given.values}) > 1:
+        samples = stimuli.frames * stimuli.upsample if given.times is None else len(given.times)
+        samples = max(y.size for y in arrays) if given.step else samples
+        arrays = source.filled(given.kind, arrays, samples)
+    if len(arrays) > 1 and (named == "trials" if named else _are_trials(stimuli, given, arrays)):
+        frames = map(len, pieces) if len(pieces) == len(arrays) else [stimuli.frames] * len(arrays)
+        return [_turned(source, stimuli, given, arrays[n], due, n) for n, due in enumerate(frames)]
+    if len({y.size for y in arrays}) > 1:
         raise InputError(
             f"The lists of {given.kind} differ in length. If trials, set data.spike_lists=trials."
         )
-    return np.stack([own.ravel() for own in given.values], 1)
+    values = np.stack([y.ravel() for y in arrays], 1) if len(arrays) > 1 else arrays[0]
+    if named == "trials" and values.ndim == 2 and min(values.shape) > 1:
+        values = _turned(source, stimuli, given, values, len(pieces[0]), by_column=True)
+        return [column[:, None] for column in values.T]
+    return values if values.ndim > 2 else _turned(source, stimuli, given, values, stimuli.frames)
 
 
-def _require_bins(samples: int, frames: int, upsample: int) -> None:
-    if samples != frames * upsample:
-        raise InputError(
-            f"The response has {samples} samples, but the stimulus has {frames} frames. If it "
-            "has a clock of its own, give data.response_dt or data.response_times."
-        )
+def _are_trials(stimuli: Stimuli, given: Sampled, arrays: list[NDArray]) -> bool:
+    """Whether the arrays are trials. Cells have one axis each, and last the whole time."""
+    bins, one_a_stimulus = stimuli.frames * stimuli.upsample, len(stimuli.pieces) == len(arrays)
+    if any(y.squeeze().ndim > 1 for y in arrays):
+        return one_a_stimulus or any(y.size != bins for y in arrays)
+    if not given.timed:
+        return sum(y.size for y in arrays) == bins
+    trials = one_a_stimulus or isinstance(given.times, list)
+    taken = "trials of one cell" if trials else "cells"
+    warn(f"The {len(arrays)} responses are taken as {taken}. data.spike_lists says which.")
+    return trials
 
 
-class _Axes(NamedTuple):
-    source: Source
-    given: Sampled
-    upsample: int
-    dt: float
-
-    def turned(self, values: NDArray, frames: int, trial: int, by_column: bool = False) -> NDArray:
-        """(samples, cells), of a vector or a matrix that goes with so many frames."""
-        values = checks.columns(values, self.given.kind)
-        if 1 in values.shape:
-            return values.reshape(-1, 1)
-        if named := self.source.setting("response_axis"):
-            return values if named == "first" else values.T
-        if not self.given.step:
-            given = self.given
-            due = len(given.times_of(0, trial)) if given.timed else frames * self.upsample
-            if values.shape == (due, due):
-                self._unclear(values, refuse=given.timed)
-            return values.T if values.shape[1] == due != len(values) else values
-        covered = (np.array(values.shape) * self.given.step - self.given.offset) / (
-            frames * self.dt
-        )
-        exact, longer = np.abs(covered - 1) < _AS_LONG, int(np.argmax(values.shape))
-        if exact.sum() == 1 and not exact[longer]:
-            self._unclear(values, refuse=False, taken=1 - longer)
-            return values if longer else values.T
+def _turned(
+    source: Source,
+    stimuli: Stimuli,
+    given: Sampled,
+    values: NDArray,
+    frames: int,
+    trial: int = 0,
+    by_column: bool = False,
+) -> NDArray:
+    """Return a vector or a matrix that goes with so many frames as (samples, cells)."""
+    values = checks.columns(values, given.kind)
+    if 1 in values.shape:
+        return values.reshape(-1, 1)
+    if named := source.setting("response_axis"):
+        return values if named == "first" else values.T
+    if given.step:
+        covered = (np.array(values.shape) * given.step - given.offset) / (frames * _step(stimuli))
+        exact, longer = np.flatnonzero(np.abs(covered - 1) < _AS_LONG), np.argmax(values.shape)
+        axis = exact[0] if len(exact) == 1 else longer
         close = max(values.shape) < _FAR_MORE * min(values.shape)
-        if close and exact.sum() != 1 and (by_column or covered.min() > 0.5):
-            self._unclear(values, refuse=True)
-        return values.T if longer else values
-
-    def _unclear(self, values: NDArray, refuse: bool, taken: int = 0) -> None:
-        told = f"The {self.given.kind} has shape {values.shape}"
-        if refuse:
-            raise InputError(
-                f"{told}, and time could be either axis. Set data.response_axis=first or last."
-            )
-        axis = "last" if taken else "first"
+        doubtful = axis != longer
+        ambiguous = close and len(exact) != 1 and (by_column or covered.min() > 0.5)
+    else:
+        due = len(given.times_of(0, trial)) if given.timed else frames * stimuli.upsample
+        axis, doubtful = int(values.shape[1] == due != len(values)), values.shape == (due, due)
+        ambiguous = doubtful and given.timed
+    if ambiguous:
+        raise InputError(
+            f"The {given.kind} has shape {values.shape}, and time could be either axis. Set "
+            "data.response_axis=first or last."
+        )
+    if doubtful:
         warn(
-            f"{told}. Its {axis} axis lasts as long as the stimulus, and is taken as time. "
-            "data.response_axis says which."
+            f"The {given.kind} has shape {values.shape}. Its {'last' if axis else 'first'} axis "
+            "lasts as long as the stimulus, and is taken as time. data.response_axis says which."
+        )
+    return values.T if axis else values
+
+
+def _step(stimuli: Stimuli) -> float:
+    if stimuli.frame_times is None:
+        return stimuli.dt or 1.0
+    return float(np.median(np.diff(stimuli.frame_times)))
+
+
+def _trial_lengths(stimuli: Stimuli, trials: list[NDArray], times: list[NDArray]) -> Any:
+    """Return each trial's frames, or None if the trials repeat the stimuli."""
+    if not times:
+        in_a_row = sum(map(len, trials)) == stimuli.frames * stimuli.upsample
+        return [len(y) // stimuli.upsample for y in trials] if in_a_row else None
+    lengths = [round(len(t) * np.median(np.diff(t)) / _step(stimuli)) for t in times]
+    if len(stimuli.pieces) > 1 or sum(lengths) > (1 + _AS_LONG) * stimuli.frames:
+        return None
+    equal = [stimuli.frames // len(trials)] * len(trials)
+    return lengths if sum(lengths) == stimuli.frames else equal
+
+
+def _require_bins(values: NDArray, kind: str, frames: int, upsample: int) -> None:
+    if values.ndim == 3:
+        checks.responses(values, kind, frames, upsample)
+    elif kind == "response" and len(values) != frames * upsample:
+        raise InputError(
+            f"The response has {len(values)} samples, but the stimulus has {frames} frames. If it "
+            "has a clock of its own, give data.response_dt or data.response_times."
         )

@@ -1,19 +1,96 @@
-"""A stimulus as a file holds it, to (frames, *space)."""
+"""Stimuli as files hold them, to (frames, *space) with a clock. A sound becomes a spectrogram."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-from subunits.data import checks
+import numpy as np
+from numpy.typing import NDArray
+
+from subunits import limits
+from subunits.data import checks, plausibility
 from subunits.data.movie import Movie
-from subunits.errors import InputError
-from subunits.io.reading.options import Source
+from subunits.errors import InputError, warn
+from subunits.io.reading.source import Source
+
+_SAME_RATE = 0.002  # the relative difference below which two rates agree
+_FLOOR = 1e-8  # of a full-scale tone's power: −80 dB
+_LOWEST = 200.0  # Hz, unless the user names the range
+_CHUNK_VALUES = 2**22
 
 
-def orient(source: Source, stored: Any, plausible: Callable[[int], bool]) -> Movie:
-    """With time first, without axes of size 1, and cropped and averaged as asked.
+class Stimuli(NamedTuple):
+    """Each stimulus once, and one of `dt` and `frame_times`. Still pictures may have neither."""
 
-    `plausible` says whether the spikes could belong to a given number of frames.
+    pieces: list[Any]
+    upsample: int
+    dt: Any = None
+    frame_times: Any = None
+
+    @property
+    def frames(self) -> int:
+        return sum(map(len, self.pieces))
+
+
+def read_stimuli(source: Source, stored: list[Any], timed: bool = True) -> Stimuli:
+    """Find the clock of these stored stimuli, which `oriented` then turns into frames."""
+    given = source.value("upsample")
+    longest = sum(max(getattr(piece, "shape", None) or [1]) for piece in stored)
+    upsample = checks.upsample(1 if given is None else given, longest)
+    if not timed:
+        return Stimuli(stored, upsample)
+    if source.choose("dt", "frame_times") == "dt":
+        return Stimuli(stored, upsample, dt=_dt(source))
+    return Stimuli(stored, upsample, frame_times=_frame_times(source))
+
+
+def _dt(source: Source) -> float:
+    if "frame_times" in source.facts:
+        raise InputError("The stimulus has frame times of its own, so leave data.dt unset.")
+    given = source.value("dt")
+    repeated = isinstance(given, np.ndarray) and given.size and (given == given.flat[0]).all()
+    dt = checks.positive(given.flat[0] if repeated else given, "dt")
+    stated = source.facts.get("dt", dt)
+    if abs(stated / dt - 1) > _SAME_RATE and not source.options.images:
+        warn(f"The stimulus's file gives a step of {stated:g} s, but data.dt={dt:g} is used.")
+    return dt
+
+
+def _frame_times(source: Source) -> NDArray:
+    given = checks.numeric(source.value("frame_times"), "frame_times")
+    scale = source.per_second("frame_time_unit")
+    if given.ndim == 2 and given.shape[1] == 2 < len(given):  # onsets and ends
+        given, source.facts["presentations"] = given[:, 0], given / scale
+    times = checks.vector(given, "frame_times") / scale
+    if len(times) > 1 and (usual := np.ptp(times) / (len(times) - 1)):  # a unit would hide float32
+        grain = plausibility.grain(given) / scale
+        plausibility.precision(grain, np.inf if scale == 1 else usual, "frame_times", usual)
+    step = np.median(np.diff(times)) if len(times) > 1 else 0
+    if step > plausibility.SLOW and not source.setting("frame_time_unit"):
+        warn(
+            f"Frames are {step:g} s apart. If the times are in milliseconds, "
+            "set data.frame_time_unit=ms and data.time_unit=ms; if not, data.frame_time_unit=s."
+        )
+    return times
+
+
+def oriented(source: Source, stimuli: Stimuli, plausible: Callable[[int], bool]) -> Stimuli:
+    """Put time first, crop and average as asked, and make spectrograms of sounds.
+
+    `plausible` says whether the response could belong to a given number of frames.
     """
+    pieces = [_cropped(source, _time_first(source, piece, plausible)) for piece in stimuli.pieces]
+    dt, bands, step = stimuli.dt, source.options.bands, source.options.step
+    if not (bands or step):
+        return stimuli._replace(pieces=pieces)
+    if not (bands and step and dt):
+        raise InputError("A spectrogram needs data.bands, data.step and evenly spaced samples.")
+    edges = _band_edges(dt, bands, source.options.frequencies)
+    source.facts["centres"] = edges[1:-1]
+    pieces = [Movie.of(spectrogram(piece[:].squeeze(), dt, edges, step)) for piece in pieces]
+    return stimuli._replace(pieces=pieces, dt=step)
+
+
+def _time_first(source: Source, stored: Any, plausible: Callable[[int], bool]) -> Movie:
     if not getattr(stored, "shape", None):
         raise InputError("stimulus must be (frames, *space), not a number or a list of lists.")
     movie = Movie.of(stored if isinstance(stored, Movie) else checks.numeric(stored, "stimulus"))
@@ -30,16 +107,21 @@ def orient(source: Source, stored: Any, plausible: Callable[[int], bool]) -> Mov
                 f"The stimulus has shape {movie.shape}, and time could be its first or its last "
                 "axis. Set data.time_axis=first or data.time_axis=last."
             )
-        # Where neither fits, the longer one leads to the more useful complaint.
+        # Where neither fits, the longer one gives the more useful error later.
         where = "last" if (plausible(last), last) > (plausible(first), first) else "first"
     order = [axes[-1], *axes[:-1]] if where == "last" else axes
-    if order != list(range(movie.ndim)) and "frame_times" not in source.facts:
-        movie = movie.transpose(order)
+    as_stored = order == list(range(movie.ndim)) or "frame_times" in source.facts
+    return movie if as_stored else movie.transpose(order)
 
-    space, block = movie.shape[1:], source.setting("downsample") or 1
-    named = source.setting("channels")
+
+def _cropped(source: Source, movie: Movie) -> Movie:
+    space, block, named = (
+        movie.shape[1:],
+        source.options.downsample or 1,
+        source.setting("channels"),
+    )
     channels = checks.channel_axis(named, space, False) if named else None
-    region = checks.crop(source.setting("crop") or [[0, size] for size in space], space, channels)
+    region = checks.crop(source.options.crop or [[0, size] for size in space], space, channels)
     sides = checks.without_channels([stop - start for start, stop in region], channels)
     if block > min(sides, default=1):
         raise InputError(
@@ -47,3 +129,69 @@ def orient(source: Source, stored: Any, plausible: Callable[[int], bool]) -> Mov
             "data.downsample_time."
         )
     return movie.crop(region, block, channels)
+
+
+def frequencies(source: Source, space: tuple[int, ...]) -> Any:
+    """Return the centres of the bands that are kept. A variable found unasked may be ignored."""
+    options = source.options
+    if "centres" in source.facts:
+        return source.facts["centres"] if space == (options.bands,) != (1,) else None
+    if (given := source.value("frequencies")) is None:
+        return None
+    try:
+        values, block = checks.vector(given, "frequencies"), options.downsample or 1
+        if isinstance(options.frequencies, list) and len(values) == 2 and values.min() > 0:
+            return np.geomspace(values[0], values[1], space[0] if space else 2)
+        values = values[slice(*np.ravel(options.crop)[:2])] if options.crop else values
+        pooled = values[: len(values) // block * block].reshape(-1, block).mean(1)
+        return checks.frequencies(pooled, space)
+    except InputError:
+        if options.frequencies is not None:
+            raise
+        return None
+
+
+def _band_edges(dt: float, bands: int, given: Any) -> NDArray:
+    """Return the bands' centres in Hz, with the lowest and the highest edge at the ends."""
+    ends = given or [_LOWEST, 0.45 / dt]
+    if not (isinstance(ends, list) and len(ends) == 2 and 0 < ends[0] < ends[1] <= 0.5 / dt):
+        raise InputError(f"frequencies must be [low, high] up to {0.5 / dt:g} Hz: {given}.")
+    limits.require_memory(8.0 * bands**2, f"The filters of {bands} bands")
+    return np.geomspace(ends[0], ends[1], bands + 2)
+
+
+def spectrogram(wave: NDArray, dt: float, edges: NDArray, step: float) -> NDArray:
+    """Compute the power in triangular bands. A frame's Hann window holds no later sound.
+
+    Args:
+        wave: One channel of sound.
+        dt: Seconds between its samples.
+        edges: Frequencies in Hz. Each but the first and the last is the centre of a band, which
+            ends at its two neighbours.
+        step: Seconds between frames.
+
+    Returns:
+        (frames, bands) in dB.
+    """
+    from scipy import fft, signal  # slow to import
+
+    if step < dt or wave.ndim != 1:
+        raise InputError(
+            f"A spectrogram needs one channel, and a step of at least one sample ({dt:g} s). "
+            "Pick a channel with data.crop=[0,1], or lengthen data.step."
+        )
+    if 2 * step > len(wave) * dt:
+        raise InputError(f"step={step:g} s leaves under two frames of sound. It is in seconds.")
+    bands, length = len(edges) - 2, round(max(2 * step, 2 / edges[0]) / dt)
+    size = fft.next_fast_len(max(length, round(2 / (edges[1] - edges[0]) / dt)))
+    limits.require_memory(8 * bands * (size + 2 * len(wave) * dt / step), "The spectrogram")
+    hertz, window = fft.rfftfreq(size, dt), signal.get_window("hann", length)
+    weights = np.array([np.interp(hertz, edges[n : n + 3], [0, 1, 0]) for n in range(bands)])
+    weights *= 4 / size / np.square(window).sum()
+    ends = np.rint(np.arange(1, int(len(wave) * dt / step + 1e-9) + 1) * step / dt).astype(int)
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(wave, (length, 0)), length)
+    power = [
+        np.square(np.abs(fft.rfft(windows[some] * window, size))) @ weights.T
+        for some in np.array_split(ends, 1 + len(ends) * size // _CHUNK_VALUES)
+    ]
+    return 10 * np.log10(np.concatenate(power) + _FLOOR)

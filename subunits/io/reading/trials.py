@@ -1,4 +1,4 @@
-"""Laying stimuli and lists of spikes out as trials on one clock."""
+"""Stimuli laid out as trials on one clock, and the time that is masked."""
 
 from typing import Any, NamedTuple
 
@@ -6,99 +6,97 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subunits import limits
-from subunits.data import binning, checks
+from subunits.data import binning, checks, filler, foreign
 from subunits.data.clock import Clock
 from subunits.data.movie import Movie
 from subunits.errors import InputError, warn
-from subunits.io.reading.options import Source
-from subunits.io.reading.spike_lists import Spikes
-
-_SLACK = 1.02  # a trial's last spike may follow its last frame
+from subunits.io.reading.source import Source
+from subunits.io.reading.stimuli import Stimuli
 
 
 class Showing(NamedTuple):
     """All the frames in the order shown, with one of `dt` and `frame_times`."""
 
     stimulus: Movie
+    upsample: int
     dt: float | None
     frame_times: NDArray | None
     trial_starts: NDArray | None
-    lead: float = 0.0  # the time of a trial's first frame on the trial's own clock
+    first_onset: float  # of each trial, on the trial's clock
 
-    @classmethod
-    def of(
-        cls,
-        source: Source,
-        pieces: list[Movie],
-        dt: float | None,
-        frame_times: NDArray | None,
-        trials: int | None = None,
-        lengths: list[int] | None = None,
-    ) -> "Showing":
-        """`trials` repeat the pieces, unless trial_starts or `lengths` cut them into that many."""
-        if len({piece.shape[1:] for piece in pieces}) > 1:
-            raise InputError(f"The stimuli differ in shape: {[piece.shape for piece in pieces]}.")
-        whole = Movie.joined(*pieces) if pieces[1:] else pieces[0]
-        edges, starts = np.cumsum([0, *map(len, pieces)]), source.value("trial_starts")
-        if starts is not None:
-            starts = checks.vector(starts, "trial_starts")
-            if len(starts) and starts[0] == 1:
-                raise InputError("trial_starts begin at 1, but frames count from 0. Subtract 1.")
-            if trials and len(np.union1d(starts, 0)) != trials:
-                raise InputError(
-                    f"There are spikes of {trials} trials, but {len(starts)} trial_starts."
-                )
-        elif lengths:
-            starts = np.cumsum([0, *lengths[:-1]])
-        elif trials or len(pieces) > 1 or source.setting("repeats"):
-            order = _order(source, len(pieces), len(whole), trials)
-            whole = whole.take(np.concatenate([np.arange(*edges[n : n + 2]) for n in order]))
-            starts = np.append(0, np.diff(edges)[order].cumsum()[:-1])
-        lead = 0.0
-        if trials and frame_times is not None and len(frame_times) * trials == len(whole):
-            step = binning.frame_durations(frame_times)[0]  # these are one trial's onsets
-            lead, period = frame_times[0], np.ptp(frame_times) + step
-            frame_times = (frame_times + period * np.arange(trials)[:, None]).ravel()
-        if frame_times is not None:
-            checks.one_time_a_frame(frame_times, len(whole))
-        return cls(whole, dt, frame_times, starts, lead)
-
-    def clock(self, upsample: int = 1) -> Clock:
+    def clock(self) -> Clock:
         if self.frame_times is None:
-            return Clock.regular(len(self.stimulus), self.dt or 1.0, upsample)
+            return Clock.regular(len(self.stimulus), self.dt or 1.0, self.upsample)
         dt, durations, gaps = binning.frame_durations(self.frame_times)
-        return Clock(dt, self.frame_times, durations, upsample, gaps)
+        return Clock(dt, self.frame_times, durations, self.upsample, gaps)
 
-    def on_one_clock(self, lists: list[NDArray], by_trial: bool) -> NDArray:
-        if not by_trial:
-            return lists[0]
+    def on_one_clock(self, trials: list[NDArray]) -> NDArray:
+        """Join lists of times that each count from the start of a trial."""
         onsets, durations, _ = self.clock().grid
-        starts = np.union1d(self.trial_starts if self.trial_starts is not None else 0, 0).astype(
-            int
-        )
+        starts = np.union1d(0 if self.trial_starts is None else self.trial_starts, 0).astype(int)
         if starts.min() < 0 or starts.max() >= len(onsets):
             raise InputError(f"trial_starts must be frame indices from 0 to {len(onsets) - 1}.")
-        ends = (onsets + durations)[np.append(starts[1:], 0) - 1]
-        moved = []
-        for times, start, end in zip(lists, onsets[starts], ends, strict=True):
-            own = times - self.lead + start
-            # A spike outside its trial must not fall into the next, but still count as a stray.
-            shifts = (own < start) * (onsets[0] - start) + (own >= end) * (ends[-1] - end)
-            moved.append(own + shifts)
+        ends, moved = (onsets + durations)[np.append(starts[1:], 0) - 1], []
+        for times, start, end in zip(trials, onsets[starts], ends, strict=True):
+            times = times - self.first_onset + start
+            # A spike outside its trial goes outside the recording, and not into another trial.
+            shifts = np.select([times < start, times >= end], [onsets[0] - start, ends[-1] - end])
+            moved.append(times + shifts)
         return np.concatenate(moved)
 
 
-def _order(source: Source, pieces: int, frames: int, trials: int | None) -> NDArray:
-    """Which stimulus each trial showed."""
-    given, repeats = source.value("trial_stimuli"), source.setting("repeats")
-    if given is not None:
+def lay_out(source: Source, stimuli: Stimuli, trials: int = 0, lengths: Any = None) -> Showing:
+    """Put the stimuli in the order shown.
+
+    Args:
+        source: The files, and the keys that describe the trials.
+        stimuli: Each stimulus once.
+        trials: How many trials the response has, or 0 if it is on one clock. They repeat the
+            stimuli, unless `trial_starts` or `lengths` cut those into that many parts.
+        lengths: The frames of each trial, if the trials follow one another.
+    """
+    pieces, frame_times, first_onset = stimuli.pieces, stimuli.frame_times, 0.0
+    if len({piece.shape[1:] for piece in pieces}) > 1:
+        raise InputError(f"The stimuli differ in shape: {[piece.shape for piece in pieces]}.")
+    whole = Movie.joined(*pieces) if len(pieces) > 1 else pieces[0]
+    if (starts := source.value("trial_starts")) is not None:
+        starts = checks.vector(starts, "trial_starts")
+        if len(starts) and starts[0] == 1:
+            raise InputError("trial_starts begin at 1, but frames count from 0. Subtract 1.")
+        if trials and len(np.union1d(starts, 0)) != trials:
+            raise InputError(
+                f"There are spikes of {trials} trials, but {len(starts)} trial_starts."
+            )
+    elif lengths:
+        if sum(lengths) < len(whole):
+            raise InputError(
+                f"{len(whole)} frames do not make {trials} equal trials. Set data.trial_starts."
+            )
+        starts = np.cumsum([0, *lengths[:-1]])
+    elif trials or len(pieces) > 1 or source.options.repeats:
+        edges, order = np.cumsum([0, *map(len, pieces)]), _order(source, stimuli, trials)
+        whole = whole.take(np.concatenate([np.arange(*edges[n : n + 2]) for n in order]))
+        starts = np.append(0, np.diff(edges)[order].cumsum()[:-1])
+    if frame_times is not None:
+        if len(frame_times) * trials == len(whole):  # they are one trial's onsets
+            period = np.ptp(frame_times) + binning.frame_durations(frame_times)[0]
+            first_onset = frame_times[0]
+            frame_times = (frame_times + period * np.arange(trials)[:, None]).ravel()
+        checks.one_time_a_frame(frame_times, len(whole))
+    return Showing(whole, stimuli.upsample, stimuli.dt, frame_times, starts, first_onset)
+
+
+def _order(source: Source, stimuli: Stimuli, trials: int) -> NDArray:
+    """Return which stimulus each trial showed."""
+    pieces = len(stimuli.pieces)
+    if (given := source.value("trial_stimuli")) is not None:
         order = checks.vector(given, "trial_stimuli")
         if not np.isin(order, range(pieces)).all():
             raise InputError(f"trial_stimuli must number the stimuli from 0 to {pieces - 1}.")
     else:
-        each = repeats or (trials if pieces == 1 and trials else 1)
-        limits.require_memory(16 * frames * each, f"The frames of {each} repeats")
-        order = np.repeat(range(pieces), each)
+        repeats = source.options.repeats or (trials if pieces == 1 else 1)
+        limits.require_memory(16 * stimuli.frames * repeats, f"The frames of {repeats} repeats")
+        order = np.repeat(range(pieces), repeats)
     if trials and len(order) != trials:
         raise InputError(
             f"There are spikes of {trials} trials, but {len(order)} showings of {pieces} stimuli. "
@@ -107,27 +105,52 @@ def _order(source: Source, pieces: int, frames: int, trials: int | None) -> NDAr
     return order.astype(int)
 
 
-def arrange(
-    source: Source, pieces: list[Movie], dt: Any, frame_times: NDArray | None, spikes: Spikes
-) -> tuple[Showing, Spikes]:
-    """Lists that each fill only their share of the stimulus are consecutive trials."""
-    frames = sum(map(len, pieces))
-    step = dt if frame_times is None else binning.frame_durations(frame_times)[0]
-    lists = len(spikes.times)
-    repeated = source.setting("repeats") or source.setting("trial_stimuli")
-    if not (spikes.by_trial or spikes.owned or source.setting("spike_lists")) and lists > 1:
-        trial = max(map(len, pieces)) if len(pieces) > 1 else frames / lists
-        short = spikes.latest <= _SLACK * step * trial
-        spikes = spikes.as_trials() if short or repeated else spikes
-        taken = "trials of one cell" if spikes.by_trial else "cells"
-        warn(f"The {lists} lists of spike times are taken as {taken}. data.spike_lists says which.")
-    if not spikes.by_trial:
-        return Showing.of(source, pieces, dt, frame_times), spikes
-    trials = len(spikes.times[0])
-    cut = len(pieces) == 1 and not repeated and spikes.latest <= _SLACK * step * frames / trials
-    if cut and frames % trials and source.value("trial_starts") is None:
+def by_time(values: Any, shown: Showing) -> Any:
+    """Put time first, where only the other axis has a row for each frame or bin."""
+    right = (len(shown.stimulus), len(shown.stimulus) * shown.upsample)
+    flipped = type(values) is np.ndarray and values.ndim == 2 and len(values) not in right
+    return values.T if flipped and values.shape[1] in right else values
+
+
+def trials_and_mask(source: Source, shown: Showing) -> tuple[Any, NDArray[np.bool_]]:
+    """Return the trials' first frames and the usable bins, by what all the files say."""
+    clock, frames, upsample = shown.clock(), len(shown.stimulus), shown.upsample
+    usable, trials = np.ones(frames * upsample, bool), [*filter(len, _intervals(source, "trials"))]
+    for observed in (*trials, *_intervals(source, "observed")):
+        usable &= binning.covered(observed, *clock.grid)
+    for invalid in _intervals(source, "invalid_times"):
+        usable &= ~binning.touched(invalid, *clock.grid)
+    if not usable.any():
         raise InputError(
-            f"{frames} frames do not make {trials} equal trials. Set data.trial_starts."
+            "The trials, observed and invalid times in the files leave no bin of the stimulus, "
+            f"which starts at {clock.onsets[0]:g} s. If the clocks differ, set data.time_offset."
         )
-    lengths = [frames // trials] * trials if cut else None
-    return Showing.of(source, pieces, dt, frame_times, trials, lengths), spikes
+    if not usable.all() and source.spikes_apart:
+        warn(f"{(~usable).sum()} bins lie outside the trials, or in invalid_times, and are masked.")
+    for _, valid in source.from_each_file("valid"):
+        signal = foreign.signal(by_time(valid, shown), "valid")
+        flags = checks.numeric(clock.binned(signal, "valid"), "valid").squeeze()
+        flags = np.repeat(flags, upsample) if flags.shape == (frames,) else flags
+        checks.one_row_a_bin(np.atleast_1d(flags), "valid", frames, upsample)
+        if flags.ndim > 1 or not (signal.times is not None or np.isin(flags, (0, 1)).all()):
+            raise InputError("valid must hold one true or false for each bin or frame.")
+        usable &= flags > 0.99
+    if trials and shown.trial_starts is None:
+        return np.union1d(0, clock.frames_at(np.concatenate(trials)[:, 0])), usable
+    return shown.trial_starts, usable
+
+
+def _intervals(source: Source, key: str) -> list[NDArray]:
+    """Return tables of (start, stop) on the stimulus's clock, from formats and from variables."""
+    found: list[Any] = [
+        (file, file.facts[key], 1) for file in source.all_files if key in file.facts
+    ]
+    if key in source.options:
+        found += [(file, rows, source.per_second()) for file, rows in source.from_each_file(key)]
+    tables = []
+    for file, rows, scale in found:
+        name = key if file is None else f"{key} in {file.path}"
+        if isinstance(rows, list) and rows and np.ndim(rows[0]) > 1:
+            raise InputError(f"{name} must be (start, stop) rows that hold for all cells.")
+        tables.append(filler.usable_intervals(rows, name) / scale - source.offset(file))
+    return tables

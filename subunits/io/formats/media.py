@@ -1,4 +1,4 @@
-"""Video, through PyAV."""
+"""Video through PyAV, and sound through libsndfile."""
 
 import re
 import struct
@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from subunits import limits
 from subunits.errors import InputError, warn
 from subunits.io.formats.frames import Frames, upright
-from subunits.io.formats.variables import Variables
+from subunits.io.formats.variables import Variable, Variables
 
 # Only these containers: a playlist would make the decoder open other files and addresses.
 _CONTAINERS = {
@@ -20,27 +21,32 @@ _CONTAINERS = {
 }
 _COLOUR_NOISE = 4 / 255  # of the range: what a lossy codec leaves in a grey movie
 _MISSING = 1.5  # frames, by which a file may end before its header says
+_SOUNDS = ("WAV", "WAVEX", "RF64", "FLAC", "OGG", "MP3", "AIFF", "AU")
+_SIZES = {b"RIFF": "<4xI", b"RIFX": ">4xI", b"FORM": ">4xI", b".snd": ">8xI", b"RF64": "<20xQ"}
+_UNKNOWN_SOUND = (1, 4, 18)  # libsndfile's codes for a format or an encoding that it lacks
 
 
-def container_of(head: bytes) -> str | None:
+def video_container(path: Path) -> str | None:
+    with path.open("rb") as file:
+        head = file.read(32)
     return next((name for name, mark in _CONTAINERS.items() if mark.match(head)), None)
 
 
-def read(path: Path, container: str) -> Variables:
-    frames, variables = Frames(), Variables(path, "video")
-    times, tick, rates = decode(path, container, frames)
-    variables.add("stimulus", frames.timed(times, tick, rates, path))
-    return variables
+def read_video(path: Path) -> Variables:
+    frames = Frames()
+    times, tick, rates = decode_video(path, frames)
+    return Variables(path, "video", stimulus=frames.timed(times, tick, rates, path))
 
 
-def decode(path: Path, container: str, frames: Frames) -> tuple[NDArray, float, list[float]]:
-    """Add its frames. Gives their times, the unit of those, and the rates that it states."""
+def decode_video(path: Path, frames: Frames) -> tuple[NDArray, float, list[float]]:
+    """Add a video's frames. Return their times, the resolution of those, and the stated rates."""
     try:
         import av
     except ImportError:
         raise InputError(
             f"{path} is a video, which needs PyAV. Install it with: pip install av"
         ) from None
+    container = video_container(path)
     with path.open("rb") as file, av.open(file, "r", format=container) as video:
         stream = _stream(path, video)
         times, first, last, turn = [], len(frames), None, None
@@ -76,7 +82,7 @@ def _stream(path: Path, video: Any) -> Any:
     return streams[0]
 
 
-def _stated_duration(stream: Any, container: str, start: float) -> float:
+def _stated_duration(stream: Any, container: str | None, start: float) -> float:
     if container == "avi":
         return float(stream.frames * stream.time_base)
     if tag := re.fullmatch(r"(\d+):(\d+):([\d.]+)", stream.metadata.get("DURATION", "")):
@@ -85,7 +91,7 @@ def _stated_duration(stream: Any, container: str, start: float) -> float:
 
 
 def _pixels(frame: Any) -> NDArray:
-    """In 16 bits, where it has more than 8."""
+    """Return a frame's pixels, in 16 bits if it has more than 8."""
     form = frame.format
     deep = max(part.bits for part in form.components) > 8
     if form.name.startswith("grayf"):
@@ -96,7 +102,7 @@ def _pixels(frame: Any) -> NDArray:
 
 
 def _turn(path: Path, frame: Any) -> tuple[bool, bool, bool]:
-    """What the display matrix asks for, as `upright` takes it."""
+    """Return what the display matrix asks for, as `upright` takes it."""
     if (matrix := frame.side_data.get("DISPLAYMATRIX")) is None:
         return False, False, False
     a, b, _, c, d = struct.unpack_from("5i", bytes(matrix))
@@ -113,3 +119,35 @@ def _drop_colour_noise(path: Path, frames: Frames, first: int) -> None:
         warn(f"The colours of {path} are as faint as a codec's noise. It is read as grey.")
         for n in coloured:
             frames[n] = frames[n][..., 1].copy()
+
+
+def read_sound(path: Path) -> Variables | None:
+    """Read a sound, with samples from −1 to 1. Return None if the file is none."""
+    import soundfile
+
+    with path.open("rb") as file:
+        # The library would read what is left of a file without a word.
+        if path.stat().st_size < _stated_size(file.read(28).ljust(28, b"\0")):
+            raise ValueError("it ends before its last sample")
+        file.seek(0)
+        try:
+            sound = soundfile.SoundFile(file)
+        except soundfile.LibsndfileError as error:
+            if error.code in _UNKNOWN_SOUND:
+                return None
+            raise
+        with sound:
+            if sound.format not in _SOUNDS:
+                return None
+            limits.require_memory(8 * sound.frames * sound.channels, "The decoded sound")
+            samples = sound.read(dtype="float64" if sound.subtype == "DOUBLE" else "float32")
+            if len(samples) < sound.frames and sound.format != "MP3":  # whose length is a guess
+                raise ValueError("it ends before its last sample")
+    stimulus = Variable.of(samples, dt=1 / sound.samplerate, time_axis="first")
+    return Variables(path, "sound", stimulus=stimulus)
+
+
+def _stated_size(head: bytes) -> int:
+    """Return the bytes that a sound's header promises. A stream gives a value near the largest."""
+    size = struct.unpack_from(_SIZES[head[:4]], head)[0] if head[:4] in _SIZES else 0
+    return 0 if any(abs(size - 2**bits) <= 2**16 for bits in (31, 32, 64)) else size

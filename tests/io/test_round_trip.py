@@ -6,12 +6,15 @@ import h5py
 import numpy as np
 import pandas as pd
 import pynwb
+import pytest
 from data import writers
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import io
 
 import subunits as su
+
+pytestmark = pytest.mark.usefixtures("no_trial_read")
 
 DT, FRAMES = 0.01, 120
 NAMES = ["ch1_1", "ch2_1", "ch10_2", "1.1", "1.10", "007", "a b", "µ;3", "NA1", "#4", "x,y"]
@@ -60,8 +63,8 @@ def cell_array(path, names, times, rng, padding):
 def units(path, names, times, rng, padding):
     def fill(file):
         table = pynwb.misc.Units(name="units", description="d")
-        for own in times:
-            table.add_unit(spike_times=own, id=int(rng.integers(2)))
+        for each in times:
+            table.add_unit(spike_times=each, id=int(rng.integers(2)))
         file.create_processing_module("sorted", "d").add(table)
 
     writers.nwb_file(path, fill)

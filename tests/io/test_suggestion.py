@@ -13,6 +13,8 @@ from scipy import io
 import subunits as su
 from subunits import cli
 
+pytestmark = pytest.mark.usefixtures("no_trial_read")
+
 
 @pytest.fixture(autouse=True)
 def files(tmp_path, monkeypatch):

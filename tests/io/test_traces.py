@@ -15,6 +15,8 @@ from scipy import io
 
 import subunits as su
 
+pytestmark = pytest.mark.usefixtures("no_trial_read")
+
 RNG = np.random.default_rng(0)
 STIMULUS, TRACES = RNG.normal(size=600), 500 + RNG.normal(size=(60, 4))  # 6 s each
 KEPT = np.array([1, 0, 1, 1])
@@ -88,7 +90,7 @@ def test_a_response_reads_back_the_same(
 
 def test_lists_of_trials_are_trials_and_lists_of_frames_are_frames():
     x, y = (np.split(RNG.normal(size=(300, 2)), [120, 200]) for _ in range(2))
-    rec = su.Recording(x, response=y, dt=0.01, covariates={"speed": [own[:, 0] for own in x]})
+    rec = su.Recording(x, response=y, dt=0.01, covariates={"speed": [trial[:, 0] for trial in x]})
     assert rec.trial_starts.tolist() == [0, 120, 200]
     np.testing.assert_array_equal(rec.response, np.concatenate(y))
     np.testing.assert_array_equal(rec.covariates[:, 0], rec.stimulus[:, 0])
@@ -166,7 +168,9 @@ def test_filler_and_empty_regions_stay_so_under_neuropil(shown, tmp_path):
             su.read(shown, response="spks", **keys),
         )
     assert rec.active.tolist() == [True, False, True, True] and np.nanmin(rec.response[:, 0]) > 420
-    assert [own.known[-1].tolist() for own in (rec, deconvolved)] == [[False, True, True, True]] * 2
+    assert [each.known[-1].tolist() for each in (rec, deconvolved)] == [
+        [False, True, True, True]
+    ] * 2
     with pytest.raises(su.InputError, match="spks is free of it"):
         su.read(shown, response="spks", neuropil=0.7, **keys)
 

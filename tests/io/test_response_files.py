@@ -12,7 +12,9 @@ from scipy import io
 
 import subunits as su
 from subunits.io.formats import open_file
-from subunits.io.reading.suggestion import BLANK, suggest
+from subunits.io.reading.inspection import BLANK, suggest
+
+pytestmark = pytest.mark.usefixtures("no_trial_read")
 
 RNG = np.random.default_rng(0)
 MOVIE, TRACES, DT = RNG.normal(size=(60, 4, 5)), RNG.normal(size=(60, 3)), 0.1

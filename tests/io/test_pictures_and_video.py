@@ -101,8 +101,8 @@ def test_pictures_that_only_pillow_decodes_keep_their_sign(tmp_path):
 def test_an_imagej_stack_gives_its_channels_its_rate_and_frames_behind_one_header(tmp_path):
     path, movie = tmp_path / "a.tif", BYTES.reshape(12, 2, 6, 10)
     for truncate in (False, True):
-        told = {"axes": "TCYX", "finterval": 0.04}
-        tifffile.imwrite(path, movie, imagej=True, metadata=told, truncate=truncate)
+        stated = {"axes": "TCYX", "finterval": 0.04}
+        tifffile.imwrite(path, movie, imagej=True, metadata=stated, truncate=truncate)
         rec = su.read(path, response=RNG.normal(size=12))
         np.testing.assert_array_equal(rec.stimulus, np.moveaxis(movie, 1, 3))
         assert rec.dt == pytest.approx(0.04)

@@ -5,6 +5,8 @@ from scipy.io import wavfile
 
 import subunits as su
 
+pytestmark = pytest.mark.usefixtures("no_trial_read")
+
 
 @pytest.fixture
 def saved(tmp_path):

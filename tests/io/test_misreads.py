@@ -17,6 +17,8 @@ from scipy import io
 import subunits as su
 from subunits.io.formats import matlab
 
+pytestmark = pytest.mark.usefixtures("no_trial_read")
+
 FLICKER = MOVIE[:, 0, 0]
 
 
@@ -38,8 +40,8 @@ def units(file, ids=(0, 1), shift=0, **columns):
     for name in columns:
         file.add_unit_column(name, "d")
     for n, times in enumerate(TIMES):
-        own = {name: values[n] for name, values in columns.items()}
-        file.add_unit(spike_times=times + shift, id=ids[n], **own)
+        row = {name: values[n] for name, values in columns.items()}
+        file.add_unit(spike_times=times + shift, id=ids[n], **row)
 
 
 def test_cells_whose_names_collide_keep_their_own_spikes():

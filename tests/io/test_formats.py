@@ -32,6 +32,7 @@ def test_every_format_gives_the_same_recording(write, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "write", [writers.npz, writers.npy, writers.hdf5, writers.matlab73, writers.nwb]
 )
+@pytest.mark.usefixtures("no_trial_read")
 def test_a_large_movie_stays_on_disk_and_reads_the_same(write, tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "IN_MEMORY_BYTES", 1000)
     path, options = write(tmp_path)
@@ -54,6 +55,7 @@ def test_tensors_and_pynapple_objects_give_it_too():
     assert np.flatnonzero(rec.valid).tolist() == list(range(100, 200))
 
 
+@pytest.mark.usefixtures("no_trial_read")
 def test_every_matlab_version_gives_matlabs_shapes(tmp_path):
     import hdf5storage
 
@@ -75,6 +77,7 @@ def test_every_matlab_version_gives_matlabs_shapes(tmp_path):
         np.testing.assert_array_equal(file["cube"].load(), MOVIE[:4])
 
 
+@pytest.mark.usefixtures("no_trial_read")
 def test_a_sparse_matlab_73_matrix_is_filled_in(tmp_path):
     path, _ = writers.matlab73(tmp_path)
     with h5py.File(path, "a") as file:
@@ -84,6 +87,7 @@ def test_a_sparse_matlab_73_matrix_is_filled_in(tmp_path):
     assert open_file(path)["y"].load().tolist() == [[0, 7], [0, 0], [5, 0]]
 
 
+@pytest.mark.usefixtures("no_trial_read")
 def test_nwb_image_stacks_trials_and_intervals(tmp_path):
     from pynwb.base import ImageReferences, Images
     from pynwb.image import GrayscaleImage, IndexSeries
@@ -112,6 +116,7 @@ def test_nwb_image_stacks_trials_and_intervals(tmp_path):
     assert (rec.trial_starts.tolist(), rec.cell_names) == ([0, 10], ["42"])
 
 
+@pytest.mark.usefixtures("no_trial_read")
 def test_an_unused_nwb_series_that_cannot_be_read_blocks_nothing(tmp_path):
     from pynwb import TimeSeries
 
@@ -131,6 +136,7 @@ def test_an_unused_nwb_series_that_cannot_be_read_blocks_nothing(tmp_path):
 
 
 @pytest.mark.parametrize("columns", ["cells", "trials"])
+@pytest.mark.usefixtures("no_trial_read")
 def test_a_cell_array_of_cells_by_trials_is_read_once_its_columns_are_named(columns, tmp_path):
     times = np.empty((2, 3), object)
     for cell, trial in np.ndindex(times.shape):
@@ -143,6 +149,7 @@ def test_a_cell_array_of_cells_by_trials_is_read_once_its_columns_are_named(colu
     assert counts.argmax(1).T.tolist() == [[0, 1, 2], [4, 5, 6]]
 
 
+@pytest.mark.usefixtures("no_trial_read")
 def test_a_missing_package_is_named(tmp_path, monkeypatch):
     path, _ = writers.nwb(tmp_path)
     monkeypatch.setitem(sys.modules, "pynwb", None)
@@ -156,6 +163,7 @@ def test_clusters_are_picked_by_label_or_number(tmp_path):
     assert su.read(path, **options, cells=[8, 7]).counts.sum(0).tolist() == [2, 55]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("write", WRITERS)
 def test_damaged_copies_give_a_clear_error_or_a_recording(write, tmp_path):
     """Bytes that no checksum covers can change unnoticed. A file cut short never passes."""
@@ -175,6 +183,12 @@ def test_damaged_copies_give_a_clear_error_or_a_recording(write, tmp_path):
             assert su.read(path, **options).frames == FRAMES
         except su.InputError as error:
             assert "\n" not in str(error)
+
+
+def test_a_reader_that_crashes_takes_only_its_trial_with_it(tmp_path, monkeypatch):
+    monkeypatch.setattr("subunits.io.formats._TRIAL_READ", "import os; os._exit(139)")
+    with pytest.raises(su.InputError, match="its reader crashes on it"):
+        su.read(writers.matlab7(tmp_path)[0])
 
 
 def test_files_that_could_run_code_or_read_others_are_refused(tmp_path):
@@ -211,12 +225,14 @@ def test_endless_nesting_and_impossible_sizes_are_refused(tmp_path):
         ("cbem_example_spatiotemporal.mat", "data.stimulus=X data.counts=Y data.dt=CBEM_true.dt"),
     ],
 )
+@pytest.mark.usefixtures("no_trial_read")
 def test_inspect_proposes_a_command(public_data, monkeypatch, capsys, name, expected):
     monkeypatch.setattr(sys, "argv", ["subunits-inspect", f"{public_data}/{name}"])
     cli.inspect_main()
     assert expected in capsys.readouterr().out
 
 
+@pytest.mark.usefixtures("no_trial_read")
 def test_the_v1_files_spike_times_give_its_counts(public_data):
     path, shared = (
         Path(public_data, "544l029.p21_stc.mat"),
@@ -229,6 +245,7 @@ def test_the_v1_files_spike_times_give_its_counts(public_data):
     assert (binned.counts != counted.counts).reshape(18, -1).sum(1).max() <= 1
 
 
+@pytest.mark.usefixtures("no_trial_read")
 def test_the_lgn_files_repeats_serve_as_a_test_recording(public_data):
     test = {"stimulus": "FFstimR", "spike_times": "FFspksR", "trial_separator": -1}
     named = {"stimulus": "FFstim", "spike_times": "FFspks", "dt": "DTstim", "upsample": 16}

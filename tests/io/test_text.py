@@ -100,3 +100,14 @@ def test_a_trace_or_a_covariate_that_ends_early_has_gaps(tmp_path, clock):
         rec = su.read(path, dt=0.1, response=["a", "b", "lost"], covariates=["pupil"], **clock)
     np.testing.assert_allclose(rec.response[:16], y[:16, :3], atol=1e-6)
     assert np.isnan(rec.response[17:, 1]).all() and np.isnan(rec.covariates[19]).all()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-be", "utf-32", "latin-1"])
+def test_names_keep_their_letters_in_every_encoding(tmp_path, encoding):
+    (tmp_path / "a.csv").write_text("Zähler;t (µs)\n1;2,5\n", encoding)
+    assert list(open_file(tmp_path / "a.csv")) == ["Zähler", "t (µs)", "table"]
+
+
+def test_a_stray_quote_swallows_no_row(tmp_path):
+    (tmp_path / "a.csv").write_text('x,note\n0.5,moved\n−1.5,"\n2.5,"\n3.5,\n', "utf-8")
+    assert open_file(tmp_path / "a.csv")["x"].load().tolist() == [0.5, -1.5, 2.5, 3.5]
