@@ -15,6 +15,10 @@ def from_format_1(model: Description, metrics: Mapping[str, Any]) -> None:
         tents = drift["tents"]
         centres = np.linspace(-1, 1, tents + 2)[1:-1]
         drift["level"] = [0, *(1 - np.abs(centres) * (tents + 1) / 2).clip(min=0)]
+    for network in _arguments_of(model, "Network"):
+        for core in (core["arguments"] for core in network["cores"]):
+            if "psc" in core:  # it ran last, and layers now run in the order of the arguments
+                core["psc"] = core.pop("psc")
     if "gaze" in metrics:
         _add_gaze(model, metrics["gaze"])
 
@@ -31,7 +35,7 @@ def _add_gaze(model: Description, gaze: Mapping[str, Any]) -> None:
 
 
 def _arguments_of(tree: Any, *kinds: str) -> Iterator[dict[str, Any]]:
-    """Those of every layer of these kinds, however deep it lies."""
+    """Yield the arguments of every layer of these kinds, at any depth."""
     if isinstance(tree, dict):
         if tree.get("layer") in kinds:
             yield tree["arguments"]

@@ -26,7 +26,7 @@ from subunits.io.records import (
     read_metrics,
 )
 from subunits.layers.base import CARRIED, Layer
-from subunits.layers.features import OWN
+from subunits.layers.features import USER_MODULE
 from subunits.models import Encoder
 
 
@@ -49,7 +49,7 @@ def write_atomically(path: Path, content: bytes | str) -> None:
 
 
 def _replace(partial: Path, path: Path) -> None:
-    """Windows refuses for as long as another program is reading the old file."""
+    """Rename, with retries: Windows refuses while another program is reading the old file."""
     for pause in (0.05, 0.2, 1.0):
         try:
             partial.replace(path)
@@ -61,7 +61,7 @@ def _replace(partial: Path, path: Path) -> None:
 
 
 def describe(value: Any) -> Any:
-    """A layer, or one of its arguments, as plain JSON values."""
+    """Convert a layer, or one of its arguments, to plain JSON values."""
     if isinstance(value, Layer):
         return {"layer": value.kind(), "arguments": describe(value.arguments())}
     if isinstance(value, dict | nn.ModuleDict):
@@ -78,28 +78,23 @@ def describe(value: Any) -> Any:
     )
 
 
-def _import_models() -> None:
-    """A model's class is known once its module has been imported."""
-    for module in pkgutil.iter_modules(models.__path__, f"{models.__name__}."):
-        importlib.import_module(module.name)
-
-
 def _build(value: Any, core: nn.Module | None) -> Any:
     if isinstance(value, list):
         return [_build(item, core) for item in value]
     if not isinstance(value, dict):
         return value
-    if OWN in value:
+    if USER_MODULE in value:
         if core is None:
             raise InputError(
-                f"its core is your own {value[OWN]}, whose weights the file holds but not its "
-                f"code. Give one to fill, as in su.load(path, core={value[OWN]}())"
+                f"its core is your own {value[USER_MODULE]}, whose weights the file holds but not "
+                f"its code. Give one to fill, as in su.load(path, core={value[USER_MODULE]}())"
             )
         return copy.deepcopy(core)
     if "layer" not in value:
         return {name: _build(item, core) for name, item in value.items()}
-    if value["layer"] not in Layer.kinds:
-        _import_models()
+    if value["layer"] not in Layer.kinds:  # a class is known once its module has been imported
+        for module in pkgutil.iter_modules(models.__path__, f"{models.__name__}."):
+            importlib.import_module(module.name)
     if value["layer"] not in Layer.kinds:
         raise InputError(
             f"it has a layer {value['layer']!r}. If that is your own, import it before loading"
@@ -108,29 +103,28 @@ def _build(value: Any, core: nn.Module | None) -> Any:
 
 
 def state_of(model: nn.Module) -> dict[str, torch.Tensor]:
-    """Its tensors, without what the layers' arguments already say. One that is tied stands once."""
+    """Return a model's tensors, without carried arguments and the repeats of tied tensors."""
     tied = dict(getattr(model, "ties", ()))
-    own = {
-        name: tensor
+    return {
+        name: tensor.detach().cpu().contiguous().clone()
         for name, tensor in model.state_dict().items()
         if not (name in tied or name.rpartition(".")[2].startswith(CARRIED))
     }
-    return {name: t.detach().cpu().contiguous().clone() for name, t in own.items()}
 
 
 def set_state(model: nn.Module, tensors: dict[str, torch.Tensor]) -> None:
-    """The reverse of `state_of`."""
+    """Load the tensors that `state_of` gave."""
     tensors = tensors | {name: tensors[first] for name, first in getattr(model, "ties", ())}
     model.load_state_dict({k: t for k, t in model.state_dict().items() if CARRIED in k} | tensors)
 
 
 def header_of(model: Layer) -> dict[str, Any]:
-    """All that a file holds of a model besides its tensors."""
+    """Return all that a file holds of a model besides its tensors."""
     return {"format_version": FORMAT_VERSION, "model": describe(model)}
 
 
 def rebuild(header: dict[str, Any], core: nn.Module | None = None, run: Path | None = None) -> Any:
-    """The reverse of `header_of`, with parameters that have yet to be set."""
+    """Build the model that a header of any format describes. Its tensors have yet to be set."""
     check_version(header["format_version"])
     if header["format_version"] == 1:
         finished = run is not None and (run / METRICS_FILE).is_file()
@@ -146,7 +140,12 @@ def save_model(model: Layer, path: Path) -> None:
 
 
 def save(model: Encoder, path: str | os.PathLike[str]) -> None:
-    """Write a model to one file, which `su.load` opens. It replaces any file of that name."""
+    """Write a model to one file, which `su.load` opens.
+
+    Args:
+        model: A model, such as `fit.model`.
+        path: The file, usually ending in `.safetensors`. Any file of that name is replaced.
+    """
     if not isinstance(model, Encoder):
         raise InputError(f"su.save takes a model, such as fit.model, not {type(model).__name__}.")
     if (file := Path(path).expanduser()).is_dir():
@@ -157,9 +156,15 @@ def save(model: Encoder, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str], core: nn.Module | None = None) -> Encoder:
-    """The model in a run's folder, or in a .safetensors file, on the CPU.
+    """Open a saved model.
 
-    A network that was fitted on your own `core` needs a module of that form, to copy and fill.
+    Args:
+        path: A run's folder, or a `.safetensors` file.
+        core: For a network that was fitted on your own module, a module of that form. The saved
+            weights are loaded into a copy of it.
+
+    Returns:
+        The model, on the CPU.
     """
     given = Path(path).expanduser()
     file = given / MODEL_FILE if given.is_dir() else given

@@ -10,16 +10,11 @@ from subunits.layers.bases import (
     TentBasis,
     WideningBasis,
 )
-from subunits.layers.behaviour import CovariateCurves, CovariateFilter, Drift
-from subunits.layers.centre_surround import CentreSurroundFilters
 from subunits.layers.continuous import Gamma, Gaussian
 from subunits.layers.convolutional import ConvFilters, Pooling
-from subunits.layers.cortical import Conjunctions, NormalisedPooling
 from subunits.layers.features import Features
-from subunits.layers.filters import Filters, FreeFilters
-from subunits.layers.gaze import GazeCalibration
-from subunits.layers.indicator import Indicator
-from subunits.layers.likelihoods import Likelihood, NegativeBinomial, Poisson
+from subunits.layers.filters import CentreSurroundFilters, Filters, FreeFilters, SeparableFilters
+from subunits.layers.likelihoods import Indicator, Likelihood, NegativeBinomial, Poisson
 from subunits.layers.link import Link
 from subunits.layers.local import LocalReadout
 from subunits.layers.membrane import Membrane, Membranes
@@ -39,14 +34,20 @@ from subunits.layers.outputs import (
     SaturatingOutput,
     SoftplusOutput,
 )
-from subunits.layers.preprocess import Preprocess
+from subunits.layers.pictures import Conjunctions, NormalisedPooling, PictureFilters, Stack
+from subunits.layers.preprocess import GazeCalibration, Preprocess
 from subunits.layers.psc import PSC, DivisiveGain
 from subunits.layers.quadratic import SignedSquares, SymmetricForm
 from subunits.layers.readout import FieldReadout, Reader, Readout
 from subunits.layers.resampled import Resampled
-from subunits.layers.separable import SeparableFilters
-from subunits.layers.stack import PictureFilters, Stack
-from subunits.layers.terms import Coupling, Covariates, SpikeHistory
+from subunits.layers.terms import (
+    Coupling,
+    CovariateCurves,
+    CovariateFilter,
+    Covariates,
+    Drift,
+    SpikeHistory,
+)
 
 __all__ = [
     "PSC",

@@ -1,24 +1,27 @@
 """Adaptation in front of the filters, with ON and OFF outputs."""
 
 import math
+from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
 from subunits.kernels.convolution import convolve
-from subunits.layers.base import Layer
+from subunits.layers.base import CoreLayer, with_rows
 from subunits.layers.bases import count_lags
 
 
-class Adaptation(Layer):
+class Adaptation(CoreLayer):
     """a = s − w (h ∗ s) + b, split into ON = max(0, a) and OFF = max(0, −a).
 
-    From (channels, frames) to (2 × channels, frames), ON first. Each channel has its own share w
-    from 0 to 1, its own b, and its own time constant of h: an exponential of unit area, cut off
+    From (channels, frames) to (2 × channels, frames), ON first. Each channel has a share w
+    from 0 to 1, a bias b, and a time constant of h. h is an exponential of unit area, cut off
     after `window` seconds. A frame of NaN, as before a trial, is taken as the fitted `rest`.
     """
 
     carried = ("lags",)
+    before_filters, any_frame_size = True, False
 
     def __init__(self, channels: int, window: float, dt: float) -> None:
         super().__init__()
@@ -29,9 +32,23 @@ class Adaptation(Layer):
         self.bias = nn.Parameter(torch.zeros(channels, 1))
         self.rest = nn.Parameter(torch.zeros(channels, 1))
 
+    @property
+    def frame_pixels(self) -> int:
+        return self.channels
+
+    @property
+    def memory_frames(self) -> int:
+        return self.lags - 1
+
     def retime(self, dt: float, upsample: int) -> None:
         self.log_frames.data += math.log(self.dt / dt)
         self.dt, self.lags = dt, count_lags(self.window, dt)
+
+    def take(self, channels: Sequence[int]) -> Self:
+        """Return a copy for some of the channels."""
+        taken = with_rows(self, self._parameters, channels)
+        taken.channels = len(channels)
+        return taken
 
     def kernels(self) -> Tensor:
         """w h: (channels, lags), lag 0 first."""

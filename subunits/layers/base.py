@@ -1,8 +1,8 @@
-"""What every layer has in common."""
+"""The base classes of layers, and what they declare to training and to a network's core."""
 
 import copy
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from enum import Flag, auto
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
@@ -30,13 +30,13 @@ class Inputs(NamedTuple):
 
 
 class Role(Flag):
-    """What a parameter does. Training frees, paces and decays parameters by this."""
+    """What a parameter does. Training picks the free ones, and their step sizes, by role."""
 
     FILTER = auto()  # the weights of stimulus filters
     KERNEL = auto()  # the same, shared by many positions
     COURSE = auto()  # what else shapes a filter: its time course, place or width
     BIAS = auto()  # of a subunit
-    SIZE = auto()  # of a whole filter. It repeats the weights, so few stages free it
+    SIZE = auto()  # of a whole filter. It is redundant with the weights, so few stages train it
     UPSTREAM = auto()
     LEAK = auto()
     POOLING = auto()  # weights on subunits, over positions and lags
@@ -48,7 +48,7 @@ class Role(Flag):
     TERM = auto()
     THRESHOLD = auto()
     HEIGHT = auto()  # of the output
-    SHARPNESS = auto()  # of the output. It would take over the filters' size
+    SHARPNESS = auto()  # of the output. It is redundant with the filters' size
     OBSERVATION = auto()  # the rest of the output, and the likelihood's
     OTHER = auto()
 
@@ -57,7 +57,7 @@ class Role(Flag):
 
 
 def roles_of(module: nn.Module) -> dict[str, Role]:
-    """The role of each of its parameters, and of those of its parts, by name."""
+    """Return the role of each parameter of a module and its submodules, by name."""
     declared = getattr(module, "parameter_roles", {})
     usual = getattr(module, "usual_role", Role.OTHER)
     found = {n: declared.get(n, usual) for n, _ in module.named_parameters(recurse=False)}
@@ -68,16 +68,24 @@ def roles_of(module: nn.Module) -> dict[str, Role]:
 
 
 def default_tensor(values: ArrayLike) -> Tensor:
-    """In torch's default type, as parameters are made."""
+    """Convert to a tensor of torch's default dtype, which new parameters have too."""
     return torch.tensor(np.asarray(values), dtype=torch.get_default_dtype())
 
 
-def of_cells(layer: M, rows: Sequence[int]) -> M:
-    """A copy for some of the cells, of a layer whose parameters have a row for each."""
+def with_rows(layer: M, names: Iterable[str], rows: Sequence[int]) -> M:
+    """Return a copy of a layer in which the named tensors have only these rows."""
     taken = copy.deepcopy(layer)
+    for name in names:
+        old = getattr(layer, name)
+        new = old.detach()[list(rows)]
+        setattr(taken, name, nn.Parameter(new) if isinstance(old, nn.Parameter) else new)
+    return taken
+
+
+def of_cells(layer: M, rows: Sequence[int]) -> M:
+    """Return a copy for some of the cells, of a layer whose parameters have a row for each."""
+    taken = with_rows(layer, dict(layer.named_parameters(recurse=False)), rows)
     taken.cells = len(rows)  # type: ignore[assignment]
-    for name, parameter in layer.named_parameters(recurse=False):
-        setattr(taken, name, nn.Parameter(parameter.detach()[list(rows)]))
     return taken
 
 
@@ -87,8 +95,9 @@ class Layer(nn.Module):
     A subclass keeps each constructor argument as an attribute of the same name. Those and the
     state dict are all that a saved model holds.
 
-    `carried` names attributes that are no tensors, yet give the weights their meaning. A state
-    dict holds each as `carried_NAME`, so that loading it takes them over or is refused.
+    `carried` names attributes that are not tensors, but that the weights depend on, such as the
+    stimulus's mean. A state dict holds each as `carried_NAME`. If a loaded value differs, the layer
+    either adopts it or refuses the state dict.
 
     For training, a layer declares its `parameter_roles`, its `memory_bins` and its `priors`.
     """
@@ -96,7 +105,7 @@ class Layer(nn.Module):
     kinds: ClassVar[dict[str, type["Layer"]]] = {}
     carried: tuple[str, ...] = ()
     parameter_roles: ClassVar[Mapping[str, Role]] = {}
-    usual_role: ClassVar[Role] = Role.OTHER  # of the parameters that those leave out
+    usual_role: ClassVar[Role] = Role.OTHER  # of parameters not in `parameter_roles`
 
     def __init_subclass__(cls) -> None:
         Layer.kinds[cls.kind()] = cls
@@ -108,12 +117,13 @@ class Layer(nn.Module):
         return cls.__name__ if ours else f"{cls.__module__}.{cls.__name__}"
 
     def arguments(self) -> dict[str, Any]:
+        """Return the constructor's arguments, by name."""
         if type(self).__init__ is nn.Module.__init__:
             return {}
         return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
 
     def rebuilt(self, **changes: Any) -> Self:
-        """A new layer of this kind with some arguments changed. Its own parameters start afresh."""
+        """Return a new layer with some arguments changed. Layers among them are shared."""
         arguments: dict[str, Any] = self.arguments() | changes
         return type(self)(**arguments)
 
@@ -123,11 +133,11 @@ class Layer(nn.Module):
         return 0
 
     def priors(self) -> list[Prior | Sparse]:
-        """Those on its own parameters."""
+        """Return the priors on this layer's parameters, without those of its submodules."""
         return []
 
     def retime(self, dt: float, upsample: int) -> None:
-        """Do the same in seconds, for frames of `dt` seconds in so many bins. So will its parts."""
+        """Adapt in place to frames of `dt` seconds and `upsample` bins, keeping all durations."""
 
     def adopt(self, name: str, value: NDArray) -> bool:
         """Take another value of a `carried` attribute, and say whether that was possible."""
@@ -142,41 +152,71 @@ class Layer(nn.Module):
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
         errors = rest[-1]
         for name in self.carried:
-            given, own = state.pop(prefix + CARRIED + name, None), getattr(self, name)
-            if given is None or np.array_equal(value := given.cpu().double().numpy(), own):
+            given, held = state.pop(prefix + CARRIED + name, None), getattr(self, name)
+            if given is None or np.array_equal(value := given.cpu().double().numpy(), held):
                 continue
             if not self.adopt(name, value):
                 errors.append(
-                    f"{prefix}{name} is {value.tolist()} in the state dict, but {own} in the "
+                    f"{prefix}{name} is {value.tolist()} in the state dict, but {held} in the "
                     "model. Build it with the same settings, or use su.save and su.load."
                 )
         super()._load_from_state_dict(state, prefix, *rest)
 
 
+class CoreLayer(Layer):
+    """A layer that tells a network's `Core` about itself.
+
+    The defaults describe one that acts on each signal and bin alone, as a nonlinearity does.
+    """
+
+    before_filters = False  # whether it acts on the stimulus
+    any_frame_size = True  # whether its weights also serve frames of another size
+    settling_time = 0.0  # seconds until it has forgotten its starting state
+    output_grid: tuple[int, ...] = ()  # the positions of its outputs, if it sets them
+
+    @property
+    def frame_pixels(self) -> int:
+        """The size of a frame, if it reads the stimulus."""
+        return 0
+
+    @property
+    def bins_per_frame(self) -> int:
+        """How many bins it makes of each frame."""
+        return 1
+
+    @property
+    def memory_frames(self) -> int:
+        """How many earlier frames it reads."""
+        return 0
+
+    def lay_over(self, grid: Sequence[int]) -> None:
+        """Adapt in place to inputs on another grid of positions."""
+
+    def onto_inputs(self, weights: Tensor) -> Tensor:
+        """Map weights (cells, any, outputs) to weights (cells, any, inputs) of the same effect."""
+        return weights
+
+
 class PerSubunit(Layer):
-    """A layer whose own tensors have one row for each of `count` subunits."""
+    """A layer whose tensors have one row for each of `count` subunits."""
 
     def __init__(self, count: int) -> None:
         super().__init__()
         self.count = count
 
     def rows(self) -> list[str]:
-        """The names of those tensors."""
+        """Return the names of the tensors that have a row for each subunit."""
         return [*self._parameters, *self._buffers]
 
     def take(self, subunits: Sequence[int]) -> Self:
-        """A copy with these subunits, in this order. One may be named twice."""
-        taken = copy.deepcopy(self)
+        """Return a copy with these subunits, in this order. One may be named twice."""
+        taken = with_rows(self, self.rows(), subunits)
         taken.count = len(subunits)
-        for name in self.rows():
-            old = getattr(self, name)
-            new = old.detach()[list(subunits)]
-            setattr(taken, name, nn.Parameter(new) if isinstance(old, nn.Parameter) else new)
         return taken
 
 
 def retimed(module: M, dt: float, upsample: int) -> M:
-    """A copy in which every layer does the same in seconds, for other frames and bins."""
+    """Return a copy for frames of `dt` seconds and `upsample` bins, with the same durations."""
     copied = copy.deepcopy(module)
     for layer in list(copied.modules()):
         if isinstance(layer, Layer):

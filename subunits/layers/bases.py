@@ -11,7 +11,7 @@ from subunits.layers.base import Layer, default_tensor
 from subunits.limits import require_layer
 
 RATE_TOLERANCE = 0.01  # clocks of two sessions never agree exactly
-_TO_A_FRAME = 3  # tents, which resolve latencies finer than the frame
+_TENTS_PER_FRAME = 3  # to resolve latencies finer than a frame
 _EVEN_TENTS = 20
 _WIDENING = 0.3  # of the distance from the even part
 
@@ -54,11 +54,11 @@ class Basis(Layer):
         self.register_buffer("phases", default_tensor(phases / gain), persistent=False)
 
     def functions(self) -> NDArray:
-        """(lags, size), before scaling."""
+        """Return the basis functions before scaling: (lags, size)."""
         raise NotImplementedError
 
     def resampled(self, dt: float, upsample: int = 1) -> "Basis":
-        """The same functions of seconds, in other bins. One of a single lag stays so."""
+        """Return the same functions of time in other bins. A basis of one lag keeps one lag."""
         if upsample == self.upsample and abs(dt / self.dt - 1) <= RATE_TOLERANCE:
             return self
         if self.lags == 1:
@@ -66,18 +66,31 @@ class Basis(Layer):
         return ResampledBasis(self, dt, upsample).to(self.matrix)
 
     def forward(self, coefficients: Tensor) -> Tensor:
-        """(n, size, ...) to (n, lags, ...)."""
+        """Map coefficients (n, size, ...) to filters (n, lags, ...)."""
         return torch.einsum("ls,ns...->nl...", self.matrix, coefficients)
 
     def project(self, kernels: Tensor) -> Tensor:
-        """The coefficients (n, size, ...) nearest to kernels (n, any number of lags, ...)."""
+        """Return the coefficients (n, size, ...) that best fit kernels (n, any lags, ...)."""
         inverse = torch.linalg.pinv(self.matrix.cpu(), rtol=1e-4).to(kernels.device)
         lags = min(self.lags, kernels.shape[1])
         return torch.einsum("sl,nl...->ns...", inverse[:, :lags], kernels[:, :lags])
 
     def roughness(self, coefficients: Tensor) -> Tensor:
-        """What the smoothness penalty squares: the Laplacian over neighbouring functions."""
+        """Return the second differences that the smoothness penalty squares."""
         return coefficients.diff(n=2, dim=1)
+
+
+class TemporalLayer(Layer):
+    """A layer that filters the subunits' signals in time, through a `basis` over bins."""
+
+    basis: Basis
+
+    @property
+    def memory_bins(self) -> int:
+        return self.basis.lags - 1
+
+    def retime(self, dt: float, upsample: int) -> None:
+        self.basis = self.basis.resampled(dt / upsample)
 
 
 class LagBasis(Basis):
@@ -107,7 +120,7 @@ class WideningBasis(Basis):
     def __init__(self, window: float, dt: float, upsample: int = 1, fine: float = 0.0) -> None:
         self.fine, lags = fine, count_lags(window, dt / upsample)
         even = count_lags(fine, dt / upsample)
-        narrowest = max(1, round(upsample / _TO_A_FRAME), round(even / _EVEN_TENTS))
+        narrowest = max(1, round(upsample / _TENTS_PER_FRAME), round(even / _EVEN_TENTS))
         self.knots = [0]
         while (last := self.knots[-1]) < lags:
             self.knots.append(last + narrowest + int(_WIDENING * max(0, last - even)))

@@ -13,9 +13,8 @@ from subunits.data.recording import Recording, Spans
 from subunits.errors import InputError
 from subunits.kernels import deviance
 from subunits.kernels.deviance import LEAST_MEAN, losses, summed_loss
-from subunits.layers.base import Layer, Role, default_tensor, of_cells
-from subunits.layers.indicator import Indicator
-from subunits.layers.likelihoods import Likelihood, Observed
+from subunits.layers.base import Role, default_tensor, of_cells, with_rows
+from subunits.layers.likelihoods import Indicator, Likelihood, Observed
 
 _LEAST_ACTIVITY = 0.05  # standard deviations: the mean of F, where a baseline leaves it less
 _LEAST_NOISE = 1e-3  # of the response's variance
@@ -37,7 +36,7 @@ class Continuous(Likelihood):
     def __init__(
         self, mean: ArrayLike = 1.0, scale: ArrayLike = 1.0, indicator: Indicator | None = None
     ) -> None:
-        Layer.__init__(self)
+        super().__init__()
         # Float64, outside torch: a large offset must be removed before rounding to float32.
         self.mean, self.scale = (np.array(each, np.float64, ndmin=1) for each in (mean, scale))
         self.indicator = indicator
@@ -48,7 +47,7 @@ class Continuous(Likelihood):
         return np.zeros((len(self.mean), 1))
 
     def _precision(self) -> Tensor:
-        """1 / dispersion, as the loss takes it. Float32 could not follow a fit without noise."""
+        """Return 1 / dispersion, capped so that float32 copes with a noiseless response."""
         least = self.log_dispersion.new_tensor(self._widest()) + math.log(_LEAST_NOISE)
         return (-torch.maximum(self.log_dispersion, least)).exp()
 
@@ -56,29 +55,23 @@ class Continuous(Likelihood):
     def measure(cls, rec: Recording, spans: Spans | None = None) -> Self:
         cls.check(rec)
         known = rec.known & rec.mask(rec.trials if spans is None else spans, 0)[:, None]
-        each = [rec.counts[..., cell][known[..., cell]] for cell in range(rec.cells)]
-        varies = [bool(len(y) and np.ptp(y)) for y in each]
-        if not any(varies):
+        responses = [rec.counts[..., cell][known[..., cell]] for cell in range(rec.cells)]
+        moments = [(y.mean(), y.std()) if len(y) and np.ptp(y) else None for y in responses]
+        if not any(moments):
             raise InputError(
                 "The response is constant over the training data, so nothing can be fitted. Check "
                 "that it is the right variable, with time as its first axis."
             )
-        moments = [
-            (y.mean(), y.std()) if own else (1, 1) for y, own in zip(each, varies, strict=True)
-        ]
-        return cls(*np.transpose(moments))
+        return cls(*np.transpose([pair or (1, 1) for pair in moments]))
 
     def for_cells(self, cells: int) -> Self:
-        dye = self.indicator and self.indicator.rebuilt(cells=cells)
+        dye = self.indicator.rebuilt(cells=cells) if self.indicator else None
         return type(self)(np.ones(cells), np.ones(cells), dye)
 
     def take(self, cells: Sequence[int]) -> Self:
-        rows, dye = list(cells), self.indicator and of_cells(self.indicator, cells)
-        taken = type(self)(self.mean[rows], self.scale[rows], dye)
-        for name, values in self.named_buffers(recurse=False):
-            setattr(taken, name, values[rows])
-        for name, values in self.named_parameters(recurse=False):
-            setattr(taken, name, nn.Parameter(values.detach()[rows]))
+        taken = with_rows(self, [*self._parameters, *self._buffers], cells)
+        taken.mean, taken.scale = self.mean[list(cells)], self.scale[list(cells)]
+        taken.indicator = of_cells(self.indicator, cells) if self.indicator else None
         return taken
 
     def adopt(self, name: str, value: NDArray) -> bool:
@@ -115,7 +108,7 @@ class Continuous(Likelihood):
         return mean / self._area()
 
     def held_out_noise(self, observed: Iterable[Observed]) -> Tensor:
-        """That of the scored data. The training data's would also punish a close fit to those."""
+        """Estimate it on the scored data: a close fit makes the training noise too small."""
         return self.estimate(observed)
 
     def _mean_loss(self, observed: Iterable[Observed], family: int) -> Tensor:
@@ -130,7 +123,7 @@ class Continuous(Likelihood):
 class Gaussian(Continuous):
     """Real values about a baseline plus F(u), with a variance for each cell: its `dispersion`.
 
-    An indicator slows the noise of the cell's own activity too. The loss then takes each error
+    An indicator slows the noise of the cell's activity too. The loss then takes each error
     less `persistence` times the one before, which leaves errors that are nearly independent.
 
     With a negative `scale`, activity lowers the response, as it does an inward current.

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from subunits.errors import InputError
 from subunits.kernels.convolution import convolve
 from subunits.layers.base import PerSubunit, Role
-from subunits.layers.bases import Basis
+from subunits.layers.bases import Basis, TemporalLayer
 from subunits.layers.filters import Filters
 from subunits.layers.priors import Prior, Sparse, laplacian, laplacians, squares
 from subunits.limits import require_layer
@@ -20,12 +20,12 @@ from subunits.limits import require_layer
 class ConvFilters(Filters):
     """Each filter of the small bank `kernel`, repeated over `space` every `stride` pixels.
 
-    It stands wherever a free bank does. Subunits are ordered by kernel, then by position. With
-    `scaled`, each has a scale of its own, in `weight`.
+    It can replace a free bank anywhere. Subunits are ordered by kernel, then by position. With
+    `scaled`, each copy has a separate scale, in `weight`.
     """
 
     patches: Tensor  # (pixels of a kernel, positions): indices into a flat frame
-    penalised = False  # its kernels are
+    penalised = False  # the priors act on `kernel` instead
     parameter_roles: ClassVar = {"weight": Role.FILTER, "kernel.weight": Role.KERNEL}
 
     def __init__(
@@ -38,6 +38,7 @@ class ConvFilters(Filters):
         super().__init__(kernel.count * math.prod(grid), space, kernel.basis, kernel.channels)
         del self.bias, self.scale  # the kernels have these
         self.kernel, self.stride, self.scaled, self.grid = kernel, stride, scaled, grid
+        self.any_frame_size, self.output_grid = not scaled, grid
         self.weight = nn.Parameter(torch.ones(kernel.count, *grid))
         pixels = np.arange(math.prod(space), dtype=np.int64).reshape(space)
         windows = (
@@ -57,21 +58,22 @@ class ConvFilters(Filters):
     def _unscaled(self, design: Tensor) -> Tensor:
         small = self.kernel.coefficients().flatten(2) * self.kernel.scale[:, None, None]
         by_pixel = small.mT.flatten(0, 1) @ design
-        own = by_pixel.unflatten(1, (len(small), -1)).gather(
+        patches = by_pixel.unflatten(1, (len(small), -1)).gather(
             3, self.patches.expand(len(design), len(small), -1, -1)
         )
-        return own.sum(2).flatten(1).T
+        return patches.sum(2).flatten(1).T
 
     def tangents(self, design: Tensor, slopes: Tensor) -> dict[Tensor, Tensor]:
         (samples, bins, _, pixels), kernels = design.shape, self.kernel.count
-        own = (slopes * self.weight.view(-1, 1)).unflatten(1, (kernels, -1))
+        by_kernel = (slopes * self.weight.view(-1, 1)).unflatten(1, (kernels, -1))
         # Each kernel's pixel reads the frame through a map: the slopes, shifted by its place.
-        maps = own.new_zeros(samples, bins, kernels, len(self.patches), pixels)
+        maps = slopes.new_zeros(samples, bins, kernels, len(self.patches), pixels)
         shape = (*maps.shape[:4], -1)
-        maps.scatter_(4, self.patches.expand(shape), own.movedim(3, 1)[:, :, :, None].expand(shape))
+        values = by_kernel.movedim(3, 1)[:, :, :, None].expand(shape)
+        maps.scatter_(4, self.patches.expand(shape), values)
         summed = (maps.flatten(2, 3) @ design.mT).sum(1).unflatten(1, (kernels, -1)).mT
-        found = self.kernel.tangents(summed, torch.eye(kernels).to(own).expand(samples, -1, -1))
-        found[self.kernel.bias] = own.sum((2, 3))
+        found = self.kernel.tangents(summed, torch.eye(kernels).to(maps).expand(samples, -1, -1))
+        found[self.kernel.bias] = by_kernel.sum((2, 3))
         if self.scaled:
             biases = self.kernel.bias[self.owners(), None]
             outputs = (self._unscaled(design.flatten(0, 1)) + biases).view(-1, samples, bins)
@@ -89,25 +91,22 @@ class ConvFilters(Filters):
 
     @torch.no_grad()
     def release(self) -> Filters:
-        """A bank of the kernel's own form that gives the same outputs, with nothing tied."""
+        """Return a bank with the same outputs, in which the copies are independent filters."""
         free = self.kernel.take(self.owners())
         free.space, free.weight = self.space, nn.Parameter(self._spread(self.kernel.weight))
         free.bias.mul_(self.weight.flatten())
         return free
 
     def pixels_under(self, positions: Sequence[slice]) -> tuple[slice, ...]:
-        """The part of `space` that the kernels read at this part of the `grid`."""
-        each = zip(positions, self.corners, self.kernel.space, strict=True)
-        return tuple(
-            slice(
-                first.start + own.start * self.stride,
-                first.start + (own.stop - 1) * self.stride + size,
-            )
-            for own, first, size in each
-        )
+        """Return the part of `space` that the kernels read at this part of the `grid`."""
+        region = []
+        for part, corner, size in zip(positions, self.corners, self.kernel.space, strict=True):
+            first, last = (corner.start + n * self.stride for n in (part.start, part.stop - 1))
+            region.append(slice(first, last + size))
+        return tuple(region)
 
     def owners(self) -> list[int]:
-        """Each subunit's kernel."""
+        """Return the index of each subunit's kernel."""
         return [n // self.patches.shape[1] for n in range(self.count)]
 
     def _spread(self, small: Tensor) -> Tensor:
@@ -121,7 +120,7 @@ class ConvFilters(Filters):
         return whole.view(self.count, rows, *self.space)
 
 
-class Pooling(PerSubunit):
+class Pooling(TemporalLayer, PerSubunit):
     """out_o(t) = b_o + Σ_npτ w_nop(τ) x_np(t − τ), over `count` maps x_n on a `grid` of positions.
 
     The weights are signed. `basis` is over bins.
@@ -138,13 +137,6 @@ class Pooling(PerSubunit):
     def rows(self) -> list[str]:
         return ["weight"]
 
-    @property
-    def memory_bins(self) -> int:
-        return self.basis.lags - 1
-
-    def retime(self, dt: float, upsample: int) -> None:
-        self.basis = self.basis.resampled(dt / upsample)
-
     def priors(self) -> list[Prior | Sparse]:
         weight, axes = self.weight, range(2, self.weight.ndim)
 
@@ -155,7 +147,7 @@ class Pooling(PerSubunit):
         return [Sparse("l1_pooling", weight), smooth]
 
     def tangents(self, x: Tensor, slopes: Tensor) -> dict[Tensor, Tensor]:
-        """As those of filters, for inputs x (samples, count × positions, bins)."""
+        """As `Filters.tangents`, for inputs x (samples, count × positions, bins)."""
         padded = nn.functional.pad(slopes, (0, self.basis.lags - 1))
         ahead = padded.unfold(2, self.basis.lags, 1) @ self.basis.matrix
         to_weight = ahead.mT.flatten(1, 2) @ x.mT
@@ -174,7 +166,7 @@ class Pooling(PerSubunit):
 
     @torch.no_grad()
     def release(self) -> "Pooling":
-        """The same weights, with each position a map of its own."""
+        """Return a layer with the same weights, which takes each position as a separate map."""
         flat = self.weight.view(self.count, self.outputs, self.basis.size, -1)
         free = Pooling(self.count * flat.shape[3], (), self.basis, self.outputs).to(flat)
         free.weight.copy_(flat.permute(0, 3, 1, 2).flatten(0, 1))

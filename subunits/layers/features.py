@@ -1,11 +1,11 @@
-"""The outputs of a frozen network from elsewhere, as the core of one of ours."""
+"""A frozen image network, pretrained or the user's, as the core of a `Network`."""
 
 import copy
 import hashlib
 import inspect
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any, Self
@@ -15,12 +15,12 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from subunits.errors import InputError
-from subunits.layers.base import Layer
+from subunits.layers.base import CoreLayer, Layer
 
-OWN = "own module"  # marks a network that a saved file cannot describe
+USER_MODULE = "own module"  # marks a network that a saved file cannot describe
 _POSITIONS = 7  # along an axis, to which finer maps are averaged
 _AT_A_TIME = 32  # pictures
-_KEPT_BYTES = 2**31
+_CACHED_BYTES = 2**31
 
 
 def transformers() -> Any:
@@ -37,29 +37,34 @@ def is_pretrained(network: nn.Module) -> bool:
     return type(network).__module__.startswith("transformers.models.")
 
 
-class _Kept(dict[bytes, dict[str, Tensor]]):
-    """The outputs of some `layers`, for each frame that has come. Pickling leaves them behind."""
+class _Cache(dict[bytes, dict[str, Tensor]]):
+    """A cache of the outputs of some `layers`, by each frame's hash. It is pickled empty."""
 
     def __init__(self, layers: Sequence[str]) -> None:
         super().__init__()
         self.layers = list(layers)
 
     def __reduce__(self) -> Any:
-        return _Kept, (self.layers,)
+        return _Cache, (self.layers,)
 
 
 class _Reached(Exception):
     """The last layer that is wanted has given its output."""
 
 
-class Features(Layer):
+class Features(CoreLayer):
     """The output of the part `tap` of a `network`, for each frame: (count × positions, bins).
 
     The network is never trained, and sees each frame once. It takes (frames, colours, *extent),
     made from frames of this `shape` whose colours lie along `channels`. With a `size`, that is
     (colours, *extent), and frames are resized to it. `tap` is empty for the network's output.
     The parts named in `unused` come later, and are dropped.
+
+    Copies share the network and its cached outputs, until one of them moves to another device or
+    dtype.
     """
+
+    any_frame_size = False
 
     def __init__(
         self,
@@ -81,51 +86,64 @@ class Features(Layer):
         self.shape, self.channels, self.upsample = tuple(shape), channels, upsample
         self.size, self.tap, self.unused = size, tap, list(unused)
         for name in unused:
-            owner, _, part = name.rpartition(".")
-            setattr(network.get_submodule(owner), part, nn.Identity())
-        self.kept = _Kept([tap])
-        self._measure()
+            network.set_submodule(name, nn.Identity())
+        self.cache = _Cache([tap])
+        self.measure()
 
     @torch.no_grad()
-    def _measure(self) -> None:
-        blank = next(self.parameters(), torch.zeros(())).new_zeros(1, math.prod(self.shape))
+    def measure(self) -> None:
+        """Run a blank frame through the network, to find the `count` and `grid` of outputs."""
+        blank = self._like().new_zeros(1, self.frame_pixels)
         _, self.count, *grid = self._run(blank, [self.tap])[self.tap].shape
-        self.grid = tuple(grid)
+        self.grid = self.output_grid = tuple(grid)
+
+    @property
+    def frame_pixels(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def bins_per_frame(self) -> int:
+        return self.upsample
+
+    def onto_inputs(self, weights: Tensor) -> Tensor:
+        """Return no weights, since the network's parts are not subunits."""
+        return weights[..., :0]
+
+    def _like(self) -> Tensor:
+        return next(self.parameters(), torch.zeros(()))
 
     def arguments(self) -> dict[str, Any]:
         network: Any = self.network
         if is_pretrained(network):
             network = json.dumps(network.config.to_dict() | {"_name_or_path": ""}, default=str)
         elif not isinstance(network, Layer):
-            network = {OWN: type(network).__name__}
+            network = {USER_MODULE: type(network).__name__}
         return super().arguments() | {"network": network}
 
     def at_each(self, layers: Sequence[str]) -> list["Features"]:
-        """One for each of these layers. A frame passes through the network once for them all."""
-        kept, each = _Kept(layers), [copy.deepcopy(self) for _ in layers]
-        for own, layer in zip(each, layers, strict=True):
-            own.tap, own.kept = layer, kept
-            own._measure()
-        return each
+        """Return a copy that taps each of these layers. One pass of a frame serves them all."""
+        cache, copies = _Cache(layers), [copy.deepcopy(self) for _ in layers]
+        for features, layer in zip(copies, layers, strict=True):
+            features.tap, features.cache = layer, cache
+            features.measure()
+        return copies
 
     def cut_short(self) -> None:
         """Keep this layer's outputs alone, and drop the parts that come after it."""
-        self.kept.layers = [self.tap]
-        self.kept.update({key: {self.tap: own[self.tap]} for key, own in self.kept.items()})
+        self.cache.layers = [self.tap]
+        self.cache.update({key: {self.tap: maps[self.tap]} for key, maps in self.cache.items()})
         if not (self.tap and is_pretrained(self.network)):
             return
         reached = set[nn.Module]()
         with ExitStack() as hooks:
             for part in self.network.modules():
                 hooks.enter_context(part.register_forward_pre_hook(lambda m, _: reached.add(m)))
-            self._measure()
+            self.measure()
         for name, part in list(self.network.named_modules()):
-            owner, _, last = name.rpartition(".")
-            listed = (
-                not any(map(name.startswith, (f"{n}." for n in self.unused))) and last.isdigit()
-            )
-            if listed and reached.isdisjoint(part.modules()):
-                setattr(self.network.get_submodule(owner), last, nn.Identity())
+            is_block = name.rpartition(".")[2].isdigit()
+            dropped = name.startswith(tuple(f"{outer}." for outer in self.unused))
+            if is_block and not dropped and reached.isdisjoint(part.modules()):
+                self.network.set_submodule(name, nn.Identity())
                 self.unused.append(name)  # a list that all its copies share
 
     def retime(self, dt: float, upsample: int) -> None:
@@ -140,22 +158,22 @@ class Features(Layer):
             each = [self._run(some, [self.tap])[self.tap] for some in frames.split(_AT_A_TIME)]
             found = torch.cat(each)
         else:
-            found = self._remembered(frames)
+            found = self._cached(frames)
         return found.flatten(1).T.to(stimulus).repeat_interleave(self.upsample, 1)
 
     @torch.no_grad()
-    def _remembered(self, frames: Tensor) -> Tensor:
+    def _cached(self, frames: Tensor) -> Tensor:
         keys = [hashlib.blake2b(frame.tobytes()).digest() for frame in frames.cpu().numpy()]
-        found = {key: self.kept[key][self.tap] for key in keys if key in self.kept}
+        found = {key: self.cache[key][self.tap] for key in keys if key in self.cache}
         new = list({key: n for n, key in enumerate(keys) if key not in found}.values())
         for first in range(0, len(new), _AT_A_TIME):
             some = new[first : first + _AT_A_TIME]
-            outputs = {k: v.cpu() for k, v in self._run(frames[some], self.kept.layers).items()}
-            room = len(self.kept) * sum(own[0].nbytes for own in outputs.values()) < _KEPT_BYTES
+            outputs = {k: v.cpu() for k, v in self._run(frames[some], self.cache.layers).items()}
+            room = len(self.cache) * sum(x[0].nbytes for x in outputs.values()) < _CACHED_BYTES
             for row, frame in enumerate(some):
                 found[keys[frame]] = outputs[self.tap][row]
                 if room:
-                    self.kept[keys[frame]] = {name: own[row] for name, own in outputs.items()}
+                    self.cache[keys[frame]] = {name: x[row] for name, x in outputs.items()}
         return torch.stack([found[key] for key in keys])
 
     def _run(self, frames: Tensor, layers: Sequence[str]) -> dict[str, Tensor]:
@@ -182,17 +200,27 @@ class Features(Layer):
         return found
 
     def _load_from_state_dict(self, *arguments: Any) -> None:  # type: ignore[override]
-        self.kept.clear()
+        self.cache.clear()
         super()._load_from_state_dict(*arguments)
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Move a copy of the network, so that the layers which share it stay as they are."""
+        before = self._like().detach()
+        after = fn(before.new_empty(0))
+        if (after.dtype, after.device) != (before.dtype, before.device):
+            self.network, self.unused = copy.deepcopy(self.network), list(self.unused)
+        if after.dtype != before.dtype:
+            self.cache = _Cache([self.tap])
+        return super()._apply(fn, recurse)
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        other = copy.copy(self)  # the network never changes, so copies share it and its outputs
+        other = copy.copy(self)
         other._modules = dict(self._modules)
         return other
 
 
 def _as_maps(output: Any, axes: int) -> Tensor:
-    """(frames, features, *positions), from that, from a transformer's tokens, or from rows."""
+    """Convert maps, a transformer's tokens, or rows to (frames, features, *positions)."""
     x = output if isinstance(output, Tensor) else output[0]
     if axes == 2 and x.ndim == 3:
         side = math.isqrt(x.shape[1])

@@ -17,7 +17,7 @@ from subunits.kernels.convolution import (
     convolve_patches,
     convolve_stimulus,
 )
-from subunits.layers.base import PerSubunit, Role
+from subunits.layers.base import CoreLayer, PerSubunit, Role
 from subunits.layers.bases import Basis
 from subunits.layers.priors import Prior, Sparse, laplacian, laplacians, squares
 from subunits.limits import require_layer
@@ -29,7 +29,7 @@ _NUDGE = 1e-3
 
 
 def lagged(stimulus: Tensor, bins: Tensor, phases: Tensor) -> Tensor:
-    """The stimulus before each of some bins, through the temporal filters `phases`.
+    """Return the stimulus that precedes each of `bins`, filtered in time by `phases`.
 
     `phases` is (bins in a frame, frame lags, n), and the result (len(bins), n, pixels).
     """
@@ -50,7 +50,7 @@ def _few_taps(shape: torch.Size) -> bool:
     return upsample >= _MANY_BINS and channels * lags <= 2 * upsample
 
 
-class Filters(PerSubunit):
+class Filters(PerSubunit, CoreLayer):
     """`count` causal filters over `space`, from (pixels, frames) to (count, bins).
 
     A subclass supplies `weight`, `forward`, `coefficients` and `assign`.
@@ -60,7 +60,7 @@ class Filters(PerSubunit):
     """
 
     weight: nn.Parameter
-    penalised = True
+    penalised, any_frame_size = True, False
     parameter_roles: ClassVar = {
         "weight": Role.FILTER,
         "bias": Role.BIAS,
@@ -79,8 +79,20 @@ class Filters(PerSubunit):
         self.scale = nn.Parameter(torch.ones(count))
 
     @property
+    def frame_pixels(self) -> int:
+        return math.prod(self.space)
+
+    @property
+    def bins_per_frame(self) -> int:
+        return self.basis.upsample
+
+    @property
+    def memory_frames(self) -> int:
+        return self.basis.memory
+
+    @property
     def spatial_axes(self) -> Sequence[int]:
-        """Those of the coefficients."""
+        """The axes of `coefficients` that are spatial, without the colours."""
         return without_channels(range(2, 2 + len(self.space)), self.channels)
 
     @property
@@ -92,31 +104,31 @@ class Filters(PerSubunit):
         self.basis = self.basis.resampled(dt, upsample)
 
     def coefficients(self) -> Tensor:
-        """(count, basis functions, *space)."""
+        """Return the filters in the temporal basis: (count, basis functions, *space)."""
         raise NotImplementedError
 
     def assign(self, coefficients: Tensor) -> None:
-        """Become the nearest filters of this form."""
+        """Set the parameters so that the filters come as near to these as their form allows."""
         raise NotImplementedError
 
     def kernels(self) -> Tensor:
-        """(count, lags, *space), lag 0 first."""
+        """Return the filters over lags: (count, lags, *space), lag 0 first."""
         return self.basis(self.coefficients()) * self.scale.view(-1, *[1] * (1 + len(self.space)))
 
     def at(self, stimulus: Tensor, patches: Tensor) -> Tensor:
-        """(count, positions, bins) for patches (pixels of a filter, positions) of larger frames."""
+        """Filter `patches` (pixels, positions) of larger frames: (count, positions, bins)."""
         raise NotImplementedError
 
     def regressors(self, stimulus: Tensor, bins: Tensor) -> Tensor:
-        """X (entries of a filter's `weight`, len(bins)), such that the outputs are weight · X."""
+        """Return X (weights of a filter, len(bins)), such that the outputs are weight · X."""
         raise NotImplementedError
 
     def respond(self, design: Tensor) -> Tensor:
-        """(count, bins): the outputs less their biases, for a `lagged` stimulus in the basis."""
+        """Return the outputs (count, bins) without their biases, for a `lagged` stimulus."""
         return self.coefficients().flatten(1) * self.scale[:, None] @ design.flatten(1).T
 
     def tangents(self, design: Tensor, slopes: Tensor) -> dict[Tensor, Tensor]:
-        """The gradient (samples, *shape) of each parameter, for each sample on its own.
+        """Return each parameter's gradient for each sample: (samples, *shape).
 
         `design` (samples, bins, basis functions, pixels) holds each sample's `lagged` stimulus, and
         `slopes` (samples, count, bins) the gradient of the outputs.
@@ -129,7 +141,7 @@ class Filters(PerSubunit):
         return found
 
     def _shape_tangents(self, design: Tensor, slopes: Tensor) -> dict[Tensor, Tensor]:
-        """By finite differences, which serve any form whose parameters have a row a filter."""
+        """Use finite differences, which work if each parameter has a row for each filter."""
         to_coefficients, before = slopes @ design.flatten(2), self.coefficients().clone()
         found: dict[Tensor, Tensor] = {}
         for name, parameter in self.named_parameters(recurse=False):
@@ -177,7 +189,7 @@ class Filters(PerSubunit):
 
     def _random(self, size: int) -> nn.Parameter:
         weight = torch.randn(self.count, size, *self.space)
-        return nn.Parameter(_START * weight / (size * torch.Size(self.space).numel()) ** 0.5)
+        return nn.Parameter(_START * weight / (size * math.prod(self.space)) ** 0.5)
 
     def _in_time(self, x: Tensor, coefficients: Tensor, patches: Tensor | None = None) -> Tensor:
         """Filter x (groups, channels, positions, frames) by (count, size, channels).
@@ -244,3 +256,175 @@ class FreeFilters(Filters):
 
     def assign(self, coefficients: Tensor) -> None:
         self.weight.data.copy_(coefficients)
+
+
+class SeparableFilters(Filters):
+    """k_n(τ, x) = Σ_r time_nr(τ) weight_nr(x), with `rank` terms and time courses of unit norm.
+
+    With `shared`, all filters have the same time courses. With `fixed_time`, those are not trained.
+    """
+
+    def __init__(
+        self,
+        count: int,
+        space: Sequence[int],
+        basis: Basis,
+        rank: int = 1,
+        shared: bool = False,
+        fixed_time: bool = False,
+        channels: int | None = None,
+    ) -> None:
+        super().__init__(count, space, basis, channels)
+        self.rank, self.shared = rank, shared
+        self.fixed_time = fixed_time
+        self.weight = self._random(rank)
+        time = torch.randn(1 if shared else count, basis.size, rank)
+        time = functional.normalize(time, dim=1)
+        self.time = nn.Buffer(time) if fixed_time else nn.Parameter(time)
+
+    def forward(self, stimulus: Tensor) -> Tensor:
+        maps = self.weight.reshape(1, self.count * self.rank, -1, 1)
+        pooled = convolve(stimulus[None, :, None], maps)
+        pooled = pooled.reshape(self.count, self.rank, 1, -1)
+        return self._in_time(pooled, self.time_courses()).flatten(1)
+
+    def at(self, stimulus: Tensor, patches: Tensor) -> Tensor:
+        maps = self.weight.reshape(self.count * self.rank, -1, 1)
+        pooled = convolve_patches(stimulus, patches, maps, maps.new_zeros(len(maps)))
+        return self._in_time(pooled.unflatten(0, (self.count, self.rank)), self.time_courses())
+
+    def regressors(self, stimulus: Tensor, bins: Tensor) -> Tensor:
+        """The stimulus prefiltered by the first filter's time courses."""
+        phases = self.basis.phases @ self.time_courses()[0].detach()
+        return lagged(stimulus, bins, phases).flatten(1).T
+
+    def _shape_tangents(self, design: Tensor, slopes: Tensor) -> dict[Tensor, Tensor]:
+        courses, maps = self.time_courses(), self.weight.view(self.count, self.rank, -1)
+        in_time = courses[: len(self.time)].mT.flatten(0, 1) @ design
+        in_time = in_time.unflatten(2, (-1, self.rank)).transpose(1, 2).flatten(3)
+        in_space = (design @ maps.flatten(0, 1).T).unflatten(3, (self.count, self.rank))
+        to_courses = (slopes.mT[:, :, None, :, None] * in_space).sum(1).transpose(1, 2)
+        across = to_courses - courses * (to_courses * courses).sum(2, keepdim=True)
+        to_time = across.sum_to_size(len(design), *self.time.shape) * self._unit()
+        to_maps = slopes[..., None] * in_time
+        return {self.weight: to_maps.sum(2) if design.shape[1] > 1 else to_maps, self.time: to_time}
+
+    def _unit(self) -> Tensor:
+        """Return the factor that gives `time` unit norm."""
+        return 1 / self.time.detach().norm(dim=1, keepdim=True).clamp(min=1e-6)
+
+    def priors(self) -> list[Prior | Sparse]:
+        weight, axes = self.weight, self.spatial_axes
+
+        def power(courses: Tensor, maps: Tensor, like: Tensor) -> Tensor:
+            """Return each filter's sum of squares, without forming the filter."""
+            flat = maps.reshape(self.count, self.rank, -1)
+            each = (courses.mT @ courses * (flat @ flat.mT)).sum((1, 2))
+            return each.view(-1, *[1] * (like.ndim - 1))
+
+        def rough_in_time() -> Tensor:
+            return power(self.basis.roughness(self.time_courses()), weight, self.time)
+
+        def rough_in_space() -> Tensor:
+            return power(self.time_courses(), laplacian(weight, axes), weight)
+
+        def sizes() -> Tensor:
+            return weight.reshape(self.count, 1, self.rank, -1).norm(dim=3) * self._unit()
+
+        found: list[Prior | Sparse] = [
+            *self._sparse_priors(),
+            Sparse("lnl1", self.time, [1], optional=True, slopes=self._unit),
+            Prior("smooth_time", self.time, rough_in_time, {1: self._roughness()}, sizes),
+            Prior("ridge", weight, lambda: power(self.time_courses(), weight, weight)),
+        ]
+        if axes:
+            found.append(
+                Prior("smooth_space", weight, rough_in_space, laplacians(weight.shape, axes))
+            )
+        return found
+
+    @property
+    def neighbour_axes(self) -> Sequence[int]:
+        return self.spatial_axes
+
+    def time_courses(self) -> Tensor:
+        """(count, basis functions, rank)."""
+        return functional.normalize(self.time, dim=1).expand(self.count, -1, -1)
+
+    def coefficients(self) -> Tensor:
+        return torch.einsum("nsr,nr...->ns...", self.time_courses(), self.weight)
+
+    @torch.no_grad()
+    def assign(self, coefficients: Tensor) -> None:
+        flat = coefficients.reshape(self.count, self.basis.size, -1)
+        joined = flat.transpose(0, 1).flatten(1)[None] if self.shared else flat
+        leading = torch.linalg.svd(joined.cpu(), full_matrices=False).U[..., : self.rank]
+        if not self.fixed_time:
+            self.time[..., : leading.shape[-1]] = leading
+        self.weight.copy_((self.time_courses().transpose(1, 2) @ flat).view_as(self.weight))
+        self.weight[:, leading.shape[-1] :] = 0
+
+    def rows(self) -> list[str]:
+        return [name for name in super().rows() if not (self.shared and name == "time")]
+
+
+class CentreSurroundFilters(Filters):
+    """k_n(τ, x) = Σ_r weight_nr(τ) G(x; position_n, σ_nr), for the centre r = 0 and surround r = 1.
+
+    Positions and widths are in pixels. Each Gaussian has unit norm, and the surround is the wider.
+    """
+
+    grid: Tensor  # (pixels, axes)
+    parameter_roles: ClassVar = {
+        **Filters.parameter_roles,
+        **dict.fromkeys(["position", "log_width", "log_widening"], Role.COURSE),
+    }
+
+    def __init__(self, count: int, space: Sequence[int], basis: Basis) -> None:
+        super().__init__(count, space, basis)
+        grid = torch.cartesian_prod(*(torch.arange(float(size)) for size in space))
+        self.register_buffer("grid", grid.view(len(grid), -1), persistent=False)
+        self.weight = nn.Parameter(0.1 * torch.randn(count, basis.size, 2) / basis.size**0.5)
+        self.position = nn.Parameter(self.grid.mean(0).repeat(count, 1))
+        self.log_width = nn.Parameter(torch.zeros(count))
+        self.log_widening = nn.Parameter(torch.full((count,), math.log(1.5)))
+
+    @property
+    def neighbour_axes(self) -> Sequence[int]:
+        return [1]
+
+    def rows(self) -> list[str]:
+        return list(self._parameters)
+
+    def widths(self) -> Tensor:
+        """σ: (count, 2)."""
+        centre = self.log_width.exp()
+        return torch.stack([centre, centre * (1 + self.log_widening.exp())], 1)
+
+    def maps(self) -> Tensor:
+        """(count, 2, pixels)."""
+        distance = (self.grid - self.position[:, None]).square().sum(2)[:, None]
+        exponent = -distance / (2 * self.widths()[..., None] ** 2)
+        maps = (exponent - exponent.detach().amax(2, keepdim=True)).clamp(min=-30).exp()
+        return maps / maps.norm(dim=2, keepdim=True)
+
+    def forward(self, stimulus: Tensor) -> Tensor:
+        pooled = convolve(stimulus[None, :, None], self.maps().view(1, 2 * self.count, -1, 1))
+        return self._in_time(pooled.view(self.count, 2, 1, -1), self.weight).flatten(1)
+
+    def coefficients(self) -> Tensor:
+        return (self.weight @ self.maps()).view(self.count, -1, *self.space)
+
+    @torch.no_grad()
+    def centre_on(self, power: Tensor) -> None:
+        """Take position and width from the peak of each map of squared weights (count, pixels)."""
+        near = power * (power > 0.25 * power.amax(1, keepdim=True)) + 1e-30
+        self.position.copy_(near @ self.grid / near.sum(1, keepdim=True))
+        across = (near > 1e-20).sum(1).clamp(min=1) ** (1 / len(self.space))
+        self.log_width.copy_((across / 2.1).log())  # the width at half height, over σ
+
+    @torch.no_grad()
+    def assign(self, coefficients: Tensor) -> None:
+        flat = coefficients.flatten(2)
+        self.centre_on(flat.square().sum(1))
+        self.weight.copy_(flat @ torch.linalg.pinv(self.maps().cpu()).to(flat))

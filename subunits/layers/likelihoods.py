@@ -7,19 +7,65 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
+from torch import Tensor, nn
 
 from subunits.data.recording import Recording, Spans
 from subunits.errors import InputError
 from subunits.kernels import deviance
+from subunits.kernels.convolution import convolve
 from subunits.kernels.deviance import losses, summed_loss
 from subunits.kernels.poisson import poisson_loss
-from subunits.layers.base import Layer
-from subunits.layers.indicator import Indicator
+from subunits.layers.base import Layer, Role
+from subunits.layers.bases import count_lags
 
 TINY_RATE = 1e-20  # spikes per bin; keeps the logarithm finite
-_DISPERSIONS = (1e-4, 1e3)  # of counts. The first is Poisson in all but name
+_DISPERSIONS = (1e-4, 1e3)  # of counts. The lower limit is practically Poisson
 _HALVINGS = 16
+
+
+class Indicator(Layer):
+    """h ∗ x, where h(t) ∝ (1 − exp(−t / rise)) exp(−t / decay), with both times for each cell.
+
+    h is cut off after `window` seconds, and a bin lasts `step`. It has unit norm, so that a change
+    in the times hardly changes the trace's spread. `start` is the decay that a fit begins with.
+    """
+
+    carried = ("lags",)
+    parameter_roles: ClassVar = {"log_decay": Role.OBSERVATION, "log_rise": Role.OBSERVATION}
+
+    def __init__(self, window: float, step: float, start: float, cells: int = 1) -> None:
+        super().__init__()
+        self.window, self.step, self.start, self.cells = window, step, start, cells
+        self.lags = count_lags(window, step)
+        self.log_decay = nn.Parameter(torch.full((cells, 1), math.log(start)))
+        self.log_rise = nn.Parameter(torch.full((cells, 1), math.log(max(step / 2, start / 10))))
+
+    @property
+    def memory_bins(self) -> int:
+        return self.lags  # and one more, for the errors' persistence
+
+    @property
+    def decay(self) -> NDArray:
+        """(cells,), in seconds."""
+        return self.log_decay.detach().exp().cpu().numpy()[:, 0]
+
+    @property
+    def rise(self) -> NDArray:
+        """(cells,), in seconds."""
+        return self.log_rise.detach().exp().cpu().numpy()[:, 0]
+
+    def retime(self, dt: float, upsample: int) -> None:
+        self.step = dt / upsample
+        self.lags = count_lags(self.window, self.step)
+
+    def kernels(self) -> Tensor:
+        """h: (cells, lags), lag 0 first."""
+        t = self.step * torch.arange(self.lags).to(self.log_decay)
+        rising = -torch.expm1(-(t + self.step / 2) / self.log_rise.exp())
+        return nn.functional.normalize(rising * torch.exp(-t / self.log_decay.exp()))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return convolve(x[:, None, None], self.kernels()[:, None, None]).flatten(1)
 
 
 class Observed(NamedTuple):
@@ -52,7 +98,7 @@ class Likelihood(Layer):
 
     @classmethod
     def measure(cls, rec: Recording, spans: Spans | None = None) -> Self:
-        """One that suits these frames of a recording; by default all."""
+        """Return one for a recording's cells, measured on `spans`, or by default on all of it."""
         cls.check(rec)
         return cls().for_cells(rec.cells)
 
@@ -67,11 +113,11 @@ class Likelihood(Layer):
             )
 
     def for_cells(self, cells: int) -> Self:
-        """Of the same kind, for other cells."""
+        """Return an unfitted one of the same kind, for this number of cells."""
         return self
 
     def take(self, cells: Sequence[int]) -> Self:
-        """For some of its own."""
+        """Return the likelihood of some of its cells."""
         return self
 
     @property
@@ -80,11 +126,11 @@ class Likelihood(Layer):
         return None
 
     def encode(self, response: NDArray) -> NDArray:
-        """From (..., cells) as recorded."""
+        """Convert a recorded response (..., cells) to the model's units."""
         return response
 
     def decode(self, mean: Any, bin_width: float) -> Any:
-        """From an array or a tensor (..., cells) to what `predict` gives."""
+        """Convert a mean (..., cells), an array or a tensor, to the units of `predict`."""
         return mean / bin_width
 
     def forward(self, activity: Tensor) -> Tensor:
@@ -92,30 +138,30 @@ class Likelihood(Layer):
         return activity
 
     def steady(self, activity: Tensor) -> Tensor:
-        """The same, were each value held for long."""
+        """Return the mean at steady state, if each value of F(u) were held."""
         return activity
 
     def activity_for(self, mean: Tensor) -> Tensor:
-        """The F that gives this mean (cells, 1). It may move a baseline to make room."""
+        """Return the F that gives this mean (cells, 1). It may lower a fitted baseline."""
         return mean
 
     def loss(self, mean: Tensor, y: Tensor, scored: Tensor) -> Tensor:
-        """The negative log-likelihood, summed with the weights `scored`, but for constants.
+        """The negative log-likelihood, summed with the weights `scored`, up to constants.
 
         Its gradient is the same for repeats as for their mean under the sum of their weights.
         """
         raise NotImplementedError
 
     def variance(self, mean: Tensor) -> Tensor:
-        """As the loss takes it: 1 / that loss's curvature with respect to the mean."""
+        """Return the variance that the loss assumes: 1 / its curvature in the mean."""
         raise NotImplementedError
 
     def innovations(self, errors: Tensor) -> Tensor:
-        """What is new in each bin of errors (cells, bins), at their own variance."""
+        """Whiten errors (cells, bins) in time, keeping their variance."""
         return errors
 
     def log_density(self, mean: Tensor, y: Tensor, noise: Any) -> Tensor:
-        """In nats, at the log dispersion `noise`. That of counts leaves out log y!."""
+        """Return log p(y) in nats at the log dispersion `noise`. Counts leave out log y!."""
         raise NotImplementedError
 
     def estimate(self, observed: Iterable[Observed]) -> Tensor:
@@ -130,12 +176,12 @@ class Likelihood(Layer):
         raise NotImplementedError
 
     def sample(self, rng: np.random.Generator, mean: NDArray) -> NDArray:
-        """A response in its own units, from a mean (..., cells) in those of the model."""
+        """Draw a response in the recorded units, from a mean (..., cells) in the model's."""
         raise NotImplementedError
 
     @property
     def dispersion(self) -> NDArray:
-        """(cells,), or one zero for all where there is none."""
+        """Each cell's dispersion, or a single zero if the likelihood has none."""
         return np.zeros(1)
 
 
@@ -189,19 +235,19 @@ class NegativeBinomial(Likelihood):
 
     def log_density(self, mean: Tensor, y: Tensor, noise: Tensor) -> Tensor:
         size = (-noise).exp()
-        ways = (y + size).lgamma() - size.lgamma() + y * noise
-        return ways - losses(mean, y, size, deviance.NEGATIVE_BINOMIAL)
+        log_coefficient = (y + size).lgamma() - size.lgamma() + y * noise
+        return log_coefficient - losses(mean, y, size, deviance.NEGATIVE_BINOMIAL)
 
     def estimate(self, observed: Iterable[Observed]) -> Tensor:
         mean, y, scored = (torch.cat(each, 1) for each in zip(*observed, strict=True))
         low, high = (mean.new_full((len(mean), 1), math.log(limit)) for limit in _DISPERSIONS)
         # Σ digamma(y + size) − digamma(size) needs only how often each count occurs.
         values, places = y.unique(return_inverse=True)
-        often = mean.new_zeros(len(y), len(values)).scatter_add_(1, places, scored)
+        occurrences = mean.new_zeros(len(y), len(values)).scatter_add_(1, places, scored)
         for _ in range(_HALVINGS):
             size = (-(middle := (low + high) / 2)).exp()
             slope = (scored * ((mean - y) / (mean + size) - (mean / size).log1p())).sum(1)
-            slope += (often * ((values + size).digamma() - size.digamma())).sum(1)
+            slope += (occurrences * ((values + size).digamma() - size.digamma())).sum(1)
             above = slope[:, None] > 0  # a larger size is more likely
             low, high = low.where(above, middle), middle.where(above, high)
         return (low + high) / 2

@@ -1,4 +1,4 @@
-"""The free nonlinearity g of the informative models, as tents over a tamed feature."""
+"""The free nonlinearity g of the informative models, as tents over a standardised feature."""
 
 import itertools
 import math
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from subunits.layers.base import Layer, Role
 from subunits.layers.priors import Prior, Sparse, laplacian, laplacians
 
-_RANGE = 3.0  # standard deviations of the tamed feature that the tents cover, on each side
+_RANGE = 3.0  # standard deviations of the standardised feature that the tents cover, on each side
 _SAMPLE = 2**15
 _PSEUDO_SPIKES = 0.5
 
@@ -28,7 +28,7 @@ class Taming(NamedTuple):
 
     @classmethod
     def of(cls, x: Tensor) -> "Taming":
-        """For features (features, bins). Smooth in x, as a median and quantiles would not be."""
+        """Measure features (features, bins). Unlike quantiles, the result is smooth in x."""
         x = x[:, :: x.shape[1] // _SAMPLE | 1]
         centre = x.mean(1, keepdim=True)
         spread = (x - centre).abs().mean(1, keepdim=True) + 1e-12
@@ -47,16 +47,15 @@ class Taming(NamedTuple):
         return self.centre + self.spread * torch.sinh(self.level + self.width * z)
 
 
-def tent_corners(z: Tensor, size: int) -> list[tuple[Tensor, Tensor]]:
-    """For each corner of the grid cell that holds a bin: that tent's flat index, and its height."""
+def _tent_corners(z: Tensor, size: int) -> list[tuple[Tensor, Tensor]]:
+    """Return the flat index and the height of the tent at each corner of a bin's grid cell."""
     place = ((z / _RANGE + 1) * ((size - 1) / 2)).clamp(0, size - 1)
     below = place.detach().nan_to_num().floor().clamp(max=size - 2)
     above = place - below
+    last_axis_first = zip(below.long().unbind()[::-1], above.unbind()[::-1], strict=True)
     sides = [
-        ((i.long() * size**axis, 1 - part), ((i.long() + 1) * size**axis, part))
-        for axis, (i, part) in enumerate(
-            zip(below.unbind()[::-1], above.unbind()[::-1], strict=True)
-        )
+        ((i * size**axis, 1 - part), ((i + 1) * size**axis, part))
+        for axis, (i, part) in enumerate(last_axis_first)
     ]
     return [
         (sum((i for i, _ in rest), first[0]), math.prod((h for _, h in rest), start=first[1]))
@@ -73,7 +72,7 @@ def histograms(
     """
     bins = spikes = z.new_zeros(size ** len(z))
     fired = counts.nonzero()[:, 0]
-    for index, height in tent_corners(z, size):
+    for index, height in _tent_corners(z, size):
         bins = bins + _totals(index, height if showings is None else height * showings, len(bins))
         spikes = spikes + _totals(index[fired], height[fired] * counts[fired], len(bins))
     return bins, spikes
@@ -104,7 +103,7 @@ class Link(Layer):
 
     def forward(self, x: Tensor) -> Tensor:
         """(features, bins) to (1, bins)."""
-        corners = tent_corners(Taming(*self.taming.unbind())(x), self.size)
+        corners = _tent_corners(Taming(*self.taming.unbind())(x), self.size)
         flat = self.heights.view(-1)
         return torch.stack([flat.gather(0, index) * part for index, part in corners]).sum(0)[None]
 
@@ -117,14 +116,14 @@ class Link(Layer):
         return [Prior("smooth_link", heights, rough, laplacians(heights.shape, axes))]
 
     def knots(self) -> Tensor:
-        """(features, size), in the features' own units."""
+        """(features, size), in the features' units."""
         return Taming(*self.taming).inverse(
             torch.linspace(-_RANGE, _RANGE, self.size).to(self.taming)
         )
 
     @torch.no_grad()
     def estimate(self, x: Tensor, counts: Tensor, showings: Tensor | None = None) -> None:
-        """Become P(x | spike) / P(x), for features x and the counts (bins,) of the same bins."""
+        """Set g to P(x | spike) / P(x), for features x and the counts (bins,) of the same bins."""
         taming = Taming.of(x)
         bins, spikes = histograms(taming(x), counts, self.size, showings)
         ratio = (spikes + _PSEUDO_SPIKES) / (bins * (spikes.sum() / bins.sum()) + _PSEUDO_SPIKES)

@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from subunits.errors import InputError
 from subunits.kernels.convolution import convolve, convolve_rows
 from subunits.layers.bases import Basis
-from subunits.layers.readout import Reader, Readout
+from subunits.layers.readout import Readout
 
 
 class LocalReadout(Readout):
-    """A `Readout` whose cells each read only a `window` of the grid, from their own `corners`.
+    """A `Readout` whose cells each read only a `window` of the grid, placed at `corners`.
 
     So its cost does not grow with the grid. `corners` is (cells, axes), and starts at zero.
     """
@@ -45,7 +45,7 @@ class LocalReadout(Readout):
 
     @classmethod
     def of(cls, whole: Readout, window: Sequence[int], corners: Tensor) -> "LocalReadout":
-        """With the weights of `whole`, and its maps cut down to these windows."""
+        """Return one with the weights of `whole`, and its maps cut down to these windows."""
         local = cls(**whole.arguments(), window=window).to(whole.weight)
         local.weight, local.bias, local.level = whole.weight, whole.bias, whole.level
         local.corners.copy_(corners)
@@ -57,21 +57,20 @@ class LocalReadout(Readout):
         return [*super().rows(), "corners"]
 
     def region(self, cell: int) -> tuple[slice, ...]:
-        """Of the grid."""
+        """Return the part of the grid that a cell reads."""
         each = zip(self.corners[cell].tolist(), self.window, strict=True)
         return tuple(slice(start, start + size) for start, size in each)
 
     def alone(self, cell: int) -> Readout:
-        """One cell's, for a grid that is just its window."""
-        own = self.take([cell])
+        """Return one cell's readout, for a grid that is just its window."""
+        taken = self.take([cell])
         plain = self.for_cells(1, self.window).to(self.weight)
-        plain.weight, plain.bias, plain.logits = own.weight, own.bias, own.logits
-        plain.level = own.level
-        assert isinstance(plain, Readout)
+        plain.weight, plain.bias, plain.logits = taken.weight, taken.bias, taken.logits
+        plain.level = taken.level
         return plain
 
-    def for_cells(self, count: int, grid: Sequence[int]) -> Reader:
-        """Over the whole grid, since it is not yet known where they lie."""
+    def for_cells(self, count: int, grid: Sequence[int]) -> Readout:
+        """Return a readout of the whole grid, since the new cells' fields are not yet known."""
         return Readout(count, self.inputs, self.basis, grid, self.maps, self.nonlinear)
 
     def places(self) -> Tensor:

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 
 from subunits.kernels.membrane import relax
 from subunits.kernels.membranes import relax_rows
-from subunits.layers.base import Layer, Role
+from subunits.layers.base import CoreLayer, Layer, Role
 
 _LEAK_RANGE = 20  # between the slowest and the fastest of many membranes, at the start
-_FELT = 2.5  # time constants
+_MEMORY = 2.5  # time constants, after which an input has little effect
 _SETTLED = 12  # time constants, after which a starting voltage is forgotten to 1 part in 10⁵
 
 
@@ -44,25 +44,25 @@ class Membrane(Layer):
 
     @property
     def memory(self) -> float:
-        """Seconds."""
+        """Seconds until the starting voltage is forgotten."""
         return _SETTLED / self.least_leak
 
     @property
     def memory_bins(self) -> int:
-        """At the present leak, and to within a few percent. It is a power of two, less one."""
-        return 2 ** math.ceil(math.log2(1 + _FELT / (float(self.leak.detach()) * self.step))) - 1
+        """The bins that matter at the present leak, rounded up to a power of two, less one."""
+        return 2 ** math.ceil(math.log2(1 + _MEMORY / (float(self.leak.detach()) * self.step))) - 1
 
     def retime(self, dt: float, upsample: int) -> None:
         self.step = dt / upsample
 
     def forward(self, conductances: Tensor, origin: float = 0.0, unit: float = 1.0) -> Tensor:
-        """(V − origin) / unit, which costs no more than V."""
+        """Return (V − origin) / unit."""
         rest = self.leak_reversal
         reversals = torch.stack([self.excitatory_reversal - rest, self.inhibitory_reversal - rest])
         return (rest - origin) / unit + relax(conductances, self.leak, reversals / unit, self.step)
 
 
-class Membranes(Layer):
+class Membranes(CoreLayer):
     """dV/dt = g_e (1 − V) + g_i (−1 − V) − g_l V, for each of `count` subunits. V starts at 0.
 
     V is in units of the driving force. The input (2 × count × positions, bins) holds every g_e and
@@ -73,6 +73,7 @@ class Membranes(Layer):
     def __init__(self, count: int, step: float, unit: float, slowest: float) -> None:
         super().__init__()
         self.count, self.step, self.unit, self.slowest = count, step, unit, slowest
+        self.settling_time = _SETTLED * slowest
         spread = torch.linspace(0, math.log(_LEAK_RANGE), count)
         self.log_extra_leak = nn.Parameter(spread)
 
@@ -81,16 +82,10 @@ class Membranes(Layer):
         """g_l, in 1/s."""
         return (1 + self.log_extra_leak.exp()) / self.slowest
 
-    @property
-    def memory(self) -> float:
-        """Seconds."""
-        return _SETTLED * self.slowest
-
     def retime(self, dt: float, upsample: int) -> None:
         self.step = dt / upsample
 
     def forward(self, conductances: Tensor) -> Tensor:
         g = conductances.unflatten(0, (2, -1)) * (self.step / self.unit)
-        return relax_rows(
-            g, (self.step * self.leak)[:, None].expand(-1, g.shape[1] // self.count).flatten()
-        )
+        leak = (self.step * self.leak)[:, None].expand(-1, g.shape[1] // self.count)
+        return relax_rows(g, leak.flatten())

@@ -94,7 +94,7 @@ class Tents(PerSubunit):
         self.heights.mul_(gains[:, None])
 
     def as_hinges(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The first segment's line, the inner knots, and the change of slope at each."""
+        """Return the first segment's line, the inner knots, and the change of slope at each."""
         slopes = self.slopes()
         line = torch.stack([self.values()[:, 0] - slopes[:, 0] * self.knots[:, 0], slopes[:, 0]], 1)
         return line, self.knots[:, 1:-1], slopes.diff()
@@ -128,8 +128,8 @@ class Tents(PerSubunit):
 class MonotoneTents(Tents):
     """Tents that never fall and have f(0) = 0, whatever their parameters.
 
-    The root mean square slope over the inputs is held at `scale`, so the function cannot take
-    over the scale of its filter and free that from its penalties.
+    The root mean square slope over the inputs is held at `scale`, because otherwise the function
+    could grow while its filter shrinks to escape the penalties.
     """
 
     scale: Tensor
@@ -195,13 +195,13 @@ class ConvexTents(MonotoneTents):
     @classmethod
     @torch.no_grad()
     def like(cls, tents: MonotoneTents, convex: Tensor) -> Self:
-        """The same functions, but for the marked ones that saturate."""
-        own = cls(tents.count, tents.size).to(tents.knots.device)
-        own.load_state_dict(tents.state_dict() | {"convex": convex[:, None].to(tents.knots)})
+        """Return a copy of `tents` in which those marked `convex` no longer saturate."""
+        copied = cls(tents.count, tents.size).to(tents.knots.device)
+        copied.load_state_dict(tents.state_dict() | {"convex": convex[:, None].to(tents.knots)})
         slopes = tents.root_slopes.square()
         rises = slopes.diff(prepend=0 * slopes[:, :1]).clamp(min=0.01)
-        own.root_slopes.copy_(torch.lerp(slopes, rises, own.convex).sqrt())
-        return own
+        copied.root_slopes.copy_(torch.lerp(slopes, rises, copied.convex).sqrt())
+        return copied
 
     def slopes(self) -> Tensor:
         squares = self.root_slopes.square()

@@ -40,13 +40,13 @@ class Output(Layer):
         return nn.Parameter(torch.full((self.cells, 1), value))
 
     def for_cells(self, cells: int) -> Self:
-        """Of the same kind, for other cells."""
+        """Return an unfitted one of the same kind, for this number of cells."""
         fresh = type(self)(cells)
         fresh.likelihood = self.likelihood.for_cells(cells)
         return fresh
 
     def take(self, cells: Sequence[int]) -> Self:
-        """For some of its own."""
+        """Return a copy for some of its cells."""
         taken = of_cells(self, cells)
         taken.likelihood = self.likelihood.take(cells)
         return taken
@@ -125,9 +125,9 @@ class SaturatingOutput(SoftplusOutput):
 
     @torch.no_grad()
     def calibrate(self, u: Tensor, mean: Tensor) -> None:
-        out_of_reach = (self.log_alpha - self.log_saturation).exp() < 1.1 * mean
+        too_low = (self.log_alpha - self.log_saturation).exp() < 1.1 * mean
         raised = (10 * mean).log() + self.log_saturation
-        self.log_alpha.copy_(raised.where(out_of_reach, self.log_alpha))
+        self.log_alpha.copy_(raised.where(too_low, self.log_alpha))
         super().calibrate(u, mean)
 
 

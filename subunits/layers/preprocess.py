@@ -16,13 +16,33 @@ from subunits.data.recording import Recording, Spans
 from subunits.errors import InputError
 from subunits.layers.base import CARRIED, Layer
 from subunits.layers.bases import RATE_TOLERANCE
-from subunits.layers.gaze import GazeCalibration
 
 _CACHED_VALUES = 2**17
 
 
+class GazeCalibration(Layer):
+    """The eye looks at (gaze − offset) × scale, where `gaze` is what the tracker gives.
+
+    A recording that names a calibration keeps it, unless it is the one that the fit started from.
+    `replaces` holds that one's offsets and then its scales, and is empty if there was none.
+    """
+
+    carried = ("offset", "scale", "replaces")
+
+    def __init__(self, offset: ArrayLike, scale: ArrayLike, replaces: ArrayLike = ()) -> None:
+        super().__init__()
+        self.offset, self.scale, self.replaces = (
+            np.asarray(values, np.float64) for values in (offset, scale, replaces)
+        )
+
+    def forward(self, rec: Recording) -> Recording:
+        if rec.gaze is None or rec.named_gaze not in ([], self.replaces.tolist()):
+            return rec
+        return rec.with_gaze(self.offset, self.scale)
+
+
 def rig_of(rec: Recording) -> dict[str, Any]:
-    """What a `Preprocess` keeps of a recording's frames."""
+    """Return the arguments of `Preprocess` that describe a recording's frames."""
     rig = {"space": rec.space, "dt": rec.dt, "upsample": rec.upsample}
     if rec.pixel_unit != "pixels":
         rig |= {"pixel_size": rec.pixel_size, "pixel_unit": rec.pixel_unit}
@@ -83,11 +103,11 @@ class Preprocess(Layer):
         self.mean, self.scale = np.asarray(mean, np.float64), float(scale)
         self.column_scales: NDArray | None = None
         if column_scales is not None:
-            self.column_scales = own = np.asarray(column_scales, np.float64)
-            if own.shape != self.shape or not (np.isfinite(own) & (own > 0)).all():
+            self.column_scales = scales = np.asarray(column_scales, np.float64)
+            if scales.shape != self.shape or not (np.isfinite(scales) & (scales > 0)).all():
                 raise InputError(
-                    f"column_scales is {own.tolist()}. Give a positive number for each column of "
-                    f"the crop, in the shape {self.shape}, or None."
+                    f"column_scales is {scales.tolist()}. Give a positive number for each column "
+                    f"of the crop, in the shape {self.shape}, or None."
                 )
 
     @classmethod
@@ -99,12 +119,11 @@ class Preprocess(Layer):
         block: int = 1,
     ) -> Self:
         """Take the mean and scale from these frames of a recording; by default from all."""
-        return cls(**rig_of(rec), crop=crop, channels=rec.channels, block=block).measured(
-            rec, spans
-        )
+        unscaled = cls(**rig_of(rec), crop=crop, channels=rec.channels, block=block)
+        return unscaled.measured(rec, spans)
 
     def measured(self, rec: Recording, spans: Spans | None = None, unlike: bool = True) -> Self:
-        """With the mean and scale of these frames. Only `unlike` columns have their own."""
+        """Return a copy with these frames' mean and scale. `unlike` allows `column_scales`."""
         spans = rec.unbroken(rec.trials if spans is None else spans)
         joined = runs(rec.frame_mask(spans)) if rec.images else spans
         parts = [part for span in joined for part in chunks(rec.stimulus, *span)]
@@ -162,13 +181,13 @@ class Preprocess(Layer):
         return [start + self.block * np.arange(size + 1.0) for (start, _), size in each]
 
     def within_crop(self) -> Self:
-        """For frames that are already cropped."""
+        """Return a copy for frames that are already cropped."""
         return self.rebuilt(space=[stop - start for start, stop in self.crop], crop=None)
 
     def narrowed(self, region: Sequence[slice]) -> Self:
-        """For this part of its `shape`."""
+        """Return a copy that is cropped further, to this part of its `shape`."""
         each = zip(self.crop, region, self.blocks, strict=True)
-        crop = [(start + own.start * n, start + own.stop * n) for (start, _), own, n in each]
+        crop = [(start + part.start * n, start + part.stop * n) for (start, _), part, n in each]
         return self.rebuilt(crop=crop, mean=np.broadcast_to(self.mean, self.shape)[tuple(region)])
 
     def spread(self, values: NDArray) -> NDArray:
@@ -180,7 +199,7 @@ class Preprocess(Layer):
         return values
 
     def shrink(self, values: Any) -> Any:
-        """From an array or a tensor (..., *crop) to (..., *shape)."""
+        """Average the blocks of an array or a tensor: from (..., *crop) to (..., *shape)."""
         if self.block == 1:
             return values
         if not isinstance(values, Tensor) and values.dtype.kind != "f":
@@ -195,11 +214,11 @@ class Preprocess(Layer):
         return self.shrink(stimulus[(frames, *self.region)])
 
     def forward(self, stimulus: Any, frames: NDArray) -> Tensor:
-        """(pixels, len(frames)). Frame −1, and any NaN, is a blank."""
+        """Read and standardise frames: (pixels, len(frames)). Frame −1 and NaN are blanks."""
         step = max(1, _CACHED_VALUES // self.pixels)
         out = torch.empty(self.pixels, len(frames), dtype=torch.float32, device="cpu")
         raw = self.read(stimulus, np.where(frames < 0, frames.max(initial=0), frames))
-        if raw.dtype == np.uint8:  # turned while it is small, and float32 holds all its digits
+        if raw.dtype == np.uint8:  # bytes are cheap to transpose, and exact in float32
             out.copy_(torch.from_numpy(raw.reshape(len(raw), -1)).T.contiguous())
             mean, scales = (np.broadcast_to(v, self.shape) for v in (self.mean, self.scales))
             out.sub_(out.new_tensor(mean).view(-1, 1)).div_(out.new_tensor(scales).view(-1, 1))
@@ -212,7 +231,7 @@ class Preprocess(Layer):
         return out.nan_to_num_(*[self.blank] * 3)
 
     def standardise(self, stimulus: Tensor, like: Tensor) -> Tensor:
-        """The same for a tensor (..., frames, *space), with gradients: (..., frames, pixels)."""
+        """Standardise a tensor (..., frames, *space), with gradients: (..., frames, pixels)."""
         x = stimulus[(..., *self.region)]
         x = self.shrink(x.to(torch.promote_types(x.dtype, like.dtype)))
         # In two parts, since one float32 would lose the digits of a large offset.
@@ -258,7 +277,7 @@ class Preprocess(Layer):
         return True
 
     def unscale(self, filters: Tensor) -> NDArray:
-        """Filters (n, lags, *shape) in the units of the stimulus as given, still over the crop.
+        """Convert filters (n, lags, *shape) to the units of the raw stimulus, still over the crop.
 
         A convolutional kernel that is smaller than the crop meets many columns, so it is divided
         by `scale` alone.
@@ -267,7 +286,7 @@ class Preprocess(Layer):
         return values / (self.scales if values.shape[2:] == self.shape else self.scale)
 
     def restore(self, filters: Tensor) -> NDArray:
-        """Filters (n, lags, *shape) in the units and the whole space of the stimulus as given."""
+        """Convert filters (n, lags, *shape) to the units and whole frames of the raw stimulus."""
         whole = np.zeros((*filters.shape[:2], *self.space))
         whole[(..., *self.region)] = self.spread(filters.detach().cpu().numpy() / self.scales)
         return whole

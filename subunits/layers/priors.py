@@ -1,4 +1,4 @@
-"""How a layer says what is expected of its parameters. Training supplies the strengths."""
+"""The priors that a layer declares on its parameters. Training supplies their strengths."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,10 +12,10 @@ from torch import Tensor
 class Prior:
     """The penalty strength × cost(), under the setting `name`.
 
-    `cost` is a sum of squares for each group of entries that has a strength of its own, with as
-    many axes as `parameter`. The next two give its curvature: what is squared changes by
-    Σ_axes along[axis] applied to slopes() × the parameter's change. With no axes, that is entry by
-    entry.
+    `cost` returns a sum of squares for each group of entries with a separate strength, and has as
+    many axes as `parameter`. `along` and `slopes` give its curvature. If the parameter changes by
+    δ, the terms that are squared change by Σ_axes along[axis] applied to slopes() × δ, or by
+    slopes() × δ itself if `along` is empty.
     """
 
     name: str
@@ -31,7 +31,7 @@ class Sparse:
     """An L1 penalty on `parameter`, normalised by each entry's neighbours along the axes `local`.
 
     Where the evidence sets its strength, it is a ridge whose strength differs from entry to entry.
-    One that is `optional` acts only then. It holds the parameter times `slopes()`.
+    One that is `optional` acts only then. The penalty is on the parameter times `slopes()`.
     """
 
     name: str
@@ -42,7 +42,7 @@ class Sparse:
 
 
 def squares(values: Tensor, axes: int, apart: int | None = None) -> Tensor:
-    """Summed for each row, and for each entry along the axis `apart`. It has `axes` axes."""
+    """Sum the squares in each row, separately along the axis `apart`. Keep `axes` axes."""
     kept = (0,) if apart is None else (0, apart % values.ndim)
     summed = [axis for axis in range(values.ndim) if axis not in kept]
     total = values.square().sum(summed, keepdim=True) if summed else values.square()

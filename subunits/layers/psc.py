@@ -7,31 +7,26 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from subunits.kernels.convolution import convolve
-from subunits.layers.base import Layer, PerSubunit, Role
-from subunits.layers.bases import Basis
+from subunits.layers.base import CoreLayer, Layer, PerSubunit, Role
+from subunits.layers.bases import Basis, TemporalLayer
 from subunits.layers.filters import Filters
 from subunits.layers.priors import Prior, Sparse, differences, squares
 
 
-class PSC(PerSubunit):
+class PSC(TemporalLayer, PerSubunit, CoreLayer):
     """h_n ∗ x_n, where h_n ≥ 0 and sums to 1 whatever its parameters: it only delays and spreads.
 
     The model gives it its sign. `basis` must be over bins, and non-negative: tents or cosines.
+    In a network's core it `keeps_inputs`: the outputs are x, followed by h ∗ x.
     """
 
     parameter_roles: ClassVar = {"root": Role.UPSTREAM}
+    any_frame_size = keeps_inputs = False
 
     def __init__(self, count: int, basis: Basis) -> None:
         super().__init__(count)
         self.basis = basis
         self.root = nn.Parameter(torch.ones(count, basis.size))
-
-    @property
-    def memory_bins(self) -> int:
-        return self.basis.lags - 1
-
-    def retime(self, dt: float, upsample: int) -> None:
-        self.basis = self.basis.resampled(dt / upsample)
 
     def priors(self) -> list[Prior | Sparse]:
         def rough() -> Tensor:
@@ -52,15 +47,19 @@ class PSC(PerSubunit):
 
     @torch.no_grad()
     def centre_on(self, delays: Tensor) -> None:
-        """Become bumps at these shares of the window."""
+        """Set each filter to a bump at its delay, given as a share of the window."""
         distance = torch.linspace(0, 1, self.basis.size) - delays[:, None].cpu()
         self.root.copy_((torch.exp(-((distance / 0.12) ** 2)) + 0.01).sqrt())
 
     def forward(self, x: Tensor) -> Tensor:
-        return convolve(x[:, None, None], self.kernels()[:, None, None]).flatten(1)
+        slow = convolve(x[:, None, None], self.kernels()[:, None, None]).flatten(1)
+        return torch.cat([x, slow]) if self.keeps_inputs else slow
+
+    def onto_inputs(self, weights: Tensor) -> Tensor:
+        return weights.unflatten(2, (2 if self.keeps_inputs else 1, -1)).flatten(1, 2)
 
     def tangents(self, x: Tensor, slopes: Tensor) -> dict[Tensor, Tensor]:
-        """Each sample's gradient, from inputs and outputs' slopes (samples, count, bins)."""
+        """As `Filters.tangents`, for inputs x (samples, count, bins)."""
         kernels, basis = self.kernels(), self.basis(torch.eye(self.basis.size).to(x))
         past, by_lag = functional.pad(x, (self.memory_bins, 0)), 0 * kernels[None]
         for t in slopes.abs().sum((0, 1)).nonzero()[:, 0].tolist():  # mostly just the last

@@ -28,7 +28,7 @@ class SignedSquares(Layer):
 
 
 class SymmetricForm(Layer):
-    """zᵀAz for a free symmetric A. The filters then only say which kernels it can make."""
+    """zᵀAz for a free symmetric A. The filters only set the subspace of the kernel."""
 
     parameter_roles: ClassVar = {"weight": Role.FILTER}
 
@@ -44,5 +44,5 @@ class SymmetricForm(Layer):
         return (z * (self.matrix() @ z)).sum(0, keepdim=True)
 
     def tangents(self, z: Tensor, slopes: Tensor) -> dict[Tensor, Tensor]:
-        """As those of filters, for inputs z (samples, count, bins)."""
+        """As `Filters.tangents`, for inputs z (samples, count, bins)."""
         return {self.weight: (slopes * z) @ z.mT}

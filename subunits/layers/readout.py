@@ -1,4 +1,4 @@
-"""Each cell's own reading of subunits that all the cells share."""
+"""Readouts, by which each cell of a network combines the subunits that all cells share."""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from torch.nn import functional
 from subunits.kernels.convolution import convolve
 from subunits.kernels.softplus import softplus
 from subunits.layers.base import PerSubunit, Role
-from subunits.layers.bases import Basis, LagBasis
+from subunits.layers.bases import Basis, LagBasis, TemporalLayer
 from subunits.layers.outputs import Output
 
 MAPS = 2  # of a cell, unless they are named
@@ -37,7 +37,7 @@ class Reader(PerSubunit):
         raise NotImplementedError
 
     def all_weights(self) -> Tensor:
-        """The same, with those that have no one sign too, as a gain's."""
+        """Return the `slopes`, and also weights whose effect has no fixed sign, as a gain's."""
         return self.slopes()
 
     def components(self, x: Tensor) -> Tensor:
@@ -49,18 +49,18 @@ class Reader(PerSubunit):
         return torch.full((self.count, 1, *self.grid), 1 / math.prod(self.grid))
 
     def for_cells(self, count: int, grid: Sequence[int]) -> "Reader":
-        """An untrained one, for other cells."""
+        """Return an untrained one of the same kind, for `count` cells on this grid."""
         return self.rebuilt(count=count, grid=grid)
 
     def centre(self, x: Tensor) -> None:
-        """Take note of typical inputs, before training."""
+        """Measure the mean of typical inputs before training, if the readout needs it."""
 
 
-class Readout(Reader):
+class Readout(TemporalLayer, Reader):
     """u_c = (y_0 + f(y_1) − f(y_2)) · 2 / (1 + exp(y_3)), for each of `count` cells c.
 
     y_i(t) = b_i + Σ_jnτ w_ijn(τ) Σ_p m_j(p) x_np(t − τ) reads `inputs` signals x_n at the
-    positions p of a `grid`, through the cell's own `maps` pooling maps m_j. f is the softplus, so
+    positions p of a `grid`, through the cell's `maps` pooling maps m_j. f is the softplus, so
     y_1 can only excite and y_2 only suppress, and y_3 divides.
     Without `nonlinear`, u is y_0 alone.
 
@@ -91,13 +91,6 @@ class Readout(Reader):
     def rows(self) -> list[str]:
         return ["weight", "bias", "logits"]
 
-    @property
-    def memory_bins(self) -> int:
-        return self.basis.lags - 1
-
-    def retime(self, dt: float, upsample: int) -> None:
-        self.basis = self.basis.resampled(dt / upsample)
-
     def centre(self, x: Tensor) -> None:
         self.level.copy_(x.reshape(self.inputs, -1).mean(1))
 
@@ -108,7 +101,7 @@ class Readout(Reader):
         return self.kernels().unflatten(2, (-1, self.inputs)).mT.flatten(1, 3)
 
     def slopes(self) -> Tensor:
-        """Those at rest, for each map and lag."""
+        """Return the slopes at rest, for each map and lag."""
         paths = self.all_weights().unflatten(1, (self.weight.shape[1], -1))
         return paths[:, 0] + (paths[:, 1] - paths[:, 2]) / 2 if self.nonlinear else paths[:, 0]
 
@@ -125,7 +118,7 @@ class Readout(Reader):
         return self.weight @ self._functions()
 
     def _functions(self) -> Tensor:
-        """Each of unit area: the inputs are slow, so wide ones would otherwise have a high gain."""
+        """Return the basis at unit area, or wide functions would amplify the slow inputs."""
         return (self.basis.matrix / self.basis.matrix.abs().sum(0)).T
 
     def paths(self, x: Tensor) -> Tensor:
@@ -189,13 +182,9 @@ class FieldReadout(Reader):
         return u + self.share * self.through(self.beside(x)) if self.beside and self.through else u
 
     def take(self, subunits: Sequence[int]) -> Self:
-        rows = list(subunits)
-        beside, through = (own and own.take(rows) for own in (self.beside, self.through))
-        taken = self.rebuilt(count=len(rows), beside=beside, through=through)
-        taken.share = self.share[rows]
-        taken.weight, taken.bias = (
-            nn.Parameter(p.detach()[rows]) for p in (self.weight, self.bias)
-        )
+        taken = super().take(subunits)
+        if self.beside and self.through:
+            taken.beside, taken.through = self.beside.take(subunits), self.through.take(subunits)
         return taken
 
     def slopes(self) -> Tensor:
@@ -205,7 +194,7 @@ class FieldReadout(Reader):
         return functional.normalize(self.slopes().square().sum(2), 1).view(-1, 1, *self.grid)
 
     def for_cells(self, count: int, grid: Sequence[int]) -> Reader:
-        """One with pooling maps, through which a core can be trained."""
+        """Return a readout with pooling maps, through which a core can be trained."""
         if self.beside:
             return self.beside.for_cells(count, grid)
         return Readout(count, self.inputs, LagBasis(1, 1), grid, MAPS if grid else 1)

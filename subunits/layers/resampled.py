@@ -11,8 +11,7 @@ from torch import Tensor
 
 from subunits.data.checks import without_channels
 from subunits.data.recording import Recording
-from subunits.layers.gaze import GazeCalibration
-from subunits.layers.preprocess import Preprocess, rig_of
+from subunits.layers.preprocess import GazeCalibration, Preprocess, rig_of
 
 
 class Resampled(Preprocess):
@@ -94,25 +93,21 @@ class Resampled(Preprocess):
 def on_grid(
     rec: Recording, grid: Sequence[NDArray], like: Preprocess, sloped: bool = False
 ) -> Preprocess:
-    """Not yet measured, with these edges and the colours of `like`. It is plain, if that serves."""
+    """Return an unscaled layer with these edges and the colours of `like`.
+
+    It is a plain `Preprocess` if a crop and blocks can give that grid, and otherwise `Resampled`.
+    """
     colours = 1 if like.channels is None else like.shape[like.channels]
     given = 1 if rec.channels is None else rec.space[rec.channels]
-    common: dict[str, Any] = rig_of(rec) | {
-        "nan_blanks": like.nan_blanks,
-        "channels": like.channels,
-    }
+    common = dict(rig_of(rec), nan_blanks=like.nan_blanks, channels=like.channels)
     steps = np.concatenate([np.diff(edges) for edges in grid] or [np.ones(1)])
     sizes = without_channels(rec.space, rec.channels)
     inside = all(
         edges[0] >= 0 and edges[-1] <= size and not (edges % 1).any()
         for edges, size in zip(grid, sizes, strict=True)
     )
-    if (
-        inside
-        and not sloped
-        and steps.min() == steps.max() > 0
-        and (like.channels, colours) == (rec.channels, given)
-    ):
+    even = steps.min() == steps.max() > 0
+    if inside and even and not sloped and (like.channels, colours) == (rec.channels, given):
         crop = [(int(edges[0]), int(edges[-1])) for edges in grid]
         crop = _with_colours(crop, rec.channels, (0, given))
         return Preprocess(crop=crop, block=int(steps[0]), **common)
@@ -143,7 +138,7 @@ def _slopes(edges: NDArray, shares: NDArray) -> NDArray:
 
 
 def _apply(matrices: list[NDArray], x: Tensor, before: int | None, after: int | None) -> Tensor:
-    """Each matrix along its axis, the last along the colours, which move as they are told."""
+    """Apply a matrix along each axis. The colours come last, and move from `before` to `after`."""
     x = x[..., None] if before is None else x.movedim(before, -1)
     for axis, matrix in enumerate(matrices, -len(matrices)):
         x = (x.movedim(axis, -1) @ x.new_tensor(matrix).T).movedim(-1, axis)

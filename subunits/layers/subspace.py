@@ -15,7 +15,7 @@ _KEPT_VALUES = 2**27
 
 
 class Subspace:
-    """Some banks' filters as they were, with their outputs for each stimulus that has come."""
+    """Frozen copies of some banks' filters, with a cache of their outputs for each stimulus."""
 
     def __init__(self, *banks: Filters) -> None:
         self.banks = [copy.deepcopy(bank).requires_grad_(False) for bank in banks]
@@ -36,7 +36,7 @@ class Subspace:
 
 
 class SubspaceFilters(Filters):
-    """k_n = Σ_j weight_nj K_j, for the fixed filters K_j. It starts as the span's bank `index`."""
+    """k_n = Σ_j weight_nj K_j, for the fixed filters K_j. It starts as the bank `index`."""
 
     def __init__(self, subspace: Subspace, index: int, bias: Tensor) -> None:
         bank, counts = subspace.banks[index], [bank.count for bank in subspace.banks]
@@ -64,16 +64,15 @@ class SubspaceFilters(Filters):
         return []
 
     def priors(self) -> list[Prior | Sparse]:
-        """The fixed filters have met the others. This one keeps mixtures from undoing that."""
+        """Keep the mixing small, since the fixed filters already satisfy the other priors."""
         return [Prior("span", self.weight, lambda: squares(self.weight, 2))]
 
     @torch.no_grad()
     def released(self) -> Filters:
-        """The nearest filters of the bank's own form."""
-        own = self.weight.split([bank.count for bank in self.subspace.banks], 1)[self.index]
-        bank = (
-            self.subspace.banks[self.index].take(own.abs().argmax(1).tolist()).requires_grad_(True)
-        )
+        """Return the nearest filters in the form of the original bank."""
+        mixing = self.weight.split([bank.count for bank in self.subspace.banks], 1)[self.index]
+        nearest = mixing.abs().argmax(1).tolist()
+        bank = self.subspace.banks[self.index].take(nearest).requires_grad_(True)
         bank.assign(self.coefficients())
         bank.bias.copy_(self.bias)
         return bank

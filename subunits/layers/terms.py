@@ -1,7 +1,9 @@
-"""Linear terms beside the stimulus drive: h · x in the equations. Each gives (cells, bins)."""
+"""Terms beside the stimulus drive, h · x in the equations: spikes, covariates and drift.
+
+Each gives (cells, bins).
+"""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,10 +13,14 @@ from torch import Tensor, nn
 from subunits.data.covariates import usual_names
 from subunits.data.recording import Recording
 from subunits.errors import InputError
+from subunits.kernels.convolution import convolve
 from subunits.kernels.spikes import after_spikes
 from subunits.layers.base import Inputs, Layer, Role, default_tensor
 from subunits.layers.bases import Basis
 from subunits.layers.priors import Prior, Sparse, differences, squares
+
+_BUMPS, _BUMP_WIDTH = (-1.2, 0.0, 1.2), 0.8  # standard deviations of a covariate
+_FARTHEST = 4.0  # beyond which a gain grows no further
 
 
 class Term(Layer):
@@ -30,12 +36,12 @@ class Term(Layer):
         """Raise if the recording lacks what the term reads."""
 
     def prepare(self, rec: Recording) -> Recording:
-        """The recording as the term must be given it."""
+        """Return the recording in the form that the term reads."""
         return rec
 
 
 def smoothness(weight: Tensor) -> Prior:
-    """Of rows of weights. Their own size keeps those finite that no data bear on."""
+    """Penalise the slope of each row, and its size, which keeps unconstrained weights finite."""
 
     def rough() -> Tensor:
         return squares(torch.cat([weight.diff(), weight], 1), 2)
@@ -66,13 +72,12 @@ class _SpikeFilter(Term):
         self.basis = old.rebuilt(dt=step).to(old.matrix)
         self.lags, now = self.basis.lags, step * np.arange(1, self.basis.lags + 1)
         self.weight = nn.Parameter(self.weight.new_zeros(self.cells, self.basis.size))
-        self.assign(
-            default_tensor([np.interp(now, then, h, right=0) for h in kernels]).to(old.matrix)
-        )
+        resampled = [np.interp(now, then, h, right=0) for h in kernels]
+        self.assign(default_tensor(resampled).to(old.matrix))
 
     @torch.no_grad()
     def assign(self, kernels: Tensor) -> None:
-        """Become the nearest to these, which may have any number of lags."""
+        """Set the weights to best fit these kernels, which may have any number of lags."""
         self.weight.copy_(self.basis.project(kernels) * self.basis.matrix.max())
 
 
@@ -113,7 +118,7 @@ class Covariates(Term):
         self, mean: ArrayLike, scale: ArrayLike, cells: int = 1, names: Sequence[str] | None = None
     ) -> None:
         super().__init__()
-        self.names = names and list(names)
+        self.names = list(names) if names else None
         self.mean, self.scale, self.cells = np.asarray(mean), np.asarray(scale), cells
         moments = default_tensor(np.stack([self.mean, self.scale]))
         self.register_buffer("moments", moments[..., None], persistent=False)
@@ -123,9 +128,6 @@ class Covariates(Term):
         setattr(self, name, value)
         self.moments = self.moments.new_tensor(np.stack([self.mean, self.scale]))[..., None]
         return True
-
-    def arguments(self) -> dict[str, Any]:
-        return {name: value for name, value in super().arguments().items() if value is not None}
 
     def features(self, z: Tensor) -> Tensor:
         """What the weights multiply, from the standardised covariates (k, bins)."""
@@ -147,3 +149,114 @@ class Covariates(Term):
                 f"The model takes {len(self.mean)} covariate(s), but the recording has "
                 f"{len(given)}. Give the same ones, in the same order."
             )
+
+
+class CovariateCurves(Covariates):
+    """Σ_k f_k(z_k), for the standardised covariates z_k. It `acts` on the "gain" or the "drive".
+
+    Each f_k is a line, with three bumps on it if `curved`. On the drive it has the bumps alone,
+    since `Covariates` holds that line.
+    """
+
+    def __init__(
+        self,
+        mean: ArrayLike,
+        scale: ArrayLike,
+        cells: int = 1,
+        acts: str = "gain",
+        curved: bool = False,
+    ) -> None:
+        super().__init__(mean, scale, cells)
+        self.acts, self.curved = acts, curved
+        functions = (1 if acts == "gain" else 0) + (len(_BUMPS) if curved else 0)
+        self.weight = nn.Parameter(torch.zeros(cells, functions * len(self.mean)))
+
+    def features(self, z: Tensor) -> Tensor:
+        line = [z.clamp(-_FARTHEST, _FARTHEST)] if self.acts == "gain" else []
+        bumps = [(-((z - at) / _BUMP_WIDTH).square() / 2).exp() for at in _BUMPS if self.curved]
+        return torch.cat([*line, *bumps])
+
+
+class CovariateFilter(Term):
+    """Σ_τ h(τ) (x(t − τ) − mean) / scale over τ ≥ 0, for the covariate x in column `index`."""
+
+    reads_neighbours, per_cell = False, True
+
+    def __init__(self, index: int, mean: float, scale: float, basis: Basis, cells: int = 1) -> None:
+        super().__init__()
+        self.index, self.mean, self.scale = index, mean, scale
+        self.basis, self.cells, self.lags = basis, cells, basis.lags - 1
+        self.weight = nn.Parameter(torch.zeros(cells, basis.size))
+
+    def kernels(self) -> Tensor:
+        """h: (cells, lags), lag 0 first."""
+        return self.basis(self.weight)
+
+    def priors(self) -> list[Prior | Sparse]:
+        return [smoothness(self.weight)]
+
+    def retime(self, dt: float, upsample: int) -> None:
+        self.basis = self.basis.resampled(dt / upsample)
+        self.lags = self.basis.lags - 1
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        z = ((inputs.covariates[self.index] - self.mean) / self.scale).nan_to_num(0, 0, 0)
+        return convolve(z.view(1, 1, 1, -1), self.kernels()[None, :, None]).flatten(0, 2)
+
+
+class Drift(Term):
+    """A slow function of the time in the recording: a line, and tents from `start` to `stop`.
+
+    Outside those times only the line goes on. It `acts` on the "drive", the "gain", or the
+    "baseline" of a Gaussian response. The time is the last row of the covariates.
+
+    It knows its recording by the `checksums` of its cells' responses in a `stretch` of training
+    bins. Any other recording has no time, and its features are `level`: by default their means.
+    Without checksums it applies to every recording.
+    """
+
+    carried = ("start", "stop", "stretch", "checksums")
+    reads_neighbours, reads_clock, per_cell = False, True, True
+    centres: Tensor
+
+    def __init__(
+        self,
+        start: float,
+        stop: float,
+        tents: int,
+        cells: int = 1,
+        acts: str = "drive",
+        stretch: Sequence[int] = (0, 0),
+        checksums: Sequence[int] = (),
+        level: Sequence[float] = (),
+    ) -> None:
+        super().__init__()
+        self.start, self.stop, self.tents, self.cells, self.acts = start, stop, tents, cells, acts
+        self.stretch, self.checksums = list(stretch), list(checksums)
+        self.level = list(level) or [0.0] + [1 / (tents + 1)] * tents
+        centres = default_tensor(np.linspace(-1, 1, tents + 2)[1:-1, None])
+        self.register_buffer("centres", centres, persistent=False)
+        self.weight = nn.Parameter(torch.zeros(cells, 1 + tents))
+
+    def features(self, seconds: Tensor) -> Tensor:
+        """(1 + tents, bins)."""
+        x = 2 * (seconds - self.start) / (self.stop - self.start) - 1
+        tents = (1 - (x - self.centres).abs() * (self.tents + 1) / 2).relu()
+        level = x.new_tensor(self.level)[:, None]
+        return torch.where(x.isnan(), level, torch.cat([x[None], tents]))
+
+    def prepare(self, rec: Recording) -> Recording:
+        if not self.checksums:
+            return rec
+        is_fitted = set(rec.checksums(*map(int, self.stretch))) <= set(self.checksums)
+        return rec if is_fitted else rec.without_clock()
+
+    def adopt(self, name: str, value: NDArray) -> bool:
+        setattr(self, name, value.tolist())
+        return True
+
+    def priors(self) -> list[Prior | Sparse]:
+        return [smoothness(self.weight)]
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        return self.weight @ self.features(inputs.covariates[-1])

@@ -28,7 +28,7 @@ _GPU_SHARE = 0.25  # of its free memory, for each of the training and validation
 
 
 def _room(device: torch.device) -> float:
-    """Bytes of stimulus to keep. A GPU keeps more if it can, since each copy to it is slow."""
+    """Return the bytes of stimulus to keep. A GPU keeps more, since each copy to it is slow."""
     free = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else 0
     return max(KEPT_BYTES, _GPU_SHARE * free)
 
@@ -36,14 +36,14 @@ def _room(device: torch.device) -> float:
 class Block(NamedTuple):
     inputs: Inputs
     bins: NDArray  # where in the recording each bin of the first showing lies
-    own: NDArray  # false in the lead-in
+    own: NDArray  # false in the warm-up
 
 
 class Blocks(Sequence[Block]):
-    """Blocks over the spans, with `warm_up` frames of lead-in, in the type and device of `like`.
+    """Blocks over the spans, each after `warm_up` earlier frames, in the type and device of `like`.
 
     Each is read from the recording when it is asked for. With `fold`, spans that show one stimulus
-    are read once. `signals` names those of the inputs that hold every showing in turn. `encode`
+    are read once. `signals` names the inputs to read, for every showing in turn. `encode`
     puts the counts in a likelihood's units. With `mixed`, the spans are in a random order.
     """
 
@@ -67,15 +67,13 @@ class Blocks(Sequence[Block]):
         self.cuts: list[tuple[NDArray, NDArray, Showings]] = []
         for shown in by_showings(rec, spans) if fold else [Showings(spans[:, None])]:
             copies = shown.count * rec.repeats if signals else 1
-            size = (
-                min(block_bins or most, most, _BLOCK_RATES // (rec.cells * copies)) // rec.upsample
-            )
-            size = min(size, _BLOCK_FRAMES, _BLOCK_VALUES // preprocess.pixels)
+            bins = min(block_bins or most, most, _BLOCK_RATES // (rec.cells * copies))
+            size = min(bins // rec.upsample, _BLOCK_FRAMES, _BLOCK_VALUES // preprocess.pixels)
             if rec.cells > _MANY_CELLS:  # a readout holds dozens of signals for each
                 size = min(size, max(_BLOCK_RATES // (4 * rec.cells * rec.upsample), 2 * warm_up))
             first = np.random.default_rng(0).permutation(shown.first) if mixed else shown.first
             self.cuts += [(*block, shown) for block in cut(first, warm_up, max(size, 1))]
-        frames = sum(len(own) for _, own, _ in self.cuts)
+        frames = sum(len(frames) for frames, _, _ in self.cuts)
         # Wide frames of bytes are standardised again in far less time than a model takes on them.
         cheap = like.is_cpu and rec.stimulus.dtype == np.uint8 and preprocess.block == 1
         room = _room(like.device) / (4 if cheap and preprocess.pixels >= _WIDE else 1)
@@ -86,9 +84,9 @@ class Blocks(Sequence[Block]):
         return len(self.cuts)
 
     def place(self, index: int) -> tuple[NDArray, NDArray]:
-        """A block's `bins` and `own`, without reading it."""
-        frames, own, _ = self.cuts[index]
-        return bins_of(frames, self.rec.upsample), np.repeat(own, self.rec.upsample)
+        """Return a block's bins, and a mask that is false in its warm-up, without reading it."""
+        frames, after_warm_up, _ = self.cuts[index]
+        return bins_of(frames, self.rec.upsample), np.repeat(after_warm_up, self.rec.upsample)
 
     def shown(self, index: int) -> NDArray:
         """(showings, bins): where in the recording the block's bins lie, each time."""

@@ -3,138 +3,141 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from subunits.data.checks import without_channels
-from subunits.layers.adaptation import Adaptation
-from subunits.layers.base import Layer, of_cells
-from subunits.layers.convolutional import ConvFilters
-from subunits.layers.cortical import Conjunctions, NormalisedPooling
-from subunits.layers.features import Features
+from subunits.layers import PSC, Adaptation, Conjunctions, Features, Membranes, Stack
+from subunits.layers.base import CoreLayer, Layer
 from subunits.layers.filters import Filters
-from subunits.layers.membrane import Membranes
 from subunits.layers.nonlinearities import Linear
-from subunits.layers.psc import PSC
-from subunits.layers.stack import PictureFilters, Stack
+from subunits.layers.pictures import PictureFilters
+
+# The names that the package's networks use. One that a core lacks reads as None.
+_NAMES = ("adaptation", "membranes", "pooling", "conjunctions", "stack", "features", "psc")
 
 
 class Core(Layer):
-    """x = V[f(k · A(s))], then h ∗ x beside it: from (pixels, frames) to (signals, bins).
+    """A sequence of named layers, from the stimulus (pixels, frames) to signals (signals, bins).
 
-    A is the `adaptation`, `bank` holds the filters k, and `upstream` is f. With `membranes`, those
-    outputs are pairs of conductances and x their voltages V. `psc` holds the h. Under pictures,
-    `pooling` and `conjunctions` follow a fixed bank, and a `stack` a learned one. `features` are
-    those of a network from elsewhere, and take the place of all else.
+    `bank` holds the filters, and `upstream` is their nonlinearity. The other layers follow in the
+    order given, except that one which acts on the stimulus comes first. Each is an attribute:
+
+    - `Core(bank, upstream, adaptation=..., membranes=..., psc=...)` for sounds and movies. The
+      signals are the voltages V[f(k · A(s))], followed by the same through the `psc`.
+    - `Core(bank, upstream, pooling=..., conjunctions=...)` or `stack=...` for still pictures.
+    - `Core(features=...)` for a frozen image network.
+
+    Its memory and its grid follow from what each layer declares as a `CoreLayer`. A subclass
+    may override `steps` to run other layers.
     """
 
+    bank: Filters  # None in a core of `features`
+    adaptation: Adaptation | None
+    membranes: Membranes | None
+    conjunctions: Conjunctions | None
+    stack: Stack | None
+    features: Features | None
+    psc: PSC | None
+
     def __init__(
-        self,
-        bank: Filters | None,
-        upstream: Layer | None,
-        adaptation: Adaptation | None = None,
-        membranes: Membranes | None = None,
-        psc: PSC | None = None,
-        pooling: NormalisedPooling | None = None,
-        conjunctions: Conjunctions | None = None,
-        stack: Stack | None = None,
-        features: Features | None = None,
+        self, bank: Filters | None = None, upstream: Layer | None = None, **others: Layer | None
     ) -> None:
         super().__init__()
-        self.adaptation = adaptation
-        self.bank: Filters = bank  # type: ignore[assignment]  # there is none beside `features`
-        self.upstream = upstream
-        self.membranes, self.psc = membranes, psc
-        self.pooling, self.conjunctions = pooling, conjunctions
-        self.stack, self.features = stack, features
+        given = {"bank": bank, "upstream": upstream, **others}
+        self._layer_names = list(dict.fromkeys([*given, *_NAMES]))
+        for name in self._layer_names:
+            setattr(self, name, given.get(name))
+        if self.psc:
+            self.psc.keeps_inputs = True
+
+    def arguments(self) -> dict[str, Any]:
+        return (
+            self._present_layers() if type(self).__init__ is Core.__init__ else super().arguments()
+        )
+
+    def _present_layers(self) -> dict[str, Layer]:
+        return {name: layer for name in self._layer_names if (layer := getattr(self, name))}
+
+    def steps(self) -> list[Layer]:
+        """Return the layers in the order in which they run."""
+        layers = self._present_layers().values()
+        return sorted(layers, key=lambda layer: not getattr(layer, "before_filters", False))
+
+    def forward(self, x: Tensor, start: int = 0, stop: int | None = None) -> Tensor:
+        """Run the `steps` from `start` up to `stop`; by default all."""
+        steps = self.steps()[start:stop]
+        # A stack can take its input as maps, which saves two copies of it.
+        as_maps = self.stack in steps and isinstance(self.upstream, Linear)
+        for layer in steps:
+            x = layer(x, maps=as_maps) if isinstance(layer, PictureFilters) else layer(x)
+        return x
+
+    def _declaring(self) -> list[CoreLayer]:
+        return [layer for layer in Core.steps(self) if isinstance(layer, CoreLayer)]
 
     @property
     def pixels(self) -> int:
-        """Of a frame."""
-        if self.features:
-            return math.prod(self.features.shape)
-        return self.adaptation.channels if self.adaptation else math.prod(self.bank.space)
+        """The size of a frame."""
+        return self._declaring()[0].frame_pixels
 
     @property
     def upsample(self) -> int:
-        return self.features.upsample if self.features else self.bank.basis.upsample
+        """The bins in a frame."""
+        return math.prod(layer.bins_per_frame for layer in self._declaring())
 
     @property
     def memory(self) -> int:
-        """Earlier frames that its filters read."""
-        if self.features:
-            return 0
-        return self.bank.basis.memory + (self.adaptation.lags - 1 if self.adaptation else 0)
+        """How many earlier frames its filters read. Later layers add their `memory_bins`."""
+        return sum(layer.memory_frames for layer in self._declaring())
+
+    @property
+    def memory_bins(self) -> int:
+        return sum(layer.memory_bins for layer in self._declaring())
+
+    @property
+    def settling_time(self) -> float:
+        """Seconds until it has forgotten its starting state."""
+        return sum(layer.settling_time for layer in self._declaring())
 
     @property
     def grid(self) -> tuple[int, ...]:
         """The positions of its signals."""
-        if last := self.stack or self.conjunctions:
-            return last.pooled
-        return getattr(self.features or self.bank, "grid", ())
+        grids = [layer.output_grid for layer in self._declaring() if layer.output_grid]
+        return grids[-1] if grids else ()
 
     @property
     def least_shape(self) -> tuple[int, ...] | None:
-        """Of the frames that it can be laid over. None if it takes only its own."""
-        if isinstance(self.bank, ConvFilters) and not (
-            self.adaptation or self.psc or self.bank.scaled
-        ):
-            return self.bank.kernel.space
+        """The smallest frames that it can be laid over, or None if its frames cannot change."""
+        if self.bank and all(layer.any_frame_size for layer in self._declaring()):
+            return self.bank.get_submodule("kernel").space  # type: ignore[return-value]
         return None
 
+    def onto_subunits(self, weights: Tensor) -> Tensor:
+        """Map weights (cells, any, signals) to those (cells, any, subunits) of the same effect."""
+        for layer in reversed(self._declaring()):
+            weights = layer.onto_inputs(weights)
+        return weights
+
     def over_frames(self, shape: Sequence[int]) -> Self:
-        """A copy with the same kernels, over frames of another shape."""
-        core, old = copy.deepcopy(self), self.bank
-        if (
-            not isinstance(old, ConvFilters)
-            or self.least_shape is None
-            or tuple(shape) == old.space
-        ):
+        """Return a copy with the same kernels, for frames of another shape."""
+        core = copy.deepcopy(self)
+        if self.least_shape is None or tuple(shape) == self.bank.space:
             return core
-        core.bank = bank = copy.deepcopy(old).rebuilt(space=shape).to(old.weight.device)
-        grid = without_channels(bank.grid, bank.channels)
-        for layer in (core.pooling, core.conjunctions, core.stack):
-            if layer:
-                layer.grid = grid
-                grid = layer.pooled
+        core.bank = core.bank.rebuilt(space=shape).to(self.bank.weight.device)
+        grid = without_channels(core.bank.output_grid, core.bank.channels)
+        for layer in core._declaring()[1:]:
+            layer.lay_over(grid)
+            grid = layer.output_grid or grid
         return core
 
     def narrowed(self, region: Sequence[slice]) -> Self:
-        """Of shared kernels: the same, over this part of a frame."""
-        shape, space = [own.stop - own.start for own in region], self.bank.space
+        """Return a core with the same convolutional kernels, for this part of a frame."""
+        shape, space = [part.stop - part.start for part in region], self.bank.space
         bank = self.bank.rebuilt(space=(*space[: -len(shape)], *shape)).to(self.bank.weight)
-        adaptation = self.adaptation
-        if adaptation:
-            pixels = torch.arange(adaptation.channels).view(space[1:])[tuple(region)].flatten()
-            adaptation = of_cells(adaptation, pixels.tolist())
-            adaptation.channels = len(pixels)
-        return self.rebuilt(bank=bank, adaptation=adaptation)
-
-    def steps(self) -> list[Layer]:
-        """The layers that it has, in order."""
-        first = (self.adaptation, self.bank, self.upstream, self.membranes)
-        later = (self.pooling, self.conjunctions, self.stack, self.features, self.psc)
-        return [layer for layer in (*first, *later) if layer]
-
-    def forward(self, x: Tensor, start: int = 0, stop: int | None = None) -> Tensor:
-        """Through all the `steps`, or some."""
-        steps = self.steps()[start:stop]
-        for layer in steps:
-            if isinstance(layer, PictureFilters) and self.stack in steps:
-                x = layer(x, maps=isinstance(self.upstream, Linear))
-            else:
-                x = torch.cat([x, layer(x)]) if layer is self.psc else layer(x)
-        return x
-
-    def onto_subunits(self, slopes: Tensor) -> Tensor:
-        """From weights (cells, any, signals) to those (cells, any, subunits) of the same effect."""
-        if self.stack:  # those of the later layers are left out
-            return slopes[..., : self.stack.inputs]
-        if self.features:
-            return slopes[..., :0]
-        if self.conjunctions:
-            slopes = self.conjunctions.onto_inputs(slopes)
-        halves = 2 if self.psc or self.conjunctions else 1  # with and without h, or ON and OFF
-        return slopes.unflatten(2, (halves, -1)).flatten(1, 2)
+        if not self.adaptation:
+            return self.rebuilt(bank=bank)
+        pixels = torch.arange(self.pixels).view(space[1:])[tuple(region)].flatten()
+        return self.rebuilt(bank=bank, adaptation=self.adaptation.take(pixels.tolist()))

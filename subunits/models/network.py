@@ -22,10 +22,10 @@ from subunits.models.encoder import cells_at
 
 
 class Network(Model):
-    """r_c = F_c[R_c(x) + h_c · y_c]: each cell c reads the shared subunits x by its own R_c.
+    """r_c = F_c[R_c(x) + h_c · y_c]: each cell c reads the shared subunits x through a readout R_c.
 
-    Each of the `cores` goes with one of the `readouts`. Such a pair is a member, fitted on its own,
-    and the drive is the members' mean. `filters`, `weights` and `subunits` are the first member's.
+    Each of the `cores` goes with one of the `readouts`. Such a pair is a member, with a separate loss.
+    The drive is the members' mean. `filters`, `weights` and `subunits` are the first member's.
     """
 
     identifiable, trains_in_minibatches, learns_onsets = False, True, True
@@ -41,23 +41,21 @@ class Network(Model):
     ) -> None:
         cores, readouts = list(cores), list(readouts)
         if not cores or len(cores) != len(readouts):
-            raise InputError(
-                f"Each core needs a readout, but they are {len(cores)} and {len(readouts)}."
-            )
+            raise InputError(f"Give a readout for each core, not {len(readouts)} for {len(cores)}.")
         super().__init__(preprocess, cores[0].bank or cores[0], output, terms)  # type: ignore[arg-type]
         self._modules.pop("bank", None)  # it belongs to its core
         self.cores, self.readouts = nn.ModuleList(cores), nn.ModuleList(readouts)
-        held = (".bank.", ".through.") if self.core.conjunctions else (".through.",)
-        self.fixed = tuple(n for n, _ in self.named_parameters() if any(own in n for own in held))
+        fixed = (".bank.", ".through.") if self.core.conjunctions else (".through.",)
+        self.fixed = tuple(n for n, _ in self.named_parameters() if any(p in n for p in fixed))
 
     @property
     def core(self) -> Core:
-        """The first member's."""
+        """The first member's core."""
         return self.cores[0]  # type: ignore[return-value]
 
     @property
     def readout(self) -> Reader:
-        """The first member's."""
+        """The first member's readout."""
         return self.readouts[0]  # type: ignore[return-value]
 
     @property
@@ -65,7 +63,7 @@ class Network(Model):
         return self.core.bank
 
     def members(self) -> list["Network"]:
-        """Each as a network of its own, which shares this one's parameters."""
+        """Return each member as a network, which shares this one's parameters."""
         pairs = zip(self.cores, self.readouts, strict=True)
         return [self.rebuilt(cores=[core], readouts=[readout]) for core, readout in pairs]
 
@@ -83,24 +81,22 @@ class Network(Model):
 
     @property
     def stimulus_memory(self) -> int:
-        core, readout = self.core, self.readout
-        later = readout.memory_bins + (core.psc.memory_bins if core.psc else 0)
-        return core.memory + math.ceil(later / self.preprocess.upsample)
+        later = self.core.memory_bins + self.readout.memory_bins
+        return self.core.memory + math.ceil(later / self.preprocess.upsample)
 
     @property
     def warm_up(self) -> int:
-        membranes = self.core.membranes
-        return self.memory + (math.ceil(membranes.memory / self.preprocess.dt) if membranes else 0)
+        return self.memory + math.ceil(self.core.settling_time / self.preprocess.dt)
 
     def _kernels(self) -> Tensor:
-        """Of filters on ON and OFF, the part that is linear in the adapted stimulus."""
+        """Return the filters. After adaptation, that is their linear part, (ON − OFF) / 2."""
         if self.core.features:
             return torch.zeros(0, 1, *self.preprocess.shape)
         kernels = self.banks()[0].kernels()
         return (kernels[:, :, 0] - kernels[:, :, 1]) / 2 if self.core.adaptation else kernels
 
     def filters(self) -> NDArray:
-        """A convolutional kernel stands once, in the middle of the crop."""
+        """Return the filters. A convolutional kernel appears once, in the middle of the crop."""
         kernels = self._kernels()
         spare = np.subtract(self.preprocess.shape, kernels.shape[2:])[::-1].tolist()
         margins = [side for room in spare for side in (room // 2, room - room // 2)]
@@ -135,27 +131,25 @@ class Network(Model):
         raise InputError("A network cannot be cut down. Fit it again with fewer subunits.")
 
     def for_cells(self, cells: int) -> "Network":
-        """The same cores, with a new readout, output and history for each of other cells."""
-        readouts = [
-            member.readout.for_cells(cells, member.readout.grid) for member in self.members()
-        ]
+        """Return a network with the same cores, and an untrained head for this number of cells."""
+        readouts = [m.readout.for_cells(cells, m.readout.grid) for m in self.members()]
         terms = self.terms_for_cells(cells)
         return self.rebuilt(readouts=readouts, output=self.output.for_cells(cells), terms=terms)
 
     def around(self, cell: int) -> "Network":
-        """One cell's model, cropped to the pixels that it reads."""
-        own, outer, bank = self[cell], self.preprocess, self.bank
-        readouts = [member.readout for member in own.members()]
+        """Return one cell's model, cropped to the pixels that it reads."""
+        model, preprocess, bank = self[cell], self.preprocess, self.bank
+        readouts = [member.readout for member in model.members()]
         local = [readout for readout in readouts if isinstance(readout, LocalReadout)]
-        plain = type(outer) is Preprocess and not (outer.unlike or self.core.psc)
+        plain = type(preprocess) is Preprocess and not (preprocess.unlike or self.core.psc)
         if not (plain and local == readouts and isinstance(bank, ConvFilters)):
-            return own
+            return model
         if any(readout.region(0) != local[0].region(0) for readout in local):
-            return own
-        region = bank.pixels_under(local[0].region(0))[-len(outer.shape) :]
-        return own.rebuilt(
-            preprocess=outer.narrowed(region),
-            cores=[member.core.narrowed(region) for member in own.members()],
+            return model
+        region = bank.pixels_under(local[0].region(0))[-len(preprocess.shape) :]
+        return model.rebuilt(
+            preprocess=preprocess.narrowed(region),
+            cores=[member.core.narrowed(region) for member in model.members()],
             readouts=[readout.alone(0) for readout in local],
         )
 
@@ -163,7 +157,7 @@ class Network(Model):
         return self[cell], 0
 
     def __getitem__(self, cell: int | slice | Sequence[int]) -> "Network":
-        """The model of some cells, which takes `rec.cell(i)`. It shares the cores with this one."""
+        """Return the model of some cells, which takes `rec.cell(i)` and shares these cores."""
         rows = cells_at(cell, self.cells)
         readouts = [member.readout.take(rows) for member in self.members()]
         terms = {name: of_cells(term, rows) for name, term in self.terms.items()}

@@ -1,4 +1,4 @@
-"""A batch of raw tensors as the one stretch that layers take, and back."""
+"""Packing a batch of raw tensors into the one stretch of time that layers take, and back."""
 
 import math
 from contextlib import AbstractContextManager, nullcontext
@@ -40,7 +40,7 @@ def without_autocast(like: Tensor) -> AbstractContextManager[Any]:
 
 
 def time_axis(model: Predictor, shape: tuple[int, ...]) -> int:
-    """Of a stimulus of this shape, if the model can take it."""
+    """Return the time axis of a stimulus of this shape, or raise if the model cannot take it."""
     space = model.preprocess.space
     axis = len(shape) - len(space) - 1
     if axis < 0 or tuple(shape[axis + 1 :]) != space or 0 in shape:
@@ -59,7 +59,7 @@ def pack(
     covariates: Tensor | None,
     neighbours: Tensor | None,
 ) -> tuple[Inputs, tuple[int, ...]]:
-    """The items end to end, each after a blank lead-in; and the batch's shape."""
+    """Join a batch's items in time, each after a blank warm-up. Also return the batch's shape."""
     if not isinstance(stimulus, Tensor):
         raise InputError(
             f"A model takes a torch tensor, not {type(stimulus).__name__}. For an array or a "
@@ -86,9 +86,9 @@ def pack(
         return joined(given.to(like.dtype), model.warm_up * upsample)
 
     terms = list(model.terms.values())
-    coupled = max([0] + [term.cells for term in terms if isinstance(term, Coupling)])
-    further = max([0] + [len(term.mean) for term in terms if isinstance(term, Covariates)])
-    given = signal("covariates", covariates, further, math.nan)
+    coupled = max((term.cells for term in terms if isinstance(term, Coupling)), default=0)
+    columns = max((len(term.mean) for term in terms if isinstance(term, Covariates)), default=0)
+    given = signal("covariates", covariates, columns, math.nan)
     if any(getattr(term, "reads_clock", False) for term in terms):
         given = functional.pad(given, (0, 0, 0, 1), value=math.nan)
     return Inputs(
@@ -100,14 +100,14 @@ def pack(
 
 
 def unpack(model: Predictor, signal: Tensor, batch: tuple[int, ...]) -> Tensor:
-    """From (k, packed bins) to (*batch, bins, k)."""
+    """Reverse `pack`: from (k, packed bins) to (*batch, bins, k)."""
     by_item = signal.reshape(len(signal), *batch, -1)
     return by_item[..., model.warm_up * model.preprocess.upsample :].movedim(0, -1)
 
 
 @torch.no_grad()
 def predict(model: Predictor, stimulus: Any) -> NDArray:
-    """`forward` for an array, a stretch at a time."""
+    """Run the model on an array of frames, one stretch at a time."""
     shown = foreign.signal(stimulus, "stimulus").beside(dt := model.preprocess.dt)
     if shown.times is not None and not np.allclose(np.diff(shown.times), dt, 0.4, 0):
         raise InputError(

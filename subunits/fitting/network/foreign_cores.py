@@ -1,7 +1,6 @@
 """`core=`: the user's own module or a pretrained image network, and the layers to try in it."""
 
 import copy
-import hashlib
 import math
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
@@ -9,6 +8,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import joblib
 import numpy as np
 import torch
 from torch import nn
@@ -23,34 +23,28 @@ _USUAL_PARTS, _MOST_TRIED = 12, 8
 _NATIVE = 224  # pixels, where a network does not say what it was trained on
 
 
-class OwnCore(str):
+class UserCore(str):
     """A user's module as a setting, which reads as its class and a digest of its weights."""
 
     module: nn.Module
 
-    def __new__(cls, module: nn.Module) -> "OwnCore":
-        digest = hashlib.sha256(repr(module).encode())
-        for tensor in module.state_dict().values():
-            digest.update(tensor.detach().cpu().double().numpy().tobytes())
-        own = super().__new__(cls, f"own {type(module).__name__} {digest.hexdigest()[:8]}")
-        own.module = module
-        return own
+    def __new__(cls, module: nn.Module) -> "UserCore":
+        weights = [tensor.cpu().double().numpy() for tensor in module.state_dict().values()]
+        digest = joblib.hash((repr(module), weights))
+        text = super().__new__(cls, f"own {type(module).__name__} {digest[:8]}")
+        text.module = module
+        return text
 
     def __reduce__(self) -> Any:
-        return OwnCore, (self.module,)
+        return UserCore, (self.module,)
 
 
 def as_settings(given: Mapping[str, Any]) -> Mapping[str, Any]:
-    """With any `core` as text."""
+    """Return the settings with any `core` as text."""
     core = given.get("core")
     if isinstance(core, nn.Module | Path):
-        return {**given, "core": str(core) if isinstance(core, Path) else OwnCore(core)}
+        return {**given, "core": str(core) if isinstance(core, Path) else UserCore(core)}
     return given
-
-
-def network_of(core: str) -> nn.Module:
-    """A copy, which may be changed."""
-    return copy.deepcopy(core.module if isinstance(core, OwnCore) else _pretrained(core))
 
 
 @cache
@@ -77,22 +71,22 @@ def _pretrained(name: str) -> nn.Module:
         except Exception as error:  # the library and its clients have many kinds
             cause = str(error).strip().partition("\n")[0]
             remedy = "Check the name and the connection, or name a folder that holds the network."
-            told = "" if folder.is_dir() else f" {remedy}"
-            raise InputError(f"Cannot get core={name}: {cause}{told}") from None
+            advice = "" if folder.is_dir() else f" {remedy}"
+            raise InputError(f"Cannot get core={name}: {cause}{advice}") from None
     if network.main_input_name != "pixel_values":
         raise InputError(f"core={name} takes {network.main_input_name}, and not pictures.")
     return network
 
 
 def features_of(core: str, layer: str | None, preprocess: Preprocess) -> list[Features]:
-    """One for the named layer, or for each that is worth a try, from the first to the last."""
-    network, frame = network_of(core), (preprocess.shape, preprocess.channels, preprocess.upsample)
+    """Return the features of the named layer, or of each one worth trying, in order."""
+    network = copy.deepcopy(core.module if isinstance(core, UserCore) else _pretrained(core))
     if is_pretrained(network):
         whole = _sized(network, core, preprocess)
     else:
         colours = 1 if preprocess.channels is None else preprocess.shape[preprocess.channels]
         check_part(network.float(), (colours, *preprocess.extent))
-        whole = Features(network, *frame)
+        whole = Features(network, preprocess.shape, preprocess.channels, preprocess.upsample)
     parts = _parts_in_order(whole)
     if layer is not None and layer not in parts:
         raise unknown("core_layer", layer, parts)
@@ -100,7 +94,7 @@ def features_of(core: str, layer: str | None, preprocess: Preprocess) -> list[Fe
 
 
 def _sized(network: Any, name: str, preprocess: Preprocess) -> Features:
-    """At half the usual size, which is four times as fast: cells see a part of a scene."""
+    """Feed it half the usual size, which is four times as fast. Cells see part of a scene."""
     if len(preprocess.extent) != 2:
         raise InputError(f"core={name} needs frames of two axes, but they are {preprocess.extent}.")
     colours = getattr(network.config, "num_channels", 3)
@@ -113,7 +107,7 @@ def _sized(network: Any, name: str, preprocess: Preprocess) -> Features:
 
 
 def _parts_in_order(whole: Features) -> list[str]:
-    """Those that run once and give features. The last is the network itself."""
+    """Return the submodules that run once and give features. The last is the whole network."""
     names, calls = {part: name for name, part in whole.network.named_modules()}, list[str]()
 
     def note(part: nn.Module, _: Any, output: Any) -> None:
@@ -123,27 +117,20 @@ def _parts_in_order(whole: Features) -> list[str]:
     with ExitStack() as hooks:
         for part in names:
             hooks.enter_context(part.register_forward_hook(note))
-        with torch.no_grad():
-            like = next(whole.parameters(), torch.zeros(()))
-            whole(like.new_zeros(math.prod(whole.shape), 1))
-    whole.kept.clear()
+        whole.measure()
     return [name for name in calls if calls.count(name) == 1]
 
 
 def _spread(parts: list[str], pretrained: bool) -> list[str]:
-    """Blocks of one depth of nesting, which is the one that has about a dozen."""
+    """Pick evenly spaced blocks, from the depth of nesting that has about a dozen."""
     depths: dict[int, list[str]] = {}
     for name in parts[:-1]:
         if name.rpartition(".")[2].isdigit() or not pretrained:
             depths.setdefault(name.count("."), []).append(name)
-    blocks = min(
-        depths.values(), key=lambda own: abs(math.log(len(own) / _USUAL_PARTS)), default=[]
-    )
-    if pretrained and blocks:  # the very first know little, and the last only classes
+    blocks = min(depths.values(), key=lambda b: abs(math.log(len(b) / _USUAL_PARTS)), default=[])
+    if pretrained and blocks:  # the first are too simple, and the last code only classes
         blocks = blocks[len(blocks) // 8 : max(1, len(blocks) - len(blocks) // 5)]
     else:
         blocks = [*blocks[:-1], ""]
-    return [
-        blocks[n]
-        for n in np.unique(np.linspace(0, len(blocks) - 1, _MOST_TRIED).round()).astype(int)
-    ]
+    picked = np.unique(np.linspace(0, len(blocks) - 1, _MOST_TRIED).round()).astype(int)
+    return [blocks[n] for n in picked]

@@ -2,12 +2,13 @@
 
 import copy
 from collections.abc import Iterator, Sequence
+from typing import cast
 
 import numpy as np
 
 from subunits import layers
 from subunits.data.checks import without_channels
-from subunits.fitting.network import start as network_start
+from subunits.fitting.network.start import start_cells
 from subunits.fitting.preparation import choose_crop
 from subunits.fitting.search import Search
 from subunits.fitting.task import Task
@@ -22,17 +23,16 @@ _MOST_GROWTH = 4  # of the area over which a core is laid
 
 
 def with_new_heads(source: Network, task: Task) -> list[Start]:
-    """Untrained, for each size of the frames and each scaling that is worth a try."""
+    """Return networks with untrained heads, for each frame size and scaling worth trying."""
     rec, old = task.rec, source.preprocess
     timed = transfer.in_time(copy.deepcopy(source).to(task.device), rec)
     key = (old, source.core.least_shape, source.stimulus_memory, task.settings.get("units"))
-    starts = []
-    for told, preprocess in task.data.measured(key, lambda: list(_frames(source, task))):
-        assert isinstance(timed.model, Network)
-        cores = [member.core.over_frames(preprocess.shape) for member in timed.model.members()]
+    members, starts = cast(Network, timed.model).members(), []
+    for changes, preprocess in task.data.measured(key, lambda: list(_frames(source, task))):
+        cores = [member.core.over_frames(preprocess.shape) for member in members]
         readouts = [
-            member.readout.for_cells(rec.cells, core.grid if member.readout.grid else ())
-            for member, core in zip(timed.model.members(), cores, strict=True)
+            member.readout.for_cells(rec.cells, core.grid or member.readout.grid)
+            for member, core in zip(members, cores, strict=True)
         ]
         output = source.output.for_cells(rec.cells)
         if isinstance(source.readout, layers.FieldReadout):
@@ -40,7 +40,7 @@ def with_new_heads(source: Network, task: Task) -> list[Start]:
         terms = timed.model.terms_for_cells(rec.cells)
         model = Network(preprocess, cores, readouts, output, terms).to(task.device)
         model.fitted = source.fitted
-        start = Start(model, (*timed.changes, *told, f"a new readout for {rec.cells} cell(s)"))
+        start = Start(model, (*timed.changes, *changes, f"a new readout for {rec.cells} cell(s)"))
         plain, *slow = transfer.with_heads(start, task, other_cells=True)
         lasts = source.likelihood.indicator or source.likelihood.of_counts
         starts.append(slow[-1] if slow and lasts else plain)
@@ -48,31 +48,27 @@ def with_new_heads(source: Network, task: Task) -> list[Start]:
 
 
 def started(search: Search, start: Model) -> Network:
-    """With each cell's readout and output where its training data put them."""
-    model = search.copy(start)
-    assert isinstance(model, Network)
-    network_start.start_cells(search, model)
+    """Return a copy whose readouts and outputs are initialised from the training data."""
+    model = cast(Network, search.copy(start))
+    start_cells(search, model)
     return model
 
 
 def _frames(source: Network, task: Task) -> Iterator[tuple[tuple[str, ...], Preprocess]]:
     old = source.preprocess
     for grid in _grids(source.core, old, task, (source.stimulus_memory + 1) * old.dt):
-        place, bare = (
-            ("", transfer.in_place(old, task.rec))
-            if grid is None
-            else transfer.placed(old, grid, task.rec)
-        )
+        if grid is None:
+            place, bare = "", transfer.in_place(old, task.rec)
+        else:
+            place, bare = transfer.placed(old, grid, task.rec)
         for units, preprocess in transfer.in_units(old, bare, task, gains=False).items():
             yield tuple(filter(None, (place, units))), preprocess
 
 
 def _grids(core: Core, old: Preprocess, task: Task, window: float) -> Iterator[placing.Grid | None]:
-    """None stands for the model's own. Shared kernels are laid over the new cells' fields."""
+    """Yield grids to try, None for the old one. Kernels are laid over the new cells' fields."""
     rec, frames, same = task.rec, task.data.train, placing.same_frames(old, task.rec)
-    whole = all(
-        start == 0 and stop == size for (start, stop), size in zip(old.crop, old.space, strict=True)
-    )
+    whole = old.crop == [(0, size) for size in old.space]
     if same and (whole or old.unlike or not old.edges):
         yield None
         return
@@ -92,14 +88,13 @@ def _grids(core: Core, old: Preprocess, task: Task, window: float) -> Iterator[p
     # Pictures are mostly sized to the cells' fields, and a movie's pixels to the screen.
     for n, grid in enumerate(grids if rec.images else grids[::-1]):
         laid = list(map(_over, grid, crop, least))
-        if not n or np.prod([len(edges) - 1 for edges in laid]) <= _MOST_GROWTH * np.prod(
-            old.extent
-        ):
+        area = np.prod([len(edges) - 1 for edges in laid])
+        if not n or area <= _MOST_GROWTH * np.prod(old.extent):
             yield laid
 
 
 def _over(edges: np.ndarray, limits: Sequence[int], least: float) -> np.ndarray:
-    """As far apart as these edges, and over the limits."""
+    """Return edges with the spacing of these, which cover the limits."""
     step, (start, stop) = float(np.diff(edges).mean()), limits
     count = max(int((stop - start) / step + 1e-4), int(least))
     return (int((start + stop - count * step + 1e-4) // 2) + step * np.arange(count + 1)).round(4)

@@ -11,8 +11,8 @@ from subunits.analysis.whitening import whitening_of
 from subunits.data.checks import without_channels
 from subunits.errors import InputError, NotApplicable
 from subunits.fitting.kernel_layout import KernelLayout
-from subunits.fitting.network import pictures as picture_forms
-from subunits.fitting.network import start as network_start
+from subunits.fitting.network.pictures import deep_core
+from subunits.fitting.network.start import start_cells, start_separable
 from subunits.fitting.planning import Usual, plan
 from subunits.fitting.task import Task
 from subunits.layers.filters import Filters
@@ -50,16 +50,14 @@ class NetworkLayout:
         self.settings, self.rec = task.settings, task.rec
         self.pictures = pictures or int(np.diff(task.data.train).sum())
         if task.settings.core is not None:
-            shrink = math.ceil(
-                max(without_channels(task.rec.space, task.rec.channels), default=1) / _FINEST
-            )
-            named = task.settings.named
+            side = max(without_channels(task.rec.space, task.rec.channels), default=1)
+            named, shrink = task.settings.named, math.ceil(side / _FINEST)
             task = task.under(crop=named("crop", "none"), shrink=named("shrink", shrink))
         elif not task.is_open("core_layer"):
             raise InputError("core_layer names a part of core, which is not given.")
         usual = Usual(widens=False, onsets=True, separable_margin=_MARGIN)
         self.layout, self.search = plan(task, usual)
-        # A stretch that begins inside a trial loses the whole reach, so a short one limits that.
+        # A stretch that begins inside a trial loses a whole memory, so short ones limit it.
         room = min(
             np.where(np.isin(s[:, :1], self.rec.trial_starts), np.inf, np.diff(s)).max(initial=0)
             for s in (task.data.train, task.data.val)
@@ -67,7 +65,7 @@ class NetworkLayout:
         self.slow = min(self.layout.window, room * self.rec.dt / (2 * (_ADAPTATION + _PSC)))
 
     def forms(self) -> list[Form]:
-        """Those worth a fit, under what the user named. The likeliest come first."""
+        """Return the forms worth fitting under the user's settings, the most promising first."""
         preprocess, named = self.layout.preprocess, self.settings.named
         usual = []
         if preprocess.pixels <= _MOST_FREE_PIXELS:
@@ -98,40 +96,37 @@ class NetworkLayout:
         return list(dict.fromkeys(forms))
 
     def _may_adapt(self) -> bool:
-        """Under a natural movie. Its steps cost many times as much, so the crop must be small."""
+        """Whether to try adaptation on a movie. It must be natural, and small as this is slow."""
         cheap = self.layout.preprocess.pixels <= _MOST_ADAPTING_PIXELS
         wanted = cheap or self.settings.effort == "thorough"
         return wanted and whitening_of(self.rec, self.search.data.train) is not None
 
     def build(self, form: Form, members: int = 1) -> Network:
-        """Untrained, and each member from a start of its own."""
+        """Return an untrained network, with a separate random start for each member."""
         cores, readouts = zip(*(self._member(form) for _ in range(members)), strict=True)
         preprocess = self.search.data.measured(
             (self.layout.preprocess, form.adaptation),
             lambda: self.layout.preprocess.rebuilt(nan_blanks=form.adaptation),
         )
         model = Network(preprocess, cores, readouts, self.layout.output(), self.layout.terms())
-        network_start.start_cells(self.search, model)
+        start_cells(self.search, model)
         return model
 
     def choices(self, model: Network) -> dict[str, object]:
-        """The settings that give this model's form."""
-        core = model.core
-        readout = model.readout
-        later = model.core.conjunctions
-        stack = model.core.stack
+        """Return the settings that would give this model's form."""
+        core, readout = model.core, model.readout
         found: dict[str, object] = {
             "convolutional": bool(readout.grid),
             "adaptation": core.adaptation.window if core.adaptation else 0.0,
             "membranes": core.membranes is not None,
-            "deep": bool(later or stack),
-            "subunits": later.count if later else readout.inputs // (2 if core.psc else 1),
+            "deep": bool(core.conjunctions or core.stack),
+            "subunits": readout.inputs // (2 if core.psc else 1),
             "kernel_window": core.bank.basis.window,
             "output": self.layout.output_form,
         }
-        if later:
-            found["depth"] = 2
-        if stack:
+        if core.conjunctions:
+            found |= {"depth": 2, "subunits": core.conjunctions.count}
+        if stack := core.stack:
             found |= {"depth": 1 + len(stack.widths), "subunits": stack.widths[0]}
         return found | ({"psc": core.psc.basis.window} if core.psc else {})
 
@@ -145,35 +140,37 @@ class NetworkLayout:
             usual = _MEMBRANES if form.membranes else _FREE
         count = named("subunits", usual)
         bank = self._bank(form, 2 * count if form.membranes else count)
-        core, grid = Core(bank, layers.Softplus()), getattr(bank, "grid", ())
+        grid, others = bank.output_grid, dict[str, layers.Layer]()
         if form.adaptation:
             length = named("adaptation", _ADAPTATION * self.slow)
-            core.adaptation = layers.Adaptation(self.layout.preprocess.pixels, length, rec.dt)
-            torch.nn.init.constant_(core.adaptation.rest, _REST)
+            others["adaptation"] = layers.Adaptation(self.layout.preprocess.pixels, length, rec.dt)
+            torch.nn.init.constant_(others["adaptation"].get_parameter("rest"), _REST)
         if form.membranes:
             times = _MEMBRANE_UNIT * window, _SLOWEST * self.slow
-            core.membranes = layers.Membranes(count, rec.bin_width, *times)
+            others["membranes"] = layers.Membranes(count, rec.bin_width, *times)
         if length := named("psc", 0 if grid or rec.images else _PSC * self.slow):
-            core.psc = layers.PSC(count * math.prod(grid), self._slow_basis(length))
+            others["psc"] = layers.PSC(count * math.prod(grid), self._slow_basis(length))
+        core = Core(bank, layers.Softplus(), **others)
         basis = self._slow_basis(max(_READOUT * self.slow if grid else 0, rec.bin_width))
         maps, inputs = named("maps", MAPS) if grid else 1, 2 * count if core.psc else count
         return core, layers.Readout(rec.cells, inputs, basis, grid, maps)
 
     def _deep_member(self) -> tuple[Core, layers.Readout]:
-        core = picture_forms.deep_core(self.layout, self.search, self.pictures)
+        core = deep_core(self.layout, self.search, self.pictures)
         last = core.stack or core.conjunctions
         assert last is not None
         sizes = (last.outputs, self._slow_basis(self.rec.bin_width), core.grid)
         return core, layers.Readout(self.rec.cells, *sizes, self.settings.named("maps", MAPS))
 
     def build_on(self, features: layers.Features) -> Network:
-        """Untrained, with a readout that spans the window, since such a core knows no time."""
+        """Return an untrained network on these features. Its readout covers the whole window."""
         maps = self.settings.named("maps", MAPS) if features.grid else 1
         basis = self._slow_basis(max(self.layout.window, self.rec.bin_width))
         readout = layers.Readout(self.rec.cells, features.count, basis, features.grid, maps)
+        features.to(self.search.device)  # first, so that the model's copies share its network
         head = ([readout], self.layout.output(), self.layout.terms())
-        model = Network(self.layout.preprocess, [Core(None, None, features=features)], *head)
-        network_start.start_cells(self.search, model.to(self.search.device))
+        model = Network(self.layout.preprocess, [Core(features=features)], *head)
+        start_cells(self.search, model.to(self.search.device))
         return model
 
     def _slow_basis(self, window: float) -> layers.RaisedCosineBasis:
@@ -184,9 +181,10 @@ class NetworkLayout:
         layout, channels = self.layout, (2,) if form.adaptation else ()  # ON and OFF
         shape = layout.preprocess.shape
         if form.convolutional:
-            kernels = KernelLayout(
-                layout, field=network_start.typical_field(self.layout.fields, shape)
-            )
+            # The crop may hold many cells' fields, so kernels are sized by the median field.
+            boxes = [field.crop for field in layout.fields]
+            field = np.median(np.diff(boxes)[..., 0], 0).tolist() if boxes else shape
+            kernels = KernelLayout(layout, field=field)
             size, basis = kernels.size, kernels.basis
         else:
             usual = (_MEMBRANE_FILTER if form.membranes else 1) * layout.window
@@ -195,7 +193,7 @@ class NetworkLayout:
         filters.amplify(_NORM / filters.weight.flatten(1).norm(dim=1))
         if isinstance(filters, layers.SeparableFilters) and not filters.shared:
             blobs = form.convolutional and not form.adaptation
-            network_start.start_separable(self.search, layout.preprocess, filters, blobs)
+            start_separable(self.search, layout.preprocess, filters, blobs)
         if not form.convolutional:
             return filters
         return layers.ConvFilters(filters, (*channels, *shape), kernels.stride)

@@ -1,7 +1,6 @@
-"""Where a network starts: from each cell's own STA, so that the population hides none of them."""
+"""Where a network starts: from each cell's STA, so that rare kinds of cell are served too."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -9,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import ndimage, signal
 
 from subunits import layers
-from subunits.analysis.receptive_field import ReceptiveField, standardised_stas
+from subunits.analysis.receptive_field import standardised_stas
 from subunits.data.checks import without_channels
 from subunits.fitting.search import Search
 from subunits.io.storage import describe
@@ -19,18 +18,12 @@ from subunits.training import scoring
 
 _BLOB_NORM, _BLOB_BIAS = 1.5, -1.0  # so that a subunit rectifies from the start
 _BLOB_WIDTHS = (0.12, 0.24)  # standard deviations, as shares of the kernel
-_FLOOR = 1e-3  # of a pooling map's peak, so that no position starts out of reach
+_FLOOR = 1e-3  # of a pooling map's peak, so that every position has a gradient
 _SAMPLED_FRAMES, _SAMPLED_PICTURES, _SAMPLED_VALUES = 2000, 400, 2**23
 # A field ends at a share of its peak power. A window is so many times as wide as most cells' are.
 _EDGE, _SURROUND, _MOST_CELLS = 0.1, 1.5, 0.75
 _WORTH_A_WINDOW = 0.4  # of the grid, at most
 _STEEPNESS = 3.0  # β: the drive then needs a range of about 1
-
-
-def typical_field(fields: Sequence[ReceptiveField], shape: Sequence[int]) -> Sequence[float]:
-    """The size of one cell's receptive field, where the crop holds those of many."""
-    boxes = [field.crop for field in fields]
-    return np.median(np.diff(boxes)[..., 0], 0).tolist() if boxes else shape
 
 
 def _stas(search: Search, preprocess: layers.Preprocess, lags: int) -> NDArray:
@@ -42,15 +35,8 @@ def _stas(search: Search, preprocess: layers.Preprocess, lags: int) -> NDArray:
         axes = without_channels(range(2, inside.ndim), preprocess.channels)
         return ndimage.gaussian_filter(preprocess.shrink(inside), 1, mode="constant", axes=axes)
 
-    return search.data.measured(
-        (
-            "stas",
-            repr(describe(preprocess.rebuilt(mean=0, nan_blanks=False))),
-            lags,
-            search.reserves,
-        ),
-        measure,
-    )
+    frames = repr(describe(preprocess.rebuilt(mean=0, nan_blanks=False)))
+    return search.data.measured(("stas", frames, lags, search.reserves), measure)
 
 
 def _peak_courses(stas: NDArray) -> NDArray:
@@ -88,7 +74,7 @@ def start_separable(
 
 
 def sample(search: Search, preprocess: layers.Preprocess) -> torch.Tensor:
-    """The first of the training frames."""
+    """Return the first training frames, standardised."""
     frames = np.flatnonzero(search.rec.frame_mask(search.data.train))
     most = _SAMPLED_PICTURES if search.rec.images else _SAMPLED_FRAMES
     most = min(most, max(_SAMPLED_PICTURES, _SAMPLED_VALUES // preprocess.pixels))
@@ -109,8 +95,8 @@ def start_cells(search: Search, model: Network) -> None:
         return
     if model.core.conjunctions or model.core.stack:  # for cells whose STA shows little
         for member in model.members():
-            own = member.readout.get_parameter("logits")
-            own.copy_(torch.randn(own.shape) / 2)
+            maps = member.readout.get_parameter("logits")
+            maps.copy_(torch.randn(maps.shape) / 2)
         return
     stas = _stas(search, model.preprocess, bank.basis.memory + 1)
     power = np.square(np.einsum("cl,cl...->c...", _peak_courses(stas), stas))
@@ -120,10 +106,10 @@ def start_cells(search: Search, model: Network) -> None:
     shares = seen / (seen.max(1, keepdims=True) + np.finfo(np.float32).eps)
     logits = default_tensor(np.log(shares + _FLOOR)).view(-1, 1, *bank.grid)
     for member in model.members():
-        own = member.readout.get_parameter("logits")
+        maps = member.readout.get_parameter("logits")
         # Each further map is broader, as a surround is, and the noise sets maps apart.
-        breadth = torch.arange(1, 1 + own.shape[1]).view(-1, *[1] * len(bank.grid))
-        own.copy_(logits / breadth + torch.randn(own.shape) / 2)
+        breadth = torch.arange(1, 1 + maps.shape[1]).view(-1, *[1] * len(bank.grid))
+        maps.copy_(logits / breadth + torch.randn(maps.shape) / 2)
     if len(model.preprocess.extent) > 1 and (found := _windows(shares.reshape(-1, *bank.grid))):
         for n, whole in enumerate(model.readouts):
             assert isinstance(whole, layers.Readout)
@@ -131,12 +117,12 @@ def start_cells(search: Search, model: Network) -> None:
 
 
 def _windows(shares: NDArray) -> tuple[list[int], torch.Tensor] | None:
-    """The size that holds nearly any cell's field, and each one's corner; if that saves much."""
+    """Return a window that holds most fields, and each cell's corner; None if it saves little."""
     grid, centres, widths = np.array(shares.shape[1:]), [], []
-    for own in shares:
-        patches = ndimage.label(own >= _EDGE * own.max())[0]
-        field = patches == patches.flat[own.argmax()]
-        centres.append(ndimage.center_of_mass(field * (own + _FLOOR)))
+    for power in shares:
+        patches = ndimage.label(power >= _EDGE * power.max())[0]
+        field = patches == patches.flat[power.argmax()]
+        centres.append(ndimage.center_of_mass(field * (power + _FLOOR)))
         widths.append([np.ptp(along) + 1 for along in field.nonzero()])
     window = np.minimum(np.ceil(_SURROUND * np.quantile(widths, _MOST_CELLS, axis=0)), grid)
     corners = np.rint(centres - (window - 1) / 2).clip(0, grid - window)
