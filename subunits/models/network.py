@@ -24,8 +24,9 @@ from subunits.models.encoder import cells_at
 class Network(Model):
     """r_c = F_c[R_c(x) + h_c · y_c]: each cell c reads the shared subunits x through a readout R_c.
 
-    Each of the `cores` goes with one of the `readouts`. Such a pair is a member, with a separate loss.
-    The drive is the members' mean. `filters`, `weights` and `subunits` are the first member's.
+    Each of the `cores` goes with one of the `readouts`. Such a pair is a member, and has a
+    separate loss. The drive is the members' mean. `filters`, `weights` and `subunits` are those of
+    the first member.
     """
 
     identifiable, trains_in_minibatches, learns_onsets = False, True, True

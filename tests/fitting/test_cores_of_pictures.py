@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -53,6 +55,16 @@ def test_an_own_core_is_frozen_sees_each_picture_once_and_its_layer_is_chosen(te
     fit.export(tmp_path / "all.mat")
     other = su.fit(fit.model, pictures(teacher, 200, 1).cell(1), tune="cells", folds=1)
     assert other.metrics["test"]["correlation"] > 0.6
+
+
+def test_moving_a_model_leaves_those_that_share_its_core_as_they_were(teacher):
+    rec = pictures(teacher, 100)
+    model = su.build("network", rec, core=teacher, core_layer="rectify")
+    before = model.predict(rec)
+    for other in (model[0], copy.deepcopy(model)):
+        assert other.half().core.features.network.first.weight.dtype == torch.float16
+    assert torch.equal(model.core.features.network.first.weight, teacher.first.weight)
+    np.testing.assert_array_equal(model.predict(rec), before)
 
 
 def test_an_own_core_reads_a_movie_frame_by_frame(teacher):

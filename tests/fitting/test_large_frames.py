@@ -36,7 +36,7 @@ def test_a_retina_has_its_types_and_repeats_to_test_on(retina):
 
 
 def test_fields_are_found_under_a_natural_movie(retina):
-    boxes = np.array([own.crop for own in receptive_fields(retina, retina.split.train, 0.4)])
+    boxes = np.array([each.crop for each in receptive_fields(retina, retina.split.train, 0.4)])
     assert np.median(np.abs(boxes.mean(2) - retina.truth.details["centres"])) < 2
     assert np.median(np.diff(boxes)) < 24
 
@@ -137,7 +137,9 @@ def test_members_on_one_axis_train_as_they_do_in_turn():
     with plain_torch():
         stacked = trained()
     assert stacked.stacked and not apart.stacked
-    np.testing.assert_allclose(*(own.model.predict(SOUNDS) for own in (stacked, apart)), rtol=0.01)
+    np.testing.assert_allclose(
+        *(each.model.predict(SOUNDS) for each in (stacked, apart)), rtol=0.01
+    )
 
 
 def test_the_cost_is_told_first_and_what_cannot_fit_is_refused(retina, monkeypatch, capsys):
@@ -165,6 +167,6 @@ def test_cells_that_are_scored_in_groups_get_the_scores_of_all_at_once(monkeypat
     whole = scores()
     monkeypatch.setattr("subunits.training.subsets._GROUP_VALUES", 1000)
     monkeypatch.setattr("subunits.models.blocks._KEPT_RESPONSES", 0)
-    for own, other in zip(scores(), whole, strict=True):
+    for each, other in zip(scores(), whole, strict=True):
         for key in ("bits_per_spike", "interval", "cc_norm", "correlation_interval"):
-            assert own[key] == pytest.approx(other[key], abs=1e-5)
+            assert each[key] == pytest.approx(other[key], abs=1e-5)

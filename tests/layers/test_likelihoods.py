@@ -34,19 +34,19 @@ def drawn(name, bins):
     likelihood.log_dispersion.copy_(torch.tensor([[-1.0], [-2.5]]))
     mean = rng.uniform(1, 6, (bins, 2))
     y = likelihood.sample(rng, likelihood.encode(mean))
-    own = (torch.tensor(likelihood.encode(each).T).double() for each in (mean, y))
-    return likelihood, mean, y, Observed(*own, torch.ones(2, bins).double())
+    values = (torch.tensor(likelihood.encode(each).T).double() for each in (mean, y))
+    return likelihood, mean, y, Observed(*values, torch.ones(2, bins).double())
 
 
 @pytest.mark.parametrize("name", KINDS)
 def test_the_density_is_scipys_and_the_loss_has_its_gradient(name):
     likelihood, mean, y, seen = drawn(name, 50)
-    own = seen.mean.requires_grad_()
-    density = likelihood.log_density(own, seen.y, likelihood.log_dispersion)
+    values = seen.mean.requires_grad_()
+    density = likelihood.log_density(values, seen.y, likelihood.log_dispersion)
     np.testing.assert_allclose(density.detach().T, KINDS[name][1](y, mean, likelihood.dispersion))
-    (slope,) = torch.autograd.grad(likelihood.loss(own, seen.y, seen.scored), own)
-    torch.testing.assert_close(slope, -torch.autograd.grad(density.sum(), own)[0])
-    torch.testing.assert_close(slope, (own - seen.y) / likelihood.variance(own))
+    (slope,) = torch.autograd.grad(likelihood.loss(values, seen.y, seen.scored), values)
+    torch.testing.assert_close(slope, -torch.autograd.grad(density.sum(), values)[0])
+    torch.testing.assert_close(slope, (values - seen.y) / likelihood.variance(values))
 
 
 @pytest.mark.parametrize("name", KINDS)

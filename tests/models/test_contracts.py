@@ -94,3 +94,46 @@ def test_a_readout_that_meets_its_contract_is_fitted_and_saved(tmp_path):
     np.testing.assert_allclose(
         su.load(tmp_path / "own.safetensors").predict(rec), fit.model.predict(rec)
     )
+
+
+class Tanh(layers.Layer):
+    def forward(self, x):
+        return x.tanh()
+
+
+class Squashed(su.models.Core):
+    def steps(self):
+        return [*super().steps(), Tanh()]
+
+
+class TwiceSquashed(su.models.Core):
+    def __init__(self, bank, last):
+        super().__init__(bank, Tanh())
+        self.last = last
+
+    def steps(self):
+        return [*super().steps(), self.last]
+
+
+@pytest.mark.parametrize(
+    "make", [Squashed, TwiceSquashed, lambda bank, f: su.models.Core(bank, f, last=Tanh())]
+)
+def test_a_core_of_ones_own_runs_its_steps_and_is_saved(make, tmp_path):
+    rec, bank = driven_recording(), layers.FreeFilters(2, (6,), layers.LagBasis(0.02, 0.005, 2))
+    su.check_part(core := make(bank, Tanh()))
+    x = torch.randn(6, 30)
+    assert torch.equal(core(x), bank(x).tanh().tanh()) and core.stack is None
+    head = ([Meek(1, 2)], layers.SoftplusOutput())
+    model = su.models.Network(layers.Preprocess.measure(rec), [core], *head)
+    su.save(model, tmp_path / "model.safetensors")
+    np.testing.assert_array_equal(su.load(tmp_path).predict(rec), model.predict(rec))
+
+
+def test_a_core_adapts_first_and_remembers_what_its_layers_do():
+    bank = layers.FreeFilters(2, (2, 3), layers.LagBasis(4, 1))
+    adaptation, psc = layers.Adaptation(3, 5, 1), layers.PSC(2, layers.LagBasis(3, 1))
+    core = su.models.Core(bank, layers.Linear(), psc=psc, adaptation=adaptation)
+    x = torch.randn(3, 20, requires_grad=True)
+    torch.testing.assert_close(core(x)[:2], bank(adaptation(x)))
+    (slopes,) = torch.autograd.grad(core(x)[2:, -1].sum(), x)
+    assert slopes.any(0).sum() - 1 == core.memory + core.memory_bins == 4 + 3 + 2

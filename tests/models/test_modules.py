@@ -117,10 +117,10 @@ def test_a_state_dict_of_another_form_is_refused():
 
 
 def test_a_state_dict_of_parameters_and_buffers_alone_still_loads(model):
-    target, own = randomise(copy.deepcopy(model)), dict(model.named_parameters())
-    own |= {k: v for k, v in model.named_buffers() if k in model.state_dict()}
+    target, values = randomise(copy.deepcopy(model)), dict(model.named_parameters())
+    values |= {k: v for k, v in model.named_buffers() if k in model.state_dict()}
     with pytest.warns(su.SubunitsWarning, match="mean and scale"):
-        target.load_state_dict(own)
+        target.load_state_dict(values)
     assert torch.equal(target(X), model(X))
 
 

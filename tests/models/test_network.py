@@ -8,8 +8,9 @@ from helpers import like, score
 from scipy import signal
 
 import subunits as su
-from subunits import population
 from subunits.analysis.linearised import linear_fields
+from subunits.fitting import groups
+from subunits.fitting.recipes import auto
 from subunits.report import monitors
 from subunits.training.solvers.averaging import Averaging
 
@@ -141,16 +142,16 @@ def mixed(tmp_path_factory):
     counts, folder = rec.counts.copy(), tmp_path_factory.mktemp("run")
     drive = np.roll(rec.stimulus @ [1, 1, -1, -1, 1, 1], 4) / 2.5
     counts[..., 7] = np.random.default_rng(0).poisson(0.05 * np.exp(1.5 * drive), (4, len(drive)))
-    rec, real = like(rec, counts=counts), population.auto.family_settings
+    rec, real = like(rec, counts=counts), auto.family_settings
 
     def small(settings, family):
-        own = real(settings, family)
-        return type(own)(own | PLAIN) if family == "network" else own
+        usual = real(settings, family)
+        return type(usual)(usual | PLAIN) if family == "network" else usual
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(population.auto, "family_settings", small)
-        patch.setattr(population.auto, "_families", lambda *_: iter(["glm"]))
-        patch.setattr(population, "_EARNED", -1)  # so that one wave settles it
+        patch.setattr(auto, "family_settings", small)
+        patch.setattr(auto, "_families", lambda *_: iter(["glm"]))
+        patch.setattr(groups, "_EARNED", -1)  # so that one wave settles it
         return rec, su.fit("auto", rec, history=0, out=folder, **BRIEF), folder
 
 

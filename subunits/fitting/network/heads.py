@@ -30,10 +30,10 @@ def with_new_heads(source: Network, task: Task) -> list[Start]:
     members, starts = cast(Network, timed.model).members(), []
     for changes, preprocess in task.data.measured(key, lambda: list(_frames(source, task))):
         cores = [member.core.over_frames(preprocess.shape) for member in members]
-        readouts = [
-            member.readout.for_cells(rec.cells, core.grid or member.readout.grid)
-            for member, core in zip(members, cores, strict=True)
-        ]
+        readouts = []
+        for readout, core in zip((member.readout for member in members), cores, strict=True):
+            grid = core.grid if readout.grid and core.grid else readout.grid
+            readouts.append(readout.for_cells(rec.cells, grid))
         output = source.output.for_cells(rec.cells)
         if isinstance(source.readout, layers.FieldReadout):
             output = layers.SaturatingOutput(rec.cells, output.likelihood)
