@@ -99,7 +99,8 @@ def on_grid(
     """
     colours = 1 if like.channels is None else like.shape[like.channels]
     given = 1 if rec.channels is None else rec.space[rec.channels]
-    common = dict(rig_of(rec), nan_blanks=like.nan_blanks, channels=like.channels)
+    common = rig_of(rec)
+    common.update(nan_blanks=like.nan_blanks, channels=like.channels)
     steps = np.concatenate([np.diff(edges) for edges in grid] or [np.ones(1)])
     sizes = without_channels(rec.space, rec.channels)
     inside = all(
