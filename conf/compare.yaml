@@ -7,6 +7,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 models: [glm, nim]
+sessions: null    # several files or data configs to fit together, in a list or by name
 conditions: null  # recordings of the same cells, by name; they are compared under the last model
 k: 5  # folds
 seed: 0

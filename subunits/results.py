@@ -1,6 +1,5 @@
 """What the verbs of `api.py` give back, and the folders that hold them."""
 
-import io
 import json
 import re
 from collections.abc import Mapping
@@ -8,29 +7,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from subunits.data.recording import Recording
 from subunits.evaluation.scores import Metrics
-from subunits.io import storage
+from subunits.io import records, storage
 from subunits.io.formats.arrays import read_npz
 from subunits.io.formats.variables import failing_as_damaged
 from subunits.io.reading.files import PathLike
-from subunits.io.records import (
-    FORMAT_VERSION,
-    METRICS_FILE,
-    as_csv,
-    changes,
-    claim,
-    config_text,
-    gain,
-    gain_unit,
-    read_config,
-    read_metrics,
-)
+from subunits.io.records import FORMAT_VERSION, changes, gain, gain_unit
 from subunits.io.storage import write_atomically
 from subunits.models import Encoder, Model
+from subunits.report.export import export, write_arrays
+from subunits.report.fitted import Fitted
+from subunits.report.table import rows_of
 from subunits.settings import defaults
 from subunits.training.cores import taking_cores
 
@@ -61,52 +51,38 @@ class Fit:
         """A row for each cell: its scores, verdicts, flags, latency and field."""
         import pandas
 
-        from subunits.report.table import rows_of
-
         with taking_cores(defaults("shared/trainer")):
-            return pandas.DataFrame(rows_of(self.model, self.metrics, self.recording))
+            return pandas.DataFrame(rows_of(self._fitted(self.recording)))
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
-        """Write the run's folder. metrics.json comes last, and marks it as finished."""
-        from subunits.report.html import run_report  # Matplotlib is slow to import
-        from subunits.report.table import rows_of
+        """Write the run's folder. metrics.json comes last, and marks it as finished.
 
-        folder = claim(path, overwrite)
-        for name in (METRICS_FILE, _ERRORS_FILE, _READINGS_FILE):
+        Args:
+            path: the folder, which is made if it is not there.
+            overwrite: whether to replace a run that the folder holds.
+        """
+        from subunits.report.html import run_report  # Matplotlib is slow to import
+
+        folder, fitted = records.claim(path, overwrite), self._fitted(self.recording)
+        for name in (records.METRICS_FILE, _ERRORS_FILE, _READINGS_FILE):
             (folder / name).unlink(missing_ok=True)
-        storage.save_model(self.model, folder / storage.MODEL_FILE)
-        write_atomically(folder / "config.yaml", config_text(self.config))
-        arrays: dict[str, Any] = {f"{k}_errors": v for k, v in (self.curve_errors or {}).items()}
-        if self.filter_errors is not None:
-            arrays["filter_errors"] = self.filter_errors
-        read: dict[str, Any] = self.readings or {}
-        for name, content in ((_ERRORS_FILE, arrays), (_READINGS_FILE, read)):
-            if content:
-                np.savez_compressed(packed := io.BytesIO(), **content)
-                write_atomically(folder / name, packed.getvalue())
+        storage.save_model(self.model, folder / records.MODEL_FILE)
+        write_atomically(folder / "config.yaml", records.config_text(self.config))
+        errors = {"filter": self.filter_errors, **fitted.curve_errors}
+        if known := {f"{name}_errors": v for name, v in errors.items() if v is not None}:
+            write_arrays(folder / _ERRORS_FILE, known)
+        if self.readings:
+            write_arrays(folder / _READINGS_FILE, self.readings)
         with taking_cores(defaults("shared/trainer")):
-            report = run_report(
-                self.model,
-                self.metrics,
-                self.recording,
-                self.filter_errors,
-                self.curve_errors,
-                self.readings,
-            )
-            rows = rows_of(self.model, self.metrics, self.recording)
-        write_atomically(folder / "cells.csv", as_csv([rows[0], *map(dict.values, rows)]))
-        write_atomically(folder / "report.html", report)
-        text = json.dumps(self.metrics, indent=1, allow_nan=False)
-        text = _NUMBERS.sub(lambda found: "".join(found[0].split()), text)
-        write_atomically(folder / METRICS_FILE, text + "\n")
+            write_atomically(folder / "cells.csv", records.as_csv(rows_of(fitted)))
+            _finish(folder, run_report(fitted), self.metrics)
 
     @classmethod
     def load(cls, path: PathLike, core: Any = None) -> "Fit":
         """The fit in a run's folder. `su.load` gives its model alone, and says what `core` is."""
         folder = Path(path).expanduser()
         model = storage.load(folder, core)
-        metrics = read_metrics(folder)
-        config = read_config(folder)
+        metrics, config = records.read_metrics(folder), records.read_config(folder)
         errors = {k.removesuffix("_errors"): v for k, v in _arrays(folder / _ERRORS_FILE).items()}
         of_filters, readings = errors.pop("filter", None), _arrays(folder / _READINGS_FILE)
         return cls(model, metrics, config, of_filters, None, errors or None, readings or None)
@@ -114,26 +90,30 @@ class Fit:
     def export(
         self, path: PathLike, rec: Recording | Mapping[str, Recording] | None = None
     ) -> None:
-        """Write filters, nonlinearities and predictions to a .mat or .npz file.
+        """Write filters, nonlinearities and predictions as plain arrays.
 
-        The predictions are for `rec`; by default for the recording that was fitted.
+        Args:
+            path: a .mat or .npz file.
+            rec: the recording to predict; by default the one that was fitted.
         """
-        from subunits.report.export import export
+        export(Path(path).expanduser(), self._fitted(rec or self.recording))
 
-        rec = rec or self.recording
-        export(
-            Path(path).expanduser(),
-            self.model,
-            rec,
-            self.filter_errors,
-            self.curve_errors,
-            self.readings,
-        )
+    def _fitted(self, rec: Any) -> Fitted:
+        arrays = self.filter_errors, self.curve_errors or {}, self.readings or {}
+        return Fitted(self.model, self.metrics, rec, *arrays)
 
     def __repr__(self) -> str:
         scores = {part: gain(self.metrics[part]) for part in ("train", "val", "test")}
         text = ", ".join(f"{part} {s:.3f}" for part, s in scores.items() if s is not None)
         return f"Fit({type(self.model).__name__}: {text} {gain_unit(self.metrics['val'])})"
+
+
+def _finish(folder: Path, page: str, metrics: Metrics) -> None:
+    """Write report.html, and then metrics.json."""
+    write_atomically(folder / "report.html", page)
+    text = json.dumps({"format_version": FORMAT_VERSION} | metrics, indent=1, allow_nan=False)
+    text = _NUMBERS.sub(lambda found: "".join(found[0].split()), text)
+    write_atomically(folder / records.METRICS_FILE, text + "\n")
 
 
 def _arrays(file: Path) -> dict[str, NDArray]:
@@ -171,18 +151,12 @@ class Comparison:
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Write the ranking into a folder, as metrics.json and report.html."""
-        from subunits.report.html import comparison_report  # Matplotlib is slow to import
+        from subunits.report.html import render  # Matplotlib is slow to import
 
-        folder, first = claim(path, overwrite), next(iter(self.fits.values()))
-        metrics = {
-            "format_version": FORMAT_VERSION,
-            "data": first[0].metrics["data"],
-            "folds": len(first),
-            "verdict": self.verdict,
-            "ranking": self.ranking,
-        }
-        write_atomically(folder / "report.html", comparison_report(metrics))
-        write_atomically(folder / "metrics.json", json.dumps(metrics, indent=1) + "\n")
+        folder, folds = records.claim(path, overwrite), next(iter(self.fits.values()))
+        metrics = {"data": folds[0].metrics["data"], "folds": len(folds)}
+        metrics |= {"verdict": self.verdict, "ranking": self.ranking}
+        _finish(folder, render("comparison.html", metrics=metrics), metrics)
 
     def __repr__(self) -> str:
         scores = ", ".join(f"{row['model']} {gain(row):.3f}" for row in self.ranking)
@@ -193,8 +167,8 @@ class Comparison:
 class ConditionComparison:
     """`verdicts` has "gain", "offset", "latency" and "filters". Of many cells, of their mean.
 
-    `cells` has each cell's own, and `discoveries` their counts. `fit` is the one model of all the
-    conditions, and `fits` has it with each condition's own filters.
+    `cells` has the verdicts of each cell, and `discoveries` their counts. `fit` is the one model
+    of all the conditions, and `fits` has it with each condition's own filters.
     """
 
     verdicts: Metrics
@@ -206,21 +180,17 @@ class ConditionComparison:
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Write the verdicts into a folder, as metrics.json and report.html."""
-        from subunits.report.html import conditions_report  # Matplotlib is slow to import
+        from subunits.report.html import render  # Matplotlib is slow to import
 
-        folder = claim(path, overwrite)
+        folder = records.claim(path, overwrite)
         metrics = {
-            "format_version": FORMAT_VERSION,
             "data": {name: fit.metrics["data"] for name, fit in self.fits.items()},
             "unit": gain_unit(self.fit.metrics["val"]),
             "verdicts": self.verdicts,
             "cells": self.cells,
             "discoveries": self.discoveries,
         }
-        write_atomically(folder / "report.html", conditions_report(metrics, self))
-        write_atomically(
-            folder / "metrics.json", json.dumps(metrics, indent=1, allow_nan=False) + "\n"
-        )
+        _finish(folder, render("conditions.html", metrics=metrics, found=self), metrics)
 
     def __repr__(self) -> str:
         shown = " and ".join(changes(self.verdicts)) or "no change is shown"

@@ -34,9 +34,10 @@ class Rule:
     by_name: bool = False  # whether a dictionary may hold one for each session or covariate
 
     def check(self, key: str, value: Any) -> Any:
+        """Return the value as a plain Python one, or raise an `InputError` that names `key`."""
         if self.by_name and isinstance(value, Mapping):
             one = replace(self, by_name=False)
-            return {str(name): one.check(f"{key} of {name}", own) for name, own in value.items()}
+            return {str(name): one.check(f"{key} of {name}", v) for name, v in value.items()}
         if self.listing and isinstance(value, list | tuple | range):
             return _plain(value)
         if self.text and isinstance(value, str):
@@ -230,8 +231,9 @@ class Settings(dict[str, Any]):
         return otherwise if self.get(key, AUTO) == AUTO else self[key]
 
 
-def options(group: str) -> list[str]:
-    return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+def options(group: str, *folders: Path) -> list[str]:
+    """The names of a group's configs: the built-in ones, and those in a user's `folders`."""
+    return sorted(path.stem for root in (CONF, *folders) for path in root.glob(f"{group}/*.yaml"))
 
 
 def unknown(what: str, name: Any, known: list[str]) -> InputError:
@@ -273,14 +275,18 @@ def split_settings(
 ) -> tuple[Settings, Settings]:
     """The run's settings and the model's, from keywords that mix them."""
     run = defaults("shared/run")
-    own = {key: value for key, value in given.items() if key not in run}
-    return override(run, {k: v for k, v in given.items() if k in run}, "run"), override(
-        usual, own, owner
-    )
+    of_run = {key: value for key, value in given.items() if key in run}
+    of_model = {key: value for key, value in given.items() if key not in run}
+    return override(run, of_run, "run"), override(usual, of_model, owner)
+
+
+def changed(given: Mapping[str, Any], usual: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that differ from their defaults."""
+    return {key: value for key, value in given.items() if key not in usual or value != usual[key]}
 
 
 def module_defaults() -> Settings:
-    """For a model that is handed in, and so has its form already."""
+    """The defaults for fitting a model that the user gives, whose form is already settled."""
     files = (defaults(f"shared/{name}") for name in ("fitting", "penalties", "tuning"))
     of_a_head = ("likelihood", "indicator", "covariate_window", "modulation", "drift")
     observed = {key: defaults("shared/model")[key] for key in of_a_head}

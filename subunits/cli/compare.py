@@ -1,4 +1,4 @@
-"""`subunits-compare`: several models on the same folds."""
+"""`subunits-compare`: several models on the same folds, or one model in several conditions."""
 
 from pathlib import Path
 from typing import Any
@@ -6,8 +6,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from subunits import settings
-from subunits.cli.extensions import load_data
-from subunits.cli.sessions import data_configs
+from subunits.cli import configs
 from subunits.cli.shell import launch, plain_errors, run_folder
 from subunits.errors import InputError
 from subunits.io.records import claim, gain_unit
@@ -15,6 +14,7 @@ from subunits.io.records import claim, gain_unit
 _USAGE = """Cross-validate models on the same folds, and rank them. `model.` keys apply to all.
 
   subunits-compare 'models=[glm,gqm,nim]' data=on_off model.history=0
+  subunits-compare 'models=[glm,network]' data=file 'sessions=[monday.npz,tuesday.npz]'
 
 With conditions, test what differs between recordings of the same cells.
 
@@ -26,36 +26,33 @@ def compare_main() -> None:
     launch(_task, "compare", _USAGE)
 
 
+@plain_errors()
 def _task(cfg: DictConfig) -> None:
-    with plain_errors():
-        config: Any = OmegaConf.to_container(cfg, resolve=True)
-        out = claim(Path(str(run_folder(config.pop("out")))), config.pop("overwrite"))
-        usual = settings.defaults("shared/model")
-        named = {k: v for k, v in config.pop("model").items() if k not in usual or v != usual[k]}
-        if (conditions := config.pop("conditions")) is not None:
-            _compare_conditions(data_configs(conditions, config.pop("data")), config | named, out)
-            return
-        print(rec := load_data(config.pop("data")), flush=True)
-        from subunits.api import compare
-        from subunits.report.summary import print_ranking
-
-        result = compare(config.pop("models"), rec, **config, **named)
-        result.save(out, overwrite=True)
-    print_ranking(result.ranking)
-    print(f"{result.verdict}\nFolder: {out}")
-
-
-def _compare_conditions(data: dict[str, Any], config: dict[str, Any], out: Path) -> None:
-    models, _ = config.pop("models"), config.pop("k")
-    if models != settings.defaults("compare").models and len(models) != 1:
-        raise InputError("conditions are compared under one model. Name it, as in models=[nim].")
-    recs = {name: load_data(own) for name, own in data.items()}
-    print(*recs.values(), sep="\n", flush=True)
-    from subunits.api import compare_conditions
+    config: Any = OmegaConf.to_container(cfg, resolve=True)
+    out = claim(Path(str(run_folder(config.pop("out")))), config.pop("overwrite"))
+    config |= settings.changed(config.pop("model"), settings.defaults("shared/model"))
+    models, sessions, conditions = map(config.pop, ("models", "sessions", "conditions"))
+    if conditions is not None:
+        if sessions is not None:
+            raise InputError("Each of the conditions is one recording, so leave out sessions.")
+        if models != settings.defaults("compare").models and len(models) != 1:
+            raise InputError(
+                "conditions are compared under one model. Name it, as in models=[nim]."
+            )
+    listed = sessions if conditions is None else conditions
+    data = configs.load(configs.data_configs(listed, config.pop("data")))
+    from subunits import api
     from subunits.report import summary
 
-    result = compare_conditions(models[-1], recs, **config)
-    result.save(out, overwrite=True)
-    header, *rows = summary.condition_rows(result.verdicts, gain_unit(result.fit.metrics["val"]))
-    summary.print_table(header, rows)
-    print(f"{summary.what_differs(result.verdicts)}\nFolder: {out}")
+    if conditions is None:
+        ranked = api.compare(models, data, **config)
+        ranked.save(out, overwrite=True)
+        table, sentence = summary.ranking_table(ranked.ranking), ranked.verdict
+    else:
+        del config["k"]
+        found = api.compare_conditions(models[-1], data, **config)
+        found.save(out, overwrite=True)
+        table = summary.condition_table(found.verdicts, gain_unit(found.fit.metrics["val"]))
+        sentence = summary.what_differs(found.verdicts)
+    summary.print_table(*table)
+    print(f"{sentence}\nFolder: {out}")

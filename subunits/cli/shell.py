@@ -7,8 +7,7 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from importlib.metadata import PackageNotFoundError, version
+from contextlib import contextmanager
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -26,6 +25,7 @@ from subunits.errors import InputError, SubunitsWarning
 
 _GROUPS = ("model", "data", "trainer", "experiment")
 _PATHS = ("path", "out", "init_from", "repeat", "dir")  # how the keys of paths end
+_PLUGINS = r"(launcher|sweeper)/(joblib|submitit|optuna)(?:_local|_slurm)?"
 # With these, Hydra would instantiate what a given file names, or unpickle it.
 _UNSAFE = ("--config-p", "--config-n", "-cp", "-cn", "--ex")
 
@@ -50,16 +50,15 @@ def launch(task: Callable[[DictConfig], Any], config: str, usage: str) -> None:
             raise InputError(f"--config-dir must name a folder, and {flags.config_dir} is none.")
         overrides = [word for word in words if not word.startswith("-")]
         _check_quoting(overrides)
-        _check_storage(overrides)
         if {"-h", "--help"} & set(words):
-            print(_help(config, usage, overrides, flags.config_dir))
+            print(_help(config, usage, overrides, [flags.config_dir] if flags.config_dir else []))
         else:
             hydra.main(str(settings.CONF), config, version_base="1.3")(task)()
 
 
 @contextmanager
 def importing() -> Iterator[None]:
-    """Torch and Lightning make a million objects, which every collection would go through.
+    """Import without garbage collection, which would keep scanning torch's million objects.
 
     Only imports belong inside, since garbage made there is never freed.
     """
@@ -100,27 +99,13 @@ def _check_quoting(words: list[str]) -> None:
         )
 
 
-def _check_storage(words: list[str]) -> None:
-    if any(re.match(r"hydra\.sweeper\.storage=(?!null)", word) for word in words):
-        with suppress(PackageNotFoundError):
-            if version("optuna").startswith("2.") and not version("sqlalchemy").startswith("1."):
-                raise InputError(
-                    "Optuna 2 can keep a study only under SQLAlchemy 1. Install that with: "
-                    "pip install 'sqlalchemy<2'"
-                )
-
-
-def _help(config: str, usage: str, overrides: list[str], config_dir: Path | None) -> str:
-    """Hydra's own takes twice as long, and offers conf/shared as a choice."""
-    if config_dir:
-        overrides = [*overrides, f"hydra.searchpath=['file://{config_dir.resolve().as_posix()}']"]
+def _help(config: str, usage: str, overrides: list[str], folders: list[Path]) -> str:
+    """Hydra's help takes twice as long, and offers conf/shared as a choice."""
+    paths = [f"hydra.searchpath=['file://{folder.resolve().as_posix()}']" for folder in folders]
     with hydra.initialize_config_dir(str(settings.CONF), version_base="1.3"):
-        cfg = hydra.compose(config, overrides)
-    lines = []
-    for group in _GROUPS if config == "config" else ("data", "trainer"):
-        own = sorted(path.stem for path in config_dir.glob(f"{group}/*.yaml")) if config_dir else []
-        lines.append(f"{group}: {', '.join([*settings.options(group), *own])}")
-    choices = "\n".join(lines)
+        cfg = hydra.compose(config, overrides + paths)
+    groups = _GROUPS if config == "config" else ("data", "trainer")
+    choices = "\n".join(f"{g}: {', '.join(settings.options(g, *folders))}" for g in groups)
     return f"{usage}\n{choices}\n\nThe settings (times are seconds):\n\n{OmegaConf.to_yaml(cfg)}"
 
 
@@ -149,12 +134,10 @@ def _explain(error: Exception) -> str:
         group, _, name = (error.missing_cfg_file or "").partition("/")
         if group in _GROUPS:
             return str(settings.unknown(group, name, settings.options(group)))
-        if name in ("launcher/joblib", "launcher/submitit_local", "launcher/submitit_slurm"):
-            plugin = f"hydra-{name.removeprefix('launcher/').partition('_')[0]}-launcher"
-            return f"That launcher is not installed. Install it with: pip install {plugin}"
-        if name == "sweeper/optuna":
+        if plugin := re.fullmatch(_PLUGINS, name):
+            kind, package = plugin.groups()
             return (
-                "That sweeper is not installed. Install it with: pip install hydra-optuna-sweeper"
+                f"That {kind} is not installed. Install it with: pip install hydra-{package}-{kind}"
             )
     if str(error).startswith("Ambiguous value"):
         return (
@@ -188,4 +171,4 @@ def _misplaced(key: str) -> str | None:
         return f"{key} is a setting of data=file. Add that."
     groups = {"model": settings.defaults("model", "auto"), "data": of_files}
     group = next((group for group, keys in groups.items() if key in keys), None)
-    return group and f"There is no setting {key!r}. Did you mean {group}.{key}?"
+    return f"There is no setting {key!r}. Did you mean {group}.{key}?" if group else None

@@ -22,7 +22,7 @@ _JOB_FILE = "job.json"
 def run_one(
     train: Callable[..., float], config: dict[str, Any], words: list[str], hydra: Any
 ) -> float:
-    """Gives the validation score. A run that fails has the worst that there is."""
+    """Fit one run of a sweep, and return its validation score, or −∞ if it fails."""
     from subunits.io.storage import write_atomically
 
     if "minimize" in str(hydra.sweeper.get("direction")):
@@ -35,9 +35,8 @@ def run_one(
     job: dict[str, Any] = {"settings": words, "error": "It did not finish."}
     write_atomically(folder / _JOB_FILE, json.dumps(job))
     try:
-        score = train(
-            config | {"out": folder, "resume": not config["overwrite"]}, words, quiet=True
-        )
+        resumed = config | {"out": folder, "resume": not config["overwrite"]}
+        score = train(resumed, words, quiet=True)
         job["error"] = None
     except InputError as error:
         job["error"] = str(error)
@@ -74,6 +73,8 @@ def _folder(sweep: Path, words: list[str]) -> Path:
 
 
 class Summary(Callback):
+    """Ends a sweep with its table. conf/config.yaml hands it to Hydra."""
+
     failures = 0
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
@@ -81,4 +82,6 @@ class Summary(Callback):
 
         folder = Path(config.hydra.sweep.dir)
         jobs = {p.parent: json.loads(p.read_text("utf-8")) for p in folder.glob(f"*/{_JOB_FILE}")}
-        Summary.failures = summarise_sweep(folder, jobs) if jobs else 0
+        Summary.failures = sum(job["error"] is not None for job in jobs.values())
+        if jobs:
+            summarise_sweep(folder, jobs)

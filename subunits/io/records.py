@@ -1,11 +1,10 @@
 """A run's config.yaml and metrics.json, read as plain values. Nothing in them is ever run."""
 
-import csv
-import io
 import json
 import os
+import re
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ FORMAT_VERSION = 2
 UNDECIDED = "the gain or the offset differs, but either would explain it"
 METRICS_FILE, MODEL_FILE = "metrics.json", "model.safetensors"
 _LOCK = ".running"
+_FORMULA = re.compile(r"^(?= *[-=+@\t\r])")  # the start of text that a spreadsheet would run
 _PLAIN_NAMES = ("config.yaml", "report.html")  # a sweep or the user may have written these
 _LARGEST = {"config.yaml": 2**24, METRICS_FILE: 2**30}  # bytes
 
@@ -27,24 +27,19 @@ class _Writer(yaml.SafeDumper):
         return True
 
 
-def gain_key(scores: Mapping[str, Any]) -> str:
-    """Under which the scores of one part hold the likelihood gained over a constant."""
-    return "bits_per_bin" if "bits_per_bin" in scores else "bits_per_spike"
-
-
 def gain(scores: Mapping[str, Any]) -> Any:
-    """That gain, or None where the part has no score."""
-    return scores.get(gain_key(scores))
+    """One part's likelihood gained over a constant, or None where the part has no score."""
+    return scores.get("bits_per_bin", scores.get("bits_per_spike"))
 
 
 def changes(verdicts: dict[str, Any]) -> list[str]:
     """What is shown to differ between conditions."""
-    shown = [key for key, own in verdicts.items() if own["answer"]]
+    shown = [key for key, verdict in verdicts.items() if verdict["answer"]]
     return ["gain or offset", *shown] if verdicts["gain"].get("reason") == UNDECIDED else shown
 
 
 def gain_unit(scores: Mapping[str, Any]) -> str:
-    return gain_key(scores).replace("_per_", "/")
+    return "bits/bin" if "bits_per_bin" in scores else "bits/spike"
 
 
 def held_out_part(metrics: Mapping[str, Any]) -> str:
@@ -56,8 +51,8 @@ def cells_of(metrics: Mapping[str, Any]) -> list[Any]:
     """The metrics of each cell, in all the sessions that were fitted."""
     if "sessions" not in metrics:
         return metrics.get("cells", [metrics])
-    fitted = (own for own in metrics["sessions"].values() if "error" not in own)
-    return [cell for own in fitted for cell in cells_of(own)]
+    fitted = (session for session in metrics["sessions"].values() if "error" not in session)
+    return [cell for session in fitted for cell in cells_of(session)]
 
 
 def config_text(config: dict[str, Any]) -> str:
@@ -104,15 +99,15 @@ def claim(path: str | os.PathLike[str], overwrite: bool) -> Path:
     """Make sure that a run can be written there, without replacing one unasked."""
     folder = Path(path).expanduser()
     try:
-        if not overwrite and any((folder / n).exists() for n in (MODEL_FILE, METRICS_FILE)):
-            raise InputError(
-                f"{folder} already holds a finished run. Choose another folder, or set "
-                "overwrite=true."
+        taken = [n for n in (MODEL_FILE, METRICS_FILE, *_PLAIN_NAMES) if (folder / n).exists()]
+        if taken and not overwrite:
+            held = (
+                f"{taken[0]} that a run would replace"
+                if taken[0] in _PLAIN_NAMES
+                else "finished run"
             )
-        if not overwrite and (names := [n for n in _PLAIN_NAMES if (folder / n).exists()]):
             raise InputError(
-                f"{folder} already holds a {names[0]}, which a run would replace. Choose another "
-                "folder, or set overwrite=true."
+                f"{folder} already holds a {held}. Choose another folder, or set overwrite=true."
             )
         existing = next(p for p in (folder, *folder.absolute().parents) if p.exists())
         probe = existing / f".{uuid.uuid4().hex}"  # on Windows, tempfile retries for ever
@@ -131,7 +126,7 @@ def occupied(folder: Path) -> Iterator[None]:
     """Keep other runs out of the folder. The system lifts the lock of a run that is killed."""
     from filelock import FileLock, Timeout
 
-    new = [own for own in (folder, *folder.absolute().parents) if not own.exists()]
+    new = [path for path in (folder, *folder.absolute().parents) if not path.exists()]
     folder.mkdir(parents=True, exist_ok=True)
     lock = FileLock(folder / _LOCK, timeout=0)
     try:
@@ -148,16 +143,14 @@ def occupied(folder: Path) -> Iterator[None]:
             (folder / _LOCK).unlink(missing_ok=True)
         lock.release()
         with suppress(OSError):
-            for own in new:  # a run that was refused leaves nothing
-                own.rmdir()
+            for path in new:  # a run that was refused leaves nothing
+                path.rmdir()
 
 
-def as_csv(rows: Iterable[Iterable[Any]]) -> str:
-    """Text that a spreadsheet would run as a formula is marked as text."""
+def as_csv(rows: Any, columns: list[str] | None = None) -> str:
+    """A table as CSV. Text that a spreadsheet would run as a formula gets an apostrophe."""
+    import pandas
 
-    def inert(value: Any) -> Any:
-        runs = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r"))
-        return f"'{value}" if runs else value
-
-    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(map(inert, r) for r in rows)
-    return text.getvalue()
+    table = pandas.DataFrame(rows, columns=columns, dtype=object).replace(_FORMULA, "'", regex=True)
+    header = [_FORMULA.sub("'", name) for name in table.columns]
+    return table.to_csv(header=header, index=False, lineterminator="\n")

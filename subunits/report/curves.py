@@ -42,7 +42,7 @@ class Curves(Monitor):
         owner = {SHARED: "network/", 0: ""}.get(self.cell, f"cell{self.cell}/")
         return ("" if self.session is None else f"session{self.session}/") + owner + name
 
-    def _write_own(self, values: dict[str, float]) -> None:
+    def _write_tagged(self, values: dict[str, float]) -> None:
         self.write({self.tag(name): v for name, v in values.items() if math.isfinite(v)})
 
     def round(self, values: dict[str, float], model: Model) -> None:
@@ -50,12 +50,12 @@ class Curves(Monitor):
         values = values | {"search/candidate": self.candidates + 1}
         if (key := f"val/{model.likelihood.gain_key}") in values:
             values[f"val_by_stage/{self.family}/{self.stage}"] = values[key]
-        self._write_own(values)
+        self._write_tagged(values)
 
     def tried(self, row: dict[str, Any]) -> None:
         self.candidates += 1
         best = self.best[self.tag("")] = max(row["val"], self.best.get(self.tag(""), -math.inf))
-        self._write_own({"val/best_so_far": best})
+        self._write_tagged({"val/best_so_far": best})
 
     def conclude(self, settings: dict[str, Any], metrics: dict[str, Any]) -> None:
         scores = {f"final/{part}": gain(metrics[part]) for part in Split._fields}
@@ -97,10 +97,9 @@ class TensorBoard(Curves):
         self.due = time.monotonic() + _PICTURE_SECONDS
         if self.resumed:
             events = EventAccumulator(str(folder), {"scalars": 1, "images": 1}).Reload()
-            self.step = max(
-                (events.Scalars(t)[-1].step for t in events.Tags()["scalars"]), default=0
-            )
-        self.replayed = self.step if self.resumed else -1  # up to which the folder has it all
+            ends = (events.Scalars(tag)[-1].step for tag in events.Tags()["scalars"])
+            self.step = max(ends, default=0)
+        self.replayed = self.step if self.resumed else -1  # the last step that the folder holds
 
     @contextmanager
     def _writing(self) -> Iterator[SummaryWriter]:
@@ -145,7 +144,7 @@ class TensorBoard(Curves):
         from subunits.report import figures
 
         if (self.session or 0) < _DRAWN_SESSIONS:
-            self._draw(model, figures.held_out(rec, metrics))
+            self._draw(model, figures.held_out(model.head.prepare(rec), metrics))
 
     def _draw(self, model: Model, held_out: Recording | None = None) -> None:
         from subunits.report import figures  # Matplotlib is slow to import

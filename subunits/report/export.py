@@ -7,116 +7,86 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.io import savemat
 
 from subunits.analysis.covariates import covariate_curves
-from subunits.analysis.curves import (
-    errors_of_cell,
-    errors_of_session,
-    output_curves,
-    upstream_curves,
-    upstream_errors,
-)
+from subunits.analysis.curves import output_curves, upstream_curves, upstream_errors
 from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.io.records import as_csv
 from subunits.io.storage import write_atomically
-from subunits.models import Encoder, Model, Network, Sessions
+from subunits.models import Model
+from subunits.report.fitted import Arrays, Fitted, session_names, with_prefix
 
 
-def export(
-    path: Path,
-    model: Encoder,
-    rec: Any,
-    errors: NDArray | None,
-    curve_errors: dict[str, NDArray] | None = None,
-    readings: dict[str, NDArray] | None = None,
-) -> None:
-    read = {re.sub(r"(cell\d+)_", r"\1_reading_", key): v for key, v in (readings or {}).items()}
+def export(path: Path, fit: Fitted) -> None:
+    """Arrays have a prefix for their session, and one for a cell that was fitted alone."""
     if path.suffix not in (".mat", ".npz"):
         raise InputError(f"{path} must end in .mat or .npz.")
-    if not isinstance(model, Sessions):
-        write_arrays(path, _of_recording(model, rec, errors, curve_errors) | read)
-        return
-    if not isinstance(rec, Mapping | None):
-        raise InputError("The fit is of several sessions, so give its recordings by name.")
-    arrays: dict[str, Any] = {"session_names": model.names, **read}
-    for n, name in enumerate(model.names):
-        given = (model.session(name), (rec or {}).get(name), *errors_of_session(curve_errors, n))
-        arrays |= {f"session{n}_{key}": values for key, values in _of_recording(*given).items()}
+    arrays: dict[str, Any] = {
+        re.sub(r"(cell\d+)_", r"\1_reading_", key): values for key, values in fit.readings.items()
+    }
+    if names := session_names(fit.model):
+        if not isinstance(fit.rec, Mapping | None):
+            raise InputError("The fit is of several sessions, so give its recordings by name.")
+        arrays["session_names"] = names
+    for place, session in enumerate(fit.sessions().values()):
+        prefix = f"session{place}_" if names else ""
+        arrays |= {prefix + key: values for key, values in _of_session(session).items()}
     write_arrays(path, arrays)
 
 
-def _of_recording(
-    model: Encoder,
-    rec: Recording | None,
-    errors: NDArray | None,
-    curve_errors: dict[str, NDArray] | None,
-) -> dict[str, Any]:
-    parts = model.parts()
-    if parts[0] is model:
-        arrays = _arrays(parts[0], rec, curve_errors or {})
-    else:
-        # A network's core would run over the whole recording again for each of its cells.
-        recs = (
-            None if not own.identifiable or not rec else rec.cell(n) for n, own in enumerate(parts)
-        )
-        each = map(
-            _arrays, parts, recs, (errors_of_cell(curve_errors, n) for n in range(len(parts)))
-        )
-        arrays = {f"cell{n}_{name}": v for n, own in enumerate(each) for name, v in own.items()}
+def _of_session(session: Fitted) -> dict[str, Any]:
+    arrays, rec = dict[str, Any](), session.rec
+    for cell, part in enumerate(session.model.parts()):
+        prefix, shown = "", rec
+        if part is not session.model:
+            # A network's core would run over the whole recording again for each of its cells.
+            prefix = f"cell{cell}_"
+            shown = rec.cell(cell) if rec and not part.trains_in_minibatches else None
+        found = _of_model(part, shown, with_prefix(session.curve_errors, prefix))
+        arrays |= {prefix + key: values for key, values in found.items()}
     if rec:
-        arrays |= {"prediction": model.predict(rec)}
+        arrays |= {"prediction": session.model.predict(rec), "cell_names": rec.cell_names}
         arrays |= {"counts": rec.counts} if rec.spiking else {"response": rec.response}
-        arrays["cell_names"] = rec.cell_names
-    if errors is not None:
-        arrays["filter_errors"] = errors
+    if session.filter_errors is not None:
+        arrays["filter_errors"] = session.filter_errors
+    return arrays
+
+
+def _of_model(model: Model, rec: Recording | None, errors: Arrays) -> dict[str, Any]:
+    arrays: dict[str, Any] = {f"{name}_errors": values for name, values in errors.items()}
+    arrays |= {"filters": model.filters(), "signs": np.array(model.signs)}
+    arrays["bin_width"] = model.preprocess.bin_width
+    arrays["output_x"], arrays["output_y"], _ = output_curves(model, rec)
+    if curves := upstream_curves(model, rec):
+        arrays |= {"upstream_x": curves.x, "upstream_y": curves.y}
+        if "upstream_y" in errors:
+            arrays["upstream_y_errors"] = upstream_errors(model, errors["upstream_y"], curves.x)
+    if model.likelihood.has_noise:
+        arrays["dispersion"] = model.likelihood.dispersion
+    if pooling_maps := getattr(model, "pooling_maps", None):
+        arrays |= {"weights": model.weights(), "pooling_maps": pooling_maps()}
+    for name, layer in model.named_modules():
+        if name in ("terms.history", "terms.coupling", "psc", "output.likelihood.indicator"):
+            arrays[name.rpartition(".")[2]] = layer.kernels().detach().cpu().numpy()
+    if covariates := covariate_curves(model):
+        arrays["covariate_names"] = list(covariates)
+    for n, effects in enumerate(covariates.values()):
+        arrays |= {f"covariate{n}_{key}": values for key, values in effects.items()}
     return arrays
 
 
 def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
-    """A CSV file holds only the prediction."""
+    """Write a .mat or .npz file; or a .csv file, which holds only the prediction."""
     content, text_type = io.BytesIO(), object if path.suffix == ".mat" else str
     arrays = arrays | {k: np.array(v, text_type) for k, v in arrays.items() if k.endswith("_names")}
     if path.suffix == ".csv":
         values = arrays["prediction"]
         rows = np.column_stack([np.arange(len(values)) * arrays["bin_width"], values])
-        content.write(as_csv([["time", *arrays["cell_names"]], *rows.tolist()]).encode())
+        content.write(as_csv(rows, ["time", *arrays["cell_names"]]).encode())
     elif path.suffix == ".mat":
         savemat(content, arrays, do_compression=True)
     else:
         np.savez_compressed(content, **arrays)
     write_atomically(path, content.getvalue())
-
-
-def _arrays(model: Model, rec: Recording | None, errors: dict[str, NDArray]) -> dict[str, Any]:
-    step = model.preprocess.bin_width
-    arrays: dict[str, Any] = {
-        "filters": model.filters(),
-        "signs": np.array(model.signs),
-        "bin_width": step,
-    }
-    for name, curves in (
-        ("upstream", upstream_curves(model, rec)),
-        ("output", output_curves(model, rec)),
-    ):
-        if curves:
-            arrays |= {f"{name}_x": curves.x, f"{name}_y": curves.y}
-    if model.likelihood.has_noise:
-        arrays["dispersion"] = model.likelihood.dispersion
-    if model.likelihood.indicator:
-        arrays["indicator"] = model.likelihood.indicator.kernels().detach().cpu().numpy()
-    if isinstance(model, Network):
-        arrays |= {"weights": model.weights(), "pooling_maps": model.pooling_maps()}
-    for name, layer in model.named_modules():
-        if name in ("terms.history", "terms.coupling", "psc"):
-            arrays[name.removeprefix("terms.")] = layer.kernels().detach().cpu().numpy()
-    for n, (name, curves_of) in enumerate(covariate_curves(model).items()):
-        arrays["covariate_names"] = [*arrays.get("covariate_names", []), name]
-        arrays |= {f"covariate{n}_{key}": values for key, values in curves_of.items()}
-    arrays |= {f"{name}_errors": values for name, values in errors.items()}
-    if "upstream_y" in errors:
-        moved = upstream_errors(model, errors["upstream_y"], np.asarray(arrays["upstream_x"]))
-        arrays["upstream_y_errors"] = moved
-    return arrays

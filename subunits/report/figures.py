@@ -1,7 +1,8 @@
 """The plots laid out as figures, for the report and for TensorBoard."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -11,13 +12,19 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from subunits.analysis.covariates import covariate_curves
-from subunits.analysis.curves import upstream_curves, upstream_errors
+from subunits.analysis.curves import upstream_curves
+from subunits.analysis.local import local_fields
+from subunits.analysis.optimal import extreme
+from subunits.analysis.probes import drifting
+from subunits.analysis.subject import Subject
 from subunits.data.checks import without_channels
 from subunits.data.recording import Recording
+from subunits.errors import InputError
 from subunits.io.records import held_out_part
-from subunits.layers import PSC
-from subunits.models import CBSM, GLM, MID, Conv, Energy, Model
+from subunits.layers import PSC, Link
+from subunits.models import GLM, Model
 from subunits.report import plots
+from subunits.report.fitted import Arrays, Metrics, find_layer
 from subunits.report.plots.responses import draw_nonlinearity, excerpt, simulated
 
 Panel = tuple[str, Callable[..., Axes]]  # a title, and a plot that lacks only its `ax`
@@ -26,11 +33,12 @@ _LARGEST_KERNEL = 1024
 _FURTHER = {"linear": "Linear path", "gain.bank": "Divisive pool", "divisor": "Divisor"}
 _SHOWN_BINS, _SHOWN_VALUES = 2**20, 2**26
 _DRAWN_COVARIATES = 8
+_MOMENTS, _WORTH_DRAWING = 200, 0.02  # the second is a share of the local fields' power
 _WIDTH = 10.5  # inches
 
 
 def grid(panels: Sequence[Panel | None], columns: int, height: float, left: float = 0.7) -> Figure:
-    """Fixed margins in inches: Matplotlib's own layout would take most of the time."""
+    """Lay out panels with fixed margins in inches. Matplotlib's layout engines are too slow."""
     rows = math.ceil(len(panels) / columns)
     tall, wide = rows * (height + 0.8), _WIDTH / columns
     figure = Figure((min(len(panels), columns) * wide, tall), dpi=90)
@@ -51,7 +59,7 @@ def has_time_courses(model: Model) -> bool:
     """A filter with one spatial axis is shown whole as an image, so it needs none."""
     _, lags, *space = model.distinct_filters().shape
     axes = sum(size > 1 for size in without_channels(space, model.preprocess.channels))
-    return (axes == 0 and math.prod(space) == 1) or (axes > 1 and lags > 1)
+    return math.prod(space) == 1 or (axes > 1 and lags > 1)
 
 
 def filters(
@@ -59,106 +67,83 @@ def filters(
     rec: Recording | None = None,
     errors: NDArray | None = None,
     most: int = 24,
-    curve_errors: dict[str, NDArray] | None = None,
+    curve_errors: Arrays | None = None,
 ) -> Figure:
     """A column for each subunit: its filter, its nonlinearity if `rec` is given, its pooling."""
-    shape, signs = model.distinct_filters().shape, model.distinct_signs()
-    axes, curves = sum(size > 1 for size in shape[2:]), upstream_curves(model, rec) if rec else None
-    linear = len(signs) - len(curves.x) if curves else 0
-    columns, roles, bands = [], model.roles(), None
-    if curves and curve_errors and "upstream_y" in curve_errors:
-        bands = upstream_errors(model, curve_errors["upstream_y"], curves.x)
-    for n, sign in enumerate(signs[:most]):
-        draws: list[Any] = [partial(plots.filter_image, model, n, rec)] if axes > 0 else []
-        if has_time_courses(model):
-            draws.append(partial(plots.time_course, model, n, errors))
-        if curves and linear >= 0:
-            draws.append(
-                partial(draw_nonlinearity, curves, n - linear, sign, errors=bands)
-                if n >= linear
-                else None
-            )
-        titles = [f"{n}: {roles[n]}", *[""] * (len(draws) - 1), "its pooling weights"]
-        if isinstance(model, Conv) and math.prod(model.pooling_weights().shape[1:]) > 1:
-            draws.append(partial(plots.pooling, model, n))
-        columns.append([draw and (t, draw) for t, draw in zip(titles, draws, strict=False)])
-    if len(columns) == 1:
-        return grid(columns[0], 4, 1.7)
-    across = 5 if len(columns) in (5, 9, 10) else 6  # which leaves the fewest gaps
-    if len(columns) <= 4:
+    signs, roles = model.distinct_signs(), model.roles()
+    subunits = range(len(signs))[:most]
+    rows: list[list[Panel | None]] = []
+    if model.distinct_filters()[0, 0].size > 1:
+        rows.append([("", partial(plots.filter_image, model, n, rec)) for n in subunits])
+    if has_time_courses(model):
+        rows.append([("", partial(plots.time_course, model, n, errors)) for n in subunits])
+    curves = upstream_curves(model, rec) if rec else None
+    if curves and (linear := len(signs) - len(curves.x)) >= 0:  # a GNM's first may be linear
+        bands = (curve_errors or {}).get("upstream_y")
+        draw = partial(draw_nonlinearity, model, curves, errors=bands)
+        rows.append([("", partial(draw, n - linear)) if n >= linear else None for n in subunits])
+    if (pooling := getattr(model, "pooling_weights", None)) and pooling()[0].size > 1:
+        rows.append([("its pooling weights", partial(plots.pooling, model, n)) for n in subunits])
+    rows[0] = [(f"{n}: {roles[n]}", panel[1]) for n, panel in enumerate(rows[0]) if panel]
+    if len(subunits) == 1:
+        return grid([row[0] for row in rows], 4, 1.7)
+    across = 5 if len(subunits) in (5, 9, 10) else 6  # which leaves the fewest gaps
+    if len(subunits) <= 4:
         across = 4
     panels = []
-    for first in range(0, len(columns), across):
-        for row in zip(*columns[first : first + across], strict=True):
-            panels += [*row, *[None] * (across - len(row))]
+    for first in subunits[::across]:
+        for row in rows:
+            panels += [row[n] if n in subunits else None for n in range(first, first + across)]
     return grid(panels, across, 1.5 if across == 4 else 1.15)
 
 
 def shapes(
-    model: Model,
-    rec: Recording | None = None,
-    curve_errors: dict[str, NDArray] | None = None,
-    cell: int = 0,
+    model: Model, rec: Recording | None = None, curve_errors: Arrays | None = None, cell: int = 0
 ) -> Figure:
-    """The output nonlinearity, and whichever other parts the model has."""
-    errors = curve_errors or {}
-    panels: list[Panel] = [("Output nonlinearity", partial(plots.output, model, rec))]
-    if isinstance(model, MID) and model.link.features == 2:
-        panels.insert(0, ("Rate over both features", partial(plots.surface, model, rec)))
+    """The output nonlinearity, and a panel for each other layer that has a shape to show."""
+    errors, preprocess = curve_errors or {}, model.preprocess
+    panels: dict[str, Callable[..., Axes]] = {}
+    if (link := find_layer(model, Link)) and link.features == 2:
+        panels["Rate over both features"] = partial(plots.surface, model, rec)
+    panels["Output nonlinearity"] = partial(plots.output, model, rec)
     if rec is None and (curves := upstream_curves(model)):
-        panels += [
-            (f"Subunit {n}", partial(plots.nonlinearity, model, n, errors=errors.get("upstream_y")))
-            for n in range(min(len(curves.x), 7))
-        ]
+        draw = partial(draw_nonlinearity, model, curves, errors=errors.get("upstream_y"))
+        panels |= {f"Subunit {n}": partial(draw, n) for n in range(min(len(curves.x), 7))}
     if "history" in model.terms:
-        panels.append(
-            ("Spike history", partial(plots.history, model, errors=errors.get("history")))
-        )
+        panels["Spike history"] = partial(plots.history, model, errors=errors.get("history"))
     for name in list(covariate_curves(model))[:_DRAWN_COVARIATES]:
-        panels.append((f"Covariate {name}", partial(plots.covariate, model, name, cell)))
+        panels[f"Covariate {name}"] = partial(plots.covariate, model, name, cell)
     if model.likelihood.indicator:
-        panels.append(("Indicator", partial(plots.indicator, model)))
+        panels["Indicator"] = partial(plots.indicator, model)
     if "coupling" in model.terms:
         draw = partial(plots.coupling, model, errors=errors.get("coupling"))
-        panels.append(("Coupling from other cells", draw))
-    if model.identifiable and any(isinstance(layer, PSC) for layer in model.modules()):
-        panels.append(
-            ("Postsynaptic currents", partial(plots.pscs, model, errors=errors.get("psc")))
-        )
-    if isinstance(model, Energy):
+        panels["Coupling from other cells"] = draw
+    if model.identifiable and find_layer(model, PSC):
+        panels["Postsynaptic currents"] = partial(plots.pscs, model, errors=errors.get("psc"))
+    grey_movie = len(preprocess.space) == 2 and preprocess.frame_channels is None
+    if hasattr(model, "eigenvalues"):
         if model.filters()[0].size <= _LARGEST_KERNEL:
-            panels.append(("Kernel", partial(plots.kernel, model)))
-        panels.append(("Eigenvalues", partial(plots.eigenvalues, model)))
-    elif (
-        rec
-        and model.identifiable
-        and len(rec.space) == 2
-        and rec.channels is None
-        and min(model.preprocess.shape) > 1
-    ):
-        panels.append(("Subunit outlines (1σ)", partial(plots.outlines, model, rec)))
-    panels += _further_filters(model, rec)
-    return grid(panels, 3 if len(panels) <= 3 else 4, 2.1)
+            panels["Kernel"] = partial(plots.kernel, model)
+        panels["Eigenvalues"] = partial(plots.eigenvalues, model)
+    elif rec and model.identifiable and grey_movie and min(preprocess.shape) > 1:
+        panels["Subunit outlines (1σ)"] = partial(plots.outlines, model, rec)
+    drawn = [*panels.items(), *_further_filters(model, rec)]
+    return grid(drawn, 3 if len(drawn) <= 3 else 4, 2.1)
 
 
-def _further_filters(model: Model, rec: Recording | None) -> list[Panel]:
+def _further_filters(model: Model, rec: Recording | None) -> Iterator[Panel]:
     """Those outside the model's `bank`. Each is drawn as the filter of a GLM."""
-    panels: list[Panel] = []
+    draw = (
+        partial(plots.filter_image, rec=rec) if model.preprocess.pixels > 1 else plots.time_course
+    )
     for name, bank in model.named_modules():
         for n in range(bank.count if name in _FURTHER else 0):
             alone = GLM(model.preprocess, bank.take([n]), model.output)
-            spatial = model.preprocess.pixels > 1
-            draw = (
-                partial(plots.filter_image, alone, 0, rec)
-                if spatial
-                else partial(plots.time_course, alone)
-            )
             title = _FURTHER[name] + (f" {n}" if bank.count > 1 else "")
-            panels.append((title if alone.bank.weight.any() else f"{title}: all zero", draw))
-    return panels
+            yield title if alone.bank.weight.any() else f"{title}: all zero", partial(draw, alone)
 
 
-def held_out(rec: Recording, metrics: dict[str, Any]) -> Recording:
+def held_out(rec: Recording, metrics: Metrics) -> Recording:
     """Enough of the test data to draw, or without any, of the validation data."""
     spans = np.array(metrics["split"][held_out_part(metrics)])
     most = min(_SHOWN_BINS // rec.upsample, _SHOWN_VALUES // int(np.prod(rec.space)))
@@ -182,6 +167,43 @@ def responses(model: Model, rec: Recording) -> Figure:
             panels.append(
                 (title, partial(plots.raster, shown, rec.bin_width, bins.start * rec.bin_width))
             )
-    if isinstance(model, CBSM):
+    if hasattr(model, "conductances"):
         panels += [("", partial(draw, model, rec)) for draw in (plots.conductances, plots.voltage)]
     return grid(panels, 1, 1.3)
+
+
+def experiments(model: Model, cell: int, rec: Recording | None) -> Figure:
+    """A few brief experiments on one cell: optimal stimuli, local fields and tuning curves."""
+    subject = Subject(model, cell)
+    panels: list[Panel] = []
+    for title, sign in (("Most exciting", 1), ("Most suppressing", -1)):
+        frames = extreme(subject, sign, restarts=2, steps=25)
+        panels.append((title, partial(plots.stimulus, model, frames, cell)))
+    with suppress(InputError):  # a cell that ignores the stimulus has no local fields
+        stimulus = rec or subject.white_noise(subject.frames + _MOMENTS)
+        found = local_fields(model, stimulus, cell, _MOMENTS)
+        panels += [
+            (f"Local fields: {share:.0%}", partial(plots.local_component, model, found, n, cell))
+            for n, share in enumerate(found.shares[:3])
+            if share > _WORTH_DRAWING
+        ]
+    with suppress(InputError):  # a stimulus with three spatial axes has no gratings
+        tuned = drifting(subject, rec=rec, remark=False)
+        title = "Drifting gratings" if subject.space else "Flicker"
+        varied = (axis for axis, values in tuned.axes.items() if len(values) > 1)
+        panels += [(title, partial(plots.tuning, tuned, axis)) for axis in varied]
+    return grid(panels, 4, 1.7)
+
+
+def search(metrics: Metrics) -> Figure:
+    return grid([("", partial(plots.search, metrics))], 1, 1.6)
+
+
+def ranking(rows: Sequence[Metrics]) -> Figure:
+    left = 0.3 + 0.07 * min(40, max(len(row["model"]) for row in rows))
+    return grid([("", partial(plots.ranking, rows))], 1, 0.2 + 0.22 * len(rows), left)
+
+
+def conditions(found: Any) -> Figure:
+    response = "Response of the first cell", partial(plots.conditions, found)
+    return grid([response, ("Its linear field", partial(plots.condition_fields, found))], 2, 2.6)

@@ -1,4 +1,4 @@
-"""Lightning callbacks that show and keep a fit's progress."""
+"""Monitors that show a fit's progress, and keep its best model."""
 
 from collections import Counter
 from pathlib import Path
@@ -21,20 +21,12 @@ class Progress(Monitor):
     def __init__(self, cells: int) -> None:
         self.cells, self.done = cells, 0.0
         self.rounds: Counter[tuple[float, float]] = Counter()  # in each share of the work
-        columns = (
-            progress.BarColumn(),
-            progress.TaskProgressColumn(),
-            progress.TimeElapsedColumn(),
-        )
+        bar = progress.BarColumn(), progress.TaskProgressColumn(), progress.TimeElapsedColumn()
         console = Console(stderr=True)
-        self.bar = progress.Progress(
-            *columns,
-            "{task.description}",
-            console=console,
-            transient=True,
-            disable=not console.is_terminal,
-        )
         self.validates = console.is_terminal
+        self.bar = progress.Progress(
+            *bar, "{task.description}", console=console, transient=True, disable=not self.validates
+        )
         self.task = self.bar.add_task("preparing", total=1)
         self.bar.start()
 

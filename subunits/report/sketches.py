@@ -15,10 +15,8 @@ _HEIGHT = 100  # steps, to which a curve is rounded
 
 
 def _svg(content: str, width: int, height: int, style: str, to_scale: bool = False) -> Markup:
-    box = f'viewBox="0 0 {width} {height}"' + (
-        ' preserveAspectRatio="none"' if not to_scale else ""
-    )
-    return Markup(f'<svg class="{style}" {box}>{content}</svg>')
+    stretched = "" if to_scale else ' preserveAspectRatio="none"'
+    return Markup(f'<svg class="{style}" viewBox="0 0 {width} {height}"{stretched}>{content}</svg>')
 
 
 def heat_map(values: NDArray, style: str = "sketch", to_scale: bool = False) -> Markup:
@@ -30,16 +28,14 @@ def heat_map(values: NDArray, style: str = "sketch", to_scale: bool = False) -> 
 def _bitmap(colours: NDArray, style: str, to_scale: bool) -> Markup:
     image.imsave(png := io.BytesIO(), colours.copy(), format="png", metadata={"Software": ""})
     source, (rows, columns) = base64.b64encode(png.getvalue()).decode(), colours.shape[:2]
-    size = f'width="{columns}" height="{rows}"'
-    return _svg(
-        f'<image {size} href="data:image/png;base64,{source}"/>', columns, rows, style, to_scale
-    )
+    content = f'<image width="{columns}" height="{rows}" href="data:image/png;base64,{source}"/>'
+    return _svg(content, columns, rows, style, to_scale)
 
 
 def curves(lines: dict[str, NDArray], style: str = "sketch", band: NDArray | None = None) -> Markup:
     """Signals of one length by their colours, on one scale that includes zero.
 
-    A `band` reaches so far to each side of the first.
+    `band` is the half-width of a band about the first.
     """
     signals = list(lines.values())
     if band is not None:
@@ -61,17 +57,17 @@ def curves(lines: dict[str, NDArray], style: str = "sketch", band: NDArray | Non
     return _svg("".join(paths), len(zero) - 1, _HEIGHT + 2, style)
 
 
-def field(values: NDArray, channels: int | None = None, style: str = "sketch") -> Markup:
+def field(values: NDArray, channels: int | None = None) -> Markup:
     """(lags, *space): a time course; or lags across and space upward; or a movie's main map."""
     if channels is not None and values.ndim == 4:
         strongest = values[np.square(values).sum((1, 2, 3)).argmax()]
-        return _bitmap(in_colour(np.moveaxis(strongest, channels, -1)), style, True)
+        return _bitmap(in_colour(np.moveaxis(strongest, channels, -1)), "sketch", True)
     values = values.reshape(len(values), *(size for size in values.shape[1:] if size > 1))
     if values.ndim == 1:
-        return curves({"black": values}, style)
+        return curves({"black": values})
     if values.ndim == 2:
-        return heat_map(values.T, style)
+        return heat_map(values.T)
     flat = values.reshape(len(values), -1)
     course = flat[:, np.square(flat).sum(0).argmax()]
     course = course * np.sign(course[np.abs(course).argmax()])
-    return heat_map((course @ flat).reshape(values.shape[1], -1), style, True)
+    return heat_map((course @ flat).reshape(values.shape[1], -1), to_scale=True)

@@ -1,6 +1,12 @@
 """Plots. Each takes an optional Matplotlib `ax`, draws on it or on a new one, and returns it."""
 
-from subunits.report.plots.changes import condition_fields, conditions, covariate
+from subunits.report.plots.comparisons import (
+    condition_fields,
+    conditions,
+    covariate,
+    ranking,
+    search,
+)
 from subunits.report.plots.experiments import local_component, stimulus, tuning
 from subunits.report.plots.responses import (
     conductances,
@@ -11,7 +17,6 @@ from subunits.report.plots.responses import (
     surface,
     voltage,
 )
-from subunits.report.plots.scores import ranking, search
 from subunits.report.plots.structure import (
     coupling,
     eigenvalues,

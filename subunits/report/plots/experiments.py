@@ -21,11 +21,11 @@ _LABELS = {
 
 def _by_lag(subject: Subject, values: NDArray, ax: Axes | None, level: float = 0.0) -> Axes:
     """(lags, *space) inside the crop: as a curve, over lags and space, or at the strongest lag."""
-    own = subject.model.preprocess
-    values = values[(slice(None), *own.region)]
-    if own.frame_channels is not None:
-        values = np.moveaxis(values, own.frame_channels, -1)
-    colours = values.shape[-1:] if own.frame_channels is not None else ()
+    preprocess = subject.model.preprocess
+    values = values[(slice(None), *preprocess.region)]
+    if preprocess.frame_channels is not None:
+        values = np.moveaxis(values, preprocess.frame_channels, -1)
+    colours = values.shape[-1:] if preprocess.frame_channels is not None else ()
     sides = [size for size in values.shape[1 : values.ndim - len(colours)] if size > 1]
     values = values.reshape(len(values), *sides, *colours)
     if not sides or (len(values) == 1 == len(sides) and not colours):
@@ -35,8 +35,8 @@ def _by_lag(subject: Subject, values: NDArray, ax: Axes | None, level: float = 0
         return ax
     if len(sides) == 1:
         ax = image(axes(ax, "pixels", "lag (s)"), values, (subject.dt, 1))
-        if own.frequencies is not None:
-            in_hertz(ax, own.frequencies[own.region])
+        if preprocess.frequencies is not None:
+            in_hertz(ax, preprocess.frequencies[preprocess.region])
         return ax
     while values.ndim > 2 + len(colours):
         values = values[np.square(values).reshape(len(values), -1).sum(1).argmax()]
@@ -53,11 +53,7 @@ def stimulus(model: Encoder, frames: ArrayLike, cell: int = 0, ax: Axes | None =
 
 
 def local_component(
-    model: Encoder,
-    found: LocalFields,
-    index: int = 0,
-    cell: int = 0,
-    ax: Axes | None = None,
+    model: Encoder, found: LocalFields, index: int = 0, cell: int = 0, ax: Axes | None = None
 ) -> Axes:
     """One principal component of `local_fields`."""
     subject = Subject(model, cell)

@@ -1,5 +1,7 @@
 """Plots of what a model does with a recording."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike, NDArray
@@ -16,7 +18,9 @@ from subunits.analysis.simulation import simulate
 from subunits.data.recording import Recording
 from subunits.data.repeats import repeat_groups
 from subunits.errors import InputError
-from subunits.models import CBSM, MID, Model, Network
+from subunits.layers import Link
+from subunits.models import Model
+from subunits.report.fitted import find_layer
 from subunits.report.plots.style import EXCITATION, MEASURED, SUPPRESSION, axes, band, colour
 
 _GROUPS = 20
@@ -47,14 +51,15 @@ def _distribution(ax: Axes, curves: Curves, index: int) -> None:
 
 
 def draw_nonlinearity(
-    curves: Curves, index: int, sign: int, ax: Axes | None, errors: NDArray | None = None
+    model: Model, curves: Curves, index: int, ax: Axes | None, errors: NDArray | None = None
 ) -> Axes:
-    """`errors` are on the grid of `curves`."""
-    ax = axes(ax, "subunit input", "output")
+    """As `nonlinearity`, for curves that are already computed."""
+    signs = np.resize(model.distinct_signs()[-len(curves.x) :], len(curves.x))
+    ax, x, y = axes(ax, "subunit input", "output"), curves.x[index], curves.y[index]
     _distribution(ax, curves, index)
-    ax.plot(curves.x[index], curves.y[index], color=colour(sign))
+    ax.plot(x, y, color=colour(signs[index]))
     if errors is not None:
-        band(ax, curves.x[index], curves.y[index], errors[index], colour(sign))
+        band(ax, x, y, upstream_errors(model, errors, curves.x)[index], colour(signs[index]))
     return ax
 
 
@@ -69,40 +74,33 @@ def nonlinearity(
 
     With `errors`, which are `fit.curve_errors["upstream_y"]`, it has a band of twice those.
     """
-    curves = upstream_curves(model, rec)
-    if curves is None:
-        raise InputError(
-            f"A {type(model).__name__} has no upstream nonlinearity. See plots.output."
-        )
-    signs = np.resize(model.distinct_signs()[-len(curves.x) :], len(curves.x))
-    moved = None if errors is None else upstream_errors(model, errors, curves.x)
-    return draw_nonlinearity(curves, index, signs[index], ax, moved)
+    if curves := upstream_curves(model, rec):
+        return draw_nonlinearity(model, curves, index, ax, errors)
+    raise InputError(f"A {type(model).__name__} has no upstream nonlinearity. See plots.output.")
 
 
 def output(
     model: Model, rec: Recording | None = None, cell: int = 0, ax: Axes | None = None
 ) -> Axes:
     """The output nonlinearity, over the rates that were measured in `rec`."""
-    single = getattr(getattr(model, "link", None), "features", 0) == 1
-    ax = axes(ax, "feature" if single else "drive", model.likelihood.label)
+    link = find_layer(model, Link)
+    ax = axes(ax, "feature" if link and link.features == 1 else "drive", model.likelihood.label)
     curves = output_curves(model, rec)
     _distribution(ax, curves, cell)
     ax.plot(curves.x[cell], curves.y[cell], color="black", label="model")
     if rec and curves.inputs is not None and not model.likelihood.indicator:
-        rec = rec.end_to_end()
+        rec = model.head.prepare(rec).end_to_end()
         scored = rec.mask(rec.trials, model.memory) & rec.known[:, cell]
         u, counts = curves.inputs[cell, scored], as_predicted(rec, rec.counts[scored, cell])
         group = np.digitize(u, np.linspace(curves.x[cell, 0], curves.x[cell, -1], _GROUPS + 1))
         full = [g for g in range(1, _GROUPS + 1) if (group == g).sum() >= 10]
-        points = [(u[group == g].mean(), counts[group == g].mean()) for g in full]
-        ax.plot(
-            *np.reshape(points, (-1, 2)).T, "o", color=EXCITATION, markersize=3, label="measured"
-        )
+        x, y = ([values[group == g].mean() for g in full] for values in (u, counts))
+        ax.plot(x, y, "o", color=EXCITATION, markersize=3, label="measured")
         ax.legend(frameon=False)
     return ax
 
 
-def surface(model: MID, rec: Recording | None = None, ax: Axes | None = None) -> Axes:
+def surface(model: Model, rec: Recording | None = None, ax: Axes | None = None) -> Axes:
     """The rate over two informative dimensions. It is blank where `rec` has no stimuli."""
     found, ax = output_surface(model, rec), axes(ax, "feature 0", "feature 1")
     mesh = ax.pcolormesh(*found.x, found.y.T, cmap="viridis", vmin=0)
@@ -111,41 +109,33 @@ def surface(model: MID, rec: Recording | None = None, ax: Axes | None = None) ->
 
 
 def excerpt(model: Model, rec: Recording, seconds: float | None) -> tuple[Recording, slice]:
-    """The start of each showing of the most repeated stimulus, and its bins after the lead-in.
+    """The start of each showing of the most repeated stimulus, and its bins after the warm-up.
 
     Pictures come as one trial, each with its mean response.
     """
+    rec = model.head.prepare(rec)
     if rec.images:
         part = rec.excerpt(rec.trials[:_PICTURES])
         part = part.with_response(part.mean_counts)
         part.trial_starts = part.trial_starts[:1]
         return part, slice(0, part.bins)
     rec = rec.end_to_end()
-    heard = np.array(
-        [
-            span
-            for span in rec.unbroken(rec.trials)
-            if rec.recorded[slice(*span * rec.upsample)].any()
-        ]
-    )
-    group = max(repeat_groups(rec, heard), key=lambda g: (len(g), np.ptp(g[0])))
-    rate = max(rec.counts.sum(), 1) / rec.cells / (rec.frames * rec.dt) if rec.spiking else np.inf
-    usual = max(
-        12 * model.bank.basis.lags * rec.bin_width,
-        120 * rec.dt,
-        _SPIKES / rate,
-        0 if rec.spiking else 2 * model.memory * rec.dt,
-    )
+    trials = rec.unbroken(rec.trials)
+    recorded = [rec.recorded[start:stop].any() for start, stop in trials * rec.upsample]
+    group = max(repeat_groups(rec, trials[recorded]), key=lambda g: (len(g), np.ptp(g[0])))
+    rate = max(rec.counts.sum(), 1) / rec.cells / (rec.frames * rec.dt)
+    enough = _SPIKES / rate if rec.spiking else 2 * model.memory * rec.dt
+    usual = max(12 * model.bank.basis.lags * rec.bin_width, 120 * rec.dt, enough)
     frames = min(np.ptp(group[0]), model.memory + max(2, round((seconds or usual) / rec.dt)))
     part = rec.excerpt(group[:, :1] + [0, frames])
     return part, slice(min(model.memory, frames // 2) * rec.upsample, frames * rec.upsample)
 
 
 def simulated(model: Model, part: Recording, cell: int, trials: int) -> NDArray:
-    """One cell's mean count in each bin. A network's other cells would cost as much each."""
-    if isinstance(model, Network) and model.cells > 1:
-        return simulated(model[cell], part.cell(cell), 0, trials)
-    return simulate(model, part, trials)[..., cell].mean(0)
+    """One cell's mean count in each bin, from the smallest model that holds the cell."""
+    smallest, place = model.holding(cell)
+    counts = simulate(smallest, part if smallest is model else part.cell(cell), trials)
+    return counts[..., place].mean(0)
 
 
 def prediction(
@@ -159,10 +149,10 @@ def prediction(
     part, bins = excerpt(model, rec, seconds)
     ax = axes(ax, "picture" if rec.images else "time (s)", model.likelihood.label)
     repeats = len(part.trials)
-    drawn = repeats > 1 and rec.spiking
-    rate = (
-        simulated(model, part, cell, 4) / rec.bin_width if drawn else model.predict(part)[:, cell]
-    )
+    if repeats > 1 and rec.spiking:
+        rate = simulated(model, part, cell, 4) / rec.bin_width
+    else:
+        rate = model.predict(part)[:, cell]
     measured = mean_response(part)[bins, cell]
     predicted = rate.reshape(repeats, -1).mean(0)[bins]
     t = np.arange(bins.start, bins.stop) * (1 if rec.images else rec.bin_width)
@@ -181,25 +171,20 @@ def prediction(
 def raster(counts: ArrayLike, dt: float, start: float = 0.0, ax: Axes | None = None) -> Axes:
     """Counts (repeats, bins), recorded or simulated."""
     ax, (repeat, where) = axes(ax, "time (s)", "repeat"), np.nonzero(np.asarray(counts))
-    ax.plot(
-        start + where * dt,
-        repeat,
-        "|",
-        color="black",
-        markersize=min(8, 80 / len(np.asarray(counts))),
-        markeredgewidth=0.7,
-    )
-    ax.set_xlim(start, start + np.shape(counts)[1] * dt)
+    repeats, bins = np.shape(counts)
+    ax.plot(start + where * dt, repeat, "k|", markersize=min(8, 80 / repeats), markeredgewidth=0.7)
+    ax.set_xlim(start, start + bins * dt)
     return ax
 
 
-def _trace(ax: Axes, rec: Recording, bins: slice, values: NDArray, **style: str) -> None:
-    ax.plot(np.arange(bins.start, bins.stop) * rec.bin_width, values[bins], **style)  # type: ignore[arg-type]
+def _trace(ax: Axes, rec: Recording, bins: slice, values: NDArray, **line: Any) -> Axes:
+    ax.plot(np.arange(bins.start, bins.stop) * rec.bin_width, values[bins], **line)
     ax.set_xlim(bins.start * rec.bin_width, bins.stop * rec.bin_width)
+    return ax
 
 
 def conductances(
-    model: CBSM, rec: Recording, seconds: float | None = None, ax: Axes | None = None
+    model: Any, rec: Recording, seconds: float | None = None, ax: Axes | None = None
 ) -> Axes:
     """A CBSM's excitatory and inhibitory conductances over a stretch of the recording."""
     (part, bins), ax = excerpt(model, rec, seconds), axes(ax, "time (s)", "conductance (1/s)")
@@ -211,9 +196,8 @@ def conductances(
 
 
 def voltage(
-    model: CBSM, rec: Recording, seconds: float | None = None, ax: Axes | None = None
+    model: Any, rec: Recording, seconds: float | None = None, ax: Axes | None = None
 ) -> Axes:
     """A CBSM's membrane potential over a stretch of the recording."""
     (part, bins), ax = excerpt(model, rec, seconds), axes(ax, "time (s)", "voltage (mV)")
-    _trace(ax, rec, bins, model.voltage(part.excerpt(part.trials[:1])), color="black")
-    return ax
+    return _trace(ax, rec, bins, model.voltage(part.excerpt(part.trials[:1])), color="black")

@@ -1,15 +1,16 @@
 """Plots of a model's own parameters."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
 from subunits.analysis.spatial import fit_gaussians
 from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.layers import PSC, Coupling, SpikeHistory
-from subunits.models import Conv, Energy, Model
+from subunits.models import Model
 from subunits.report.plots.style import CELLS, axes, band, colour, image, in_hertz, role_colour
 
 _WEAK = 0.1  # of the strongest subunit, below which an outline would only clutter
@@ -25,17 +26,14 @@ def time_course(
     model: Model, index: int = 0, errors: NDArray | None = None, ax: Axes | None = None
 ) -> Axes:
     """One of `distinct_filters()` at its strongest pixel, ± twice `fit.filter_errors` if given."""
-    own, shade = model.distinct_filters(), role_colour(model.roles()[index])
-    flat = own[index].reshape(own.shape[1], -1)
-    pixel, lags = np.square(flat).sum(0).argmax(), np.arange(len(flat)) * model.preprocess.bin_width
-    ax = axes(ax, "lag (s)", "weight / stimulus unit")
-    ax.axhline(0, color="black", linewidth=0.5)
+    kernel, shade = model.distinct_filters()[index], role_colour(model.roles()[index])
+    flat, preprocess = kernel.reshape(len(kernel), -1), model.preprocess
+    pixel, lags = np.square(flat).sum(0).argmax(), np.arange(len(flat)) * preprocess.bin_width
+    ax = axes(ax, "lag (s)", "weight / stimulus unit", zero=True)
     ax.plot(lags, flat[:, pixel], color=shade, marker="." if len(flat) < 3 else "")
     if errors is not None and not model.repeats_kernels:
-        inside = model.preprocess.shrink(
-            errors[index, : len(flat)][(..., *model.preprocess.region)]
-        )
-        inside = inside.reshape(flat.shape) / model.preprocess.spread(np.ones(own.shape[2:])).max()
+        inside = preprocess.shrink(errors[index, : len(flat)][(..., *preprocess.region)])
+        inside = inside.reshape(flat.shape) / preprocess.spread(np.ones(kernel.shape[1:])).max()
         band(ax, lags, flat[:, pixel], inside[:, pixel], shade)
     return ax
 
@@ -48,64 +46,68 @@ def filter_image(
     `rec` gives the pixel size. Any further spatial axes are cut at the strongest value.
     Unlike columns are drawn per standard deviation, since one would hide the others.
     """
-    kernel, (size, unit), own = model.distinct_filters()[index], _pixels(rec), model.preprocess
-    standardised = own.unlike and kernel.shape[1:] == own.shape
+    kernel, (size, unit), preprocess = (
+        model.distinct_filters()[index],
+        _pixels(rec),
+        model.preprocess,
+    )
+    shade = role_colour(model.roles()[index])
+    standardised = preprocess.unlike and kernel.shape[1:] == preprocess.shape
     if standardised:
-        kernel = kernel * own.scales
-    step = float(np.diff(own.edges[-1]).mean()) if own.edges else 1.0
-    starts = [0, *(0 if model.repeats_kernels else edges[0] / step for edges in own.edges)]
+        kernel = kernel * preprocess.scales
+    step = float(np.diff(preprocess.edges[-1]).mean()) if preprocess.edges else 1.0
+    starts = [0, *(0 if model.repeats_kernels else edges[0] / step for edges in preprocess.edges)]
     size, colours = size * step, None
-    if own.channels is not None and max(own.extent, default=1) > 1:
-        colours = np.moveaxis(kernel, own.channels, -1)
+    if preprocess.channels is not None and max(preprocess.extent, default=1) > 1:
+        colours = np.moveaxis(kernel, preprocess.channels, -1)
         kernel = np.abs(colours).sum(-1)
-    elif own.channels is not None:
-        starts.insert(len(starts) + own.channels + 1, 0)
+    elif preprocess.channels is not None:
+        starts.insert(len(starts) + preprocess.channels + 1, 0)
     wide = [axis for axis in range(1, kernel.ndim) if kernel.shape[axis] > 1]
     if not wide:
         raise InputError("This filter has no spatial axis. Use plots.time_course.")
-    shown = (
-        [0, *wide] if len(wide) == 1 else sorted(sorted(wide, key=kernel.shape.__getitem__)[-2:])
-    )
+    over_lags = len(wide) == 1
+    shown = [0, *wide] if over_lags else sorted(sorted(wide, key=kernel.shape.__getitem__)[-2:])
     peak = np.unravel_index(np.abs(kernel).argmax(), kernel.shape)
     cut = tuple(slice(None) if a in shown else peak[a] for a in range(kernel.ndim))
     values = (kernel if colours is None else colours)[cut]
-    if len(wide) == 1 and len(values) == 1 and colours is None:
+    if over_lags and len(values) == 1 and colours is None:
         ax = axes(ax, unit, "weight / SD" if standardised else "weight / stimulus unit")
         places = size * (starts[wide[0]] + np.arange(values.shape[1]))
-        ax.plot(places, values[0], color=role_colour(model.roles()[index]))
-        if own.frequencies is not None and not model.repeats_kernels:
-            in_hertz(ax, own.frequencies, size / step)
-        return ax
-    ax = axes(ax, unit, "lag (s)" if len(wide) == 1 else unit)
-    image(
-        ax,
-        values,
-        (model.preprocess.bin_width if len(wide) == 1 else size, size),
-        [starts[a] for a in shown],
-    )
-    ax.spines[:].set_color(role_colour(model.roles()[index]))
-    if own.frequencies is not None and not model.repeats_kernels:
-        in_hertz(ax, own.frequencies, size / step)
+        ax.plot(places, values[0], color=shade)
+    else:
+        label, down = ("lag (s)", preprocess.bin_width) if over_lags else (unit, size)
+        ax = image(axes(ax, unit, label), values, (down, size), [starts[a] for a in shown])
+        ax.spines[:].set_color(shade)
+    if preprocess.frequencies is not None and not model.repeats_kernels:
+        in_hertz(ax, preprocess.frequencies, size / step)
     return ax
 
 
-def _bands(ax: Axes, lines: list[Line2D], errors: NDArray | None) -> None:
-    """About each line, in its colour."""
-    if errors is not None:
-        for line, own in zip(lines, errors, strict=True):
-            x, y = np.transpose(line.get_xydata())
-            band(ax, x, y, own, line.get_color())
+def _spike_filters(
+    model: Model, kind: type[Any], ax: Axes, errors: NDArray | None, style: str
+) -> Axes:
+    for term in (term for term in model.terms.values() if isinstance(term, kind)):
+        kernels = term.kernels().detach().cpu().numpy()
+        lags = np.arange(1, kernels.shape[1] + 1) * model.preprocess.bin_width
+        lines = ax.plot(lags, kernels.T, style + (".-" if len(lags) < 4 else "-"))
+        if errors is not None:
+            for line, values, spread in zip(lines, kernels, errors, strict=True):
+                band(ax, lags, values, spread, line.get_color())
+    return ax
 
 
 def history(model: Model, ax: Axes | None = None, errors: NDArray | None = None) -> Axes:
     """What a spike adds to the drive, ± twice `fit.curve_errors["history"]` if given."""
-    ax = axes(ax, "time after a spike (s)", "added drive")
-    ax.axhline(0, color="black", linewidth=0.5)
-    for term in (term for term in model.terms.values() if isinstance(term, SpikeHistory)):
-        lags = np.arange(1, term.lags + 1) * model.preprocess.bin_width
-        lines = ax.plot(lags, term.kernels().detach().cpu().T, "k.-" if term.lags < 4 else "k")
-        _bands(ax, lines, errors)
-    return ax
+    ax = axes(ax, "time after a spike (s)", "added drive", zero=True)
+    return _spike_filters(model, SpikeHistory, ax, errors, "k")
+
+
+def coupling(model: Model, ax: Axes | None = None, errors: NDArray | None = None) -> Axes:
+    """What a spike of each other cell adds to the drive, ± twice `fit.curve_errors["coupling"]`."""
+    ax = axes(ax, "time after its spike (s)", "added drive", zero=True)
+    ax.set_prop_cycle(color=CELLS)
+    return _spike_filters(model, Coupling, ax, errors, "")
 
 
 def indicator(model: Model, ax: Axes | None = None) -> Axes:
@@ -117,17 +119,6 @@ def indicator(model: Model, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def coupling(model: Model, ax: Axes | None = None, errors: NDArray | None = None) -> Axes:
-    """What a spike of each other cell adds to the drive, ± twice `fit.curve_errors["coupling"]`."""
-    ax = axes(ax, "time after its spike (s)", "added drive")
-    ax.axhline(0, color="black", linewidth=0.5)
-    ax.set_prop_cycle(color=CELLS)
-    for term in (term for term in model.terms.values() if isinstance(term, Coupling)):
-        lags = np.arange(1, term.lags + 1) * model.preprocess.bin_width
-        _bands(ax, ax.plot(lags, term.kernels().detach().cpu().T), errors)
-    return ax
-
-
 def pscs(model: Model, ax: Axes | None = None, errors: NDArray | None = None) -> Axes:
     """Each postsynaptic current with its sign, ± twice `fit.curve_errors["psc"]` if given.
 
@@ -136,30 +127,29 @@ def pscs(model: Model, ax: Axes | None = None, errors: NDArray | None = None) ->
     ax = axes(ax, "lag (s)", "PSC")
     for name, layer in model.named_modules():
         if isinstance(layer, PSC):
-            own, kernels = name == "psc", layer.kernels().detach().cpu().numpy()
-            signs = model.signs[-len(kernels) :] if own else [-1] * len(kernels)
-            lags, lines = np.arange(kernels.shape[1]) * model.preprocess.bin_width, []
-            for sign, values in zip(signs, kernels, strict=True):
-                lines += ax.plot(lags, sign * values, "-" if own else "--", color=colour(sign))
-            _bands(ax, lines, errors if own else None)
+            divisive, kernels = name != "psc", layer.kernels().detach().cpu().numpy()
+            lags = np.arange(kernels.shape[1]) * model.preprocess.bin_width
+            for n, sign in enumerate(
+                [-1] * len(kernels) if divisive else model.signs[-len(kernels) :]
+            ):
+                ax.plot(lags, sign * kernels[n], "--" if divisive else "-", color=colour(sign))
+                if errors is not None and not divisive:
+                    band(ax, lags, sign * kernels[n], errors[n], colour(sign))
     return ax
 
 
-def pooling(model: Conv, index: int = 0, ax: Axes | None = None) -> Axes:
-    """One kernel's pooling weights over positions and lags; for a movie, summed over lags."""
-    weights = model.pooling_weights()[index]
+def pooling(model: Any, index: int = 0, ax: Axes | None = None) -> Axes:
+    """A `conv` kernel's pooling weights over positions and lags; for a movie, summed over lags."""
+    weights, width = model.pooling_weights()[index], model.preprocess.bin_width
     if sum(size > 1 for size in weights.shape[1:]) > 1:
         summed = weights.sum(0)
         return image(axes(ax, "position", "position"), summed.reshape(len(summed), -1), (1, 1))
     flat = weights.reshape(len(weights), -1)
     if min(flat.shape) > 1:
-        return image(axes(ax, "position", "lag (s)"), flat, (model.preprocess.bin_width, 1))
-    ax = axes(ax, "position" if len(flat) == 1 else "lag (s)", "pooling weight")
-    ax.plot(
-        np.arange(flat.size) * (1 if len(flat) == 1 else model.preprocess.bin_width),
-        flat.ravel(),
-        "k",
-    )
+        return image(axes(ax, "position", "lag (s)"), flat, (width, 1))
+    label, step = ("position", 1) if len(flat) == 1 else ("lag (s)", width)
+    ax = axes(ax, label, "pooling weight")
+    ax.plot(np.arange(flat.size) * step, flat.ravel(), "k")
     return ax
 
 
@@ -169,32 +159,26 @@ def outlines(model: Model, rec: Recording | None = None, ax: Axes | None = None)
     weights = model.weights() * np.linalg.norm(filters.reshape(len(filters), -1), axis=1)
     shares = np.abs(weights) / np.abs(weights).max(1, keepdims=True).clip(min=1e-300)
     ax, kept = axes(ax, unit, unit), np.flatnonzero(shares.max(0) > _WEAK)
-    cropped = filters[kept]
     corner = size * np.array([start for start, _ in model.preprocess.crop])
-    rings = fit_gaussians(cropped, size).outlines() if len(kept) else np.empty(0)
+    rings = fit_gaussians(filters[kept], size).outlines() if len(kept) else np.empty(0)
     for n, ring in zip(kept, rings, strict=True):
-        own = (
-            colour(weights[0, n]) if model.cells == 1 else CELLS[shares[:, n].argmax() % len(CELLS)]
-        )
-        ax.plot(*(corner + ring).T[::-1], color=own, alpha=0.3 + 0.7 * shares[:, n].max())
+        main_cell = shares[:, n].argmax()
+        shade = colour(weights[0, n]) if model.cells == 1 else CELLS[main_cell % len(CELLS)]
+        ax.plot(*(corner + ring).T[::-1], color=shade, alpha=0.3 + 0.7 * shares[:, n].max())
     (top, bottom), (left, right) = size * (np.array(model.preprocess.crop) - 0.5)
     ax.set(xlim=(left, right), ylim=(top, bottom), aspect="equal")
     return ax
 
 
-def kernel(model: Energy, ax: Axes | None = None) -> Axes:
-    """Q."""
-    label, step = (
-        ("lag (s)", model.preprocess.bin_width)
-        if model.preprocess.pixels == 1
-        else ("dimension", 1)
-    )
+def kernel(model: Any, ax: Axes | None = None) -> Axes:
+    """An energy model's kernel Q."""
+    over_time = model.preprocess.pixels == 1
+    label, step = ("lag (s)", model.preprocess.bin_width) if over_time else ("dimension", 1)
     return image(axes(ax, label, label), model.kernel(), (step, step))
 
 
-def eigenvalues(model: Energy, ax: Axes | None = None) -> Axes:
+def eigenvalues(model: Any, ax: Axes | None = None) -> Axes:
     """The spectrum of an energy model's kernel."""
-    ax, values = axes(ax, "rank", "eigenvalue"), np.sort(model.eigenvalues())[::-1]
-    ax.axhline(0, color="black", linewidth=0.5)
+    ax, values = axes(ax, "rank", "eigenvalue", zero=True), np.sort(model.eigenvalues())[::-1]
     ax.scatter(np.arange(len(values)) + 1, values, 14, [colour(v) for v in values])
     return ax

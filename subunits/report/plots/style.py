@@ -20,7 +20,8 @@ def role_colour(role: str) -> str:
     return {"excitatory": EXCITATION, "suppressive": SUPPRESSION}.get(role, "black")
 
 
-def axes(ax: Axes | None, x: str = "", y: str = "") -> Axes:
+def axes(ax: Axes | None, x: str = "", y: str = "", zero: bool = False) -> Axes:
+    """Label these axes, or new ones. `zero` adds a horizontal line there."""
     if ax is None:
         from matplotlib import pyplot  # only here, since it picks a backend
 
@@ -31,6 +32,8 @@ def axes(ax: Axes | None, x: str = "", y: str = "") -> Axes:
     ax.locator_params(nbins=4)
     if ax.bbox.width > 3 * ax.bbox.height:
         ax.locator_params("x", nbins=10)
+    if zero:
+        ax.axhline(0, color="black", linewidth=0.5)
     return ax
 
 

@@ -1,0 +1,83 @@
+"""Plots that compare: candidates, models, conditions, and the values of a covariate."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from subunits.analysis.covariates import covariate_curves
+from subunits.analysis.linearised import linear_fields
+from subunits.errors import InputError
+from subunits.io.records import gain, gain_unit
+from subunits.models import Model
+from subunits.report.plots.style import CELLS, axes
+
+
+def search(metrics: dict[str, Any], ax: Axes | None = None) -> Axes:
+    """The validation score of every candidate, in the order tried. Negative ones sit at zero."""
+    ax, tried = axes(ax, "candidate", f"validation {gain_unit(metrics['val'])}"), metrics["tried"]
+    places, scores = np.arange(len(tried)) + 1, np.array([row["val"] for row in tried])
+    scores = scores.clip(min=0) if scores.max() > 0 else scores
+    for n, family in enumerate(dict.fromkeys(row["model"] for row in tried)):
+        among, label = [row["model"] == family for row in tried], family or "tuned"
+        ax.plot(places[among], scores[among], "o", color=CELLS[n % 8], markersize=3, label=label)
+    best = np.maximum.accumulate(scores)
+    ax.step(places, best, "k", where="post", linewidth=0.6, label="best so far")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend(frameon=False, ncols=8, loc="lower right", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def ranking(rows: Sequence[dict[str, Any]], ax: Axes | None = None) -> Axes:
+    """Scores and their 95% intervals, for rows like those of `su.compare(...).ranking`."""
+    ax = axes(ax, f"held-out {gain_unit(rows[0] if rows else {})}")
+    for place, row in enumerate(rows):
+        ax.plot(row["interval"], [place] * 2, color="black", linewidth=1)
+        ax.plot(gain(row), place, "o", color="black", markersize=4)
+    ax.set_yticks(range(len(rows)), [row["model"][-40:] for row in rows], parse_math=False)
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+    return ax
+
+
+def covariate(model: Model, name: str | int = 0, cell: int = 0, ax: Axes | None = None) -> Axes:
+    """What a covariate adds to the drive and does to the gain; or its filter, if it has one."""
+    curves = covariate_curves(model)
+    name = list(curves)[name] if isinstance(name, int) and name < len(curves) else name
+    if name not in curves:
+        known = ", ".join(curves) or "none"
+        raise InputError(f"The model has no covariate {name!r}. It has: {known}.")
+    effects = curves[str(name)]
+    if "filter" in effects:
+        ax, weights = axes(ax, "lag (s)", "added drive / SD", zero=True), effects["filter"][cell]
+        ax.plot(np.arange(len(weights)) * model.preprocess.bin_width, weights, "k")
+    else:
+        ax = axes(ax, str(name), "effect", zero=True)
+        ax.plot(effects["x"], effects["offset"][cell], color=CELLS[0], label="added drive")
+        ax.plot(effects["x"], np.log(effects["gain"][cell]), color=CELLS[1], label="log gain")
+        ax.legend(frameon=False)
+    return ax
+
+
+def conditions(found: Any, ax: Axes | None = None) -> Axes:
+    """The first cell's response over its drive, in each condition of `su.compare_conditions`."""
+    ax = axes(ax, "drive", found.fit.model.parts()[0].likelihood.label)
+    for n, (name, (x, y)) in enumerate(found.curves.items()):
+        ax.plot(x, y, ".-", color=CELLS[n % len(CELLS)], label=name)
+    ax.legend(frameon=False)
+    return ax
+
+
+def condition_fields(found: Any, cell: int = 0, ax: Axes | None = None) -> Axes:
+    """A cell's linear field at its strongest pixel, under each condition's own filters."""
+    ax, pixel = axes(ax, "lag (s)", "drive / stimulus unit", zero=True), None
+    for n, (name, fit) in enumerate(found.fits.items()):
+        model, place = fit.model.holding(cell)
+        rec = model.head.prepare(fit.recording)
+        field = linear_fields(model, rec, model.stimulus_memory + 1)[place]
+        field = field.reshape(len(field), -1)
+        pixel = np.square(field).sum(0).argmax() if pixel is None else pixel
+        lags = np.arange(len(field)) * model.preprocess.dt
+        ax.plot(lags, field[:, pixel], ".-", color=CELLS[n % len(CELLS)], label=name)
+    return ax
