@@ -17,6 +17,7 @@ ROOT = Path(__file__).parents[2]
 SMALL = "data=on_off data.duration=200 model.effort=quick"
 
 
+@pytest.mark.slow
 def test_a_run_leaves_a_whole_folder(tmp_path):
     command = [sys.executable, ROOT / "train.py", "model=nim", *SMALL.split(), "out=run"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
@@ -34,6 +35,7 @@ def test_a_run_leaves_a_whole_folder(tmp_path):
     assert metrics["device"] in done.stdout
 
 
+@pytest.mark.slow
 def test_the_command_line_and_python_agree(train, on_off):
     np.savez("cell.npz", s=on_off.stimulus, counts=on_off.counts)
     train(f"model=glm data=file data.path=cell.npz data.stimulus=s data.dt={on_off.dt} out=run")
@@ -112,6 +114,7 @@ def load():
 """
 
 
+@pytest.mark.slow
 def test_what_a_loader_leaves_behind_is_freed(tmp_path):
     (tmp_path / "own" / "data").mkdir(parents=True)
     (tmp_path / "own" / "data" / "rig.yaml").write_text("_target_: littering.load", "utf-8")
@@ -122,6 +125,7 @@ def test_what_a_loader_leaves_behind_is_freed(tmp_path):
     assert "collecting True" in done.stdout and "freed True" in done.stdout
 
 
+@pytest.mark.slow
 def test_importing_and_loading_need_no_lightning():
     code = "import sys, subunits as su; su.Recording, su.load; sys.exit('lightning' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=False).returncode == 0

@@ -36,6 +36,7 @@ def lab(train, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
 
 
+@pytest.mark.slow
 def test_an_optuna_sweep_ends_with_the_best_settings(train):
     sweeper = "hydra/sweeper=optuna hydra.sweeper.n_trials=4 hydra.sweeper.n_jobs=1"
     window = "model.window=interval(0.04,0.6) hydra.sweeper.sampler.seed=0"
@@ -47,6 +48,7 @@ def test_an_optuna_sweep_ends_with_the_best_settings(train):
     assert found["best_params"] == {"model.window": best.config["model"]["window"]}
 
 
+@pytest.mark.slow
 def test_a_users_configs_add_a_loader_and_a_model(train, lab):
     train("--config-dir own data=rig model=pair data.seconds=300 out=run")
     fit = su.Fit.load("run")
@@ -57,6 +59,7 @@ def test_a_users_configs_add_a_loader_and_a_model(train, lab):
 
 
 @pytest.mark.parametrize("key", ["function", "_target_"])
+@pytest.mark.slow
 def test_a_saved_config_never_calls_the_users_function(train, lab, key):
     train("--config-dir own data=rig model=ln model.effort=quick out=run")
     Path("loaded").unlink()
@@ -84,6 +87,7 @@ def test_help_shows_the_users_configs(train, lab, capsys):
     assert "pair" in text and "seconds: 200" in text and not Path("loaded").exists()
 
 
+@pytest.mark.slow
 def test_hydras_run_folder_is_honoured_unless_out_names_another(train):
     train(f"model=ln {SMALL} hydra.run.dir=there")
     assert [path.name for path in Path().iterdir()] == ["there"] and su.load("there").cells == 1

@@ -28,6 +28,7 @@ def predict(train, monkeypatch):
     return run, new
 
 
+@pytest.mark.slow
 def test_a_new_stimulus_gets_rates_spikes_and_with_a_response_its_score(predict):
     (run, new), model = predict, su.load("run")
     rate = model.predict(new.stimulus[:, 4:20])

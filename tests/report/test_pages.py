@@ -1,0 +1,42 @@
+"""What the page and the table make of a model's layers."""
+
+import csv
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import randomise
+
+import subunits as su
+from subunits.layers import GazeCalibration
+
+OLD_RUN = Path(__file__).parents[1] / "promises" / "format1" / "run"
+
+
+@pytest.mark.slow
+def test_the_report_sees_the_stimulus_under_the_models_gaze_calibration(tmp_path):
+    rng = np.random.default_rng(0)
+    x, eye = rng.normal(size=(400, 4, 4)), rng.integers(-1, 2, (400, 2))
+    given = su.Recording(x, rng.poisson(1, 400), dt=0.01, gaze=eye / 2)
+    keys = {"members": 1, "subunits": 2, "window": 0.02, "history": 0, "crop": "none"}
+    model = randomise(su.build("network", given, **keys))
+    model.preprocess.gaze = GazeCalibration([0, 0], [2, 2])
+    metrics = su.Fit.load(OLD_RUN).metrics | {"split": {"test": [[0, 400]]}, "chosen": {}}
+    fit = su.Fit(model, metrics | {"verdicts": {}}, {}, recording=given)
+    fit.save(tmp_path / "given")
+    dataclasses.replace(fit, recording=model.head.prepare(given)).save(tmp_path / "calibrated")
+    for name in ("report.html", "cells.csv"):
+        files = (tmp_path / folder / name for folder in ("given", "calibrated"))
+        assert len({file.read_bytes() for file in files}) == 1, name
+
+
+def test_cells_csv_keeps_whole_numbers_and_marks_formulas_as_text(tmp_path):
+    fit, names = su.Fit.load(OLD_RUN), ["=1+1", " -2", "@a", "a-b"]
+    counted = {"subunits": {"answer": 2, "lead": 0.1, "interval": None}}
+    cells = [fit.metrics | {"verdicts": counted}, *[{"error": "+none"}] * 3]
+    metrics = fit.metrics | {"cells": cells, "data": fit.metrics["data"] | {"cells": names}}
+    su.Fit(su.models.SeparateCells([fit.model] * 4), metrics, {}).save(tmp_path)
+    rows = list(csv.DictReader((tmp_path / "cells.csv").read_text("utf-8").splitlines()))
+    assert [row["name"] for row in rows] == ["'=1+1", "' -2", "'@a", "a-b"]
+    assert [(row["subunits"], row["error"]) for row in rows[:2]] == [("2", ""), ("", "'+none")]
