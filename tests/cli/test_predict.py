@@ -57,6 +57,7 @@ def test_a_new_stimulus_gets_rates_spikes_and_with_a_response_its_score(predict)
             run(words)
 
 
+@pytest.mark.slow
 def test_cells_are_matched_by_name_and_names_stay_text(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rng = np.random.default_rng(0)

@@ -78,6 +78,7 @@ def test_each_band_is_two_errors_to_either_side(model):
         np.testing.assert_allclose([edge.min(), edge.max()], expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_errors_are_saved_loaded_and_widened_in_the_report(model, tmp_path, monkeypatch):
     old, drawn = su.Fit.load(OLD_RUN), []
     assert old.curve_errors is None
