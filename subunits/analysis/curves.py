@@ -160,16 +160,14 @@ def errors_of_session(
     errors: Mapping[str, NDArray] | None, place: int
 ) -> tuple[NDArray | None, dict[str, NDArray]]:
     """Pick one session's `filter_errors` and `curve_errors` from a joint fit's `curve_errors`."""
-    curves = _with_prefix(errors, f"session{place}_")
+    prefix = f"session{place}_"
+    curves = {k.removeprefix(prefix): v for k, v in (errors or {}).items() if k.startswith(prefix)}
     return curves.pop("filter", None), curves
 
 
 def errors_of_cell(errors: Mapping[str, NDArray] | None, cell: int) -> dict[str, NDArray]:
     """Pick one cell's `curve_errors`, where the cells were fitted separately."""
-    return _with_prefix(errors, f"cell{cell}_")
-
-
-def _with_prefix(errors: Mapping[str, NDArray] | None, prefix: str) -> dict[str, NDArray]:
+    prefix = f"cell{cell}_"
     return {k.removeprefix(prefix): v for k, v in (errors or {}).items() if k.startswith(prefix)}
 
 
