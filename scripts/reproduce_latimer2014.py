@@ -8,7 +8,7 @@ import subunits as su
 from measures.papers import as_published
 
 figure, axes = sheet(2, 2)
-rec = su.datasets.parasol_conductance(sized(180, 12))
+rec = su.datasets.parasol_conductance(sized(180, 6))
 new = su.datasets.parasol_conductance(sized(30, 3), seed=1)
 shared = {"window": 0.15, "history": 0.03, "effort": "quick"}
 linear = {"output": "exp", "basis": "cosine", "basis_size": 12, **shared}
@@ -25,7 +25,7 @@ axes[0, 1].plot(np.arange(20_000) * new.bin_width, true[:20_000] / match.scale, 
 su.plots.voltage(model, new, 1, axes[1, 0])
 
 for contrast in sized((0.25, 0.5, 1, 2), (1,)):
-    cell = su.datasets.parasol_conductance(sized(120, 12), contrast=contrast)
+    cell = su.datasets.parasol_conductance(sized(120, 6), contrast=contrast)
     kernel = fit("glm", cell, **linear).model.filters()[0]
     lags = np.arange(len(kernel)) * cell.bin_width
     axes[1, 1].plot(lags, kernel, label=f"contrast {contrast}")

@@ -8,7 +8,7 @@ from measures.papers import as_published
 
 figure, axes = sheet(3, 4)
 for row, noise in zip(axes, ("gaussian", "student"), strict=False):
-    rec = su.datasets.on_off(**sized({}, {"duration": 100}), noise=noise)
+    rec = su.datasets.on_off(**sized({}, {"duration": 60}), noise=noise)
     sizes = {"excitatory": 2, "suppressive": 0, "history": 0, "window": 1.0}
     fits = {name: fit(name, rec, **sizes) for name in ("stc", "gqm")}
     fits["nim"] = fit("nim", rec, **sizes, **as_published("nim"))
@@ -18,8 +18,9 @@ for row, noise in zip(axes, ("gaussian", "student"), strict=False):
         for index in range(fitted.model.bank.count):
             su.plots.time_course(fitted.model, index, ax=ax).set_title(name)
 
-rec = su.datasets.v1(**sized({}, {"duration": 60}))
-sizes = {"excitatory": 6, "suppressive": 0, "history": 0, "effort": "quick"}
+rec = su.datasets.v1(**sized({}, {"duration": 30}))
+sizes = {"excitatory": sized(6, 2), "suppressive": 0, "history": 0, "effort": "quick"}
+sizes |= sized({}, {"window": 0.1})
 fits = {name: fit(name, rec, **sizes) for name in ("stc", "gqm", "nim")}
 scores("Simulated V1 cell", fits, axes[2, 3])
 for ax, (name, fitted) in zip(axes[2], fits.items(), strict=False):

@@ -35,7 +35,7 @@ for size in sized((5, 10, 20), (5,)):
 axes[0, 2].set(xlabel="spikes for each parameter", ylabel="1 − correlation")
 axes[0, 2].legend()
 
-rec = su.datasets.auditory(duration=sized(30, 4))
+rec = su.datasets.auditory(duration=sized(30, 2))
 model = fit("energy", rec, bumps=20, window=0.005, history=0, effort="quick").model
 print(f"auditory, 20 × 20 bumps: {agreement(model.kernel(), rec.truth.details['kernel']):.3f}")
 su.plots.kernel(model, axes[1, 0])
@@ -43,7 +43,7 @@ lags, frequencies, values = su.analysis.spectrotemporal_sensitivity(model.kernel
 axes[1, 1].pcolormesh(lags, frequencies, values.T)
 axes[1, 1].set(xlabel="lag (s)", ylabel="Hz")
 
-rec = su.datasets.complex_cell(**sized({"size": 16}, {"size": 8, "duration": 200}))
+rec = su.datasets.complex_cell(**sized({"size": 16}, {"size": 8, "duration": 100}))
 model = fit("energy", rec, rank=2, history=0, effort="quick").model
 su.plots.filter_image(model, 0, ax=axes[1, 2]).set_title("Complex cell")
 figure.savefig("rajan2013.png")

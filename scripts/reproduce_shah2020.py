@@ -10,7 +10,7 @@ from measures.papers import as_published
 
 figure, axes = sheet(2, 3)
 paper = as_published("clustering") | {"window": 10 / 60}
-rec = su.datasets.parasol(**sized({}, {"duration": 200}))
+rec = su.datasets.parasol(**sized({}, {"duration": 100}))
 sizes = sized((1, 2, 4, 8, 12), (1, 2))
 fits = {f"N = {n}": fit("clustering", rec, subunits=n, **paper) for n in sizes}
 scores("Parasol cell, coarse pixels", fits, axes[0, 0])
@@ -39,16 +39,16 @@ print(
     su.analysis.trace_split(four.filters(), five.filters()),
 )
 
-cones = su.datasets.parasol(sized(3600, 300), resolution="cone")
+cones = su.datasets.parasol(sized(3600, 100), resolution="cone")
 fine = fit("clustering", cones, subunits=sized(12, 2), **paper).model
 print(f"cone resolution, cosines with the bipolar cells: {np.sort(cosines(cones, fine.filters()))}")
 su.plots.outlines(fine, cones, axes[0, 2]).set_title("Cone resolution")
 
-rec = su.datasets.neighbours(**sized({}, {"duration": 150}))
+rec = su.datasets.neighbours(**sized({}, {"duration": 60}))
 together = fit("clustering", rec, history=0, subunits=sized("auto", 4)).model
 su.plots.outlines(together, rec, axes[1, 0]).set_title("Neighbours")
 
-rec = sized(su.datasets.rust2005, lambda: su.datasets.v1(60))()
+rec = sized(su.datasets.rust2005, lambda: su.datasets.v1(30))()
 complex_cell = fit("clustering", rec, subunits=sized(8, 2), **as_published("clustering"))
 print("V1 complex cell, the paper's two stages:", complex_cell)
 for index, ax in enumerate(axes[1, 1:]):

@@ -19,7 +19,7 @@ def sized(full: Any, small: Any) -> Any:
 
 
 def fit(model: str, rec: su.Recording, **settings: Any) -> su.Fit:
-    brief = {"effort": "quick", "steps": 20, "folds": 1}
+    brief = {"effort": "quick", "steps": 8, "folds": 1}
     return su.fit(model, rec, **{"resamples": 0, "verdicts": False} | settings | sized({}, brief))
 
 

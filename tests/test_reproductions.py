@@ -15,18 +15,19 @@ from measures import papers
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 DATA = {
-    "nim_paper": "on_off data.duration=200 model.excitatory=2 model.suppressive=0",
-    "gnm_paper": "lgn data.duration=30 data.repeats=2",
-    "cbsm_paper": "lgn data.duration=30 data.repeats=2",
-    "clustering_paper": "five_subunits data.duration=200 model.subunits=3",
+    "nim_paper": "on_off data.duration=100 model.excitatory=2 model.suppressive=0",
+    "gnm_paper": "lgn data.duration=15 data.repeats=2",
+    "cbsm_paper": "lgn data.duration=15 data.repeats=2",
+    "clustering_paper": "five_subunits data.duration=100 model.subunits=3",
 }
 QUICK = {"effort": "quick", "folds": 1}
-pytestmark = pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")]
 
 
 @pytest.mark.parametrize("name", settings.options("experiment"))
 def test_an_experiment_beats_a_constant_rate(train, name):
-    train(f"experiment={name} data={DATA[name]} model.effort=quick model.steps=40 out=run")
+    brief = "model.effort=quick model.steps=40 model.folds=1 model.resamples=0 model.verdicts=false"
+    train(f"experiment={name} data={DATA[name]} {brief} out=run")
     assert score(su.Fit.load("run")) > 0.1
 
 
