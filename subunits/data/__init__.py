@@ -1,1 +1,1 @@
-"""Recordings: checking, binning, splitting and reading them."""
+"""Recordings: checking, binning and splitting them."""

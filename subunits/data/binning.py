@@ -1,13 +1,16 @@
-"""Spike times to counts, in half-open bins."""
+"""Spike times, sampled signals and intervals, brought to the stimulus's half-open bins."""
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from subunits import limits
+from subunits.data import checks, filler, plausibility
 from subunits.errors import InputError, warn
 
 _EDGE = 1e-7  # of a bin: a spike on an edge, but for rounding, belongs to the later bin
-_GAP = 1.5  # frames further apart than this many usual intervals have a gap between them
+_GAP = 1.5  # frames or samples further apart than this many usual intervals have a gap between them
 _ROUNDING = 1e-3  # of a bin
 _ENOUGH = 10  # spikes, to judge their range by
 _LEAST_KEPT, _MOSTLY_UNUSED = 0.005, 0.25
@@ -15,7 +18,7 @@ _STRAY = 0.05  # the share of spikes that may fall outside the stimulus
 
 
 def frame_durations(frame_times: NDArray) -> tuple[float, NDArray, NDArray]:
-    """The usual duration of a frame, each frame's own, and the frames that follow a gap."""
+    """Return the usual duration of a frame, each frame's duration, and the frames after gaps."""
     steps = np.diff(frame_times)
     if not len(steps):
         raise InputError("frame_times must give the onsets of two frames or more.")
@@ -33,11 +36,8 @@ def subdivided(
     """With each frame cut into so many equal parts: each part's frame, onset and duration."""
     frames = np.repeat(np.arange(len(onsets)), parts)
     each = (durations / parts)[frames]
-    return (
-        frames,
-        onsets[frames] + each * (np.arange(len(frames)) - frames.searchsorted(frames)),
-        each,
-    )
+    within = np.arange(len(frames)) - frames.searchsorted(frames)
+    return frames, onsets[frames] + each * within, each
 
 
 def _place(
@@ -50,7 +50,7 @@ def _place(
 
 
 def trimmed(cells: list[NDArray], onsets: NDArray, durations: NDArray) -> list[NDArray]:
-    """Without the spikes outside the frames. Losing nearly all points to a wrong unit or clock."""
+    """Drop the spikes outside the frames. Losing nearly all points to a wrong unit or clock."""
     kept = [times[_place(times, onsets, durations, 1)[1] < 1] for times in cells]
     before, after = (sum(map(len, each)) for each in (cells, kept))
     if after < _LEAST_KEPT * before:
@@ -63,9 +63,8 @@ def trimmed(cells: list[NDArray], onsets: NDArray, durations: NDArray) -> list[N
 def bins_at(times: NDArray, onsets: NDArray, durations: NDArray, upsample: int) -> NDArray:
     """Each time's bin, or −1 outside every frame."""
     frame, phase = _place(times, onsets, durations, upsample)
-    return np.where(
-        phase < 1, frame * upsample + (phase.clip(max=1) * upsample).astype(np.int64), -1
-    )
+    within = (phase.clip(max=1) * upsample).astype(np.int64)
+    return np.where(phase < 1, frame * upsample + within, -1)
 
 
 def bin_spikes(times: NDArray, onsets: NDArray, durations: NDArray, upsample: int) -> NDArray:
@@ -106,8 +105,8 @@ def _check_range(times: NDArray, start: float, end: float) -> None:
         )
 
 
-def check_samples(times: NDArray, start: float, end: float) -> None:
-    """A response may well outlast the stimulus. One that does so by far is in other units."""
+def _check_samples(times: NDArray, start: float, end: float) -> None:
+    """Refuse or warn of a response whose times lie so far outside that their unit is wrong."""
     inside = int(((times >= start) & (times <= end)).sum())
     ranges = (
         f"The response_times run from {times[0]:g} to {times[-1]:g}, but the stimulus runs from "
@@ -159,3 +158,66 @@ def covered(intervals: NDArray, onsets: NDArray, durations: NDArray, upsample: i
 
 def touched(intervals: NDArray, onsets: NDArray, durations: NDArray, upsample: int) -> NDArray:
     return _overlap(intervals, onsets, durations, upsample) > _ROUNDING
+
+
+def resampled(
+    response: Any,
+    times: Any,
+    onsets: NDArray,
+    durations: NDArray,
+    upsample: int,
+    name: str = "response",
+) -> NDArray:
+    """From (..., samples, cells) to (..., bins, cells), with NaN where nothing was recorded.
+
+    Samples that are denser than the bins are averaged. Sparser ones are interpolated linearly.
+    """
+    values, given = checks.numeric(response, name), times
+    times = checks.vector(given, "response_times")
+    values = values[:, None] if values.ndim == 1 else values
+    if values.ndim not in (2, 3) or values.shape[-2] != len(times):
+        raise InputError(
+            f"There are {len(times)} response_times, so response must be ({len(times)}, cells) or "
+            f"(repeats, {len(times)}, cells), but it is {values.shape}."
+        )
+    if len(times) > 1 and (usual := np.ptp(times) / (len(times) - 1)):
+        plausibility.precision(plausibility.grain(given), durations[0], "response_times", usual)
+    if len(times) < 2 or (np.diff(times) <= 0).any():
+        raise InputError(f"The times of {name} must rise, and be two or more.")
+    if name == "response":
+        _check_samples(times, onsets[0], onsets[-1] + durations[-1])
+        values = filler.without_zero_ends(values)
+    limits.require_memory(
+        16 * values.size / len(times) * len(onsets) * upsample, f"The binned {name}"
+    )
+    step, width = np.median(np.diff(times)), durations / upsample
+    columns = np.moveaxis(values, -2, -1).reshape(-1, len(times))
+    if step * _GAP < np.median(width):
+        place = bins_at(times, onsets, durations, upsample)
+        each = [_averaged(column, place, len(onsets) * upsample) for column in columns]
+    else:
+        middles = (onsets[:, None] + width[:, None] * (np.arange(upsample) + 0.5)).ravel()
+        each = [_interpolated(column, times, middles, step) for column in columns]
+    if np.isnan(each).all():
+        raise InputError(
+            f"The {name}_times run from {times[0]:g} to {times[-1]:g}, but the stimulus runs from "
+            f"{onsets[0]:g} to {onsets[-1] + durations[-1]:g} s. Give seconds, on one clock."
+        )
+    return np.moveaxis(np.reshape(each, (*values.shape[:-2], values.shape[-1], -1)), -1, -2)
+
+
+def _averaged(values: NDArray, place: NDArray, bins: int) -> NDArray:
+    used = (place >= 0) & ~np.isnan(values)
+    total, count = (np.bincount(place[used], weights, bins) for weights in (values[used], None))
+    return np.where(count, total / count.clip(min=1), np.nan)
+
+
+def _interpolated(values: NDArray, times: NDArray, middles: NDArray, step: float) -> NDArray:
+    later = np.searchsorted(times, middles).clip(1, len(times) - 1)
+    before, after = middles - times[later - 1], times[later] - middles
+    between = (before >= 0) & (after >= 0) & (before + after < _GAP * step)
+    nearest = np.where(np.abs(before) < np.abs(after), later - 1, later)
+    near = np.abs(times[nearest] - middles) < 0.501 * step
+    return np.where(
+        between, np.interp(middles, times, values), np.where(near, values[nearest], np.nan)
+    )

@@ -1,4 +1,4 @@
-"""Time cut into blocks, each with enough lead-in that the result equals the uncut one."""
+"""Time cut into blocks, each with enough warm-up that the result equals the uncut one."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -43,35 +43,34 @@ def by_showings(rec: Recording, spans: Spans) -> list[Showings]:
 
 
 def cut(spans: Spans, warm_up: int, size: int) -> Iterator[tuple[NDArray, NDArray]]:
-    """Blocks of about `size` frames, as (frame indices, whether each frame is the block's own).
+    """Blocks of about `size` frames, as (frame indices, whether each is more than warm-up).
 
     Long spans are cut and short ones packed together. Each piece follows `warm_up` earlier frames,
     and index −1 stands for the blank before a span begins.
     """
     size = max(size, 4 * warm_up)
     frames: list[NDArray] = []
-    own: list[NDArray] = []
+    in_block: list[NDArray] = []
     filled = 0
     for start, stop in spans:
         edges = np.linspace(start, stop, -(-(stop - start) // size) + 1).astype(np.int64)
         for first, last in pairwise(edges):
             if frames and filled + last - first > size:
-                yield _aligned(frames, own)
-                frames, own, filled = [], [], 0
+                yield _aligned(frames, in_block)
+                frames, in_block, filled = [], [], 0
             index = np.arange(first - warm_up, last)
             frames.append(np.where(index < start, -1, index))
-            own.append(index >= first)
+            in_block.append(index >= first)
             filled += len(index)
     if frames:
-        yield _aligned(frames, own)
+        yield _aligned(frames, in_block)
 
 
-def _aligned(frames: list[NDArray], own: list[NDArray]) -> tuple[NDArray, NDArray]:
-    """Joined, and filled with blanks to an odd number of cache lines, which loops read fastest."""
+def _aligned(frames: list[NDArray], in_block: list[NDArray]) -> tuple[NDArray, NDArray]:
+    """Join the pieces, and pad them to an odd number of cache lines, which loops read fastest."""
     spare = (_LINE - sum(map(len, frames))) % (2 * _LINE)
-    return np.concatenate([*frames, np.full(spare, -1)]), np.concatenate(
-        [*own, np.zeros(spare, bool)]
-    )
+    index = np.concatenate([*frames, np.full(spare, -1)])
+    return index, np.concatenate([*in_block, np.zeros(spare, bool)])
 
 
 def bins_of(frames: NDArray, upsample: int) -> NDArray:

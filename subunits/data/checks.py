@@ -14,7 +14,6 @@ from subunits.errors import InputError, warn
 T = TypeVar("T")
 
 _CHUNK_VALUES, _BYTES_A_BIN = 2**22, 16
-_RESPONSES = ("counts", "response")
 
 
 def numeric(value: Any, name: str) -> NDArray:
@@ -27,10 +26,8 @@ def numeric(value: Any, name: str) -> NDArray:
     except ValueError:
         raise InputError(f"{name} must be one array, but its rows differ in length.") from None
     if array.dtype.kind == "U" and array.size:
-        values = [
-            text for text in array.ravel()[:1000].tolist() if not text.replace(".", "", 1).isdigit()
-        ]
-        example = values[0] if values else str(array.flat[0])
+        texts = array.ravel()[:1000].tolist()
+        example = next((text for text in texts if not text.replace(".", "", 1).isdigit()), texts[0])
         raise InputError(f"{name} must hold real numbers, but has text such as {example!r}.")
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} must hold real numbers, but its type is {array.dtype}.")
@@ -101,9 +98,8 @@ def one_row_a_bin(array: NDArray, name: str, frames: int, upsample: int) -> None
     remedy = "Trim them to the same stretch of time."
     if array.ndim == 2 and array.shape[1] == bins:
         remedy = f"Time must be the first axis: transpose {name}."
-        remedy += (
-            " If its rows are one cell's repeats, add a last axis." if name in _RESPONSES else ""
-        )
+        if name in ("counts", "response"):
+            remedy += " If its rows are one cell's repeats, add a last axis."
     elif name == "counts" and len(array) > 10 and (array[1:] > array[:-1]).mean() > 0.9:
         remedy = "They rise like times. If they are, give them as spike_times."
     elif len(array) % frames == 0:
@@ -137,14 +133,14 @@ def whole_counts(counts: NDArray) -> NDArray[np.int32]:
 
 
 def real_values(response: NDArray) -> NDArray[np.float64]:
-    """With NaN as 0."""
+    """Return the response as float64, with 0 for NaN."""
     if np.isinf(response).any():
         raise InputError("response holds infinity. Mark what was not recorded with NaN.")
     return np.nan_to_num(response.astype(np.float64), copy=False)
 
 
 def cells(index: Any, count: int, from_end: bool = False) -> list[int]:
-    """From a number, a slice, a list or a mask. With `from_end`, −1 is the last."""
+    """List the cells that a number, slice, list or mask picks. With `from_end`, −1 is the last."""
     rows = np.atleast_1d(np.arange(count)[index] if isinstance(index, slice) else index)
     rows = np.flatnonzero(rows) if rows.dtype == bool and len(rows) == count else rows
     whole = rows.ndim == 1 and len(rows) and rows.dtype.kind in "iu"
@@ -154,10 +150,10 @@ def cells(index: Any, count: int, from_end: bool = False) -> list[int]:
 
 
 def frequencies(given: Any, space: Sequence[int]) -> NDArray | None:
-    """Those of a spectrogram's bands."""
+    """Check the centre frequencies of a spectrogram's bands."""
     if given is None:
         return None
-    values = vector(given, "frequencies").astype(np.float64)
+    values = vector(given, "frequencies")
     steps = np.sign(np.diff(values))
     if tuple(space) != values.shape or values.min() <= 0 or abs(steps.sum()) != max(len(steps), 1):
         raise InputError(
@@ -189,12 +185,12 @@ def channel_axis(given: Any, space: Sequence[int], images: bool) -> int | None:
 
 
 def without_channels(values: Sequence[T], channels: int | None) -> tuple[T, ...]:
-    """Of values that end in one for each axis of a frame, all but that of the colours."""
+    """Drop the colours' entry from values that end in one for each axis of a frame."""
     return tuple(value for axis, value in enumerate(values, -len(values)) if axis != channels)
 
 
 def chunks(stimulus: Any, start: int, stop: int, least_width: int = 1) -> Iterator[slice]:
-    """Stretches of frames small enough to copy, were each at least `least_width` values."""
+    """Yield slices small enough to copy. A frame counts as `least_width` values or more."""
     step = max(1, _CHUNK_VALUES // max(int(np.prod(stimulus.shape[1:])), least_width))
     return (slice(first, min(first + step, stop)) for first in range(start, stop, step))
 
@@ -214,7 +210,7 @@ def finite_frames(stimulus: Any) -> NDArray[np.bool_]:
 
 
 def crop(given: Any, space: Sequence[int], channels: int | None = None) -> list[list[int]]:
-    """The colours need no entry, and are then all kept."""
+    """Check a crop, and return [start, stop] for every axis. Colours may be left out."""
     pairs = [given] if len(space) == 1 and given and isinstance(given[0], int) else given
     if channels is not None and len(pairs) == len(space) - 1:
         at = len(space) + channels

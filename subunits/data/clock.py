@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from subunits.data import binning, checks, filler, foreign, plausibility, resampling
+from subunits.data import binning, checks, filler, foreign, plausibility
 from subunits.data.foreign import Signal
 from subunits.errors import InputError, warn
 
@@ -30,7 +30,7 @@ class Clock(NamedTuple):
 
     @classmethod
     def at(cls, frame_times: Any, frames: int, upsample: int) -> "Clock":
-        """From onsets, or rows of (onset, end)."""
+        """Make a clock from onsets, or from rows of (onset, end)."""
         given = checks.numeric(foreign.intervals(frame_times, "frame_times"), "frame_times")
         given, ends = given.T if given.shape == (frames, 2) else (given, None)
         onsets = checks.vector(given, "frame_times")
@@ -45,13 +45,13 @@ class Clock(NamedTuple):
     def settle(
         cls, shown: Signal, answer: Signal, dt: Any, frame_times: Any, upsample: int
     ) -> "Clock":
-        """As named; or else the stimulus's own; or else that of a response with the same bins."""
+        """Take the clock from `dt` or `frame_times`, or else the stimulus, or else the response."""
         frames = len(shown.values)
         dt = None if dt is None else checks.positive(foreign.seconds(dt, "dt"), "dt")
         shown, answer = shown.beside(dt), answer.beside(dt and dt / upsample)
         if dt is None and frame_times is not None:
             clock = cls.at(frame_times, frames, upsample)
-            if (own := shown.beside(clock.dt).times) is not None and not clock.holds(own, 1):
+            if (times := shown.beside(clock.dt).times) is not None and not clock.holds(times, 1):
                 warn("The stimulus has other times than frame_times. frame_times are used.")
             return clock
         if frame_times is None and shown.times is not None:
@@ -60,12 +60,12 @@ class Clock(NamedTuple):
                     f"dt is {dt:g} s, but the stimulus's own times are {shown.step:g} apart. "
                     "Leave dt out, or give the stimulus as a plain array."
                 )
-            clock = cls.at(shown.times - shown.lead, frames, upsample)
+            clock = cls.at(shown.times - shown.delay, frames, upsample)
             return clock._replace(dt=dt or clock.dt)
-        own = np.zeros(0) if answer.times is None else answer.times - answer.lead
-        binned = len(own) == frames * upsample and (not dt or answer.steps_by(dt / upsample))
+        onsets = np.zeros(0) if answer.times is None else answer.times - answer.delay
+        binned = len(onsets) == frames * upsample and (not dt or answer.steps_by(dt / upsample))
         if frame_times is None and binned:
-            clock = cls.at(own[::upsample], frames, upsample)
+            clock = cls.at(onsets[::upsample], frames, upsample)
             return clock._replace(dt=dt or clock.dt)
         if dt is None or frame_times is not None:
             raise InputError("Give the timing once: either as dt or as frame_times.")
@@ -84,7 +84,7 @@ class Clock(NamedTuple):
         return self.frames * self.upsample
 
     def part(self, start: int, stop: int) -> "Clock":
-        """Of these frames, counted from the first one's onset."""
+        """Return the clock of these frames, with the first one's onset as time 0."""
         onsets, gaps = self.onsets[start:stop] - self.onsets[start], np.zeros(0, np.int64)
         return Clock(self.dt, onsets, self.durations[start:stop], self.upsample, gaps)
 
@@ -94,7 +94,7 @@ class Clock(NamedTuple):
         return times is None or self.holds(times, self.upsample)
 
     def holding(self, starts: Any) -> tuple["Clock", NDArray | None]:
-        """With a frame for each refresh that was missed, and the stored frame that each shows.
+        """Return a clock with a frame for each missed refresh, and the frame that each shows.
 
         No frame is held across the start of a trial. The second is None if none is held.
         """
@@ -115,10 +115,8 @@ class Clock(NamedTuple):
         return clock, frames if len(frames) > self.frames else None
 
     def remark(self, starts: NDArray) -> None:
-        """On a rate that changes, and on what gaps cost beside the trials at `starts`."""
-        parts = [
-            own.mean() for own in np.array_split(self.durations, 1 + min(self.frames // 50, 9))
-        ]
+        """Warn if the rate changes, or if gaps other than the trials' `starts` cost many bins."""
+        parts = [x.mean() for x in np.array_split(self.durations, 1 + min(self.frames // 50, 9))]
         if np.ptp(parts) > _UNEVEN * self.dt:
             warn(
                 f"The frame rate changes between {1 / max(parts):.4g} and {1 / min(parts):.4g} a "
@@ -138,7 +136,7 @@ class Clock(NamedTuple):
         return self.dt / self.upsample
 
     def _bins_at(self, times: NDArray, upsample: int) -> NDArray:
-        """Each of these may be a bin's onset or its centre."""
+        """Return the bin of each time, which may mark a bin's onset or its centre."""
         nudged = times + _SLACK * self.dt / upsample
         return binning.bins_at(nudged, self.onsets, self.durations, upsample)
 
@@ -153,7 +151,7 @@ class Clock(NamedTuple):
         return np.unique(first[first < len(self.onsets)])
 
     def covered(self, intervals: Any, name: str) -> NDArray[np.bool_]:
-        """(bins,): wholly inside."""
+        """(bins,): whether each lies wholly inside the intervals."""
         return binning.covered(filler.usable_intervals(intervals, name), *self.grid)
 
     def on_show(self) -> NDArray[np.bool_]:
@@ -177,7 +175,7 @@ class Clock(NamedTuple):
         if name in ("covariates", "valid", "gaze") and self.holds(signal.times, 1):
             return signal.values
         if name != "counts":
-            return resampling.in_bins(signal.values, signal.times, *self.grid, name=name)
+            return binning.resampled(signal.values, signal.times, *self.grid, name=name)
         if not signal.steps_by(self.width):
             raise InputError(
                 f"The counts' own bins are {signal.step:g} s wide, but the stimulus's are "
@@ -186,12 +184,11 @@ class Clock(NamedTuple):
         place = self._bins_at(signal.times, self.upsample)
         inside, bins = place >= 0, self.bins
         starts = self.onsets[place // self.upsample] + place % self.upsample * self.width
-        apart = np.abs(signal.times - signal.lead - starts)[inside].max(initial=0)
-        if 2 * inside.sum() < min(len(place), bins) or (
-            signal.lead and apart > _SLACK * self.width
-        ):
+        apart = np.abs(signal.times - signal.delay - starts)[inside].max(initial=0)
+        misaligned = signal.delay and apart > _SLACK * self.width
+        if misaligned or 2 * inside.sum() < min(len(place), bins):
             raise InputError(
-                f"The counts' bins run from {signal.times[0] - signal.lead:g} to "
+                f"The counts' bins run from {signal.times[0] - signal.delay:g} to "
                 f"{signal.times[-1]:g} s, and do not match the stimulus's, from {self.onsets[0]:g} "
                 f"to {self.onsets[-1]:g} s. Put them on one clock, or give plain arrays."
             )

@@ -10,7 +10,7 @@ from subunits.data import checks, foreign
 from subunits.data.clock import Clock
 from subunits.errors import InputError, warn
 
-_SAME = 0.9999  # the correlation of two that say the same
+_SAME = 0.9999  # the correlation above which two covariates count as one
 
 
 def usual_names(count: int) -> list[str]:
@@ -27,49 +27,54 @@ def by_bin(value: Any, name: str, clock: Clock) -> NDArray:
 
 
 def named_columns(given: Any, clock: Clock, repeats: int) -> tuple[NDArray, list[str]]:
-    """(bins, k), or (repeats, bins, k) if any differs between repeats; and the k names."""
+    """Return the covariates and their k names, and warn of those that can show no effect.
 
-    def columns(value: Any) -> NDArray:
-        shape: tuple[int, ...] = (
-            np.shape(value) if foreign.signal(value, "covariates").times is None else ()
-        )
-        lengths = (clock.frames, clock.bins)
-        if len(shape) == 3 or (len(shape) == 2 and shape[0] not in lengths and shape[1] in lengths):
-            if shape[0] != repeats:
-                raise InputError(
-                    f"covariates has {shape[0]} rows, but there are {repeats} repeat(s) of "
-                    f"{lengths[1]} bins. Give (bins,), (bins, k), (repeats, bins) or "
-                    "(repeats, bins, k)."
-                )
-            each = np.stack([by_bin(row, "covariates", clock) for row in value])
-            return each if repeats > 1 else each[0]
+    They are (bins, k), or (repeats, bins, k) if any differs between repeats.
+    """
+    if given is None or isinstance(given, Mapping):
+        parts = {str(name): _columns(x, clock, repeats) for name, x in (given or {}).items()}
+        names = [
+            name if part.shape[-1] == 1 else f"{name}[{n}]"
+            for name, part in parts.items()
+            for n in range(part.shape[-1])
+        ]
+        rows = max((part.shape[:-1] for part in parts.values()), key=len, default=(clock.bins,))
+        whole = [np.broadcast_to(part, (*rows, part.shape[-1])) for part in parts.values()]
+        values = np.concatenate([np.zeros((*rows, 0)), *whole], -1, dtype=np.float64)
+    else:
+        values = _columns(given, clock, repeats).astype(np.float64)
+        names = foreign.signal(given, "covariates").names or []
+        if len(set(names)) != values.shape[-1] or all(map(str.isdigit, names)):
+            names = usual_names(values.shape[-1])
+    for cause in dict.fromkeys(useless(values, names).values()) if names else ():
+        warn(f"No effect can be told, since {cause}.")
+    return values, names
+
+
+def _columns(value: Any, clock: Clock, repeats: int) -> NDArray:
+    shape: Any = np.shape(value) if foreign.signal(value, "covariates").times is None else ()
+    lengths = (clock.frames, clock.bins)
+    if not (
+        len(shape) == 3 or (len(shape) == 2 and shape[0] not in lengths and shape[1] in lengths)
+    ):
         return by_bin(value, "covariates", clock)
-
-    if not isinstance(given, Mapping):
-        values, own = columns(given), foreign.signal(given, "covariates").names
-        named = own and len(set(own)) == values.shape[-1] and not all(map(str.isdigit, own))
-        names = list(own) if own and named else usual_names(values.shape[-1])
-        return values.astype(np.float64), names
-    parts = {str(name): columns(value) for name, value in given.items()}
-    names = [
-        name if own.shape[-1] == 1 else f"{name}[{n}]"
-        for name, own in parts.items()
-        for n in range(own.shape[-1])
-    ]
-    rows = max((own.shape[:-1] for own in parts.values()), key=len, default=(clock.bins,))
-    whole = [np.broadcast_to(own, (*rows, own.shape[-1])) for own in parts.values()]
-    return np.concatenate([np.zeros((*rows, 0)), *whole], -1, dtype=np.float64), names
+    if shape[0] != repeats:
+        raise InputError(
+            f"covariates has {shape[0]} rows, but there are {repeats} repeat(s) of {clock.bins} "
+            "bins. Give (bins,), (bins, k), (repeats, bins) or (repeats, bins, k)."
+        )
+    each = np.stack([by_bin(row, "covariates", clock) for row in value])
+    return each if repeats > 1 else each[0]
 
 
 def useless(values: NDArray, names: list[str]) -> dict[str, str]:
-    """By name, why nothing can be said of a covariate, with the remedy."""
+    """Return, by name, why a covariate can show no effect, with the remedy."""
     rows = values.reshape(-1, len(names))
     rows = rows[np.isfinite(rows).all(1)]
     varies = np.ptp(rows, axis=0) > 0 if len(rows) else np.zeros(len(names), bool)
     found = {
         name: f"the covariate {name} is constant. Leave it out, or check the variable"
-        for name, own in zip(names, varies, strict=True)
-        if not own
+        for name in np.array(names)[~varies].tolist()
     }
     others = [name for name in names if name not in found]
     alike = np.abs(np.corrcoef(rows[:, varies].T)) > _SAME if others[1:] else np.zeros((0, 0))
@@ -80,9 +85,3 @@ def useless(values: NDArray, names: list[str]) -> dict[str, str]:
         )
         found |= dict.fromkeys(pair, cause)
     return found
-
-
-def remark_on(values: NDArray, names: list[str]) -> None:
-    if names:
-        for cause in dict.fromkeys(useless(values, names).values()):
-            warn(f"No effect can be told, since {cause}.")

@@ -1,19 +1,23 @@
-"""Values that only fill an array up, and are no data."""
+"""Padding: values that only fill an array up, and are not data."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from subunits.data import checks
+from subunits.data.repeats import repeat_groups
 from subunits.errors import InputError, warn
 
-_SURE = 20  # spikes: where so many are due, none is no chance
+if TYPE_CHECKING:
+    from subunits.data.recording import Recording
+
+_SURE = 20  # spikes: where so many are expected, having none is not chance
 
 
 def _run(values: NDArray) -> int:
-    """How many at the start equal the first, if that is 0 or less."""
+    """Count the values at the start that equal the first, if that is 0 or less."""
     return int(np.argmax(np.append(values != values[0], True))) if values[0] <= 0 else 0
 
 
@@ -48,9 +52,9 @@ def without_padding(lists: Sequence[Any]) -> list[NDArray]:
     in_matrix = len(flat) > 1 and len(set(map(len, flat))) == 1
     kept = [_unpadded(times, in_matrix) for times in flat]
     finite = [np.isfinite(times) for times in flat]
-    if marks := sum(int(own.sum()) - len(k) for own, k in zip(finite, kept, strict=True)):
+    if marks := sum(int(flags.sum()) - len(k) for flags, k in zip(finite, kept, strict=True)):
         warn(f"{marks} zeros or negative marks pad the spike times, and are left out.")
-    if holes := sum(int((~np.trim_zeros(own)).sum()) for own in finite):
+    if holes := sum(int((~np.trim_zeros(flags)).sum()) for flags in finite):
         warn(f"{holes} spike times are NaN or infinite, and are left out.")
     for times in kept:
         marked = np.flatnonzero(times[1:-1] == -1)
@@ -60,7 +64,7 @@ def without_padding(lists: Sequence[Any]) -> list[NDArray]:
 
 
 def without_zero_ends(values: NDArray) -> NDArray:
-    """Of a response (..., samples, cells). Zeros that only fill a trace up become NaN."""
+    """Return the response (..., samples, cells) with NaN for zeros that only pad a trace."""
     ends = np.argwhere(values[..., -1, :] == 0) if values.shape[-2] >= _SURE else ()
     found, padded = values, 0
     for *repeat, cell in ends:
@@ -75,36 +79,33 @@ def without_zero_ends(values: NDArray) -> NDArray:
     return found
 
 
-def empty_repeats(
-    counts: NDArray,
-    known: NDArray,
-    starts: NDArray,
-    groups: Callable[[], Sequence[NDArray]],
-    spiking: bool,
-) -> NDArray[np.bool_] | None:
-    """Of (repeats, bins, cells): the showings that are only zeros, where others are far from it.
+def empty_repeats(rec: "Recording") -> Any:
+    """Mark the showings of a stimulus that are only zeros, where its others are far from it.
 
-    `starts` are the trials' first bins, and `groups` gives those of each stimulus.
+    Returns a mask that broadcasts against the counts.
     """
-    repeats, bins, cells = counts.shape
+    starts = rec.trial_starts[: 1 if rec.images else None] * rec.upsample
+    repeats, cells = rec.repeats, rec.cells
     if repeats * len(starts) == 1:
-        return None
+        return np.False_
+    counts, known = (x.reshape(repeats, -1, cells) for x in (rec.counts, rec.known))
     # A trial at a time, since reduceat would copy all the counts into a wider type.
     totals = np.stack([np.abs(trial).sum(1) for trial in np.split(counts, starts, 1)[1:]], 1)
     recorded = np.logical_or.reduceat(known, starts, 1)
     if totals[recorded].all():
-        return None
+        return np.False_
     empty = np.zeros(totals.shape, bool)
-    for trials in (np.searchsorted(starts, group) for group in groups()):
+    for group in repeat_groups(rec, rec.trials[: len(starts)]):
+        trials = np.searchsorted(rec.trial_starts, group[:, 0])
         sums, seen = (each[:, trials].reshape(-1, cells) for each in (totals, recorded))
-        empty[:, trials] = _empty_showings(sums, seen, spiking).reshape(repeats, -1, cells)
+        empty[:, trials] = _empty_showings(sums, seen, rec.spiking).reshape(repeats, -1, cells)
     if not empty.any():
-        return None
+        return np.False_
     warn(
         f"{empty.any(2).sum()} repeat(s) are empty in {empty.any((0, 1)).sum()} cell(s), "
         "though the others are far from it. They are taken as padding, and are masked."
     )
-    return np.repeat(empty, np.diff(starts, append=bins), 1)
+    return np.repeat(empty, np.diff(starts, append=rec.bins), 1).reshape(rec.known.shape)
 
 
 def _empty_showings(totals: NDArray, known: NDArray, spiking: bool) -> NDArray[np.bool_]:
@@ -126,7 +127,7 @@ def _empty_showings(totals: NDArray, known: NDArray, spiking: bool) -> NDArray[n
 
 
 def usable_intervals(given: Any, name: str) -> NDArray:
-    """(n, 2), without the rows that are no interval."""
+    """Return (start, stop) rows, without those that hold NaN or end before they start."""
     rows = checks.numeric(given, name).astype(np.float64)
     rows = rows.T if rows.ndim == 2 and len(rows) == 2 != rows.shape[1] else rows
     if rows.size % 2 or (rows.ndim == 2 and rows.shape[1] > 2 and len(rows) > 1):

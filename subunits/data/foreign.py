@@ -22,7 +22,7 @@ class Signal(NamedTuple):
 
     values: Any
     times: NDArray | None = None
-    lead: float = 0.0  # of a time over its bin's onset: pynapple gives a bin its centre
+    delay: float = 0.0  # of each time after its bin's onset: pynapple gives a bin its centre
     epochs: NDArray | None = None  # (n, 2)
     names: list[str] | None = None  # of the columns
     unitless: bool = False  # the times may be in ms, or count frames
@@ -35,7 +35,7 @@ class Signal(NamedTuple):
         return abs(self.step / width - 1) < _CLOSE
 
     def beside(self, width: float | None) -> "Signal":
-        """With bare numbers read in the light of the step that the user named."""
+        """Interpret times that have no unit by the bin `width` that the user named."""
         if self.times is None or not self.unitless or not width or self.steps_by(width):
             return self
         if self.steps_by(1e3 * width):
@@ -52,11 +52,11 @@ def _kind(value: Any) -> str:
 
 
 def plain(value: Any) -> NDArray:
-    """pandas's nullable numbers become floats, with NaN for what is missing."""
+    """Convert to an array. pandas's nullable numbers become floats, with NaN where missing."""
     array = np.asarray(value)
     if array.dtype == object and library(value) == "pandas":
         types = value.dtypes if _kind(value) == "DataFrame" else [value.dtype]
-        if all(own.kind in "biuf" for own in types):
+        if all(dtype.kind in "biuf" for dtype in types):
             return value.to_numpy(np.float64, na_value=np.nan)
     return array
 
@@ -71,8 +71,8 @@ def in_unit(value: Any, unit: str, name: str) -> Any:
             return value.magnitude * float(value.units.rescale(unit))
         converted = value.to(unit)
     except (ValueError, TypeError):
-        own = getattr(value, "dimensionality", None) or value.unit
-        raise InputError(f"{name} must be in {unit} or the like, but it is in {own}.") from None
+        given = getattr(value, "dimensionality", None) or value.unit
+        raise InputError(f"{name} must be in {unit} or the like, but it is in {given}.") from None
     return converted.magnitude if hasattr(converted, "magnitude") else converted.value
 
 
@@ -85,7 +85,7 @@ def _stated_unit(value: Any) -> str | None:
 
 
 def seconds(value: Any, name: str) -> Any:
-    """Plain numbers. Dates count from 1970."""
+    """Convert times to plain numbers of seconds. Dates count from 1970."""
     if has_unit(value):
         return in_unit(value, "s", name)
     if isinstance(value, datetime.timedelta):
@@ -144,6 +144,7 @@ def times(value: Any, name: str) -> NDArray | None:
 
 
 def signal(value: Any, name: str) -> Signal:
+    """Take the values, times and names out of any object. `name` is the argument that held it."""
     if isinstance(value, Signal):
         return value
     if name == "counts" and has_unit(value):
@@ -169,9 +170,9 @@ def _pynapple(value: Any, name: str) -> Signal:
     if len(t) < 2:
         return found
     first = np.searchsorted(t, epochs[:, 0]).clip(max=len(t) - 1)
-    leads = (t[first] - epochs[:, 0])[(t[first] <= epochs[:, 1]) & (t[first] >= epochs[:, 0])]
-    centred = np.allclose(leads, found.step / 2, _CLOSE, 0)
-    return found._replace(lead=float(np.median(leads))) if centred else found
+    delays = (t[first] - epochs[:, 0])[(t[first] <= epochs[:, 1]) & (t[first] >= epochs[:, 0])]
+    centred = np.allclose(delays, found.step / 2, _CLOSE, 0)
+    return found._replace(delay=float(np.median(delays))) if centred else found
 
 
 def _neo(value: Any, name: str) -> Signal:
@@ -200,9 +201,7 @@ def _pandas(value: Any, name: str) -> Signal:
     if _kind(value) != "DataFrame":
         return Signal(value)
     # Time itself can be a covariate.
-    clocks = (
-        naming.with_role(list(value.columns), "time") if name not in ("covariates", "gaze") else []
-    )
+    clocks = [] if name in ("covariates", "gaze") else naming.with_role(value.columns, "time")
     if clocks and len(value.columns) > 1 and value[clocks[0]].is_monotonic_increasing:
         value = value.set_index(clocks[0])
     return _on_clock(plain(value), value.index, value.columns, name)
@@ -212,7 +211,7 @@ def _xarray(value: Any, name: str) -> Signal:
     """Axes are taken by their names."""
     if _kind(value) != "DataArray":
         raise InputError(f"{name} must be one variable of the {_kind(value)}.")
-    along = {key: own.dims[0] for key, own in value.coords.items() if own.ndim == 1}
+    along = {key: coord.dims[0] for key, coord in value.coords.items() if coord.ndim == 1}
     clock = next(iter(naming.with_role(list(along), "time")), None)
     clock = clock or next((key for key in along if value[key].dtype.kind in "mM"), None)
     axes = [along[clock]] if clock else naming.time_axes(value.dims)

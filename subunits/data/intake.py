@@ -1,26 +1,35 @@
-"""A recording's trials, mask, split and pixels, from whichever form they are given in."""
+"""The arguments of a Recording, from whichever form they are given in."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from subunits.data import checks, filler, foreign
+from subunits.data import binning, checks, filler, foreign, plausibility
 from subunits.data.clock import Clock
 from subunits.data.covariates import by_bin
+from subunits.data.trains import trains
 from subunits.errors import InputError, warn
+
+
+class Binned(NamedTuple):
+    values: NDArray  # (..., bins, cells), with NaN for gaps
+    names: list[str] | None = None
+    observed: list[Any] | None = None  # each cell's intervals, where its container has them
 
 
 def pixels(size: Any, unit: str) -> tuple[float, str]:
     if foreign.has_unit(size):
-        own = getattr(size, "dimensionality", None) if hasattr(size, "rescale") else None
-        unit = str(own or getattr(size, "units", None) or size.unit)
+        symbol = getattr(size, "dimensionality", None) if hasattr(size, "rescale") else None
+        unit = str(symbol or getattr(size, "units", None) or size.unit)
         size = foreign.in_unit(size, unit, "pixel_size")
     return (1.0, "pixels") if size is None else (checks.positive(size, "pixel_size"), str(unit))
 
 
 def trials(given: Any, clock: Clock, epochs: list[Any]) -> tuple[NDArray, NDArray[np.bool_]]:
-    """The first frames of those that are named, and the bins that lie in a trial."""
+    """Return the first frame of each trial, and a mask of the bins that lie in a trial."""
     inside = np.ones(clock.bins, bool)
     if foreign.is_table_of_intervals(given):
         rows = filler.usable_intervals(foreign.intervals(given, "trial_starts"), "trial_starts")
@@ -28,8 +37,8 @@ def trials(given: Any, clock: Clock, epochs: list[Any]) -> tuple[NDArray, NDArra
     elif (times := foreign.times(given, "trial_starts")) is not None:
         given = clock.frames_at(checks.vector(times, "trial_starts"))
     elif given is None:
-        own = [clock.frames_at(each[1:, 0]) for each in epochs if each is not None]
-        given = np.unique(np.concatenate([[0], *own]))
+        later = [clock.frames_at(each[1:, 0]) for each in epochs if each is not None]
+        given = np.unique(np.concatenate([[0], *later]))
     elif _frame_indices(given, clock.frames)[:1].tolist() == [1]:
         warn("trial_starts begin at 1, but frames count from 0. Subtract 1.")
     return np.union1d(_frame_indices(given, clock.frames), 0), inside
@@ -79,3 +88,134 @@ def cell_names(given: Any, counts: NDArray, word: str) -> list[str]:
         order = f" The axes of {word} must be (repeats, bins, cells)." if counts.ndim == 3 else ""
         raise InputError(f"There are {len(names)} cell_names for {cells} cells.{order}")
     return names
+
+
+def response_in_bins(
+    answer: foreign.Signal,
+    spike_times: Any,
+    response_times: Any,
+    clock: Clock,
+    starts: NDArray,
+    word: str,
+) -> Binned:
+    """Bring spikes or a response to the clock's bins. `starts` are the trials' first frames."""
+    if response_times is not None and word == "counts":
+        raise InputError("response_times are the times of a response, but none is given.")
+    if spike_times is not None:
+        cells, names, intervals = trains(spike_times)
+        plausibility.precision(max(map(plausibility.grain, cells)), clock.width, "spike_times")
+        return Binned(binning.count_spikes(cells, *clock.grid), names, intervals)
+    times = None if response_times is None else foreign.seconds(response_times, "response_times")
+    if trials := _trials(answer.values, times, clock, starts):
+        each = [_of_one_clock(foreign.signal(y, word), t, part, word) for y, t, part in trials]
+        values = _joined(each, word)
+    else:
+        values = _of_one_clock(answer, times, clock, word)
+    plausibility.columns(values, word)
+    return Binned(values, answer.names)
+
+
+def _trials(values: Any, times: Any, clock: Clock, starts: NDArray) -> list[tuple[Any, Any, Clock]]:
+    """Return each trial's values, times and clock, if the response is a list of trials."""
+    lengths, timed = _lengths_in(values), _lengths_in(times)
+    if timed and max(timed) > 1:
+        if not (lengths and len(lengths) == len(timed) == len(starts)):
+            raise InputError(
+                f"response_times has the times of {len(timed)} trials, but response has "
+                f"{len(lengths or [0])} arrays, and the stimulus {len(starts)} trials."
+            )
+    elif (
+        times is not None
+        or not lengths
+        or len(lengths) != len(starts)
+        or sum(lengths) != clock.bins
+    ):
+        return []
+    clocks = (clock.part(*span) for span in pairwise([*starts, clock.frames]))
+    return list(zip(values, [None] * len(starts) if times is None else times, clocks, strict=True))
+
+
+def _of_one_clock(answer: foreign.Signal, times: Any, clock: Clock, word: str) -> NDArray:
+    if times is not None:
+        if answer.times is not None and not np.array_equal(answer.times, times):
+            warn("The response has other times than response_times. response_times are used.")
+        return binning.resampled(answer.values, times, *clock.grid)
+    values = checks.responses(clock.binned(answer, word), word, clock.frames, clock.upsample)
+    return values if word == "counts" else filler.without_zero_ends(values)
+
+
+def observed(given: Any, cells: int, clock: Clock) -> NDArray[np.bool_]:
+    """Return a mask (bins, cells or 1), from intervals for all cells or a list for each."""
+    each = foreign.intervals(given, "observed")
+    if not isinstance(each, list | np.ndarray):
+        raise InputError("observed must be (start, stop) pairs, or such pairs for each cell.")
+    if not any(cell is None or np.ndim(cell) > 1 for cell in each):
+        return clock.covered(each, "observed")[:, None]
+    if len(each) != cells:
+        raise InputError(f"observed has intervals for {len(each)} cells, but there are {cells}.")
+    always = np.ones(clock.bins, bool)
+    return np.stack([always if x is None else clock.covered(x, "observed") for x in each], 1)
+
+
+def _lengths_in(value: Any) -> list[int] | None:
+    """Return the lengths of a list of several arrays, or None for anything else."""
+    listed = isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object)
+    if not (listed and getattr(value, "ndim", 1) == 1 and len(value) > 1):
+        return None
+    return [*map(len, value)] if all(getattr(item, "ndim", 0) for item in value) else None
+
+
+def _trial_lengths(stimulus: Any, answer: Any, timed: bool, upsample: int) -> list[int] | None:
+    """The frames in each trial, if the stimulus is a list of trials and not one of frames.
+
+    `answer` are the counts or the response, and `timed` says that those have their own clock.
+    """
+    frames, samples = _lengths_in(stimulus), _lengths_in(answer)
+    if not frames:
+        return None
+    if len(set(frames)) > 1:
+        return frames
+    if not samples or len(samples) != len(frames):
+        return None
+    if not timed and samples != [count * upsample for count in frames]:
+        return None
+    if frames[0] > len(frames):
+        return frames
+    warn(
+        f"The two lists are taken as {len(frames)} frames. If they are trials, lay them end to "
+        "end, and give trial_starts."
+    )
+    return None
+
+
+def _joined(trials: Sequence[Any], name: str) -> NDArray:
+    arrays = [checks.numeric(trial, name) for trial in trials]
+    if len(shapes := {array.shape[1:] for array in arrays}) > 1:
+        raise InputError(
+            f"The trials of {name} must have time first, and be alike in their other axes. They "
+            f"have {' and '.join(map(str, sorted(shapes)[:3]))}."
+        )
+    return np.concatenate(arrays)
+
+
+def trials_in_turn(
+    stimulus: Any, answer: Any, response_times: Any, upsample: int, beside: dict[str, Any]
+) -> tuple[Any, ...] | None:
+    """Join a stimulus that is a list of trials. Returns None for any other.
+
+    Otherwise returns the stimulus, the trials' starts, each trial's `response_times`, and then
+    the signals `beside` it, each joined if it is such a list too.
+    """
+    lengths = _trial_lengths(stimulus, answer, response_times is not None, upsample)
+    if not lengths:
+        return None
+
+    def join(value: Any, name: str) -> Any:
+        if isinstance(value, Mapping):
+            return {key: join(item, name) for key, item in value.items()}
+        return _joined(value, name) if len(_lengths_in(value) or ()) == len(lengths) else value
+
+    if response_times is not None and not _lengths_in(response_times):
+        response_times = [response_times] * len(lengths)
+    signals = [join(value, name) for name, value in beside.items()]
+    return _joined(stimulus, "stimulus"), np.cumsum([0, *lengths[:-1]]), response_times, *signals

@@ -2,8 +2,10 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -21,7 +23,7 @@ class Movie:
     """A view (frames, *space) of a stored array. Indexing it with frames and slices gives arrays.
 
     `opener` gives the stored array for one read. A memory map that is dropped after each read
-    leaves nothing resident.
+    leaves nothing resident. The opener must pickle, since recordings are sent to workers.
     """
 
     def __init__(self, opener: Opener, stored: Sequence[int], dtype: Any) -> None:
@@ -35,10 +37,12 @@ class Movie:
 
     @classmethod
     def of(cls, array: Any) -> "Movie":
-        """For anything that is sliced like an array, such as an h5py dataset."""
+        """Wrap anything that is sliced like an array, such as an h5py dataset."""
         if isinstance(array, Movie):
             return array
-        return cls(lambda: nullcontext(array), array.shape, array.dtype)
+        is_dataset = type(array).__module__.startswith("h5py")
+        opener = _Dataset(array) if is_dataset else partial(nullcontext, array)
+        return cls(opener, array.shape, array.dtype)
 
     @classmethod
     def joined(cls, *movies: "Movie") -> "Movie":
@@ -57,13 +61,13 @@ class Movie:
         return self._but(axes=order, frames=np.arange(frames)[:, None], **whole)
 
     def take(self, frames: NDArray) -> Self:
-        """These frames. Each row of a matrix of frames is averaged."""
+        """Select these frames. Given a matrix, average the frames of each row."""
         return self._but(frames=self._frames[frames].reshape(len(frames), -1))
 
     def crop(
         self, region: Sequence[Sequence[int]], block: int = 1, channels: int | None = None
     ) -> Self:
-        """A region of a whole frame, with squares of `block` pixels averaged, but not colours."""
+        """Crop a whole movie, and average squares of `block` pixels. Colours stay apart."""
         blocks = [1 if axis == channels else block for axis in range(-len(region), 0)]
         limits = [(a, b - (b - a) % n) for (a, b), n in zip(region, blocks, strict=True)]
         return self._but(limits=limits, blocks=blocks)
@@ -82,10 +86,8 @@ class Movie:
 
     @property
     def _plain(self) -> bool:
-        return max(self._blocks, default=1) == self._frames.shape[1] == 1 and self._scaling == (
-            1,
-            0,
-        )
+        averages = max([*self._blocks, self._frames.shape[1]]) > 1
+        return not averages and self._scaling == (1, 0)
 
     @property
     def dtype(self) -> np.dtype:
@@ -112,11 +114,8 @@ class Movie:
                 self._kept = edges, self._gather(self._frames, edges)
             return self._kept[1][when]
         frames = self._frames[when]
-        return (
-            self._gather(frames, edges)
-            if frames.ndim == 2
-            else self._gather(frames[None], edges)[0]
-        )
+        values = self._gather(np.atleast_2d(frames), edges)
+        return values if frames.ndim == 2 else values[0]
 
     def _gather(self, frames: NDArray, edges: list[tuple[int, ...]]) -> NDArray:
         out = np.empty((len(frames), *(b - a for a, b in edges)), self.dtype)
@@ -130,9 +129,8 @@ class Movie:
         order = np.argsort(stretch, kind="stable")
         for rows in filter(len, np.split(order, np.flatnonzero(np.diff(stretch[order])) + 1)):
             first, last = int(frames[rows].min()), int(frames[rows].max())
-            out[rows] = self._reduce(
-                self._read([slice(first, last + 1), *stored])[frames[rows] - first]
-            )
+            values = self._read([slice(first, last + 1), *stored])
+            out[rows] = self._reduce(values[frames[rows] - first])
         return out
 
     def _read(self, parts: list[slice]) -> NDArray:
@@ -146,7 +144,7 @@ class Movie:
             raise InputError(f"Cannot read the stimulus, whose file is damaged: {error}.") from None
 
     def _reduce(self, values: NDArray) -> NDArray:
-        """From (frames, averaged frames, *pixels)."""
+        """Average and scale values of shape (frames, averaged frames, *pixels)."""
         if self._plain:
             return values[:, 0]
         sides = zip(values.shape[2:], self._blocks, strict=True)
@@ -154,6 +152,33 @@ class Movie:
         values = values.reshape(*values.shape[:2], *split)
         mean = values.mean(tuple(range(1, values.ndim, 2)), dtype=np.float64)
         return self._scaling[0] * mean + self._scaling[1]
+
+
+class _Dataset:
+    """The opener of a user's h5py dataset, which h5py cannot pickle."""
+
+    def __init__(self, dataset: Any) -> None:
+        self.dataset, self.name, file = dataset, dataset.name, dataset.file
+        # No other process can open a file that is in memory, or that is open for writing.
+        can_reopen = file.mode == "r" and file.driver in ("sec2", "stdio", "windows") and self.name
+        self.path = Path(file.filename).resolve() if can_reopen else None
+
+    def __call__(self) -> AbstractContextManager[Any]:
+        return nullcontext(self.dataset)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.path:
+            return partial, (_reopened, self.path, self.name)
+        limits.require_memory(self.dataset.nbytes, "A stimulus from a file that is not read-only")
+        return partial, (nullcontext, self.dataset[()])
+
+
+@contextmanager
+def _reopened(path: Path, name: str) -> Iterator[Any]:
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        yield file[name]
 
 
 class _Sequence:
@@ -175,5 +200,5 @@ class _Sequence:
 
 
 def settled(movie: Movie) -> Movie | NDArray:
-    """In memory, if it is small."""
+    """Return the movie as an array if it is small, and else as it is."""
     return movie if movie.nbytes > limits.IN_MEMORY_BYTES else movie[:]

@@ -37,7 +37,7 @@ def _words(name: Any) -> list[str]:
 
 
 def unit_called(word: Any) -> str | None:
-    """Of "ms", "(seconds)" and the like: a key of PER_SECOND, or "samples"."""
+    """Turn "ms", "(seconds)" and the like into a key of PER_SECOND, or "samples"."""
     bare = str(word).strip(" ()[]").lower()
     return next((unit for unit, spelt in _UNITS.items() if re.fullmatch(spelt, bare)), None)
 
@@ -52,7 +52,7 @@ def unit_in(name: Any) -> str | None:
 
 
 def role(name: Any) -> str | None:
-    """One of time, start, stop, cell, site, trial, label and index."""
+    """Return time, start, stop, cell, site, trial, label or index, as the name suggests."""
     words = _words(name)
     text = " ".join(words[:-1] if unit_in(name) else words)
     text = re.sub(r"(?<=\w{2})(ids?)$", r" \1", text) if " " not in text else text
@@ -89,12 +89,12 @@ def owners(columns: Sequence[NDArray]) -> tuple[list[str], NDArray]:
 
 
 def as_label(value: Any) -> str:
-    """In lower case; empty where there is none."""
+    """Return the label in lower case, or an empty string where there is none."""
     word = unicodedata.normalize("NFKC", as_name(value)).strip(" .").casefold()
     return "" if word in ("nan", "na", "n/a", "none") else word
 
 
 def label_rank(name: str) -> tuple[bool, bool, str]:
-    """Of columns of labels: those that a person sets come before a sorter's own."""
+    """Sort key for columns of labels: those that a person sets come before the sorter's."""
     last = _words(name)[-1]
     return last not in ("quality", "group"), "ks" in name.lower(), name

@@ -15,20 +15,20 @@ _BLURRED = 0.2  # of a frame: rounding then looks like a gap
 
 
 def counts(values: NDArray, width: float) -> None:
-    """Of (..., bins, cells). Rates in Hz are whole numbers too, where 1 / width is."""
+    """Refuse or warn of counts (..., bins, cells) that look like rates in Hz."""
     rows = values.reshape(-1, values.shape[-1])
     if rows.max(initial=0) < 2:
         return None
     fired, single = np.count_nonzero(rows, 0), (rows == 1).any(0)
     for cell in np.flatnonzero((fired >= _ENOUGH) & ~single):
-        own = rows[:, cell]
-        factor, least = int(np.gcd.reduce(own)), own[own > 0].min()
+        column = rows[:, cell]
+        factor, least = int(np.gcd.reduce(column)), column[column > 0].min()
         remedy = "If they are rates in Hz, multiply them by the bin's width, or give response=."
         if factor > 2 and abs(factor * width - 1) < 0.01:
             raise InputError(f"All counts are multiples of {factor}, which is 1 / dt. {remedy}")
         if factor > 1:
             return warn(f"All counts of cell {cell} are multiples of {factor}. {remedy}")
-        if len(own) - fired[cell] >= _ENOUGH and least > 2:
+        if len(column) - fired[cell] >= _ENOUGH and least > 2:
             return warn(f"Counts of cell {cell} jump from 0 to {least} or more. {remedy}")
     if len(rows) >= _ENOUGH and (rate := rows.mean(0).max() / width) > _FASTEST:
         warn(f"A cell's counts make {rate:.0f} spikes/s. Check dt, and that they are not in Hz.")
@@ -36,7 +36,7 @@ def counts(values: NDArray, width: float) -> None:
 
 
 def columns(values: Any, name: str) -> None:
-    """A table often comes with its times or its rows' numbers."""
+    """Warn of a column that looks like a table's times or row numbers."""
     if values.ndim == 2 and values.shape[1] > 1 and len(values) >= _ENOUGH:
         head = np.asarray(values[: 100 * _ENOUGH], np.float64)
         steps = np.diff(head, axis=0)
@@ -64,10 +64,10 @@ def grain(times: Any) -> float:
 
 
 def precision(step: float, width: float, name: str, frame: float = np.inf) -> None:
-    """`step` is the times' grain in seconds, and `width` a bin's."""
-    told = f"{name} have the precision of float32, which is {1e3 * step:.2g} ms at their end"
+    """Refuse or warn of times whose `grain`, given as `step`, is coarse beside a bin's `width`."""
+    problem = f"{name} have the precision of float32, which is {1e3 * step:.2g} ms at their end"
     remedy = "Take them from their source again, as float64 or as sample numbers."
     if step > _BLURRED * frame:
-        raise InputError(f"{told}: too coarse to tell gaps. Give dt instead. Or: {remedy}")
+        raise InputError(f"{problem}: too coarse to tell gaps. Give dt instead. Or: {remedy}")
     if step > _COARSE * width:
-        warn(f"{told}, so some fall in the wrong bin of {1e3 * width:.2g} ms. {remedy}")
+        warn(f"{problem}, so some fall in the wrong bin of {1e3 * width:.2g} ms. {remedy}")

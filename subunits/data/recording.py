@@ -10,16 +10,16 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from subunits.data import checks, filler, foreign, intake, plausibility, responses, trial_lists
+from subunits.data import checks, filler, foreign, intake, plausibility
 from subunits.data.clock import Clock
-from subunits.data.covariates import by_bin, named_columns, remark_on
-from subunits.data.gaze import Gaze, calibration
+from subunits.data.covariates import by_bin, named_columns
+from subunits.data.gaze import as_seen, calibration
 from subunits.data.movie import Movie, settled
-from subunits.data.repeats import repeat_groups
 from subunits.errors import InputError, NotApplicable, warn
 
 Spans = NDArray[np.int64]  # (stretches, 2): first frame, and the frame after the last
 ANY_LIKELIHOOD = "ln, gqm, nim, gnm, cbsm, conv and network"
+_CACHED = ("usable", "valid", "recorded", "active")
 
 
 class Split(NamedTuple):
@@ -28,6 +28,15 @@ class Split(NamedTuple):
     train: Spans
     val: Spans
     test: Spans
+
+
+class Source(NamedTuple):
+    """What a recording keeps of the one that it was cut from. None where it is not cut."""
+
+    totals: NDArray | None = None  # (bins, cells) of the whole, by which a drift knows it
+    elapsed: NDArray | None = None  # the time in the whole, at each of this one's bins
+    population: NDArray | None = None  # the counts of all cells, where this is one of them
+    place: int = 0  # of this cell in the population
 
 
 class Recording:
@@ -69,9 +78,18 @@ class Recording:
     [0, 2, 1]
     """
 
-    stimulus: Any
-    upsample: int
-    channels: int | None
+    stimulus: Any  # what a model reads: the frames, moved by the gaze
+    screen: Any  # the frames as they were shown
+    gaze: NDArray | None  # (frames, axes), as the tracker gave it
+    named_gaze: list[float]  # the offsets and then the scales that the user gave, if any
+    fitted_gaze: list[list[float]]  # the offsets and the scales that a fit has found, if any
+    counts: NDArray  # (bins, cells) or (repeats, bins, cells), with 0 where not `known`
+    known: NDArray  # shaped like the counts
+    unmasked: NDArray  # (bins,): not masked by the user, the clock or a missing covariate
+    finite: NDArray  # (frames,): without NaN, which also marks a gaze off the screen
+    source: Source
+    cache: dict[object, Any]  # what was computed from the stimulus; its cells' recordings share it
+    _seen: NDArray | None = None  # (bins,): where statistics may come from; None for everywhere
 
     def __init__(
         self,
@@ -108,18 +126,13 @@ class Recording:
         self.images, self.spiking = bool(images), response is None
         word, given = ("counts", counts) if self.spiking else ("response", response)
         timed = response_times is not None
-        lengths = None if images else trial_lists.of_stimulus(stimulus, given, timed, upsample)
-        if lengths:
-            beside = {"covariates": covariates, "valid": valid, "gaze": gaze, "times": frame_times}
-            covariates, valid, gaze, frame_times = (
-                trial_lists.end_to_end(own, len(lengths), key) for key, own in beside.items()
-            )
-            stimulus = trial_lists.joined(stimulus, "stimulus")
-            trial_starts = np.cumsum([0, *lengths[:-1]])
-            if timed and not trial_lists.lengths_in(response_times):
-                response_times = [response_times] * len(lengths)  # type: ignore[assignment]
+        beside = {"covariates": covariates, "valid": valid, "gaze": gaze, "times": frame_times}
+        if not images and (
+            joined := intake.trials_in_turn(stimulus, given, response_times, upsample, beside)
+        ):
+            stimulus, trial_starts, response_times, covariates, valid, gaze, frame_times = joined
         shown, answer = foreign.signal(stimulus, "stimulus"), foreign.signal(given, word)
-        self._set_stimulus(shown.values, upsample, channels, frequencies)
+        self._set_screen(shown.values, upsample, channels, frequencies)
 
         if images and not (self.spiking or timed) and dt is frame_times is shown.times is None:
             dt = 1.0
@@ -129,49 +142,90 @@ class Recording:
         if self.dt > plausibility.SLOW and not self.images:
             warn(f"Each frame lasts {self.dt:g} s. If that is in ms or Hz, give it in seconds.")
         starts, inside = intake.trials(trial_starts, clock, [shown.epochs, binned.epochs])
-        usable = inside & intake.valid_bins(valid, clock) & clock.on_show()
+        self.unmasked = inside & intake.valid_bins(valid, clock) & clock.on_show()
+
         # A frame can be held only where the response says what happened meanwhile.
-        free = spike_times is not None or timed or not clock.is_that_of(answer)
-        held, frames = clock.holding(starts) if free and not images else (clock, None)
+        can_hold = not images and (spike_times is not None or timed or not clock.is_that_of(answer))
+        held, frames = clock.holding(starts) if can_hold else (clock, None)
         if frames is not None:
             starts = np.searchsorted(frames, starts)
-        self._set_response(
-            responses.in_bins(answer, spike_times, response_times, held, starts, word),
-            held,
-            observed,
-        )
+        answers = intake.response_in_bins(answer, spike_times, response_times, held, starts, word)
+        self._set_response(answers, held, observed)
         if counts is not None:
             plausibility.counts(self.counts, self.bin_width)
         self.trial_starts = np.union1d(starts, np.arange(self.frames) if images else held.gaps)
         if not images:
             held.remark(starts)
-        own_names = self.cell_names if cell_names is None else cell_names
-        self.cell_names: list[str] = intake.cell_names(own_names, self.counts, word)
+        names = answers.names if cell_names is None else cell_names
+        self.cell_names = intake.cell_names(names, self.counts, word)
 
-        further = {} if covariates is None else covariates
-        self.covariates, self.covariate_names = named_columns(further, clock, self.repeats)
-        remark_on(self.covariates, self.covariate_names)
-        self.gaze: NDArray | None = None  # the tracker's values
+        self.covariates, self.covariate_names = named_columns(covariates, clock, self.repeats)
+        self.gaze, self.named_gaze, self.fitted_gaze = None, [], []
         if gaze is not None:
             self.gaze = by_bin(gaze, "gaze", clock).reshape(self.frames, self.upsample, -1).mean(1)
         self.split = None if split is None else Split(*intake.split(split, self.frames))
-        self.usable = usable
         if frames is not None:
             self._hold(frames)
-        self.screen = self.stimulus  # as it was shown
-        self.named_gaze: list[float] = []  # the offsets and then the scales that the user gave
-        self.fitted_gaze: list[list[float]] = []  # the offsets and the scales that a fit has found
         if self.gaze is not None:
-            given = calibration(gaze_offset, gaze_scale, self.gaze.shape[1])
-            self.stimulus = self._moved(*given)
+            named = calibration(gaze_offset, gaze_scale, self.gaze.shape[1])
+            self.stimulus = self._moved(*named)
             if gaze_offset is not None or gaze_scale is not None:
-                self.named_gaze = np.concatenate(given).tolist()
-        self._original: NDArray | None = None  # the `totals` of the recording that it was cut from
-        self._among: tuple[NDArray, int] | None = None  # all cells' counts, and this one's place
-        self._seen: NDArray | None = None  # the bins from which statistics may come; None for all
-        self._elapsed: NDArray | None = None
-        self.digests: dict[object, Any] = {}  # what is known of the stimulus's repeats
+                self.named_gaze = np.concatenate(named).tolist()
+        self.source, self.cache = Source(), {}
         self._mask_unknown()
+
+    def _set_screen(self, values: Any, upsample: int, channels: Any, frequencies: Any) -> None:
+        screen = values if isinstance(values, Movie) else checks.numeric(values, "stimulus")
+        if screen.ndim == 0 or len(screen) < 2 or 0 in screen.shape:
+            raise InputError(f"stimulus must be (frames, *space), but is {screen.shape}.")
+        plausibility.columns(screen, "the stimulus")
+        self.stimulus = self.screen = screen
+        self.upsample: int = checks.upsample(upsample, self.frames)
+        self.channels: int | None = checks.channel_axis(channels, self.space, self.images)
+        self.frequencies = checks.frequencies(frequencies, self.space)
+        if self.images and self.upsample > 1:
+            raise InputError("With images, each picture has one response, so leave upsample at 1.")
+
+    def _set_response(self, answers: intake.Binned, clock: Clock, observed: Any) -> None:
+        self.counts = (checks.whole_counts if self.spiking else checks.real_values)(answers.values)
+        self.known = np.ascontiguousarray(np.isfinite(answers.values))
+        for intervals in (answers.observed, observed):
+            if intervals is not None:
+                self.known &= intake.observed(intervals, self.cells, clock)
+                self.counts *= self.known
+
+    def _hold(self, frames: NDArray) -> None:
+        """Repeat the frames that stayed on the screen, in all that was given by frame."""
+        warn(
+            f"{len(frames) - self.frames} frame(s) seem to have been dropped. The frame before "
+            f"each is held, which makes {len(frames)}. To cut there instead, give trial_starts."
+        )
+        bins = self.bins_of(frames)
+        self.stimulus = self.screen = settled(Movie.of(self.screen).take(frames))
+        self.covariates, self.unmasked = self.covariates[..., bins, :], self.unmasked[bins]
+        if self.gaze is not None:
+            self.gaze = self.gaze[frames]
+        if self.split is not None:
+            self.split = Split(*(np.searchsorted(frames, spans) for spans in self.split))
+
+    def _mask_unknown(self) -> None:
+        """Mask empty repeats, and frames and covariates with NaN, and say how much is masked."""
+        self.known &= ~filler.empty_repeats(self)
+        self.finite = checks.finite_frames(self.stimulus)
+        has_covariates = np.isfinite(self.covariates).all(-1)
+        if has_covariates.ndim == 2:  # a repeat that lacks one is masked alone
+            self.known &= has_covariates[..., None]
+            self.counts, has_covariates = self.counts * self.known, has_covariates.any(0)
+        self.unmasked &= has_covariates
+        word = "counts" if self.spiking else "responses"
+        whose = " in some cell" if self.cells > 1 else ""
+        for known, what in [
+            (self.finite, "stimulus frames hold NaN or infinity. They and the bins they reach"),
+            (has_covariates, "bins have NaN or infinity among their covariates and"),
+            (self.showings.all(1), f"bins have NaN {word}{whose}, or were not observed, and"),
+        ]:
+            if not known.all():
+                warn(f"{(~known).sum()} {what} are masked.")
 
     @property
     def frames(self) -> int:
@@ -187,7 +241,7 @@ class Recording:
 
     @property
     def repeats(self) -> int:
-        """Along the first axis of the counts. Repeats laid end to end are trials."""
+        """The size of the counts' axis of repeats. Repeats laid end to end count as trials."""
         return len(self.counts) if self.counts.ndim == 3 else 1
 
     @property
@@ -208,11 +262,13 @@ class Recording:
     @property
     def neighbours(self) -> NDArray:
         """The other cells' counts, in a recording from `cell`."""
-        return np.delete(*self._among, axis=-1) if self._among else self.counts[..., :0]
+        if self.source.population is None:
+            return self.counts[..., :0]
+        return np.delete(self.source.population, self.source.place, axis=-1)
 
     @property
     def neighbour_count(self) -> int:
-        return self._among[0].shape[-1] - 1 if self._among else 0
+        return 0 if self.source.population is None else self.source.population.shape[-1] - 1
 
     @property
     def space(self) -> tuple[int, ...]:
@@ -238,7 +294,7 @@ class Recording:
 
     @property
     def mean_counts(self) -> NDArray:
-        """(bins, cells): over repeats. Where a cell was not recorded, its overall mean."""
+        """(bins, cells): the mean over repeats, or the cell's overall mean where it has none."""
         if self.counts.ndim == 2 and self.known.all():
             return self.counts
         seen = slice(None) if self._seen is None else self._seen
@@ -250,156 +306,164 @@ class Recording:
         return self.counts.sum(0, dtype=self.counts.dtype), self.known.sum(0, dtype=np.int32)
 
     @cached_property
+    def usable(self) -> NDArray[np.bool_]:
+        """(bins,): where the stimulus and the covariates are known and not masked."""
+        return self.unmasked & self.finite.repeat(self.upsample)
+
+    @cached_property
     def valid(self) -> NDArray[np.bool_]:
-        """(bins,): where stimulus, counts and covariates are all known and not masked."""
+        """(bins,): the usable bins in which every cell was recorded."""
         return self.usable & self.showings.all(1)
 
     @cached_property
     def recorded(self) -> NDArray[np.bool_]:
-        """(bins,): the same, but where the count of any one cell is known."""
+        """(bins,): the usable bins in which any cell was recorded."""
         return self.usable & self.showings.any(1)
-
-    def _copy(self) -> Self:
-        other = copy.copy(self)
-        for derived in ("valid", "recorded", "active", "_pooled"):
-            vars(other).pop(derived, None)
-        return other
 
     @property
     def elapsed(self) -> NDArray:
         """Seconds at each bin, (bins,) or (repeats, bins). Repeats are taken to follow in turn."""
-        if self._elapsed is not None:
-            return self._elapsed
+        if self.source.elapsed is not None:
+            return self.source.elapsed
         return self.bin_width * np.arange(self.repeats * self.bins).reshape(self.counts.shape[:-1])
-
-    def seen_within(self, spans: Spans) -> Self:
-        """The same, but what fills a gap and which cells are `active` rest on these frames."""
-        other = copy.copy(self)
-        vars(other).pop("active", None)
-        other._seen = self.frame_mask(spans).repeat(self.upsample)
-        return other
-
-    def without_noise(self) -> Self:
-        """With all that may differ between repeats at its mean, so it tells of no one repeat."""
-        other = self.without_clock()
-        other.covariates = np.full((self.bins, len(self.covariate_names)), np.nan)
-        if self._among:
-            mean = self._among[0].reshape(-1, self._among[0].shape[-1]).mean(0)
-            other._among = np.broadcast_to(mean, (self.bins, len(mean))), self._among[1]
-        return other
-
-    def without_clock(self) -> Self:
-        """With an unknown time at each bin, so that a drift stays at its mean level."""
-        other = copy.copy(self)
-        other._elapsed = np.full(self.bins, np.nan)
-        return other
 
     @property
     def original(self) -> NDArray:
-        """The `totals` of the recording that this one was cut from, or else its own."""
-        return self.totals if self._original is None else self._original
+        """The `totals` of the whole recording that this one was cut from, or else of this one."""
+        return self.totals if self.source.totals is None else self.source.totals
 
     def original_bins(self, stretch: NDArray) -> tuple[int, int]:
-        """Where this (start, stop) of its own bins lies in the `original`."""
+        """Return where this (start, stop) of its bins lies in the `original`."""
         start = round(self.elapsed.ravel()[stretch[0]] / self.bin_width) % len(self.original)
         return start, start + int(stretch[1] - stretch[0])
 
     def checksums(self, start: int, stop: int) -> list[int]:
-        """Of each cell's response in these bins of the `original`."""
+        """Return a checksum of each cell's response in these bins of the `original`."""
         each = self.original[start:stop].astype(np.float32).T
         return [zlib.crc32(cell.tobytes()) for cell in each]
 
+    def replace(self, **changes: Any) -> Self:
+        """Return a shallow copy with these attributes. Nothing is checked."""
+        other = copy.copy(self)
+        if changes.keys() & {"counts", "known", "unmasked", "finite", "_seen"}:
+            for name in (*_CACHED, "_pooled") if "counts" in changes else _CACHED:
+                vars(other).pop(name, None)
+        vars(other).update(changes)
+        return other
+
+    def under(self, split: Split) -> Self:
+        """Return the recording with this split."""
+        return self.replace(split=split)
+
+    def seen_within(self, spans: Spans) -> Self:
+        """Return the recording with `mean_counts` and `active` resting on these frames alone."""
+        return self.replace(_seen=self.frame_mask(spans).repeat(self.upsample))
+
+    def without_clock(self) -> Self:
+        """Return the recording with unknown times, so that a drift stays at its mean level."""
+        return self.replace(source=self.source._replace(elapsed=np.full(self.bins, np.nan)))
+
+    def without_noise(self) -> Self:
+        """Return the recording with time, covariates and neighbours at their means."""
+        source = self.without_clock().source
+        if source.population is not None:
+            mean = source.population.reshape(-1, source.population.shape[-1]).mean(0)
+            source = source._replace(population=np.broadcast_to(mean, (self.bins, len(mean))))
+        unknown = np.full((self.bins, len(self.covariate_names)), np.nan)
+        return self.replace(source=source, covariates=unknown)
+
     def with_gaze(self, offset: ArrayLike, scale: ArrayLike) -> Self:
-        """Under a calibration that a fit has found."""
+        """Return the recording under a calibration of the tracker that a fit has found."""
         assert self.gaze is not None
         found = [values.tolist() for values in calibration(offset, scale, self.gaze.shape[1])]
         if found == self.fitted_gaze:
             return self
-        # Its cells' recordings share `digests`, so the frames are moved once for them all.
-        if self.digests.get("moved", [None])[0] != found:
-            moved = self._moved(*found)
-            self.digests["moved"] = found, moved, checks.finite_frames(moved), {}
-        other = self._copy()
-        other.fitted_gaze, other.stimulus, other._finite, other.digests = self.digests["moved"]
-        other.usable = self._unmasked & other._finite.repeat(self.upsample)
-        return other
+        moved = self.cache.get("moved")  # so that the frames are moved once for all its cells
+        if moved is None or moved["fitted_gaze"] != found:
+            frames = self._moved(*found)
+            moved = {"stimulus": frames, "finite": checks.finite_frames(frames), "cache": {}}
+            moved = self.cache["moved"] = moved | {"fitted_gaze": found}
+        return self.replace(**moved)
 
     def _moved(self, offset: Any, scale: Any) -> Any:
         positions = (self.gaze - np.array(offset)) * scale / self.pixel_size
-        return Gaze.checked(self.screen, positions, self.channels).frames()
-
-    def under(self, split: Split) -> Self:
-        """The same, with this split as its own."""
-        other = copy.copy(self)
-        other.split = split
-        return other
+        return as_seen(self.screen, positions, self.channels)
 
     def with_response(self, values: NDArray) -> Self:
-        """With these (bins, cells) in place of its response and all its repeats."""
-        other = self._copy()
-        other.known = self.showings > 0
-        other.counts, other._original = values * other.known, self.original
+        """Return the recording with these (bins, cells) in place of all repeats of its response."""
+        known, source = self.showings > 0, self.source._replace(totals=self.original)
         if self.counts.ndim == 3:
-            other._elapsed = self.elapsed.mean(0)
-            other.covariates = (
-                self.covariates.mean(0) if self.covariates.ndim == 3 else self.covariates
-            )
-        return other
+            source = source._replace(elapsed=self.elapsed.mean(0))
+        covariates = self.covariates.mean(0) if self.covariates.ndim == 3 else self.covariates
+        return self.replace(
+            counts=values * known, known=known, covariates=covariates, source=source
+        )
 
     def cell(self, index: int | slice | Sequence[int]) -> Self:
-        """Of one cell, or of a list or a slice of them. For one, the others remain for coupling."""
-        rows = checks.cells(index, self.cells)
+        """Return the recording of one cell, or of a list or a slice of them.
+
+        A single cell keeps the others as its `neighbours`, for coupling.
+        """
+        rows, source = checks.cells(index, self.cells), self.source
         if self.cells == len(rows) == 1:
             return self
-        some = self._copy()
-        some.counts, some.known = self.counts[..., rows], self.known[..., rows]
-        some.cell_names = [self.cell_names[row] for row in rows]
-        some._original = None if self._original is None else self._original[:, rows]
+        if source.totals is not None:
+            source = source._replace(totals=source.totals[:, rows])
         if len(rows) == 1:
-            some._among = (self.counts, rows[0])
-        return some
+            source = source._replace(population=self.counts, place=rows[0])
+        counts, known = self.counts[..., rows], self.known[..., rows]
+        names = [self.cell_names[row] for row in rows]
+        return self.replace(counts=counts, known=known, cell_names=names, source=source)
 
     def excerpt(self, spans: Spans) -> "Recording":
-        """A copy of these spans alone, each a trial."""
+        """Return a copy of these (start, stop) frames alone, with each span as a trial."""
         spans = self.unbroken(spans)
         frames = np.concatenate([np.arange(*span) for span in spans])
-        bins = np.concatenate([np.arange(*span) for span in spans * self.upsample])
+        bins, starts = self.bins_of(frames), np.append(0, np.diff(spans).cumsum()[:-1])
         on_disk = isinstance(self.stimulus, Movie)
-        part = self._taken(frames, bins, lambda counts: counts[..., bins, :])
-        part.stimulus = self.stimulus.take(frames) if on_disk else self.stimulus[frames]
-        part.screen = part.stimulus if self.gaze is None else part.screen
-        part.trial_starts = np.append(0, np.diff(spans).cumsum()[:-1])
-        return part
+        stimulus = self.stimulus.take(frames) if on_disk else self.stimulus[frames]
+        return self._taken(stimulus, frames, starts, lambda values: values[..., bins, :])
 
     def end_to_end(self, repeats: int | None = None) -> "Recording":
-        """With its repeats, or the first so many, as trials in turn. The stimulus is not copied."""
+        """Return its repeats, or the first so many, as trials. The stimulus is not copied."""
         if self.counts.ndim == 2:
             return self
         count = min(repeats or self.repeats, self.repeats)
-        frames, bins = (np.tile(np.arange(size), count) for size in (self.frames, self.bins))
-        whole = self._taken(frames, bins, lambda counts: counts[:count].reshape(len(bins), -1))
-        whole.stimulus = Movie.of(self.stimulus).take(frames) if count > 1 else self.stimulus
-        whole.screen = whole.stimulus if self.gaze is None else whole.screen
-        whole.trial_starts = (self.frames * np.arange(count)[:, None] + self.trial_starts).ravel()
-        return whole
+        frames = np.tile(np.arange(self.frames), count)
+        stimulus = Movie.of(self.stimulus).take(frames) if count > 1 else self.stimulus
+        starts = (self.frames * np.arange(count)[:, None] + self.trial_starts).ravel()
+        return self._taken(stimulus, frames, starts, lambda x: x[:count].reshape(-1, x.shape[-1]))
 
-    def _taken(self, frames: NDArray, bins: NDArray, take: Callable[[NDArray], NDArray]) -> Self:
-        part = self._copy()
-        part.counts, part.known = take(self.counts), take(self.known)
-        part._among = self._among and (take(self._among[0]), self._among[1])
+    def _taken(
+        self, stimulus: Any, frames: NDArray, starts: NDArray, take: Callable[[NDArray], NDArray]
+    ) -> Self:
+        """Return the recording at these frames. `take` picks from arrays shaped like the counts."""
+        bins, (_, _, population, place) = self.bins_of(frames), self.source
+        elapsed = take(np.broadcast_to(self.elapsed, self.counts.shape[:-1])[..., None])[..., 0]
+        population = None if population is None else take(population)
         by_repeat = self.covariates.ndim == 3
-        part.covariates = take(self.covariates) if by_repeat else self.covariates[bins]
-        timed = np.broadcast_to(self.elapsed, self.counts.shape[:-1])[..., None]
-        part._elapsed, part._seen, part._original = take(timed)[..., 0], None, self.original
-        if self.gaze is not None:
-            part.gaze, part.screen = self.gaze[frames], Movie.of(self.screen).take(frames)
-        part.usable, part._unmasked = self.usable[bins], self._unmasked[bins]
-        part._finite, part.split, part.digests = self._finite[frames], None, {}
-        return part
+        return self.replace(
+            stimulus=stimulus,
+            screen=stimulus if self.screen is self.stimulus else Movie.of(self.screen).take(frames),
+            gaze=None if self.gaze is None else self.gaze[frames],
+            counts=take(self.counts),
+            known=take(self.known),
+            covariates=take(self.covariates) if by_repeat else self.covariates[bins],
+            unmasked=self.unmasked[bins],
+            finite=self.finite[frames],
+            trial_starts=starts,
+            source=Source(self.original, elapsed, population, place),
+            split=None,
+            cache={},
+            _seen=None,
+        )
+
+    def bins_of(self, frames: NDArray) -> NDArray:
+        return (frames[:, None] * self.upsample + np.arange(self.upsample)).ravel()
 
     def unbroken(self, spans: Spans) -> Spans:
-        """The spans, cut at trial starts and round frames with NaN."""
-        inside = self.frame_mask(spans) & self._finite
+        """Return the spans, cut at trial starts and round frames with NaN."""
+        inside = self.frame_mask(spans) & self.finite
         starts = inside & ~np.append(False, inside[:-1])
         starts[self.trial_starts] = inside[self.trial_starts]
         stops = inside & np.append(~inside[1:] | starts[1:], True)
@@ -418,8 +482,7 @@ class Recording:
         """
         spans = self.unbroken(spans)
         spans[:, 0] += np.where(onsets & np.isin(spans[:, 0], self.trial_starts), 0, memory)
-        scored = self.frame_mask(spans)
-        return np.repeat(scored, self.upsample) & self.recorded
+        return self.frame_mask(spans).repeat(self.upsample) & self.recorded
 
     def __repr__(self) -> str:
         total, trials, known = self.counts.sum(), len(self.trial_starts), self.showings.sum() or 1
@@ -436,66 +499,6 @@ class Recording:
             f"{level if self.spiking else f'a mean response of {total / known:.3g}'}, "
             f"{int((~self.recorded).sum())} of {self.bins} bins masked"
         )
-
-    def _set_stimulus(self, values: Any, upsample: int, channels: Any, frequencies: Any) -> None:
-        on_disk = isinstance(values, Movie)
-        self.stimulus = values if on_disk else checks.numeric(values, "stimulus")
-        if self.stimulus.ndim == 0 or len(self.stimulus) < 2 or 0 in self.stimulus.shape:
-            raise InputError(f"stimulus must be (frames, *space), but is {self.stimulus.shape}.")
-        plausibility.columns(self.stimulus, "the stimulus")
-        self.upsample = checks.upsample(upsample, self.frames)
-        self.channels = checks.channel_axis(channels, self.space, self.images)
-        self.frequencies = checks.frequencies(frequencies, self.space)
-        if self.images and self.upsample > 1:
-            raise InputError("With images, each picture has one response, so leave upsample at 1.")
-
-    def _set_response(self, binned: responses.Binned, clock: Clock, observed: Any) -> None:
-        values, self.cell_names = binned.values, binned.names  # type: ignore[assignment]
-        self.counts: NDArray = (checks.whole_counts if self.spiking else checks.real_values)(values)
-        self.known = np.ascontiguousarray(np.isfinite(values))  # shaped like the counts
-        for intervals in (binned.observed, observed):
-            if intervals is not None:
-                self.known &= responses.observed(intervals, self.cells, clock)
-                self.counts *= self.known
-
-    def _hold(self, frames: NDArray) -> None:
-        """Lay what was given by frame out as the screen showed it."""
-        warn(
-            f"{len(frames) - self.frames} frame(s) seem to have been dropped. The frame before "
-            f"each is held, which makes {len(frames)}. To cut there instead, give trial_starts."
-        )
-        bins = (frames[:, None] * self.upsample + np.arange(self.upsample)).ravel()
-        self.stimulus = settled(Movie.of(self.stimulus).take(frames))
-        self.covariates, self.usable = self.covariates[..., bins, :], self.usable[bins]
-        self.gaze = None if self.gaze is None else self.gaze[frames]
-        self.split = self.split and Split(*(np.searchsorted(frames, own) for own in self.split))
-
-    def _mask_unknown(self) -> None:
-        def groups() -> list[NDArray]:
-            spans = [self.trials[:1]] if self.images else repeat_groups(self, self.trials)
-            return [own[:, 0] * self.upsample for own in spans]
-
-        shape = (self.repeats, self.bins, self.cells)
-        starts = self.trial_starts[: 1 if self.images else None] * self.upsample
-        arrays = self.counts.reshape(shape), self.known.reshape(shape)
-        if (empty := filler.empty_repeats(*arrays, starts, groups, self.spiking)) is not None:
-            self.known &= ~empty.reshape(self.known.shape)
-        self._finite = checks.finite_frames(self.stimulus)
-        word = "counts" if self.spiking else "responses"
-        has_covariates = np.isfinite(self.covariates).all(-1)
-        if has_covariates.ndim == 2:  # a repeat that lacks one is masked alone
-            self.known &= has_covariates[..., None]
-            self.counts, has_covariates = self.counts * self.known, has_covariates.any(0)
-        self._unmasked = self.usable & has_covariates  # but for the frames, which a gaze may move
-        self.usable = self._unmasked & self._finite.repeat(self.upsample)
-        whose = " in some cell" if self.cells > 1 else ""
-        for known, what in [
-            (self._finite, "stimulus frames hold NaN or infinity. They and the bins they reach"),
-            (has_covariates, "bins have NaN or infinity among their covariates and"),
-            (self.showings.all(1), f"bins have NaN {word}{whose}, or were not observed, and"),
-        ]:
-            if not known.all():
-                warn(f"{(~known).sum()} {what} are masked.")
 
 
 def require_spikes(rec: Recording, what: str) -> None:

@@ -1,14 +1,14 @@
 """Which frames train, validate and test. No stretch of stimulus falls in two parts."""
 
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from subunits.data import repeats
 from subunits.data.checks import runs
 from subunits.data.recording import Recording, Spans, Split
-from subunits.data.repeats import repeat_groups
-from subunits.data.sharing import first_showings
 from subunits.errors import InputError, warn
 from subunits.settings import AUTO
 
@@ -18,20 +18,27 @@ _WHOLE_TRIALS = 10  # with this many different stimuli, trials are never cut
 _VALIDATION_BLOCKS = 3  # spread over the recording, so that drift does not bias choices
 _SHARED = 0.01  # of a part's frames, which may repeat others' unremarked
 _LEAST_STRETCH = 50  # frames; a stimulus that repeats faster cannot be kept apart
+_ENOUGH = 0.5  # of a test set's usual size
 _BLOCK_FRAMES = 1000  # shorter blocks would lose too much at their edges
 
 
 def make_split(rec: Recording, val: Any, test: Any, by: str = "trials") -> Split:
-    """By shares, or by lists of trials or stimuli. On `auto`, a recording's own split stands."""
+    """Split a recording, and warn if its held-out frames repeat a stimulus that the fit sees.
+
+    Args:
+        val, test: a share of the stimulus, a list of trials, or "auto". On "auto", a split that
+            came with the recording stands.
+        by: whether a list counts "trials" or distinct "stimuli".
+    """
     if isinstance(val, dict) or isinstance(test, dict):
         raise InputError("val and test can be given by session only where there are sessions.")
-    split, origins = _split(rec, val, test, by), first_showings(rec)
+    split, origins = _split(rec, val, test, by), repeats.first_showings(rec)
     train, checked, tested = (origins[rec.frame_mask(spans)] for spans in split)
-    for name, own, seen in (
+    for name, held, seen in (
         ("validation", checked, train),
         ("test", tested, np.append(train, checked)),
     ):
-        if len(own) and (share := np.isin(own, seen).mean()) > _SHARED:
+        if len(held) and (share := np.isin(held, seen).mean()) > _SHARED:
             warn(
                 f"{share:.0%} of the {name} frames repeat a stretch of stimulus that the fit also "
                 f"sees, so the {name} score does not speak of new stimuli. Hold out other trials."
@@ -71,7 +78,7 @@ def _split(rec: Recording, val: Any, test: Any, by: str) -> Split:
 
 def _named(rec: Recording, key: str, numbers: list[Any], by: str) -> NDArray[np.bool_]:
     """The frames of these trials or stimuli, with every other showing of the same stimulus."""
-    groups = repeat_groups(rec, rec.trials)
+    groups = repeats.repeat_groups(rec, rec.trials, "screen")
     count = len(rec.trials) if by == "trials" else len(groups)
     if not numbers or not all(type(n) is int and 0 <= n < count for n in numbers):
         raise InputError(f"{key} must list {by} from 0 to {count - 1}, but it is {numbers}.")
@@ -113,7 +120,7 @@ def hold_out(rec: Recording, spans: Spans, intervals: NDArray) -> tuple[Spans, S
 
     Repeats of one stimulus are all cut alike, so the held-out stimulus is always new.
     """
-    groups = repeat_groups(rec, spans)
+    groups = repeats.repeat_groups(rec, spans, "screen")
     # Time is measured in valid frames, so that a long masked stretch cannot swallow a part.
     usable = rec.recorded.reshape(rec.frames, -1).sum(1) > 0
     weights = [np.max([usable[a:b] for a, b in group], axis=0) for group in groups]
@@ -131,15 +138,20 @@ def hold_out(rec: Recording, spans: Spans, intervals: NDArray) -> tuple[Spans, S
         before += int(weight.sum())
     if whole and len(intervals) and not held.any():  # the intervals fell between trials
         held = rec.frame_mask(groups[int(intervals.mean() * len(groups))])
-    inside, origins = rec.frame_mask(spans), first_showings(rec)
+    inside, origins = rec.frame_mask(spans), repeats.first_showings(rec)
     if np.isin(origins[held], origins[inside & ~held]).any():
-        apart = _by_origin(origins, inside, usable, intervals)
-        if all(_typical(rec, part) >= _LEAST_STRETCH for part in (apart, inside & ~apart)):
+        # Blanks are no repeats, so among the distinct frames they could make up a whole part.
+        apart = _by_origin(
+            origins, inside, usable & ~repeats.is_blank(rec, _LEAST_STRETCH), intervals
+        )
+        least = min(_LEAST_STRETCH, np.median(np.diff(spans)))
+        if all((np.diff(runs(part)) >= least).any() for part in (apart, inside & ~apart)):
             held = apart
-    return _runs(rec, rec.frame_mask(spans) & ~held), _runs(rec, held)
+    return _runs(rec, inside & ~held), _runs(rec, held)
 
 
 def without(rec: Recording, spans: Spans, others: Spans) -> Spans:
+    """Return what is left of `spans` without the `others`."""
     return _runs(rec, rec.frame_mask(spans) & ~rec.frame_mask(others))
 
 
@@ -150,11 +162,55 @@ def _by_origin(origins: NDArray, inside: NDArray, usable: NDArray, intervals: ND
     return inside & ((place >= intervals[:, 0]) & (place < intervals[:, 1])).any(1)
 
 
-def _typical(rec: Recording, frames: NDArray[np.bool_]) -> float:
-    """The length of the stretch in which one of these frames lies, on average."""
-    lengths = np.diff(_runs(rec, frames))
-    return float(np.square(lengths).sum() / max(lengths.sum(), 1))
-
-
 def _runs(rec: Recording, frames: NDArray[np.bool_]) -> Spans:
     return rec.unbroken(runs(frames))
+
+
+def kept_apart(
+    recs: Mapping[str, Recording], given: Mapping[str, Split], movable: Collection[str]
+) -> dict[str, Split]:
+    """Return splits in which no session is trained or validated on what another is tested on.
+
+    Args:
+        given: each session's split, made as if it came alone.
+        movable: the sessions whose test sets may move to follow those of the others.
+    """
+    if len(recs) == 1:
+        return dict(given)
+    origins = repeats.origins(list(recs.values()))
+    edges = np.cumsum([rec.frames for rec in recs.values()])
+    shown, found = dict(zip(recs, np.split(origins, edges[:-1]), strict=True)), dict(given)
+    testers, trained = np.zeros(len(origins), int), np.zeros(len(origins), bool)  # by origin
+    for name in sorted(recs, key=lambda name: name in movable):
+        rec, stimuli = recs[name], shown[name]
+        if name in movable:
+            found[name] = _following(rec, given[name], testers[stimuli] > 0, trained[stimuli])
+        testers[np.unique(stimuli[rec.frame_mask(found[name].test)])] += 1
+        trained[stimuli[rec.frame_mask(np.concatenate(found[name][:2]))]] = True
+    for name, (train, val, test) in found.items():
+        rec, stimuli = recs[name], shown[name]
+        barred = testers[stimuli] > np.isin(stimuli, stimuli[rec.frame_mask(test)])
+        if lost := int((barred & rec.frame_mask(np.concatenate([train, val]))).sum()):
+            warn(
+                f"Session {name}: {lost} frame(s) show what another session is tested on, and are "
+                "left out of its training and validation data."
+            )
+            train, val = (without(rec, spans, runs(barred)) for spans in (train, val))
+            if len(train) and not len(val):
+                train, val = validation(rec, train, VALIDATION)
+            found[name] = Split(train, val, test)
+    return found
+
+
+def _following(rec: Recording, usual: Split, tested: NDArray, trained: NDArray) -> Split:
+    """Test on what earlier sessions are tested on, and then on what none of them has shown."""
+    test, sizes = rec.frame_mask(usual.test), [int(np.diff(spans).sum()) for spans in usual]
+    if not sizes[2] or not ((tested & ~test).any() or (trained & test).any()):
+        return usual
+    held, new = tested.copy(), _runs(rec, ~tested & ~trained)
+    if (lacking := sizes[2] - held.sum()) > _ENOUGH * sizes[2] and len(new):
+        share = min(1, lacking / np.diff(new).sum())
+        held |= rec.frame_mask(hold_out(rec, new, np.array([[1 - share, 1]]))[1])
+    if not held.any() or held.all():
+        return usual
+    return Split(*validation(rec, _runs(rec, ~held), sizes[1] / sum(sizes[:2])), _runs(rec, held))

@@ -29,8 +29,10 @@ def trains(value: Any) -> Trains:
     if observed is None and len(items) == len(times):
         every = np.concatenate(times)
         supports = [_support(item, every) for item in items]
-        observed = supports if any(own is not None for own in supports) else None
-    return Trains(times, names and naming.distinct([*map(naming.as_name, names)]), observed)
+        observed = supports if any(support is not None for support in supports) else None
+    return Trains(
+        times, naming.distinct([*map(naming.as_name, names)]) if names else None, observed
+    )
 
 
 def clean(lists: Sequence[Any]) -> list[NDArray]:
@@ -46,7 +48,7 @@ def clean(lists: Sequence[Any]) -> list[NDArray]:
 
 
 def lists_of_matrix(matrix: Any) -> list[NDArray]:
-    """Its columns or its rows, whichever hold rising times."""
+    """Return the matrix's columns or its rows, whichever hold rising times."""
     array = checks.numeric(matrix, "spike_times").squeeze()
     fitting = [lines for lines in (array.T, array) if all(map(filler.rises, lines))]
     fitting.sort(key=len)
@@ -60,7 +62,7 @@ def lists_of_matrix(matrix: Any) -> list[NDArray]:
 
 
 def _listed(value: Any) -> tuple[list[Any] | None, list[Any], list[Any] | None]:
-    """Any names, each cell's object, and any intervals that the container holds."""
+    """Unpack a container into its names, each cell's object, and its intervals."""
     kind = type(value).__name__
     if kind == "DataFrame":
         return _from_table(value)
@@ -75,12 +77,10 @@ def _listed(value: Any) -> tuple[list[Any] | None, list[Any], list[Any] | None]:
     items = list(value) if nested else []
     if not items or not (foreign.library(items[0]) == "pynapple" or np.ndim(items[0])):
         return None, [items if nested else value], None
-    own = [item.name if foreign.library(item) == "neo" else None for item in items]
-    return (
-        list(value.index) if kind == "Series" else names or (all(own) and own) or None,
-        items,
-        None,
-    )
+    labels = [item.name if foreign.library(item) == "neo" else None for item in items]
+    if kind == "Series":
+        names = list(value.index)
+    return names or (labels if all(labels) else None), items, None
 
 
 def _from_table(table: Any) -> tuple[list[Any] | None, list[Any], list[Any] | None]:
@@ -89,8 +89,8 @@ def _from_table(table: Any) -> tuple[list[Any] | None, list[Any], list[Any] | No
     if not clocks or clocks[1:]:
         return columns, [table.iloc[:, n] for n in range(len(columns))], None
     if len(table) and np.ndim(table[clocks[0]].iloc[0]):  # a row for each cell, as in NWB
-        own = list(table["obs_intervals"]) if "obs_intervals" in columns else None
-        return list(table.index), list(table[clocks[0]]), own
+        observed = list(table["obs_intervals"]) if "obs_intervals" in columns else None
+        return list(table.index), list(table[clocks[0]]), observed
     if trials := naming.with_role(columns, "trial"):
         warn(f"The column {trials[0]} is not used: spike_times must be on the stimulus's clock.")
     times, keys = _seconds(table[clocks[0]]), naming.with_role(columns, "site", "cell")
