@@ -22,9 +22,9 @@ from subunits.data.checks import chunks, without_channels
 
 Region = tuple[tuple[float, float], ...]  # (start, stop) in pixels, along each spatial axis
 
-_PICTURE_VALUES, _MOVIE_VALUES = 256, 36  # in a thumbnail
+_PICTURE_VALUES, _MOVIE_VALUES = 100, 36  # in a thumbnail
 _FEWEST_VALUES = 32  # in a picture; smaller ones would correlate by chance
-_LEAST_CORRELATION = (0.92, 0.999)  # of two copies of a picture; higher where all are alike
+_LEAST_CORRELATION = (0.95, 0.999)  # of two copies of a picture; higher where all are alike
 _HASH_TABLES = 24
 _CROP_PROBES, _CROP_STEPS = 128, 17  # frames on which crops are tried; crops along an axis
 _LEAST_CHANGES = 32  # of the frame, in a stretch that counts as an exact repeat

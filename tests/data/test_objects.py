@@ -10,6 +10,7 @@ import pytest
 import quantities as pq
 import xarray as xr
 from data.writers import COUNTS, DT, FRAMES, MOVIE, TIMES
+from helpers import built
 
 import subunits as su
 
@@ -122,6 +123,7 @@ def test_names_and_each_cells_own_span_are_kept():
     assert rec.known.sum(0).tolist() == [200, 300] and rec.cell_names == ["a@0", "a@1"]
 
 
-def test_a_model_refuses_frames_at_another_rate(nim_fit):
+def test_a_model_refuses_frames_at_another_rate():
+    model = built("nim", su.Recording(FLAT[:, 0], COUNTS[:, 0], dt=DT))
     with pytest.raises(su.InputError, match="own times"):
-        nim_fit.model.predict(nap.Tsd(np.arange(50.0), np.ones(50)))
+        model.predict(nap.Tsd(np.arange(50.0), np.ones(50)))

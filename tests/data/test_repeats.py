@@ -56,6 +56,7 @@ def test_the_stimulus_is_filtered_once_for_all_repeats():
     assert read[0] == read[1] == read[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("history", [0, 0.01])
 def test_a_fit_scores_the_same_either_way_and_as_the_plain_functions_do(history):
     settings = {
@@ -87,6 +88,7 @@ def test_naming_a_trial_holds_out_every_showing_of_its_stimulus():
         make_split(REPEATED, [1], [1, 2])
 
 
+@pytest.mark.slow
 def test_the_command_line_reads_repeats_and_named_trials(train):
     np.savez("cell.npz", stimulus=ONCE.stimulus, counts=COUNTS, trial_starts=STARTS)
     data = "data=file data.path=cell.npz data.dt=0.005 data.upsample=2"

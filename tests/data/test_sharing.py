@@ -5,7 +5,7 @@ import io
 import av
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
@@ -115,7 +115,7 @@ GEOMETRIES = {
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")
-@settings(max_examples=30)
+@settings(max_examples=30, phases=[Phase.generate])
 @given(
     seed=st.integers(0, 2**16),
     codec=st.sampled_from(list(CODECS)),
