@@ -2,28 +2,27 @@
 
 import numpy as np
 import torch
-from numba import prange
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
-from subunits.kernels import tiles
+from subunits.kernels.compiling import SHARES, compiled, in_shares, launch, portion
 from subunits.kernels.elementary import F, exp, log
-from subunits.kernels.runtime import SHARES, compiled, launch, tuned
-from subunits.kernels.tiles import LANES, VECTORS, WIDTH
+from subunits.kernels.runtime import tuned
+from subunits.kernels.tiles import LANES, VECTORS, WIDTH, filter_4, gradient_4
 
 CHUNK = 4 * WIDTH  # bins, whose stimuli stay in the cache between the two products
 _LEAST_LOG_SHARE = -30.0  # smaller shares of a spike would be slow denormal numbers
 
 
 def chunked(values: Tensor) -> Tensor:
-    """(rows, bins) to (chunks, rows, CHUNK), filled with zeros."""
+    """Cut (rows, bins) into (chunks, rows, CHUNK), padded with zeros."""
     padded = functional.pad(values, (0, -values.shape[1] % CHUNK))
     return padded.unflatten(1, (-1, CHUNK)).transpose(0, 1).contiguous()
 
 
 def assign(filters: Tensor, log_weight: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """Y α, as (chunks, cells, subunits, CHUNK), and Σ Y log λ, for chunked stimuli and counts."""
+    """Return Y α as (chunks, cells, subunits, CHUNK), and Σ Y log λ, for chunked x and y."""
     logits = log_weight[..., None] + (filters @ x)[:, None]
     top = logits.amax(2, keepdim=True)
     odds = (logits - top).clamp(min=_LEAST_LOG_SHARE).exp()
@@ -34,24 +33,22 @@ def assign(filters: Tensor, log_weight: Tensor, x: Tensor, y: Tensor) -> tuple[T
 def weigh(
     filters: Tensor, log_weight: Tensor, x: Tensor, y: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Σ Y α X for each subunit; Σ Y α for each cell and subunit; and Σ Y log λ."""
+    """Return Σ Y α X for each subunit, Σ Y α for each cell and subunit, and Σ Y log λ."""
     if not tuned(x):
         shares, fit = assign(filters, log_weight, x, y)
         return (shares.sum(1) @ x.transpose(1, 2)).sum(0), shares.sum((0, 3)), fit
     count, size = filters.shape
     rows = functional.pad(filters, (0, 0, 0, -count % 4))  # the loops take four at a time
     offsets = np.append(np.arange(size) * CHUNK, np.zeros(-size % VECTORS, np.int64))
-    sums, spikes = (
-        x.new_zeros(SHARES, len(rows), len(offsets)),
-        x.new_zeros(SHARES, *log_weight.shape, CHUNK),
-    )
+    sums = x.new_zeros(SHARES, len(rows), len(offsets))
+    spikes = x.new_zeros(SHARES, *log_weight.shape, CHUNK)
     fit = torch.zeros(SHARES, dtype=torch.float64)
     launch(_weigh, rows, log_weight.contiguous(), x, y.contiguous(), offsets, sums, spikes, fit)
     return sums.sum(0)[:count, :size], spikes.sum((0, 3)), fit.sum()
 
 
-@compiled()
-def _share_out(
+@compiled
+def _assign(
     g: NDArray, log_weight: NDArray, y: NDArray, shares: NDArray, spikes: NDArray, work: NDArray
 ) -> float:
     """Add one cell's Y α to `shares`, and give its Σ Y log λ."""
@@ -62,9 +59,9 @@ def _share_out(
             logit = g[n, t] + log_weight[n]
             top[t] = logit if logit > top[t] else top[t]
     for n in range(count):
-        odds, own, level = work[n], g[n], log_weight[n]
+        odds, drive, level = work[n], g[n], log_weight[n]
         for t in range(CHUNK):
-            below = own[t] + level - top[t]
+            below = drive[t] + level - top[t]
             odds[t] = exp(below if below > F(_LEAST_LOG_SHARE) else F(_LEAST_LOG_SHARE))
         for t in range(CHUNK):
             total[t] += odds[t]
@@ -80,38 +77,9 @@ def _share_out(
     return float(fit)
 
 
-@compiled()
-def _weigh_chunks(
-    filters: NDArray,
-    log_weight: NDArray,
-    x: NDArray,
-    y: NDArray,
-    offsets: NDArray,
-    sums: NDArray,
-    spikes: NDArray,
-) -> float:
-    (rows, size), taps, fit = filters.shape, len(offsets), 0.0
-    g, shares = np.empty((rows, CHUNK), F), np.empty((rows, CHUNK), F)
-    work, bias = np.empty((rows + 2, CHUNK), F), np.zeros(rows, F)
-    for chunk in range(len(x)):
-        own = x[chunk]
-        for n in range(0, rows, 4):
-            for t in range(0, CHUNK, WIDTH):
-                tiles.filter_4(own, offsets, size, t, filters, bias, n, g, n * CHUNK + t, CHUNK)
-        shares[:] = 0
-        for cell in range(len(log_weight)):
-            fit += _share_out(g, log_weight[cell], y[chunk, cell], shares, spikes[cell], work)
-        for j in range(0, taps, VECTORS):
-            for n in range(0, rows, 4):
-                steps = CHUNK // LANES
-                tiles.gradient_4(
-                    own, offsets, j, 0, steps, shares, n * CHUNK, CHUNK, sums, n * taps, taps
-                )
-    return fit
-
-
-@compiled(parallel=True)
+@in_shares
 def _weigh(
+    share: int,
     filters: NDArray,
     log_weight: NDArray,
     x: NDArray,
@@ -121,8 +89,18 @@ def _weigh(
     spikes: NDArray,
     fit: NDArray,
 ) -> None:
-    for share in prange(SHARES):
-        a, b = len(x) * share // SHARES, len(x) * (share + 1) // SHARES
-        fit[share] = _weigh_chunks(
-            filters, log_weight, x[a:b], y[a:b], offsets, sums[share], spikes[share]
-        )
+    (rows, size), taps, steps = filters.shape, len(offsets), CHUNK // LANES
+    g, assigned = np.empty((rows, CHUNK), F), np.empty((rows, CHUNK), F)
+    work, bias, out = np.empty((rows + 2, CHUNK), F), np.zeros(rows, F), sums[share]
+    for chunk in range(*portion(len(x), share)):
+        block = x[chunk]
+        for n in range(0, rows, 4):
+            for t in range(0, CHUNK, WIDTH):
+                filter_4(block, offsets, size, t, filters, bias, n, g, n * CHUNK + t, CHUNK)
+        assigned[:] = 0
+        for c in range(len(log_weight)):
+            fit[share] += _assign(g, log_weight[c], y[chunk, c], assigned, spikes[share, c], work)
+        for j in range(0, taps, VECTORS):
+            for n in range(0, rows, 4):
+                first = n * CHUNK
+                gradient_4(block, offsets, j, 0, steps, assigned, first, CHUNK, out, n * taps, taps)

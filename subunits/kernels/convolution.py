@@ -5,19 +5,18 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba import prange
 from numpy.typing import NDArray
 from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn import functional
 
 from subunits.kernels import spectral, tiles
-from subunits.kernels.runtime import SHARES, compiled, launch, needs_twin, tuned, twin_gradients
-from subunits.kernels.scattering import scatter
-from subunits.kernels.tiles import LANES, VECTORS, WIDTH
+from subunits.kernels.compiling import CHUNK, SHARES, compiled, in_shares, launch, portion
+from subunits.kernels.runtime import needs_twin, tuned, twin_gradients
+from subunits.kernels.tiles import LANES, VECTORS, WIDTH, gradient_1, gradient_2, gradient_4
 
 _FFT_LAGS = 400  # past this, transforms cost less than direct sums
-_CHUNK = 1024  # samples that stay in the first-level cache
+_STRETCH = 256  # bins, so that the rows near a patch stay in the cache
 _GROUPS, _POSITIONS, _TIME = range(3)
 
 
@@ -43,12 +42,8 @@ def convolve(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
 def convolve_stimulus(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     """out[n, t] = bias[n] + Σ_jl weight[n, j, l] x[j, t − l], for an x that will come again."""
     training = weight.requires_grad and not x.requires_grad
-    if (
-        training
-        and tuned(x)
-        and weight.shape[2] <= _FFT_LAGS
-        and spectral.pays(weight.shape, x.shape[1])
-    ):
+    short = weight.shape[2] <= _FFT_LAGS
+    if training and short and tuned(x) and spectral.pays(weight.shape, x.shape[1]):
         return spectral.convolve_spectrally(x, weight, bias)
     return convolve(x[None, :, None], weight[None], bias[None]).reshape(len(weight), -1)
 
@@ -93,7 +88,7 @@ def _by_fft(x: Tensor, weight: Tensor) -> Tensor:
 
 
 def _layout(x: Tensor, rows: Tensor | None, lags: int, step: int) -> tuple[NDArray, NDArray]:
-    """Where in flat `x` each tap (channel, lag) and each (group, position) begins."""
+    """Return where in flat `x` each tap (channel, lag) and each (group, position) begins."""
     if rows is None:
         return _dense_layout(x.shape, lags, step)
     return _indexed_layout(rows.numpy() * x.shape[-1], lags, step)
@@ -137,7 +132,7 @@ class _Convolve(torch.autograd.Function):
         to_x = to_weight = to_bias = None
         if ctx.needs_input_grad[0] and rows is not None:
             to_x = torch.empty_like(x)
-            launch(scatter, grad, weight[..., 0].contiguous(), rows.contiguous(), to_x)
+            launch(_scatter, grad, weight[..., 0].contiguous(), rows.contiguous(), to_x)
         elif ctx.needs_input_grad[0]:
             zero = weight.new_zeros(groups, channels)
             to_x = _filter(grad, weight.transpose(1, 2), zero, None, -1)
@@ -152,21 +147,22 @@ class _Convolve(torch.autograd.Function):
         return to_x, to_weight, to_bias, None
 
 
-@compiled()
+@compiled
 def _cut(count: int, share: int, shared: bool) -> tuple[int, int]:
-    return (count * share // SHARES, count * (share + 1) // SHARES) if shared else (0, count)
+    return portion(count, share) if shared else (0, count)
 
 
-@compiled()
+@compiled
 def _axis(groups: int, positions: int, length: int) -> int:
-    """That which is shared out. Rows of a minibatch are too short to cut, if there are enough."""
-    if length > 4 * _CHUNK or max(groups, positions) < SHARES:
+    """Return the axis to share out. The rows of a minibatch are too short to cut."""
+    if length > 4 * CHUNK or max(groups, positions) < SHARES:
         return _TIME
     return _GROUPS if groups >= SHARES else _POSITIONS
 
 
-@compiled()
-def _forward_share(
+@in_shares
+def _forward(
+    share: int,
     x: NDArray,
     offsets: NDArray,
     origins: NDArray,
@@ -174,7 +170,6 @@ def _forward_share(
     bias: NDArray,
     step: int,
     out: NDArray,
-    share: int,
 ) -> None:
     groups, filters, positions, length = out.shape
     channels, lags = weight.shape[2:]
@@ -224,41 +219,27 @@ def _forward_share(
                             out[g, n, p, t + i] += w * x[source + i]
 
 
-@compiled(parallel=True)
-def _forward(
-    x: NDArray,
-    offsets: NDArray,
-    origins: NDArray,
-    weight: NDArray,
-    bias: NDArray,
-    step: int,
-    out: NDArray,
-) -> None:
-    for share in prange(SHARES):
-        _forward_share(x, offsets, origins, weight, bias, step, out, np.int64(share))
-
-
-@compiled()
-def _gradient_share(
+@in_shares
+def _weight_gradient(
+    share: int,
     x: NDArray,
     offsets: NDArray,
     origins: NDArray,
     grad: NDArray,
     channels: int,
     lags: int,
-    out: NDArray,
-    share: int,
+    sums: NDArray,
 ) -> None:
     groups, filters, positions, length = grad.shape
-    taps, stride = len(offsets), positions * length
+    taps, stride, out = len(offsets), positions * length, sums[share % len(sums)]
     count = max(length - lags + 1, 0) // LANES
     low = length - count * LANES
     axis = _axis(groups, positions, length)
     first, last = _cut(count, share, axis == _TIME)
     lowest, highest = _cut(groups, share, axis == _GROUPS)
     nearest, furthest = _cut(positions, share, axis == _POSITIONS)
-    for chunk in range(first, last, _CHUNK // LANES):
-        t, steps = low + chunk * LANES, min(_CHUNK // LANES, last - chunk)
+    for chunk in range(first, last, CHUNK // LANES):
+        t, steps = low + chunk * LANES, min(CHUNK // LANES, last - chunk)
         for g in range(lowest, highest):
             for p in range(nearest, furthest):
                 at, b, end = origins[g, p] + t, g * filters, (g + 1) * filters
@@ -267,17 +248,11 @@ def _gradient_share(
                     rows = 4 if end - b >= 4 else 2 if end - b >= 2 else 1
                     for j in range(0, taps, VECTORS):
                         if rows == 4:
-                            tiles.gradient_4(
-                                x, offsets, j, at, steps, grad, i, stride, out, o, taps
-                            )
+                            gradient_4(x, offsets, j, at, steps, grad, i, stride, out, o, taps)
                         elif rows == 2:
-                            tiles.gradient_2(
-                                x, offsets, j, at, steps, grad, i, stride, out, o, taps
-                            )
+                            gradient_2(x, offsets, j, at, steps, grad, i, stride, out, o, taps)
                         else:
-                            tiles.gradient_1(
-                                x, offsets, j, at, steps, grad, i, stride, out, o, taps
-                            )
+                            gradient_1(x, offsets, j, at, steps, grad, i, stride, out, o, taps)
                     b += rows
     begin, end = _cut(low, share, axis == _TIME)
     for g in range(lowest, highest):
@@ -285,7 +260,7 @@ def _gradient_share(
             for p in range(nearest, furthest):
                 for t in range(begin, end):
                     value = grad[g, n, p, t]
-                    if value == 0:  # the lead-in of a block, as a rule
+                    if value == 0:  # the warm-up of a block, as a rule
                         continue
                     for j in range(channels):
                         at = np.uint64(origins[g, p] + offsets[j * lags] + t)
@@ -294,16 +269,34 @@ def _gradient_share(
                             out[g, n, tap + back] += value * x[at - back]
 
 
-@compiled(parallel=True)
-def _weight_gradient(
-    x: NDArray,
-    offsets: NDArray,
-    origins: NDArray,
-    grad: NDArray,
-    channels: int,
-    lags: int,
-    out: NDArray,
-) -> None:
-    for share in prange(SHARES):
-        own = np.int64(share)
-        _gradient_share(x, offsets, origins, grad, channels, lags, out[own % len(out)], own)
+@compiled
+def _spread_back(grad: NDArray, weight: NDArray, rows: NDArray, out: NDArray, first: int) -> None:
+    groups, filters, positions, length = grad.shape
+    start, stop = np.uint64(first), np.uint64(min(first + _STRETCH, length))
+    for row in range(len(out)):
+        for t in range(start, stop):
+            out[row, t] = 0
+    for p in range(positions):
+        for g in range(groups):
+            for j in range(rows.shape[1]):
+                row, n = np.uint64(rows[g, j, p]), 0  # type: ignore[assignment]
+                while n + 4 <= filters:
+                    a, b = weight[g, n, j], weight[g, n + 1, j]
+                    c, d = weight[g, n + 2, j], weight[g, n + 3, j]
+                    for t in range(start, stop):
+                        pair = a * grad[g, n, p, t] + b * grad[g, n + 1, p, t]
+                        out[row, t] += pair + c * grad[g, n + 2, p, t] + d * grad[g, n + 3, p, t]
+                    n += 4
+                while n < filters:
+                    other = min(n + 1, filters - 1)
+                    a, b = weight[g, n, j], weight[g, other, j] * np.float32(other - n)
+                    for t in range(start, stop):
+                        out[row, t] += a * grad[g, n, p, t] + b * grad[g, other, p, t]
+                    n += 2
+
+
+@in_shares
+def _scatter(share: int, grad: NDArray, weight: NDArray, rows: NDArray, out: NDArray) -> None:
+    """out[r, t] = Σ weight[g, n, j] grad[g, n, p, t], over all with rows[g, j, p] = r."""
+    for stretch in range(*portion(-(-out.shape[1] // _STRETCH), share)):
+        _spread_back(grad, weight, rows, out, stretch * _STRETCH)

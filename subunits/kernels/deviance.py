@@ -9,30 +9,28 @@ Each is the negative log-likelihood, less what does not depend on the mean μ:
 
 from typing import Any
 
-import numpy as np
 import torch
-from numba import prange
 from numpy.typing import NDArray
 from torch import Tensor
 
+from subunits.kernels.compiling import CHUNK, SHARES, compiled, in_shares, launch, portion
 from subunits.kernels.elementary import F, log, log1p
-from subunits.kernels.runtime import SHARES, compiled, launch, needs_twin, tuned, twin_gradients
+from subunits.kernels.runtime import needs_twin, tuned, twin_gradients
 
 GAUSSIAN, GAMMA, NEGATIVE_BINOMIAL = range(3)
 LEAST_MEAN = 1e-12  # keeps y / μ², and its square, finite in float32
 _LEAST = F(LEAST_MEAN)
-_CHUNK = 1024  # bins summed in float32; sums of chunks are float64
 
 
 def summed_loss(mean: Tensor, y: Tensor, scored: Tensor, s: Tensor, family: int) -> Tensor:
-    """Over (cells, bins), with the weights `scored` for all cells or for each. s is (cells, 1)."""
+    """Sum the loss over (cells, bins). `scored` weighs the bins, and s is (cells, 1)."""
     if tuned(mean) and not (y.requires_grad or scored.requires_grad):
-        return _Fused.apply(mean.contiguous(), y, torch.atleast_2d(scored), s, family)
+        return _Deviance.apply(mean.contiguous(), y, torch.atleast_2d(scored), s, family)
     return (scored * losses(mean, y, s, family)).sum()
 
 
 def losses(mean: Tensor, y: Tensor, s: Tensor, family: int) -> Tensor:
-    """The twin, bin by bin."""
+    """Return the loss of each bin, in plain torch."""
     if family == GAUSSIAN:
         return s * (mean - y).square() / 2
     mean = mean + LEAST_MEAN
@@ -42,11 +40,11 @@ def losses(mean: Tensor, y: Tensor, s: Tensor, family: int) -> Tensor:
     return (y + s) * (mean / s).log1p() - y * mean.log()
 
 
-class _Fused(torch.autograd.Function):
+class _Deviance(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, mean: Tensor, y: Tensor, scored: Tensor, s: Tensor, family: int) -> Any:
         to_mean, shares = torch.empty_like(mean), torch.zeros(SHARES, dtype=torch.float64)
-        launch(_loss, mean, y.contiguous(), scored, s.flatten(), family, to_mean, shares)
+        launch(_deviance, mean, y.contiguous(), scored, s.flatten(), family, to_mean, shares)
         ctx.save_for_backward(mean, y, scored, s, to_mean)
         ctx.family = family
         return shares.sum()
@@ -59,7 +57,7 @@ class _Fused(torch.autograd.Function):
         return to_mean if grad == 1 else to_mean * float(grad), None, None, None, None
 
 
-@compiled()
+@compiled
 def _chunk(mean: NDArray, y: NDArray, scored: NDArray, s: Any, family: int, to: NDArray) -> Any:
     total = F(0)
     if family == GAUSSIAN:
@@ -83,17 +81,19 @@ def _chunk(mean: NDArray, y: NDArray, scored: NDArray, s: Any, family: int, to: 
     return total
 
 
-@compiled(parallel=True)
-def _loss(
-    mean: NDArray, y: NDArray, scored: NDArray, s: NDArray, family: int, to: NDArray, sums: NDArray
+@in_shares
+def _deviance(
+    share: int,
+    mean: NDArray,
+    y: NDArray,
+    scored: NDArray,
+    s: NDArray,
+    family: int,
+    to_mean: NDArray,
+    sums: NDArray,
 ) -> None:
-    cells, length = mean.shape
-    chunks = -(-length // _CHUNK)
-    for share in prange(SHARES):
-        for n in range(cells * chunks * share // SHARES, cells * chunks * (share + 1) // SHARES):
-            c, a = n // chunks, n % chunks * _CHUNK
-            b = min(a + _CHUNK, length)
-            weights = scored[c % len(scored), a:b]
-            sums[np.int64(share)] += _chunk(
-                mean[c, a:b], y[c, a:b], weights, s[c], family, to[c, a:b]
-            )
+    chunks = -(-mean.shape[1] // CHUNK)
+    for n in range(*portion(len(mean) * chunks, share)):
+        c, bins = n // chunks, slice(n % chunks * CHUNK, (n % chunks + 1) * CHUNK)
+        weights = scored[c % len(scored)][bins]
+        sums[share] += _chunk(mean[c][bins], y[c][bins], weights, s[c], family, to_mean[c][bins])

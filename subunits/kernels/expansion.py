@@ -18,6 +18,7 @@ _kept = WeakIdKeyDictionary()
 
 
 def pays(x: Tensor, phases: Tensor, weight: Tensor) -> bool:
+    """Return whether `mix` beats filtering the stimulus again."""
     if not tuned(x):
         return False
     upsample, lags, size = phases.shape
@@ -34,7 +35,7 @@ def mix(x: Tensor, phases: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
 
 
 def _signals(x: Tensor, phases: Tensor) -> Tensor:
-    """(basis functions, bins)."""
+    """Return the cached basis signals: (basis functions, bins)."""
     kept = _kept.get(x)
     if kept is None or kept[0] != x._version or not torch.equal(kept[1], phases):
         each = convolve(x[None, :, None], phases.permute(2, 0, 1).flatten(0, 1)[None, :, None])

@@ -2,22 +2,20 @@
 
 from typing import Any
 
-import numpy as np
 import torch
-from numba import prange
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
-from subunits.kernels.runtime import SHARES, compiled, launch, needs_twin, tuned, twin_gradients
-
-_CHUNK = 1024
+from subunits.kernels.compiling import CHUNK, SHARES, compiled, in_shares, launch, portion
+from subunits.kernels.elementary import F
+from subunits.kernels.runtime import needs_twin, tuned, twin_gradients
 
 
 def hinges(x: Tensor, line: Tensor, knots: Tensor, bends: Tensor, summed: bool = False) -> Tensor:
     """out[n, t] = line[n, 0] + line[n, 1] x[n, t] + Σ_j bends[n, j] max(0, x[n, t] − knots[n, j]).
 
-    The knots are constants. With `summed`, the one row Σ_n out[n], and the others are never stored.
+    The knots are constants. With `summed`, return only the row Σ_n out[n], which saves memory.
     """
     if tuned(x):
         spare = (0, -knots.shape[1] % 4)  # the loops take four hinges in a pass
@@ -53,98 +51,68 @@ class _Hinges(torch.autograd.Function):
         return to_x, to_line, None, total[:, 1:], None
 
 
-@compiled()
+@compiled
 def _beyond(x: float, knot: float, value: Any) -> Any:
-    return value if x > knot else np.float32(0)
+    return value if x > knot else F(0)
 
 
-@compiled()
-def _forward_chunk(
-    x: NDArray, line: NDArray, knots: NDArray, bends: NDArray, out: NDArray, adds: bool
+@compiled
+def _four(values: NDArray, n: int, j: int) -> tuple[Any, Any, Any, Any]:
+    return values[n, j], values[n, j + 1], values[n, j + 2], values[n, j + 3]
+
+
+@in_shares
+def _forward(
+    share: int, inputs: NDArray, line: NDArray, knots: NDArray, bends: NDArray, outputs: NDArray
 ) -> None:
-    level, slope = line[0], line[1]
-    for t in range(len(x)):
-        out[t] = level + slope * x[t] + (out[t] if adds else np.float32(0))
-    for j in range(0, len(knots), 4):
-        k0, k1, k2, k3 = knots[j], knots[j + 1], knots[j + 2], knots[j + 3]
-        b0, b1, b2, b3 = bends[j], bends[j + 1], bends[j + 2], bends[j + 3]
-        for t in range(len(x)):
-            v = x[t]
-            first = b0 * _beyond(v, k0, v - k0) + b1 * _beyond(v, k1, v - k1)
-            out[t] += first + b2 * _beyond(v, k2, v - k2) + b3 * _beyond(v, k3, v - k3)
+    first, last = portion(inputs.shape[1], share)
+    for n in range(len(inputs)):
+        level, slope, row = line[n, 0], line[n, 1], n % len(outputs)
+        for start in range(first, last, CHUNK):
+            bins = slice(start, min(start + CHUNK, last))
+            x, out = inputs[n][bins], outputs[row][bins]
+            for t in range(len(x)):
+                out[t] = level + slope * x[t] + (out[t] if row < n else F(0))
+            for j in range(0, knots.shape[1], 4):
+                (k0, k1, k2, k3), (b0, b1, b2, b3) = _four(knots, n, j), _four(bends, n, j)
+                for t in range(len(x)):
+                    v = x[t]
+                    pair = b0 * _beyond(v, k0, v - k0) + b1 * _beyond(v, k1, v - k1)
+                    out[t] += pair + b2 * _beyond(v, k2, v - k2) + b3 * _beyond(v, k3, v - k3)
 
 
-@compiled()
-def _backward_chunk(
-    x: NDArray,
-    slope: float,
-    knots: NDArray,
-    bends: NDArray,
-    grad: NDArray,
-    to_x: NDArray,
-    sums: NDArray,
-) -> None:
-    zero = np.float32(0)
-    to_slope = zero
-    for t in range(len(x)):
-        to_x[t] = slope * grad[t]
-        to_slope += grad[t] * x[t]
-    sums[0] += to_slope
-    for j in range(0, len(knots), 4):
-        k0, k1, k2, k3 = knots[j], knots[j + 1], knots[j + 2], knots[j + 3]
-        b0, b1, b2, b3 = bends[j], bends[j + 1], bends[j + 2], bends[j + 3]
-        s0 = s1 = s2 = s3 = zero
-        for t in range(len(x)):
-            v, g = x[t], grad[t]
-            g0, g1, g2, g3 = (
-                _beyond(v, k0, g),
-                _beyond(v, k1, g),
-                _beyond(v, k2, g),
-                _beyond(v, k3, g),
-            )
-            to_x[t] += b0 * g0 + b1 * g1 + b2 * g2 + b3 * g3
-            s0 += (v - k0) * g0
-            s1 += (v - k1) * g1
-            s2 += (v - k2) * g2
-            s3 += (v - k3) * g3
-        for i, total in enumerate((s0, s1, s2, s3)):
-            sums[1 + j + i] += total
-
-
-@compiled(parallel=True)
-def _forward(x: NDArray, line: NDArray, knots: NDArray, bends: NDArray, out: NDArray) -> None:
-    rows, length = x.shape
-    for share in prange(SHARES):
-        first, last = length * share // SHARES, length * (share + 1) // SHARES
-        for n in range(rows):
-            for a in range(first, last, _CHUNK):
-                b = min(a + _CHUNK, last)
-                row = n % len(out)
-                _forward_chunk(x[n, a:b], line[n], knots[n], bends[n], out[row, a:b], row < n)
-
-
-@compiled(parallel=True)
+@in_shares
 def _backward(
-    x: NDArray,
+    share: int,
+    inputs: NDArray,
     line: NDArray,
     knots: NDArray,
     bends: NDArray,
-    grad: NDArray,
-    to_x: NDArray,
+    to_outputs: NDArray,
+    to_inputs: NDArray,
     sums: NDArray,
 ) -> None:
-    rows, length = x.shape
-    for share in prange(SHARES):
-        first, last = length * share // SHARES, length * (share + 1) // SHARES
-        for n in range(rows):
-            for a in range(first, last, _CHUNK):
-                b = min(a + _CHUNK, last)
-                _backward_chunk(
-                    x[n, a:b],
-                    line[n, 1],
-                    knots[n],
-                    bends[n],
-                    grad[n % len(grad), a:b],
-                    to_x[n, a:b],
-                    sums[share, n],
-                )
+    first, last = portion(inputs.shape[1], share)
+    for n in range(len(inputs)):
+        for start in range(first, last, CHUNK):
+            bins, slope, to_slope = slice(start, min(start + CHUNK, last)), line[n, 1], F(0)
+            x, to_x = inputs[n][bins], to_inputs[n][bins]
+            grad = to_outputs[n % len(to_outputs)][bins]
+            for t in range(len(x)):
+                to_x[t] = slope * grad[t]
+                to_slope += grad[t] * x[t]
+            sums[share, n, 0] += to_slope
+            for j in range(0, knots.shape[1], 4):
+                (k0, k1, k2, k3), (b0, b1, b2, b3) = _four(knots, n, j), _four(bends, n, j)
+                s0 = s1 = s2 = s3 = F(0)
+                for t in range(len(x)):
+                    v, g = x[t], grad[t]
+                    g0, g1 = _beyond(v, k0, g), _beyond(v, k1, g)
+                    g2, g3 = _beyond(v, k2, g), _beyond(v, k3, g)
+                    to_x[t] += b0 * g0 + b1 * g1 + b2 * g2 + b3 * g3
+                    s0 += (v - k0) * g0
+                    s1 += (v - k1) * g1
+                    s2 += (v - k2) * g2
+                    s3 += (v - k3) * g3
+                for i, total in enumerate((s0, s1, s2, s3)):
+                    sums[share, n, 1 + j + i] += total

@@ -2,15 +2,14 @@
 
 from typing import Any
 
-import numpy as np
 import torch
-from numba import prange
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
+from subunits.kernels.compiling import SHARES, compiled, in_shares, launch, portion
 from subunits.kernels.elementary import F, exp, inlined
-from subunits.kernels.runtime import SHARES, compiled, launch, needs_twin, tuned, twin_gradients
+from subunits.kernels.runtime import needs_twin, tuned, twin_gradients
 
 _LEAST = 1e-6  # total conductance × bin; linear conductances could make it negative
 _SMALL = 0.05  # below this, 1 − exp(−x) loses digits and its series takes over
@@ -73,9 +72,9 @@ def _two_steps(state: Any, a: Any, b: Any, next_a: Any, next_b: Any) -> Any:
     return (next_a * a) * state + (next_a * b + next_b)
 
 
-@compiled()
+@compiled
 def sweep(a: NDArray, b: NDArray, v: NDArray) -> None:
-    """Two steps at a time, since each must wait for the one before."""
+    """Run the recurrence two steps at a time, since each must wait for the one before."""
     state = F(0)
     for t in range(0, len(v) - 1, 2):
         v[t], v[t + 1] = state, a[t] * state + b[t]
@@ -84,7 +83,7 @@ def sweep(a: NDArray, b: NDArray, v: NDArray) -> None:
         v[-1] = state
 
 
-@compiled()
+@compiled
 def sweep_back(a: NDArray, grad: NDArray, to_b: NDArray) -> None:
     state = F(0)
     for t in range(len(a) - 1, 0, -2):
@@ -96,8 +95,8 @@ def sweep_back(a: NDArray, grad: NDArray, to_b: NDArray) -> None:
         to_b[0] = state
 
 
-@compiled()
-def coefficients_share(e: NDArray, i: NDArray, constants: NDArray, a: NDArray, b: NDArray) -> None:
+@compiled
+def step_coefficients(e: NDArray, i: NDArray, constants: NDArray, a: NDArray, b: NDArray) -> None:
     e_reversal, i_reversal, leak, step = constants[0], constants[1], constants[2], constants[3]
     for t in range(len(a)):
         x = step * (e[t] + i[t]) + leak
@@ -105,20 +104,18 @@ def coefficients_share(e: NDArray, i: NDArray, constants: NDArray, a: NDArray, b
         kept = exp(-(F(40) if x > F(40) else x))
         series = F(1) - x * (F(1 / 2) - x * (F(1 / 6) - x * F(1 / 24)))
         a[t] = kept
-        b[t] = (e[t] * e_reversal + i[t] * i_reversal) * (
-            series if x < F(_SMALL) else (F(1) - kept) / x
-        )
+        q = series if x < F(_SMALL) else (F(1) - kept) / x
+        b[t] = (e[t] * e_reversal + i[t] * i_reversal) * q
 
 
-@compiled(parallel=True)
-def _coefficients(g: NDArray, constants: NDArray, a: NDArray, b: NDArray) -> None:
-    for share in prange(SHARES):
-        s, e = len(a) * share // SHARES, len(a) * (share + 1) // SHARES
-        coefficients_share(g[0, s:e], g[1, s:e], constants, a[s:e], b[s:e])
+@in_shares
+def _coefficients(share: int, g: NDArray, constants: NDArray, a: NDArray, b: NDArray) -> None:
+    bins = slice(*portion(len(a), share))
+    step_coefficients(g[0][bins], g[1][bins], constants, a[bins], b[bins])
 
 
-@compiled()
-def gradient_share(
+@compiled
+def step_gradients(
     e: NDArray,
     i: NDArray,
     constants: NDArray,
@@ -149,8 +146,9 @@ def gradient_share(
     sums[0], sums[1], sums[2] = to_e_reversal, to_i_reversal, to_leak
 
 
-@compiled(parallel=True)
+@in_shares
 def _gradient(
+    share: int,
     g: NDArray,
     constants: NDArray,
     a: NDArray,
@@ -159,16 +157,6 @@ def _gradient(
     to_g: NDArray,
     sums: NDArray,
 ) -> None:
-    for share in prange(SHARES):
-        s, e = len(a) * share // SHARES, len(a) * (share + 1) // SHARES
-        gradient_share(
-            g[0, s:e],
-            g[1, s:e],
-            constants,
-            a[s:e],
-            v[s:e],
-            to_b[s:e],
-            to_g[0, s:e],
-            to_g[1, s:e],
-            sums[np.int64(share)],
-        )
+    bins = slice(*portion(g.shape[1], share))
+    e, i, to_e, to_i = g[0][bins], g[1][bins], to_g[0][bins], to_g[1][bins]
+    step_gradients(e, i, constants, a[bins], v[bins], to_b[bins], to_e, to_i, sums[share])

@@ -5,19 +5,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba import prange
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
+from subunits.kernels.compiling import compiled, in_shares, launch, portion
 from subunits.kernels.elementary import F
-from subunits.kernels.membrane import (
-    coefficients_share,
-    gradient_share,
-    sweep,
-    sweep_back,
-)
-from subunits.kernels.runtime import compiled, launch, needs_twin, tuned, twin_gradients
+from subunits.kernels.membrane import step_coefficients, step_gradients, sweep, sweep_back
+from subunits.kernels.runtime import needs_twin, tuned, twin_gradients
 
 _STRETCH = 40  # bins; the work grows with its square
 
@@ -95,7 +90,7 @@ class _RelaxRows(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, g: Tensor, leak: Tensor) -> Tensor:
         a, before, v = (torch.empty_like(g[0]) for _ in range(3))
-        launch(_forward, g, leak, a, before, v)
+        launch(_rows_forward, g, leak, a, before, v)
         ctx.save_for_backward(g, leak, a, before)
         return v
 
@@ -105,45 +100,29 @@ class _RelaxRows(torch.autograd.Function):
         if needs_twin(grad):
             return twin_gradients(ctx, grad, relax_rows, g, leak)
         to_g, sums = torch.empty_like(g), g.new_empty(len(leak), 3)
-        launch(_backward, g, leak, a, before, grad.contiguous(), to_g, sums)
+        launch(_rows_backward, g, leak, a, before, grad.contiguous(), to_g, sums)
         return to_g, sums[:, 2]
 
 
-@compiled()
+@compiled
 def _constants(leak: Any) -> NDArray:
     return np.array([F(1), F(-1), leak, F(1)], F)
 
 
-@compiled()
-def _forward_row(
-    e: NDArray, i: NDArray, leak: Any, a: NDArray, before: NDArray, v: NDArray
+@in_shares
+def _rows_forward(
+    share: int, g: NDArray, leak: NDArray, a: NDArray, before: NDArray, v: NDArray
 ) -> None:
-    coefficients_share(e, i, _constants(leak), a, v)
-    sweep(a, v, before)
-    for t in range(len(v)):
-        v[t] += a[t] * before[t]
+    for n in range(*portion(len(leak), share)):
+        step_coefficients(g[0, n], g[1, n], _constants(leak[n]), a[n], v[n])
+        sweep(a[n], v[n], before[n])
+        for t in range(v.shape[1]):
+            v[n, t] += a[n, t] * before[n, t]
 
 
-@compiled(parallel=True)
-def _forward(g: NDArray, leak: NDArray, a: NDArray, before: NDArray, v: NDArray) -> None:
-    for n in prange(len(leak)):
-        _forward_row(g[0, n], g[1, n], leak[n], a[n], before[n], v[n])
-
-
-@compiled()
-def _carried_back(a: NDArray, grad: NDArray) -> NDArray:
-    """The gradient for each step's input, with all that it reaches later."""
-    passed, to_b = np.empty_like(a), np.empty_like(a)
-    for t in range(len(a)):
-        passed[t] = a[t] * grad[t]
-    sweep_back(a, passed, to_b)
-    for t in range(len(a)):
-        to_b[t] += grad[t]
-    return to_b
-
-
-@compiled(parallel=True)
-def _backward(
+@in_shares
+def _rows_backward(
+    share: int,
     g: NDArray,
     leak: NDArray,
     a: NDArray,
@@ -152,8 +131,12 @@ def _backward(
     to_g: NDArray,
     sums: NDArray,
 ) -> None:
-    for n in prange(len(leak)):
-        to_b, constants = _carried_back(a[n], grad[n]), _constants(leak[n])
-        gradient_share(
-            g[0, n], g[1, n], constants, a[n], before[n], to_b, to_g[0, n], to_g[1, n], sums[n]
-        )
+    passed, to_b = np.empty(a.shape[1], F), np.empty(a.shape[1], F)
+    for n in range(*portion(len(leak), share)):
+        for t in range(len(to_b)):
+            passed[t] = a[n, t] * grad[n, t]
+        sweep_back(a[n], passed, to_b)
+        for t in range(len(to_b)):
+            to_b[t] += grad[n, t]
+        e, i, constants = g[0, n], g[1, n], _constants(leak[n])
+        step_gradients(e, i, constants, a[n], before[n], to_b, to_g[0, n], to_g[1, n], sums[n])

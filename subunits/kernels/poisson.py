@@ -2,20 +2,18 @@
 
 from typing import Any
 
-import numpy as np
 import torch
-from numba import prange
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
+from subunits.kernels.compiling import CHUNK, SHARES, in_shares, launch, portion
 from subunits.kernels.elementary import F, exp, log, softplus
-from subunits.kernels.runtime import SHARES, compiled, launch, needs_twin, twin_gradients
+from subunits.kernels.runtime import needs_twin, twin_gradients
 
 FLOOR = -40.0  # below this, rates would become denormal numbers, which are slow
 CEILING = 20.0  # exp of this many spikes in a bin is wrong, but still finite
 _TINY = F(1e-30)
-_CHUNK = 1024  # bins summed in float32; sums of chunks are float64
 
 
 def poisson_loss(rate: Tensor, counts: Tensor, scored: Tensor) -> Tensor:
@@ -24,29 +22,29 @@ def poisson_loss(rate: Tensor, counts: Tensor, scored: Tensor) -> Tensor:
 
 
 def fused_loss(u: Tensor, counts: Tensor, scored: Tensor, shape: Tensor, soft: bool) -> Tensor:
-    """The loss for r = α x / (b x + 1), where x is the softplus, or else the exp, of β (u − θ).
+    """Return the Poisson loss of r = α x / (b x + 1), for x = softplus(z) or exp(z).
 
-    `shape` is (cells, 4): θ, β, α and b. `scored` weighs each bin, for all cells or for each.
+    z = β (u − θ), and `shape` is (cells, 4): θ, β, α and b. `scored` weighs each bin.
     """
     if counts.requires_grad or scored.requires_grad:
-        return _plain(u, counts, scored, shape, soft)
-    return _Fused.apply(u.contiguous(), counts, torch.atleast_2d(scored), shape, soft)
+        return _plain_fused(u, counts, scored, shape, soft)
+    return _Poisson.apply(u.contiguous(), counts, torch.atleast_2d(scored), shape, soft)
 
 
-def _plain(u: Tensor, counts: Tensor, scored: Tensor, shape: Tensor, soft: bool) -> Tensor:
+def _plain_fused(u: Tensor, counts: Tensor, scored: Tensor, shape: Tensor, soft: bool) -> Tensor:
     theta, beta, alpha, b = shape.split(1, 1)
     z = (beta * (u - theta)).clamp(min=FLOOR)
     x = functional.softplus(z) if soft else z.clamp(max=CEILING).exp()
     return poisson_loss(alpha * x / (b * x + 1), counts, scored).double()
 
 
-class _Fused(torch.autograd.Function):
+class _Poisson(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any, u: Tensor, counts: Tensor, scored: Tensor, shape: Tensor, soft: bool
     ) -> Tensor:
         to_u, shares = torch.empty_like(u), torch.zeros(SHARES, len(u), 5, dtype=torch.float64)
-        launch(_loss, u, counts, scored, shape, soft, to_u, shares)
+        launch(_poisson, u, counts, scored, shape, soft, to_u, shares)
         sums = shares.sum(0)
         ctx.save_for_backward(u, counts, scored, shape, to_u, sums[:, :4].float())
         ctx.soft = soft
@@ -56,70 +54,46 @@ class _Fused(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         *arguments, to_u, to_shape = ctx.saved_tensors
         if needs_twin(grad):
-            return twin_gradients(ctx, grad, _plain, *arguments, ctx.soft)
+            return twin_gradients(ctx, grad, _plain_fused, *arguments, ctx.soft)
         return to_u if grad == 1 else to_u * float(grad), None, None, to_shape * float(grad), None
 
 
-@compiled()
-def _chunk(
-    u: NDArray,
-    y: NDArray,
-    scored: NDArray,
+@in_shares
+def _poisson(
+    share: int,
+    drive: NDArray,
+    counts: NDArray,
+    weights: NDArray,
     shape: NDArray,
     soft: bool,
-    to_u: NDArray,
+    to_drive: NDArray,
     sums: NDArray,
 ) -> None:
-    theta, beta, alpha, b = shape[0], shape[1], shape[2], shape[3]
-    to_theta = to_beta = to_alpha = to_b = loss = F(0)
-    for t in range(len(u)):
-        above = u[t] - theta
-        z = beta * above
-        low, high = z < F(FLOOR), z > F(CEILING) and not soft
-        z = F(FLOOR) if low else F(CEILING) if high else z
-        if soft:
-            x, slope = softplus(z)
-        else:
-            x = slope = exp(z)
-        damping = F(1) / (b * x + F(1))
-        rate = alpha * x * damping
-        loss += scored[t] * (rate - y[t] * log(rate + _TINY))
-        to_log_rate = scored[t] * (rate - y[t])
-        to_z = F(0) if low or high else to_log_rate * damping * slope / x
-        to_u[t] = to_z * beta
-        to_theta -= to_z * beta
-        to_beta += to_z * above
-        to_alpha += to_log_rate
-        to_b -= to_log_rate * x * damping
-    sums[0] += to_theta
-    sums[1] += to_beta
-    sums[2] += to_alpha / alpha
-    sums[3] += to_b
-    sums[4] += loss
-
-
-@compiled(parallel=True)
-def _loss(
-    u: NDArray,
-    y: NDArray,
-    scored: NDArray,
-    shape: NDArray,
-    soft: bool,
-    to_u: NDArray,
-    sums: NDArray,
-) -> None:
-    cells, length = u.shape
-    chunks = -(-length // _CHUNK)
-    for share in prange(SHARES):
-        for n in range(cells * chunks * share // SHARES, cells * chunks * (share + 1) // SHARES):
-            c, a = n // chunks, n % chunks * _CHUNK
-            b = min(a + _CHUNK, length)
-            _chunk(
-                u[c, a:b],
-                y[c, a:b],
-                scored[c % len(scored), a:b],
-                shape[c],
-                soft,
-                to_u[c, a:b],
-                sums[np.int64(share), c],
-            )
+    chunks = -(-drive.shape[1] // CHUNK)
+    for n in range(*portion(len(drive) * chunks, share)):
+        c, bins = n // chunks, slice(n % chunks * CHUNK, (n % chunks + 1) * CHUNK)
+        u, y, to_u = drive[c][bins], counts[c][bins], to_drive[c][bins]
+        scored = weights[c % len(weights)][bins]
+        theta, beta, alpha, b = shape[c, 0], shape[c, 1], shape[c, 2], shape[c, 3]
+        to_theta = to_beta = to_alpha = to_b = loss = F(0)
+        for t in range(len(u)):
+            above = u[t] - theta
+            z = beta * above
+            low, high = z < F(FLOOR), z > F(CEILING) and not soft
+            z = F(FLOOR) if low else F(CEILING) if high else z
+            if soft:
+                x, slope = softplus(z)
+            else:
+                x = slope = exp(z)
+            damping = F(1) / (b * x + F(1))
+            rate = alpha * x * damping
+            loss += scored[t] * (rate - y[t] * log(rate + _TINY))
+            to_log_rate = scored[t] * (rate - y[t])
+            to_z = F(0) if low or high else to_log_rate * damping * slope / x
+            to_u[t] = to_z * beta
+            to_theta -= to_z * beta
+            to_beta += to_z * above
+            to_alpha += to_log_rate
+            to_b -= to_log_rate * x * damping
+        for i, total in enumerate((to_theta, to_beta, to_alpha / alpha, to_b, loss)):
+            sums[share, c, i] += total

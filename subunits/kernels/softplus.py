@@ -2,14 +2,15 @@
 
 from typing import Any
 
+import numpy as np
 import torch
-from numba import prange
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
 from subunits.kernels import elementary
-from subunits.kernels.runtime import SHARES, compiled, launch, needs_twin, tuned, twin_gradients
+from subunits.kernels.compiling import in_shares, launch, portion
+from subunits.kernels.runtime import needs_twin, tuned, twin_gradients
 
 
 def softplus(x: Tensor, gain: float = 1.0) -> Tensor:
@@ -23,7 +24,7 @@ class _Softplus(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, gain: float) -> Tensor:
         out, slope = torch.empty_like(x), torch.empty_like(x)
-        launch(_forward, x.view(-1), elementary.F(gain), out.view(-1), slope.view(-1))
+        launch(_softplus, x.view(-1), elementary.F(gain), out.view(-1), slope.view(-1))
         ctx.save_for_backward(x, slope)
         ctx.gain = gain
         return out
@@ -36,15 +37,9 @@ class _Softplus(torch.autograd.Function):
         return grad * slope, None
 
 
-@compiled()
-def _stretch(x: NDArray, gain: float, out: NDArray, slope: NDArray) -> None:
-    for t in range(len(x)):
+@in_shares
+def _softplus(share: int, x: NDArray, gain: float, out: NDArray, slope: NDArray) -> None:
+    a, b = portion(len(x), share)
+    for t in range(np.uint64(a), np.uint64(b)):  # a signed index would be tested for its sign
         out[t], steepness = elementary.softplus(gain * x[t])
         slope[t] = gain * steepness
-
-
-@compiled(parallel=True)
-def _forward(x: NDArray, gain: float, out: NDArray, slope: NDArray) -> None:
-    for share in prange(SHARES):
-        a, b = len(x) * share // SHARES, len(x) * (share + 1) // SHARES
-        _stretch(x[a:b], gain, out[a:b], slope[a:b])

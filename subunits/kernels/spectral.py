@@ -6,20 +6,20 @@ segments. Rounding lets a sample feel later ones of its segment, so this serves 
 """
 
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 import torch
-from numba import prange
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 from torch.utils.weak import WeakIdKeyDictionary
 
 from subunits.kernels import tiles
+from subunits.kernels.compiling import compiled, in_shares, launch, portion
 from subunits.kernels.elementary import F
-from subunits.kernels.runtime import compiled, launch, needs_twin, twin_gradients
+from subunits.kernels.runtime import needs_twin, twin_gradients
 from subunits.kernels.tiles import LANES, WIDTH
 
 _HOP = 48  # samples that each segment yields
@@ -35,6 +35,7 @@ def _size(lags: int) -> int:
 
 
 def pays(shape: torch.Size, length: int) -> bool:
+    """Return whether this beats the direct sum, for weights of this shape."""
     filters, channels, lags = shape
     size, even = _size(lags), filters + filters % 2
     work = _HANDICAP * even * (2 * channels * size / _HOP + size)
@@ -43,10 +44,10 @@ def pays(shape: torch.Size, length: int) -> bool:
 
 @lru_cache(maxsize=16)
 def _transforms(lags: int) -> tuple[Tensor, Tensor, Tensor]:
-    """For a segment, for a filter's taps, and back to the segment's last `_HOP` samples.
+    """Return the transforms of a segment, of a filter's taps, and back to `_HOP` samples.
 
-    Phases count from the middle of those. Their two halves then share a sum of cosines and one of
-    sines, so the way back is (2, frequencies, _HALF), for the earlier half.
+    Phases count from the middle of those samples. Their two halves then share a sum of cosines and
+    one of sines, so the inverse is (2, frequencies, _HALF), for the earlier half.
     """
     size = _size(lags)
     ticks = torch.arange(size, dtype=torch.float64, device="cpu")
@@ -60,7 +61,7 @@ def _transforms(lags: int) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _spectrum(x: Tensor, lags: int) -> Tensor:
-    """(chunks, frequencies, 2 × channels, WIDTH segments)."""
+    """Return the cached transform of x: (chunks, frequencies, 2 × channels, WIDTH segments)."""
     key, kept = (lags, x._version), _spectra.get(x)
     if kept is None or kept[0] != key:
         size = _size(lags)
@@ -108,7 +109,7 @@ class _Spectral(torch.autograd.Function):
         return None, to_weight.view(even, channels, lags)[:count], sums.sum(0) * _size(lags)
 
 
-@compiled()
+@compiled
 def _product(
     w: NDArray,
     x: NDArray,
@@ -126,7 +127,7 @@ def _product(
         )
 
 
-@compiled()
+@compiled
 def _turn(
     source: NDArray, first: int, rows: int, columns: int, target: NDArray, start: int, stride: int
 ) -> None:
@@ -137,21 +138,15 @@ def _turn(
             tiles.transpose(source, at, columns, target, to, stride)
 
 
-@compiled()
+@compiled
 def _copy(source: NDArray, target: NDArray) -> None:
     for i in range(min(len(source), len(target))):
         target[i] = source[i]
 
 
-@compiled()
-def _forward_chunks(
-    spectrum: NDArray,
-    mixing: NDArray,
-    inverse: NDArray,
-    bias: NDArray,
-    out: NDArray,
-    first: int,
-    last: int,
+@partial(in_shares, shares=_SHARES)
+def _forward(
+    share: int, spectrum: NDArray, mixing: NDArray, inverse: NDArray, bias: NDArray, out: NDArray
 ) -> None:
     frequencies, rows, columns = mixing.shape
     step, imaginary = (rows + 1) * WIDTH, rows // 2 * WIDTH  # an odd step spreads over the cache
@@ -159,7 +154,7 @@ def _forward_chunks(
     samples, tail = np.empty((_HOP, WIDTH), F), np.empty(_CHUNK, F)
     channels, terms = np.arange(columns) * WIDTH, np.arange(frequencies) * step
     zeros, level = np.zeros(max(rows, _HALF), F), np.empty(_HALF, F)
-    for chunk in range(first, last):
+    for chunk in range(*portion(len(spectrum), share, _SHARES)):
         for f in range(frequencies):
             _product(mixing[f], spectrum[chunk, f], channels, 0, zeros, mixed, f * step, WIDTH)
         for n in range(len(out)):
@@ -173,23 +168,18 @@ def _forward_chunks(
                 _copy(tail, target)
 
 
-@compiled()
-def _backward_chunks(
-    spectrum: NDArray,
-    inverse: NDArray,
-    grad: NDArray,
-    total: NDArray,
-    sums: NDArray,
-    first: int,
-    last: int,
+@partial(in_shares, shares=_SHARES)
+def _backward(
+    share: int, spectrum: NDArray, inverse: NDArray, grad: NDArray, totals: NDArray, sums: NDArray
 ) -> None:
+    total = totals[share]
     (frequencies, rows, columns), channels = total.shape, spectrum.shape[2]
     step, imaginary = (rows + 1) * WIDTH, rows // 2 * WIDTH
     mixed, parts = np.zeros((frequencies, rows + 1, WIDTH), F), np.empty((2, _HALF, WIDTH), F)
     samples, tail, turned = np.empty(_CHUNK, F), np.zeros(_CHUNK, F), np.zeros((WIDTH, WIDTH), F)
     lines, zeros = np.arange(max(_HALF, WIDTH)) * WIDTH, np.zeros(frequencies, F)
     total[:] = 0
-    for chunk in range(first, last):
+    for chunk in range(*portion(len(spectrum), share, _SHARES)):
         for n in range(len(grad)):
             source = grad[n, chunk * _CHUNK :]
             if len(source) < _CHUNK:
@@ -199,9 +189,9 @@ def _backward_chunks(
                 tiles.butterfly(samples, t, _HOP - 1 - t, parts, t, _HALF + t)
             _product(inverse[0], parts[0], lines, 0, zeros, mixed, n * WIDTH, step)
             _product(inverse[1], parts[1], lines, 0, zeros, mixed, imaginary + n * WIDTH, step)
-            sums[n] += mixed[0, n].sum()  # frequency 0, for the bias
+            sums[share, n] += mixed[0, n].sum()  # frequency 0, for the bias
         for f in range(frequencies):
-            own, target = mixed[f], total[f]
+            weights, target = mixed[f], total[f]
             for left in range(0, channels, WIDTH):
                 block = spectrum[chunk, f, left : left + WIDTH]
                 whole = len(block) // LANES * LANES
@@ -211,24 +201,4 @@ def _backward_chunks(
                         turned[segment, j] = block[j, segment]
                 for row in range(0, rows, 4):
                     at = row * columns + left
-                    tiles.add_4(turned, lines, WIDTH, 0, own, zeros, row, target, at, columns)
-
-
-@compiled(parallel=True)
-def _forward(
-    spectrum: NDArray, mixing: NDArray, inverse: NDArray, bias: NDArray, out: NDArray
-) -> None:
-    for share in prange(_SHARES):
-        first, last = len(spectrum) * share // _SHARES, len(spectrum) * (share + 1) // _SHARES
-        _forward_chunks(spectrum, mixing, inverse, bias, out, np.int64(first), np.int64(last))
-
-
-@compiled(parallel=True)
-def _backward(
-    spectrum: NDArray, inverse: NDArray, grad: NDArray, shares: NDArray, sums: NDArray
-) -> None:
-    for share in prange(_SHARES):
-        first, last = len(spectrum) * share // _SHARES, len(spectrum) * (share + 1) // _SHARES
-        _backward_chunks(
-            spectrum, inverse, grad, shares[share], sums[share], np.int64(first), np.int64(last)
-        )
+                    tiles.add_4(turned, lines, WIDTH, 0, weights, zeros, row, target, at, columns)

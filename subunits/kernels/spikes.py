@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
+from subunits.kernels.compiling import compiled, launch
 from subunits.kernels.convolution import convolve
 from subunits.kernels.elementary import inlined
-from subunits.kernels.runtime import compiled, launch, needs_twin, tuned, twin_gradients
+from subunits.kernels.runtime import needs_twin, tuned, twin_gradients
 
 _STRETCH = 64  # bins that are tested for spikes at once, by vector instructions
 _SPARSE_LAGS = 32  # shorter filters are cheaper as dense convolutions
@@ -49,7 +50,7 @@ def _holds_spikes(counts: NDArray) -> bool:
     return found
 
 
-@compiled()
+@compiled
 def _spread(counts: NDArray, kernel: NDArray, signal: NDArray, backward: bool) -> None:
     """Add the kernel to the signal after each spike; backward, add the signal to the kernel."""
     for c in range(len(counts)):

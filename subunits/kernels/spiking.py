@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from subunits.kernels.runtime import compiled
+from subunits.kernels.compiling import compiled
 
 
-@compiled()
+@compiled
 def draw_trial(
     rng: np.random.Generator,
     u: NDArray,

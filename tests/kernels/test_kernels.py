@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from subunits import layers
+from subunits.kernels import compiling, convolution, tiles
 from subunits.kernels.convolution import convolve, convolve_patches
 from subunits.kernels.hinges import hinges
 from subunits.kernels.runtime import tuned
@@ -88,15 +89,28 @@ def test_every_route_filters_a_held_stimulus_as_numpy_does(form, space, upsample
     assert_equals_twin(lambda *_: bank(x), *bank.parameters())
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_forked_process_can_use_the_compiled_loops():
     code = """
 import multiprocessing, torch
-from subunits.kernels.softplus import softplus
-def total(_=None): return float(softplus(torch.linspace(-5, 5, 100_000)).double().sum())
+from subunits.layers import Softplus
+def total(_=None): return float(Softplus()(torch.linspace(-5, 5, 100_000)).double().sum())
 torch.set_num_threads(2)
 first = total()
 with multiprocessing.get_context("fork").Pool(1) as pool:
     assert abs(pool.map_async(total, [0]).get(100)[0] - first) < 0.1
 """
     subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[2])
+
+
+def test_compiled_code_is_cached_under_the_lanes_and_the_sources_that_made_it(monkeypatch):
+    key = compiling.build_key()
+    assert key in convolution._forward._cache._cache_file._index_name
+    monkeypatch.setattr(tiles, "LANES", 2 * tiles.LANES)
+    assert compiling.build_key.__wrapped__() != key
+    monkeypatch.undo()
+    real = compiling.Path.read_bytes
+    edited = lambda path: real(path) + b" " * (path.name == "elementary.py")  # noqa: E731
+    monkeypatch.setattr(compiling.Path, "read_bytes", edited)
+    assert compiling.build_key.__wrapped__() != key
