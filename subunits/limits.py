@@ -1,6 +1,6 @@
 """Sizes past which a file or a model is refused at once. They lie above what labs bring."""
 
-import os
+import psutil
 
 from subunits.errors import InputError, NotApplicable
 
@@ -13,14 +13,12 @@ IN_MEMORY_BYTES = 2**28  # a larger stimulus stays on disk, where its format all
 
 
 def memory_size() -> float:
-    """The machine's memory in bytes; 16 GB where the system does not say."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        return 16e9
+    """Return the machine's memory in bytes."""
+    return psutil.virtual_memory().total
 
 
 def require_memory(size: float, what: str) -> None:
+    """Raise if `what` would take over half of the memory. `size` is in bytes."""
     if size > memory_size() / 2:
         raise InputError(
             f"{what} would take {size / 1e9:.3g} GB, more than half of this machine's memory."
@@ -28,6 +26,7 @@ def require_memory(size: float, what: str) -> None:
 
 
 def require_layer(values: float, what: str) -> None:
+    """Raise if `what` would hold too many values for one tensor of a model."""
     if values > LAYER_VALUES:
         raise NotApplicable(
             f"{what} would hold {values:.3g} values, and the limit is {LAYER_VALUES:.3g}. "

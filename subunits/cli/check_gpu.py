@@ -32,11 +32,9 @@ def check_gpu_main() -> None:
             "network": (su.datasets.auditory_population(arguments.duration), {"members": 4}),
         }
         for name, (rec, keys) in cases.items():
-            fits = [
-                su.fit(name, rec, trainer=own, effort="quick", **keys) for own in ("cpu", there)
-            ]
-            due, found = (fits[0].model.to(own).predict(rec) for own in ("cpu", device))
-            error = float(np.abs(found - due).max() / due.max())
+            fits = [su.fit(name, rec, trainer=t, effort="quick", **keys) for t in ("cpu", there)]
+            expected, found = (fits[0].model.to(d).predict(rec) for d in ("cpu", device))
+            error = float(np.abs(found - expected).max() / expected.max())
             scores = [gain(fit.metrics["test"]) for fit in fits]
             agree = error < _ROUNDING and abs(scores[1] - scores[0]) < _SCORE * abs(scores[0])
             shown = [

@@ -22,7 +22,7 @@ _FAMILIES = 4  # times one family's work, under model=auto
 
 
 class Cost(NamedTuple):
-    """Good to a factor of about three in time, and two in memory."""
+    """A fit's time and memory, good to a factor of about three and of about two."""
 
     seconds: float
     bytes: float
@@ -35,6 +35,7 @@ class Cost(NamedTuple):
         )
 
     def require(self) -> None:
+        """Raise if the machine has too little memory."""
         if self.bytes > limits.memory_size():
             raise InputError(
                 f"The fit would need about {self.bytes / limits.GB:.1f} GB, and this machine has "
@@ -44,16 +45,19 @@ class Cost(NamedTuple):
 
 
 def cost_of(recs: Sequence[Recording], settings: Settings, shared: bool) -> Cost:
-    """`shared` says whether one network serves all the cells."""
+    """Estimate a fit's cost. `shared` says whether one network serves all the cells."""
     members, seconds, held, working = effort_of(settings).members, 0.0, 0.0, 0.0
+    auto = settings.get("name") == "auto"
     for rec in recs:
         pixels, responses = math.prod(rec.space), rec.bins * rec.cells
         alone = 8 + 1.5e-4 * rec.bins + 2e-6 * rec.frames * min(pixels, _FIELD)
-        alone *= _EFFORT[settings.effort] * (_FAMILIES if settings.get("name") == "auto" else 1)
+        alone *= _EFFORT[settings.effort] * (_FAMILIES if auto else 1)
         if shared:
             member = 10 + 0.3 * rec.cells + 0.01 * min(pixels, 20_000)
             seconds += members * member + 3e-9 * rec.frames * pixels * rec.cells + 2e-6 * responses
-        seconds += alone * (rec.cells if not shared else settings.get("name") == "auto")
+            seconds += alone if auto else 0
+        else:
+            seconds += alone * rec.cells
         held += sum(x.nbytes for x in (rec.stimulus, rec.counts) if type(x) is np.ndarray)
         kept = min(4 * pixels * rec.frames, KEPT_BYTES)
         working = max(working, 2 * kept + _A_RESPONSE * (responses if shared else rec.bins))

@@ -4,11 +4,11 @@ A recipe is a fixed function of its seed. On resuming it simply runs again, and 
 seen before is read instead of trained.
 """
 
-import hashlib
 import json
 from pathlib import Path
 from typing import NamedTuple
 
+import joblib
 import safetensors.torch
 import torch
 
@@ -18,7 +18,7 @@ _RESULT = "(result)"
 
 
 class Result(NamedTuple):
-    """What some stages leave, besides their model."""
+    """The outcome of some stages, besides their model."""
 
     converged: bool
     strengths: dict[str, float]  # those that the evidence set
@@ -26,7 +26,10 @@ class Result(NamedTuple):
 
 
 class Journal:
-    """Entries lie beside `marker`, which holds the run's `identity`. Both appear only when due."""
+    """Keeps entries beside the file `marker`, which holds the run's `identity`.
+
+    Nothing is written until the first stage has ended.
+    """
 
     session: int | None = None
 
@@ -34,11 +37,9 @@ class Journal:
         self.marker, self.identity, self.reads, self.writes = marker, identity, reads, writes
 
     def entry(self, model: torch.nn.Module, task: object) -> Path:
-        """Named after all that the result depends on, but for the run's own settings and data."""
-        digest = hashlib.sha256(
-            repr((task, self.session)).encode() + safetensors.torch.save(state_of(model))
-        )
-        return self.marker.parent / f"{digest.hexdigest()[:32]}.safetensors"
+        """Return the file for training this model on this task. The marker covers the rest."""
+        digest = joblib.hash((task, self.session, safetensors.torch.save(state_of(model))))
+        return self.marker.parent / f"{digest}.safetensors"
 
     def replay(self, entry: Path, model: torch.nn.Module) -> Result | None:
         """Give the model the recorded state, and return the result; None if unseen."""
@@ -47,12 +48,8 @@ class Journal:
         try:
             state = safetensors.torch.load(entry.read_bytes())
             result = Result(*json.loads(state.pop(_RESULT).numpy().tobytes()))
-        except (
-            safetensors.SafetensorError,
-            KeyError,
-            ValueError,
-        ):  # training it again does no harm
-            return None
+        except (safetensors.SafetensorError, KeyError, ValueError):
+            return None  # the stage is trained again
         set_state(model, state)
         return result
 

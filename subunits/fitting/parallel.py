@@ -1,39 +1,78 @@
 """Groups of single cells, shared out among worker processes."""
 
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
+from subunits.fitting.costs import cost_of
 from subunits.fitting.groups import Group
 from subunits.fitting.journal import Journal
 from subunits.fitting.runner import StageRunner
-from subunits.training.monitor import Monitor, Relay
-from subunits.training.workers import spread
+from subunits.models import Model
+from subunits.training.monitor import Monitor
+from subunits.training.workers import count_workers, spread
 
 T = TypeVar("T")
 Job = Callable[[Group, StageRunner], T]
 
 
 def in_parallel(job: Job[T], groups: Sequence[Group], runner: StageRunner) -> list[T]:
-    """Each group moves the progress on by its share. The results do not depend on the workers."""
-    processes, staying = runner.processes, [m for m in runner.monitors if not m.travels]
-    # A user's callback must see every stage, and a GPU or a group of processes is taken as it is.
-    here = runner.callbacks or processes.device.type != "cpu" or processes.size > 1
-    if here or runner.workers == 1 or sum(group.cell is not None for group in groups) < 2:
+    """Return `job(group, runner)` for each group. The results do not depend on the workers."""
+    if (workers := _workers_for(groups, runner)) < 2:
         return [job(group, runner) for group in runner.progress.through(groups)]
-    sent = [m for m in runner.monitors if m.travels], any(m.validates for m in staying)
-    results = spread(partial(_elsewhere, job, runner.journal, *sent), groups, runner.workers)
+    staying = [monitor for monitor in runner.monitors if not monitor.travels]
+    sent = [monitor for monitor in runner.monitors if monitor.travels]
+    in_worker = partial(_in_worker, job, runner.journal, sent, any(m.validates for m in staying))
     found = []
-    for group, (result, relay) in zip(runner.progress.through(groups), results, strict=True):
-        runner.start(*group.label)
-        for monitor in staying:
-            relay.replay(monitor)
-        found.append(result)
+    with closing(spread(in_worker, groups, workers)) as results:  # so that Ctrl-C ends the workers
+        for (result, relay), group in zip(results, runner.progress.through(groups), strict=True):
+            runner.start(*group.label)
+            runner.best = relay.best
+            for monitor in staying:
+                relay.replay(monitor)
+            found.append(result)
     return found
 
 
-def _elsewhere(
+def _workers_for(groups: Sequence[Group], runner: StageRunner) -> int:
+    cells = [group for group in groups if group.cell is not None]
+    # A user's callback must see every stage. A GPU, or a group of processes, is busy already.
+    on_one_cpu = runner.processes.device.type == "cpu" and runner.processes.size == 1
+    if runner.callbacks or not on_one_cpu or len(cells) < 2:
+        return 1
+    recs = {id(session.rec): session.rec for group in cells for session in group.sessions}
+    cost = cost_of(list(recs.values()), cells[0].request.settings, shared=False)
+    return count_workers(runner.workers, len(groups), cost.bytes)
+
+
+def _in_worker(
     job: Job[T], journal: Journal | None, monitors: list[Monitor], validates: bool, group: Group
-) -> tuple[T, Relay]:
+) -> tuple[T, "Relay"]:
     relay = Relay(validates)
     return job(group, StageRunner(monitors=[*monitors, relay], journal=journal)), relay
+
+
+class Relay(Monitor):
+    """Records what happens in a worker, for the monitors that stay in the parent process."""
+
+    def __init__(self, validates: bool) -> None:
+        self.validates = validates
+        self.events: list[tuple[str, str, str, dict[str, Any]]] = []
+        self.best: Model | None = None
+
+    def round(self, values: dict[str, float], model: Model) -> None:
+        self.events.append(("round", self.family, self.stage, values))
+
+    def tried(self, row: dict[str, Any]) -> None:
+        self.events.append(("tried", self.family, self.stage, row))
+
+    def improve(self, model: Model) -> None:
+        self.best = model
+
+    def replay(self, monitor: Monitor) -> None:
+        for kind, monitor.family, monitor.stage, values in self.events:
+            if kind == "tried":
+                monitor.tried(values)
+            elif self.best:
+                monitor.round(values, self.best)

@@ -22,6 +22,7 @@ from subunits.training.trainer import train
 
 
 def draw_seed() -> int:
+    """Draw a seed from torch's generator, which the fit's seed fixes."""
     return int(torch.randint(2**31, ()))
 
 
@@ -44,7 +45,7 @@ class StageRunner:
         self.cell, self.best_score = cell, -math.inf
         self.best: Model | None = None  # the present cell's, so far
         self.tried: list[dict[str, Any]] = []
-        self.bins_read: Counter[bool] = Counter()  # by whether that was in a span of filters
+        self.bins_read: Counter[bool] = Counter()  # by whether that was in the filters' subspace
         for monitor in self.monitors:
             monitor.session, monitor.cell = session, cell
         if self.journal:
@@ -52,14 +53,14 @@ class StageRunner:
 
     def run(self, model: Model, works: Sequence[Work]) -> Result:
         """Train one model in place."""
-        # A seed of its own leaves the recipe's random numbers the same, trained or replayed.
+        # A separate seed leaves the recipe's random numbers the same, trained or replayed.
         seed, journal = draw_seed(), self.journal
         first, stages = works[0], [(work.stage.name, work.stage.prior_factor) for work in works]
         setting = (first.settings.effort, stages, first.train.spans.tolist())
         task = (self.cell, seed, sorted(first.strengths.items()), setting)
-        others = [own for own, _ in first.sessions]
+        others = [other for other, _ in first.sessions]
         whole = torch.nn.ModuleList([model, *others]) if others else model
-        entry = journal and journal.entry(whole, task)
+        entry = journal.entry(whole, task) if journal else None
         result = journal.replay(entry, whole) if journal and entry else None
         if result is None:
             with torch.random.fork_rng(devices=[]):
@@ -87,8 +88,8 @@ class StageRunner:
             converged &= solver.converged or near or work.stage.stops_early
             found |= solver.objective.priors.strengths()
             bins_read += solver.objective.bins_read
-        for own in (model, *(own for own, _ in works[0].sessions)):
-            self.processes.agree([*own.parameters(), *own.buffers()])
+        for trained in (model, *(other for other, _ in works[0].sessions)):
+            self.processes.agree([*trained.parameters(), *trained.buffers()])
         return Result(converged, found, bins_read)
 
     def _by_trainer(self, solver: Solver, work: Work) -> None:
@@ -108,7 +109,7 @@ class StageRunner:
         solver.finish()
 
     def record(self, model: Model, row: dict[str, Any]) -> None:
-        """A candidate has been scored."""
+        """Note a scored candidate, and tell the monitors."""
         self.tried.append(row)
         for monitor in self.monitors:
             monitor.tried(row)

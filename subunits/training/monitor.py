@@ -45,31 +45,6 @@ class Monitor(Callback):
         """The run has ended, in whatever way."""
 
 
-class Relay(Monitor):
-    """Notes what happens in a worker, for the monitors that stay in the first process."""
-
-    def __init__(self, validates: bool) -> None:
-        self.validates = validates
-        self.events: list[tuple[str, str, str, dict[str, Any]]] = []
-        self.best: Model | None = None
-
-    def round(self, values: dict[str, float], model: Model) -> None:
-        self.events.append(("round", self.family, self.stage, values))
-
-    def tried(self, row: dict[str, Any]) -> None:
-        self.events.append(("tried", self.family, self.stage, row))
-
-    def improve(self, model: Model) -> None:
-        self.best = model
-
-    def replay(self, monitor: Monitor) -> None:
-        for kind, monitor.family, monitor.stage, values in self.events:
-            if kind == "tried":
-                monitor.tried(values)
-            elif self.best:
-                monitor.round(values, self.best)
-
-
 class ProgressShares:
     """Tells monitors which share of the whole fit is under way. Shares nest."""
 
