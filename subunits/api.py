@@ -16,7 +16,7 @@ from subunits.data import combine
 from subunits.data.recording import Recording, Split, require_recording
 from subunits.errors import InputError, SubunitsWarning, warn
 from subunits.evaluation import ranking
-from subunits.evaluation.differences import Condition, Differences
+from subunits.evaluation.conditions import Differences
 from subunits.evaluation.scores import Metrics, score
 from subunits.evaluation.scoresheet import scores_on
 from subunits.evaluation.significance import control_discoveries
@@ -76,6 +76,9 @@ def build(model: str, rec: Recording, **settings: Any) -> Encoder:
         model: a family's name.
         rec: its training frames give the window, the crop, and the stimulus's mean and scale.
         settings: those of `fit`. A size that `fit` would choose takes a small usual value.
+
+    Returns:
+        The model. Cells that share nothing each get their own, in a `SeparateCells`.
 
     >>> import subunits as su
     >>> build("nim", su.datasets.v1(20), excitatory=3, suppressive=1, window=0.1).filters().shape
@@ -151,7 +154,7 @@ def compare_conditions(
     asked = Run(model, settings, trainer)
     if asked.settings.get("drift"):
         raise InputError(
-            "A drift would absorb the difference between the conditions, so leave out drift."
+            "A drift would absorb what differs between conditions, so leave out drift."
         )
     recs = sessions.split_conditions(conditions, asked.run)
     settled = {"val": AUTO, "test": AUTO, "fit_gaze": False}
@@ -160,7 +163,7 @@ def compare_conditions(
         joined = combine.end_to_end(list(recs.values()), [(1, 0)] * len(recs), same_units=True)
         pooled = run.fit(joined)
         fits = {name: _with_own_filters(pooled.model, rec, run) for name, rec in recs.items()}
-        found = Differences(pooled.model, {n: Condition(recs[n], fits[n].model) for n in recs})
+        found = Differences(pooled.model, recs, [each.model for each in fits.values()])
         cells: list[Metrics] = [
             {"name": name, "verdicts": found.verdicts([cell])}
             for cell, name in enumerate(joined.cell_names)
@@ -187,6 +190,9 @@ def distil(
         fit, cell: the fit to imitate, and which of its cells.
         model, settings: the small model's family and settings, as for `su.fit`.
         rec: the recording of a fit that was loaded from its folder.
+
+    Returns:
+        The small model, its test score beside the fit's, and how closely it follows the fit.
     """
     if not isinstance(fit, Fit):
         raise InputError(f"distil takes a Fit, whose split it needs, not a {type(fit).__name__}.")
@@ -196,9 +202,7 @@ def distil(
         )
     teacher, rec = Subject(fit.model, cell), rec or fit.recording
     if rec is None:
-        raise InputError(
-            "A loaded fit has no recording. Give the one that it was fitted to as rec."
-        )
+        raise InputError("A loaded fit has no recording. Give the one that was fitted as rec.")
     require_recording(rec)
     fit.model.check(rec)
     scores = fit.metrics["cells"][cell] if "cells" in fit.metrics else fit.metrics
@@ -253,7 +257,7 @@ def _fit_folds(run: Run, folds: list[sessions.Data]) -> list[Fit]:
 
 
 def _with_own_filters(pooled: Encoder, rec: Recording, run: Run) -> Fit:
-    """The output keeps its shape, so that the conditions' drives can be set side by side."""
+    """Fine-tune on one condition. The output keeps its shape, so that drives can be compared."""
     shaped = any("threshold" not in name for name, _ in pooled.parts()[0].output.named_parameters())
     keys = {"tune": "all", "units": "same", "freeze": ["output.[!t]*"] if shaped else "none"}
     keys |= {"seed": run.run.seed, "modulation": "none"}

@@ -6,13 +6,13 @@ for one cell without a cell axis, and else an array over the cells. A cell whose
 is masked in that array, with a warning; if every cell's is, that is an error.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from subunits.analysis.bootstrap import block_sums
+from subunits.analysis.scores import block_sums
 from subunits.data import checks
 from subunits.errors import InputError, warn
 
@@ -43,48 +43,32 @@ class Repeated(NamedTuple):
         return cls(np.asarray(showings), mean, squares / np.maximum(showings - 1, 1))
 
 
-class Moments(NamedTuple):
-    """Sums over each block of bins of a prediction p and a mean response m: (blocks, cells)."""
+def block_moments(p: NDArray, response: Repeated, blocks: NDArray, least: int) -> NDArray:
+    """(8, blocks, cells): the sums that `agreement` needs of a prediction p and a response.
 
-    bins: NDArray
-    p: NDArray
-    m: NDArray
-    pp: NDArray
-    mm: NDArray
-    pm: NDArray
-    noise: NDArray  # of one repeat
-    error: NDArray  # of the mean, squared
+    They are over the bins that were shown at least `least` times.
+    """
+    showings, m, noise = response._replace(mean=response.mean.astype(np.float64))
+    used, error = showings >= least, noise / showings.clip(min=1)
+    pairs: list = [(1, 1), (1, p), (1, m), (p, p), (m, m), (p, m), (1, noise), (1, error)]
+    return np.stack([block_sums(used * (a * b), blocks) for a, b in pairs])
 
-    @classmethod
-    def of(cls, p: NDArray, response: Repeated, blocks: NDArray, least: int = 1) -> "Moments":
-        """Over the bins that were shown at least `least` times."""
-        showings, m, noise = response._replace(mean=response.mean.astype(np.float64))
-        used = showings >= least
-        columns: list[Callable[[], NDArray | int]] = [
-            *(lambda: 1, lambda: p, lambda: m, lambda: p * p, lambda: m * m, lambda: p * m),
-            *(lambda: noise, lambda: noise / showings.clip(min=1)),
-        ]
-        return cls(*(block_sums(used * column(), blocks) for column in columns))
 
-    @classmethod
-    def joined(cls, each: Sequence["Moments"]) -> "Moments":
-        return cls(*map(np.concatenate, zip(*each, strict=True)))
-
-    def scores(self, weights: NDArray) -> dict[str, NDArray]:
-        """(rows, cells) for each row of weights on the blocks. NaN where one is undefined."""
-        bins = weights @ self.bins
-        with np.errstate(all="ignore"):
-            p, m, pp, mm, pm, noise, error = (weights @ each / bins for each in self[1:])
-            spread = np.where(pp - p * p > _ROUNDING * pp, pp - p * p, np.nan)
-            measured = np.where(mm - m * m > _ROUNDING * mm, mm - m * m, np.nan)
-            signal = np.where(measured > error, measured - error, np.nan)
-            return {
-                "correlation": (pm - p * m) / np.sqrt(spread * measured),
-                "variance_explained": 1 - (pp - 2 * pm + mm) / measured,
-                "cc_norm": (pm - p * m) / np.sqrt(spread * signal),
-                "explainable_variance": (measured - error) / (measured - error + noise),
-                "explainable_variance_explained": 1 - (pp - 2 * pm + mm - error) / signal,
-            }
+def agreement(moments: NDArray, weights: NDArray) -> dict[str, NDArray]:
+    """Each score as (rows, cells), for each row of weights on the blocks. NaN where undefined."""
+    with np.errstate(all="ignore"):
+        bins = weights @ moments[0]
+        p, m, pp, mm, pm, noise, error = (weights @ each / bins for each in moments[1:])
+        spread = np.where(pp - p * p > _ROUNDING * pp, pp - p * p, np.nan)
+        measured = np.where(mm - m * m > _ROUNDING * mm, mm - m * m, np.nan)
+        signal = np.where(measured > error, measured - error, np.nan)
+        return {
+            "correlation": (pm - p * m) / np.sqrt(spread * measured),
+            "variance_explained": 1 - (pp - 2 * pm + mm) / measured,
+            "cc_norm": (pm - p * m) / np.sqrt(spread * signal),
+            "explainable_variance": (measured - error) / (measured - error + noise),
+            "explainable_variance_explained": 1 - (pp - 2 * pm + mm - error) / signal,
+        }
 
 
 NEED_REPEATS = ("cc_norm", "explainable_variance", "explainable_variance_explained")
@@ -98,7 +82,7 @@ UNDEFINED = {
 
 
 def correlation(prediction: ArrayLike, response: ArrayLike) -> float | NDArray:
-    """Pearson's, between the prediction and the mean over repeats."""
+    """Pearson's correlation between the prediction and the mean over repeats."""
     return _score("correlation", prediction, response)
 
 
@@ -148,10 +132,10 @@ def _score(name: str, prediction: ArrayLike, response: ArrayLike) -> float | NDA
     least, whole = 2 if name in NEED_REPEATS else 1, np.zeros(len(p), int)
     pooled = Repeated.of(lambda: repeats)
     level = (pooled.mean * pooled.showings).sum(0) / pooled.showings.sum(0).clip(min=1)
-    # About their means, or a large offset would leave a variance no digits.
+    # Subtract the means, or a large offset would cost the variances their precision.
     p = p - (level if name.endswith("_explained") else p.mean(0))
-    moments = Moments.of(p, pooled._replace(mean=pooled.mean - level), whole, least)
-    values = np.ma.masked_invalid(moments.scores(np.ones((1, 1)))[name][0])
+    moments = block_moments(p, pooled._replace(mean=pooled.mean - level), whole, least)
+    values = np.ma.masked_invalid(agreement(moments, np.ones((1, 1)))[name][0])
     if not values.count():
         raise InputError(f"{name} is undefined: {UNDEFINED[name]}.")
     if values.count() == len(values):

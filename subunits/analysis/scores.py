@@ -1,4 +1,7 @@
-"""Poisson scores in bits/spike."""
+"""The gain in log-likelihood over a constant, in bits per spike."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,20 +11,74 @@ from subunits.layers.likelihoods import TINY_RATE
 
 
 def log_likelihood(expected: NDArray, counts: NDArray) -> NDArray:
-    """y log(rΔ) − rΔ for each bin, in nats, without the constant log y!."""
+    """The Poisson y log(rΔ) − rΔ of each bin, in nats, without the constant log y!."""
     return xlogy(counts, expected + TINY_RATE) - expected
 
 
-def bit_gains(expected: NDArray, counts: NDArray) -> NDArray:
-    """Each bin's gain in log-likelihood over its cell's mean count, in bits."""
-    return (log_likelihood(expected, counts) - log_likelihood(counts.mean(0), counts)) / np.log(2)
+def constant_log_likelihood(spikes: NDArray, bins: NDArray) -> NDArray:
+    """The sum of `log_likelihood` over so many bins with so many spikes, at their mean rate."""
+    return xlogy(spikes, spikes / np.maximum(bins, 1)) - spikes
 
 
 def bits_per_spike(expected: NDArray, counts: NDArray) -> float | None:
-    """The gain in log-likelihood over each cell's mean count in these same bins.
+    """Return the Poisson log-likelihood gained over each cell's mean count in the same bins.
 
-    Both arrays are (bins, cells) in spikes per bin. Without spikes there is no score.
+    Args:
+        expected: the predicted spikes in each bin, as (bins, cells).
+        counts: the recorded spikes, in the same shape.
+
+    Returns:
+        The bits gained by all the cells, divided by all their spikes. None without spikes.
+
+    >>> round(bits_per_spike(np.array([[1.0], [0.0]]), np.array([[1], [0]])), 6)
+    1.0
     """
     if not counts.sum():
         return None
-    return float(bit_gains(expected, counts).sum() / counts.sum())
+    constant = constant_log_likelihood(counts.sum(0, dtype=float), np.array(len(counts)))
+    gain = log_likelihood(expected, counts).sum(dtype=float) - constant.sum()
+    return float(gain / np.log(2) / counts.sum())
+
+
+def block_sums(values: NDArray, blocks: NDArray) -> NDArray:
+    """Sum (bins, cells) into (blocks, cells), given the block of each bin."""
+    return np.stack([np.bincount(blocks, cell) for cell in values.T], 1)
+
+
+class BlockScores(NamedTuple):
+    """The sums that give a score, over each block of the scored bins: (blocks, cells)."""
+
+    likelihood: NDArray  # nats
+    spikes: NDArray  # of a continuous response, its bins
+    bins: NDArray
+    constant: NDArray | None = None  # the likelihood to beat; by default a constant Poisson rate's
+    spiking: bool = True
+
+    @classmethod
+    def of(cls, expected: NDArray, counts: NDArray, blocks: NDArray) -> "BlockScores":
+        """From the arguments of `bits_per_spike`, and the block of each bin."""
+        columns = (log_likelihood(expected, counts), counts, np.ones_like(counts))
+        likelihood, spikes, bins = (block_sums(each, blocks) for each in columns)
+        return cls(likelihood, spikes, bins)
+
+    @classmethod
+    def joined(cls, parts: Sequence["BlockScores"], join: Callable = np.vstack) -> "BlockScores":
+        """Put the parts' blocks in turn. Another `join` can put their cells side by side."""
+        sums = zip(*(part[:4] for part in parts), strict=True)
+        joined: list = [None if any(x is None for x in each) else join(each) for each in sums]
+        return cls._make([*joined, parts[0].spiking])
+
+    def cell(self, index: int) -> "BlockScores":
+        return self.joined([self], lambda sums: sums[0][:, [index]])
+
+    def by_cell(self, weights: NDArray) -> NDArray:
+        """Bits/spike (rows, cells) for each row of weights on the blocks. NaN without spikes."""
+        likelihood, spikes, bins = (weights @ each for each in self[:3])
+        constant = constant_log_likelihood(spikes, bins)
+        gain = likelihood - (constant if self.constant is None else weights @ self.constant)
+        return np.where(spikes > 0, gain / spikes.clip(min=1) / np.log(2), np.nan)
+
+    def scores(self, weights: NDArray) -> NDArray:
+        """The mean of `by_cell` over the cells that fire, or 0 if none does."""
+        each = self.by_cell(weights)
+        return np.nansum(each, 1) / np.isfinite(each).sum(1).clip(min=1)

@@ -1,1 +1,1 @@
-"""How sure a fit is: scores, error bands, lesions and flags."""
+"""How far a fit can be trusted: scores, verdicts, error bands and flags."""

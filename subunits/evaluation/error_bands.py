@@ -24,7 +24,7 @@ from subunits.training.subsets import Subset
 _PRECISION = 10  # the directions that scatter most are those along which a fit is slowest
 _REFITS = 10  # for a model that has no Fisher matrix
 _DRAWS = 100
-_SMALL = 2e-3  # of a draw. Along what the model does not feel, a whole one is far from linear
+_SMALL = 2e-3  # of a draw. A whole one is far from linear along the directions of low curvature
 _JOINT = 1500  # weights, up to which the subunits' errors are taken together
 _BINS_A_WEIGHT, _BINS = 5, (6000, 9000)
 _SETTLING = 3  # steps of the strengths
@@ -35,13 +35,19 @@ class Bands(NamedTuple):
 
     filters: NDArray | None = None
     curves: dict[str, NDArray] | None = None
-    stability: NDArray | None = None  # each distinct filter's mean cosine with its like
+    stability: NDArray | None = None  # each distinct filter's mean cosine with its scattered copies
     factor: float | None = None  # from a standard error to half a 95% band
 
+    def scaled(self, gain: float) -> "Bands":
+        """For filters that are so many times as large."""
+        if self.filters is None:
+            return self
+        return self._replace(filters=np.float32(gain) * self.filters)
 
-def find_bands(winner: Candidate, model: Model, train: Subset) -> Bands:
-    """From the curvature, unless `resamples` names a number of refits."""
-    search = winner.search
+
+def find_bands(winner: Candidate, train: Subset) -> Bands:
+    """Take the errors from the curvature, unless `resamples` names a number of refits."""
+    search, model = winner.search, winner.model
     count = search.settings.named("resamples", 0 if search.settings.effort == "quick" else None)
     moving = any(stage.moves_filters(model, search.frozen) for stage in winner.refit)
     if not model.identifiable or count == 0 or not moving:
@@ -52,13 +58,13 @@ def find_bands(winner: Candidate, model: Model, train: Subset) -> Bands:
     work = Work(stage, train, None, winner.strengths, search.settings, search.frozen)
     objective = work.objective(search.copy(model), search.runner.processes)
     if count is None and objective.has_fisher:
-        return _scatter(model, _draws(objective), _SMALL)._replace(factor=stats.norm.isf(0.025))
+        return _scatter(model, _draws(objective), _SMALL, stats.norm.isf(0.025))
     try:
-        refits = list(_refits(winner, model, train, count or _REFITS))
+        refits = list(_refits(winner, train, count or _REFITS))
     except NotApplicable:  # too few data to halve
         return Bands()
     # Estimates from halves scatter about that from all by its own standard error.
-    return _scatter(model, refits, 1)._replace(factor=stats.t.isf(0.025, len(refits)))
+    return _scatter(model, refits, 1, stats.t.isf(0.025, len(refits)))
 
 
 def _draws(objective: Objective) -> Iterator[Model]:
@@ -79,51 +85,46 @@ def _draws(objective: Objective) -> Iterator[Model]:
         yield objective.model
 
 
-def _refits(winner: Candidate, model: Model, train: Subset, count: int) -> Iterator[Model]:
-    """On halves. The rows of a Hadamard matrix deal those, so that their errors are independent."""
+def _refits(winner: Candidate, train: Subset, count: int) -> Iterator[Model]:
+    """Refit on halves of the data. A Hadamard matrix picks them, so that errors are independent."""
     search, stretches = winner.search, 2 ** max(count, 4).bit_length()
     stage = replace(winner.refit[0], name="resample", precision=_PRECISION, inner=True)
     stage = replace(stage, length=min(stage.length, MEDIUM))
     for turn, row in enumerate(linalg.hadamard(stretches)[: -1 - count : -1]):
         dealt = np.flatnonzero(row == (-1) ** turn)[:, None]
         half = hold_out(search.rec, train.spans, (dealt + np.arange(2)) / stretches)[0]
-        refit = search.copy(model)
+        refit = search.copy(winner.model)
         search.fit(refit, [stage], winner.strengths, search.data.subset(half, train.memory))
         yield refit
 
 
-def _scatter(model: Model, others: Iterable[Model], share: float) -> Bands:
-    """Of models that lie this share of their real distance from the fitted one."""
+def _scatter(model: Model, others: Iterable[Model], share: float, factor: float) -> Bands:
+    """The scatter of models that were moved by only this share of their true distance."""
     whole, distinct = model.within_crop().filters(), model.distinct_filters()
     curves, count = banded_curves(model, model), 0
     squares, stability = np.zeros(whole.shape), np.zeros(len(distinct))
+    nonzero = distinct.reshape(len(distinct), -1).any(1)
     curve_squares = {name: np.zeros(values.shape) for name, values in curves.items()}
     units = model.preprocess.scales if model.preprocess.unlike else 1
     for other in others:
         count += 1
         squares += np.square(_turned(whole * units, other.within_crop().filters() * units) / units)
-        chords = np.square(_turned(distinct, other.distinct_filters(), 1)).reshape(
-            len(distinct), -1
-        )
-        cosines = (1 - chords.sum(1) / 2).clip(min=1e-9)
-        stability += _any(distinct) / np.sqrt(1 + (cosines**-2 - 1) / share**2)
+        chords = _turned(distinct, other.distinct_filters(), 1).reshape(len(distinct), -1)
+        cosines = (1 - np.square(chords).sum(1) / 2).clip(min=1e-9)
+        stability += nonzero / np.sqrt(1 + (cosines**-2 - 1) / share**2)
         for name, values in banded_curves(other, model).items():
             curve_squares[name] += np.square(values - curves[name])
     errors = np.zeros((*whole.shape[:2], *model.preprocess.space), np.float32)
     errors[(..., *model.preprocess.region)] = np.sqrt(squares / count) / share
     of_curves = {name: np.sqrt(total / count) / share for name, total in curve_squares.items()}
-    return Bands(errors, of_curves or None, stability / count)
+    return Bands(errors, of_curves or None, stability / count, float(factor))
 
 
-def _any(filters: NDArray) -> NDArray:
-    return np.abs(filters).reshape(len(filters), -1).max(1) > 0
-
-
-def _turned(own: NDArray, other: NDArray, size: float | None = None) -> NDArray:
+def _turned(filters: NDArray, other: NDArray, size: float | None = None) -> NDArray:
     """The change from each filter to its partner, once both have its `size` and sign."""
-    partners = other[match_filters(own, other, signed=False)[0]]
-    pair = np.stack([own, partners]).reshape(2, len(own), -1).astype(np.float64)
+    partners = other[match_filters(filters, other, signed=False)[0]]
+    pair = np.stack([filters, partners]).reshape(2, len(filters), -1).astype(np.float64)
     norms = np.linalg.norm(pair, axis=2, keepdims=True)
     first, second = pair / norms.clip(min=np.finfo(np.float32).tiny)
     second *= np.where((first * second).sum(1, keepdims=True) < 0, -1, 1)
-    return ((second - first) * (size or norms[0])).reshape(own.shape)
+    return ((second - first) * (size or norms[0])).reshape(filters.shape)

@@ -2,49 +2,48 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
-
+from subunits.analysis.energies import pooled_information
+from subunits.analysis.precision import repeat_metrics
 from subunits.data.recording import Split
-from subunits.errors import warn
 from subunits.evaluation.covariates import judge_covariates
 from subunits.evaluation.error_bands import Bands, find_bands
-from subunits.evaluation.flags import cell_flags, find_flags
+from subunits.evaluation.flags import cell_flags, find_flags, missing_scores
 from subunits.evaluation.lesions import judge_subunits
 from subunits.evaluation.null_models import NullModels
-from subunits.evaluation.readings import Reading
 from subunits.evaluation.scores import Metrics
-from subunits.evaluation.scoresheet import Scoresheet, further_measures
-from subunits.evaluation.verdicts import all_untested, judge_cells, withhold
+from subunits.evaluation.scoresheet import Scoresheet
+from subunits.evaluation.significance import Claims, all_untested, withhold
+from subunits.evaluation.verdicts import judge_cells
 from subunits.fitting.candidate import Tuning
 from subunits.fitting.groups import Place
 from subunits.fitting.refitting import Fitted, Refit
 from subunits.fitting.runner import StageRunner
 from subunits.fitting.task import seeded
+from subunits.layers import Gaussian
 from subunits.models import Model
+from subunits.training import scoring
 from subunits.training.subsets import Subset
-
-_MISLEADING = ("drifting_latency",)  # flags whose cause a model would take for structure
 
 
 class Findings(NamedTuple):
-    """What was chosen, and what is claimed of the cells. Pooled sessions have the same."""
+    """What was chosen, and what is claimed of the cells. Pooled sessions share one."""
 
     family: str | None
     chosen: Metrics
     converged: bool
     bands: Bands
     subunits: list[Metrics]
-    verdicts: Sequence[Reading]  # for each cell
+    claims: Sequence[Claims]  # for each cell
+    warnings: Sequence[str] = ()  # of the fit to all the pooled sessions
 
 
-class Work(NamedTuple):
-    """What a fit took, in passes over its training data."""
+class Cell(NamedTuple):
+    """What was measured of one cell in one session."""
 
-    passes: float = 0
-    passes_in_span: float = 0
-    tried: Sequence[Metrics] = ()
+    scores: dict[str, Metrics]  # by part of the split
+    measures: Metrics  # its likelihood, its covariates, and the measures of repeats
 
 
 @dataclass
@@ -53,122 +52,136 @@ class Evaluation:
 
     model: Model
     split: Split
-    scores: dict[str, Scoresheet]  # by part of the split
+    scores: dict[str, Metrics]  # the mean over the cells, by part of the split
+    cells: list[Cell]
     findings: Findings
-    flags: dict[str, str]  # each with its warning
-    measures: list[Metrics]  # for each cell: its likelihood, covariates and measures of repeats
-    families: Sequence[Metrics]
-    tuning: Tuning | None
-    notes: list[str]
-    work: Work = Work()  # noqa: RUF009
+    flags: list[str]
+    warnings: Sequence[str] = ()
+    families: Sequence[Metrics] = ()
+    tuning: Tuning | None = None
+    tried: Sequence[Metrics] = ()
+    passes: Sequence[float] = (0, 0)  # over the training data: in all, and in a subspace
 
-    @property
-    def warnings(self) -> list[str]:
-        return [*self.notes, *self.flags.values()]
+    def of_cell(self, n: int, families: Sequence[Metrics]) -> "Evaluation":
+        """One cell's part of a shared model. `families` says how other models fared on it."""
+        cell, claims = self.cells[n], [self.findings.claims[n]]
+        model, findings = self.model.holding(n)[0], self.findings._replace(claims=claims)
+        part = Evaluation(model, self.split, cell.scores, [cell], findings, cell_flags(cell.scores))
+        return replace(part, families=families, passes=self.passes)
 
     def metrics(self) -> Metrics:
-        """As metrics.json holds it. With several cells, each has an entry in `cells`."""
-        findings, factor = self.findings, self.findings.bands.factor
-        metrics: Metrics = {part: sheet.mean for part, sheet in self.scores.items()}
-        metrics |= {
+        """Return it as metrics.json holds it. With several cells, each has an entry in `cells`."""
+        findings = self.findings
+        metrics: Metrics = self.scores | {
             "converged": findings.converged,
-            "flags": list(self.flags),
+            "flags": self.flags,
             "family": findings.family,
             "families": list(self.families),
             "chosen": findings.chosen,
             "verdicts": all_untested("each cell has its own"),
             "subunits": findings.subunits,
-            "band_factor": None if factor is None else float(factor),
+            "band_factor": findings.bands.factor,
             "split": {part: spans.tolist() for part, spans in self.split._asdict().items()},
         }
-        cells = [
-            measures | claims.metrics
-            for measures, claims in zip(self.measures, findings.verdicts, strict=True)
-        ]
-        if len(cells) == 1:
-            metrics |= cells[0]
+        if len(self.cells) == 1:
+            metrics |= self.cells[0].measures | findings.claims[0].metrics
         else:
-            metrics["cells"] = []
-            for n, cell in enumerate(cells):
-                scores = {part: sheet.cells[n] for part, sheet in self.scores.items()}
-                metrics["cells"].append(scores | {"flags": cell_flags(scores)} | cell)
-        metrics |= self.work._asdict() | {"tried": list(self.work.tried)}
+            metrics["cells"] = [
+                {**cell.scores, "flags": cell_flags(cell.scores), **cell.measures, **claims.metrics}
+                for cell, claims in zip(self.cells, findings.claims, strict=True)
+            ]
+        metrics["passes"], metrics["passes_in_span"] = self.passes
+        metrics["tried"] = list(self.tried)
         if self.tuning:
             metrics["tuning"] = {k: v for k, v in self.tuning._asdict().items() if v is not None}
         return metrics
 
 
 def evaluate(refit: Refit, runner: StageRunner) -> dict[Place, Evaluation]:
-    """Each session has its own scores. What is said of a pooled cell rests on them all."""
+    """Score each session's model. What is claimed of a pooled cell rests on all its sessions."""
     found, pooled, bins = dict[Place, Evaluation](), None, 0
     if refit.pooled:
         with refit.failures.catching(*refit.each):
-            pooled = _evaluation(refit.pooled)
-            for message in pooled.warnings:
-                warn(message)
+            whole = _evaluate(refit.pooled)
+            pooled = whole.findings._replace(warnings=whole.warnings)
     for place in runner.progress.through([at for at in refit.each if at not in refit.failures]):
-        fitted = refit.each.pop(place)  # whose data can then be freed
+        fitted = refit.each.pop(place)  # so that its data can be freed
         with refit.failures.catching(place):
-            found[place] = _evaluation(fitted)
+            found[place] = _evaluate(fitted, pooled)
             bins += len(fitted.train.counts)
-            if pooled:
-                found[place] = _resting_on(pooled, found[place], fitted.stimulus_gain)
-    passes = (runner.bins_read[in_subspace] / max(bins, 1) for in_subspace in (False, True))
-    work = Work(next(passes), next(passes), runner.tried)
-    return {place: replace(evaluation, work=work) for place, evaluation in found.items()}
+    passes = [runner.bins_read[in_subspace] / max(bins, 1) for in_subspace in (False, True)]
+    return {at: replace(each, tried=runner.tried, passes=passes) for at, each in found.items()}
 
 
-def _evaluation(fitted: Fitted) -> Evaluation:
-    session, winner, final, train, _ = fitted
+def _evaluate(fitted: Fitted, pooled: Findings | None = None) -> Evaluation:
+    winner, final, train, split = fitted.winner, fitted.final, fitted.train, fitted.session.split
     search, model, settings = winner.search, final.model, winner.search.settings
-    test, model.fitted = Subset.scored_by(model, search.rec, session.split.test), True
-    scores = {
+    test, model.fitted = Subset.scored_by(model, search.rec, split.test), True
+    sheets = {
         "train": Scoresheet([model], [train]),
         "val": Scoresheet(winner.models, [fold.val for fold in search.folds]),
         "test": Scoresheet([model], [test]),
     }
+    scores = {part: sheet.mean for part, sheet in sheets.items()}
+    flags = find_flags(model, scores, final.converged, train, test)
     resampled = settings.named("resamples", 0) > 0
     wanted = settings.named("verdicts", resampled or settings.effort != "quick")
     with seeded(search.seed):
-        bands, null_models = find_bands(final, model, train), NullModels(final, model, train, test)
-        subunits = judge_subunits(null_models, bands.stability, wanted)
-        verdicts = judge_cells(null_models, subunits, wanted)
+        if pooled:
+            findings = pooled._replace(bands=pooled.bands.scaled(fitted.stimulus_gain))
+            # The filters rest on more than this session's spikes.
+            flags = {flag: text for flag, text in flags.items() if not flag.startswith("few_")}
+        else:
+            findings = _findings(fitted, test, wanted)
         covariates = judge_covariates(final, train, test, wanted)
-    measures = further_measures(model, train, test, search.seed)
-    for cell, answers in zip(measures, covariates, strict=True):
-        cell |= {"covariates": answers} if answers else {}
-    means = {part: sheet.mean for part, sheet in scores.items()}
-    flags = find_flags(model, means | {"converged": final.converged}, train, test)
-    if cause := next((flag for flag in _MISLEADING if flag in flags), None):
-        for claims in verdicts:
-            withhold(claims.metrics | {"subunits": subunits}, f"the fit is flagged as {cause}")
-    notes = [*search.warnings, *winner.notes, *_gaps(train, test, scores["test"])]
+    if "drifting_latency" in flags and not pooled:  # two latencies would pass for two subunits
+        withhold(findings.claims, findings.subunits, "the fit is flagged as drifting_latency")
+    cells = [
+        Cell({part: sheet.cells[n] for part, sheet in sheets.items()}, measures)
+        for n, measures in enumerate(_measures(model, train, test, covariates, search.seed))
+    ]
+    notes = [*search.warnings, *winner.notes, *missing_scores(train, test, sheets["test"])]
     train.release()
     search.release()
-    findings = Findings(
-        settings.get("name"), winner.chosen, final.converged, bands, subunits, verdicts
-    )
-    extras = (flags, measures, winner.families, winner.tuning, notes)
-    return Evaluation(model.cpu(), session.split, scores, findings, *extras)
+    extras = (list(flags), [*notes, *flags.values()], winner.families, winner.tuning)
+    return Evaluation(model.cpu(), split, scores, cells, findings, *extras)
 
 
-def _gaps(train: Subset, test: Subset, scores: Scoresheet) -> list[str]:
-    """A sentence for each thing that the data could not give."""
-    rec, notes = train.rec, []
-    for cell in np.flatnonzero(train.by_cell == 0):
-        lack = "no spikes" if rec.spiking else "a constant response"
-        name = rec.cell_names[cell]
-        notes.append(f"Cell {name} has {lack} in the training data, so its weights mean nothing.")
-    if len(test.spans) and not test.spikes:
-        lack = "holds a spike" if rec.spiking else "can be scored"
-        notes.append(f"No test bin {lack}, so there is no test score. Raise test=, or add data.")
-    return [*notes, *scores.undefined(rec.cell_names)]
+def _findings(fitted: Fitted, test: Subset, wanted: bool) -> Findings:
+    winner, final, train = fitted.winner, fitted.final, fitted.train
+    bands, null_models = find_bands(final, train), NullModels(final, final.model, train, test)
+    subunits = judge_subunits(null_models, bands.stability, wanted)
+    claims = judge_cells(null_models, subunits, wanted)
+    family = winner.search.settings.get("name")
+    return Findings(family, winner.chosen, final.converged, bands, subunits, claims)
 
 
-def _resting_on(pooled: Evaluation, session: Evaluation, stimulus_gain: float) -> Evaluation:
-    bands = pooled.findings.bands
-    if bands.filters is not None:
-        bands = bands._replace(filters=np.float32(stimulus_gain) * bands.filters)
-    # The filters rest on more than this session's spikes.
-    flags = {flag: text for flag, text in session.flags.items() if not flag.startswith("few_")}
-    return replace(session, findings=pooled.findings._replace(bands=bands), flags=flags)
+def _measures(
+    model: Model, train: Subset, test: Subset, covariates: list[Metrics], seed: int
+) -> list[Metrics]:
+    """For each cell, its likelihood and the measures that only some fits have."""
+    repeats = repeat_metrics(model, test.rec, test.spans, seed) or [{}] * model.cells
+    likelihood, found = model.likelihood, []
+    for cell in range(model.cells):
+        noise: Metrics = {"name": likelihood.name}
+        if likelihood.has_noise:
+            noise["dispersion"] = float(likelihood.dispersion[cell])
+        if isinstance(likelihood, Gaussian):
+            noise["polarity"] = 1 if likelihood.scale[cell] > 0 else -1
+        if dye := likelihood.indicator:
+            noise |= {"rise": float(dye.rise[cell]), "decay": float(dye.decay[cell])}
+        measures = {"repeats": repeats[cell], "likelihood": noise, "covariates": covariates[cell]}
+        found.append({key: value for key, value in measures.items() if value})
+    if hasattr(model, "link") and hasattr(model, "feature") and train.rec.spiking:
+        parts = {"train": train, "test": test}
+        found[0]["information"] = {name: _information(model, p) for name, p in parts.items()}
+    return found
+
+
+def _information(model: Any, part: Subset) -> float | None:
+    """The bits/spike that the model's feature carries."""
+    if not part.spikes:
+        return None
+    feature = scoring.signal(model, part, lambda inputs: model.feature(inputs.stimulus))
+    x = feature.T.cpu().double().numpy()
+    return pooled_information(x, part.counts[:, 0], part.showings[:, 0], model.link.size)

@@ -2,17 +2,13 @@
 
 from numpy.typing import NDArray
 
+from subunits.evaluation import reduced
 from subunits.evaluation.null_models import NullModels
 from subunits.evaluation.scores import Metrics
 from subunits.evaluation.significance import Improvement
-from subunits.models import Model
 from subunits.training import scoring
 
-Losses = dict[
-    int, tuple[Improvement, bool]
-]  # without each subunit, and whether that makes it needed
-
-_STABLE = 0.8  # the least cosine with its like
+_STABLE = 0.8  # the least cosine between a filter and those that its errors allow
 _WORTH = 0.05  # of an even share of the score. Even a spare subunit lightens the others' penalties
 
 
@@ -22,54 +18,44 @@ def judge_subunits(fits: NullModels, stabilities: NDArray | None, thorough: bool
     The second matters: a pattern fitted to noise can look as well determined as a real one.
     Unless `thorough`, nothing is refitted, and no subunit is called stable.
     """
-    model = fits.model
-    if not model.identifiable:
+    if not fits.model.identifiable:
         return []
-    own, found = model.distinct_filters(), []
-    losses = (_refitted if thorough else _as_they_are)(fits, len(own)) if fits.test.spikes else {}
-    for index in range(len(own)):
-        stability = None if stabilities is None else float(stabilities[index])
-        entry: Metrics = dict.fromkeys(["score_lost", "interval", "p", "stable"])
-        if losses:
-            lost, needed = losses[index]
-            recurs = None if stability is None else stability >= _STABLE
-            stable = needed and recurs and (thorough or None)
-            entry = {"score_lost": lost.value, "interval": lost.interval, "stable": stable}
-            entry["p"] = lost.p_above()
-        found.append({"stability": stability, "refitted": thorough, **entry})
+    count, untried = len(fits.model.distinct_filters()), ("score_lost", "interval", "p", "stable")
+    found: list[Metrics] = [
+        {"stability": stability, "refitted": thorough, **dict.fromkeys(untried)}
+        for stability in ([None] * count if stabilities is None else stabilities.tolist())
+    ]
+    if fits.test.spikes:
+        (_refitted_lesions if thorough else _plain_lesions)(fits, found)
     return found
 
 
-def _needed(lost: Improvement, whole: Improvement, count: int) -> bool:
+def _record(subunit: Metrics, lost: Improvement, whole: Improvement, count: int) -> bool:
+    """Enter what is lost without the subunit, and return whether that makes it needed."""
     # Raising a useless model's score does not make a subunit real.
-    return whole.interval[0] > 0 and lost.interval[0] > _WORTH * whole.value / count
+    needed = whole.interval[0] > 0 and lost.interval[0] > _WORTH * whole.value / count
+    subunit |= {"score_lost": lost.value, "interval": lost.interval, "p": lost.p_above()}
+    if not needed or (subunit["stability"] is not None and not subunit["stability"] >= _STABLE):
+        subunit["stable"] = False
+    elif subunit["stability"] is not None and subunit["refitted"]:
+        subunit["stable"] = True
+    return needed
 
 
-def _refitted(fits: NullModels, count: int) -> Losses:
+def _refitted_lesions(fits: NullModels, subunits: list[Metrics]) -> None:
     """Weakest first. A spare one stays out, or it would stand in for each real one in turn."""
-    fits = fits.for_lesions()
-    order = sorted(
-        range(count),
-        key=lambda n: -scoring.rough_nats(_lesioned(fits, n, fits.control), fits.train),
-    )
-    losses: Losses = {}
-    spare, rest = list[int](), None
-    for index in order:
-        rival = fits.without([*spare, index], rest)
-        lost = fits.improvement_over(rival, of=rest)
-        losses[index] = lost, _needed(lost, fits.score, count)
-        if not losses[index][1]:
-            spare, rest = [*spare, index], rival
-    return losses
+    fits, count, spare = fits.for_lesions(), len(subunits), list[int]()
+    lesioned = (fits.calibrated(reduced.without_filter(fits.control, n)) for n in range(count))
+    left = [scoring.rough_nats(model, fits.train) for model in lesioned]
+    rest, rest_scores = fits.control, fits.control_scores
+    for n in sorted(range(count), key=lambda n: -left[n]):
+        scores = fits.scores(smaller := fits.without([*spare, n], rest))
+        if not _record(subunits[n], Improvement.of(rest_scores, scores), fits.score, count):
+            spare, rest, rest_scores = [*spare, n], smaller, scores
 
 
-def _lesioned(fits: NullModels, index: int, model: Model) -> Model:
-    return fits.adjusted(model.without(index))
-
-
-def _as_they_are(fits: NullModels, count: int) -> Losses:
-    whole = scoring.block_scores(fits.adjusted(fits.search.copy(fits.model)), fits.test)
-    lesioned = (_lesioned(fits, n, fits.model) for n in range(count))
-    each = (Improvement.of(whole, scoring.block_scores(model, fits.test)) for model in lesioned)
-    score = Improvement.of(whole)
-    return {n: (lost, _needed(lost, score, count)) for n, lost in enumerate(each)}
+def _plain_lesions(fits: NullModels, subunits: list[Metrics]) -> None:
+    whole = fits.scores(fits.calibrated(fits.search.copy(fits.model)))
+    for n, subunit in enumerate(subunits):
+        scores = fits.scores(fits.calibrated(reduced.without_filter(fits.model, n)))
+        _record(subunit, Improvement.of(whole, scores), Improvement.of(whole), len(subunits))

@@ -1,25 +1,22 @@
-"""Simpler models, refitted to a fit's own training data and set against it on the test data."""
+"""Simpler models, refitted to a fit's training data and compared with it on the test data."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import torch
 
 from subunits import layers
-from subunits.analysis.bootstrap import BlockScores
+from subunits.analysis.scores import BlockScores
 from subunits.data.splits import validation
+from subunits.evaluation.reduced import by_subunit
 from subunits.evaluation.significance import Improvement
 from subunits.fitting.candidate import Candidate
 from subunits.fitting.choosing import count_parameters
 from subunits.fitting.modulation import refit_head
 from subunits.fitting.sizes import into_subspace
 from subunits.io.storage import describe
-from subunits.layers.base import Layer
-from subunits.layers.filters import Filters
 from subunits.models import Model
-from subunits.models.feature import FeatureModel
 from subunits.training import scoring
 from subunits.training.effort import MEDIUM
 from subunits.training.information import estimate_link
@@ -28,10 +25,10 @@ from subunits.training.solvers.newton import Newton
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
 
-# Of its gap, which ten iterations must close for a rival to be still catching up. One that has
-# merely lost a subunit starts nearer its end than one of another form.
+# The share of its gap to the whole model that ten iterations must close, for a null model to train
+# on. One that has merely lost a subunit starts nearer its optimum than one of another form.
 _CLOSING, _CLOSING_LESION = 0.15, 0.4
-_SPIKES_A_WEIGHT = 50  # with which a refit adds a hundredth of a nat of noise to each
+_SPIKES_A_WEIGHT = 50  # with which a refit adds a hundredth of a nat of noise to each weight
 _NEGLIGIBLE = 0.002  # of the score; no verdict turns on so little
 
 
@@ -59,18 +56,18 @@ class _Blind(Model):
         return 0 * self.bank(stimulus.nan_to_num(0)).expand(self.cells, -1)
 
 
-def _lives_in_its_span(model: Model) -> bool:
-    """Whether all that it reads of the stimulus is the present outputs of like, plain banks."""
-    banks = [layer for layer in model.modules() if isinstance(layer, Filters)]
+def _reads_only_its_subspace(model: Model) -> bool:
+    """Whether it reads only the present outputs of plain banks of filters, all on one basis."""
+    banks = [layer for layer in model.modules() if isinstance(layer, layers.Filters)]
     plain = all(isinstance(bank, layers.FreeFilters | layers.SeparableFilters) for bank in banks)
     alike = len({repr(describe(bank.basis)) for bank in banks}) == 1
-    later = (m.memory_bins for m in model.modules() if isinstance(m, Layer))
+    memory = sum(m.memory_bins for m in model.modules() if isinstance(m, layers.Layer))
     dye = model.likelihood.indicator
-    return plain and alike and model.identifiable and sum(later) == (dye.memory_bins if dye else 0)
+    return plain and alike and memory == (dye.memory_bins if dye else 0)
 
 
 class NullModels:
-    """Refits run by the likelihood. Where that loses nothing, they stay in the filters' span."""
+    """Refits by the likelihood. They stay in the filters' subspace where that loses nothing."""
 
     def __init__(self, winner: Candidate, model: Model, train: Subset, test: Subset) -> None:
         self.winner, self.search = winner, winner.search
@@ -78,80 +75,78 @@ class NullModels:
 
     @cached_property
     def control(self) -> Model:
-        """The whole model after such a refit, in case its own fit was of another kind."""
-        control = self.search.copy(self.model).by_subunit()
-        if _lives_in_its_span(control):
+        """The whole model after the same kind of refit, in case its own fit was of another kind."""
+        control = by_subunit(self.search.copy(self.model))
+        if _reads_only_its_subspace(control):
             into_subspace(control)
-        if self.adjusted(control).identifiable:
-            self._run(
-                control, Stage("control", length=MEDIUM, precision=0.3, learns=False, inner=True)
-            )
-        return control
+        stage = Stage("control", length=MEDIUM, precision=0.3, learns=False, inner=True)
+        return self._trained(control, stage)
 
     @cached_property
-    def score(self) -> Improvement:
-        """The control's, over all that is not the stimulus."""
-        return Improvement.of(
-            self._tally, scoring.block_scores(self.blind, self.test) if self.blind else None
-        )
+    def control_scores(self) -> BlockScores:
+        return self.scores(self.control)
 
     @cached_property
     def blind(self) -> Model | None:
         """The model's history, neighbours and covariates alone. None stands for a constant."""
         if not self.model.terms:
             return None
-        own, old = self.search.copy(self.model), self.model.preprocess
-        basis = layers.LagBasis(old.bin_width, old.dt, old.upsample)
-        terms = {name: term for name, term in own.terms.items() if term.acts != "gain"}
-        blind = _Blind(old, layers.FreeFilters(1, old.shape, basis), own.output, terms)  # type: ignore[arg-type]
-        scoring.calibrate(blind.to(self.search.device), self.train)
-        return refit_head(self.winner, blind, self.train)
+        head, preprocess = self.search.copy(self.model).head, self.model.preprocess
+        basis = layers.LagBasis(preprocess.bin_width, preprocess.dt, preprocess.upsample)
+        terms: Any = {name: term for name, term in head.terms.items() if term.acts != "gain"}
+        blind = _Blind(
+            preprocess, layers.FreeFilters(1, preprocess.shape, basis), head.output, terms
+        )
+        return refit_head(self.winner, self.calibrated(blind), self.train)
 
     @cached_property
-    def _tally(self) -> BlockScores:
-        return scoring.block_scores(self.control, self.test)
+    def blind_scores(self) -> BlockScores | None:
+        return self.scores(self.blind) if self.blind else None
+
+    @cached_property
+    def score(self) -> Improvement:
+        """The control's improvement over the model without a stimulus."""
+        return Improvement.of(self.control_scores, self.blind_scores)
 
     @cached_property
     def _target(self) -> float:
         return scoring.rough_nats(self.control, self.train)
 
+    def scores(self, model: Model) -> BlockScores:
+        return scoring.block_scores(model, self.test)
+
     def for_lesions(self) -> "NullModels":
-        """The same, or one on a share of ample training data, to which its control is refitted."""
+        """Itself; or with ample training data, the same on a share of them."""
         control, train = self.control, self.train
         share = _SPIKES_A_WEIGHT * count_parameters(control) / train.spikes
         if share * len(control.distinct_filters()) + 1 > len(control.distinct_filters()) / 2:
             return self
         some = Subset.scored_by(control, train.rec, validation(train.rec, train.spans, share)[1])
         other = NullModels(self.winner, self.model, some, self.test)
-        other.blind = self.blind
+        other.blind_scores = self.blind_scores
         return other
 
-    def adjusted(self, model: Model) -> Model:
-        """With the right mean. A free g is tied to its feature's scale, so it is taken anew."""
-        if isinstance(model.to(self.search.device), FeatureModel) and self.train.rec.spiking:
-            estimate_link(model, self.train)  # type: ignore[arg-type]
+    def calibrated(self, model: Any) -> Model:
+        """Give it the right mean, in place. A free link is tied to its feature's scale."""
+        model.to(self.search.device)
+        if hasattr(model, "link") and hasattr(model, "feature") and self.train.rec.spiking:
+            estimate_link(model, self.train)
         scoring.calibrate(model, self.train)
         return model
 
-    def refit(self, rival: Model, held: Sequence[int] = (), warm_up: int = 0) -> Model:
-        """In place. The `held` ones of its distinct filters stay as they are."""
+    def refit(self, model: Model, held: tuple[int, ...] = (), warm_up: int = 0) -> Model:
+        """Train a null model in place. The `held` ones of its distinct filters stay as they are."""
         closing = _CLOSING_LESION if held else _CLOSING
         solver = partial(_CatchingUp, target=self._target, closing=closing)
-        stage = Stage("rival", warm_up=warm_up, learns=False, inner=True, solver=solver)
-        self._run(self.adjusted(rival), replace(stage, held=tuple(held)))
-        return rival
+        stage = Stage("null", warm_up=warm_up, learns=False, inner=True, solver=solver, held=held)
+        return self._trained(model, stage)
 
     def without(self, filters: Sequence[int], start: Model | None = None) -> Model:
         """The control or `start`, refitted with these of its distinct filters at zero."""
-        rival = self.search.copy(start or self.control)
-        rival.banks()[0].weight.data[list(filters)] = 0
-        return self.refit(rival, filters)
+        reduced = self.search.copy(start or self.control)
+        reduced.banks()[0].weight.data[list(filters)] = 0
+        return self.refit(reduced, tuple(filters))
 
-    def improvement_over(self, *rivals: Model, of: Model | None = None) -> Improvement:
-        """The control, or the model `of`, must beat them all: this is its least certain lead."""
-        own = scoring.block_scores(of, self.test) if of else self._tally
-        leads = (Improvement.of(own, scoring.block_scores(rival, self.test)) for rival in rivals)
-        return min(leads, key=lambda lead: lead.interval[0])
-
-    def _run(self, model: Model, stage: Stage) -> None:
-        self.search.fit(model, [stage], self.winner.strengths, self.train)
+    def _trained(self, model: Model, stage: Stage) -> Model:
+        self.search.fit(self.calibrated(model), [stage], self.winner.strengths, self.train)
+        return model

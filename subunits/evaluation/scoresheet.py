@@ -1,89 +1,113 @@
-"""All the scores of one part of the data, and the measures that only some fits have."""
+"""From models and subsets of a recording to all their scores in metrics.json."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
-from subunits.analysis.agreement import UNDEFINED
-from subunits.analysis.bootstrap import BlockScores
-from subunits.analysis.energies import pooled_information
-from subunits.analysis.precision import repeat_metrics
+import numpy as np
+from numpy.typing import NDArray
+
+from subunits.analysis.agreement import NEED_REPEATS, Repeated, agreement, block_moments
+from subunits.analysis.bootstrap import coverage_factor, resampling
+from subunits.analysis.scores import BlockScores
+from subunits.analysis.simulation import free_running
 from subunits.data.recording import Recording, Spans
-from subunits.evaluation.agreement import Agreement, agreement_scores
 from subunits.evaluation.scores import Metrics, mean_score, score
-from subunits.io.records import gain
-from subunits.layers import Gaussian
+from subunits.layers import SpikeHistory
 from subunits.models import Encoder, Model
-from subunits.models.feature import FeatureModel
 from subunits.training import scoring
 from subunits.training.subsets import Subset
 
-_NAMED_CELLS = 8
+# The scores that allow for noise have no limits: noise can lift them above 1.
+_LIMITS = {"correlation": (-1.0, 1.0), "variance_explained": (-np.inf, 1.0)}
 
 
 class Scoresheet:
-    """`mean` and `cells`, over some subsets that each have their own model."""
+    """The scores of some subsets together, each under its own model. What is undefined is None.
+
+    `cells` has each cell's, and `mean` their mean.
+    """
 
     def __init__(self, models: Sequence[Model], parts: Sequence[Subset]) -> None:
-        pairs = list(zip(models, parts, strict=True))
-        block_scores = BlockScores.joined(
-            [scoring.block_scores(model, part) for model, part in pairs]
-        )
-        cells = models[0].cells
-        mean, *each = agreement_scores(
-            [Agreement.of(*pair) for pair in pairs], cells, block_scores.spiking
-        )
-        self.mean = score(block_scores) | mean
-        self.cells = [score(block_scores.cell(cell)) | own for cell, own in enumerate(each)]
-
-    def undefined(self, names: Sequence[str]) -> Iterator[str]:
-        """A sentence for the first score that some cells lack."""
-        if gain(self.mean) is None:
-            return
-        for key, cause in UNDEFINED.items():
-            each = zip(names, self.cells, strict=True)
-            if lacking := [name for name, own in each if own.get(key, 0) is None]:
-                listed = ", ".join(lacking[:_NAMED_CELLS])
-                if len(lacking) > _NAMED_CELLS:
-                    listed += ", …"
-                whose = f" of {len(lacking)} cell(s) ({listed})" if len(names) > 1 else ""
-                yield f"The test {key}{whose} is undefined, and left out: {cause}."
-                return
-
-
-def further_measures(model: Model, train: Subset, test: Subset, seed: int) -> list[Metrics]:
-    """For each cell."""
-    repeats = repeat_metrics(model, test.rec, test.spans, seed) or [{}] * model.cells
-    found: list[Metrics] = [{"repeats": measures} if measures else {} for measures in repeats]
-    likelihood = model.likelihood
-    for cell, own in enumerate(found):
-        own["likelihood"] = {"name": likelihood.name}
-        if likelihood.has_noise:
-            own["likelihood"]["dispersion"] = float(likelihood.dispersion[cell])
-        if isinstance(likelihood, Gaussian):
-            own["likelihood"]["polarity"] = 1 if likelihood.scale[cell] > 0 else -1
-        if dye := likelihood.indicator:
-            own["likelihood"] |= {"rise": float(dye.rise[cell]), "decay": float(dye.decay[cell])}
-    if isinstance(model, FeatureModel) and train.rec.spiking:
-        parts = {"train": train, "test": test}
-        found[0]["information"] = {name: _information(model, p) for name, p in parts.items()}
-    return found
-
-
-def _information(model: FeatureModel, part: Subset) -> float | None:
-    if not part.spikes:
-        return None
-    x = (
-        scoring.signal(model, part, lambda inputs: model.feature(inputs.stimulus))
-        .T.cpu()
-        .double()
-        .numpy()
-    )
-    return pooled_information(x, part.counts[:, 0], part.showings[:, 0], model.link.size)
+        sums = BlockScores.joined(list(map(scoring.block_scores, models, parts)))
+        plain = ["correlation"] if sums.spiking else ["correlation", "variance_explained"]
+        undefined = {name + end: None for name in plain for end in ("", "_interval")}
+        rows = [score(each) | undefined for each in (sums, *map(sums.cell, range(models[0].cells)))]
+        by_part = list(map(_moments, models, parts))
+        for kind, names in enumerate([plain, NEED_REPEATS]):
+            if found := [moments[kind] for moments in by_part if kind < len(moments)]:
+                blocks = sum(moments.shape[1] for moments in found)
+                draws = agreement(np.concatenate(found, 1), resampling(blocks))
+                for name in names:
+                    for row, entries in zip(rows, _entries(name, draws[name], blocks), strict=True):
+                        row |= entries
+        self.mean, *self.cells = rows
 
 
 def scores_on(model: Encoder, rec: Recording, spans: Spans) -> Metrics:
-    """Over these frames, as a mean over cells. Each cell's own are under `cells`."""
-    sheets = [
-        Scoresheet([part], [Subset.scored_by(part, own, spans)]) for part, own in model.over(rec)
-    ]
+    """Score a model on these frames. It gives the mean over cells, and each one's in `cells`."""
+    pairs = model.over(rec)
+    sheets = [Scoresheet([part], [Subset.scored_by(part, seen, spans)]) for part, seen in pairs]
     cells = [cell for sheet in sheets for cell in sheet.cells]
     return (sheets[0].mean if len(sheets) == 1 else mean_score(cells)) | {"cells": cells}
+
+
+def _entries(name: str, draws: NDArray, blocks: int) -> Iterator[Metrics]:
+    """A score and its interval, for the mean and then each cell. Row 0 of `draws` is the score."""
+    each, factor = np.ma.masked_invalid(draws), coverage_factor(blocks)
+    each[:, np.ma.getmaskarray(each)[0]] = np.ma.masked
+    # A cell that a draw leaves undefined keeps its estimate there, and does not shift the mean.
+    mean = np.ma.where(np.ma.getmaskarray(each), each[0], each).mean(1)
+    for column in (mean, *each.T):
+        value = interval = None
+        if not np.ma.getmaskarray(column)[0]:
+            value, margin = float(column[0]), factor * float(column.std())
+            limits = _LIMITS.get(name, (-np.inf, np.inf))
+            interval = np.clip([value - margin, value + margin], *limits).tolist()
+        yield {name: value, f"{name}_interval": interval}
+
+
+def _moments(model: Model, part: Subset) -> Sequence[NDArray]:
+    """The `block_moments` of all the scored bins, and then of the repeated ones, if any."""
+    if not len(part.counts):
+        return []
+    repeated, groups = part.showings.max() > 1, []
+    for some, cells in part.in_groups(model):
+        if repeated:
+            each = (Repeated.of(partial(_repeats, some, cells, shown)) for shown in cells.shown)
+            response = Repeated(*map(np.concatenate, zip(*each, strict=True)))
+            rate = _rate_without_noise(some, cells)
+        else:
+            counts = some.likelihood.encode(cells.counts)
+            response = Repeated(cells.showings, counts, np.zeros((1, 1)))
+            rate = scoring.expected(some, cells)
+        least = (1, 2) if repeated else (1,)
+        groups.append([block_moments(rate, response, cells.blocks, n) for n in least])
+    return list(np.concatenate(groups, -1))
+
+
+def _repeats(model: Model, part: Subset, shown: NDArray) -> Iterator[NDArray]:
+    """The response (bins, cells) to each showing in turn, with NaN where it is not scored."""
+    rec, encode = part.rec, model.likelihood.encode
+    shape = (rec.repeats, rec.bins, rec.cells)
+    for counts, known in zip(rec.counts.reshape(shape), rec.known.reshape(shape), strict=True):
+        for bins in shown:
+            scored = known[bins] & part.mask[bins, None]
+            yield np.where(scored, encode(counts[bins]).astype(np.float32), np.nan)
+
+
+def _rate_without_noise(model: Model, part: Subset) -> NDArray:
+    """The prediction for the mean over repeats, which must not read those repeats' noise.
+
+    So spike history is simulated, and neighbours, covariates and drift are at their means.
+    """
+    alike = part.rec.covariates.ndim == 2 and all(len(shown) == 1 for shown in part.shown)
+    noisy = "coupling" in model.terms or ("covariates" in model.terms and not alike)
+    if noisy or "clock" in model.head.signals:
+        part = part.of_recording(part.rec.without_noise())
+    if not any(isinstance(term, SpikeHistory) for term in model.terms.values()):
+        return scoring.expected(model, part) / part.showings.clip(min=1)
+    rec, first = part.rec, np.concatenate([shown[0] for shown in part.shown])
+    starts = part.spans[:, 0] * rec.upsample
+    spans = part.spans[np.unique(np.searchsorted(starts, first, "right") - 1)]
+    place = np.repeat(rec.frame_mask(spans), rec.upsample).cumsum() - 1
+    return free_running(model, rec.excerpt(spans))[place[first]]

@@ -1,18 +1,28 @@
-"""Leads on held-out data, their p-values, and the control of false discoveries over many cells."""
+"""Improvements on held-out data, the verdicts that they give, and control of false discoveries."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import stats
 
-from subunits.analysis.bootstrap import BlockScores, estimate
+from subunits.analysis.bootstrap import estimate
+from subunits.analysis.scores import BlockScores
 from subunits.evaluation.scores import Metrics
 
-LEVEL = 0.025  # of one one-sided test: its 95% interval then lies above the mark
+LEVEL = 0.025  # of one one-sided test: its 95% interval then lies above the margin
 FALSE_SHARE = 0.05  # of a population's discoveries
-MARGIN = 0.01  # of the score: two fits of one model can differ so, and no interval covers that
+MARGIN = 0.01  # of the score: two fits of one model can differ by this much
+QUESTIONS = ("responsive", "nonlinear", "suppression", "gain", "subunits")
 _RESTS_ON = {"nonlinear": "responsive", "suppression": "nonlinear", "gain": "nonlinear"}
+
+
+class Claims(NamedTuple):
+    """What is said of one cell. Only a network's cells have a `reading`, and `arrays`."""
+
+    metrics: Metrics  # the `verdicts`, and any `reading`
+    arrays: dict[str, NDArray]
 
 
 class Improvement(NamedTuple):
@@ -23,73 +33,85 @@ class Improvement(NamedTuple):
     blocks: int
 
     @classmethod
-    def of(cls, block_scores: BlockScores, less: BlockScores | None = None) -> "Improvement":
-        return cls(*estimate(block_scores, less), len(block_scores.spikes))
+    def of(cls, sums: BlockScores, less: BlockScores | None = None) -> "Improvement":
+        return cls(*estimate(sums, less), len(sums.spikes))
 
-    def p_above(self, mark: float = 0.0) -> float:
-        """The chance of such a lead, were the true one at the mark."""
-        freedom, memory = max(self.blocks - 1, 1), self.value - self.interval[0]
-        if memory <= 0:
-            return float(self.value <= mark)
-        return float(
-            stats.t.sf((self.value - mark) / memory * stats.t.isf(LEVEL, freedom), freedom)
-        )
+    def p_above(self, margin: float = 0.0) -> float:
+        """The chance of so large an improvement, if the true one equalled the margin."""
+        freedom, half_width = max(self.blocks - 1, 1), self.value - self.interval[0]
+        if half_width <= 0:
+            return float(self.value <= margin)
+        t = (self.value - margin) / half_width * stats.t.isf(LEVEL, freedom)
+        return float(stats.t.sf(t, freedom))
 
 
-def verdict(lead: Improvement, mark: float = 0.0, at_least: float = 0.0) -> Metrics:
-    """Its p is `at_least` that of any claim on which it rests."""
-    p = max(lead.p_above(mark), at_least)
-    return {"answer": p < LEVEL, "lead": lead.value, "interval": lead.interval, "p": p}
+def verdict(improvements: Sequence[Improvement], margin: float, least_p: float = 0.0) -> Metrics:
+    """Whether all exceed the margin. `least_p` is the p of a claim on which this one rests."""
+    weakest = min(improvements, key=lambda each: each.interval[0])
+    p = max(weakest.p_above(margin), least_p)
+    return {"answer": p < LEVEL, "lead": weakest.value, "interval": weakest.interval, "p": p}
 
 
 def untested(reason: str) -> Metrics:
     return {"answer": None, "lead": None, "interval": None, "p": None, "reason": reason}
 
 
+def all_untested(reason: str) -> Metrics:
+    return {question: untested(reason) for question in QUESTIONS}
+
+
 def not_shown(reason: str) -> Metrics:
     return untested(reason) | {"answer": False, "p": 1.0}
+
+
+def withhold(cells: Sequence[Claims], subunits: list[Metrics], reason: str) -> None:
+    """Take back all that is claimed of the cells' structure."""
+    for verdicts in (cell.metrics["verdicts"] for cell in cells):
+        for key in QUESTIONS[1:]:
+            if verdicts[key]["p"] is not None:
+                verdicts[key] |= {"answer": None, "p": None, "reason": reason}
+    for subunit in subunits:
+        if subunit["stable"]:
+            subunit["stable"] = None
 
 
 def control_discoveries(cells: Sequence[Metrics], nested: bool = True) -> Metrics:
     """Give each verdict its `q`, and withdraw those that fail Benjamini and Hochberg's rule.
 
-    Returns how many cells were `tested` for each, and in how many it was `found`. With `nested`,
-    a claim falls with the one that it rests on.
+    Args:
+        cells: each cell's metrics, which are changed in place.
+        nested: whether a claim is withdrawn with the one that it rests on.
+
+    Returns:
+        For each question, how many cells were `tested`, and in how many it was `found`.
     """
     counts: Metrics = {}
-    for group in ("verdicts", "covariates"):
+    for group, prefix in (("verdicts", ""), ("covariates", "covariates/")):
         # Sessions that share a cell's model share its verdicts, which are one test.
-        each = list({id(cell[group]): cell[group] for cell in cells if cell.get(group)}.values())
-        for key in dict.fromkeys(key for own in each for key in own if key != "subunits"):
-            tested = [own for own in each if own.get(key, {}).get("p") is not None]
-            _withdraw([own[key] for own in tested])
-            if nested and group == "verdicts" and key in _RESTS_ON:
-                for own in tested:
-                    if own.get(_RESTS_ON[key], {}).get("answer") is False:
-                        own[key]["answer"] = False
-            found = sum(bool(own[key]["answer"]) for own in tested)
-            name = key if group == "verdicts" else f"covariates/{key}"
-            if tested:
-                counts[name] = {"found": found, "tested": len(tested)}
+        distinct = {id(cell[group]): cell[group] for cell in cells if cell.get(group)}.values()
+        for key in dict.fromkeys(key for each in distinct for key in each if key != "subunits"):
+            tested = [each for each in distinct if each.get(key, {}).get("p") is not None]
+            if not tested:
+                continue
+            premise = _RESTS_ON.get(key) if nested and group == "verdicts" else None
+            qs = np.atleast_1d(stats.false_discovery_control([each[key]["p"] for each in tested]))
+            for each, q in zip(tested, qs.tolist(), strict=True):
+                each[key] |= {"q": q, "answer": each[key]["answer"] and q <= FALSE_SHARE}
+                if each.get(premise, {}).get("answer") is False:
+                    each[key]["answer"] = False
+            found = sum(bool(each[key]["answer"]) for each in tested)
+            counts[prefix + key] = {"found": found, "tested": len(tested)}
     for cell in cells:
-        _bound_subunits(cell)
+        _bound_subunits(cell.get("verdicts", {}), cell.get("subunits", []))
     return counts
 
 
-def _withdraw(verdicts: Iterable[Metrics]) -> None:
-    verdicts = list(verdicts)
-    each = stats.false_discovery_control([own["p"] for own in verdicts]) if verdicts else []
-    for own, q in zip(verdicts, np.atleast_1d(each).tolist(), strict=True):
-        own |= {"q": q, "answer": own["answer"] and q <= FALSE_SHARE}
-
-
-def _bound_subunits(cell: Metrics) -> None:
-    own = cell.get("verdicts", {})
-    if not own.get("subunits", {}).get("answer"):
-        return
+def _bound_subunits(verdicts: Metrics, subunits: list[Metrics]) -> None:
+    """Claim one subunit at most of a linear cell, and none of one that does not respond."""
     for key, most in (("nonlinear", 1), ("responsive", 0)):
-        if own.get(key, {}).get("answer") is False and own["subunits"]["answer"] > most:
-            own["subunits"]["answer"] = most
-            stable = [each for each in cell.get("subunits", []) if each["stable"]]
+        claimed = verdicts.get("subunits", {}).get("answer") or 0
+        if claimed > most and verdicts.get(key, {}).get("answer") is False:
+            verdicts["subunits"]["answer"] = most
+            stable = [each for each in subunits if each["stable"]]
             for each in sorted(stable, key=lambda each: -each["score_lost"])[most:]:
                 each["stable"] = False

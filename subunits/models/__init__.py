@@ -1,20 +1,18 @@
 """One file for each model, to be read beside its paper."""
 
-from subunits.models.base import Model
+from subunits.models.base import Encoder, Model
 from subunits.models.cbsm import CBSM
 from subunits.models.clustering import Clustering
 from subunits.models.conv import Conv
 from subunits.models.core import Core
-from subunits.models.encoder import Encoder
 from subunits.models.energy import Energy
 from subunits.models.glm import GLM
 from subunits.models.gnm import GNM
 from subunits.models.gqm import GQM
 from subunits.models.mid import MID
-from subunits.models.mixed import MixedCells
 from subunits.models.network import Network
 from subunits.models.nim import NIM
-from subunits.models.separate import SeparateCells
+from subunits.models.separate import MixedCells, SeparateCells
 from subunits.models.sessions import Sessions
 from subunits.models.stc import STC
 

@@ -1,4 +1,4 @@
-"""What every model can do."""
+"""What every model can do, and what anything fitted can, whether it is one model or many."""
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from subunits.data.recording import Recording, require_recording
 from subunits.errors import InputError, warn
-from subunits.layers.base import Inputs, PerSubunit
+from subunits.layers.base import Inputs, Layer, PerSubunit
 from subunits.layers.convolutional import ConvFilters, Pooling
 from subunits.layers.filters import Filters
 from subunits.layers.likelihoods import Likelihood
@@ -21,10 +21,62 @@ from subunits.layers.psc import PSC
 from subunits.layers.terms import Term
 from subunits.models import raw
 from subunits.models.blocks import Blocks
-from subunits.models.encoder import Encoder
 from subunits.models.head import Head
 
 Terms = Mapping[str, Term] | nn.ModuleDict | None
+
+
+class Encoder(Layer):
+    """Predicts some cells' responses. `su.fit` gives one, and takes one to fine-tune."""
+
+    @property
+    def cells(self) -> int:
+        raise NotImplementedError
+
+    def check(self, rec: Any) -> None:
+        """Raise unless it can take this recording."""
+        raise NotImplementedError
+
+    def predict(self, rec: Any) -> Any:
+        """Spikes/s, or a response in its own units."""
+        raise NotImplementedError
+
+    def filters(self) -> NDArray:
+        """(subunits, lags, *space)."""
+        raise NotImplementedError
+
+    def parts(self) -> list["Model"]:
+        """The models that predict its cells, in order."""
+        raise NotImplementedError
+
+    def over(self, rec: Recording) -> list[tuple["Model", Recording]]:
+        """Each of the `parts`, with the recording of its cells as its head has prepared it."""
+        return [part.over(rec.cell(cell))[0] for cell, part in enumerate(self.parts())]
+
+    def holding(self, cell: int) -> tuple["Model", int]:
+        """The smallest model that holds this cell, and the cell's place in it."""
+        return self.parts()[cell], 0
+
+    def shared(self) -> "Model | None":
+        """The one model that all the cells have, if there is one."""
+        return None
+
+    def sources(self) -> list["Model"]:
+        """The models from which a fit of other cells may start."""
+        shared = self.shared()
+        return self.parts() if shared is None else [shared]
+
+    def own_models(self) -> dict[int, "Model"]:
+        """By cell, the models of the cells that do not use the `shared` one."""
+        return {}
+
+    def for_session(self, name: str | None) -> "Encoder":
+        """The model of that session, if it has one; and otherwise itself."""
+        return self
+
+    def session(self, name: str | int) -> "Encoder":
+        """The model of one of the sessions that were fitted together."""
+        raise InputError(f"This model was fitted to one recording, so it has no session {name!r}.")
 
 
 class Model(Encoder):
@@ -171,7 +223,7 @@ class Model(Encoder):
 
     @property
     def warm_up(self) -> int:
-        """The earlier frames that a block must be run on, before its own."""
+        """The earlier frames that a block must be run on before those that it predicts."""
         return self.memory
 
     def predict(self, rec: Recording | ArrayLike) -> NDArray:
@@ -235,28 +287,6 @@ class Model(Encoder):
         """Whether `filters` gives shifted copies of the `distinct_filters`."""
         return any(isinstance(layer, ConvFilters | Pooling) for layer in self.modules())
 
-    def without(self, index: int) -> "Model":
-        """A copy in which that one of the `distinct_filters` is zero."""
-        lesioned = copy.deepcopy(self)
-        lesioned.banks()[0].weight.data[index] = 0
-        return lesioned
-
-    def by_subunit(self) -> "Model":
-        """The same, or nearly, with a filter of its bank for each of the `distinct_filters`."""
-        return self
-
-    def linearised(self) -> "Model | None":
-        """A copy with linear subunits, where its form gives a linear filter a prior of its own."""
-        return None
-
-    def all_excitatory(self) -> "Model | None":
-        """A copy in which each suppressive subunit excites instead, if its form allows that."""
-        return None
-
-    def without_gain(self) -> "Model | None":
-        """A copy without its divisive gain, if it has one."""
-        return None
-
     def contributions(self, stimulus: Tensor) -> Tensor:
         """(cells, subunits, bins): what each subunit adds to each cell's sum."""
         outputs = self.subunits(stimulus)
@@ -280,15 +310,14 @@ class Model(Encoder):
         return None
 
     def terms_for_cells(self, cells: int) -> dict[str, Term]:
-        """New ones of those that each cell has for itself."""
-        own = {n: t for n, t in self.terms.items() if isinstance(t, Term) and t.per_cell}
-        return {name: term.rebuilt(cells=cells) for name, term in own.items()}
+        """Untrained copies, for so many cells, of the terms that have weights for each cell."""
+        terms = {n: t for n, t in self.terms.items() if isinstance(t, Term) and t.per_cell}
+        return {name: term.rebuilt(cells=cells) for name, term in terms.items()}
 
     def keep(self, subunits: Sequence[int]) -> None:
         """Keep these subunits of `bank`, in this order. One may be named twice."""
         for name, layer in list(self.named_children()):
-            per_subunit = isinstance(layer, PerSubunit) and not isinstance(layer, Filters)
-            if isinstance(layer, PerSubunit) and (per_subunit or name == "bank"):
+            if isinstance(layer, PerSubunit) and (name == "bank" or not isinstance(layer, Filters)):
                 setattr(self, name, layer.take(subunits))
 
     def traces(self, rec: Recording) -> dict[str, NDArray]:
@@ -307,13 +336,13 @@ class Model(Encoder):
         rec, signals = self.head.prepare(rec), self.head.signals
         like, whole = self.output.threshold, np.zeros(0)
         blocks = Blocks(rec, rec.trials, self.preprocess, self.warm_up, like, None, True, signals)
-        for index, (inputs, _, own) in enumerate(blocks):
+        for index, (inputs, _, inside) in enumerate(blocks):
             with raw.without_autocast(like):
                 values, shown = signal(inputs).cpu().numpy().T, blocks.shown(index)
-            shape = (rec.repeats, len(shown)) if len(values) > len(own) else (1, 1)
+            shape = (rec.repeats, len(shown)) if len(values) > len(inside) else (1, 1)
             if not index:
                 whole = np.zeros((shape[0], rec.bins, values.shape[1]))
-            whole[:, shown[:, own]] = values.reshape(*shape, len(own), -1)[:, :, own]
+            whole[:, shown[:, inside]] = values.reshape(*shape, len(inside), -1)[:, :, inside]
         return whole if len(whole) > 1 else whole[0]
 
     def check(self, rec: Recording) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor
 from subunits.layers.base import Layer, PerSubunit
 from subunits.layers.convolutional import ConvFilters, Pooling
 from subunits.layers.filters import Filters
-from subunits.layers.nonlinearities import Exponential, Linear
+from subunits.layers.nonlinearities import Exponential
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
 from subunits.models.base import Model, Terms
@@ -80,17 +80,6 @@ class Conv(Model):
         for row, kernel, delay in zip(placed, [*small, *paths], delays, strict=True):
             row[delay : delay + len(kernel)] = kernel
         return placed
-
-    def linearised(self) -> "Conv":
-        return (self.without_gain() or copy.deepcopy(self)).rebuilt(upstream=Linear())
-
-    @torch.no_grad()
-    def without_gain(self) -> "Conv | None":
-        if self.pooling.outputs == 1:
-            return None
-        pooling = self.pooling.rebuilt(outputs=1).to(self.pooling.bias.device)
-        pooling.weight.copy_(self.pooling.weight[:, :1] / 2)  # the gain is about a half at rest
-        return copy.deepcopy(self).rebuilt(pooling=pooling)
 
     def release(self) -> "Conv":
         """A copy that predicts the same, but in which every subunit has a filter of its own."""

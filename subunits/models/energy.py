@@ -1,9 +1,6 @@
 """Maximally informative stimulus energies (Rajan and Bialek 2013)."""
 
-import copy
-
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -96,29 +93,6 @@ class Energy(FeatureModel):
 
     def distinct_signs(self) -> list[int]:
         return self.signs
-
-    def without(self, index: int) -> "Energy":
-        """A copy whose kernel lacks that eigenvector."""
-        k = self.preprocess.restore(self.bank.kernels()).reshape(self.bank.count, -1)
-        vector, matrix = self.filters()[index].ravel(), self.form.matrix().detach()
-        along, mixture = (matrix.new_tensor(v) for v in (k @ vector, np.linalg.pinv(k.T) @ vector))
-        lesioned = copy.deepcopy(self)
-        lesioned.form = SymmetricForm(self.bank.count).to(matrix)
-        lesioned.form.weight.data = matrix - along @ matrix @ along * mixture.outer(mixture)
-        return lesioned
-
-    @torch.no_grad()
-    def by_subunit(self) -> "Energy":
-        """With the leading eigenvectors as its filters."""
-        k = self.preprocess.restore(self.bank.kernels()).reshape(self.bank.count, -1)
-        vectors, matrix = self.filters().reshape(len(self.signs), -1), self.form.matrix()
-        along, mixture = (matrix.new_tensor(vectors @ v) for v in (k.T, np.linalg.pinv(k)))
-        values = ((along @ matrix) * along).sum(1)
-        bank = self.bank.take([0] * len(vectors))
-        bank.assign(
-            torch.tensordot(values.abs().sqrt()[:, None] * mixture, self.bank.coefficients(), 1)
-        )
-        return self.rebuilt(bank=bank, form=SignedSquares([1 if v >= 0 else -1 for v in values]))
 
     @property
     def signs(self) -> list[int]:

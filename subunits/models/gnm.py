@@ -1,6 +1,5 @@
 """The generalized nonlinear model (Butts, Weng, Jin, Alonso and Paninski 2011)."""
 
-import copy
 from collections.abc import Sequence
 
 import torch
@@ -9,7 +8,6 @@ from torch import Tensor
 from subunits.errors import InputError
 from subunits.layers.base import Layer
 from subunits.layers.filters import Filters
-from subunits.layers.nonlinearities import Linear
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
 from subunits.layers.psc import PSC, DivisiveGain
@@ -51,12 +49,9 @@ class GNM(NIM):
     def signed_sum(self, stimulus: Tensor) -> Tensor:
         return self.w @ self.subunits(stimulus)
 
-    def linearised(self) -> "GNM":
-        return copy.deepcopy(self).rebuilt(upstream=Linear(), gain=None)
-
     def keep(self, subunits: Sequence[int]) -> None:
         if self.linear:
-            raise InputError("A GNM with linear excitation cannot be cut down. Use without().")
+            raise InputError("A GNM with linear excitation cannot be cut down. Fit a smaller one.")
         super().keep(subunits)
 
     def roles(self) -> list[str]:

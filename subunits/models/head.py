@@ -15,7 +15,7 @@ _LOG_GAIN = 5.0  # the most, so that a step that overshoots stays finite
 
 
 class Head(NamedTuple):
-    """r = F[drive × gains + h · x] + baseline, round a core that gives the drive.
+    """r = F[drive × gains + h · x] + baseline, around a core that gives the drive.
 
     `preprocess` comes before the core: gaze, crop and scaling. After it come the `terms`, which
     are history, coupling, covariates and drift, and the `output` F with its likelihood.
@@ -67,7 +67,7 @@ class Head(NamedTuple):
             term.check(rec)
 
     def prepare(self, rec: Recording) -> Recording:
-        """The recording under the fitted gaze calibration, and timed only if the drift knows it."""
+        """The recording under the fitted gaze calibration. It is timed if the drift knows it."""
         rec = self.preprocess.prepare(rec)
         for term in self._terms():
             rec = term.prepare(rec)

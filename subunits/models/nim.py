@@ -1,15 +1,13 @@
 """The Nonlinear Input Model (McFarland, Cui and Butts 2013)."""
 
-import copy
 from collections.abc import Sequence
-from typing import Self
 
 import torch
 from torch import Tensor
 
 from subunits.layers.base import Layer
 from subunits.layers.filters import Filters
-from subunits.layers.nonlinearities import ConvexTents, MonotoneTents, Tents, weighted_sum
+from subunits.layers.nonlinearities import Tents, weighted_sum
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
 from subunits.layers.psc import DivisiveGain
@@ -55,20 +53,6 @@ class NIM(SignedModel):
             return super().components(stimulus)
         excitation, suppression = super().components(stimulus).split(1)
         return torch.cat([excitation * self.gain(stimulus), suppression])
-
-    def all_excitatory(self) -> Self:
-        """Of the opposite filter, so that its linear part keeps its sign."""
-        turned, which = copy.deepcopy(self), self.w[0] < 0
-        turned.bank.amplify(self.w[0])
-        if isinstance(turned.upstream, MonotoneTents):
-            # Excitation that saturates is the very same as suppression that rectifies.
-            turned.upstream.mirror(own := which[-turned.upstream.count :])
-            turned.upstream = ConvexTents.like(turned.upstream, own)
-        turned.w = self.w.abs()
-        return turned
-
-    def without_gain(self) -> Self | None:
-        return None if self.gain is None else copy.deepcopy(self).rebuilt(gain=None)
 
     def amplify(self, gains: Tensor) -> None:
         (self.upstream if isinstance(self.upstream, Tents) else self.bank).amplify(gains)

@@ -1,7 +1,6 @@
-"""Many cells, each with a model of its own."""
+"""Many cells, each with a model of its own, or with some of them in one network."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,9 @@ from torch import Tensor, nn
 
 from subunits.data.recording import Recording
 from subunits.errors import InputError
-from subunits.models.base import Model
-from subunits.models.encoder import Encoder, cells_at
+from subunits.models.base import Encoder, Model
+from subunits.models.encoder import cells_at
+from subunits.models.network import Network
 
 
 class SeparateCells(Encoder):
@@ -25,9 +25,7 @@ class SeparateCells(Encoder):
     def __getitem__(self, cell: int | slice | Sequence[int]) -> Any:
         """One cell's model; or for a list or a slice, the model of those cells."""
         rows = cells_at(cell, len(self))
-        if isinstance(cell, Integral):
-            return self._of_cell(rows[0])
-        return self._of_cells(rows) if rows[1:] else self._of_cell(rows[0])
+        return self._of_cells(rows) if len(rows) > 1 else self._of_cell(rows[0])
 
     def _of_cell(self, cell: int) -> Model:
         return self.models[cell]  # type: ignore[return-value]
@@ -41,7 +39,7 @@ class SeparateCells(Encoder):
         return super().__getattr__(name)
 
     def __iter__(self) -> Iterator[Model]:
-        return (model for model in self.models if isinstance(model, Model))
+        return map(self._of_cell, range(len(self)))
 
     def __len__(self) -> int:
         return len(self.models)
@@ -75,7 +73,7 @@ class SeparateCells(Encoder):
         """As `Model.forward`, for all the cells. Coupling reads the other cells' `counts`."""
         if counts is not None and counts.shape[-1] != len(self):
             raise InputError(f"counts must end in {len(self)} cells, but is {tuple(counts.shape)}.")
-        each = (call_cell(model, n, inputs, counts, covariates) for n, model in enumerate(self))
+        each = (_call_cell(model, n, inputs, counts, covariates) for n, model in enumerate(self))
         return torch.cat(list(each), -1)
 
     def predict(self, rec: Recording | ArrayLike) -> NDArray:
@@ -90,7 +88,7 @@ class SeparateCells(Encoder):
         return join_filters([model.filters() for model in self])
 
 
-def call_cell(
+def _call_cell(
     model: Model, cell: int, inputs: Tensor, counts: Tensor | None, covariates: Tensor | None
 ) -> Tensor:
     """One cell's model, given the counts of all the cells."""
@@ -103,7 +101,57 @@ def call_cell(
 
 
 def join_filters(each: Sequence[NDArray]) -> NDArray:
+    """Stack the filters of several models, with zeros beyond the shorter windows."""
     joined = np.zeros((sum(map(len, each)), *max(k.shape[1:] for k in each)))
     for target, row in zip(joined, (row for filters in each for row in filters), strict=True):
         target[: len(row)] = row
     return joined
+
+
+class MixedCells(SeparateCells):
+    """`network` is of all the cells, and each of `models` replaces it for one of the cells `apart`.
+
+    `model[i]` is the model of cell i, whichever that is, and takes `rec.cell(i)`.
+    """
+
+    def __init__(self, network: Network, models: Iterable[Model], apart: Sequence[int]) -> None:
+        super().__init__(models)
+        self.network, self.apart = network, list(apart)
+
+    def _of_cell(self, cell: int) -> Model:
+        return (
+            super()._of_cell(self.apart.index(cell)) if cell in self.apart else self.network[cell]
+        )
+
+    def _of_cells(self, cells: list[int]) -> "MixedCells":
+        apart = [place for place, cell in enumerate(cells) if cell in self.apart]
+        return MixedCells(self.network[cells], [self[cells[place]] for place in apart], apart)
+
+    def __len__(self) -> int:
+        return self.network.cells
+
+    def shared(self) -> Network:
+        return self.network
+
+    def own_models(self) -> dict[int, Model]:
+        return {cell: self[cell] for cell in self.apart}
+
+    def check(self, rec: Recording) -> None:
+        self.network.check(rec)
+        for cell in self.apart:
+            self[cell].check(rec.cell(cell))
+
+    def forward(
+        self, inputs: Tensor, counts: Tensor | None = None, covariates: Tensor | None = None
+    ) -> Tensor:
+        rates = list(self.network(inputs, counts, covariates).split(1, -1))
+        for cell in self.apart:
+            rates[cell] = _call_cell(self[cell], cell, inputs, counts, covariates)
+        return torch.cat(rates, -1)
+
+    def predict(self, rec: Recording | ArrayLike) -> NDArray:
+        rates = self.network.predict(rec)
+        for cell in self.apart:
+            given = rec.cell(cell) if isinstance(rec, Recording) else rec
+            rates[..., cell] = np.asarray(self[cell].predict(given))[..., 0]
+        return rates

@@ -10,8 +10,7 @@ from torch import Tensor, nn
 
 from subunits.data.recording import Recording
 from subunits.errors import InputError
-from subunits.models.base import Model
-from subunits.models.encoder import Encoder
+from subunits.models.base import Encoder, Model
 
 
 class Sessions(Encoder):
@@ -46,9 +45,6 @@ class Sessions(Encoder):
     def for_session(self, name: str | None) -> Encoder:
         return self.session(name) if name in self.names else self
 
-    def _each(self) -> list[Encoder]:
-        return [self.session(name) for name in self.names]
-
     def _paired(self, recs: Any) -> dict[str, Recording]:
         if isinstance(recs, list | tuple) and len(recs) == len(self.names):
             return dict(zip(self.names, recs, strict=True))
@@ -64,15 +60,15 @@ class Sessions(Encoder):
 
     @property
     def cells(self) -> int:
-        return sum(model.cells for model in self._each())
+        return sum(model.cells for model in map(self.session, self.names))
 
     def check(self, rec: Any) -> None:
-        for name, own in self._paired(rec).items():
-            self.session(name).check(own)
+        for name, each in self._paired(rec).items():
+            self.session(name).check(each)
 
     def predict(self, rec: Any) -> dict[str, NDArray]:
         """By session, for recordings by session."""
-        return {name: self.session(name).predict(own) for name, own in self._paired(rec).items()}
+        return {name: self.session(name).predict(each) for name, each in self._paired(rec).items()}
 
     def forward(self, *_: Any) -> Tensor:
         raise self._needs_one()
@@ -87,19 +83,17 @@ class Sessions(Encoder):
         raise self._needs_one()
 
     def parts(self) -> list[Model]:
-        return [part for model in self._each() for part in model.parts()]
+        return [part for model in map(self.session, self.names) for part in model.parts()]
 
     def sources(self) -> list[Model]:
-        return [source for model in self._each() for source in model.sources()]
+        return [source for model in map(self.session, self.names) for source in model.sources()]
 
 
 def tie(models: Sequence[Model]) -> Sequence[Model]:
-    """Make each tensor of the `shared_layers` that equals the first model's be that very one."""
+    """In the `shared_layers`, replace each tensor that equals the first model's by that one."""
     for model, part in product(models[1:], models[0].shared_layers):
-        first, shared = (
-            models[0].get_submodule(part).state_dict(keep_vars=True),
-            model.get_submodule(part),
-        )
+        first = models[0].get_submodule(part).state_dict(keep_vars=True)
+        shared = model.get_submodule(part)
         for name, tensor in shared.state_dict(keep_vars=True).items():
             owner, _, last = name.rpartition(".")
             layer, like = shared.get_submodule(owner), first.get(name)

@@ -1,4 +1,9 @@
-"""What a model does on a subset: its signals, its scores, and the settings that they fix."""
+"""What a model does on a subset: its signals, its scores, and the settings that they fix.
+
+A score is the log-likelihood gained over a constant at each cell's mean in the same bins.
+`block_scores` and `weighted_gains` take it bin by bin in float64, for intervals and paired
+comparisons. `score` and `rough_nats` only sum it, on the model's device, which is faster.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -9,7 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from subunits.analysis.bootstrap import BlockScores, block_sums
+from subunits.analysis.scores import BlockScores, block_sums
 from subunits.errors import InputError
 from subunits.layers.base import Inputs
 from subunits.layers.likelihoods import TINY_RATE, Observed
@@ -20,6 +25,7 @@ from subunits.training.subsets import Batch, Subset, cell_weights, evidence, thi
 
 _SAMPLE = 2**15  # bins; enough for a mean or a quantile
 _SAMPLED_RATES = 2**21  # of all cells together
+_Pair = tuple[Batch, Observed]
 
 
 @torch.no_grad()
@@ -47,9 +53,7 @@ def sampled_mean(model: Model, part: Subset) -> Tensor:
 
 
 @torch.no_grad()
-def _observed(
-    model: Model, part: Subset, bins: float = math.inf
-) -> Iterator[tuple[Batch, Observed]]:
+def _observed(model: Model, part: Subset, bins: float = math.inf) -> Iterator[_Pair]:
     """Each batch, with its mean and response in float64 on the CPU."""
     for batch in thinned(part.batches(model, pooled=not model.likelihood.has_noise), bins):
         with without_autocast(model.output.threshold):
@@ -60,9 +64,7 @@ def _observed(
         yield batch, Observed(mean, y, scored.expand_as(y))
 
 
-def _summed(
-    observed: Iterable[tuple[Batch, Observed]], measure: Callable[[Tensor, Tensor], Tensor]
-) -> NDArray:
+def _summed(observed: Iterable[_Pair], measure: Callable[[Tensor, Tensor], Tensor]) -> NDArray:
     """(scored bins, cells): `measure(mean, response)`, summed over the showings."""
     parts = [b.summed(w * measure(mean, y))[:, b.where.cpu()] for b, (mean, y, w) in observed]
     return torch.cat(parts, 1).T.numpy()
@@ -73,103 +75,87 @@ def expected(model: Model, part: Subset) -> NDArray:
     return _summed(_observed(model, part), lambda mean, _: mean)
 
 
-def _likelihoods(model: Model, part: Subset) -> tuple[NDArray, NDArray]:
-    """(scored bins, cells), in nats: under the model, and under each cell's mean in them."""
-    own = model.likelihood
-    if not own.has_noise:
+def _log_likelihoods(model: Model, part: Subset) -> list[NDArray]:
+    """(scored bins, cells), in nats: under the model, and under each cell's mean in those bins."""
+    likelihood, density = model.likelihood, model.likelihood.log_density
+    if not likelihood.has_noise:
         constant = part.counts * np.log(part.mean + TINY_RATE) - part.showings * part.mean
-        return _summed(_observed(model, part), partial(own.log_density, noise=None)), constant
-    observed, level = list(_observed(model, part)), torch.tensor(own.encode(part.mean))[:, None]
-    flat = [(batch, seen._replace(mean=level.expand_as(seen.y))) for batch, seen in observed]
-    noise = own.held_out_noise(seen for _, seen in observed)
-    spread = own.estimate(seen for _, seen in flat)
-    return (
-        _summed(observed, partial(own.log_density, noise=noise)),
-        _summed(flat, partial(own.log_density, noise=spread)),
-    )
+        return [_summed(_observed(model, part), partial(density, noise=None)), constant]
+    observed, mean = list(_observed(model, part)), torch.tensor(likelihood.encode(part.mean))
+    flat = [
+        (batch, seen._replace(mean=mean[:, None].expand_as(seen.y))) for batch, seen in observed
+    ]
+    noise = likelihood.held_out_noise(seen for _, seen in observed)
+    spread = likelihood.estimate(seen for _, seen in flat)
+    return [
+        _summed(each, partial(density, noise=n)) for each, n in ((observed, noise), (flat, spread))
+    ]
 
 
-def gains(model: Model, part: Subset) -> NDArray:
-    """(scored bins, cells): bits gained over each cell's mean."""
-    return np.subtract(*_likelihoods(model, part)) / np.log(2)
-
-
-def weighted_gains(model: Model, part: Subset, weights: NDArray) -> NDArray:
-    """(scored bins,): the same, summed over the cells with these weights."""
-    total, first = np.zeros(len(part.counts)), 0
-    for some, own in part.in_groups(model):
-        total += gains(some, own) @ weights[first : first + some.cells]
-        first += some.cells
-    return total
+def block_scores(model: Model, part: Subset) -> BlockScores:
+    """The model's likelihood in each block of the subset, which gives its score and an interval."""
+    groups: list = []
+    for some, cells in part.in_groups(model):
+        if len(part.counts):
+            sizes = evidence(part.rec, cells.counts, cells.showings), cells.showings
+            columns = (*sizes, *_log_likelihoods(some, cells))
+            groups.append([block_sums(each, part.blocks) for each in columns])
+    spikes, bins, likelihood, flat = np.concatenate(groups or [np.zeros((4, 0, model.cells))], -1)
+    if not np.isfinite(likelihood).all():
+        raise InputError("The score is not finite. Check the data for extreme values.")
+    constant = flat if model.likelihood.has_noise else None
+    return BlockScores(likelihood, spikes, bins, constant, part.rec.spiking)
 
 
 def cell_scores(models: Sequence[Model], parts: Sequence[Subset]) -> NDArray:
     """Each cell's bits/spike, over parts that each have their own model. NaN without spikes."""
-    bits = sum(
-        np.concatenate([gains(*group).sum(0) for group in part.in_groups(model)])
-        for model, part in zip(models, parts, strict=True)
-    )
-    spikes = np.sum([part.by_cell for part in parts], 0)
-    return bits / np.where(spikes > 0, spikes, np.nan)
+    sums = BlockScores.joined(list(map(block_scores, models, parts)))
+    return sums.by_cell(np.ones(len(sums.spikes)))
+
+
+def weighted_gains(model: Model, part: Subset, weights: NDArray) -> NDArray:
+    """(scored bins,): the bits gained in each bin, summed over the cells with these weights."""
+    total, first = np.zeros(len(part.counts)), 0
+    for some, cells in part.in_groups(model):
+        gains = np.subtract(*_log_likelihoods(some, cells)) / np.log(2)
+        total += gains @ weights[first : first + some.cells]
+        first += some.cells
+    return total
+
+
+@torch.no_grad()
+def _nats(model: Model, part: Subset, batches: Sequence[Batch], weights: NDArray | None) -> float:
+    """How much lower the model's loss is than a constant's, with these weights on the cells."""
+    like, likelihood = model.output.threshold, model.likelihood
+    constant, gained = like.new_tensor(likelihood.encode(part.mean))[:, None], []
+    by_cell = 1 if weights is None else like.new_tensor(weights)[:, None]
+    with without_autocast(like):
+        for batch in batches:
+            inputs, scored = batch.inputs, batch.scored * by_cell
+            flat = likelihood.loss(constant.expand_as(inputs.counts), inputs.counts, scored)
+            gained.append(flat - model.loss(model.generator(inputs), inputs, scored))
+    return float(torch.stack(gained).sum())
 
 
 def score(model: Model, part: Subset) -> float:
     """Bits/spike, as a mean over the cells."""
-    return float(weighted_gains(model, part, cell_weights(part.by_cell)).sum())
+    weights = cell_weights(part.by_cell)
+    if model.likelihood.has_noise:  # the constant's dispersion must be estimated first
+        return float(weighted_gains(model, part, weights).sum())
+    return _nats(model, part, part.batches(model), weights) / math.log(2)
 
 
-@torch.no_grad()
-def score_in_place(model: Model, part: Subset) -> float:
-    """The same, summed on the model's device. A dispersion is estimated on the CPU, as usual."""
-    if model.likelihood.has_noise:
-        return score(model, part)
-    like = model.output.threshold
-    weights, constant = (
-        like.new_tensor(v)[:, None] for v in (cell_weights(part.by_cell), part.mean)
-    )
-    gained = []
-    with without_autocast(like):
-        for batch in part.batches(model):
-            inputs, scored = batch.inputs, batch.scored * weights
-            flat = model.likelihood.loss(constant.expand_as(inputs.counts), inputs.counts, scored)
-            gained.append(flat - model.loss(model.generator(inputs), inputs, scored))
-    return float(torch.stack(gained).sum()) / math.log(2)
+score_in_place = score
 
 
-@torch.no_grad()
 def rough_nats(model: Model, part: Subset, warm_up: int | None = None) -> float:
-    """The log-likelihood above that of each cell's mean. Of a long recording it reads a share."""
-    batches, total = part.batches(model, warm_up), 0.0
-    some, likelihood = thinned(batches, ROUGH_BINS), model.likelihood
-    constant = model.output.threshold.new_tensor(likelihood.encode(part.mean))[:, None]
-    with without_autocast(constant):
-        for batch in some:
-            inputs = batch.inputs
-            flat = likelihood.loss(constant.expand_as(inputs.counts), inputs.counts, batch.scored)
-            total += float(flat - model.loss(model.generator(inputs), inputs, batch.scored))
-    return total * part.spikes / sum(batch.spikes for batch in some)
-
-
-def _block_totals(model: Model, part: Subset) -> list[NDArray]:
-    columns = (evidence(part.rec, part.counts, part.showings), part.showings)
-    return [block_sums(each, part.blocks) for each in (*columns, *_likelihoods(model, part))]
-
-
-def block_scores(model: Model, part: Subset) -> BlockScores:
-    """The model's likelihood in blocks of the subset, for a bootstrap."""
-    if not len(part.counts):
-        likelihood, spikes, bins, constant = np.zeros((4, 0, part.rec.cells))
-    else:
-        groups = [_block_totals(*group) for group in part.in_groups(model)]
-        spikes, bins, likelihood, constant = np.concatenate(groups, -1)
-    if not np.isfinite(likelihood).all():
-        raise InputError("The score is not finite. Check the data for extreme values.")
-    own = constant if model.likelihood.has_noise else None
-    return BlockScores(likelihood, spikes, bins, own, part.rec.spiking)
+    """The nats gained by all the cells. Of a long recording it reads a share, and scales that."""
+    some = thinned(part.batches(model, warm_up), ROUGH_BINS)
+    return _nats(model, part, some, None) * part.spikes / sum(batch.spikes for batch in some)
 
 
 def level(model: Model, part: Subset) -> Tensor:
-    """(cells, 1): the mean of F that gives each cell's own; for a silent one, half a spike."""
+    """(cells, 1): the mean of F that gives each cell's mean. A silent cell gets half a spike."""
     least = 0.5 if part.rec.spiking else -np.inf
     mean = np.maximum(part.counts.sum(0), least) / part.showings.sum(0).clip(min=1)
     mean = model.likelihood.encode(mean if part.rec.spiking else np.where(part.by_cell, mean, 1))
@@ -192,7 +178,7 @@ def fit_noise(model: Model, part: Subset) -> None:
 
 @torch.no_grad()
 def inflation(model: Model, part: Subset) -> float:
-    """How many times less the data tell of the drive than the likelihood takes them to.
+    """The factor by which the likelihood overstates what the data show of the drive.
 
     It is the variance of the errors' sum along the drive, over stretches of time, against that
     which the likelihood expects. So it counts overdispersion, noise that is correlated in time,

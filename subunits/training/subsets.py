@@ -22,6 +22,7 @@ from subunits.models import Model
 from subunits.models.blocks import Blocks
 
 T = TypeVar("T")
+Scoring = tuple[int, bool]  # a model's memory, and whether it is scored from the onsets of trials
 _KEPT, _GROUP_VALUES = 8, 2**22
 
 
@@ -33,28 +34,31 @@ class Batch:
     """
 
     def __init__(self, blocks: Blocks, index: int, mask: NDArray) -> None:
-        rec, own, shown = blocks.rec, blocks.place(index)[1], blocks.shown(index)
-        counts, showings = pool(rec, shown, mask[shown] & own)
-        self.spikes = float(evidence(rec, counts, showings).sum())
-        heard = (mask[shown] & own).any(0)
-        self.bins, self.length = int(heard.sum()), len(own)
+        self._blocks, self._index, self._mask = blocks, index, mask
+        rec, (shown, scored) = blocks.rec, self._scored_bins()
+        counts, showings = pool(rec, shown, scored)
+        self.spikes, heard = float(evidence(rec, counts, showings).sum()), scored.any(0)
+        self.bins, self.length = int(heard.sum()), scored.shape[1]
         if blocks.signals:
-            showings = rec.known[..., shown, :] & (mask[shown] & own)[..., None]
+            showings = rec.known[..., shown, :] & scored[..., None]
         alike = (showings == showings[..., :1]).all()
         with torch.inference_mode(False):  # what validation makes, training may use again
             self.scored = blocks.tensor(showings[..., :1] if alike else showings)  # 1 or each cell
             self.where = torch.from_numpy(np.flatnonzero(heard)).to(blocks.like.device)
-        self._blocks, self._index, self._mask = blocks, index, mask
         self._kept: Inputs | None = None
         self._kept_means: Tensor | None = None
 
+    def _scored_bins(self) -> tuple[NDArray, NDArray]:
+        """(showings, bins): where its bins lie in the recording, and which of them are scored."""
+        shown = self._blocks.shown(self._index)
+        return shown, self._mask[shown] & self._blocks.place(self._index)[1]
+
     @property
     def _means(self) -> Tensor | None:
-        """Of the showings' counts. None where each showing is given."""
+        """The mean counts over the showings. None where each showing is given."""
         blocks, means = self._blocks, self._kept_means
         if means is None and not blocks.signals:
-            shown, own = blocks.shown(self._index), blocks.place(self._index)[1]
-            counts, showings = pool(blocks.rec, shown, self._mask[shown] & own)
+            counts, showings = pool(blocks.rec, *self._scored_bins())
             with torch.inference_mode(False):
                 means = blocks.tensor(blocks.encode(counts / showings.clip(min=1)))
             self._kept_means = None if blocks.crowded else means
@@ -120,12 +124,7 @@ class Subset:
     """
 
     def __init__(
-        self,
-        rec: Recording,
-        spans: Spans,
-        memory: int,
-        onsets: bool = False,
-        within: NDArray | bool = True,
+        self, rec: Recording, spans: Spans, memory: int, onsets: bool = False, within: Any = True
     ) -> None:
         self.rec, self.spans, self.memory = rec, rec.unbroken(spans), memory
         self.mask = rec.mask(spans, memory, onsets) & within
@@ -147,13 +146,9 @@ class Subset:
 
     @classmethod
     def common(
-        cls,
-        rec: Recording,
-        spans: Spans,
-        scorings: Collection[tuple[int, bool]],
-        within: Any = True,
+        cls, rec: Recording, spans: Spans, scorings: Collection[Scoring], within: Any = True
     ) -> "Subset":
-        """With the bins that are scored under every one of these (reach, onsets)."""
+        """With the bins that every one of these scorings would score."""
         within = within & np.all([rec.mask(spans, *scoring) for scoring in set(scorings)], 0)
         return cls(rec, spans, max(scorings)[0], True, within)
 
@@ -185,23 +180,28 @@ class Subset:
         return self.blocks_for(self.memory)
 
     def blocks_for(self, memory: int) -> NDArray:
-        """The same, were errors alike over so many frames."""
+        """The same, for errors that are correlated over so many frames."""
         first, place = np.concatenate([s[0] for s in self.shown]), np.zeros(self.rec.bins, np.int8)
         place[first] = 1
         memory = max(memory, int(self.correlation_time / self.rec.upsample) - 1)
         place[place > 0] = number_blocks(self.rec, self.spans, place > 0, memory)
         return place[first]
 
+    def of_recording(self, rec: Recording) -> "Subset":
+        """The same bins and counts, with the model's inputs taken from another recording."""
+        other = copy.copy(self)
+        other.rec, other._derived = rec, {}
+        return other
+
     def of_cell(self, cell: int | list[int]) -> "Subset":
-        """Of one cell or some, with the same bins and blocks, also where not recorded."""
-        own, cells = copy.copy(self), np.atleast_1d(cell)
-        own.rec, own._derived = self.rec.cell(cell), {}
-        own.counts, own.showings = self.counts[:, cells], self.showings[:, cells]
-        own.by_cell, own.correlation_time = self.by_cell[cells], self.correlation_time
-        return own
+        """Of one cell or some, with the same bins and blocks, even where they were not recorded."""
+        some, cells = self.of_recording(self.rec.cell(cell)), np.atleast_1d(cell)
+        some.counts, some.showings = self.counts[:, cells], self.showings[:, cells]
+        some.by_cell, some.correlation_time = self.by_cell[cells], self.correlation_time
+        return some
 
     def in_groups(self, model: Model) -> Iterator[tuple[Model, "Subset"]]:
-        """So many cells at a time that an array over all their bins stays small."""
+        """The model and the subset of a few cells at a time, so that their arrays stay small."""
         count = min(math.ceil(self.counts.size / _GROUP_VALUES), model.cells // 2)
         if count <= 1 or not hasattr(model, "__getitem__"):
             yield model, self
@@ -212,7 +212,7 @@ class Subset:
             yield model[cells], some  # type: ignore[index]
 
     def checked(self, name: str) -> "Subset":
-        """Itself, if it can serve as the data of that name."""
+        """Return itself, or raise if it is too empty to be the data of that name."""
         if not len(self.counts):
             longest, dt = int(np.diff(self.spans).max(initial=0)), self.rec.dt
             raise NotApplicable(
@@ -233,25 +233,22 @@ class Subset:
         bins: int | None = None,
         mixed: bool = False,
     ) -> Sequence[Batch]:
-        """Of up to so many `bins`. Unless `pooled`, they hold every repeat even where the model's
-        mean is alike in all. Only `mixed` ones are not in the order of `counts`.
+        """Return the batches that hold its scored bins, on the model's device.
+
+        Args:
+            model: it gives their preprocessing and their signals.
+            warm_up: the frames before each batch; by default the model's.
+            pooled: whether repeats are averaged where the model's mean is alike in all.
+            bins: the most in one batch.
+            mixed: whether they may leave the order of `counts`.
         """
         like, warm_up = model.output.threshold, model.warm_up if warm_up is None else warm_up
         apart = ("counts",) if not pooled and self.showings.max(initial=0) > 1 else ()
         signals, likelihood = model.head.signals or apart, model.likelihood
 
         def make() -> Sequence[Batch]:
-            layout = (
-                model.preprocess,
-                warm_up,
-                like,
-                bins,
-                True,
-                signals,
-                likelihood.encode,
-                mixed,
-            )
-            blocks = Blocks(self.rec, self.spans, *layout)
+            layout = (warm_up, like, bins, True, signals, likelihood.encode, mixed)
+            blocks = Blocks(self.rec, self.spans, model.preprocess, *layout)
             each = (Batch(blocks, index, self.mask) for index in range(len(blocks)))
             return tuple(batch for batch in each if batch.bins)
 
@@ -259,7 +256,7 @@ class Subset:
         return self.derived((*key, mixed), make)
 
     def derived(self, key: Hashable, make: Callable[[], T]) -> T:
-        """What `make` gives. The latest few are kept, so it must depend on `key` and these data."""
+        """Cache what `make` gives, which must depend only on `key` and these data."""
         found = self._derived.pop(key) if key in self._derived else make()
         self._derived[key] = found
         if len(self._derived) > _KEPT:
@@ -267,10 +264,10 @@ class Subset:
         return found
 
     def release(self) -> None:
-        """Free their memory now, though finished Trainers still refer to this subset."""
+        """Empty that cache now, since finished Trainers still refer to this subset."""
         self._derived.clear()
 
 
 def cell_weights(spikes: NDArray) -> NDArray:
-    """What makes each cell's sum a share of the mean over cells of their sums per spike."""
+    """Weights that turn each cell's sum into the mean over cells of the sum per spike."""
     return (spikes > 0) / spikes.clip(min=1) / max(np.count_nonzero(spikes), 1)

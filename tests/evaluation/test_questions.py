@@ -12,8 +12,8 @@ from sklearn.metrics import adjusted_rand_score
 import subunits as su
 from subunits.analysis.slow import chance_of_product
 from subunits.data import combine
-from subunits.evaluation import students
 from subunits.evaluation.significance import Improvement, control_discoveries
+from subunits.evaluation.small_models import SmallModel
 from subunits.io.storage import state_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")
@@ -184,11 +184,11 @@ def test_frames_are_moved_to_the_eye_and_a_trackers_scale_is_found():
 
 def test_covariates_that_tell_nothing_get_a_message():
     x = np.random.default_rng(0).normal(size=100)
-    for covariates, told in (
+    for covariates, message in (
         ({"a": 0 * x}, "a is constant"),
         ({"a": x, "b": 3 * x}, "Leave one out"),
     ):
-        with pytest.warns(su.SubunitsWarning, match=told):
+        with pytest.warns(su.SubunitsWarning, match=message):
             su.Recording(x, np.ones(100), dt=0.01, covariates=covariates)
 
 
@@ -206,7 +206,7 @@ def test_conditions_differ_in_just_what_was_changed(change, size, tmp_path):
         "drug": su.Recording(x[:, 1], rng.poisson(rates[change]), dt=0.01),
     }
     found = su.compare_conditions("ln", recs, **QUICK | {"window": 0.08})
-    assert [key for key, own in found.verdicts.items() if own["answer"]] == [change]
+    assert [key for key, each in found.verdicts.items() if each["answer"]] == [change]
     assert found.verdicts[change]["size"] == pytest.approx(size, 0.12)
     assert (found.verdicts["filters"]["size"] > 0.95) == (change != "filters")
     found.save(tmp_path)
@@ -233,20 +233,20 @@ def test_false_discoveries_are_controlled_as_statsmodels_does():
     from statsmodels.stats.multitest import multipletests
 
     p = np.random.default_rng(0).random(40) ** 4
-    cells = [{"verdicts": {"responsive": {"answer": own < 0.025, "p": own}}} for own in p]
+    cells = [{"verdicts": {"responsive": {"answer": each < 0.025, "p": each}}} for each in p]
     kept = multipletests(p, 0.05, "fdr_bh")[0] & (p < 0.025)
     assert control_discoveries(cells)["responsive"] == {"found": kept.sum(), "tested": 40}
     assert Improvement(2.0, [0.0, 4.0], 10).p_above() == pytest.approx(0.025)
 
 
 @pytest.mark.parametrize("signs", [(), (1, -1), (1, 0, -1)])
-def test_a_students_jacobian_is_its_gradient(signs):
+def test_a_small_models_jacobian_is_its_gradient(signs):
     z, weights = torch.randn(6, 3).double(), torch.randn(len(signs) or 1, 3).double()
-    student = students.Student(weights, signs, torch.randn(9).double())
-    exact = torch.func.jacrev(lambda step: student.moved(step)(z))(
+    small = SmallModel(weights, signs, torch.randn(9).double())
+    exact = torch.func.jacrev(lambda step: small.moved(step)(z))(
         torch.zeros(weights.numel() + 9).double()
     )
-    torch.testing.assert_close(student.jacobian(z), exact)
+    torch.testing.assert_close(small.jacobian(z), exact)
 
 
 @settings(max_examples=6, phases=[Phase.generate])

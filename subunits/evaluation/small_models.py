@@ -4,6 +4,7 @@ That output is in units in which the response's noise is even, so least squares 
 """
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import torch
@@ -20,7 +21,7 @@ DIVISIVE = 0  # in place of a sign
 
 
 @dataclass(frozen=True)
-class Student:
+class SmallModel:
     """g(h), where g rises and is otherwise free. Without `signs`, h = w · z is one filter.
 
     Else h = E / (1 + D) − S, where E, D and S sum f(w_i · z) over the subunits of each sign.
@@ -31,8 +32,45 @@ class Student:
     signs: tuple[int, ...]
     shape: Tensor
 
+    @classmethod
+    def start(cls, weights: Tensor, signs: tuple[int, ...], z: Tensor, target: Tensor) -> Self:
+        """With these filters, scaled to give h about unit spread, and the g that fits best."""
+        model = cls(weights, signs, z.new_zeros(len(_KNOTS) + 3))
+        model = replace(model, weights=weights / model._inner(z).std().clamp(min=1e-3))
+        h = model._inner(z)
+        rises = _rises(h - h.mean()).T
+        slopes = optimize.nnls((rises - rises.mean(0)).double(), (target - target.mean()).double())[
+            0
+        ]
+        sizes = z.new_tensor(slopes) + 0.02 * target.std()
+        offsets = torch.stack([-h.mean(), target.mean() - rises.mean(0) @ sizes])
+        return replace(model, shape=torch.cat([sizes.log(), offsets]))
+
+    def fitted(self, z: Tensor, target: Tensor) -> Self:
+        """After least squares by Levenberg and Marquardt's method."""
+        model, errors, damping, small = self, target - self(z), 0.03, 0
+        for _ in range(_STEPS):
+            rows = model.jacobian(z)
+            some = rows[::_THINNED].contiguous()
+            curvature = _THINNED * (some.T @ some).double().numpy()
+            slope = (errors @ rows).double().numpy()
+            scales = np.diag(curvature.diagonal() + 0.1 * curvature.diagonal().mean() + _RIDGE)
+            for _ in range(6):
+                step = linalg.cho_solve(linalg.cho_factor(curvature + damping * scales), slope)
+                after = target - (other := model.moved(z.new_tensor(step)))(z)
+                if (gained := float(errors.square().mean() - after.square().mean())) > 0:
+                    break
+                damping *= 5
+            else:
+                break
+            model, errors, damping = other, after, max(damping / 4, 1e-5)
+            small = small + 1 if gained < _SETTLED * float(target.var()) else 0
+            if small > 1:
+                break
+        return model
+
     def _inner(self, z: Tensor) -> Tensor:
-        """h. Samples are the last axis from here on, which is the faster if z is stored so."""
+        """h for z (samples, projections + 1). It is fastest where z's samples are contiguous."""
         g = self.weights @ z.T
         if not self.signs:
             return g[0] + self.shape[-2]
@@ -44,7 +82,7 @@ class Student:
         return (torch.tensor([[1], [DIVISIVE], [-1]]) == torch.tensor(self.signs)).to(self.weights)
 
     def _slopes(self, z: Tensor) -> Tensor:
-        """Of h, with respect to each filter's output."""
+        """The derivative of h with respect to each filter's output."""
         g = self.weights @ z.T
         if not self.signs:
             return torch.ones_like(g)
@@ -64,16 +102,10 @@ class Student:
         by_shape = [sizes[:, None] * rises, steepness, torch.ones_like(steepness)]
         return torch.cat([by_weight, *by_shape]).T
 
-    def moved(self, step: Tensor) -> "Student":
+    def moved(self, step: Tensor) -> Self:
         first, rest = step.split([self.weights.numel(), len(self.shape)])
         weights = self.weights + first.view_as(self.weights)
         return replace(self, weights=weights, shape=self.shape + rest.clamp(-2, 2))
-
-    def joined_by(self, weights: Tensor, sign: int) -> "Student":
-        """With one more subunit, which is weak at first."""
-        return replace(
-            self, weights=torch.cat([self.weights, weights[None]]), signs=(*self.signs, sign)
-        )
 
     def effects(self, z: Tensor) -> Tensor:
         """The spread that each subunit gives to the output, to first order."""
@@ -83,42 +115,6 @@ class Student:
 
 def _rises(h: Tensor) -> Tensor:
     return torch.cat([h[None], torch.sigmoid((h - _KNOTS.to(h)[:, None]) / _WIDTH)])
-
-
-def started(weights: Tensor, signs: tuple[int, ...], z: Tensor, target: Tensor) -> Student:
-    """With these filters, brought to an h of about unit spread, and the g that suits that."""
-    student = Student(weights, signs, z.new_zeros(len(_KNOTS) + 3))
-    student = replace(student, weights=weights / student._inner(z).std().clamp(min=1e-3))
-    h = student._inner(z)
-    rises = _rises(h - h.mean()).T
-    slopes = optimize.nnls((rises - rises.mean(0)).double(), (target - target.mean()).double())[0]
-    sizes = z.new_tensor(slopes) + 0.02 * target.std()
-    offsets = torch.stack([-h.mean(), target.mean() - rises.mean(0) @ sizes])
-    return replace(student, shape=torch.cat([sizes.log(), offsets]))
-
-
-def fitted(student: Student, z: Tensor, target: Tensor) -> Student:
-    """By Levenberg and Marquardt's method."""
-    errors, damping, small = target - student(z), 0.03, 0
-    for _ in range(_STEPS):
-        rows = student.jacobian(z)
-        some = rows[::_THINNED].contiguous()
-        curvature = _THINNED * (some.T @ some).double().numpy()
-        slope = (errors @ rows).double().numpy()
-        scales = np.diag(curvature.diagonal() + 0.1 * curvature.diagonal().mean() + _RIDGE)
-        for _ in range(6):
-            step = linalg.cho_solve(linalg.cho_factor(curvature + damping * scales), slope)
-            after = target - (other := student.moved(z.new_tensor(step)))(z)
-            if (gained := float(errors.square().mean() - after.square().mean())) > 0:
-                break
-            damping *= 5
-        else:
-            break
-        student, errors, damping = other, after, max(damping / 4, 1e-5)
-        small = small + 1 if gained < _SETTLED * float(target.var()) else 0
-        if small > 1:
-            break
-    return student
 
 
 def quadratic_axes(z: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,311 @@
+"""Paired tests of what differs between conditions.
+
+A cell's response is h F[g (d(t − δ) − d₀) + d₀ + o + terms] + b, for one drive d. Each condition
+has its own parameters p = (log g, log h, o, b, δ). The gain is g and h, the offset o and b, and the
+latency δ. A null model has one of those three alike in all the conditions.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import optimize, stats
+from torch import Tensor
+
+from subunits.analysis.bootstrap import number_blocks
+from subunits.data.recording import Recording
+from subunits.evaluation.scores import Metrics
+from subunits.evaluation.significance import LEVEL, Improvement, untested, verdict
+from subunits.io.records import UNDECIDED
+from subunits.layers.outputs import Output
+from subunits.models import Encoder
+
+_ENTRIES = {"gain": (0, 1), "offset": (2, 3), "latency": (4,)}  # of p
+_MARGIN, _FILTER_MARGIN = 0.001, 0.015  # of the score
+_STRETCHES = 30  # of a recording, which are taken as independent
+_RANGE = 3.0  # of log g and log h
+_RIDGE = 0.5  # nats for a unit of each entry of p, which settles those that act alike
+_STEP = 0.02  # of each entry of p, for derivatives
+
+
+class Differences:
+    """What differs between recordings. Each of `models` is the `pooled` one, refitted to one."""
+
+    def __init__(
+        self, pooled: Encoder, recs: Mapping[str, Recording], models: list[Encoder]
+    ) -> None:
+        self.names, self.recs, parts = list(recs), list(recs.values()), pooled.parts()
+        self.outputs = [part.output.take([n]).cpu() for part in parts for n in range(part.cells)]
+        self.memory = max(part.memory for model in models for part in model.parts())
+        self.frames = max(part.stimulus_memory for part in parts)
+        thresholds = np.array([float(output.threshold.detach()) for output in self.outputs])
+        self.drives = [[_drives(model, rec) + thresholds for model in models] for rec in self.recs]
+        self.terms, self.cell = list(map(_terms, models, self.recs)), cache(self._cell)
+
+    def _cell(self, cell: int) -> "_Cell":
+        output, series = self.outputs[cell], []
+        for rec, drives, terms in zip(self.recs, self.drives, self.terms, strict=True):
+            assert rec.split is not None
+            train, val, test = (rec.mask(spans, self.memory) for spans in rec.split)
+            seen = rec.known[..., cell].reshape(rec.repeats, rec.bins)
+            y = output.likelihood.encode(rec.counts[..., [cell]]).reshape(seen.shape) * seen
+            blocks = number_blocks(rec, rec.split.test, test & seen.any(0), self.memory)
+            floats = np.array([drive[:, cell] for drive in drives]), terms[..., cell], y
+            indices = (
+                seen & (train | val),
+                seen & test,
+                blocks,
+                np.arange(rec.bins) * _STRETCHES // rec.bins,
+            )
+            tensors = (torch.tensor(values, dtype=torch.float32) for values in floats)
+            series.append(_Series(*tensors, *map(torch.from_numpy, indices)))
+        return _Cell(output, series, self.recs[0], self.frames)
+
+    def verdicts(self, indices: Iterable[int]) -> Metrics:
+        """Return the verdicts of one cell, or of the mean over several."""
+        cells = [self.cell(n) for n in indices if all(rec.active[n] for rec in self.recs)]
+        if not cells:
+            reason = "the cell has no response in some condition"
+            return {key: untested(reason) for key in (*_ENTRIES, "filters")}
+        found, score = {}, abs(float(np.mean([cell.score for cell in cells])))
+        for key in cells[0].gains:
+            by_null_model = zip(*(cell.gains[key] for cell in cells), strict=True)
+            margin = _FILTER_MARGIN if key == "filters" else _MARGIN
+            found[key] = verdict(list(map(_improvement, by_null_model)), margin * score)
+        changed = found.pop("either")["answer"]
+        if changed and not (found["gain"]["answer"] or found["offset"]["answer"]):
+            for key in ("gain", "offset"):
+                found[key] |= {"answer": None, "reason": UNDECIDED}
+        change, error = np.mean([cell.changes for cell in cells], 0)
+        ends = stats.t.isf(LEVEL, _STRETCHES - 1) * np.array([0, -1, 1])
+        for column, key in enumerate(_ENTRIES):
+            rows = change[:, column, None] + error[:, column, None] * ends
+            found[key] |= self._sizes(np.exp(rows) if key == "gain" else rows)
+            if found["filters"]["answer"]:
+                reason = "the filters differ, so this has no one meaning"
+                found[key] |= {"answer": None, "p": None, "reason": reason}
+        likeness = np.mean([cell.likeness for cell in cells], 0)
+        found["filters"] |= self._sizes(likeness[:, None] * [1, np.nan, np.nan])
+        if self.recs[0].images:
+            found["latency"] = untested("still pictures have no time")
+        return found
+
+    def _sizes(self, rows: NDArray) -> Metrics:
+        """From a size and its interval for each later condition. The last is also given alone."""
+        each = {
+            name: {"size": size, "size_interval": None if np.isnan(ends).any() else ends}
+            for name, (size, *ends) in zip(self.names[1:], rows.tolist(), strict=True)
+        }
+        return {**each[self.names[-1]], "conditions": each}
+
+    def curves(self, index: int) -> dict[str, tuple[NDArray, NDArray]]:
+        """Return by condition a cell's measured response in each twelfth of the common drive."""
+        cell, found = self.cell(index), {}
+        for name, drive, series in zip(self.names, cell.common, cell.series, strict=True):
+            scored = (series.known | series.tested).numpy()
+            x, y = np.broadcast_to(drive.numpy(), scored.shape)[scored], series.y.numpy()[scored]
+            parts = np.array_split(np.argsort(x), 12)
+            means = np.array([[y[part].mean()] for part in parts])
+            response = cell.likelihood.decode(means, self.recs[0].bin_width)[:, 0]
+            found[name] = np.array([x[part].mean() for part in parts]), response
+        return found
+
+
+def _improvement(by_cell: Sequence[NDArray]) -> Improvement:
+    """From each cell's gains in the blocks. Cells err together, so their blocks are added first."""
+    size = max(map(len, by_cell))
+    blocks = np.mean([np.pad(gains, (0, size - len(gains))) for gains in by_cell], 0)
+    margin = float(stats.t.isf(LEVEL, max(size - 1, 1)) * blocks.std(ddof=size > 1) * size**0.5)
+    value = float(blocks.sum())
+    return Improvement(value, [value - margin, value + margin], size)
+
+
+def _drives(model: Encoder, rec: Recording) -> NDArray:
+    """(bins, cells), less each output's threshold."""
+    each = []
+    for part, seen in model.over(rec):
+        each.append(part.trace(seen, lambda x, m=part: m.drive(x.stimulus) - m.output.threshold))  # type: ignore[misc]
+    return np.hstack(each)
+
+
+def _terms(model: Encoder, rec: Recording) -> NDArray:
+    """(1 or repeats, bins, cells): all that is added to the drive."""
+    each = []
+    for part, seen in model.over(rec):
+        u = part.trace(seen, part.generator).reshape(-1, rec.bins, seen.cells)
+        each.append(u - part.trace(seen, lambda x, m=part: m.drive(x.stimulus)))  # type: ignore[misc]
+    rows = max(map(len, each))
+    return np.concatenate([np.broadcast_to(terms, (rows, *terms.shape[1:])) for terms in each], 2)
+
+
+class _Series(NamedTuple):
+    """One cell in one condition. Unless it says otherwise, each is (repeats, bins)."""
+
+    drives: Tensor  # (conditions, bins): under each condition's filters
+    terms: Tensor  # one row, where the repeats are alike
+    y: Tensor
+    known: Tensor  # the bins to fit
+    tested: Tensor
+    blocks: Tensor  # the block of each tested bin
+    stretches: Tensor  # (bins,)
+
+    def flat(self, values: Tensor) -> Tensor:
+        """As a likelihood takes them: one row, with each repeat in turn."""
+        return values.expand_as(self.y).reshape(1, -1)
+
+    def half(self, parity: int) -> "_Series":
+        """With every other stretch of all the data tested, and the rest known."""
+        scored, held = self.known | self.tested, self.stretches % 2 == parity
+        blocks = self.stretches[(scored & held).any(0)].unique(return_inverse=True)[1]
+        return self._replace(known=scored & ~held, tested=scored & held, blocks=blocks)
+
+
+class _Cell:
+    """One cell's fits of p, and what they show.
+
+    `gains` has by question the bits/spike gained over each null model, in each held-out block.
+    `likeness` is the correlation of the first condition's drive with that of each later one.
+    """
+
+    @torch.no_grad()
+    def __init__(self, output: Output, series: list[_Series], rec: Recording, frames: int) -> None:
+        self.output, self.likelihood, self.series, self.rec = output, output.likelihood, series, rec
+        self.longest = 0 if rec.images else frames * rec.upsample / 2  # delay, in bins
+        first, known = series[0], series[0].known.any(0)
+        drive = first.drives[0][known]
+        self.level, self.spread, low = drive.mean(), drive.std() + 1e-6, drive.quantile(0.01)
+        typical = self.likelihood.steady(output(drive[None] + first.terms.mean()))
+        self.unit = typical.mean() if self.likelihood.pins_scale else typical.std()
+        # The common drive is the mean of each condition's, moved to fit the first condition.
+        shares = np.array([float(each.known.sum()) for each in series])
+        toward = [self._fit([drive], [first])[0] for drive in first.drives]
+        aligned = [torch.stack(list(map(self._moved, each.drives, toward))) for each in series]
+        self.common = [drives.new_tensor(shares / shares.sum()) @ drives for drives in aligned]
+        self.likeness = np.corrcoef(aligned[0][:, known].numpy())[0, 1:]
+
+        halves = [[each.half(parity) for each in series] for parity in range(2)]
+
+        def crossed(alike: Sequence[int] = (), origin: Tensor | None = None) -> NDArray:
+            nats = [self._held_out(self.common, half, alike, origin) for half in halves]
+            return self._per_spike(np.concatenate(nats), [*halves[0], *halves[1]])
+
+        whole, self.gains = crossed(), dict[str, list[NDArray]]()
+        for key, alike in (*_ENTRIES.items(), ("either", (0, 1, 2, 3))):
+            # About a lower origin, a gain shifts the mean drive too.
+            origins = (None, (self.level + low) / 2, low) if key == "offset" else (None,)
+            self.gains[key] = [whole - crossed(alike, origin) for origin in origins]
+        # The filters have seen all but the test data.
+        common = self._held_out(self.common, series)
+        apart = self._held_out([each.drives[n] for n, each in enumerate(series)], series)
+        constant = np.concatenate([self._by_block(s.y[s.known].mean(), s) for s in series])
+        self.gains["filters"] = [self._per_spike(apart - common, series)]
+        self.score = self._per_spike(common - constant, series).sum()
+        self.changes = self._changes()
+
+    def _moved(self, drive: Tensor, p: Tensor, origin: Tensor | None = None) -> Tensor:
+        """The delay takes a cubic through four bins, which blurs less than a line through two."""
+        origin, delay = self.level if origin is None else origin, self.rec.upsample * p[4]
+        whole = int(delay.detach().floor())
+        t, (a, b, c, d) = delay - whole, (drive.roll(whole + n) for n in range(-1, 3))
+        later = b + t * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a))) / 2
+        return p[0].exp() * (later - origin) + origin + self.spread * p[2]
+
+    def _mean(
+        self, drive: Tensor, p: Tensor, series: _Series, origin: Tensor | None = None
+    ) -> Tensor:
+        """(1 or repeats, bins)."""
+        u = self._moved(drive, p, origin) + series.terms
+        activity = p[1].exp() * self.output(u.reshape(1, -1)) + self.unit * p[3]
+        if self.likelihood.pins_scale:
+            activity = torch.nn.functional.softplus(activity, float(50 / self.unit))
+        return self.likelihood(activity).view_as(u)
+
+    def _loss(
+        self, drive: Tensor, p: Tensor, series: _Series, origin: Tensor | None = None
+    ) -> Tensor:
+        mean = series.flat(self._mean(drive, p, series, origin))
+        return self.likelihood.loss(mean, series.flat(series.y), series.flat(series.known).to(mean))
+
+    def _fit(
+        self, drives: list, series: list, alike: Sequence[int] = (), origin: Tensor | None = None
+    ) -> Tensor:
+        """p as (conditions, 5), on the `known` bins. The entries `alike` are the same in all."""
+        tied = torch.isin(torch.arange(5), torch.tensor(alike, dtype=torch.long))
+        scale = sum(float(each.known.sum()) for each in series) ** -0.5
+
+        def by_condition(x: Tensor) -> Tensor:
+            return torch.where(tied, x.view(-1, 5)[0], x.view(-1, 5))
+
+        @torch.enable_grad()
+        def cost(values: NDArray) -> tuple[float, NDArray]:
+            x = torch.tensor(values, dtype=torch.float32, requires_grad=True)
+            each = zip(drives, by_condition(x), series, strict=True)
+            total = scale * sum(
+                (self._loss(*condition, origin) for condition in each), _RIDGE * x @ x
+            )
+            return float(total.detach()), torch.autograd.grad(total, x)[0].double().numpy()
+
+        lags = torch.linspace(-self.longest, self.longest, 2 * min(int(self.longest), 10) + 1)
+        starts = torch.nn.functional.pad(lags[:, None] / self.rec.upsample, (4, 0))
+        pairs = zip(drives, series, strict=True)
+        losses = torch.tensor(
+            [[self._loss(drive, p, each) for p in starts] for drive, each in pairs]
+        )
+        start = starts[(losses.sum(0).expand_as(losses) if tied[4] else losses).argmin(1)]
+        most = np.tile([_RANGE, _RANGE, 10, 10, self.longest / self.rec.upsample], len(series))
+        options = {"bounds": np.c_[-most, most], "options": {"maxiter": 60, "ftol": 1e-8}}
+        found = optimize.minimize(cost, start.flatten().numpy(), jac=True, **options)
+        return by_condition(torch.tensor(found.x, dtype=torch.float32))
+
+    def _held_out(
+        self, drives: list, series: list, alike: Sequence[int] = (), origin: Tensor | None = None
+    ) -> NDArray:
+        """Fit p, and return the nats in each block of each condition's `tested` bins."""
+        each = zip(drives, self._fit(drives, series, alike, origin), series, strict=True)
+        return np.concatenate([self._by_block(self._mean(d, p, s, origin), s) for d, p, s in each])
+
+    def _by_block(self, mean: Tensor, series: _Series) -> NDArray:
+        noise = self.likelihood.log_dispersion.double() if self.likelihood.has_noise else None
+        mean, y, tested = series.flat(mean).double(), series.flat(series.y).double(), series.tested
+        nats = self.likelihood.log_density(mean, y, noise).view_as(tested)
+        return np.bincount(series.blocks, (nats * tested).sum(0)[tested.any(0)])
+
+    def _per_spike(self, nats: NDArray, series: list[_Series]) -> NDArray:
+        each = (s.y[s.tested].sum() if self.rec.spiking else s.tested.sum() for s in series)
+        return nats / max(float(sum(each)), 1) / np.log(2)
+
+    def _changes(self) -> NDArray:
+        """(2, later conditions, 3): changes in the response's log spread, mean and δ, and errors.
+
+        All are for the first condition's stimulus, so that another stimulus changes nothing.
+        """
+        first, steps, sizes, errors = self.series[0], _STEP * torch.eye(5), [], []
+
+        def summary(p: Tensor) -> Tensor:
+            mean = self._mean(self.common[0], p, first).mean(0)[first.known.any(0)]
+            return torch.stack([mean.std().log(), mean.mean(), p[4]])
+
+        found = self._fit(self.common, self.series)
+        for p, drive, series in zip(found, self.common, self.series, strict=True):
+            slopes = torch.stack([summary(p + s) - summary(p - s) for s in steps]).double()
+            moves = [
+                self._mean(drive, p + s, series) - self._mean(drive, p - s, series) for s in steps
+            ]
+            rows = (torch.stack(moves) / (2 * _STEP)).expand(-1, *series.y.shape).double()
+            mean = self._mean(drive, p, series)
+            weight = series.known / self.likelihood.variance(series.flat(mean)).view_as(series.y)
+            curvature = (rows * weight).flatten(1) @ rows.flatten(1).T + 2 * _RIDGE * torch.eye(5)
+            gradients = (rows * weight * (series.y - mean)).sum(1)
+            by_stretch = rows.new_zeros(5, _STRETCHES).index_add_(1, series.stretches, gradients)
+            scatter = by_stretch.T @ torch.linalg.solve(curvature, slopes / (2 * _STEP))
+            sizes.append(summary(p).double().numpy())
+            errors.append(scatter.norm(dim=0).numpy())
+        response = np.diff(
+            self.likelihood.decode(np.array([[0.0], [1.0]]), self.rec.bin_width), axis=0
+        )
+        units = np.array([1.0, response.item(), self.rec.dt])
+        change, error = np.subtract(sizes[1:], sizes[0]), np.hypot(errors[1:], errors[0])
+        return np.array([units * change, np.abs(units) * error])
