@@ -5,8 +5,8 @@ has its own parameters p = (log g, log h, o, b, δ). The gain is g and h, the of
 latency δ. A null model has one of those three alike in all the conditions.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
-from functools import cache
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +20,9 @@ from subunits.data.recording import Recording
 from subunits.evaluation.scores import Metrics
 from subunits.evaluation.significance import LEVEL, Improvement, untested, verdict
 from subunits.io.records import UNDECIDED
+from subunits.layers.base import Inputs
 from subunits.layers.outputs import Output
-from subunits.models import Encoder
+from subunits.models import Encoder, Model
 
 _ENTRIES = {"gain": (0, 1), "offset": (2, 3), "latency": (4,)}  # of p
 _MARGIN, _FILTER_MARGIN = 0.001, 0.015  # of the score
@@ -54,12 +55,8 @@ class Differences:
             y = output.likelihood.encode(rec.counts[..., [cell]]).reshape(seen.shape) * seen
             blocks = number_blocks(rec, rec.split.test, test & seen.any(0), self.memory)
             floats = np.array([drive[:, cell] for drive in drives]), terms[..., cell], y
-            indices = (
-                seen & (train | val),
-                seen & test,
-                blocks,
-                np.arange(rec.bins) * _STRETCHES // rec.bins,
-            )
+            stretches = np.arange(rec.bins) * _STRETCHES // rec.bins
+            indices = seen & (train | val), seen & test, blocks, stretches
             tensors = (torch.tensor(values, dtype=torch.float32) for values in floats)
             series.append(_Series(*tensors, *map(torch.from_numpy, indices)))
         return _Cell(output, series, self.recs[0], self.frames)
@@ -123,12 +120,19 @@ def _improvement(by_cell: Sequence[NDArray]) -> Improvement:
     return Improvement(value, [value - margin, value + margin], size)
 
 
+def _derivatives(function: Callable[[Tensor], Tensor], p: Tensor) -> Tensor:
+    """With respect to each entry of p, on a new first axis, by central differences."""
+    changes = [function(p + step) - function(p - step) for step in _STEP * torch.eye(len(p))]
+    return torch.stack(changes).double() / (2 * _STEP)
+
+
+def _drive(model: Model, inputs: Inputs) -> Tensor:
+    return model.drive(inputs.stimulus) - model.output.threshold
+
+
 def _drives(model: Encoder, rec: Recording) -> NDArray:
     """(bins, cells), less each output's threshold."""
-    each = []
-    for part, seen in model.over(rec):
-        each.append(part.trace(seen, lambda x, m=part: m.drive(x.stimulus) - m.output.threshold))  # type: ignore[misc]
-    return np.hstack(each)
+    return np.hstack([part.trace(seen, partial(_drive, part)) for part, seen in model.over(rec)])
 
 
 def _terms(model: Encoder, rec: Recording) -> NDArray:
@@ -151,16 +155,19 @@ class _Series(NamedTuple):
     tested: Tensor
     blocks: Tensor  # the block of each tested bin
     stretches: Tensor  # (bins,)
+    origin: Tensor | None = None  # d₀; by default the mean drive
 
     def flat(self, values: Tensor) -> Tensor:
         """As a likelihood takes them: one row, with each repeat in turn."""
         return values.expand_as(self.y).reshape(1, -1)
 
-    def half(self, parity: int) -> "_Series":
+    def half(self, parity: int, origin: Tensor | None) -> "_Series":
         """With every other stretch of all the data tested, and the rest known."""
         scored, held = self.known | self.tested, self.stretches % 2 == parity
         blocks = self.stretches[(scored & held).any(0)].unique(return_inverse=True)[1]
-        return self._replace(known=scored & ~held, tested=scored & held, blocks=blocks)
+        return self._replace(
+            known=scored & ~held, tested=scored & held, blocks=blocks, origin=origin
+        )
 
 
 class _Cell:
@@ -186,10 +193,9 @@ class _Cell:
         self.common = [drives.new_tensor(shares / shares.sum()) @ drives for drives in aligned]
         self.likeness = np.corrcoef(aligned[0][:, known].numpy())[0, 1:]
 
-        halves = [[each.half(parity) for each in series] for parity in range(2)]
-
         def crossed(alike: Sequence[int] = (), origin: Tensor | None = None) -> NDArray:
-            nats = [self._held_out(self.common, half, alike, origin) for half in halves]
+            halves = [[each.half(parity, origin) for each in series] for parity in range(2)]
+            nats = [self._held_out(self.common, half, alike) for half in halves]
             return self._per_spike(np.concatenate(nats), [*halves[0], *halves[1]])
 
         whole, self.gains = crossed(), dict[str, list[NDArray]]()
@@ -213,25 +219,19 @@ class _Cell:
         later = b + t * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a))) / 2
         return p[0].exp() * (later - origin) + origin + self.spread * p[2]
 
-    def _mean(
-        self, drive: Tensor, p: Tensor, series: _Series, origin: Tensor | None = None
-    ) -> Tensor:
+    def _mean(self, drive: Tensor, p: Tensor, series: _Series) -> Tensor:
         """(1 or repeats, bins)."""
-        u = self._moved(drive, p, origin) + series.terms
+        u = self._moved(drive, p, series.origin) + series.terms
         activity = p[1].exp() * self.output(u.reshape(1, -1)) + self.unit * p[3]
         if self.likelihood.pins_scale:
             activity = torch.nn.functional.softplus(activity, float(50 / self.unit))
         return self.likelihood(activity).view_as(u)
 
-    def _loss(
-        self, drive: Tensor, p: Tensor, series: _Series, origin: Tensor | None = None
-    ) -> Tensor:
-        mean = series.flat(self._mean(drive, p, series, origin))
+    def _loss(self, drive: Tensor, p: Tensor, series: _Series) -> Tensor:
+        mean = series.flat(self._mean(drive, p, series))
         return self.likelihood.loss(mean, series.flat(series.y), series.flat(series.known).to(mean))
 
-    def _fit(
-        self, drives: list, series: list, alike: Sequence[int] = (), origin: Tensor | None = None
-    ) -> Tensor:
+    def _fit(self, drives: list, series: list, alike: Sequence[int] = ()) -> Tensor:
         """p as (conditions, 5), on the `known` bins. The entries `alike` are the same in all."""
         tied = torch.isin(torch.arange(5), torch.tensor(alike, dtype=torch.long))
         scale = sum(float(each.known.sum()) for each in series) ** -0.5
@@ -242,30 +242,23 @@ class _Cell:
         @torch.enable_grad()
         def cost(values: NDArray) -> tuple[float, NDArray]:
             x = torch.tensor(values, dtype=torch.float32, requires_grad=True)
-            each = zip(drives, by_condition(x), series, strict=True)
-            total = scale * sum(
-                (self._loss(*condition, origin) for condition in each), _RIDGE * x @ x
-            )
+            total = scale * sum(map(self._loss, drives, by_condition(x), series), _RIDGE * x @ x)
             return float(total.detach()), torch.autograd.grad(total, x)[0].double().numpy()
 
         lags = torch.linspace(-self.longest, self.longest, 2 * min(int(self.longest), 10) + 1)
         starts = torch.nn.functional.pad(lags[:, None] / self.rec.upsample, (4, 0))
         pairs = zip(drives, series, strict=True)
-        losses = torch.tensor(
-            [[self._loss(drive, p, each) for p in starts] for drive, each in pairs]
-        )
+        losses = torch.tensor([[self._loss(d, p, s) for p in starts] for d, s in pairs])
         start = starts[(losses.sum(0).expand_as(losses) if tied[4] else losses).argmin(1)]
         most = np.tile([_RANGE, _RANGE, 10, 10, self.longest / self.rec.upsample], len(series))
         options = {"bounds": np.c_[-most, most], "options": {"maxiter": 60, "ftol": 1e-8}}
         found = optimize.minimize(cost, start.flatten().numpy(), jac=True, **options)
         return by_condition(torch.tensor(found.x, dtype=torch.float32))
 
-    def _held_out(
-        self, drives: list, series: list, alike: Sequence[int] = (), origin: Tensor | None = None
-    ) -> NDArray:
+    def _held_out(self, drives: list, series: list, alike: Sequence[int] = ()) -> NDArray:
         """Fit p, and return the nats in each block of each condition's `tested` bins."""
-        each = zip(drives, self._fit(drives, series, alike, origin), series, strict=True)
-        return np.concatenate([self._by_block(self._mean(d, p, s, origin), s) for d, p, s in each])
+        means = map(self._mean, drives, self._fit(drives, series, alike), series)
+        return np.concatenate(list(map(self._by_block, means, series)))
 
     def _by_block(self, mean: Tensor, series: _Series) -> NDArray:
         noise = self.likelihood.log_dispersion.double() if self.likelihood.has_noise else None
@@ -282,7 +275,7 @@ class _Cell:
 
         All are for the first condition's stimulus, so that another stimulus changes nothing.
         """
-        first, steps, sizes, errors = self.series[0], _STEP * torch.eye(5), [], []
+        first, sizes, errors = self.series[0], [], []
 
         def summary(p: Tensor) -> Tensor:
             mean = self._mean(self.common[0], p, first).mean(0)[first.known.any(0)]
@@ -290,22 +283,16 @@ class _Cell:
 
         found = self._fit(self.common, self.series)
         for p, drive, series in zip(found, self.common, self.series, strict=True):
-            slopes = torch.stack([summary(p + s) - summary(p - s) for s in steps]).double()
-            moves = [
-                self._mean(drive, p + s, series) - self._mean(drive, p - s, series) for s in steps
-            ]
-            rows = (torch.stack(moves) / (2 * _STEP)).expand(-1, *series.y.shape).double()
-            mean = self._mean(drive, p, series)
+            mean_at = partial(self._mean, drive, series=series)
+            mean, rows = mean_at(p), _derivatives(mean_at, p).expand(-1, *series.y.shape)
             weight = series.known / self.likelihood.variance(series.flat(mean)).view_as(series.y)
             curvature = (rows * weight).flatten(1) @ rows.flatten(1).T + 2 * _RIDGE * torch.eye(5)
             gradients = (rows * weight * (series.y - mean)).sum(1)
             by_stretch = rows.new_zeros(5, _STRETCHES).index_add_(1, series.stretches, gradients)
-            scatter = by_stretch.T @ torch.linalg.solve(curvature, slopes / (2 * _STEP))
+            scatter = by_stretch.T @ torch.linalg.solve(curvature, _derivatives(summary, p))
             sizes.append(summary(p).double().numpy())
             errors.append(scatter.norm(dim=0).numpy())
-        response = np.diff(
-            self.likelihood.decode(np.array([[0.0], [1.0]]), self.rec.bin_width), axis=0
-        )
-        units = np.array([1.0, response.item(), self.rec.dt])
+        zero, one = self.likelihood.decode(np.array([[0.0], [1.0]]), self.rec.bin_width)[:, 0]
+        units = np.array([1.0, one - zero, self.rec.dt])
         change, error = np.subtract(sizes[1:], sizes[0]), np.hypot(errors[1:], errors[0])
         return np.array([units * change, np.abs(units) * error])

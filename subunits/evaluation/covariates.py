@@ -164,11 +164,9 @@ def _of_cell(
 
     count, low = len(signals) // 2, np.quantile(drive[known], _LOW)
     for row in range(count):
-        offset, offset_bend, scaling, bend = (
-            effect(n, r) for n in (0, 1) for r in (row, row + count)
-        )
-        p_offset = min(1.0, 2 * min(offset.p(spread), offset_bend.p(spread)))
-        p_gain = min(1.0, 2 * min(scaling.p(1), bend.p(1)))
+        offset, scaling = effect(0, row), effect(1, row)  # of the line; a bend counts too
+        p_offset = min(1.0, 2 * min(offset.p(spread), effect(0, count + row).p(spread)))
+        p_gain = min(1.0, 2 * min(scaling.p(1), effect(1, count + row).p(1)))
         either = min(1.0, 2 * min(p_offset, p_gain))
         if p_gain < FALSE_SHARE:  # about a lower origin, a gain shifts the mean drive too
             ends = [offset.size, offset.size - scaling.size * (level - low)]

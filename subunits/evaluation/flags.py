@@ -165,11 +165,8 @@ def _outliers(model: Model, parts: list[Subset]) -> Iterator[tuple[str, str]]:
     for batch in (batch for part in parts for batch in part.batches(model)):
         frames, largest = batch.frames, batch.inputs.stimulus.nan_to_num(0).abs().amax(0)
         sizes[frames[frames >= 0]] = largest.cpu().numpy()[frames >= 0]
-    found = (
-        ("response", wild, rec.bin_width),
-        ("stimulus", _extreme(sizes, sizes > 0, _WILD), rec.dt),
-    )
-    for what, far, step in found:
+    wild_frames = _extreme(sizes, sizes > 0, _WILD)
+    for what, far, step in (("response", wild, rec.bin_width), ("stimulus", wild_frames, rec.dt)):
         if far.any():
             yield (
                 f"outliers_in_{what}",

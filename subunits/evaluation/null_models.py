@@ -94,10 +94,9 @@ class NullModels:
         head, preprocess = self.search.copy(self.model).head, self.model.preprocess
         basis = layers.LagBasis(preprocess.bin_width, preprocess.dt, preprocess.upsample)
         terms: Any = {name: term for name, term in head.terms.items() if term.acts != "gain"}
-        blind = _Blind(
-            preprocess, layers.FreeFilters(1, preprocess.shape, basis), head.output, terms
-        )
-        return refit_head(self.winner, self.calibrated(blind), self.train)
+        bank = layers.FreeFilters(1, preprocess.shape, basis)
+        blind = self.calibrated(_Blind(preprocess, bank, head.output, terms))
+        return refit_head(self.winner, blind, self.train)
 
     @cached_property
     def blind_scores(self) -> BlockScores | None:

@@ -39,10 +39,8 @@ class SmallModel:
         model = replace(model, weights=weights / model._inner(z).std().clamp(min=1e-3))
         h = model._inner(z)
         rises = _rises(h - h.mean()).T
-        slopes = optimize.nnls((rises - rises.mean(0)).double(), (target - target.mean()).double())[
-            0
-        ]
-        sizes = z.new_tensor(slopes) + 0.02 * target.std()
+        centred = (rises - rises.mean(0)).double(), (target - target.mean()).double()
+        sizes = z.new_tensor(optimize.nnls(*centred)[0]) + 0.02 * target.std()
         offsets = torch.stack([-h.mean(), target.mean() - rises.mean(0) @ sizes])
         return replace(model, shape=torch.cat([sizes.log(), offsets]))
 

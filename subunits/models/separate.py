@@ -119,9 +119,9 @@ class MixedCells(SeparateCells):
         self.network, self.apart = network, list(apart)
 
     def _of_cell(self, cell: int) -> Model:
-        return (
-            super()._of_cell(self.apart.index(cell)) if cell in self.apart else self.network[cell]
-        )
+        if cell in self.apart:
+            return super()._of_cell(self.apart.index(cell))
+        return self.network[cell]
 
     def _of_cells(self, cells: list[int]) -> "MixedCells":
         apart = [place for place, cell in enumerate(cells) if cell in self.apart]

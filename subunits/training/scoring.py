@@ -81,15 +81,11 @@ def _log_likelihoods(model: Model, part: Subset) -> list[NDArray]:
     if not likelihood.has_noise:
         constant = part.counts * np.log(part.mean + TINY_RATE) - part.showings * part.mean
         return [_summed(_observed(model, part), partial(density, noise=None)), constant]
-    observed, mean = list(_observed(model, part)), torch.tensor(likelihood.encode(part.mean))
-    flat = [
-        (batch, seen._replace(mean=mean[:, None].expand_as(seen.y))) for batch, seen in observed
-    ]
-    noise = likelihood.held_out_noise(seen for _, seen in observed)
-    spread = likelihood.estimate(seen for _, seen in flat)
-    return [
-        _summed(each, partial(density, noise=n)) for each, n in ((observed, noise), (flat, spread))
-    ]
+    fitted, mean = list(_observed(model, part)), torch.tensor(likelihood.encode(part.mean))[:, None]
+    flat = [(batch, seen._replace(mean=mean.expand_as(seen.y))) for batch, seen in fitted]
+    of_model = partial(density, noise=likelihood.held_out_noise(seen for _, seen in fitted))
+    of_constant = partial(density, noise=likelihood.estimate(seen for _, seen in flat))
+    return [_summed(fitted, of_model), _summed(flat, of_constant)]
 
 
 def block_scores(model: Model, part: Subset) -> BlockScores:
