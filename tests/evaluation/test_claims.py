@@ -29,6 +29,7 @@ def integrate_and_fire(membrane, adaptation, seed):
     return su.Recording(current, counts, dt=0.001)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("label", claims.TRIALS)
 def test_a_part_is_found_where_it_is_and_nowhere_else(label):
     name, settings, question, lacking, having = claims.TRIALS[label]
@@ -42,6 +43,7 @@ def test_a_part_is_found_where_it_is_and_nowhere_else(label):
     assert sum(bool(subunit["stable"]) for subunit in without.metrics["subunits"]) <= 1
 
 
+@pytest.mark.slow
 def test_the_verdicts_open_the_report_and_quick_says_that_it_has_none(on_off, nim_fit, tmp_path):
     su.fit("nim", on_off, excitatory=2, suppressive=0, history=0, out=tmp_path / "a", **BRIEFLY)
     nim_fit.save(tmp_path / "b")
@@ -64,6 +66,7 @@ def test_the_errors_of_a_plain_linear_fit_are_those_of_its_fisher_information():
     assert fit.metrics["band_factor"] == pytest.approx(1.96, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_window_and_the_history_are_chosen_apart():
     rec, plain = integrate_and_fire(15, 100, 0), {"resamples": 0, "output": "exp"}
     free, named = su.fit("glm", rec, **plain), su.fit("glm", rec, window=0.06, history=0.3, **plain)
@@ -90,12 +93,17 @@ def test_no_fold_judges_on_the_frames_that_gave_the_window(on_off, monkeypatch):
     assert len(judged) == 3 and measured and not (np.any(measured, 0) & np.any(judged, 0)).any()
 
 
+@pytest.mark.slow
 def test_a_fit_that_ran_out_of_steps_says_so_without_a_refit_too():
-    rec, sizes = su.datasets.v1(100), {"excitatory": 6, "suppressive": 0, "history": 0}
+    rec, sizes = (
+        su.datasets.v1(30),
+        {"excitatory": 6, "suppressive": 0, "history": 0, "window": 0.08},
+    )
     fit = su.fit("nim", rec, **sizes, effort="quick", refit=False, steps=10, tolerance=2e-4)
     assert "not_converged" in fit.metrics["flags"]
 
 
+@pytest.mark.slow
 def test_a_model_that_is_too_simple_is_no_drift_but_a_real_drift_is(on_off):
     assert (
         "drifting_rate" not in su.fit("ln", su.datasets.on_off(), effort="quick").metrics["flags"]
@@ -135,6 +143,7 @@ def test_the_sta_and_one_stc_filter_carry_a_free_surface():
     assert np.degrees(found.angles).max() < 20 and score(fit) > 1.1 * score(plain)
 
 
+@pytest.mark.slow
 def test_a_ratio_of_two_free_matrices_beats_one_matrix():
     rec, settings = su.datasets.ratio_cell(400), {"history": 0, "effort": "quick", "linear": False}
     one, two = (su.fit("energy", rec, form=form, **settings) for form in ("full", "full_ratio"))

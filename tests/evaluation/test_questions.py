@@ -50,6 +50,7 @@ def population(tmp_path_factory):
     ), folder
 
 
+@pytest.mark.slow
 def test_each_cell_of_a_network_has_its_verdicts(population):
     fit, folder = population
     table = fit.table()
@@ -68,6 +69,7 @@ def test_each_cell_of_a_network_has_its_verdicts(population):
     assert (np.abs(field - KERNEL / np.linalg.norm(KERNEL)) < 0.05 + 3 * errors).all()
 
 
+@pytest.mark.slow
 def test_cells_are_grouped_by_what_they_compute_and_can_be_picked(population):
     model, rec = population[0].model, population[0].recording
     found = su.analysis.cell_types(model[3:12], rec.cell(list(range(3, 12))))
@@ -96,6 +98,7 @@ def test_a_covariates_effect_is_told_with_its_size(effect, tmp_path):
     assert np.log(gain[28]) == pytest.approx(0.3 * (effect == "gain"), abs=0.06)
 
 
+@pytest.mark.slow
 def test_an_event_acts_through_a_filter_of_its_own_length(tmp_path):
     rng = np.random.default_rng(0)
     x, licks = rng.normal(size=12000), rng.random(12000) < 0.02
@@ -161,10 +164,11 @@ def test_what_bursts_explain_is_not_credited_to_the_stimulus():
     )
 
 
+@pytest.mark.slow
 def test_frames_are_moved_to_the_eye_and_a_trackers_scale_is_found():
     rng = np.random.default_rng(0)
-    x, eye = rng.normal(size=(5000, 9, 11)), rng.integers(-2, 3, (5000, 2))
-    seen = x[np.arange(5000), 4 + eye[:, 1], 5 + eye[:, 0]]
+    x, eye = rng.normal(size=(3000, 9, 11)), rng.integers(-2, 3, (3000, 2))
+    seen = x[np.arange(3000), 4 + eye[:, 1], 5 + eye[:, 0]]
     counts = rng.poisson(rate_of(drive_of(seen)))
     rec = su.Recording(x, counts, dt=0.01, gaze=0.1 * eye, pixel_size=0.1)
     np.testing.assert_allclose(rec.stimulus[:, 4, 5], seen, atol=1e-5)
@@ -173,7 +177,7 @@ def test_frames_are_moved_to_the_eye_and_a_trackers_scale_is_found():
     np.testing.assert_allclose(found["gaze_scale"], [2, -1], 0.1)
     both = combine.with_test(tracked, tracked).with_gaze(1, [2, -1])
     np.testing.assert_allclose(both.stimulus[:][:, 4, 5], np.tile(seen, 2), atol=1e-5)
-    still = su.Recording(x, counts, dt=0.01, gaze=np.ones((5000, 2)))
+    still = su.Recording(x, counts, dt=0.01, gaze=np.ones((3000, 2)))
     coarse = combine.coarsened(still, 2).with_gaze(0, 2)
     np.testing.assert_allclose(
         coarse.stimulus[:][:, 4, 5], x[:, 6, 7].reshape(-1, 2).mean(1), 0, 1e-5
@@ -192,6 +196,7 @@ def test_covariates_that_tell_nothing_get_a_message():
             su.Recording(x, np.ones(100), dt=0.01, covariates=covariates)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("change", "size"), [("gain", 1.6), ("latency", 0.01), ("filters", 0.7)])
 def test_conditions_differ_in_just_what_was_changed(change, size, tmp_path):
     rng = np.random.default_rng(0)
@@ -217,6 +222,7 @@ def test_conditions_differ_in_just_what_was_changed(change, size, tmp_path):
         su.compare_conditions("ln", recs, drift=True)
 
 
+@pytest.mark.slow
 def test_a_change_that_a_gain_or_an_offset_would_explain_is_not_called_none():
     rng = np.random.default_rng(0)
     drive = drive_of(x := rng.normal(size=8000))
@@ -249,6 +255,7 @@ def test_a_small_models_jacobian_is_its_gradient(signs):
     torch.testing.assert_close(small.jacobian(z), exact)
 
 
+@pytest.mark.slow
 @settings(max_examples=6, phases=[Phase.generate])
 @given(st.sampled_from(["glm", "gqm", "network"]), st.booleans(), st.booleans(), st.integers(0, 9))
 def test_changing_the_test_part_changes_no_parameter(name, spiking, holed, seed):

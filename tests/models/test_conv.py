@@ -39,6 +39,7 @@ def test_a_released_model_predicts_the_same(form):
     np.testing.assert_allclose(free.predict(rec), model.predict(rec), rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"divisive": 1}, {"convolutional": False}])
 def test_the_five_subunit_cell_is_explained_by_one_kernel(five, five_fit, settings):
     fit = su.fit("conv", five, history=0, effort="quick", excitatory=1, suppressive=0, **settings)

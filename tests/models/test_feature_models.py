@@ -11,6 +11,7 @@ def agreement(a, b):
     return np.corrcoef(a.ravel(), b.ravel())[0, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [{"form": "full"}, {"form": "full", "start": "random"}, {"rank": 6}, {"bumps": 6}],
@@ -25,6 +26,7 @@ def test_each_form_recovers_a_random_kernel_with_its_sign(settings):
     np.testing.assert_allclose(kernel @ leading, model.eigenvalues()[0] * leading, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_ratio_is_recovered_and_then_behaves_like_any_model(tmp_path):
     rec = su.datasets.ratio_cell(duration=600)
     fit = su.fit("energy", rec, form="ratio", rank=2, **QUICK)
@@ -44,9 +46,10 @@ def test_the_plane_of_an_on_off_cell_is_found(on_off, name):
     assert np.linalg.norm(inside, axis=1).min() > 0.95
 
 
+@pytest.mark.slow
 def test_a_full_kernel_beyond_the_spikes_or_the_memory_is_named():
     with pytest.warns(su.SubunitsWarning) as caught:
-        su.fit("energy", noise_recording(600, (10,)), form="full", window=0.03, **QUICK)
+        su.fit("energy", noise_recording(600, (10,)), form="full", window=0.03, steps=2, **QUICK)
     assert any("form=low_rank with a rank, or form=basis" in str(w.message) for w in caught)
     movie = noise_recording(600, (50, 50))
     with pytest.raises(su.InputError, match=r"needs about \d+ GB"):

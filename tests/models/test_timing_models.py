@@ -90,6 +90,7 @@ def gnm_fit(lgn):
     return su.fit("gnm", lgn, excitation="linear", upstream="rectified", effort="quick")
 
 
+@pytest.mark.slow
 def test_the_gnm_finds_delayed_suppression(lgn, gnm_fit):
     assert score(gnm_fit, "val") > score(su.fit("glm", lgn, effort="quick"), "val") + 0.1
     assert match_filters(lgn.truth.filters[:1], gnm_fit.model.filters()[:1])[1] > 0.95
@@ -97,11 +98,12 @@ def test_the_gnm_finds_delayed_suppression(lgn, gnm_fit):
     assert 2 <= suppression.argmin() - excitation.argmax() <= 15
 
 
-def test_a_gnm_with_linear_excitation_refuses_to_be_cut_down(gnm_fit):
+def test_a_gnm_with_linear_excitation_refuses_to_be_cut_down():
     with pytest.raises(su.InputError, match="linear excitation"):
-        gnm_fit.model.keep([0])
+        random_gnm().keep([0])
 
 
+@pytest.mark.slow
 def test_a_recording_with_repeats_gets_their_measures(gnm_fit):
     repeats = gnm_fit.metrics["repeats"]
     assert repeats["repeats"] == 12 and repeats["psth_fit"][3]["correlation"] > 0.9
@@ -110,12 +112,14 @@ def test_a_recording_with_repeats_gets_their_measures(gnm_fit):
     )
 
 
+@pytest.mark.slow
 def test_trial_gains_follow_an_adapting_cell(lgn, gnm_fit):
     gains = su.fit_trial_gains(gnm_fit.model, lgn, seconds=5)
     assert np.corrcoef(gains.excitation, lgn.truth.details["excitation"])[0, 1] > 0.8
     assert gains.bits_per_spike > gains.bits_per_spike_without + 0.05
 
 
+@pytest.mark.slow
 def test_the_centre_and_surround_are_found():
     rec = su.datasets.centre_surround(duration=300)
     bank = su.fit("ln", rec, filters="centre_surround", effort="quick").model.bank
@@ -123,6 +127,7 @@ def test_the_centre_and_surround_are_found():
     np.testing.assert_allclose(bank.widths()[0].detach(), rec.truth.details["widths"], rtol=0.25)
 
 
+@pytest.mark.slow
 def test_conductances_are_found_from_spikes_and_from_themselves():
     rec, new = (su.datasets.parasol_conductance(60, seed) for seed in (0, 1))
     sizes = {"excitatory": 1, "suppressive": 1, "window": 0.12, "history": 0.03}
