@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,14 +10,62 @@ from numpy.typing import NDArray
 from subunits.data import binning, checks, filler, foreign, plausibility
 from subunits.data.clock import Clock
 from subunits.data.covariates import by_bin
+from subunits.data.movie import Movie
 from subunits.data.trains import trains
 from subunits.errors import InputError, warn
+
+if TYPE_CHECKING:
+    from subunits.data.recording import Recording
 
 
 class Binned(NamedTuple):
     values: NDArray  # (..., bins, cells), with NaN for gaps
     names: list[str] | None = None
     observed: list[Any] | None = None  # each cell's intervals, where its container has them
+
+
+def set_screen(
+    rec: "Recording", values: Any, upsample: int, channels: Any, frequencies: Any
+) -> None:
+    screen = values if isinstance(values, Movie) else checks.numeric(values, "stimulus")
+    if screen.ndim == 0 or len(screen) < 2 or 0 in screen.shape:
+        raise InputError(f"stimulus must be (frames, *space), but is {screen.shape}.")
+    plausibility.columns(screen, "the stimulus")
+    rec.stimulus = rec.screen = screen
+    rec.upsample = checks.upsample(upsample, rec.frames)
+    rec.channels = checks.channel_axis(channels, rec.space, rec.images)
+    rec.frequencies = checks.frequencies(frequencies, rec.space)
+    if rec.images and rec.upsample > 1:
+        raise InputError("With images, each picture has one response, so leave upsample at 1.")
+
+
+def set_response(rec: "Recording", answers: Binned, clock: Clock, observed: Any) -> None:
+    rec.counts = (checks.whole_counts if rec.spiking else checks.real_values)(answers.values)
+    rec.known = np.ascontiguousarray(np.isfinite(answers.values))
+    for intervals in (answers.observed, observed):
+        if intervals is not None:
+            rec.known &= _observed(intervals, rec.cells, clock)
+            rec.counts *= rec.known
+
+
+def mask_unknown(rec: "Recording") -> None:
+    """Mask empty repeats, and frames and covariates with NaN, and say how much is masked."""
+    rec.known &= ~filler.empty_repeats(rec)
+    rec.finite = checks.finite_frames(rec.stimulus)
+    has_covariates = np.isfinite(rec.covariates).all(-1)
+    if has_covariates.ndim == 2:  # a repeat that lacks one is masked alone
+        rec.known &= has_covariates[..., None]
+        rec.counts, has_covariates = rec.counts * rec.known, has_covariates.any(0)
+    rec.unmasked &= has_covariates
+    word = "counts" if rec.spiking else "responses"
+    whose = " in some cell" if rec.cells > 1 else ""
+    for known, what in [
+        (rec.finite, "stimulus frames hold NaN or infinity. They and the bins they reach"),
+        (has_covariates, "bins have NaN or infinity among their covariates and"),
+        (rec.showings.all(1), f"bins have NaN {word}{whose}, or were not observed, and"),
+    ]:
+        if not known.all():
+            warn(f"{(~known).sum()} {what} are masked.")
 
 
 def pixels(size: Any, unit: str) -> tuple[float, str]:
@@ -144,7 +192,7 @@ def _of_one_clock(answer: foreign.Signal, times: Any, clock: Clock, word: str) -
     return values if word == "counts" else filler.without_zero_ends(values)
 
 
-def observed(given: Any, cells: int, clock: Clock) -> NDArray[np.bool_]:
+def _observed(given: Any, cells: int, clock: Clock) -> NDArray[np.bool_]:
     """Return a mask (bins, cells or 1), from intervals for all cells or a list for each."""
     each = foreign.intervals(given, "observed")
     if not isinstance(each, list | np.ndarray):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from subunits.data import checks, filler, foreign, intake, plausibility
+from subunits.data import checks, foreign, intake, plausibility
 from subunits.data.clock import Clock
 from subunits.data.covariates import by_bin, named_columns
 from subunits.data.gaze import as_seen, calibration
@@ -87,6 +87,9 @@ class Recording:
     known: NDArray  # shaped like the counts
     unmasked: NDArray  # (bins,): not masked by the user, the clock or a missing covariate
     finite: NDArray  # (frames,): without NaN, which also marks a gaze off the screen
+    upsample: int
+    channels: int | None  # the axis of colours, counted from the end
+    frequencies: NDArray | None
     source: Source
     cache: dict[object, Any]  # what was computed from the stimulus; its cells' recordings share it
     _seen: NDArray | None = None  # (bins,): where statistics may come from; None for everywhere
@@ -132,7 +135,7 @@ class Recording:
         ):
             stimulus, trial_starts, response_times, covariates, valid, gaze, frame_times = joined
         shown, answer = foreign.signal(stimulus, "stimulus"), foreign.signal(given, word)
-        self._set_screen(shown.values, upsample, channels, frequencies)
+        intake.set_screen(self, shown.values, upsample, channels, frequencies)
 
         if images and not (self.spiking or timed) and dt is frame_times is shown.times is None:
             dt = 1.0
@@ -150,7 +153,7 @@ class Recording:
         if frames is not None:
             starts = np.searchsorted(frames, starts)
         answers = intake.response_in_bins(answer, spike_times, response_times, held, starts, word)
-        self._set_response(answers, held, observed)
+        intake.set_response(self, answers, held, observed)
         if counts is not None:
             plausibility.counts(self.counts, self.bin_width)
         self.trial_starts = np.union1d(starts, np.arange(self.frames) if images else held.gaps)
@@ -172,27 +175,7 @@ class Recording:
             if gaze_offset is not None or gaze_scale is not None:
                 self.named_gaze = np.concatenate(named).tolist()
         self.source, self.cache = Source(), {}
-        self._mask_unknown()
-
-    def _set_screen(self, values: Any, upsample: int, channels: Any, frequencies: Any) -> None:
-        screen = values if isinstance(values, Movie) else checks.numeric(values, "stimulus")
-        if screen.ndim == 0 or len(screen) < 2 or 0 in screen.shape:
-            raise InputError(f"stimulus must be (frames, *space), but is {screen.shape}.")
-        plausibility.columns(screen, "the stimulus")
-        self.stimulus = self.screen = screen
-        self.upsample: int = checks.upsample(upsample, self.frames)
-        self.channels: int | None = checks.channel_axis(channels, self.space, self.images)
-        self.frequencies = checks.frequencies(frequencies, self.space)
-        if self.images and self.upsample > 1:
-            raise InputError("With images, each picture has one response, so leave upsample at 1.")
-
-    def _set_response(self, answers: intake.Binned, clock: Clock, observed: Any) -> None:
-        self.counts = (checks.whole_counts if self.spiking else checks.real_values)(answers.values)
-        self.known = np.ascontiguousarray(np.isfinite(answers.values))
-        for intervals in (answers.observed, observed):
-            if intervals is not None:
-                self.known &= intake.observed(intervals, self.cells, clock)
-                self.counts *= self.known
+        intake.mask_unknown(self)
 
     def _hold(self, frames: NDArray) -> None:
         """Repeat the frames that stayed on the screen, in all that was given by frame."""
@@ -207,25 +190,6 @@ class Recording:
             self.gaze = self.gaze[frames]
         if self.split is not None:
             self.split = Split(*(np.searchsorted(frames, spans) for spans in self.split))
-
-    def _mask_unknown(self) -> None:
-        """Mask empty repeats, and frames and covariates with NaN, and say how much is masked."""
-        self.known &= ~filler.empty_repeats(self)
-        self.finite = checks.finite_frames(self.stimulus)
-        has_covariates = np.isfinite(self.covariates).all(-1)
-        if has_covariates.ndim == 2:  # a repeat that lacks one is masked alone
-            self.known &= has_covariates[..., None]
-            self.counts, has_covariates = self.counts * self.known, has_covariates.any(0)
-        self.unmasked &= has_covariates
-        word = "counts" if self.spiking else "responses"
-        whose = " in some cell" if self.cells > 1 else ""
-        for known, what in [
-            (self.finite, "stimulus frames hold NaN or infinity. They and the bins they reach"),
-            (has_covariates, "bins have NaN or infinity among their covariates and"),
-            (self.showings.all(1), f"bins have NaN {word}{whose}, or were not observed, and"),
-        ]:
-            if not known.all():
-                warn(f"{(~known).sum()} {what} are masked.")
 
     @property
     def frames(self) -> int:
