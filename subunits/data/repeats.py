@@ -334,7 +334,7 @@ def _retraced(contours: NDArray) -> NDArray:
     offsets = a[seeds] - b[seeds] + shifts[:, None]
     apart = np.stack([distance(block, block - offset[:, None]).mean(1) for offset in offsets])
     travel, steps = distance(block[:, 0], block[:, -1]), distance(block[:, 1:], block[:, :-1])
-    sure = (apart.min(0) < travel / 2) & (steps.max(1) < travel / 2) & (travel > _FAR / 4)
+    sure = (apart.min(0) < travel / 4) & (steps.max(1) < travel / 2)
     sure &= np.abs(shifts[apart.argmin(0)]) < shifts[-1]  # or a better one may lie beyond
     offset, found = offsets[apart.argmin(0), np.arange(len(seeds))], []
     for direction in (1, -1):
