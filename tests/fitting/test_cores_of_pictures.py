@@ -39,6 +39,7 @@ def pictures(teacher, count=400, seed=0, side=16):
     return su.Recording(x, response=y + 0.3 * rng.normal(size=y.shape), images=True)
 
 
+@pytest.mark.slow
 def test_an_own_core_is_frozen_sees_each_picture_once_and_its_layer_is_chosen(teacher, tmp_path):
     rec, before, Edges.seen = pictures(teacher), teacher.first.weight.clone(), 0
     fit = su.fit("network", rec, core=teacher, folds=1, out=tmp_path)
@@ -67,6 +68,7 @@ def test_moving_a_model_leaves_those_that_share_its_core_as_they_were(teacher):
     np.testing.assert_array_equal(model.predict(rec), before)
 
 
+@pytest.mark.slow
 def test_an_own_core_reads_a_movie_frame_by_frame(teacher):
     still = pictures(teacher, 1500)
     movie = su.Recording(still.stimulus, response=np.roll(still.counts, 2, 0), dt=0.02)
@@ -75,6 +77,7 @@ def test_an_own_core_reads_a_movie_frame_by_frame(teacher):
 
 
 @pytest.mark.parametrize("kind", ["ResNet", "ViT"])
+@pytest.mark.slow
 def test_a_pretrained_folder_gives_a_model_that_opens_without_it(teacher, tmp_path, kind):
     library = pytest.importorskip("transformers")
     sizes = {"embedding_size": 8, "hidden_sizes": [8, 8], "depths": [2, 2], "image_size": 32}
@@ -93,6 +96,7 @@ def test_a_pretrained_folder_gives_a_model_that_opens_without_it(teacher, tmp_pa
         su.fit("network", rec, core=f"{tmp_path}/net/")
 
 
+@pytest.mark.slow
 def test_a_hub_that_cannot_be_reached_gets_a_plain_message(teacher, monkeypatch):
     def offline(*_, **__):
         raise OSError("We couldn't connect to the hub.\nA long story follows.")
@@ -124,12 +128,12 @@ def test_picture_filters_give_what_conv_filters_do(space):
     torch.testing.assert_close(fast, plain)
 
 
+@pytest.mark.slow
 def test_a_learned_stack_is_deterministic_and_carries_over_to_smaller_grey_pictures(tmp_path):
     rec = su.datasets.colour_pictures(400, cells=3)
-    fit = su.fit(
-        "network", rec, depth=3, subunits=8, effort="quick", steps=30, folds=1, out=tmp_path
-    )
-    start = su.build("network", rec, depth=3, subunits=8)
+    form = {"depth": 3, "subunits": 8}
+    fit = su.fit("network", rec, effort="quick", steps=30, folds=1, out=tmp_path, **form)
+    start = su.build("network", rec, **form)
     assert fit.metrics["test"]["correlation"] > 0.4
     assert not torch.allclose(fit.model.core.bank.kernel.weight, start.core.bank.kernel.weight)
     np.testing.assert_allclose(

@@ -29,12 +29,14 @@ def retina():
     return su.datasets.retina(300, cells=12, height=56, width=48)
 
 
+@pytest.mark.slow
 def test_a_retina_has_its_types_and_repeats_to_test_on(retina):
     assert retina.stimulus.dtype == np.uint8 and len(set(retina.truth.details["types"])) == 4
     first, *others = (retina.stimulus[slice(*span)] for span in retina.split.test)
     assert len(others) == 9 and all(np.array_equal(first, other) for other in others)
 
 
+@pytest.mark.slow
 def test_fields_are_found_under_a_natural_movie(retina):
     boxes = np.array([each.crop for each in receptive_fields(retina, retina.split.train, 0.4)])
     assert np.median(np.abs(boxes.mean(2) - retina.truth.details["centres"])) < 2
@@ -42,6 +44,7 @@ def test_fields_are_found_under_a_natural_movie(retina):
 
 
 @pytest.mark.parametrize("form", [{}, {"adaptation": 0.1, "membranes": True}])
+@pytest.mark.slow
 def test_a_cell_reads_near_its_field_and_predicts_alike_on_that_crop(retina, form, tmp_path):
     model = randomise(su.build("network", retina, convolutional=True, window=0.2, **form), 0.05)
     assert isinstance(model.readout, layers.LocalReadout)
@@ -109,6 +112,7 @@ class _Counted(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("history", [0, 0.05])
+@pytest.mark.slow
 def test_a_step_on_the_twins_has_few_operations_whatever_the_members(history):
     def last_step(members):
         solver, steps = _solver(members, history, dropout=0.1), []
@@ -127,6 +131,7 @@ def test_a_step_on_the_twins_has_few_operations_whatever_the_members(history):
     assert not {"_local_scalar_dense.default", "nonzero.default", "lift_fresh.default"} & set(four)
 
 
+@pytest.mark.slow
 def test_members_on_one_axis_train_as_they_do_in_turn():
     def trained():
         (solver := _solver(3, 0.05)).round()
@@ -142,6 +147,7 @@ def test_members_on_one_axis_train_as_they_do_in_turn():
     )
 
 
+@pytest.mark.slow
 def test_the_cost_is_told_first_and_what_cannot_fit_is_refused(retina, monkeypatch, capsys):
     def stop(*_):
         raise KeyboardInterrupt

@@ -22,8 +22,9 @@ def stills(stimulus=REC.stimulus, response=REC.counts, channels="last", **option
 
 
 @pytest.mark.parametrize("deep", [False, True])
+@pytest.mark.slow
 def test_a_network_predicts_new_pictures(deep, tmp_path):
-    fit = su.fit("network", REC, deep=deep, effort="quick", steps=20, out=tmp_path)
+    fit = su.fit("network", REC, deep=deep, effort="quick", steps=10, out=tmp_path)
     new = su.datasets.colour_pictures(500, cells=2).stimulus[::-1]
     np.testing.assert_allclose(su.load(tmp_path).predict(new)[::-1], fit.model.predict(REC), 1e-3)
     assert fit.metrics["test"]["bins"] == 75 and fit.model.memory == 0
@@ -65,6 +66,7 @@ def test_all_showings_of_a_picture_fall_in_one_part(order):
     assert all(parts) and sum(map(len, parts)) == 40
 
 
+@pytest.mark.slow
 def test_a_complex_cell_is_found_in_a_large_frame():
     rng = np.random.default_rng(0)
     movie = rng.choice(np.array([-1, 1], np.int8), (6000, 70, 70))

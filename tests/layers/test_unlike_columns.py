@@ -104,6 +104,7 @@ def test_a_columns_unit_changes_the_filters_and_not_the_prediction(crop):
     np.testing.assert_allclose(cropped, raw.within_crop().filters())
 
 
+@pytest.mark.slow
 def test_a_known_filter_is_found_in_the_units_of_the_stimulus():
     x, rng = features() * UNITS, np.random.default_rng(1)
     true = rng.normal(size=(4, 3)) / UNITS

@@ -82,6 +82,7 @@ class Meek(layers.Reader):
         return self.weight[:, None]
 
 
+@pytest.mark.slow
 def test_a_readout_that_meets_its_contract_is_fitted_and_saved(tmp_path):
     rec = driven_recording(4000)
     ours = built(

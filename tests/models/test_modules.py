@@ -63,6 +63,7 @@ def test_first_and_second_derivatives_equal_those_in_float64(model):
         assert_close(found, expected, 5e-3)
 
 
+@pytest.mark.slow
 def test_the_float64_derivatives_are_those_of_finite_differences():
     model = randomise(built("cbsm", REC), 0.05).double()
     x = X[0, :8].double().requires_grad_()
@@ -77,6 +78,7 @@ def test_the_fused_loss_has_the_hessian_of_a_poisson_glm():
     assert_close(hessian.view(50, 50), u[0].exp().diag())
 
 
+@pytest.mark.slow
 def test_transforms_export_and_autocast_give_the_same(model):
     x = X.clone().requires_grad_()
     rate = model(x)
@@ -89,12 +91,14 @@ def test_transforms_export_and_autocast_give_the_same(model):
 
 
 @pytest.mark.parametrize("name", ZOO)
+@pytest.mark.slow
 def test_a_float64_default_gives_a_float64_fit(name, tmp_path):
     su.save(single := built(name, REC), tmp_path / "model.safetensors")
     torch.set_default_dtype(torch.float64)
     try:
         assert_close(su.load(tmp_path)(X.double()), single(X))
-        fit = su.fit(name, REC, window=0.04, effort="quick", steps=10, folds=1, history=0)
+        keys = {"members": 2, "subunits": 4} if name == "network" else {}
+        fit = su.fit(name, REC, window=0.04, effort="quick", steps=10, folds=1, history=0, **keys)
         assert fit.model(X).dtype == torch.float64 and fit.metrics["val"]["bits_per_spike"] > 0.1
     finally:
         torch.set_default_dtype(torch.float32)

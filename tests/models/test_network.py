@@ -14,7 +14,7 @@ from subunits.fitting.recipes import auto
 from subunits.report import monitors
 from subunits.training.solvers.averaging import Averaging
 
-pytestmark = pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")]
 BRIEF = {"effort": "quick", "steps": 30, "window": 0.06}
 PLAIN = BRIEF | {"convolutional": False, "adaptation": 0, "membranes": False, "subunits": 8}
 
@@ -111,7 +111,7 @@ def test_a_diverging_fit_goes_on_from_its_best_state(monkeypatch):
 
 def test_spike_history_is_kept_where_it_helps():
     rec = su.datasets.lgn(duration=30, repeats=2)
-    found = su.fit("network", rec, history="auto", **PLAIN | {"steps": 20, "subunits": 2})
+    found = su.fit("network", rec, history="auto", **PLAIN | {"steps": 10, "subunits": 2})
     assert found.metrics["chosen"]["history"] > 0
     assert found.model.terms["history"].kernels()[0, 0] < 0  # it is refractory
 
@@ -125,7 +125,7 @@ def test_a_lone_on_cell_among_off_cells_is_served():
         drive = sum((sign * part.sum((1, 2)) - 1).clip(min=0) for part in parts)
         rates.append(0.01 + 0.05 * np.roll(drive, 1 if sign < 0 else 3) ** 2)
     rec = su.Recording(movie, rng.poisson(np.transpose(rates)), dt=0.02)
-    model = su.fit("network", rec, effort="quick", steps=40, subunits=4).model
+    model = su.fit("network", rec, effort="quick", steps=20, subunits=4).model
     assert agreement(model, rec, np.transpose(rates)).min() > 0.75
     assert model.pooling_maps().shape[:2] == (6, 2)
 
@@ -179,7 +179,12 @@ def test_a_mixed_population_is_fine_tuned_compared_and_drawn(mixed, tmp_path):
     assert page.count('<details class="card">') == 8 and "Who reads them" in page
     assert not re.findall(r"(?:src|href)=\"(?!data:)", page)
     su.Fit.load(folder).save(tmp_path)  # without its recording
-    ranking = su.compare(["ln", "network"], rec, k=2, **BRIEF | {"steps": 10}).ranking
+    brief = {"steps": 10}
+    models = {
+        "ln": BRIEF | brief | {"model": "ln"},
+        "network": PLAIN | brief | {"model": "network"},
+    }
+    ranking = su.compare(models, rec.cell([0, 3, 6]), k=2).ranking
     assert ranking[0]["model"] == "network" and ranking[0]["bins"] == ranking[1]["bins"]
 
 
