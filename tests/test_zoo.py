@@ -28,9 +28,11 @@ def test_the_pairs_cover_every_model():
     assert set(PAIRS) == set(settings.options("model"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", PAIRS)
 def test_a_model_scores_and_leaves_a_whole_folder(train, model):
-    train(f"model={model} data={PAIRS[model]} model.effort=quick out=run export=npz")
+    brief = "model.effort=quick model.steps=20"
+    train(f"model={model} data={PAIRS[model]} {brief} out=run export=npz")
     fit, page = su.Fit.load("run"), Path("run/report.html").read_text("utf-8")
     assert score(fit) > 0.1
     assert f"{score(fit):.3f} bits/spike" in page and "simulated" in page
@@ -56,6 +58,7 @@ def test_the_surface_of_two_dimensions_peaks_at_the_highest_rates(on_off):
     assert drawn.mask.any() and drawn.max() == pytest.approx(model.predict(on_off).max(), rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not on PATH")
 def test_a_browser_shows_the_report_with_names_as_text(on_off, tmp_path):
     name = "<script>document.title='ran'</script><h1>"

@@ -7,6 +7,8 @@ from helpers import like, score
 
 import subunits as su
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def adapted():

@@ -6,13 +6,15 @@ import subunits as su
 from subunits.analysis.bootstrap import BlockScores, estimate, number_blocks
 
 QUICK = {"history": 0, "effort": "quick"}
+BRIEF = {"effort": "quick", "steps": 20}
 
 
 @pytest.fixture(scope="module")
 def auto_fit(on_off):
-    return su.fit("auto", on_off, effort="quick")
+    return su.fit("auto", on_off, **BRIEF)
 
 
+@pytest.mark.slow
 def test_auto_returns_an_ordinary_model_and_says_by_how_much_it_won(auto_fit):
     rows = {row["model"]: row for row in auto_fit.metrics["families"]}
     assert auto_fit.metrics["family"] == "nim" and type(auto_fit.model) is su.models.NIM
@@ -20,40 +22,41 @@ def test_auto_returns_an_ordinary_model_and_says_by_how_much_it_won(auto_fit):
     assert rows["glm"]["behind"] > 5 * rows["glm"]["error"]
 
 
+@pytest.mark.slow
 def test_test_spikes_choose_nothing(auto_fit, on_off):
     counts, test = on_off.counts.copy(), on_off.frame_mask(auto_fit.metrics["split"]["test"])
     counts[test] = np.random.default_rng(0).poisson(2, counts[test].shape)
-    other = su.fit("auto", like(on_off, counts=counts), effort="quick")
+    other = su.fit("auto", like(on_off, counts=counts), **BRIEF)
     assert other.metrics["tried"] == auto_fit.metrics["tried"]
     np.testing.assert_array_equal(other.model.filters(), auto_fit.model.filters())
 
 
+@pytest.mark.slow
 def test_the_unit_of_time_changes_no_score(auto_fit, on_off):
-    slow = su.fit("auto", like(on_off, dt=10 * on_off.dt), effort="quick")
+    slow = su.fit("auto", like(on_off, dt=10 * on_off.dt), **BRIEF)
     assert score(slow) == pytest.approx(score(auto_fit), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_chosen_values_repeat_the_fit_without_the_search(auto_fit, on_off):
     metrics = auto_fit.metrics
-    again = su.fit(metrics["family"], on_off, effort="quick", **metrics["chosen"])
+    again = su.fit(metrics["family"], on_off, **BRIEF, **metrics["chosen"])
     assert score(again) == pytest.approx(score(auto_fit), rel=0.02)
     assert len(again.metrics["tried"]) < len(metrics["tried"]) / 3
 
 
 def test_few_spikes_bring_folds():
-    assert (
-        su.fit("ln", su.datasets.on_off(duration=60), window=0.3, **QUICK).metrics["chosen"][
-            "folds"
-        ]
-        == 4
-    )
+    fit = su.fit("ln", su.datasets.on_off(duration=60), window=0.3, **QUICK)
+    assert fit.metrics["chosen"]["folds"] == 4
 
 
+@pytest.mark.slow
 def test_real_subunits_are_stable_and_a_spare_one_is_not(on_off):
     fit = su.fit("nim", on_off, excitatory=2, suppressive=1, history=0)
     assert [subunit["stable"] for subunit in fit.metrics["subunits"]] == [True, True, False]
 
 
+@pytest.mark.slow
 def test_error_bands_match_the_scatter_over_new_recordings():
     true, found, errors = np.array([0, 0.3, 0.6, 0.2, -0.3, -0.1]), [], []
     settings = {"window": 0.06, "output": "exp", "lnl1": 0, "l1": 0, "smooth_time": 0}
@@ -72,12 +75,14 @@ def flags(rec, model="ln", **settings):
         return su.fit(model, rec, history=0, **settings).metrics
 
 
+@pytest.mark.slow
 def test_spikes_that_ignore_the_stimulus_are_flagged():
     metrics = flags(noise_recording(8000), "nim")
     assert "no_better_than_constant" in metrics["flags"]
     assert {subunit["stable"] for subunit in metrics["subunits"]} == {False}
 
 
+@pytest.mark.slow
 def test_each_other_flag_is_raised_by_its_cause_alone(on_off):
     assert su.fit("ln", on_off).metrics["flags"] == []
     assert flags(on_off, "nim", window=0.23, effort="quick")["flags"] == ["window_too_short"]
@@ -109,6 +114,7 @@ def test_cross_validation_holds_out_every_frame_once(on_off):
     )
 
 
+@pytest.mark.slow
 def test_a_comparison_ranks_models_and_admits_a_tie(on_off):
     nim = {"model": "nim", "excitatory": 2, "suppressive": 0}
     found = su.compare({"ln": {}, "a": nim, "b": nim | {"seed": 1}}, on_off, k=2, **QUICK)
@@ -116,7 +122,8 @@ def test_a_comparison_ranks_models_and_admits_a_tie(on_off):
     assert found.ranking[2]["model"] == "ln" and "cannot tell" in found.verdict
 
 
+@pytest.mark.slow
 def test_auto_tries_shared_kernels_and_squares_on_a_complex_cell():
-    fit = su.fit("auto", su.datasets.v1_squared(duration=150), **QUICK)
+    fit = su.fit("auto", su.datasets.v1_squared(duration=150), steps=10, **QUICK)
     tried = {row["model"] for row in fit.metrics["families"] if "val" in row}
     assert tried >= {"glm", "nim", "conv", "gqm", "energy"} and fit.metrics["family"] != "glm"

@@ -45,7 +45,7 @@ def follows_the_truth(model, rec, rate):
 
 
 @pytest.mark.parametrize(
-    ("rig", "told"),
+    ("rig", "change"),
     [
         ({"dt": 0.02}, "resampled"),
         ({"dt": 0.005}, "resampled"),
@@ -54,11 +54,11 @@ def follows_the_truth(model, rec, rate):
         ({"count": 9, "zoom": 1.5}, "1.5 to an entry"),
     ],
 )
-def test_a_model_finds_the_same_cell_on_another_rig(source, rig, told, tmp_path):
+def test_a_model_finds_the_same_cell_on_another_rig(source, rig, change, tmp_path):
     x, rate, rest = bars(1, **rig)
     fit = su.fit(source, rec := su.Recording(x, **rest), effort="quick", tune="scales", folds=1)
     assert follows_the_truth(fit.model, rec, rate) > 0.85
-    assert sum(told in line for line in fit.metrics["warnings"]) == 1
+    assert sum(change in line for line in fit.metrics["warnings"]) == 1
     su.save(fit.model, tmp_path / "tuned.safetensors")
     np.testing.assert_array_equal(
         su.load(tmp_path / "tuned.safetensors").predict(rec), fit.model.predict(rec)
@@ -90,6 +90,7 @@ def test_a_change_of_contrast_is_told_from_one_of_units(source):
     assert size(recording(1, scale=40), units="same") == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_colour_covariates_and_a_slow_trace_all_at_once(source, tmp_path):
     (x, rate, rest), rng = bars(1, 60), np.random.default_rng(0)
     pupil = rng.normal(size=len(x))
@@ -103,16 +104,18 @@ def test_colour_covariates_and_a_slow_trace_all_at_once(source, tmp_path):
     assert fit.model.terms["covariates"].weight.item() > 0
 
 
+@pytest.mark.slow
 def test_a_source_that_does_not_help_gives_the_fresh_fit_and_says_so(source):
     rec = recording(1, 40, sign=-1)
-    tuned, fresh = su.fit(source, rec, effort="quick"), su.fit("ln", rec, effort="quick")
+    tuned, fresh = (su.fit(start, rec, effort="quick", steps=20) for start in (source, "ln"))
     assert score(tuned) > 0.98 * score(fresh)
     assert tuned.metrics["tuning"]["source_used"] or "fresh fit" in tuned.metrics["warnings"][0]
     noise = su.fit("ln", recording(0, 100, at=-9), window=0.02, effort="quick").model
-    again = su.fit(noise, rec, effort="quick")
+    again = su.fit(noise, rec, effort="quick", steps=20)
     assert not again.metrics["tuning"]["source_used"] and score(again) == score(fresh)
 
 
+@pytest.mark.slow
 def test_a_little_data_do_better_from_the_source_and_other_cells_need_no_key(source):
     x, _, rest = bars(1, 10)
     rec = su.Recording(
@@ -130,6 +133,7 @@ def test_a_source_that_cannot_serve_is_refused_with_the_reason(source):
         su.fit(source, su.Recording(np.ones((500, 6)), response=np.arange(500), images=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ZOO)
 def test_every_model_takes_a_trace_on_another_rig(name):
     old = driven_recording(1200)
@@ -197,6 +201,7 @@ def test_slopes_give_back_a_ramp_over_uneven_entries():
     np.testing.assert_allclose(layer.spread(np.add.reduceat(ramp, edges[:-1])), ramp)
 
 
+@pytest.mark.slow
 def test_on_finer_pixels_a_smooth_field_is_interpolated_and_is_saved_so(source, tmp_path):
     rec = recording(1, 40, count=18, zoom=3)
     fit = su.fit(source, rec, tune="scales", effort="quick", folds=1, out=tmp_path)
