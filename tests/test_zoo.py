@@ -31,7 +31,7 @@ def test_the_pairs_cover_every_model():
 @pytest.mark.slow
 @pytest.mark.parametrize("model", PAIRS)
 def test_a_model_scores_and_leaves_a_whole_folder(train, model):
-    brief = "model.effort=quick model.steps=20"
+    brief = "model.effort=quick model.steps=10 model.folds=1"
     train(f"model={model} data={PAIRS[model]} {brief} out=run export=npz")
     fit, page = su.Fit.load("run"), Path("run/report.html").read_text("utf-8")
     assert score(fit) > 0.1

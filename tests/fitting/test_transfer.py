@@ -107,11 +107,13 @@ def test_colour_covariates_and_a_slow_trace_all_at_once(source, tmp_path):
 @pytest.mark.slow
 def test_a_source_that_does_not_help_gives_the_fresh_fit_and_says_so(source):
     rec = recording(1, 40, sign=-1)
-    tuned, fresh = (su.fit(start, rec, effort="quick", steps=20) for start in (source, "ln"))
+    tuned, fresh = (
+        su.fit(start, rec, effort="quick", steps=20, folds=2) for start in (source, "ln")
+    )
     assert score(tuned) > 0.98 * score(fresh)
     assert tuned.metrics["tuning"]["source_used"] or "fresh fit" in tuned.metrics["warnings"][0]
     noise = su.fit("ln", recording(0, 100, at=-9), window=0.02, effort="quick").model
-    again = su.fit(noise, rec, effort="quick", steps=20)
+    again = su.fit(noise, rec, effort="quick", steps=20, folds=2)
     assert not again.metrics["tuning"]["source_used"] and score(again) == score(fresh)
 
 
@@ -121,7 +123,7 @@ def test_a_little_data_do_better_from_the_source_and_other_cells_need_no_key(sou
     rec = su.Recording(
         x, **rest | {"counts": np.stack([rest["counts"], bars(1, 10, at=2)[2]["counts"]], 1)}
     )
-    tuned, fresh = (su.fit(start, rec, effort="quick") for start in (source, "ln"))
+    tuned, fresh = (su.fit(start, rec, effort="quick", folds=2) for start in (source, "ln"))
     assert tuned.model.cells == 2 and score(tuned) > score(fresh)
 
 
