@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 DEVICE = torch.device("mps", 0)  # the strictest, since it has no float64
 CPU = torch.device("cpu")
@@ -15,6 +14,17 @@ class DeviceFault(Exception):
     pass
 
 
+def tensors_in(value):
+    """Torch's own `tree_leaves` would take most of a fit's time."""
+    if isinstance(value, Tensor):
+        return [value]
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        return [x for item in value for x in tensors_in(item)]
+    return []
+
+
 def _storage(x):
     return torch.func.debug_unwrap(x).untyped_storage()
 
@@ -24,11 +34,10 @@ def is_there(x):
 
 
 def _put(result):
-    for x in tree_leaves(result):
-        if isinstance(x, Tensor):
-            if x.dtype in (torch.float64, torch.complex128):
-                raise DeviceFault("float64 on the device")
-            _storage(x).pretend = True
+    for x in tensors_in(result):
+        if x.dtype in (torch.float64, torch.complex128):
+            raise DeviceFault("float64 on the device")
+        _storage(x).pretend = True
     return result
 
 
@@ -49,7 +58,7 @@ class Pretend(TorchFunctionMode):
             return self._move(args[0], *([CPU] if name == "cpu" else args[1:]), **kwargs)
         if name == "_parse_to":
             return func(*args, **kwargs)
-        tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor)]
+        tensors = tensors_in([*args, *kwargs.values()])
         there, asked = any(map(is_there, tensors)), kwargs.get("device")
         if _names_it(asked):
             kwargs["device"] = CPU
@@ -61,7 +70,7 @@ class Pretend(TorchFunctionMode):
         if name == "grad":
             return tuple(
                 _put(g) if is_there(x) else g
-                for x, g in zip(tree_leaves(args[1]), result, strict=True)
+                for x, g in zip(tensors_in(args[1]), result, strict=True)
             )
         return _put(result) if (there if asked is None else _names_it(asked)) else result
 
@@ -70,7 +79,7 @@ class Pretend(TorchFunctionMode):
         if name in ("numpy", "__array__"):
             raise DeviceFault("numpy() of a tensor on the device")
         if name in ("__getitem__", "__setitem__"):  # what is assigned is copied across
-            if not is_there(args[0]) and any(map(is_there, tree_leaves(args[1]))):
+            if not is_there(args[0]) and any(map(is_there, tensors_in(args[1]))):
                 raise DeviceFault("an index on the device, into a tensor that is not")
             return
         if name not in _MIXING and any(x.ndim and not is_there(x) for x in tensors):

@@ -10,7 +10,8 @@ from subunits.kernels.clustering import chunked, weigh
 from subunits.kernels.runtime import plain_torch
 from subunits.training.solvers.clustering import SpikeTriggered, update
 
-QUICK = {"history": 0, "effort": "quick"}
+FIT_ONLY = {"history": 0, "verdicts": False, "resamples": 0}
+QUICK = FIT_ONLY | {"effort": "quick"}
 
 
 def worst_cosine(rec, fit):
@@ -46,29 +47,34 @@ def test_the_compiled_step_equals_its_twin(subunits, cells, size, bins):
         torch.testing.assert_close(ours.float(), twin, rtol=1e-3, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_five_subunits_are_found_with_equal_shares(five, five_fit):
     assert worst_cosine(five, five_fit) > 0.95
     np.testing.assert_allclose(su.analysis.rate_shares(five_fit.model, five), 0.2, atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{"hierarchical": True}, {"free_filters": False}])
 def test_the_papers_variants_find_them_too(five, settings):
-    assert worst_cosine(five, su.fit("clustering", five, history=0, **settings)) > 0.9
+    assert worst_cosine(five, su.fit("clustering", five, **FIT_ONLY, **settings)) > 0.9
 
 
+@pytest.mark.slow
 def test_one_repeated_kernel_explains_equal_subunits(five, five_fit):
     fit = su.fit("clustering", five, convolutional=True, kernel_size=2, **QUICK)
     assert fit.model.filters().shape == (49, 1, 8, 8)
     assert score(fit) > 0.95 * score(five_fit)
 
 
+@pytest.mark.slow
 def test_a_correlated_gaussian_stimulus_does_not_blur_the_subunits():
     noise = np.random.default_rng(0).normal(size=(30000, 8, 8))
     rec = su.datasets.five_subunits(stimulus=0.7 * noise + 0.4 * np.roll(noise, 1, 1))
-    fit = su.fit("clustering", rec, subunits=5, free_filters=False, history=0)
+    fit = su.fit("clustering", rec, subunits=5, free_filters=False, **FIT_ONLY)
     assert worst_cosine(rec, fit) > 0.9
 
 
+@pytest.mark.slow
 def test_a_population_shares_its_bank_and_survives_a_silent_cell():
     rec = su.datasets.neighbours()
     counts = np.column_stack([rec.counts, np.zeros(rec.bins)])
@@ -89,6 +95,7 @@ def test_a_stimulus_far_from_gaussian_is_named():
         su.fit("clustering", rec, free_filters=False, **QUICK)
 
 
+@pytest.mark.slow
 def test_subunits_that_lose_everything_are_reported_and_stay_finite(five):
     with pytest.warns(su.SubunitsWarning) as caught:
         fit = su.fit("clustering", five, subunits=8, lnl1=0.05, **QUICK)

@@ -69,6 +69,7 @@ def test_so_it_is_under_every_likelihood(likelihood):
     assert_near(whole(objective), by_autograd(objective), 0.03)
 
 
+@pytest.mark.slow
 def test_a_few_thousand_bins_stand_for_all():
     rec = noise_recording(40_000)
     model = su.build("glm", rec, window=0.03, history=0, output="exp", filters="free")
@@ -78,12 +79,14 @@ def test_a_few_thousand_bins_stand_for_all():
     assert_near(whole(objective), whole(objective, rec.bins), 0.1)
 
 
+@pytest.mark.slow
 def test_the_blocks_of_a_million_weights_take_bounded_memory():
     weights = [torch.zeros(100, 10_000)]
     blocks = curvature.partition(weights, np.ones(10**6, bool))
     assert blocks.inside.all() and blocks.ends[-1] <= 2**22
 
 
+@pytest.mark.slow
 def test_a_layer_that_remembers_without_saying_so_is_noticed_and_still_fitted():
     class Late(su.layers.Layer):
         def forward(self, g):

@@ -21,6 +21,7 @@ from subunits.training.subsets import Subset
 
 REC = driven_recording(600)
 BRIEF = {"window": 0.04, "effort": "quick", "steps": 10, "folds": 1, "resamples": 2}
+SMALL = BRIEF | {"excitatory": 1, "suppressive": 1, "verdicts": False}
 THERE = {"accelerator": "mps"}
 
 
@@ -40,6 +41,7 @@ def pretend(monkeypatch):
         yield mode
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ZOO)
 def test_every_model_is_fitted_and_called_on_the_device(name, pretend):
     fit = su.fit(name, REC, trainer=THERE, **BRIEF | ZOO[name])
@@ -49,8 +51,9 @@ def test_every_model_is_fitted_and_called_on_the_device(name, pretend):
     assert model.predict(REC.stimulus).shape == su.simulate(model, REC)[0].shape
 
 
+@pytest.mark.slow
 def test_adam_and_the_runs_folder_work_on_the_device(pretend, tmp_path):
-    su.fit("nim", REC, trainer=THERE, optimizer="adam", out=tmp_path, **BRIEF)
+    su.fit("nim", REC, trainer=THERE, optimizer="adam", out=tmp_path, **SMALL)
     assert json.loads((tmp_path / "metrics.json").read_text("utf-8"))["device"] == "mps"
 
 
@@ -107,13 +110,14 @@ def test_a_small_fit_stays_on_the_cpu_unless_a_gpu_is_named(three_gpus):
     assert assemble(three_gpus(accelerator="gpu"), small=True).device.type == "cuda"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [0, 0.01])
 def test_the_gpu_check_tells_a_sound_device_from_a_faulty_one(pretend, monkeypatch, capsys, error):
     rec, fit, fits = driven_recording(), su.fit, {}
 
     def once(name, rec, **_):
         if not fits:
-            fits[0] = fit("nim", rec, **BRIEF)
+            fits[0] = fit("nim", rec, **SMALL)
         return fits[0]
 
     forward = su.layers.SaturatingOutput.forward
@@ -138,6 +142,7 @@ def test_a_sweeps_runs_take_the_gpus_in_turn(three_gpus):
     assert taken() == [0, 1, 2, 0] and taken(devices=[2, 1]) == [2, 1, 2, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(torch.backends.cudnn, "conv"), reason="has one kind of switch")
 def test_tf32_is_off_during_a_fit_and_the_users_switches_come_back():
     code = """

@@ -84,8 +84,8 @@ def test_overdispersion_counts_against_the_evidence():
     found = []
     for burst in (1, 4):  # the same mean, from a quarter as many events
         kept = np.random.default_rng(0).binomial(counts, 1 / burst) * burst
-        own = like(rec, counts=kept)
-        found.append(scoring.inflation(model, Subset.scored_by(model, own, own.trials)))
+        bursty = like(rec, counts=kept)
+        found.append(scoring.inflation(model, Subset.scored_by(model, bursty, bursty.trials)))
     assert found == pytest.approx([1, 4], rel=0.2)
 
 

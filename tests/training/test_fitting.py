@@ -11,7 +11,7 @@ from subunits.datasets.simulated import filtered
 UNPENALISED = dict.fromkeys(
     ["l1", "lnl1", "ridge", "smooth_time", "smooth_space", "smooth_history"], 0
 )
-QUICK = {"effort": "quick", "history": 0}
+QUICK = {"effort": "quick", "history": 0, "verdicts": False, "resamples": 0}
 PAIR = {"excitatory": 2, "suppressive": 0, **QUICK}
 
 
@@ -41,6 +41,7 @@ def test_glm_equals_an_independent_solver():
     np.testing.assert_allclose(ours, other.coef_, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -61,6 +62,7 @@ def test_nim_beats_gqm_beats_ln(on_off, nim_fit):
     assert score(nim_fit) > score(gqm) > score(ln) > 0.5
 
 
+@pytest.mark.slow
 def test_the_number_of_subunits_is_found(on_off):
     assert su.fit("nim", on_off, **QUICK).model.signs == [1, 1]
 
@@ -71,6 +73,7 @@ def test_the_test_score_is_that_of_the_predictions(on_off, nim_fit):
     assert bits_per_spike(expected, on_off.counts[scored]) == pytest.approx(score(nim_fit), 1e-5)
 
 
+@pytest.mark.slow
 def test_the_stimulus_units_and_the_frame_rate_do_not_matter(on_off):
     fit = su.fit("nim", on_off, **PAIR)
     other = like(on_off, stimulus=127.5 * on_off.stimulus + 127.5, dt=10 * on_off.dt)
@@ -79,6 +82,7 @@ def test_the_stimulus_units_and_the_frame_rate_do_not_matter(on_off):
     np.testing.assert_allclose(127.5 * scaled.model.filters(), fit.model.filters(), atol=0.05)
 
 
+@pytest.mark.slow
 def test_a_strength_means_the_same_for_a_longer_recording():
     rec, fits = linear_cell(2000), []
     for copies in (1, 4):
@@ -96,6 +100,7 @@ def test_a_strength_means_the_same_for_a_longer_recording():
     assert 0 < (short == 0).sum() < short.size
 
 
+@pytest.mark.slow
 def test_test_data_choose_nothing(on_off):
     fit = su.fit("nim", on_off, effort="quick")
     tested = on_off.frame_mask(np.array(fit.metrics["split"]["test"]))
@@ -125,6 +130,7 @@ def test_a_cell_is_fitted_as_if_alone_and_a_silent_one_is_reported():
     )
 
 
+@pytest.mark.slow
 def test_coupling_finds_a_follower():
     rec = linear_cell()
     follower = np.random.default_rng(2).poisson(0.02 + np.roll(rec.counts > 0, 1))
@@ -134,11 +140,14 @@ def test_coupling_finds_a_follower():
     assert coupled > without + 0.5
 
 
+@pytest.mark.slow
 def test_a_model_built_from_layers_is_fitted_as_a_copy():
     rec = linear_cell()
     model = random_nim(rec)
     before = model.filters()
-    assert score(su.fit(model, rec, effort="quick")) > 0.8 * score(su.fit("ln", rec, **QUICK))
+    assert score(su.fit(model, rec, effort="quick", verdicts=False)) > 0.8 * score(
+        su.fit("ln", rec, **QUICK)
+    )
     np.testing.assert_array_equal(model.filters(), before)
 
 

@@ -26,7 +26,9 @@ def test_rates_and_gradients_equal_the_cpus(name, device):
     for place in ("cpu", device):
         x = torch.tensor(REC.stimulus, dtype=torch.float32, device=place, requires_grad=True)
         rate = model.to(place)(x)
-        found.append([own.detach().cpu() for own in (rate, *torch.autograd.grad(rate.sum(), x))])
+        found.append(
+            [value.detach().cpu() for value in (rate, *torch.autograd.grad(rate.sum(), x))]
+        )
     for due, there in zip(*found, strict=True):
         np.testing.assert_allclose(there, due, atol=1e-3 * float(due.abs().max()))
 

@@ -18,7 +18,7 @@ BARE = dict.fromkeys(["l1", "lnl1", "ridge", "smooth_time", "smooth_space"], 0)
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(4000, 3))
 DRIVE = X @ [0.4, -0.2, 0.1] + 0.3 * np.roll(X[:, 0], 1)
-QUICK = {"effort": "quick", "window": 0.02}
+QUICK = {"effort": "quick", "window": 0.02, "verdicts": False, "resamples": 0}
 
 
 def graded(response, stimulus=X, **options):
@@ -49,6 +49,7 @@ def test_ln_has_the_coefficients_of_statsmodels(name):
     np.testing.assert_allclose(fit.model.filters().ravel(), theirs[1:], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", ["negative_binomial", "gaussian", "gamma"])
 @pytest.mark.parametrize("name", ["gqm", "nim", "gnm", "cbsm", "conv", "network"])
 def test_every_model_that_can_takes_every_likelihood(name, likelihood, tmp_path):
@@ -71,10 +72,14 @@ def test_every_model_that_can_takes_every_likelihood(name, likelihood, tmp_path)
     assert su.simulate(model, rec.stimulus, 4).mean() == pytest.approx(rec.counts.mean(), rel=0.15)
 
 
+@pytest.mark.slow
 def test_overdispersed_counts_favour_the_negative_binomial(on_off):
     rng = np.random.default_rng(0)
     counts = rng.poisson(rng.gamma(2, on_off.truth.rate * on_off.dt))
-    rec, settings = su.Recording(on_off.stimulus, counts, dt=on_off.dt), {"effort": "quick"}
+    rec, settings = (
+        su.Recording(on_off.stimulus, counts, dt=on_off.dt),
+        {"effort": "quick", "verdicts": False},
+    )
     plain, wide = (
         su.fit("gqm", rec, likelihood=n, **settings) for n in ("auto", "negative_binomial")
     )
@@ -90,6 +95,7 @@ def test_dispersion_alone_is_no_better_than_a_constant():
     assert score(fit) > 0.2 and "no_better_than_constant" in fit.metrics["flags"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shift", "factor"), [(1e7, 1), (0, 1e-9), (-70, 1e6)])
 def test_shifting_or_scaling_a_response_changes_nothing(shift, factor):
     y = np.abs(DRIVE) + np.random.default_rng(0).normal(0, 0.2, (2, len(X)))
@@ -118,16 +124,18 @@ def test_repeats_with_gaps_fit_as_they_do_end_to_end():
         assert a.metrics["test"][key] == pytest.approx(b.metrics["test"][key], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_calcium_cell_shows_its_subunits_and_not_its_dye(train, capsys):
     train("model=nim data=calcium data.duration=600 model.effort=quick out=run export=npz")
     fit, truth = su.Fit.load("run"), su.datasets.calcium(10).truth
     assert su.analysis.match_filters(truth.filters, fit.model.filters())[1].min() > 0.9
     assert fit.metrics["likelihood"]["decay"] == pytest.approx(0.5, rel=0.25)  # a quick fit
     page = re.sub(r"base64,[^\"]*", "", Path("run/report.html").read_text("utf-8"))
-    told = [page, capsys.readouterr().out, json.dumps(fit.metrics), *np.load("run/results.npz")]
-    assert not [text for text in told if "spik" in text.lower()]
+    texts = [page, capsys.readouterr().out, json.dumps(fit.metrics), *np.load("run/results.npz")]
+    assert not [text for text in texts if "spik" in text.lower()]
 
 
+@pytest.mark.slow
 def test_a_voltage_gives_conductances_in_their_own_units():
     model = su.fit("cbsm", su.datasets.voltage(40), effort="quick").model
     new = su.datasets.voltage(5, seed=1)
@@ -137,14 +145,16 @@ def test_a_voltage_gives_conductances_in_their_own_units():
     np.testing.assert_allclose(model.conductances(new, capacitance=50)[300:], found / 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_slow_noise_is_flagged(seed):
     noise = signal.lfilter([1], [1, -0.98], np.random.default_rng(seed).normal(size=len(X)))
-    metrics = su.fit("nim", graded(noise), resamples=2, **QUICK).metrics
+    metrics = su.fit("nim", graded(noise), **QUICK | {"resamples": 2}).metrics
     assert "no_better_than_constant" in metrics["flags"]
     assert not any(subunit["stable"] for subunit in metrics["subunits"])
 
 
+@pytest.mark.slow
 def test_a_population_in_mixed_units_is_fitted_tuned_and_compared(tmp_path):
     rng, both = np.random.default_rng(0), np.stack([DRIVE, np.abs(DRIVE), 0 * DRIVE], 1)
     y = (both + rng.normal(0, 0.2, both.shape) * [1, 1, 0]) * [1e3, 1e-3, 1] + 5e3
@@ -155,7 +165,7 @@ def test_a_population_in_mixed_units_is_fitted_tuned_and_compared(tmp_path):
     assert cells[2]["flags"] == ["silent"]
     alone = fit.model[1].predict(rec.cell(1))
     np.testing.assert_allclose(alone - 5e3, fit.model.predict(rec)[:, [1]] - 5e3, atol=1e-6)
-    tuned = su.fit(fit.model, graded(7 * y[:, 1]), tune="cells", effort="quick")
+    tuned = su.fit(fit.model, graded(7 * y[:, 1]), tune="cells", effort="quick", verdicts=False)
     assert tuned.metrics["test"]["variance_explained"] > 0.4
     skewed = graded(rng.gamma(2, np.exp(DRIVE)))
     models = {name: {"model": "ln", "likelihood": name} for name in ("gaussian", "gamma")}
