@@ -14,6 +14,7 @@ from subunits.errors import InputError
 from subunits.io import storage
 from subunits.io.records import check_version
 from subunits.models import Model
+from subunits.models.encoder import require_encoder
 from subunits.models.raw import without_autocast
 from subunits.settings import AUTO, RULES, Settings, defaults, module_defaults, override
 from subunits.training import scoring
@@ -45,7 +46,8 @@ class EncodingModule(LightningModule):
 
     def __init__(self, model: Model, solver: Solver | None = None, **settings: Any) -> None:
         super().__init__()
-        if not isinstance(model, Model):
+        require_encoder(model)
+        if model.parts() != [model]:
             raise InputError(
                 f"EncodingModule takes a subunits.models.Model, not {type(model).__name__}. Of "
                 "cells that each have their own, give model[i], and rec.cell(i) as its data."

@@ -13,6 +13,7 @@ from subunits.data.recording import Recording, require_spikes
 from subunits.errors import InputError
 from subunits.layers.base import default_tensor
 from subunits.models import Model
+from subunits.models.encoder import require_encoder
 from subunits.training.lbfgs import minimise
 
 _STRENGTHS = (1e5, 1e4, 1e3, 1e2, 1e1)
@@ -52,7 +53,8 @@ def fit_trial_gains(
     Returns:
         The gains and the offset of each trial, and the scores with and without them.
     """
-    if not isinstance(model, Model) or model.cells > 1:
+    require_encoder(model)
+    if model.parts() != [model] or model.cells > 1:
         raise InputError("Trial gains are for one cell's model: pass model[i] and rec.cell(i).")
     require_spikes(rec, "fit_trial_gains")
     rec = rec.end_to_end()

@@ -15,6 +15,7 @@ from lightning.pytorch.plugins import MixedPrecision
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import subunits as su
+from subunits.models import SeparateCells
 from subunits.training import EncodingModule, RecordingDataModule
 
 VAL = "val/bits_per_spike"
@@ -27,6 +28,7 @@ def trainer(**options):
     return lightning.Trainer(accelerator="cpu", **dict.fromkeys(quiet, False) | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ZOO)
 def test_every_model_learns_in_place_and_loads_from_its_checkpoint(name, tmp_path):
     model, data = built(name, REC), RecordingDataModule(REC)
@@ -80,12 +82,13 @@ def test_a_checkpoint_cannot_run_code(tmp_path, monkeypatch):
     assert not Path("ran").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", ["lbfgs", "adam"])
 @pytest.mark.parametrize("precision", ["64-true", "bf16-mixed"])
 def test_other_precisions_reach_the_same_fit(precision, optimizer):
     tasks = [EncodingModule(built("glm", REC), optimizer=optimizer) for _ in range(2)]
-    for task, own in zip(tasks, ("32-true", precision), strict=True):
-        trainer(max_epochs=10, precision=own).fit(task, datamodule=RecordingDataModule(REC))
+    for task, value in zip(tasks, ("32-true", precision), strict=True):
+        trainer(max_epochs=10, precision=value).fit(task, datamodule=RecordingDataModule(REC))
     assert tasks[1].loss == pytest.approx(tasks[0].loss, rel=2e-3)
 
 
@@ -106,7 +109,8 @@ def test_a_gradient_scaler_changes_nothing_for_adam_and_is_refused_for_lbfgs():
     ("call", "message"),
     [
         (lambda model: EncodingModule(model, window=1), "no training setting 'window'"),
-        (lambda model: EncodingModule("nim"), "takes a subunits.models.Model"),
+        (lambda model: EncodingModule("nim"), "Give a model"),
+        (lambda model: EncodingModule(SeparateCells([model])), "takes a subunits.models.Model"),
         (lambda model: RecordingDataModule(REC.stimulus), "Recording"),
         (lambda model: trainer().fit(EncodingModule(model), [1]), "datamodule="),
         (lambda model: su.fit("ln", REC, callbacks=[print]), "Callback"),
@@ -125,6 +129,7 @@ class Watcher(lightning.Callback):
         self.seen.add((type(task), type(trainer.datamodule)))
 
 
+@pytest.mark.slow
 def test_su_fit_runs_the_public_classes_for_callbacks_and_a_logger(on_off, tmp_path):
     watcher, logger = Watcher(), CSVLogger(tmp_path)
     fit = su.fit("nim", on_off, callbacks=[watcher], logger=logger, effort="quick", **PAIR)
@@ -142,6 +147,7 @@ def test_early_stopping_and_checkpoints_serve_each_stage_of_su_fit(on_off, tmp_p
     assert su.analysis.match_filters(fit.model.filters(), kept.filters())[1].min() > 0.95
 
 
+@pytest.mark.slow
 def test_tensorboard_tells_the_stages_apart_and_an_overwritten_run_is_gone(on_off, tmp_path):
     su.fit("gqm", on_off, out=tmp_path, effort="quick", **PAIR)
     fit = su.fit("nim", on_off, out=tmp_path, overwrite=True, effort="quick", **PAIR)
@@ -162,6 +168,7 @@ def test_named_steps_bound_the_iterations_and_a_named_l1_acts_at_once():
     assert task.solver.iterations <= 10 and (task.model.bank.weight == 0).float().mean() > 0.5
 
 
+@pytest.mark.slow
 def test_a_network_takes_minibatches_unless_a_sparse_penalty_is_named():
     usual, sparse = (EncodingModule(built("network", REC), **keys) for keys in ({}, {"l1": 0.05}))
     for task in (usual, sparse):
