@@ -11,14 +11,13 @@ import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 
-from subunits.analysis.subject import Subject
+from subunits.analysis.experiments import Subject
 from subunits.data import combine
 from subunits.data.recording import Recording, Split, require_recording
 from subunits.errors import InputError, SubunitsWarning, warn
 from subunits.evaluation import ranking
 from subunits.evaluation.conditions import Differences
-from subunits.evaluation.scores import Metrics, score
-from subunits.evaluation.scoresheet import scores_on
+from subunits.evaluation.scores import Metrics, score, scores_on
 from subunits.evaluation.significance import control_discoveries
 from subunits.fitting import distilling, families, sessions
 from subunits.fitting.network.foreign_cores import as_settings
@@ -27,9 +26,8 @@ from subunits.models import Encoder, SeparateCells
 from subunits.results import Comparison, ConditionComparison, CrossValidation, Distilled, Fit
 from subunits.run import Run
 from subunits.settings import AUTO, RULES, defaults, split_settings
-from subunits.training.cores import taking_cores
+from subunits.training.cores import spread, taking_cores
 from subunits.training.devices import pick_devices
-from subunits.training.workers import spread
 
 Recordings = Recording | Sequence[Recording] | Mapping[str, Recording]
 _SCORES_ONLY = {"resamples": 0, "verdicts": False}

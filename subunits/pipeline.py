@@ -9,7 +9,7 @@ from subunits.evaluation.evaluating import evaluate
 from subunits.fitting.groups import Group, Queue, group
 from subunits.fitting.parallel import in_parallel
 from subunits.fitting.refitting import refit
-from subunits.fitting.runner import StageRunner
+from subunits.fitting.search.runner import StageRunner
 from subunits.fitting.selection import select
 from subunits.fitting.sessions import Data, Request, split
 

@@ -18,17 +18,16 @@ from subunits.errors import InputError, Interrupted, SubunitsWarning
 from subunits.evaluation.assembling import Assembled, describe
 from subunits.fitting import families
 from subunits.fitting.costs import BRIEF, Cost, cost_of
-from subunits.fitting.journal import Journal
 from subunits.fitting.network.foreign_cores import as_settings
-from subunits.fitting.runner import StageRunner
+from subunits.fitting.search.journal import Journal
+from subunits.fitting.search.runner import StageRunner
 from subunits.fitting.sessions import Data, Request, by_name, recordings
 from subunits.io.identity import identity_of, require_same
 from subunits.io.reading.files import PathLike
 from subunits.io.records import FORMAT_VERSION, METRICS_FILE, claim, occupied
 from subunits.kernels.runtime import on_compiling, warm_allocator
 from subunits.models import Encoder
-from subunits.report.curves import TensorBoard, UserLoggers
-from subunits.report.monitors import Checkpoints, Progress
+from subunits.report.monitors import Checkpoints, Progress, TensorBoard, UserLoggers
 from subunits.results import Fit
 from subunits.settings import AUTO, defaults, module_defaults, override, split_settings
 from subunits.training.cores import taking_cores

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import signal
 
 import subunits as su
-from subunits.datasets.mosaic import natural_movie
+from subunits.datasets.simulated import natural_movie
 from subunits.settings import CONF
 
 from measures.shared import Lines, seeds

@@ -8,8 +8,7 @@ from scipy import stats
 
 from subunits.analysis.scores import BlockScores
 from subunits.data.recording import Recording, Spans
-from subunits.data.repeats import repeat_groups
-from subunits.data.sharing import first_showings
+from subunits.data.repeats import first_showings, repeat_groups
 
 _BLOCKS = (5, 40)
 _MEMORIES = 10  # in a block, so that neighbouring blocks are nearly independent

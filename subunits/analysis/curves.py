@@ -1,6 +1,5 @@
 """A model's nonlinearities and covariate effects as curves, and the errors of those curves."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -154,21 +153,6 @@ def upstream_errors(model: Model, errors: NDArray, x: NDArray) -> NDArray:
         above = max(error[-1] - error[-2], 0) * (x[n] - grid[-1]).clip(min=0) / step
         moved[n] = np.interp(x[n], grid, error) + below + above
     return moved
-
-
-def errors_of_session(
-    errors: Mapping[str, NDArray] | None, place: int
-) -> tuple[NDArray | None, dict[str, NDArray]]:
-    """Pick one session's `filter_errors` and `curve_errors` from a joint fit's `curve_errors`."""
-    prefix = f"session{place}_"
-    curves = {k.removeprefix(prefix): v for k, v in (errors or {}).items() if k.startswith(prefix)}
-    return curves.pop("filter", None), curves
-
-
-def errors_of_cell(errors: Mapping[str, NDArray] | None, cell: int) -> dict[str, NDArray]:
-    """Pick one cell's `curve_errors`, where the cells were fitted separately."""
-    prefix = f"cell{cell}_"
-    return {k.removeprefix(prefix): v for k, v in (errors or {}).items() if k.startswith(prefix)}
 
 
 @torch.no_grad()

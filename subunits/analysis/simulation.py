@@ -12,7 +12,7 @@ from torch import nn
 from subunits.data import checks
 from subunits.data.recording import Recording
 from subunits.errors import InputError, warn
-from subunits.kernels.spiking import draw_trial
+from subunits.kernels.spikes import draw_trial
 from subunits.layers.terms import SpikeHistory
 from subunits.models import Encoder, Model
 

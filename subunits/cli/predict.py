@@ -87,7 +87,7 @@ def _as_fitted(folder: Path, session: str | None) -> tuple[dict[str, Any], list[
 def _predict(arguments: argparse.Namespace, files: list[str], given: dict[str, Any]) -> None:
     with importing():
         from subunits.analysis.simulation import mean_prediction, simulate
-        from subunits.evaluation.scoresheet import scores_on
+        from subunits.evaluation.scores import scores_on
         from subunits.io.reading.like import Layout, read_like
         from subunits.io.storage import load
         from subunits.report import export, fitted, summary

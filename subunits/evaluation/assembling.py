@@ -15,7 +15,7 @@ from subunits.evaluation.evaluating import Evaluation
 from subunits.evaluation.scores import Metrics, mean_score, score
 from subunits.evaluation.significance import control_discoveries
 from subunits.fitting.groups import Decision, Place
-from subunits.fitting.runner import StageRunner
+from subunits.fitting.search.runner import StageRunner
 from subunits.fitting.sessions import Failures, Request, Session
 from subunits.io.records import cells_of
 from subunits.layers.outputs import Output

@@ -11,13 +11,13 @@ from scipy import signal, stats
 from torch import Tensor
 
 from subunits import layers
-from subunits.analysis.slow import chance_of_product
+from subunits.analysis.timescales import chance_of_product
 from subunits.data.covariates import useless
 from subunits.data.recording import Recording
 from subunits.evaluation.scores import Metrics
 from subunits.evaluation.significance import FALSE_SHARE, LEVEL, Improvement, untested
-from subunits.fitting.candidate import Candidate
 from subunits.fitting.modulation import refit_head
+from subunits.fitting.search.candidate import Candidate
 from subunits.models import Model
 from subunits.training import scoring
 from subunits.training.subsets import Subset

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from scipy import linalg, stats
 
 from subunits.analysis.curves import banded_curves
-from subunits.analysis.matching import match_filters
+from subunits.analysis.filters import match_filters
 from subunits.data.splits import hold_out
 from subunits.errors import NotApplicable
-from subunits.fitting.candidate import Candidate
-from subunits.fitting.runner import draw_seed
+from subunits.fitting.search.candidate import Candidate
+from subunits.fitting.search.runner import draw_seed
 from subunits.models import Model
 from subunits.training.effort import MEDIUM
 from subunits.training.lbfgs import assign, flatten

@@ -4,23 +4,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from subunits.analysis.energies import pooled_information
-from subunits.analysis.precision import repeat_metrics
+from subunits.analysis.repeats import repeat_metrics
+from subunits.analysis.triggered import pooled_information
 from subunits.data.recording import Split
 from subunits.evaluation.covariates import judge_covariates
 from subunits.evaluation.error_bands import Bands, find_bands
 from subunits.evaluation.flags import cell_flags, find_flags, missing_scores
-from subunits.evaluation.lesions import judge_subunits
 from subunits.evaluation.null_models import NullModels
-from subunits.evaluation.scores import Metrics
-from subunits.evaluation.scoresheet import Scoresheet
+from subunits.evaluation.scores import Metrics, Scoresheet
 from subunits.evaluation.significance import Claims, all_untested, withhold
-from subunits.evaluation.verdicts import judge_cells
-from subunits.fitting.candidate import Tuning
+from subunits.evaluation.verdicts import judge_cells, judge_subunits
 from subunits.fitting.groups import Place
 from subunits.fitting.refitting import Fitted, Refit
-from subunits.fitting.runner import StageRunner
-from subunits.fitting.task import seeded
+from subunits.fitting.search.candidate import Tuning
+from subunits.fitting.search.runner import StageRunner
+from subunits.fitting.search.task import seeded
 from subunits.layers import Gaussian
 from subunits.models import Model
 from subunits.training import scoring

@@ -7,10 +7,9 @@ from numpy.typing import NDArray
 from scipy import stats
 
 from subunits.analysis.agreement import UNDEFINED
-from subunits.evaluation.scores import Metrics
-from subunits.evaluation.scoresheet import Scoresheet
-from subunits.fitting.choosing import count_parameters
+from subunits.evaluation.scores import Metrics, Scoresheet
 from subunits.fitting.fresh import cut_off
+from subunits.fitting.search.choosing import count_parameters
 from subunits.io.records import gain, held_out_part
 from subunits.models import Model
 from subunits.training import scoring

@@ -11,10 +11,10 @@ from subunits.analysis.scores import BlockScores
 from subunits.data.splits import validation
 from subunits.evaluation.reduced import by_subunit
 from subunits.evaluation.significance import Improvement
-from subunits.fitting.candidate import Candidate
-from subunits.fitting.choosing import count_parameters
 from subunits.fitting.modulation import refit_head
-from subunits.fitting.sizes import into_subspace
+from subunits.fitting.recipes.sizes import into_subspace
+from subunits.fitting.search.candidate import Candidate
+from subunits.fitting.search.choosing import count_parameters
 from subunits.io.storage import describe
 from subunits.models import Model
 from subunits.training import scoring

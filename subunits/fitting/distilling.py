@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from subunits.analysis.experiments import Subject
 from subunits.analysis.simulation import mean_prediction
-from subunits.analysis.subject import Subject
 from subunits.data.recording import Recording, Split
 from subunits.models import Model
 

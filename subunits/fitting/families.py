@@ -13,9 +13,9 @@ import torch
 from subunits.data.recording import Recording
 from subunits.data.splits import make_split
 from subunits.errors import InputError, warn
-from subunits.fitting.candidate import Candidate
 from subunits.fitting.network.ladder import NetworkLadder
-from subunits.fitting.task import KnownData, Task
+from subunits.fitting.search.candidate import Candidate
+from subunits.fitting.search.task import KnownData, Task
 from subunits.fitting.transfer.ladder import Ladder
 from subunits.layers import Layer
 from subunits.models import Encoder, Model, Network

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subunits.errors import InputError, WriteError
-from subunits.fitting.candidate import Candidate, on_common_bins
-from subunits.fitting.choosing import clearly_better
 from subunits.fitting.families import Recipe, recipes
-from subunits.fitting.observation import is_slow
-from subunits.fitting.task import Task
+from subunits.fitting.layout.observation import is_slow
+from subunits.fitting.search.candidate import Candidate, on_common_bins
+from subunits.fitting.search.choosing import clearly_better
+from subunits.fitting.search.task import Task
 from subunits.layers import RaisedCosineBasis, SineBasis
 from subunits.models import Model
 from subunits.settings import AUTO, Settings, defaults

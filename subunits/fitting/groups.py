@@ -9,9 +9,9 @@ from subunits.data import combine
 from subunits.data.recording import Recording
 from subunits.errors import InputError, warn
 from subunits.fitting import families
-from subunits.fitting.runner import StageRunner
+from subunits.fitting.search.runner import StageRunner
+from subunits.fitting.search.task import KnownData, Task
 from subunits.fitting.sessions import Request, Session
-from subunits.fitting.task import KnownData, Task
 from subunits.fitting.transfer.placing import sides
 from subunits.models import Model
 from subunits.settings import AUTO, Settings

@@ -7,8 +7,8 @@ import torch
 from torch.utils.weak import WeakIdKeyDictionary
 
 from subunits import layers
-from subunits.fitting.candidate import Candidate
-from subunits.fitting.choosing import simplest
+from subunits.fitting.search.candidate import Candidate
+from subunits.fitting.search.choosing import simplest
 from subunits.layers.base import Role
 from subunits.models import Model
 from subunits.training.effort import MEDIUM

@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 
 from subunits.fitting.costs import cost_of
 from subunits.fitting.groups import Group
-from subunits.fitting.journal import Journal
-from subunits.fitting.runner import StageRunner
+from subunits.fitting.search.journal import Journal
+from subunits.fitting.search.runner import StageRunner
 from subunits.models import Model
+from subunits.training.cores import count_workers, spread
 from subunits.training.monitor import Monitor
-from subunits.training.workers import count_workers, spread
 
 T = TypeVar("T")
 Job = Callable[[Group, StageRunner], T]

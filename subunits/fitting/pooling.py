@@ -5,12 +5,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from subunits.data import combine
-from subunits.fitting.candidate import Candidate, on_common_bins
 from subunits.fitting.groups import Group
 from subunits.fitting.modulation import with_modulation
-from subunits.fitting.runner import StageRunner
+from subunits.fitting.search.candidate import Candidate, on_common_bins
+from subunits.fitting.search.runner import StageRunner
+from subunits.fitting.search.task import Task
 from subunits.fitting.sessions import Session
-from subunits.fitting.task import Task
 from subunits.fitting.transfer.adapting import likely_units
 from subunits.fitting.transfer.ladder import Ladder
 from subunits.layers import Preprocess

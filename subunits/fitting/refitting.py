@@ -5,13 +5,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from subunits.fitting import pooling
-from subunits.fitting.candidate import Candidate
 from subunits.fitting.groups import Group, Place
-from subunits.fitting.joint import trained_together
-from subunits.fitting.search import Search
+from subunits.fitting.search.candidate import Candidate
+from subunits.fitting.search.folds import Search
+from subunits.fitting.search.joint import trained_together
+from subunits.fitting.search.task import seeded
 from subunits.fitting.selection import Selection
 from subunits.fitting.sessions import Failures, Session
-from subunits.fitting.task import seeded
 from subunits.training.subsets import Subset
 
 

@@ -12,15 +12,15 @@ from subunits.data import combine
 from subunits.data.repeats import digest
 from subunits.errors import InputError, NotApplicable, WriteError, warn
 from subunits.fitting import groups, pooling
-from subunits.fitting.candidate import Candidate
 from subunits.fitting.fresh import fit_afresh
 from subunits.fitting.groups import Decision, Group, Incumbent
 from subunits.fitting.modulation import with_modulation
 from subunits.fitting.recipes import auto
-from subunits.fitting.runner import StageRunner
-from subunits.fitting.search import Search
+from subunits.fitting.search.candidate import Candidate
+from subunits.fitting.search.folds import Search
+from subunits.fitting.search.runner import StageRunner
+from subunits.fitting.search.task import Task, seeded
 from subunits.fitting.sessions import Failures, Session
-from subunits.fitting.task import Task, seeded
 from subunits.fitting.transfer.tuning import fine_tune
 from subunits.training import scoring
 from subunits.training.subsets import Subset

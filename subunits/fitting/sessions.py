@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subunits.data import combine, splits
-from subunits.data.overlap import kept_apart
 from subunits.data.recording import Recording, Split, require_recording
+from subunits.data.splits import kept_apart
 from subunits.errors import InputError, SubunitsWarning, WriteError, warn
 from subunits.fitting.gaze import calibrated
 from subunits.models import Encoder

@@ -1,6 +1,5 @@
 """The parts that models are made of. Any filter goes with any nonlinearity."""
 
-from subunits.layers.adaptation import Adaptation
 from subunits.layers.base import Inputs, Layer
 from subunits.layers.bases import (
     LagBasis,
@@ -12,19 +11,20 @@ from subunits.layers.bases import (
 )
 from subunits.layers.continuous import Gamma, Gaussian
 from subunits.layers.convolutional import ConvFilters, Pooling
+from subunits.layers.dynamics import PSC, Adaptation, DivisiveGain, Membrane, Membranes
 from subunits.layers.features import Features
 from subunits.layers.filters import CentreSurroundFilters, Filters, FreeFilters, SeparableFilters
 from subunits.layers.likelihoods import Indicator, Likelihood, NegativeBinomial, Poisson
 from subunits.layers.link import Link
-from subunits.layers.local import LocalReadout
-from subunits.layers.membrane import Membrane, Membranes
 from subunits.layers.nonlinearities import (
     Exponential,
     Linear,
     MonotoneTents,
     Rectified,
+    SignedSquares,
     Softplus,
     Squared,
+    SymmetricForm,
     Tents,
 )
 from subunits.layers.outputs import (
@@ -36,9 +36,7 @@ from subunits.layers.outputs import (
 )
 from subunits.layers.pictures import Conjunctions, NormalisedPooling, PictureFilters, Stack
 from subunits.layers.preprocess import GazeCalibration, Preprocess
-from subunits.layers.psc import PSC, DivisiveGain
-from subunits.layers.quadratic import SignedSquares, SymmetricForm
-from subunits.layers.readout import FieldReadout, Reader, Readout
+from subunits.layers.readout import FieldReadout, LocalReadout, Reader, Readout
 from subunits.layers.resampled import Resampled
 from subunits.layers.terms import (
     Coupling,

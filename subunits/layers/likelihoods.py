@@ -13,8 +13,7 @@ from subunits.data.recording import Recording, Spans
 from subunits.errors import InputError
 from subunits.kernels import deviance
 from subunits.kernels.convolution import convolve
-from subunits.kernels.deviance import losses, summed_loss
-from subunits.kernels.poisson import poisson_loss
+from subunits.kernels.deviance import losses, poisson_loss, summed_loss
 from subunits.layers.base import Layer, Role
 from subunits.layers.bases import count_lags
 

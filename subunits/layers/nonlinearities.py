@@ -1,15 +1,14 @@
-"""Upstream nonlinearities f_n, applied to each subunit's input (subunits, ...)."""
+"""Nonlinearities of the subunits' inputs (subunits, ...): upstream f_n, and quadratic forms."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from subunits.kernels.hinges import hinges
-from subunits.kernels.softplus import softplus
-from subunits.layers.base import Layer, PerSubunit, Role
+from subunits.kernels.nonlinearities import hinges, softplus
+from subunits.layers.base import Layer, PerSubunit, Role, default_tensor
 from subunits.layers.priors import Prior, Sparse, differences, squares
 
 _LARGEST_EXPONENT = 30.0  # sums of such exponentials stay far from float32's limit
@@ -219,3 +218,42 @@ def weighted_sum(w: Tensor, f: nn.Module, g: Tensor) -> Tensor:
         line, knots, bends = f.as_hinges()
         return hinges(g, w.T * line, knots, w.T * bends, summed=True)
     return w @ f(g)
+
+
+class SignedSquares(Layer):
+    """Σ_i ± z_i²: a kernel of low rank, whose vectors are the filters."""
+
+    carried = ("signs",)
+    w: Tensor
+
+    def __init__(self, signs: Sequence[int]) -> None:
+        super().__init__()
+        self.signs = list(signs)
+        self.register_buffer("w", default_tensor([self.signs]), persistent=False)
+
+    def matrix(self) -> Tensor:
+        return self.w[0].diag()
+
+    def forward(self, z: Tensor) -> Tensor:
+        return self.w @ (z * z)
+
+
+class SymmetricForm(Layer):
+    """zᵀAz for a free symmetric A. The filters only set the subspace of the kernel."""
+
+    parameter_roles: ClassVar = {"weight": Role.FILTER}
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self.count = count
+        self.weight = nn.Parameter(torch.randn(count, count) / count)
+
+    def matrix(self) -> Tensor:
+        return (self.weight + self.weight.T) / 2
+
+    def forward(self, z: Tensor) -> Tensor:
+        return (z * (self.matrix() @ z)).sum(0, keepdim=True)
+
+    def tangents(self, z: Tensor, slopes: Tensor) -> dict[Tensor, Tensor]:
+        """As `Filters.tangents`, for inputs z (samples, count, bins)."""
+        return {self.weight: (slopes * z) @ z.mT}

@@ -9,15 +9,16 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor, nn
 
+from subunits.data import checks
 from subunits.data.recording import Recording, require_recording
 from subunits.errors import InputError, warn
 from subunits.layers.base import Inputs, Layer, PerSubunit
 from subunits.layers.convolutional import ConvFilters, Pooling
+from subunits.layers.dynamics import PSC
 from subunits.layers.filters import Filters
 from subunits.layers.likelihoods import Likelihood
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
-from subunits.layers.psc import PSC
 from subunits.layers.terms import Term
 from subunits.models import raw
 from subunits.models.blocks import Blocks
@@ -354,3 +355,19 @@ class Model(Encoder):
                 f"The model is of {self.cells} cell(s), but the recording has {rec.cells}. "
                 "Pick one with rec.cell(i), or give the cells that it was fitted to."
             )
+
+
+def require_encoder(model: object) -> None:
+    if not isinstance(model, Encoder):
+        raise InputError(f"Give a model, such as fit.model, and not a {type(model).__name__}.")
+
+
+class NoSuchCell(InputError, IndexError):
+    """Also an IndexError, which ends a loop over a model's cells."""
+
+
+def cells_at(index: Any, count: int) -> list[int]:
+    try:
+        return checks.cells(index, count, from_end=True)
+    except InputError as error:
+        raise NoSuchCell(*error.args) from None

@@ -36,7 +36,7 @@ def _room(device: torch.device) -> float:
 class Block(NamedTuple):
     inputs: Inputs
     bins: NDArray  # where in the recording each bin of the first showing lies
-    own: NDArray  # false in the warm-up
+    after_warm_up: NDArray  # a mask of the bins
 
 
 class Blocks(Sequence[Block]):

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from subunits.data import checks
 from subunits.data.recording import Recording
-from subunits.kernels.softplus import softplus
+from subunits.kernels.nonlinearities import softplus
 from subunits.layers.base import Layer
+from subunits.layers.dynamics import Membrane
 from subunits.layers.filters import Filters
-from subunits.layers.membrane import Membrane
 from subunits.layers.nonlinearities import Softplus
 from subunits.layers.outputs import ExpOutput, LinearOutput, Output
 from subunits.layers.preprocess import Preprocess

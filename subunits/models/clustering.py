@@ -13,8 +13,7 @@ from subunits.layers.filters import Filters
 from subunits.layers.nonlinearities import Exponential
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
-from subunits.models.base import Model, Terms
-from subunits.models.encoder import cells_at
+from subunits.models.base import Model, Terms, cells_at
 
 
 class Clustering(Model):

@@ -7,10 +7,10 @@ from torch import Tensor
 from subunits.errors import InputError
 from subunits.layers.filters import Filters
 from subunits.layers.link import Link
+from subunits.layers.nonlinearities import SignedSquares, SymmetricForm
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
 from subunits.layers.priors import Prior, Sparse
-from subunits.layers.quadratic import SignedSquares, SymmetricForm
 from subunits.models.base import Terms
 from subunits.models.feature import FeatureModel
 

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from subunits.errors import InputError
 from subunits.layers.base import Layer
+from subunits.layers.dynamics import PSC, DivisiveGain
 from subunits.layers.filters import Filters
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
-from subunits.layers.psc import PSC, DivisiveGain
 from subunits.models.base import Terms
 from subunits.models.nim import NIM
 

@@ -12,13 +12,11 @@ from subunits.errors import InputError
 from subunits.layers.base import of_cells
 from subunits.layers.convolutional import ConvFilters
 from subunits.layers.filters import Filters
-from subunits.layers.local import LocalReadout
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
-from subunits.layers.readout import Reader
-from subunits.models.base import Model, Terms
+from subunits.layers.readout import LocalReadout, Reader
+from subunits.models.base import Model, Terms, cells_at
 from subunits.models.core import Core
-from subunits.models.encoder import cells_at
 
 
 class Network(Model):

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from subunits.layers.base import Layer
+from subunits.layers.dynamics import DivisiveGain
 from subunits.layers.filters import Filters
 from subunits.layers.nonlinearities import Tents, weighted_sum
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
-from subunits.layers.psc import DivisiveGain
 from subunits.models.base import Terms
 from subunits.models.signed import SignedModel
 

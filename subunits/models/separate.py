@@ -10,8 +10,7 @@ from torch import Tensor, nn
 
 from subunits.data.recording import Recording
 from subunits.errors import InputError
-from subunits.models.base import Encoder, Model
-from subunits.models.encoder import cells_at
+from subunits.models.base import Encoder, Model, cells_at
 from subunits.models.network import Network
 
 

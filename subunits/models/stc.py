@@ -7,9 +7,9 @@ from torch import Tensor
 
 from subunits.layers.filters import Filters
 from subunits.layers.link import Link
+from subunits.layers.nonlinearities import SignedSquares
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
-from subunits.layers.quadratic import SignedSquares
 from subunits.models.base import Terms
 from subunits.models.feature import FeatureModel
 

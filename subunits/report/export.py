@@ -9,8 +9,12 @@ from typing import Any
 import numpy as np
 from scipy.io import savemat
 
-from subunits.analysis.covariates import covariate_curves
-from subunits.analysis.curves import output_curves, upstream_curves, upstream_errors
+from subunits.analysis.curves import (
+    covariate_curves,
+    output_curves,
+    upstream_curves,
+    upstream_errors,
+)
 from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.io.records import as_csv

@@ -11,12 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from subunits.analysis.covariates import covariate_curves
-from subunits.analysis.curves import upstream_curves
-from subunits.analysis.local import local_fields
-from subunits.analysis.optimal import extreme
-from subunits.analysis.probes import drifting
-from subunits.analysis.subject import Subject
+from subunits.analysis.curves import covariate_curves, upstream_curves
+from subunits.analysis.experiments import Subject, extreme, local_fields
+from subunits.analysis.tuning import drifting
 from subunits.data.checks import without_channels
 from subunits.data.recording import Recording
 from subunits.errors import InputError

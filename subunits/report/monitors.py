@@ -1,13 +1,23 @@
-"""Monitors that show a fit's progress, and keep its best model."""
+"""Monitors of a fit: its progress bar, its checkpoints, and its curves for any logger."""
 
+import math
+import time
 from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from lightning.pytorch.loggers import Logger
 from rich import progress
 from rich.console import Console
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
 
-from subunits.data.recording import Recording
+from subunits.data.recording import Recording, Split
+from subunits.errors import WriteError
+from subunits.io.records import gain
 from subunits.io.storage import save_model
 from subunits.models import Model
 from subunits.training.monitor import SHARED, Monitor
@@ -64,3 +74,150 @@ class Checkpoints(Monitor):
 
     def finish(self, model: Model, rec: Recording, metrics: dict[str, Any]) -> None:
         self.improve(model)
+
+
+_EVENTS = "events.out.tfevents.*"
+_SHARE_OF_TIME = 0.02  # drawing can take as long as many iterations
+_PICTURE_SECONDS, _DRAWN_SESSIONS = 30.0, 8
+
+
+class Curves(Monitor):
+    """Turns a search into named scalars. A step is one round of the optimiser."""
+
+    validates = True
+
+    def __init__(self) -> None:
+        self.step, self.candidates = 0, 0
+        self.best: dict[str, float] = {}  # by cell and session
+
+    def write(self, values: dict[str, float]) -> None:
+        raise NotImplementedError
+
+    def write_settings(self, settings: dict[str, Any], scores: dict[str, float]) -> None:
+        raise NotImplementedError
+
+    def tag(self, name: str) -> str:
+        owner = {SHARED: "network/", 0: ""}.get(self.cell, f"cell{self.cell}/")
+        return ("" if self.session is None else f"session{self.session}/") + owner + name
+
+    def _write_tagged(self, values: dict[str, float]) -> None:
+        self.write({self.tag(name): v for name, v in values.items() if math.isfinite(v)})
+
+    def round(self, values: dict[str, float], model: Model) -> None:
+        self.step += 1
+        values = values | {"search/candidate": self.candidates + 1}
+        if (key := f"val/{model.likelihood.gain_key}") in values:
+            values[f"val_by_stage/{self.family}/{self.stage}"] = values[key]
+        self._write_tagged(values)
+
+    def tried(self, row: dict[str, Any]) -> None:
+        self.candidates += 1
+        best = self.best[self.tag("")] = max(row["val"], self.best.get(self.tag(""), -math.inf))
+        self._write_tagged({"val/best_so_far": best})
+
+    def conclude(self, settings: dict[str, Any], metrics: dict[str, Any]) -> None:
+        scores = {f"final/{part}": gain(metrics[part]) for part in Split._fields}
+        known = {name: value for name, value in scores.items() if value is not None}
+        plain = {k: v if isinstance(v, int | float | str) else str(v) for k, v in settings.items()}
+        self.write_settings(plain, known)
+        self.write(known)
+
+
+class UserLoggers(Curves):
+    """Hands the curves to Lightning loggers."""
+
+    def __init__(self, loggers: Sequence[Logger]) -> None:
+        super().__init__()
+        self.loggers, self.status = loggers, "failed"
+
+    def write(self, values: dict[str, float]) -> None:
+        for logger in self.loggers:
+            logger.log_metrics(values, self.step)
+
+    def write_settings(self, settings: dict[str, Any], scores: dict[str, float]) -> None:
+        self.status = "success"
+        for logger in self.loggers:
+            logger.log_hyperparams(settings)
+
+    def close(self) -> None:
+        for logger in self.loggers:
+            logger.save()
+            logger.finalize(self.status)
+
+
+class TensorBoard(Curves):
+    """The curves, a line of text for each candidate, and pictures, in the run's folder."""
+
+    def __init__(self, folder: Path, resumed: bool) -> None:
+        super().__init__()
+        self.folder, self.resumed = folder, resumed and any(folder.glob(_EVENTS))
+        self.opened: SummaryWriter | None = None
+        self.due = time.monotonic() + _PICTURE_SECONDS
+        if self.resumed:
+            events = EventAccumulator(str(folder), {"scalars": 1, "images": 1}).Reload()
+            ends = (events.Scalars(tag)[-1].step for tag in events.Tags()["scalars"])
+            self.step = max(ends, default=0)
+        self.replayed = self.step if self.resumed else -1  # the last step that the folder holds
+
+    @contextmanager
+    def _writing(self) -> Iterator[SummaryWriter]:
+        try:
+            if not self.opened:
+                if not self.resumed:
+                    for old in self.folder.glob(_EVENTS):
+                        old.unlink()
+                self.opened = SummaryWriter(self.folder)
+            yield self.opened
+        except OSError as error:
+            raise WriteError(
+                f"Cannot write to {self.folder}: {error.strerror}. Free some space, then continue "
+                "with resume=true."
+            ) from None
+
+    def write(self, values: dict[str, float]) -> None:
+        with self._writing() as writer:
+            for name, value in values.items():
+                if self.step > self.replayed or name.startswith("final/"):
+                    writer.add_scalar(name, value, self.step)
+
+    def write_settings(self, settings: dict[str, Any], scores: dict[str, float]) -> None:
+        with self._writing() as writer:  # `add_hparams` would start a run of its own
+            for summary in hparams(settings, scores):
+                writer.file_writer.add_summary(summary)  # type: ignore[attr-defined]
+
+    def tried(self, row: dict[str, Any]) -> None:
+        super().tried(row)
+        if self.step > self.replayed:
+            words = (f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in row.items())
+            with self._writing() as writer:
+                text = f"Candidate {self.candidates}: `{' '.join(words)}`"
+                writer.add_text(self.tag("search/candidates"), text, self.step)
+
+    def round(self, values: dict[str, float], model: Model) -> None:
+        super().round(values, model)
+        if time.monotonic() > self.due:
+            self._draw(model)
+
+    def finish(self, model: Model, rec: Recording, metrics: dict[str, Any]) -> None:
+        from subunits.report import figures
+
+        if (self.session or 0) < _DRAWN_SESSIONS:
+            self._draw(model, figures.held_out(model.head.prepare(rec), metrics))
+
+    def _draw(self, model: Model, held_out: Recording | None = None) -> None:
+        from subunits.report import figures  # Matplotlib is slow to import
+
+        began = time.monotonic()
+        drawn = {"filters": figures.filters(model, most=8)} if model.banks() else {}
+        drawn["nonlinearities"] = figures.shapes(model)
+        if held_out:
+            drawn["prediction"] = figures.grid(figures.predictions(model, held_out), 1, 1.3)
+        with self._writing() as writer:
+            for name, figure in drawn.items():
+                writer.add_figure(self.tag(name), figure, self.step, close=False)
+        self.due = began + max(_PICTURE_SECONDS, (time.monotonic() - began) / _SHARE_OF_TIME)
+
+    def close(self) -> None:
+        if self.opened:
+            with self._writing() as writer:
+                writer.close()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from subunits.analysis.linearised import linear_fields
+from subunits.analysis.drives import linear_fields
 from subunits.data.recording import Recording
 from subunits.io.records import cells_of
 from subunits.layers import Preprocess

@@ -34,7 +34,9 @@ class ConductanceLN(layers.Layer):
         """Predict (bins, conductances), in the units of those that were fitted."""
         self.preprocess.check(rec)
         blocks = Blocks(rec, rec.trials, self.preprocess, self.bank.basis.memory, self.log_scale)
-        return np.hstack([self(block.inputs).cpu().numpy()[:, block.own] for block in blocks]).T
+        return np.hstack(
+            [self(block.inputs).cpu().numpy()[:, block.after_warm_up] for block in blocks]
+        ).T
 
 
 def fit_conductances(
@@ -65,7 +67,11 @@ def fit_conductances(
     model = ConductanceLN(layers.Preprocess.measure(rec), bank)
     target = default_tensor(np.where(mask[:, None], values / spread, 0).T)
     blocks = [
-        (block.inputs, target[:, block.bins], torch.from_numpy(block.own & mask[block.bins]))
+        (
+            block.inputs,
+            target[:, block.bins],
+            torch.from_numpy(block.after_warm_up & mask[block.bins]),
+        )
         for block in Blocks(rec, rec.trials, model.preprocess, basis.memory, target)
     ]
 

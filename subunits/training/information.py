@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from subunits.analysis.energies import nats_per_spike
+from subunits.analysis.triggered import nats_per_spike
 from subunits.layers.link import Taming
 from subunits.models.feature import FeatureModel
 from subunits.training import scoring

@@ -141,9 +141,6 @@ def score(model: Model, part: Subset) -> float:
     return _nats(model, part, part.batches(model), weights) / math.log(2)
 
 
-score_in_place = score
-
-
 def rough_nats(model: Model, part: Subset, warm_up: int | None = None) -> float:
     """The nats gained by all the cells. Of a long recording it reads a share, and scales that."""
     some = thinned(part.batches(model, warm_up), ROUGH_BINS)

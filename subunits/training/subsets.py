@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from subunits.analysis.bootstrap import number_blocks
-from subunits.analysis.persistence import correlation_time
+from subunits.analysis.timescales import correlation_time
 from subunits.data.blocks import bins_of, by_showings
 from subunits.data.recording import Recording, Spans
 from subunits.errors import NotApplicable

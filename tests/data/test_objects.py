@@ -9,8 +9,8 @@ import pynapple as nap
 import pytest
 import quantities as pq
 import xarray as xr
-from data.writers import COUNTS, DT, FRAMES, MOVIE, TIMES
 from helpers import built
+from writers import COUNTS, DT, FRAMES, MOVIE, TIMES
 
 import subunits as su
 

@@ -7,7 +7,7 @@ from scipy import signal
 
 import subunits as su
 from subunits.analysis import extent
-from subunits.fitting.task import KnownData
+from subunits.fitting.search.task import KnownData
 
 from measures import verdicts as claims
 

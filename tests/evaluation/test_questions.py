@@ -10,7 +10,7 @@ from scipy import signal, stats
 from sklearn.metrics import adjusted_rand_score
 
 import subunits as su
-from subunits.analysis.slow import chance_of_product
+from subunits.analysis.timescales import chance_of_product
 from subunits.data import combine
 from subunits.evaluation.significance import Improvement, control_discoveries
 from subunits.evaluation.small_models import SmallModel

@@ -11,9 +11,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import subunits as su
 from subunits import layers, limits
 from subunits.analysis.receptive_field import receptive_fields
-from subunits.evaluation.scoresheet import Scoresheet
+from subunits.evaluation.scores import Scoresheet
 from subunits.kernels.convolution import convolve_rows
-from subunits.kernels.membranes import relax_rows
+from subunits.kernels.membrane import relax_rows
 from subunits.kernels.runtime import plain_torch
 from subunits.training.objective import Objective
 from subunits.training.solvers.averaging import Averaging

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import subunits as su
 from subunits import layers
 from subunits.data.splits import make_split
-from subunits.fitting import preparation
+from subunits.fitting.layout import planning as preparation
 
 pytestmark = pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")
 REC = su.datasets.colour_pictures(500, cells=2)

@@ -5,15 +5,15 @@ import torch
 import subunits as su
 from subunits import layers
 from subunits.data.splits import split_recording
-from subunits.evaluation.lesions import judge_subunits
 from subunits.evaluation.null_models import NullModels
-from subunits.fitting.candidate import Candidate
+from subunits.evaluation.verdicts import judge_subunits
 from subunits.fitting.recipes.common import OUTPUT
 from subunits.fitting.recipes.mirroring import face_forward, turn_round
+from subunits.fitting.recipes.sizes import prune_signed
 from subunits.fitting.recipes.upstream import with_tents
-from subunits.fitting.search import Search
-from subunits.fitting.sizes import prune_signed
-from subunits.fitting.task import KnownData, Task
+from subunits.fitting.search.candidate import Candidate
+from subunits.fitting.search.folds import Search
+from subunits.fitting.search.task import KnownData, Task
 from subunits.settings import defaults, override
 from subunits.training.stages import Stage
 

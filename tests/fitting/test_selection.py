@@ -3,7 +3,8 @@ import pytest
 from helpers import like, noise_recording, score
 
 import subunits as su
-from subunits.analysis.bootstrap import BlockScores, estimate, number_blocks
+from subunits.analysis.bootstrap import estimate, number_blocks
+from subunits.analysis.scores import BlockScores
 
 QUICK = {"history": 0, "effort": "quick"}
 BRIEF = {"effort": "quick", "steps": 20}

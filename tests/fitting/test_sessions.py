@@ -5,8 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import subunits as su
-from subunits.data.overlap import kept_apart
-from subunits.data.splits import make_split
+from subunits.data.splits import kept_apart, make_split
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")]
 QUICK = {"effort": "quick", "window": 0.06}

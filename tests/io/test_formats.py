@@ -6,9 +6,9 @@ import h5py
 import numpy as np
 import pytest
 import torch
-from data import writers
-from data.writers import COUNTS, DT, FRAMES, MOVIE, TIMES, WRITERS
+import writers
 from scipy import io
+from writers import COUNTS, DT, FRAMES, MOVIE, TIMES, WRITERS
 
 import subunits as su
 from subunits import cli, limits

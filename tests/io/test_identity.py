@@ -25,7 +25,9 @@ def test_a_run_that_the_last_release_began_is_resumed(tmp_path):
     """The digest is that which commit 1f76d48 gives this fit."""
     rec = su.Recording([n % 7 for n in range(600)], [n % 3 for n in range(600)], dt=0.01)
     (tmp_path / "checkpoints" / "stages").mkdir(parents=True)
-    (tmp_path / "checkpoints" / "stages" / "identity").write_text("c569aed0e6cdb00f65c994443eeef450")
+    (tmp_path / "checkpoints" / "stages" / "identity").write_text(
+        "c569aed0e6cdb00f65c994443eeef450"
+    )
     fit = su.fit("ln", rec, out=tmp_path, resume=True, **QUICK)
     assert fit.metrics["identity"] == "c569aed0e6cdb00f65c994443eeef450"
 

@@ -9,10 +9,10 @@ import pandas as pd
 import pynwb
 import pytest
 import soundfile
-from data import writers
-from data.writers import COUNTS, DT, FRAMES, MOVIE, OWNERS, TIMES
+import writers
 from PIL import Image
 from scipy import io
+from writers import COUNTS, DT, FRAMES, MOVIE, OWNERS, TIMES
 
 import subunits as su
 from subunits.io.formats import matlab

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import soundfile
 import tifffile
-from data import writers
+import writers
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from PIL import Image, ImageOps

@@ -4,11 +4,11 @@ import av
 import h5py
 import numpy as np
 import pytest
-from data.writers import nwb_file
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 from scipy import io
+from writers import nwb_file
 
 import subunits as su
 from subunits.io.formats import open_file

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pynwb
 import pytest
-from data import writers
+import writers
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import io

@@ -16,7 +16,7 @@ from scipy.io import loadmat
 
 import subunits as su
 from subunits import cli
-from subunits.fitting.runner import StageRunner
+from subunits.fitting.search.runner import StageRunner
 from subunits.training import EncodingModule
 
 ROOT = Path(__file__).parents[2]

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from data.writers import COUNTS, DT, MOVIE, OWNERS, TIMES
 from omegaconf import OmegaConf
 from scipy import io
+from writers import COUNTS, DT, MOVIE, OWNERS, TIMES
 
 import subunits as su
 from subunits import cli

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pynwb
 import pytest
+import writers
 import xarray as xr
-from data import writers
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import io

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from subunits import layers
 from subunits.kernels import compiling, convolution, tiles
 from subunits.kernels.convolution import convolve, convolve_patches
-from subunits.kernels.hinges import hinges
+from subunits.kernels.nonlinearities import hinges
 from subunits.kernels.runtime import tuned
 from subunits.kernels.spectral import convolve_spectrally
 from subunits.kernels.spikes import after_spikes

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 from subunits import layers
 from subunits.kernels.membrane import recurrence, relax
-from subunits.kernels.softplus import softplus
+from subunits.kernels.nonlinearities import softplus
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])  # compiled, and the scan

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 from subunits import layers
-from subunits.kernels.membranes import relax_rows
+from subunits.kernels.membrane import relax_rows
 
 
 @given(st.integers(1, 5), st.integers(1, 700))

@@ -8,7 +8,7 @@ from helpers import like, score
 from scipy import signal
 
 import subunits as su
-from subunits.analysis.linearised import linear_fields
+from subunits.analysis.drives import linear_fields
 from subunits.fitting import groups
 from subunits.fitting.recipes import auto
 from subunits.report import monitors

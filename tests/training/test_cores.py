@@ -24,8 +24,7 @@ from subunits import limits
 from subunits.io.storage import state_of
 from subunits.kernels import threads
 from subunits.settings import Settings
-from subunits.training.cores import taking_cores
-from subunits.training.workers import count_workers, spread
+from subunits.training.cores import count_workers, spread, taking_cores
 
 
 def same(first, second):
@@ -204,7 +203,7 @@ def test_the_job_of_a_worker_that_dies_is_done_here():
 def test_workers_end_when_their_parent_is_killed():
     code = """
 import os, time
-from subunits.training.workers import spread
+from subunits.training.cores import spread
 def job(_):
     os.write(1, f"{os.getpid()}{os.linesep}".encode())
     time.sleep(100)

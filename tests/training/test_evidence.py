@@ -12,7 +12,7 @@ from scipy import optimize, signal
 
 import subunits as su
 from subunits import layers
-from subunits.fitting.sizes import into_subspace, out_of_subspace
+from subunits.fitting.recipes.sizes import into_subspace, out_of_subspace
 from subunits.training import scoring
 from subunits.training.curvature import BlockMatrix, Partition
 from subunits.training.evidence import Priors

@@ -185,6 +185,6 @@ NOISE = noise_recording()
     ],
 )
 def test_bad_input_stops_before_any_fitting(monkeypatch, model, rec, settings, message):
-    monkeypatch.setattr("subunits.fitting.runner.StageRunner.run", None)
+    monkeypatch.setattr("subunits.fitting.search.runner.StageRunner.run", None)
     with pytest.raises(ValueError, match=message):
         su.fit(model, rec, **settings)

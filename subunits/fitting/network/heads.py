@@ -8,10 +8,10 @@ import numpy as np
 
 from subunits import layers
 from subunits.data.checks import without_channels
+from subunits.fitting.layout.planning import choose_crop
 from subunits.fitting.network.start import start_cells
-from subunits.fitting.preparation import choose_crop
-from subunits.fitting.search import Search
-from subunits.fitting.task import Task
+from subunits.fitting.search.folds import Search
+from subunits.fitting.search.task import Task
 from subunits.fitting.transfer import adapting as transfer
 from subunits.fitting.transfer import placing
 from subunits.fitting.transfer.adapting import Start

@@ -7,14 +7,14 @@ import numpy as np
 import torch
 
 from subunits import layers
-from subunits.analysis.whitening import whitening_of
+from subunits.analysis.receptive_field import whitening_of
 from subunits.data.checks import without_channels
 from subunits.errors import InputError, NotApplicable
-from subunits.fitting.kernel_layout import KernelLayout
+from subunits.fitting.layout.parts import KernelLayout
+from subunits.fitting.layout.planning import Usual, plan
 from subunits.fitting.network.pictures import deep_core
 from subunits.fitting.network.start import start_cells, start_separable
-from subunits.fitting.planning import Usual, plan
-from subunits.fitting.task import Task
+from subunits.fitting.search.task import Task
 from subunits.layers.filters import Filters
 from subunits.layers.readout import MAPS
 from subunits.models import Core, Network

@@ -4,12 +4,12 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 from subunits.errors import NotApplicable
-from subunits.fitting.candidate import Candidate, on_common_bins
-from subunits.fitting.choosing import best, clearly_better, count_parameters, simplest
 from subunits.fitting.families import recipes
-from subunits.fitting.observation import kind_of
+from subunits.fitting.layout.observation import kind_of
 from subunits.fitting.recipes.cbsm import COARSEST_BIN
-from subunits.fitting.task import Task
+from subunits.fitting.search.candidate import Candidate, on_common_bins
+from subunits.fitting.search.choosing import best, clearly_better, count_parameters, simplest
+from subunits.fitting.search.task import Task
 from subunits.layers import Poisson
 from subunits.settings import AUTO, Settings, defaults, options, unknown
 

@@ -6,14 +6,13 @@ from functools import partial
 
 from subunits import layers
 from subunits.errors import NotApplicable
-from subunits.fitting import sizes
-from subunits.fitting.candidate import Candidate
-from subunits.fitting.choosing import best, simplest
-from subunits.fitting.layout import Layout
-from subunits.fitting.planning import Usual, plan
-from subunits.fitting.recipes import common
-from subunits.fitting.search import Search
-from subunits.fitting.task import Task
+from subunits.fitting.layout.parts import Layout
+from subunits.fitting.layout.planning import Usual, plan
+from subunits.fitting.recipes import common, sizes
+from subunits.fitting.search.candidate import Candidate
+from subunits.fitting.search.choosing import best, simplest
+from subunits.fitting.search.folds import Search
+from subunits.fitting.search.task import Task
 from subunits.layers.base import Role
 from subunits.models import Model
 from subunits.models.cbsm import CBSM, UNIT

@@ -11,15 +11,14 @@ from scipy import ndimage, stats
 from torch import Tensor
 
 from subunits.errors import NotApplicable
-from subunits.fitting import observation, sizes
-from subunits.fitting.candidate import WEAK, Candidate
-from subunits.fitting.choosing import best, clearly_better, simplest, while_improving
-from subunits.fitting.kernel_layout import KernelLayout
-from subunits.fitting.layout import Layout, count_axes
-from subunits.fitting.planning import Usual, plan
-from subunits.fitting.recipes import common
-from subunits.fitting.search import Search
-from subunits.fitting.task import Task
+from subunits.fitting.layout import observation
+from subunits.fitting.layout.parts import KernelLayout, Layout, count_axes
+from subunits.fitting.layout.planning import Usual, plan
+from subunits.fitting.recipes import common, sizes
+from subunits.fitting.search.candidate import WEAK, Candidate
+from subunits.fitting.search.choosing import best, clearly_better, simplest, while_improving
+from subunits.fitting.search.folds import Search
+from subunits.fitting.search.task import Task
 from subunits.layers.base import Role
 from subunits.layers.filters import Filters
 from subunits.models import Clustering, Model

@@ -9,12 +9,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from subunits import layers
-from subunits.fitting import lengths
-from subunits.fitting.candidate import Candidate
-from subunits.fitting.choosing import clearly_better, hopeless, overfits, serves, simplest
-from subunits.fitting.layout import Layout
-from subunits.fitting.runner import draw_seed
-from subunits.fitting.search import Search
+from subunits.fitting.layout import lengths
+from subunits.fitting.layout.parts import Layout
+from subunits.fitting.search.candidate import Candidate
+from subunits.fitting.search.choosing import clearly_better, hopeless, overfits, serves, simplest
+from subunits.fitting.search.folds import Search
+from subunits.fitting.search.runner import draw_seed
 from subunits.io.storage import describe
 from subunits.layers.base import Role
 from subunits.layers.filters import Filters

@@ -8,13 +8,12 @@ from typing import cast
 import torch
 
 from subunits import layers
-from subunits.fitting import sizes
-from subunits.fitting.candidate import WEAK, Candidate
-from subunits.fitting.choosing import simplest, while_improving
-from subunits.fitting.kernel_layout import KernelLayout
-from subunits.fitting.planning import Usual, plan
-from subunits.fitting.recipes import common, gqm, upstream
-from subunits.fitting.task import Task
+from subunits.fitting.layout.parts import KernelLayout
+from subunits.fitting.layout.planning import Usual, plan
+from subunits.fitting.recipes import common, gqm, sizes, upstream
+from subunits.fitting.search.candidate import WEAK, Candidate
+from subunits.fitting.search.choosing import simplest, while_improving
+from subunits.fitting.search.task import Task
 from subunits.models import Conv, Model
 from subunits.training.effort import BRIEF
 from subunits.training.stages import Stage

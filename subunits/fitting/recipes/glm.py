@@ -1,10 +1,10 @@
 """The GLM's likelihood is concave, so one start is enough."""
 
-from subunits.fitting.candidate import Candidate
-from subunits.fitting.choosing import best, simplest
-from subunits.fitting.planning import plan
+from subunits.fitting.layout.planning import plan
 from subunits.fitting.recipes import common
-from subunits.fitting.task import Task
+from subunits.fitting.search.candidate import Candidate
+from subunits.fitting.search.choosing import best, simplest
+from subunits.fitting.search.task import Task
 
 
 def build(task: Task) -> common.Built:

@@ -2,14 +2,13 @@
 
 from dataclasses import replace
 
-from subunits.fitting import sizes
-from subunits.fitting.candidate import Candidate
-from subunits.fitting.choosing import best
-from subunits.fitting.layout import Layout
-from subunits.fitting.planning import plan
-from subunits.fitting.recipes import common
-from subunits.fitting.search import Search
-from subunits.fitting.task import Task
+from subunits.fitting.layout.parts import Layout
+from subunits.fitting.layout.planning import plan
+from subunits.fitting.recipes import common, sizes
+from subunits.fitting.search.candidate import Candidate
+from subunits.fitting.search.choosing import best
+from subunits.fitting.search.folds import Search
+from subunits.fitting.search.task import Task
 from subunits.models import GQM
 from subunits.training.stages import Stage
 

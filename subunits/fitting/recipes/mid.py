@@ -4,11 +4,11 @@ from functools import partial
 
 import torch
 
-from subunits.fitting.candidate import Candidate
-from subunits.fitting.choosing import best, simplest
 from subunits.fitting.recipes.common import Built
 from subunits.fitting.recipes.informative import INFORMATION, ROUGHLY, Triggered, prepare
-from subunits.fitting.task import Task
+from subunits.fitting.search.candidate import Candidate
+from subunits.fitting.search.choosing import best, simplest
+from subunits.fitting.search.task import Task
 from subunits.models import MID, Model
 from subunits.training.subsets import Subset
 

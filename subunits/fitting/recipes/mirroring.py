@@ -11,8 +11,8 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from subunits.fitting import sizes
-from subunits.fitting.candidate import Candidate
+from subunits.fitting.recipes import sizes
+from subunits.fitting.search.candidate import Candidate
 from subunits.layers import MonotoneTents, Tents
 from subunits.models import NIM
 from subunits.training import scoring

@@ -13,9 +13,6 @@ from typing import Any, cast
 import numpy as np
 
 from subunits.errors import InputError
-from subunits.fitting.candidate import Candidate
-from subunits.fitting.choosing import clearly_better
-from subunits.fitting.joint import Joint, blaming
 from subunits.fitting.network.foreign_cores import features_of
 from subunits.fitting.network.heads import started, with_new_heads
 from subunits.fitting.network.layout import Form, NetworkLayout
@@ -28,8 +25,11 @@ from subunits.fitting.network.steps import (
     takes_fields,
     tolerated_jitter,
 )
-from subunits.fitting.search import Search
-from subunits.fitting.task import Task
+from subunits.fitting.search.candidate import Candidate
+from subunits.fitting.search.choosing import clearly_better
+from subunits.fitting.search.folds import Search
+from subunits.fitting.search.joint import Joint, blaming
+from subunits.fitting.search.task import Task
 from subunits.fitting.transfer.placing import require_suited
 from subunits.models import Model, Network
 from subunits.training.effort import MEDIUM

@@ -7,14 +7,13 @@ from itertools import cycle, islice
 import torch
 
 from subunits.errors import NotApplicable
-from subunits.fitting import sizes
-from subunits.fitting.candidate import REFIT, Candidate
-from subunits.fitting.choosing import best, count_parameters
-from subunits.fitting.layout import Layout
-from subunits.fitting.planning import plan
-from subunits.fitting.recipes import common, gqm, mirroring, upstream
-from subunits.fitting.search import Search
-from subunits.fitting.task import Task
+from subunits.fitting.layout.parts import Layout
+from subunits.fitting.layout.planning import plan
+from subunits.fitting.recipes import common, gqm, mirroring, sizes, upstream
+from subunits.fitting.search.candidate import REFIT, Candidate
+from subunits.fitting.search.choosing import best, count_parameters
+from subunits.fitting.search.folds import Search
+from subunits.fitting.search.task import Task
 from subunits.layers.base import Role
 from subunits.models import NIM, Model
 from subunits.training.effort import MEDIUM

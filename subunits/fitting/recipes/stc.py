@@ -9,12 +9,12 @@ import torch
 from torch.nn import functional
 
 from subunits.errors import NotApplicable
-from subunits.fitting.candidate import WEAK, Candidate
 from subunits.fitting.recipes import common
 from subunits.fitting.recipes.informative import LINK, NO_PENALTIES, Triggered, prepare
-from subunits.fitting.runner import draw_seed
-from subunits.fitting.sizes import counted, named_signs
-from subunits.fitting.task import Task
+from subunits.fitting.recipes.sizes import counted, named_signs
+from subunits.fitting.search.candidate import WEAK, Candidate
+from subunits.fitting.search.runner import draw_seed
+from subunits.fitting.search.task import Task
 from subunits.layers import SignedSquares
 from subunits.layers.base import Role
 from subunits.models import GQM, MID, STC, Model

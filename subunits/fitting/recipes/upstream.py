@@ -10,12 +10,12 @@ from torch.nn import functional
 
 from subunits import layers
 from subunits.errors import NotApplicable
-from subunits.fitting import sizes
-from subunits.fitting.candidate import WEAK, Candidate
-from subunits.fitting.choosing import best, serves, simplest
-from subunits.fitting.layout import Layout
+from subunits.fitting.layout.parts import Layout
+from subunits.fitting.recipes import sizes
 from subunits.fitting.recipes.common import FILTERS, delayed
-from subunits.fitting.task import Task
+from subunits.fitting.search.candidate import WEAK, Candidate
+from subunits.fitting.search.choosing import best, serves, simplest
+from subunits.fitting.search.task import Task
 from subunits.layers.bases import Basis
 from subunits.models import NIM, Conv
 from subunits.settings import AUTO, Settings

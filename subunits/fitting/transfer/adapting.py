@@ -13,12 +13,12 @@ from torch import nn
 from subunits import layers
 from subunits.data.recording import Recording
 from subunits.errors import InputError
-from subunits.fitting import observation
-from subunits.fitting.candidate import Candidate
-from subunits.fitting.choosing import best, simplest
-from subunits.fitting.layout import covariate_terms
-from subunits.fitting.search import Search
-from subunits.fitting.task import Task
+from subunits.fitting.layout import observation
+from subunits.fitting.layout.parts import covariate_terms
+from subunits.fitting.search.candidate import Candidate
+from subunits.fitting.search.choosing import best, simplest
+from subunits.fitting.search.folds import Search
+from subunits.fitting.search.task import Task
 from subunits.fitting.transfer import placing
 from subunits.layers import Preprocess
 from subunits.layers.base import retimed

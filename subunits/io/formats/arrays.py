@@ -64,7 +64,7 @@ def _mapped(path: Path, offset: int, shape: tuple[int, ...], fortran: bool, dtyp
     if offset + math.prod(shape) * dtype.itemsize > path.stat().st_size:
         raise ValueError("it ends before its last value")
     mapping = partial(np.memmap, path, dtype, "r", offset, shape or (1,), "F" if fortran else "C")
-    return Movie(lambda: nullcontext(mapping()), shape, dtype) if shape else np.array(mapping()[0])
+    return Movie(partial(_opened, mapping), shape, dtype) if shape else np.array(mapping()[0])
 
 
 def _member(path: Path, member: zipfile.ZipInfo, offset: int, *layout: Any) -> Any:
@@ -79,3 +79,7 @@ def _member(path: Path, member: zipfile.ZipInfo, offset: int, *layout: Any) -> A
         array = npy.read_array(stream, allow_pickle=False)
         stream.read()  # reaching the end checks the checksum
         return array
+
+
+def _opened(mapping: Any) -> Any:
+    return nullcontext(mapping())

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from subunits.analysis.covariates import covariate_curves
-from subunits.analysis.linearised import linear_fields
+from subunits.analysis.curves import covariate_curves
+from subunits.analysis.drives import linear_fields
 from subunits.errors import InputError
 from subunits.io.records import gain, gain_unit
 from subunits.models import Model

@@ -4,8 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike, NDArray
 
-from subunits.analysis.local import LocalFields
-from subunits.analysis.subject import Subject
+from subunits.analysis.experiments import LocalFields, Subject
 from subunits.analysis.tuning import FAR, Tuning
 from subunits.models import Encoder
 from subunits.report.plots.style import EXCITATION, SUPPRESSION, axes, image, in_hertz

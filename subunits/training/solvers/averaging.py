@@ -9,7 +9,7 @@ from torch import Tensor
 
 from subunits.layers import Adaptation, Stack
 from subunits.layers.base import Role, roles_of
-from subunits.layers.local import LocalReadout
+from subunits.layers.readout import LocalReadout
 from subunits.models import Model, Network
 from subunits.settings import Settings
 from subunits.training import scoring
@@ -208,7 +208,7 @@ class Averaging(Solver):
     def _validate(self) -> float:
         self.likelihood.measure_stacks()
         scores = (
-            session.share * scoring.score_in_place(session.objective.model, session.val)
+            session.share * scoring.score(session.objective.model, session.val)
             for session in self.sessions
             if session.val
         )

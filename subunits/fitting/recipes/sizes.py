@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from subunits.errors import NotApplicable
-from subunits.fitting.candidate import Candidate
-from subunits.fitting.choosing import best, serves
-from subunits.fitting.layout import Layout
-from subunits.fitting.search import Search
-from subunits.fitting.task import Task
+from subunits.fitting.layout.parts import Layout
+from subunits.fitting.search.candidate import Candidate
+from subunits.fitting.search.choosing import best, serves
+from subunits.fitting.search.folds import Search
+from subunits.fitting.search.task import Task
 from subunits.layers.filters import Filters
 from subunits.layers.subspace import Subspace, SubspaceFilters
 from subunits.models import Model

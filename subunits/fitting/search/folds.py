@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from subunits.data.recording import Spans
-from subunits.fitting.journal import Result
-from subunits.fitting.task import Fold, Task
+from subunits.fitting.search.journal import Result
+from subunits.fitting.search.task import Fold, Task
 from subunits.models import Model
 from subunits.training.penalties import SHAPING, Strengths
 from subunits.training.stages import Stage, Work

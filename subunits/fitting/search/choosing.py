@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from subunits.fitting.candidate import Candidate
+from subunits.fitting.search.candidate import Candidate
 from subunits.models import Model
 
 _MARGIN = 0.002  # of the score: a few more iterations can move it so, and no error covers that

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from subunits.fitting.search import Search
+from subunits.fitting.search.folds import Search
 from subunits.models import Model
 from subunits.training import scoring
 from subunits.training.penalties import Strengths, starting_strengths

@@ -12,7 +12,7 @@ import torch
 from subunits.data import splits
 from subunits.data.recording import Recording, Spans, Split
 from subunits.errors import InputError, NotApplicable
-from subunits.fitting.runner import StageRunner
+from subunits.fitting.search.runner import StageRunner
 from subunits.settings import AUTO, Settings, choice
 from subunits.training.effort import Effort, effort_of
 from subunits.training.subsets import Subset

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from subunits.errors import InputError
-from subunits.fitting.candidate import Candidate, held_out_gains
-from subunits.fitting.task import Task
+from subunits.fitting.search.candidate import Candidate, held_out_gains
+from subunits.fitting.search.task import Task
 from subunits.models.sessions import tie
 from subunits.training.stages import Stage, Work
 from subunits.training.subsets import Subset

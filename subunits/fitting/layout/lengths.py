@@ -21,9 +21,9 @@ from subunits.analysis.extent import Correlations, response_lags
 from subunits.data import splits
 from subunits.data.recording import Recording, Spans
 from subunits.errors import NotApplicable
-from subunits.fitting.choosing import count_parameters
-from subunits.fitting.layout import Layout
-from subunits.fitting.task import Task, seeded
+from subunits.fitting.layout.parts import Layout
+from subunits.fitting.search.choosing import count_parameters
+from subunits.fitting.search.task import Task, seeded
 from subunits.layers.bases import Basis, count_lags
 from subunits.layers.filters import Filters
 from subunits.models import Model

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback
 
-from subunits.fitting.journal import Journal, Result
+from subunits.fitting.search.journal import Journal, Result
 from subunits.layers.subspace import SubspaceFilters
 from subunits.models import Model
 from subunits.models.raw import without_autocast

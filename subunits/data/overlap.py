@@ -1,1 +1,0 @@
-from subunits.data.splits import kept_apart as kept_apart

@@ -1,1 +1,0 @@
-from subunits.data.repeats import first_showings as first_showings

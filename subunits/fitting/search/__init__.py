@@ -1,0 +1,1 @@
+"""Candidates: how they are trained on folds, scored, and chosen among."""
