@@ -245,7 +245,7 @@ def _fit_folds(run: Run, folds: list[sessions.Data]) -> list[Fit]:
         warnings.catch_warnings(action="ignore", category=SubunitsWarning),
         taking_cores(run.trainer),
     ):
-        each = zip(spread(job, folds, workers), folds, strict=True)
+        each = zip(spread(job, folds, workers, cost.bytes), folds, strict=True)
         fits = [replace(found, recording=fold) for found, fold in each]
     counts = Counter(text for found in fits for text in dict.fromkeys(found.metrics["warnings"]))
     for message, count in counts.items():

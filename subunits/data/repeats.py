@@ -170,7 +170,7 @@ def _spread(pairs: NDArray, lengths: NDArray) -> NDArray:
 
 def _bits_needed(frames: int) -> float:
     """Twice the evidence that chance gives once in 1,000 recordings, since frames are dependent."""
-    return 2 * (2 * math.log2(frames) + 10)
+    return 2 * (2 * math.log2(max(frames, 1)) + 10)
 
 
 # Exact repeats. They need no thumbnails, and their ends are known to the frame.
