@@ -28,6 +28,7 @@ from subunits.io.records import (
 from subunits.layers.base import CARRIED, Layer
 from subunits.layers.features import USER_MODULE
 from subunits.models import Encoder
+from subunits.models.base import require_encoder
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:
@@ -146,8 +147,7 @@ def save(model: Encoder, path: str | os.PathLike[str]) -> None:
         model: A model, such as `fit.model`.
         path: The file, usually ending in `.safetensors`. Any file of that name is replaced.
     """
-    if not isinstance(model, Encoder):
-        raise InputError(f"su.save takes a model, such as fit.model, not {type(model).__name__}.")
+    require_encoder(model)
     if (file := Path(path).expanduser()).is_dir():
         raise InputError(f"{file} is a folder. Name a file, such as {file / MODEL_FILE}.")
     if broken := [name for name, t in state_of(model).items() if not t.isfinite().all()]:

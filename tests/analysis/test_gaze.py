@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from helpers import random_nim
-from subunits.layers.gaze import GazeCalibration
 
 import subunits as su
 from subunits import analysis
 from subunits.analysis.drives import linear_fields
+from subunits.layers import GazeCalibration
 
 ANALYSES = {
     "linear_fields": lambda model, rec: linear_fields(model, rec, 3),
