@@ -4,7 +4,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from functools import cache, partial
 from pathlib import Path
 from types import FunctionType
@@ -14,6 +14,7 @@ import joblib
 import numba
 import numpy as np
 import torch
+from numba.core.caching import FunctionCache
 from torch import Tensor
 
 from subunits.kernels import threads, tiles
@@ -43,13 +44,20 @@ def build_key() -> str:
     return joblib.hash([tiles.LANES, sources])[:12]
 
 
+class _Cache(FunctionCache):
+    """Numba's own ends the call if its folder is full, or cannot be read."""
+
+    def _guard_against_spurious_io_errors(self) -> Any:
+        return suppress(OSError)
+
+
 def compiled(function: Callable[..., Any], parallel: bool = False) -> Any:
     """Compile with Numba, and cache the result on disk wherever a folder can be written."""
     function.__qualname__ += f"_{build_key()}"  # which names its files in the cache
-    try:
-        return numba.njit(cache=True, parallel=parallel, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(parallel=parallel, **_OPTIONS)(function)
+    loop: Any = numba.njit(parallel=parallel, **_OPTIONS)(function)
+    with suppress(RuntimeError):  # no folder can be written
+        loop._cache = _Cache(function)
+    return loop
 
 
 @compiled
