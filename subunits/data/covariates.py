@@ -1,5 +1,6 @@
 """What else a cell may respond to, as named columns with a row for each bin."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -32,12 +33,14 @@ def named_columns(given: Any, clock: Clock, repeats: int) -> tuple[NDArray, list
     They are (bins, k), or (repeats, bins, k) if any differs between repeats.
     """
     if given is None or isinstance(given, Mapping):
-        parts = {str(name): _columns(x, clock, repeats) for name, x in (given or {}).items()}
+        parts = {name: _columns(x, clock, repeats) for name, x in (given or {}).items()}
         names = [
-            name if part.shape[-1] == 1 else f"{name}[{n}]"
+            str(name) if part.shape[-1] == 1 else f"{name}[{n}]"
             for name, part in parts.items()
             for n in range(part.shape[-1])
         ]
+        if twice := [name for name, count in Counter(names).items() if count > 1]:
+            raise InputError(f"Two columns of covariates are called {twice[0]}. Rename one.")
         rows = max((part.shape[:-1] for part in parts.values()), key=len, default=(clock.bins,))
         whole = [np.broadcast_to(part, (*rows, part.shape[-1])) for part in parts.values()]
         values = np.concatenate([np.zeros((*rows, 0)), *whole], -1, dtype=np.float64)

@@ -70,14 +70,17 @@ def time_axes(names: Sequence[Any]) -> list[Any]:
 
 
 def as_name(value: Any) -> str:
-    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-    return text.removesuffix(".0")
+    """Text stays as it is, and a whole number loses its point."""
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return str(value) if isinstance(value, str) else str(value).removesuffix(".0")
 
 
 def distinct(names: Sequence[str]) -> list[str]:
     """A name that several cells have gets each one's position: 7@0 and 7@12."""
     seen = Counter(names)
-    return [f"{name}@{n}" if seen[name] > 1 else name for n, name in enumerate(names)]
+    found = [f"{name}@{n}" if seen[name] > 1 else name for n, name in enumerate(names)]
+    return found if len(set(found)) == len(found) else distinct(found)
 
 
 def owners(columns: Sequence[NDArray]) -> tuple[list[str], NDArray]:

@@ -156,7 +156,7 @@ def ranking_table(ranking: list[Metrics]) -> Rows:
     rows: list[list[str]] = []
     for row in ranking:
         behind = [number(row["behind"]), interval(row["behind_interval"])] if rows else ["", ""]
-        rows.append([row["model"], number(gain(row)), interval(row["interval"]), *behind])
+        rows.append([str(row["model"]), number(gain(row)), interval(row["interval"]), *behind])
     unit = gain_unit(ranking[0])
     return ["model", unit, "95% interval", "behind the best", "95% interval of that"], rows
 

@@ -17,6 +17,7 @@ from subunits.report.fitted import Fitted, Metrics
 Row = dict[str, Any]
 _STRONG = 0.2  # of the strongest pixel's power
 _SCORES = ("bits_per_spike", "bits_per_bin", "correlation", "variance_explained", "cc_norm")
+_SUFFIXES = ("", "_p", "_q", "_gain", "_offset")
 _AXES = {1: ("position",), 2: ("y", "x")}
 
 
@@ -28,12 +29,12 @@ def rows_of(fit: Fitted) -> list[Row]:
         for part in session.models()
         for cell, field in zip(part.cells, _fields(part.model, part.rec), strict=False)
     }
-    rows = []
+    rows, covariates = [], _covariate_columns(fit.metrics)
     for session, metrics in fit.metrics.get("sessions", {"": fit.metrics}).items():
         data, family = metrics["data"], metrics.get("family") or metrics.get("model")
         for n, (name, cell) in enumerate(zip(data["cells"], cycle(cells_of(metrics)))):
             row = {"name": name, "session": session or data["name"]}
-            row |= {"family": cell.get("family") or family} | _results(cell)
+            row |= {"family": cell.get("family") or family} | _results(cell, covariates)
             if row.get("responsive") is not False:  # otherwise its field is noise
                 row |= fields.get((session, n), {})
             rows.append(row)
@@ -41,14 +42,26 @@ def rows_of(fit: Fitted) -> list[Row]:
     return [columns | row for row in rows]
 
 
-def _results(cell: Metrics) -> Row:
+def _covariate_columns(metrics: Metrics) -> dict[str, str]:
+    """Each covariate's first column. Beside `laser`, that of `laser_offset` gets an underscore."""
+    columns, taken = {}, set[str]()
+    for name in sorted({name for cell in cells_of(metrics) for name in cell.get("covariates", {})}):
+        column = f"covariate_{name}"
+        while any(column + suffix in taken for suffix in _SUFFIXES):
+            column += "_"
+        columns[name] = column
+        taken.update(column + suffix for suffix in _SUFFIXES)
+    return columns
+
+
+def _results(cell: Metrics, columns: dict[str, str]) -> Row:
     if "error" in cell:
         return {"error": cell["error"]}
     parts = ("test", "val", "train")
     row = {f"{part}_{k}": cell[part][k] for part in parts for k in _SCORES if k in cell[part]}
     if interval := cell["test"].get("interval"):
         row["test_low"], row["test_high"] = interval
-    covariates = {f"covariate_{name}": found for name, found in cell.get("covariates", {}).items()}
+    covariates = {columns[name]: found for name, found in cell.get("covariates", {}).items()}
     for name, found in (cell.get("verdicts", {}) | covariates).items():
         row |= {name: found["answer"]} | {f"{name}_{k}": found[k] for k in ("p", "q") if k in found}
         row |= {f"{name}_{k}": found[k]["size"] for k in ("gain", "offset") if k in found}

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -200,17 +201,20 @@ def covariate_terms(
 def _covariate_windows(rec: Recording, settings: Settings) -> dict[int, float]:
     """Return seconds, by column. A name stands for all the columns that were given under it."""
     given = settings.get("covariate_window") or {}
-    stems = [name.partition("[")[0] for name in rec.covariate_names]
+    names = rec.covariate_names
+    stems = [re.sub(r"\[\d+\]$", "", name) for name in names]
+    stems = [name if stem in names else stem for name, stem in zip(names, stems, strict=True)]
     if given and (rec.images or not stems):
         lack = "Still pictures have no time" if rec.images else "The recording has no covariates"
         raise InputError(f"{lack}, so leave out covariate_window.")
     given = given if isinstance(given, Mapping) else dict.fromkeys(stems, given)
     for name, window in given.items():
-        if name not in stems:
+        if name not in stems + names:
             raise unknown("covariate", name, list(dict.fromkeys(stems)))
         if window >= np.diff(rec.trials).max() * rec.dt:
             raise InputError(f"covariate_window={window:g} s is longer than any trial. Shorten it.")
-    return {n: given[stem] for n, stem in enumerate(stems) if given.get(stem)}
+    windows = (given.get(name, given.get(stem)) for name, stem in zip(names, stems, strict=True))
+    return {n: window for n, window in enumerate(windows) if window}
 
 
 def _drift_terms(

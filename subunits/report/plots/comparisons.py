@@ -36,7 +36,7 @@ def ranking(rows: Sequence[dict[str, Any]], ax: Axes | None = None) -> Axes:
     for place, row in enumerate(rows):
         ax.plot(row["interval"], [place] * 2, color="black", linewidth=1)
         ax.plot(gain(row), place, "o", color="black", markersize=4)
-    ax.set_yticks(range(len(rows)), [row["model"][-40:] for row in rows], parse_math=False)
+    ax.set_yticks(range(len(rows)), [str(row["model"])[-40:] for row in rows], parse_math=False)
     ax.set_ylim(len(rows) - 0.5, -0.5)
     return ax
 
@@ -63,9 +63,13 @@ def covariate(model: Model, name: str | int = 0, cell: int = 0, ax: Axes | None 
 def conditions(found: Any, ax: Axes | None = None) -> Axes:
     """The first cell's response over its drive, in each condition of `su.compare_conditions`."""
     ax = axes(ax, "drive", found.fit.model.parts()[0].likelihood.label)
+    lines = []
     for n, (name, (x, y)) in enumerate(found.curves.items()):
-        ax.plot(x, y, ".-", color=CELLS[n % len(CELLS)], label=name)
-    ax.legend(frameon=False)
+        lines += ax.plot(x, y, ".-", color=CELLS[n % len(CELLS)], label=name)
+    # Matplotlib would drop a name that starts with _, and read $ as mathematics.
+    legend = ax.legend(lines, ["name"] * len(lines), frameon=False)
+    for text, name in zip(legend.texts, found.curves, strict=True):
+        text.set(text=name, parse_math=False)
     return ax
 
 
