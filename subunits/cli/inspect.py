@@ -7,6 +7,8 @@ import shlex
 import subprocess
 from pathlib import Path
 
+from hydra.core.override_parser.types import Quote, QuotedString
+
 from subunits.cli.shell import plain_errors
 
 
@@ -48,6 +50,7 @@ def _quoted(value: object) -> str:
     if isinstance(value, list):
         return f"[{','.join(map(_quoted, value))}]"
     text = value.as_posix() if isinstance(value, Path) else str(value)
-    if isinstance(value, float) or re.fullmatch(r"[A-Za-z/_.?][\w/.?-]*", text, re.ASCII):
+    plain = re.fullmatch(r"(?!(true|false|null|inf|nan)$)[a-z/_.?][\w/.?-]*", text, re.A | re.I)
+    if isinstance(value, float | bool | None) or plain:
         return text
-    return '"' + text.replace("${", "\\${").replace('"', '\\"') + '"'
+    return QuotedString(text.replace("${", "\\${"), Quote.double).with_quotes()

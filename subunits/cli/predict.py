@@ -7,6 +7,7 @@ from typing import Any
 
 import yaml
 
+from subunits.cli.names import is_name
 from subunits.cli.shell import importing, plain_errors
 from subunits.errors import InputError, warn
 from subunits.io import records
@@ -35,8 +36,11 @@ def _arguments() -> argparse.Namespace:
     return arguments
 
 
-def _value(text: str) -> Any:
+def _value(key: str, text: str) -> Any:
     try:
+        if is_name(key, text) and text != "null":
+            listed_or_quoted = text.startswith(("[", "{", "'", '"'))
+            return yaml.load(text, yaml.BaseLoader) if listed_or_quoted else text
         value = yaml.safe_load(text)
         return float(value) if isinstance(value, str) and value[:1].isdigit() else value
     except (yaml.YAMLError, ValueError):
@@ -64,7 +68,7 @@ def predict_main() -> None:
     arguments = _arguments()
     files = [word for word in arguments.more if "=" not in word or Path(word).exists()]
     pairs = (w.removeprefix("data.").split("=", 1) for w in arguments.more if w not in files)
-    given = {key: _value(text) for key, text in pairs} | {"path": [arguments.stimulus]}
+    given = {key: _value(key, text) for key, text in pairs} | {"path": [arguments.stimulus]}
     if files[1:]:
         raise InputError(f"Give one file for the response, not {' and '.join(files)}.")
     for path in map(Path, (arguments.run, arguments.stimulus, *files)):

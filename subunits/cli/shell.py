@@ -21,6 +21,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from subunits import settings
+from subunits.cli import names
 from subunits.errors import InputError, SubunitsWarning
 
 _GROUPS = ("model", "data", "trainer", "experiment")
@@ -50,6 +51,7 @@ def launch(task: Callable[[DictConfig], Any], config: str, usage: str) -> None:
             raise InputError(f"--config-dir must name a folder, and {flags.config_dir} is none.")
         overrides = [word for word in words if not word.startswith("-")]
         _check_quoting(overrides)
+        sys.argv[1:] = [names.quoted(w) if w in overrides and "=" in w else w for w in sys.argv[1:]]
         if {"-h", "--help"} & set(words):
             print(_help(config, usage, overrides, [flags.config_dir] if flags.config_dir else []))
         else:
@@ -92,10 +94,15 @@ def _check_quoting(words: list[str]) -> None:
             if not (rest and key.endswith(_PATHS)):
                 continue
             problem = f"{rest[0]} is no key=value setting"
+        if value.startswith(("[", "{")):
+            raise InputError(
+                f"{problem}. In a list, put a name in quotes. In a dictionary's key, put \\ before "
+                "each space, comma or bracket, as in: 'key={speed\\ \\[cm/s\\]:0.2}'"
+            )
         whole = " ".join([value, *rest])
         raise InputError(
-            f"{problem}. A path with accents, spaces, commas or brackets needs two pairs of "
-            f"quotes, as in: \"{key}='{whole}'\""
+            f"{problem}. A path or a name with accents, spaces, commas or brackets needs two "
+            f"pairs of quotes, as in: \"{key}='{whole}'\""
         )
 
 
