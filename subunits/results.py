@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,14 +12,14 @@ from numpy.typing import NDArray
 
 from subunits.data.recording import Recording
 from subunits.evaluation.scores import Metrics
-from subunits.io import records, storage
+from subunits.io import folders, records, storage
 from subunits.io.formats.arrays import read_npz
 from subunits.io.formats.variables import failing_as_damaged
 from subunits.io.reading.files import PathLike
 from subunits.io.records import FORMAT_VERSION, changes, gain, gain_unit
-from subunits.io.storage import write_atomically
 from subunits.models import Encoder, Model
 from subunits.report.export import export, write_arrays
+from subunits.report.failures import dispensable
 from subunits.report.fitted import Fitted
 from subunits.report.table import rows_of
 from subunits.settings import defaults
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
     import pandas
 
 _NUMBERS = re.compile(r"\[\n[-+.,e\d\s]+\]")  # a list of numbers, which reads best on one line
-_ERRORS_FILE, _READINGS_FILE = "filter_errors.npz", "readings.npz"
 
 
 @dataclass
@@ -55,27 +55,35 @@ class Fit:
             return pandas.DataFrame(rows_of(self._fitted(self.recording)))
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
-        """Write the run's folder. metrics.json comes last, and marks it as finished.
+        """Write the run's folder: first all that `load` reads, and then the table and the page.
 
         Args:
             path: the folder, which is made if it is not there.
-            overwrite: whether to replace a run that the folder holds.
+            overwrite: whether to replace a run that the folder holds. Other files always stay.
         """
-        from subunits.report.html import run_report  # Matplotlib is slow to import
+        with folders.saving(path, overwrite, folders.OF_A_FIT) as folder:
+            self._write(folder)
 
-        folder, fitted = records.claim(path, overwrite), self._fitted(self.recording)
-        for name in (records.METRICS_FILE, _ERRORS_FILE, _READINGS_FILE):
-            (folder / name).unlink(missing_ok=True)
-        storage.save_model(self.model, folder / records.MODEL_FILE)
-        write_atomically(folder / "config.yaml", records.config_text(self.config))
+    def _write(self, folder: Path) -> None:
+        """Save into a folder that the caller has claimed and locked."""
+        fitted = self._fitted(self.recording)
+        files: dict[str, Any] = {
+            records.MODEL_FILE: partial(storage.save_model, self.model),
+            folders.CONFIG: records.config_text(self.config),
+        }
         errors = {"filter": self.filter_errors, **fitted.curve_errors}
         if known := {f"{name}_errors": v for name, v in errors.items() if v is not None}:
-            write_arrays(folder / _ERRORS_FILE, known)
+            files[folders.ERRORS] = partial(write_arrays, arrays=known)
         if self.readings:
-            write_arrays(folder / _READINGS_FILE, self.readings)
+            files[folders.READINGS] = partial(write_arrays, arrays=self.readings)
+        folders.write(folder, files | {records.METRICS_FILE: _as_json(self.metrics)})
         with taking_cores(defaults("shared/trainer")):
-            write_atomically(folder / "cells.csv", records.as_csv(rows_of(fitted)))
-            _finish(folder, run_report(fitted), self.metrics)
+            with dispensable(folders.CELLS):
+                folders.write(folder, {folders.CELLS: records.as_csv(rows_of(fitted))})
+            with dispensable(folders.REPORT):
+                from subunits.report.html import run_report  # Matplotlib is slow to import
+
+                folders.write(folder, {folders.REPORT: run_report(fitted)})
 
     @classmethod
     def load(cls, path: PathLike, core: Any = None) -> "Fit":
@@ -83,8 +91,8 @@ class Fit:
         folder = Path(path).expanduser()
         model = storage.load(folder, core)
         metrics, config = records.read_metrics(folder), records.read_config(folder)
-        errors = {k.removesuffix("_errors"): v for k, v in _arrays(folder / _ERRORS_FILE).items()}
-        of_filters, readings = errors.pop("filter", None), _arrays(folder / _READINGS_FILE)
+        errors = {k.removesuffix("_errors"): v for k, v in _arrays(folder / folders.ERRORS).items()}
+        of_filters, readings = errors.pop("filter", None), _arrays(folder / folders.READINGS)
         return cls(model, metrics, config, of_filters, None, errors or None, readings or None)
 
     def export(
@@ -93,7 +101,7 @@ class Fit:
         """Write filters, nonlinearities and predictions as plain arrays.
 
         Args:
-            path: a .mat or .npz file.
+            path: a .mat or .npz file. It may replace an earlier export, but no other file.
             rec: the recording to predict; by default the one that was fitted.
         """
         export(Path(path).expanduser(), self._fitted(rec or self.recording))
@@ -108,12 +116,20 @@ class Fit:
         return f"Fit({type(self.model).__name__}: {text} {gain_unit(self.metrics['val'])})"
 
 
-def _finish(folder: Path, page: str, metrics: Metrics) -> None:
-    """Write report.html, and then metrics.json."""
-    write_atomically(folder / "report.html", page)
+def _as_json(metrics: Metrics) -> str:
     text = json.dumps({"format_version": FORMAT_VERSION} | metrics, indent=1, allow_nan=False)
-    text = _NUMBERS.sub(lambda found: "".join(found[0].split()), text)
-    write_atomically(folder / records.METRICS_FILE, text + "\n")
+    return _NUMBERS.sub(lambda found: "".join(found[0].split()), text) + "\n"
+
+
+def _save_comparison(
+    path: PathLike, overwrite: bool, template: str, metrics: Metrics, **values: Any
+) -> None:
+    with folders.saving(path, overwrite, folders.OF_A_COMPARISON) as folder:
+        folders.write(folder, {records.METRICS_FILE: _as_json(metrics)})
+        with dispensable(folders.REPORT):
+            from subunits.report.html import render  # Matplotlib is slow to import
+
+            folders.write(folder, {folders.REPORT: render(template, metrics=metrics, **values)})
 
 
 def _arrays(file: Path) -> dict[str, NDArray]:
@@ -142,7 +158,7 @@ class Comparison:
     @property
     def verdict(self) -> str:
         first, *others = self.ranking
-        tied = [row["model"] for row in others if not row["distinguishable"]]
+        tied = [str(row["model"]) for row in others if not row["distinguishable"]]
         if tied:
             return f"The data cannot tell {first['model']} from {' or '.join(tied)}."
         if not others:
@@ -151,12 +167,10 @@ class Comparison:
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Write the ranking into a folder, as metrics.json and report.html."""
-        from subunits.report.html import render  # Matplotlib is slow to import
-
-        folder, folds = records.claim(path, overwrite), next(iter(self.fits.values()))
+        folds = next(iter(self.fits.values()))
         metrics = {"data": folds[0].metrics["data"], "folds": len(folds)}
         metrics |= {"verdict": self.verdict, "ranking": self.ranking}
-        _finish(folder, render("comparison.html", metrics=metrics), metrics)
+        _save_comparison(path, overwrite, "comparison.html", metrics)
 
     def __repr__(self) -> str:
         scores = ", ".join(f"{row['model']} {gain(row):.3f}" for row in self.ranking)
@@ -180,9 +194,6 @@ class ConditionComparison:
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Write the verdicts into a folder, as metrics.json and report.html."""
-        from subunits.report.html import render  # Matplotlib is slow to import
-
-        folder = records.claim(path, overwrite)
         metrics = {
             "data": {name: fit.metrics["data"] for name, fit in self.fits.items()},
             "unit": gain_unit(self.fit.metrics["val"]),
@@ -190,7 +201,7 @@ class ConditionComparison:
             "cells": self.cells,
             "discoveries": self.discoveries,
         }
-        _finish(folder, render("conditions.html", metrics=metrics, found=self), metrics)
+        _save_comparison(path, overwrite, "conditions.html", metrics, found=self)
 
     def __repr__(self) -> str:
         shown = " and ".join(changes(self.verdicts)) or "no change is shown"

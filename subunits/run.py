@@ -1,6 +1,5 @@
 """What surrounds the pipeline in one call of `su.fit`: checked settings, devices and the folder."""
 
-import shutil
 import sys
 import time
 import warnings
@@ -22,20 +21,19 @@ from subunits.fitting.network.foreign_cores import as_settings
 from subunits.fitting.search.journal import Journal
 from subunits.fitting.search.runner import StageRunner
 from subunits.fitting.sessions import Data, Request, by_name, recordings
+from subunits.io import folders
 from subunits.io.identity import identity_of, require_same
 from subunits.io.reading.files import PathLike
-from subunits.io.records import FORMAT_VERSION, METRICS_FILE, claim, occupied
+from subunits.io.records import FORMAT_VERSION, METRICS_FILE
 from subunits.kernels.runtime import on_compiling, warm_allocator
 from subunits.models import Encoder
 from subunits.report.monitors import Checkpoints, Progress, TensorBoard, UserLoggers
 from subunits.results import Fit
 from subunits.settings import AUTO, defaults, module_defaults, override, split_settings
 from subunits.training.cores import taking_cores
-from subunits.training.devices import Processes, assemble, pick_devices, without_tf32
+from subunits.training.devices import assemble, pick_devices, without_tf32
 from subunits.training.monitor import Monitor
 
-_STAGES = Path("checkpoints", "stages")  # kept only until the run has finished
-_MARKER = _STAGES / "identity"
 _COMPILING = "Compiling some inner loops. Later fits will find them in the cache."
 
 
@@ -68,7 +66,7 @@ class Run:
         pick_devices(self.trainer)
         if self.run.resume and out is None:
             raise InputError("resume needs out, the folder of the run to continue.")
-        self.folder = None if out is None else claim(out, self.run.overwrite or self.run.resume)
+        self.folder = None if out is None else folders.claim_for_run(out, self.run)
 
     def fit(
         self,
@@ -86,15 +84,26 @@ class Run:
             return finished
         began, cost = time.perf_counter(), self.cost(data)
         cost.require()
-        self._claim(identity)
+        self._check_folder(identity)
         processes = assemble(self.trainer, small=cost.seconds < BRIEF)
-        with ExitStack() as lock:  # which is held until the folder is complete
-            if folder and not processes.rank:
-                lock.enter_context(occupied(folder))
-                self._claim(identity)  # another run may have ended meanwhile
+        leads, journal = processes.rank == 0, None
+        with ExitStack() as stack:
+            if folder:
+                journal = Journal(folder / folders.MARKER, identity, self.run.resume, leads)
+            if folder and leads:
+                stack.enter_context(folders.occupied(folder))
+                self._check_folder(identity)  # another run may have ended meanwhile
+                if not (self.run.resume and (folder / folders.MARKER).exists()):
+                    folders.drop_stages(folder)
+                    for old in folders.written(folder, folders.CHECKPOINTS):
+                        old.unlink()
+            monitors = self._monitors(data, progress, journal) if leads else []
+            for monitor in monitors:
+                stack.callback(monitor.close)
+            runner = StageRunner(processes, monitors, self.callbacks, journal, self.workers(cost))
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", SubunitsWarning)
-                found = self._through_pipeline(data, processes, identity, progress, cost)
+                found = self._through_pipeline(data, runner, progress and leads, cost)
             metrics = {
                 "format_version": FORMAT_VERSION,
                 "model": self.settings.get("name", type(found.model).__name__),
@@ -111,12 +120,17 @@ class Run:
             fit = Fit(
                 found.model, metrics | found.metrics, used, found.filter_errors, data, *arrays
             )
-            if not processes.rank:
-                for warning in caught:
-                    warnings.warn(warning.message, stacklevel=3)
-                if folder:
-                    fit.save(folder, overwrite=True)
-                    shutil.rmtree(folder / _STAGES, ignore_errors=True)
+            if folder and leads:
+                fit._write(folder)
+            settings = {"data": describe(data)["name"], "seed": self.run.seed, **self.settings}
+            settings |= {f"chosen/{k}": v for k, v in found.metrics.get("chosen", {}).items()}
+            with taking_cores(self.trainer):
+                for monitor in monitors:
+                    monitor.conclude(settings, found.metrics)
+            if folder and leads:
+                folders.drop_stages(folder)
+        for warning in caught if leads else ():
+            warnings.warn(warning.message, stacklevel=3)
         return fit
 
     def cost(self, data: Data) -> Cost:
@@ -125,58 +139,45 @@ class Run:
         return cost_of(recs, self.settings, families.shares_cores(self.model) and not alone)
 
     def _through_pipeline(
-        self, data: Data, processes: Processes, identity: str, progress: bool, cost: Cost
+        self, data: Data, runner: StageRunner, progress: bool, cost: Cost
     ) -> Assembled:
         warm_allocator()
-        leads, journal = processes.rank == 0, None
         with ExitStack() as stack:
             stack.enter_context(taking_cores(self.trainer))
-            if processes.device.type == "cuda":
+            if runner.processes.device.type == "cuda":
                 stack.enter_context(without_tf32())
-            if progress and leads:
+            if progress:
                 stack.enter_context(on_compiling(partial(print, _COMPILING, file=sys.stderr)))
                 if cost.seconds > BRIEF:
                     print(cost, file=sys.stderr)
-            if self.folder:
-                if leads and not self.run.resume:
-                    shutil.rmtree(self.folder / _STAGES, ignore_errors=True)
-                journal = Journal(self.folder / _MARKER, identity, self.run.resume, leads)
-            monitors = self._monitors(data, progress) if leads else []
-            for monitor in monitors:
-                stack.callback(monitor.close)
-            runner = StageRunner(processes, monitors, self.callbacks, journal, self.workers(cost))
             try:
-                found = pipeline.fit(Request(self.model, self.settings, self.run), data, runner)
+                return pipeline.fit(Request(self.model, self.settings, self.run), data, runner)
             except KeyboardInterrupt:
                 raise Interrupted(runner.best.cpu() if runner.best else None) from None
-            settings = {"data": describe(data)["name"], "seed": self.run.seed, **self.settings}
-            settings |= {f"chosen/{k}": v for k, v in found.metrics.get("chosen", {}).items()}
-            for monitor in monitors:
-                monitor.conclude(settings, found.metrics)
-        return found
 
     def workers(self, cost: Cost) -> int | str:
         """A worker takes seconds to start, so brief work gets none unless they are named."""
         return self.trainer.named("workers", 1 if cost.seconds < BRIEF else AUTO)
 
-    def _monitors(self, data: Data, progress: bool) -> list[Monitor]:
+    def _monitors(self, data: Data, progress: bool, journal: Journal | None) -> list[Monitor]:
         monitors: list[Monitor] = []
         if progress:
             monitors.append(Progress(0 if isinstance(data, dict) else data.cells))
-        if self.folder:
-            monitors.append(TensorBoard(self.folder, self.run.resume))
-            monitors.append(Checkpoints(self.folder / "checkpoints"))
+        if self.folder and journal:
+            resumed = self.run.resume and journal.marker.exists()
+            monitors.append(TensorBoard(self.folder, resumed, self.run.overwrite))
+            monitors.append(Checkpoints(self.folder / "checkpoints", journal))
         if self.loggers:
             monitors.append(UserLoggers(self.loggers))
         return monitors
 
-    def _claim(self, identity: str) -> None:
+    def _check_folder(self, identity: str) -> None:
         if self.folder is None:
             return
-        if self.run.resume and (marker := self.folder / _MARKER).is_file():
+        marker = self.folder / folders.MARKER
+        if resumed := self.run.resume and marker.is_file():
             require_same(identity, marker.read_text("utf-8", errors="replace"), self.folder)
-        else:
-            claim(self.folder, self.run.overwrite)
+        folders.check(self.folder, resumed or self.run.overwrite, folders.OF_A_RUN)
 
     def _as_python(self) -> str:
         usual = defaults("shared/run") | self.usual
@@ -187,7 +188,7 @@ class Run:
 
 def _is_finished(folder: Path) -> bool:
     """A run that was to overwrite another leaves that one's files until its own end."""
-    return (folder / METRICS_FILE).exists() and not (folder / _MARKER).exists()
+    return (folder / METRICS_FILE).exists() and not (folder / folders.MARKER).exists()
 
 
 def _listed(given: Any, kind: type, name: str) -> list[Any]:

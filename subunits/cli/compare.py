@@ -1,15 +1,13 @@
 """`subunits-compare`: several models on the same folds, or one model in several conditions."""
 
-from pathlib import Path
-from typing import Any
-
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from subunits import settings
-from subunits.cli import configs
+from subunits.cli import configs, names
 from subunits.cli.shell import launch, plain_errors, run_folder
 from subunits.errors import InputError
-from subunits.io.records import claim, gain_unit
+from subunits.io.folders import OF_A_COMPARISON, claim
+from subunits.io.records import gain_unit
 
 _USAGE = """Cross-validate models on the same folds, and rank them. `model.` keys apply to all.
 
@@ -28,8 +26,9 @@ def compare_main() -> None:
 
 @plain_errors()
 def _task(cfg: DictConfig) -> None:
-    config: Any = OmegaConf.to_container(cfg, resolve=True)
-    out = claim(Path(str(run_folder(config.pop("out")))), config.pop("overwrite"))
+    config = names.as_dictionary(cfg)
+    overwrite = config.pop("overwrite")
+    out = claim(str(run_folder(config.pop("out"))), overwrite, OF_A_COMPARISON)
     config |= settings.changed(config.pop("model"), settings.defaults("shared/model"))
     models, sessions, conditions = map(config.pop, ("models", "sessions", "conditions"))
     if conditions is not None:
@@ -46,12 +45,12 @@ def _task(cfg: DictConfig) -> None:
 
     if conditions is None:
         ranked = api.compare(models, data, **config)
-        ranked.save(out, overwrite=True)
+        ranked.save(out, overwrite)
         table, sentence = summary.ranking_table(ranked.ranking), ranked.verdict
     else:
         del config["k"]
         found = api.compare_conditions(models[-1], data, **config)
-        found.save(out, overwrite=True)
+        found.save(out, overwrite)
         table = summary.condition_table(found.verdicts, gain_unit(found.fit.metrics["val"]))
         sentence = summary.what_differs(found.verdicts)
     summary.print_table(*table)

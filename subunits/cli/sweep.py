@@ -14,9 +14,12 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from subunits import settings
+from subunits.cli.shell import plain_errors
 from subunits.errors import InputError
+from subunits.io import folders, records
 
 _JOB_FILE = "job.json"
+_JOBS = f"*{'[0-9a-f]' * 8}/{_JOB_FILE}"
 
 
 def run_one(
@@ -64,24 +67,27 @@ def _own_device(trainer: dict[str, Any], job: int) -> dict[str, Any]:
 
 def _folder(sweep: Path, words: list[str]) -> Path:
     """Named after the run's settings, so that a longer sweep finds the runs that are done."""
-    taken = [n for n in ("metrics.json", "report.html", "summary.csv") if (sweep / n).exists()]
-    if taken and not any(sweep.glob(f"*/{_JOB_FILE}")):
-        raise InputError(f"{sweep} holds a {taken[0]} that is no sweep's. Choose another folder.")
     label = re.sub(r"[^\w=.,-]+", "_", ",".join(w for w in words if "path=" not in w))[-80:]
     digest = hashlib.sha256(" ".join(sorted(words)).encode()).hexdigest()[:8]
     return next(sweep.glob(f"*{digest}"), sweep / f"{label}-{digest}".lstrip(".-"))
 
 
 class Summary(Callback):
-    """Ends a sweep with its table. conf/config.yaml hands it to Hydra."""
+    """Checks a sweep's folder, and ends with its table. conf/config.yaml hands it to Hydra."""
 
     failures = 0
+
+    @plain_errors()  # Hydra would go on after any error but an exit
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        folder = folders.claim(str(config.hydra.sweep.dir), True, folders.OF_A_SWEEP)
+        if (folder / records.METRICS_FILE).exists() or (folder / folders.MARKER).exists():
+            raise InputError(f"{folder} holds a run that is no sweep's. Choose another folder.")
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
         from subunits.report.sweep import summarise_sweep
 
         folder = Path(config.hydra.sweep.dir)
-        jobs = {p.parent: json.loads(p.read_text("utf-8")) for p in folder.glob(f"*/{_JOB_FILE}")}
+        jobs = {p.parent: json.loads(p.read_text("utf-8")) for p in folder.glob(_JOBS)}
         Summary.failures = sum(job["error"] is not None for job in jobs.values())
         if jobs:
             summarise_sweep(folder, jobs)

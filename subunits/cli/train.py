@@ -3,18 +3,19 @@
 import os
 import shlex
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from subunits import settings
-from subunits.cli import configs, sweep
+from subunits.cli import configs, names, sweep
 from subunits.cli.shell import importing, launch, plain_errors, run_folder
 from subunits.errors import InputError, Interrupted
-from subunits.io import records
+from subunits.io import folders, records
 
 _USAGE = """Fit a subunit model to a stimulus and spikes.
 
@@ -41,7 +42,7 @@ def _task(cfg: DictConfig) -> float:
     """Return the validation score, for a sweeper to maximise."""
     context = HydraConfig.get()
     words = [word for word in context.overrides.task if not word.startswith(_HOUSEKEEPING)]
-    config: Any = OmegaConf.to_container(cfg, resolve=True)
+    config = names.as_dictionary(cfg)
     config["out"] = run_folder(config["out"])
     if config["out"] is None:
         raise InputError("out must name a folder for the run.")
@@ -83,7 +84,9 @@ def train(config: dict[str, Any], words: list[str], quiet: bool = False) -> floa
             )
     settings.override(settings.defaults("shared/trainer"), trainer, "trainer")
     if source is None:
-        records.claim(out, config["overwrite"] or config["resume"])
+        folders.claim_for_run(out, config)
+    if export:
+        folders.claim(out, True, [f"results.{export}"])
 
     rec = configs.load(sessions, quiet or follower)
     if made_by_user:
@@ -99,8 +102,8 @@ def train(config: dict[str, Any], words: list[str], quiet: bool = False) -> floa
         from subunits.run import Run
 
     run = Run(start, keys | config, trainer, out)
-    folders = (f"--config-dir={folder}" for folder in configs.config_dirs())
-    command = shlex.join(["subunits-train", *words, *folders])
+    flags = (f"--config-dir={folder}" for folder in configs.config_dirs())
+    command = shlex.join(["subunits-train", *words, *flags])
     try:
         result = run.fit(rec, progress and not (quiet or follower), saved, command)
     except Interrupted as stop:
@@ -108,7 +111,7 @@ def train(config: dict[str, Any], words: list[str], quiet: bool = False) -> floa
         stop.add_note(f"{kept}Continue with resume=true out={out}.")
         raise
     if export and not follower:
-        result.export(out / f"results.{export}", rec)
+        folders.write(out.expanduser(), {f"results.{export}": partial(result.export, rec=rec)})
     if not (quiet or follower):
         print_scores(result.metrics)
         print(f"Run folder: {out}")

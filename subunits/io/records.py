@@ -1,11 +1,8 @@
 """A run's config.yaml and metrics.json, read as plain values. Nothing in them is ever run."""
 
 import json
-import os
 import re
-import uuid
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +13,7 @@ from subunits.errors import InputError
 FORMAT_VERSION = 2
 UNDECIDED = "the gain or the offset differs, but either would explain it"
 METRICS_FILE, MODEL_FILE = "metrics.json", "model.safetensors"
-_LOCK = ".running"
 _FORMULA = re.compile(r"^(?= *[-=+@\t\r])")  # the start of text that a spreadsheet would run
-_PLAIN_NAMES = ("config.yaml", "report.html")  # a sweep or the user may have written these
 _LARGEST = {"config.yaml": 2**24, METRICS_FILE: 2**30}  # bytes
 
 
@@ -93,58 +88,6 @@ def read_config(folder: Path) -> dict[str, Any]:
 
 def read_metrics(folder: Path) -> dict[str, Any]:
     return _read(folder / METRICS_FILE) | {"format_version": FORMAT_VERSION}
-
-
-def claim(path: str | os.PathLike[str], overwrite: bool) -> Path:
-    """Make sure that a run can be written there, without replacing one unasked."""
-    folder = Path(path).expanduser()
-    try:
-        taken = [n for n in (MODEL_FILE, METRICS_FILE, *_PLAIN_NAMES) if (folder / n).exists()]
-        if taken and not overwrite:
-            held = (
-                f"{taken[0]} that a run would replace"
-                if taken[0] in _PLAIN_NAMES
-                else "finished run"
-            )
-            raise InputError(
-                f"{folder} already holds a {held}. Choose another folder, or set overwrite=true."
-            )
-        existing = next(p for p in (folder, *folder.absolute().parents) if p.exists())
-        probe = existing / f".{uuid.uuid4().hex}"  # on Windows, tempfile retries for ever
-        probe.touch()
-        try:
-            probe.write_bytes(bytes(4096))
-        finally:
-            probe.unlink()
-    except OSError as error:
-        raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another.") from None
-    return folder
-
-
-@contextmanager
-def occupied(folder: Path) -> Iterator[None]:
-    """Keep other runs out of the folder. The system lifts the lock of a run that is killed."""
-    from filelock import FileLock, Timeout
-
-    new = [path for path in (folder, *folder.absolute().parents) if not path.exists()]
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / _LOCK, timeout=0)
-    try:
-        with suppress(NotImplementedError):  # some network drives have no locks
-            lock.acquire()
-    except Timeout:
-        raise InputError(
-            f"Another run is writing to {folder}. Choose another folder, or wait for its end."
-        ) from None
-    try:
-        yield
-    finally:
-        with suppress(OSError):
-            (folder / _LOCK).unlink(missing_ok=True)
-        lock.release()
-        with suppress(OSError):
-            for path in new:  # a run that was refused leaves nothing
-                path.rmdir()
 
 
 def as_csv(rows: Any, columns: list[str] | None = None) -> str:

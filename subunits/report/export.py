@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.io import savemat
+from scipy.io import savemat, whosmat
 
 from subunits.analysis.curves import (
     covariate_curves,
@@ -27,6 +27,8 @@ def export(path: Path, fit: Fitted) -> None:
     """Arrays have a prefix for their session, and one for a cell that was fitted alone."""
     if path.suffix not in (".mat", ".npz"):
         raise InputError(f"{path} must end in .mat or .npz.")
+    if path.exists() and path.stat().st_size and not _is_export(path):
+        raise InputError(f"{path} exists, and is no earlier export. Move it, or name another file.")
     arrays: dict[str, Any] = {
         re.sub(r"(cell\d+)_", r"\1_reading_", key): values for key, values in fit.readings.items()
     }
@@ -38,6 +40,18 @@ def export(path: Path, fit: Fitted) -> None:
         prefix = f"session{place}_" if names else ""
         arrays |= {prefix + key: values for key, values in _of_session(session).items()}
     write_arrays(path, arrays)
+
+
+def _is_export(path: Path) -> bool:
+    try:
+        if path.suffix == ".mat":
+            names = [name for name, *_ in whosmat(path)]
+        else:
+            with np.load(path) as saved:
+                names = list(saved)
+    except Exception:  # another kind of file can fail in any way
+        return False
+    return all(any(name.endswith(end) for name in names) for end in ("signs", "output_x"))
 
 
 def _of_session(session: Fitted) -> dict[str, Any]:
@@ -88,7 +102,10 @@ def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
     if path.suffix == ".csv":
         values = arrays["prediction"]
         rows = np.column_stack([np.arange(len(values)) * arrays["bin_width"], values])
-        content.write(as_csv(rows, ["time", *arrays["cell_names"]]).encode())
+        first, cells = "time", list(arrays["cell_names"])
+        while first in cells:
+            first += "_"
+        content.write(as_csv(rows, [first, *cells]).encode())
     elif path.suffix == ".mat":
         savemat(content, arrays, do_compression=True)
     else:

@@ -21,6 +21,7 @@ from subunits.io.records import held_out_part
 from subunits.layers import PSC, Link
 from subunits.models import GLM, Model
 from subunits.report import plots
+from subunits.report.failures import dispensable
 from subunits.report.fitted import Arrays, Metrics, find_layer
 from subunits.report.plots.responses import draw_nonlinearity, excerpt, simulated
 
@@ -44,8 +45,10 @@ def grid(panels: Sequence[Panel | None], columns: int, height: float, left: floa
             row, column = divmod(n, columns)
             x, y = column * wide + left, (rows - row - 1) * (height + 0.8) + 0.48
             box = np.array([x, y, wide - left - 0.1, height]) / np.tile(figure.get_size_inches(), 2)
-            ax = figure.add_axes(tuple(box))
-            panel[1](ax=ax).set_title(panel[0], fontsize=9, loc="left", y=1, parse_math=False)
+            ax = figure.add_axes(tuple(box), visible=False)
+            with dispensable(f"The plot {panel[0]}".strip()):
+                panel[1](ax=ax).set_title(panel[0], fontsize=9, loc="left", y=1, parse_math=False)
+                ax.set_visible(True)
             ax.tick_params(labelsize=7.5)
             for text in (ax.xaxis.label, ax.yaxis.label, *(ax.legend_.texts if ax.legend_ else ())):
                 text.set_fontsize(8.5)
@@ -197,7 +200,7 @@ def search(metrics: Metrics) -> Figure:
 
 
 def ranking(rows: Sequence[Metrics]) -> Figure:
-    left = 0.3 + 0.07 * min(40, max(len(row["model"]) for row in rows))
+    left = 0.3 + 0.07 * min(40, max(len(str(row["model"])) for row in rows))
     return grid([("", partial(plots.ranking, rows))], 1, 0.2 + 0.22 * len(rows), left)
 
 

@@ -4,6 +4,8 @@ import base64
 import io
 import re
 import warnings
+from collections.abc import Callable
+from functools import partial
 from html import escape
 from typing import Any
 
@@ -12,6 +14,7 @@ from matplotlib.figure import Figure
 
 from subunits.io.records import gain, gain_unit, held_out_part
 from subunits.report import figures, population, summary
+from subunits.report.failures import dispensable
 from subunits.report.fitted import Fitted, Metrics
 
 _DRAWN_CELLS, _PROBED_CELLS = 32, 8
@@ -53,10 +56,14 @@ def subscripts(text: str) -> str:
     return re.sub(r"_([a-zA-Z]+)", r"<sub>\1</sub>", escape(text))
 
 
-def picture(figure: Figure) -> str:
-    with warnings.catch_warnings(action="ignore"):  # a name may lack glyphs
-        figure.savefig(image := io.BytesIO(), format="png", pil_kwargs={"compress_level": 3})
-    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+def picture(draw: Callable[..., Figure], *arguments: Any) -> str:
+    """Return the source of an image. It is empty if the figure fails."""
+    with dispensable("A figure"):
+        figure = draw(*arguments)
+        with warnings.catch_warnings(action="ignore"):  # a name may lack glyphs
+            figure.savefig(image := io.BytesIO(), format="png", pil_kwargs={"compress_level": 3})
+        return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+    return ""
 
 
 def run_report(fit: Fitted) -> str:
@@ -79,7 +86,8 @@ def _page(session: Fitted, in_full: bool) -> Metrics:
         if in_full or shared.model.identifiable:
             whole = _section(shared, in_full)
         for cell, entry in enumerate(cards or [whole or {}]):
-            entry["reading"] = population.reading(shared.model, session.readings, cell)
+            with dispensable("A sketch"):
+                entry["reading"] = population.reading(shared.model, session.readings, cell)
     for place, fit in enumerate(models[:_DRAWN_CELLS]):
         cards[fit.cells[0]]["section"] = _section(fit, in_full and place < _PROBED_CELLS)
     return {"metrics": session.metrics, "whole": whole, "cards": cards}
@@ -100,16 +108,18 @@ def _section(fit: Fitted, probed: bool) -> Metrics:
         "name": _NAMES.get(metrics["family"] or kind.__name__.lower(), kind.__name__),
         "equation": (kind.__doc__ or "").partition("\n")[0],
         "best_cell": best,
-        "shapes": figures.shapes(model, shown, of_curves, best),
-        "responses": figures.responses(model, shown) if shown else None,
-        "search": figures.search(metrics),
+        "shapes": partial(figures.shapes, model, shown, of_curves, best),
+        "responses": partial(figures.responses, model, shown) if shown else None,
+        "search": partial(figures.search, metrics),
     }
     if probed and model.banks():
-        section["experiments"] = figures.experiments(model, best, shown)
+        section["experiments"] = partial(figures.experiments, model, best, shown)
     if model.identifiable:
-        section["filters"] = figures.filters(model, shown, errors, curve_errors=of_curves)
+        section["filters"] = partial(figures.filters, model, shown, errors, curve_errors=of_curves)
     elif model.cells == 1:
-        section["field"] = population.fields(fit, shown)[0]["field"]
+        with dispensable("A sketch"):
+            section["field"] = population.fields(fit, shown)[0]["field"]
     if model.banks() and (model.cells > 1 or not model.identifiable):
-        section["shared"] = population.shared_subunits(model)
+        with dispensable("A sketch"):
+            section["shared"] = population.shared_subunits(model)
     return section

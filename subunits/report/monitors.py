@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +18,12 @@ from torch.utils.tensorboard.summary import hparams
 
 from subunits.data.recording import Recording, Split
 from subunits.errors import WriteError
+from subunits.fitting.search.journal import Journal
+from subunits.io.folders import EVENTS, written
 from subunits.io.records import gain
 from subunits.io.storage import save_model
 from subunits.models import Model
+from subunits.report.failures import dispensable
 from subunits.training.monitor import SHARED, Monitor
 
 _HALF_WAY = 30  # rounds
@@ -64,19 +68,19 @@ class Checkpoints(Monitor):
 
     travels = True
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, journal: Journal) -> None:
+        self.folder, self.journal = folder, journal
 
     def improve(self, model: Model) -> None:
         name = "network" if self.cell == SHARED else f"cell{self.cell}"
         name = name if self.session is None else f"session{self.session}_{name}"
+        self.journal.mark()
         save_model(model, self.folder / f"{name}.safetensors")
 
     def finish(self, model: Model, rec: Recording, metrics: dict[str, Any]) -> None:
         self.improve(model)
 
 
-_EVENTS = "events.out.tfevents.*"
 _SHARE_OF_TIME = 0.02  # drawing can take as long as many iterations
 _PICTURE_SECONDS, _DRAWN_SESSIONS = 30.0, 8
 
@@ -148,24 +152,25 @@ class UserLoggers(Curves):
 class TensorBoard(Curves):
     """The curves, a line of text for each candidate, and pictures, in the run's folder."""
 
-    def __init__(self, folder: Path, resumed: bool) -> None:
+    def __init__(self, folder: Path, resumed: bool, overwrite: bool) -> None:
         super().__init__()
-        self.folder, self.resumed = folder, resumed and any(folder.glob(_EVENTS))
+        self.folder, earlier = folder, written(folder, EVENTS)
+        self.outdated = earlier if overwrite and not resumed else []
         self.opened: SummaryWriter | None = None
         self.due = time.monotonic() + _PICTURE_SECONDS
-        if self.resumed:
-            events = EventAccumulator(str(folder), {"scalars": 1, "images": 1}).Reload()
-            ends = (events.Scalars(tag)[-1].step for tag in events.Tags()["scalars"])
-            self.step = max(ends, default=0)
-        self.replayed = self.step if self.resumed else -1  # the last step that the folder holds
+        self.finished: list[tuple[str, Model, Recording, dict[str, Any]]] = []
+        self.replayed = -1  # the last step that the folder holds
+        for file in earlier if resumed else ():
+            events = EventAccumulator(str(file), {"scalars": 1, "images": 1}).Reload()
+            ends = [events.Scalars(tag)[-1].step for tag in events.Tags()["scalars"]]
+            self.step = self.replayed = max([self.step, *ends])
 
     @contextmanager
     def _writing(self) -> Iterator[SummaryWriter]:
         try:
             if not self.opened:
-                if not self.resumed:
-                    for old in self.folder.glob(_EVENTS):
-                        old.unlink()
+                for old in self.outdated:
+                    old.unlink(missing_ok=True)
                 self.opened = SummaryWriter(self.folder)
             yield self.opened
         except OSError as error:
@@ -195,27 +200,36 @@ class TensorBoard(Curves):
 
     def round(self, values: dict[str, float], model: Model) -> None:
         super().round(values, model)
-        if time.monotonic() > self.due:
-            self._draw(model)
+        if (began := time.monotonic()) > self.due:
+            self._draw(self.tag(""), model)
+            self.due = began + max(_PICTURE_SECONDS, (time.monotonic() - began) / _SHARE_OF_TIME)
 
     def finish(self, model: Model, rec: Recording, metrics: dict[str, Any]) -> None:
-        from subunits.report import figures
-
         if (self.session or 0) < _DRAWN_SESSIONS:
-            self._draw(model, figures.held_out(model.head.prepare(rec), metrics))
+            self.finished.append((self.tag(""), model, rec, metrics))
 
-    def _draw(self, model: Model, held_out: Recording | None = None) -> None:
+    def conclude(self, settings: dict[str, Any], metrics: dict[str, Any]) -> None:
+        """The last pictures wait until now, when the model is on the disk."""
+        super().conclude(settings, metrics)
+        for each in self.finished:
+            self._draw(*each)
+
+    @dispensable("TensorBoard's pictures")
+    def _draw(
+        self, prefix: str, model: Model, rec: Recording | None = None, metrics: Any = None
+    ) -> None:
         from subunits.report import figures  # Matplotlib is slow to import
 
-        began = time.monotonic()
-        drawn = {"filters": figures.filters(model, most=8)} if model.banks() else {}
-        drawn["nonlinearities"] = figures.shapes(model)
-        if held_out:
-            drawn["prediction"] = figures.grid(figures.predictions(model, held_out), 1, 1.3)
-        with self._writing() as writer:
-            for name, figure in drawn.items():
-                writer.add_figure(self.tag(name), figure, self.step, close=False)
-        self.due = began + max(_PICTURE_SECONDS, (time.monotonic() - began) / _SHARE_OF_TIME)
+        drawn = {"filters": partial(figures.filters, model, most=8)} if model.banks() else {}
+        drawn["nonlinearities"] = partial(figures.shapes, model)
+        if rec:
+            panels = figures.predictions(model, figures.held_out(model.head.prepare(rec), metrics))
+            drawn["prediction"] = partial(figures.grid, panels, 1, 1.3)
+        for name, draw in drawn.items():
+            with dispensable(f"TensorBoard's picture of the {name}"):
+                figure = draw()
+                with self._writing() as writer:
+                    writer.add_figure(prefix + name, figure, self.step, close=False)
 
     def close(self) -> None:
         if self.opened:

@@ -1,7 +1,8 @@
 """What a report says of many cells at a glance, and of the subunits that they share."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,7 @@ from subunits.io.records import cells_of
 from subunits.layers import FieldReadout, Membranes, Reader
 from subunits.models import Model
 from subunits.report import figures, sketches
+from subunits.report.failures import dispensable
 from subunits.report.fitted import Arrays, Fitted, Metrics, find_layer, with_prefix
 from subunits.report.plots.responses import excerpt, mean_response
 from subunits.report.plots.style import EXCITATION, MEASURED, SUPPRESSION, colour
@@ -22,13 +24,18 @@ _MOST_READ = 3  # subunits that a cell's page names
 def cards(metrics: Metrics, models: Sequence[Fitted]) -> list[Metrics]:
     """For each cell of a session: its name, its metrics, and sketches of its model."""
     cells = zip(metrics["data"]["cells"], cells_of(metrics), strict=True)
-    found: list[Metrics] = [{"name": name, "metrics": scores} for name, scores in cells]
+    found: list[Metrics] = [{"name": name, "metrics": m, "sketches": {}} for name, m in cells]
     for fit in models:
         shown = figures.held_out(fit.rec, fit.metrics) if fit.rec else None
-        responses = _responses(fit.model, shown) if shown else iter(())
-        readouts = _readouts(fit) if find_layer(fit.model, Reader) else iter(())
-        for cell, field in zip(fit.cells, fields(fit, shown), strict=True):
-            found[cell]["sketches"] = field | next(responses, {}) | next(readouts, {})
+        kinds: list[Callable[[], Iterable[Metrics]]] = [partial(fields, fit, shown)]
+        if shown:
+            kinds.append(partial(_responses, fit.model, shown))
+        if find_layer(fit.model, Reader):
+            kinds.append(partial(_readouts, fit))
+        for draw in kinds:
+            with dispensable("A sketch"):
+                for cell, drawn in zip(fit.cells, draw(), strict=True):
+                    found[cell]["sketches"] |= drawn
     return found
 
 

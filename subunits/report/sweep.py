@@ -3,8 +3,8 @@
 import re
 from pathlib import Path
 
+from subunits.io import folders
 from subunits.io.records import as_csv, gain, read_metrics
-from subunits.io.storage import write_atomically
 from subunits.report.html import render
 from subunits.report.summary import COLUMNS, Metrics, print_table, score_row
 
@@ -29,7 +29,7 @@ def summarise_sweep(folder: Path, jobs: dict[Path, Metrics]) -> None:
             tested.append({"model": label, "simulated": metrics["data"]["simulated"], **test})
     print_table(header, rows)
     columns = ["run", "folder", *COLUMNS[:3], "low", "high", "note"]
-    write_atomically(folder / "summary.csv", as_csv(numbers, columns))
+    folders.write(folder, {folders.SUMMARY: as_csv(numbers, columns)})
     page = render("sweep.html", common=common, runs=runs, header=header, rows=rows, tested=tested)
-    write_atomically(folder / "report.html", page)
+    folders.write(folder, {folders.REPORT: page})
     print(f"Sweep folder: {folder}")

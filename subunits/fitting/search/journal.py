@@ -53,10 +53,14 @@ class Journal:
         set_state(model, state)
         return result
 
+    def mark(self) -> None:
+        """Say whose run this is, before the first of its files is written."""
+        if not self.marker.exists():
+            write_atomically(self.marker, self.identity)
+
     def record(self, entry: Path, model: torch.nn.Module, result: Result) -> None:
         if self.writes:
-            if not self.marker.exists():
-                write_atomically(self.marker, self.identity)
+            self.mark()
             text = torch.tensor(list(json.dumps(result).encode()), dtype=torch.uint8)
             state = state_of(model) | {_RESULT: text}
             write_atomically(entry, safetensors.torch.save(state))
