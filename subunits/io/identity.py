@@ -11,7 +11,8 @@ import safetensors.torch
 from subunits.data.checks import chunks
 from subunits.data.recording import Recording
 from subunits.errors import InputError
-from subunits.io import storage
+from subunits.io import pretrained, storage
+from subunits.layers.features import is_pretrained
 from subunits.models import Encoder
 from subunits.settings import Settings
 
@@ -19,7 +20,7 @@ from subunits.settings import Settings
 def identity_of(
     model: str | Encoder, data: Recording | dict[str, Recording], settings: Settings, run: Settings
 ) -> str:
-    """A digest of the settings, the model that a fit starts from, and all of the data.
+    """A digest of the settings, the model or core that a fit starts from, and all of the data.
 
     Run folders hold it, so a change to what goes into it would keep them from being resumed.
     """
@@ -33,6 +34,10 @@ def identity_of(
         responses += [rec.counts, rec.valid, rec.trials, rec.covariates, *(rec.split or ())]
     if not isinstance(model, str):
         responses.append(safetensors.torch.save(storage.state_of(model)))
+    network: Any = getattr(settings.get("core"), "module", None)
+    if is_pretrained(network):  # a folder or a hub name can come to hold another
+        config = pretrained.config_of(network) | {"transformers_version": ""}
+        responses += [repr(config).encode(), safetensors.torch.save(storage.state_of(network))]
     whole: list[Any] = [f"{_digest(responses).hex()[:16]}{run.fit_gaze}".encode()]
     for rec in recs:
         rig = (rec.stimulus.shape, rec.dt, rec.spiking, rec.images, rec.channels, rec.pixel_size)
@@ -45,8 +50,8 @@ def identity_of(
 def require_same(identity: str, found: Any, folder: Path) -> None:
     if found != identity:
         raise InputError(
-            f"{folder} holds a run with other settings or data, so it cannot be resumed. "
-            "Repeat its command, or choose another folder."
+            f"{folder} holds a run with other settings or data, or on another core, so it cannot "
+            "be resumed. Repeat its command, or choose another folder."
         )
 
 

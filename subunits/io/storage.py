@@ -17,7 +17,7 @@ from torch import nn
 
 from subunits import models
 from subunits.errors import InputError, WriteError
-from subunits.io import migrations
+from subunits.io import migrations, pretrained
 from subunits.io.records import (
     FORMAT_VERSION,
     METRICS_FILE,
@@ -26,7 +26,7 @@ from subunits.io.records import (
     read_metrics,
 )
 from subunits.layers.base import CARRIED, Layer
-from subunits.layers.features import USER_MODULE
+from subunits.layers.features import USER_MODULE, is_pretrained
 from subunits.models import Encoder
 from subunits.models.base import require_encoder
 
@@ -73,6 +73,8 @@ def describe(value: Any) -> Any:
         return value.tolist()
     if value is None or isinstance(value, bool | int | float | str):
         return value
+    if is_pretrained(value):
+        return json.dumps(pretrained.config_of(value), default=str)
     raise InputError(
         f"A {type(value).__name__} cannot be saved in a model. Derive modules from "
         "subunits.layers.Layer, and give them numbers, text, lists or layers as arguments."
@@ -124,20 +126,31 @@ def header_of(model: Layer) -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, "model": describe(model)}
 
 
-def rebuild(header: dict[str, Any], core: nn.Module | None = None, run: Path | None = None) -> Any:
-    """Build the model that a header of any format describes. Its tensors have yet to be set."""
+def rebuild(
+    header: dict[str, Any],
+    core: nn.Module | None = None,
+    run: Path | None = None,
+    tensors: dict[str, torch.Tensor] | None = None,
+    prefix: str = "",
+) -> Any:
+    """Build the model that a header of any format describes. Its tensors have yet to be set.
+
+    Those among `tensors`, whose names start with `prefix`, are given their present names in place.
+    """
     check_version(header["format_version"])
     if header["format_version"] == 1:
         finished = run is not None and (run / METRICS_FILE).is_file()
         migrations.from_format_1(header["model"], read_metrics(run) if run and finished else {})
     with torch.random.fork_rng(devices=[]):  # new layers start at random
+        pretrained.restore(header["model"], tensors or {}, prefix)
         return _build(header["model"], core)
 
 
 def save_model(model: Layer, path: Path) -> None:
+    header, tensors = header_of(model), state_of(model)
+    pretrained.to_saved_names(model, header["model"], tensors)
     # One entry, since safetensors writes several in no fixed order.
-    header = json.dumps(header_of(model))
-    write_atomically(path, safetensors.torch.save(state_of(model), {"subunits": header}))
+    write_atomically(path, safetensors.torch.save(tensors, {"subunits": json.dumps(header)}))
 
 
 def save(model: Encoder, path: str | os.PathLike[str]) -> None:
@@ -178,8 +191,8 @@ def load(path: str | os.PathLike[str], core: nn.Module | None = None) -> Encoder
             tensors = {name: saved.get_tensor(name) for name in list(saved.keys())}
         if not all(tensor.isfinite().all() for tensor in tensors.values()):
             raise InputError("it holds values that are not finite")
-        model = rebuild(header, core, file.parent if file.name == MODEL_FILE else None)
+        model = rebuild(header, core, file.parent if file.name == MODEL_FILE else None, tensors)
         set_state(model, tensors)
     except Exception as error:  # a damaged file can fail in any layer's constructor
-        raise InputError(f"Cannot load {file}: {error}.") from None
+        raise InputError(f"Cannot load {file}: {str(error).rstrip('.')}.") from None
     return model

@@ -3,7 +3,6 @@
 import copy
 import hashlib
 import inspect
-import json
 import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
@@ -23,18 +22,10 @@ _AT_A_TIME = 32  # pictures
 _CACHED_BYTES = 2**31
 
 
-def transformers() -> Any:
-    try:
-        import transformers
-    except ImportError:
-        raise InputError(
-            'A pretrained core needs transformers. Run pip install "subunits[pretrained]".'
-        ) from None
-    return transformers
-
-
-def is_pretrained(network: nn.Module) -> bool:
-    return type(network).__module__.startswith("transformers.models.")
+def is_pretrained(network: object) -> bool:
+    """Say whether this is one of the whole networks of `transformers`."""
+    from_library = type(network).__module__.startswith("transformers.models.")
+    return from_library and hasattr(network, "save_pretrained")
 
 
 class _Cache(dict[bytes, dict[str, Tensor]]):
@@ -68,7 +59,7 @@ class Features(CoreLayer):
 
     def __init__(
         self,
-        network: nn.Module | str,
+        network: nn.Module,
         shape: Sequence[int],
         channels: int | None = None,
         upsample: int = 1,
@@ -77,11 +68,6 @@ class Features(CoreLayer):
         unused: Sequence[str] = (),
     ) -> None:
         super().__init__()
-        if isinstance(network, str):  # the configuration of one of transformers' own classes
-            library = transformers()
-            config = library.AutoConfig.for_model(**json.loads(network))
-            network = library.AutoModel.from_config(config, trust_remote_code=False)
-        assert isinstance(network, nn.Module)
         self.network = network.float().eval().requires_grad_(False)
         self.shape, self.channels, self.upsample = tuple(shape), channels, upsample
         self.size, self.tap, self.unused = size, tap, list(unused)
@@ -113,12 +99,39 @@ class Features(CoreLayer):
         return next(self.parameters(), torch.zeros(()))
 
     def arguments(self) -> dict[str, Any]:
-        network: Any = self.network
-        if is_pretrained(network):
-            network = json.dumps(network.config.to_dict() | {"_name_or_path": ""}, default=str)
-        elif not isinstance(network, Layer):
-            network = {USER_MODULE: type(network).__name__}
-        return super().arguments() | {"network": network}
+        if is_pretrained(self.network) or isinstance(self.network, Layer):
+            return super().arguments()
+        return super().arguments() | {"network": {USER_MODULE: type(self.network).__name__}}
+
+    @torch.no_grad()
+    def check(self, name: str, rebuilt: "Features | None" = None) -> None:
+        """Require finite outputs that depend on the frame alone, and that a `rebuilt` copy gives.
+
+        Missing weights come as NaN. Those that the outputs do not read are set to 0.
+        """
+        other = rebuilt or self
+        frames = torch.randn(3, self.frame_pixels, generator=torch.Generator().manual_seed(0))
+        with torch.random.fork_rng(devices=[]):
+            outputs = self._run(frames, self.cache.layers)
+            again = other._run(frames[1:], other.cache.layers)
+        weights = self.network.state_dict()
+        missing = [key for key, tensor in weights.items() if tensor.isnan().any()]
+        for layer, twin in zip(self.cache.layers, other.cache.layers, strict=True):
+            x, y, part = outputs[layer][1:], again[twin], layer or "its output"
+            if not x.isfinite().all():
+                cause = f"lacks {len(missing)} weights, such as {missing[0]}," if missing else ""
+                raise InputError(
+                    f"{name} {cause or 'overflows,'} so {part} is not finite. "
+                    "Use a complete checkpoint, or name an earlier core_layer."
+                )
+            if x.shape != y.shape or not (x - y).abs().max() <= 1e-3 * x.abs().max():
+                raise InputError(
+                    f"{name} does not give the same features twice at {part}. Either it is random "
+                    "in eval mode, as ViT-MAE is, or its layers are not those of its config. Use "
+                    "a deterministic network, and wrap an edited one in a module of your own."
+                )
+        for key in missing:
+            weights[key].nan_to_num_(0)
 
     def at_each(self, layers: Sequence[str]) -> list["Features"]:
         """Return a copy that taps each of these layers. One pass of a frame serves them all."""
@@ -227,5 +240,7 @@ def _as_maps(output: Any, axes: int) -> Tensor:
         x = x[:, -side * side :].mT.unflatten(2, (side, side))
     if x.ndim != 2 + axes or axes not in (1, 2):
         return x.reshape(len(x), -1).clone()
-    pool: Any = functional.adaptive_avg_pool2d if axes == 2 else functional.adaptive_avg_pool1d
-    return pool(x, tuple(min(size, _POSITIONS) for size in x.shape[2:])).contiguous()
+    for size in x.shape[2:]:  # as a product, since Apple's GPU pools only by whole factors
+        means = functional.adaptive_avg_pool1d(torch.eye(size), min(size, _POSITIONS))
+        x = x.movedim(2, -1) @ means.to(x)
+    return x

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
-from functools import cache
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +14,9 @@ import torch
 from torch import nn
 
 from subunits.errors import InputError
+from subunits.io import pretrained
 from subunits.layers import Features, Preprocess
-from subunits.layers.features import is_pretrained, transformers
+from subunits.layers.features import is_pretrained
 from subunits.models.contracts import check_part
 from subunits.settings import unknown
 
@@ -39,48 +40,29 @@ class UserCore(str):
         return UserCore, (self.module,)
 
 
+class NamedCore(str):
+    """A folder or a hub name as a setting. Each run reads the network anew, and only once."""
+
+    @cached_property
+    def module(self) -> nn.Module:
+        return pretrained.read(str(self))
+
+
 def as_settings(given: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Return the settings with any `core` as text."""
+    """Return the settings with any `core` as text that has its `module`."""
     core = given.get("core")
-    if isinstance(core, nn.Module | Path):
-        return {**given, "core": str(core) if isinstance(core, Path) else UserCore(core)}
+    if isinstance(core, nn.Module):
+        return {**given, "core": UserCore(core)}
+    if isinstance(core, str | Path) and not isinstance(core, UserCore | NamedCore):
+        return {**given, "core": NamedCore(core)}
     return given
 
 
-@cache
-def _pretrained(name: str) -> nn.Module:
-    folder = Path(name).expanduser()
-    if folder.is_dir() and not any(folder.glob("*.safetensors")):
-        raise InputError(
-            f"core={name} holds no .safetensors file. Other formats can run code, so they are not "
-            "read. Save the network with save_pretrained."
-        )
-    if not folder.is_dir() and (folder.exists() or name.startswith(("/", ".", "~"))):
-        raise InputError(f"core={name} is no folder. Name a network's folder, or its hub name.")
-    library = transformers()
-    with ExitStack() as quiet, torch.random.fork_rng(devices=[]):
-        quiet.callback(library.logging.set_verbosity, library.logging.get_verbosity())
-        library.logging.set_verbosity_error()  # it would list the classifier that is left out
-        if library.logging.is_progress_bar_enabled():
-            quiet.callback(library.logging.enable_progress_bar)
-            library.logging.disable_progress_bar()
-        try:
-            source = str(folder) if folder.is_dir() else name
-            safely = {"use_safetensors": True, "trust_remote_code": False}
-            network = library.AutoModel.from_pretrained(source, **safely)
-        except Exception as error:  # the library and its clients have many kinds
-            cause = str(error).strip().partition("\n")[0]
-            remedy = "Check the name and the connection, or name a folder that holds the network."
-            advice = "" if folder.is_dir() else f" {remedy}"
-            raise InputError(f"Cannot get core={name}: {cause}{advice}") from None
-    if network.main_input_name != "pixel_values":
-        raise InputError(f"core={name} takes {network.main_input_name}, and not pictures.")
-    return network
-
-
-def features_of(core: str, layer: str | None, preprocess: Preprocess) -> list[Features]:
+def features_of(
+    core: UserCore | NamedCore, layer: str | None, preprocess: Preprocess
+) -> list[Features]:
     """Return the features of the named layer, or of each one worth trying, in order."""
-    network = copy.deepcopy(core.module if isinstance(core, UserCore) else _pretrained(core))
+    network = copy.deepcopy(core.module).cpu()
     if is_pretrained(network):
         whole = _sized(network, core, preprocess)
     else:
@@ -90,11 +72,29 @@ def features_of(core: str, layer: str | None, preprocess: Preprocess) -> list[Fe
     parts = _parts_in_order(whole)
     if layer is not None and layer not in parts:
         raise unknown("core_layer", layer, parts)
-    return whole.at_each([layer] if layer is not None else _spread(parts, is_pretrained(network)))
+    layers = [layer] if layer is not None else _spread(parts, is_pretrained(network))
+    every = whole.at_each(layers)
+    every[0].check(f"core={core}", _as_loaded(whole, layers) if is_pretrained(network) else None)
+    return every
+
+
+def _as_loaded(whole: Features, layers: list[str]) -> Features:
+    """Return these layers' features as they would be after saving and loading."""
+    config = pretrained.config_of(whole.network)
+    try:
+        network, layers = pretrained.build(config, *pretrained.export(whole.network, layers))
+        return whole.rebuilt(network=network, tap=layers[0]).at_each(layers)[0]
+    except (AttributeError, RuntimeError, ValueError):
+        raise InputError(
+            f"This {config['class']} could not be loaded again, since its layers are not those of "
+            "its config. Wrap it in a module of your own."
+        ) from None
 
 
 def _sized(network: Any, name: str, preprocess: Preprocess) -> Features:
     """Feed it half the usual size, which is four times as fast. Cells see part of a scene."""
+    if network.main_input_name != "pixel_values":
+        raise InputError(f"core={name} takes {network.main_input_name}, and not pictures.")
     if len(preprocess.extent) != 2:
         raise InputError(f"core={name} needs frames of two axes, but they are {preprocess.extent}.")
     colours = getattr(network.config, "num_channels", 3)
@@ -121,14 +121,14 @@ def _parts_in_order(whole: Features) -> list[str]:
     return [name for name in calls if calls.count(name) == 1]
 
 
-def _spread(parts: list[str], pretrained: bool) -> list[str]:
+def _spread(parts: list[str], from_library: bool) -> list[str]:
     """Pick evenly spaced blocks, from the depth of nesting that has about a dozen."""
     depths: dict[int, list[str]] = {}
     for name in parts[:-1]:
-        if name.rpartition(".")[2].isdigit() or not pretrained:
+        if name.rpartition(".")[2].isdigit() or not from_library:
             depths.setdefault(name.count("."), []).append(name)
     blocks = min(depths.values(), key=lambda b: abs(math.log(len(b) / _USUAL_PARTS)), default=[])
-    if pretrained and blocks:  # the first are too simple, and the last code only classes
+    if from_library and blocks:  # the first are too simple, and the last code only classes
         blocks = blocks[len(blocks) // 8 : max(1, len(blocks) - len(blocks) // 5)]
     else:
         blocks = [*blocks[:-1], ""]
