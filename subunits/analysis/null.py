@@ -51,7 +51,7 @@ def null_stimulus(
         raise InputError("The stimulus must be finite, and not constant.")
     if eight_bit and limits is None:
         raise InputError("eight_bit needs limits, the values that become 0 and 255.")
-    low, high = limits or (-np.inf, np.inf)
+    low, high = (-np.inf, np.inf) if limits is None else limits
     if not low <= movie.min() < movie.max() <= high:
         raise InputError(
             f"The stimulus runs from {movie.min():g} to {movie.max():g}, outside limits={limits}."

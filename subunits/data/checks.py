@@ -17,6 +17,13 @@ _CHUNK_VALUES, _BYTES_A_BIN = 2**22, 16
 
 
 def numeric(value: Any, name: str) -> NDArray:
+    """Real numbers in C order and this machine's byte order, so that no result depends on those."""
+    array = numeric_view(value, name)
+    return np.require(array, array.dtype.newbyteorder("="), "CA")
+
+
+def numeric_view(value: Any, name: str) -> NDArray:
+    """Real numbers as they lie in memory, for an array that may be too large to copy."""
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(np.float64), np.nan)
     elif hasattr(value, "detach"):  # a torch tensor

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from subunits.data import binning, checks, filler, foreign, plausibility
 from subunits.data.clock import Clock
 from subunits.data.covariates import by_bin
-from subunits.data.movie import Movie
+from subunits.data.movie import Movie, settled
 from subunits.data.trains import trains
 from subunits.errors import InputError, warn
 
@@ -27,9 +27,11 @@ class Binned(NamedTuple):
 def set_screen(
     rec: "Recording", values: Any, upsample: int, channels: Any, frequencies: Any
 ) -> None:
-    screen = values if isinstance(values, Movie) else checks.numeric(values, "stimulus")
+    screen = values if isinstance(values, Movie) else checks.numeric_view(values, "stimulus")
     if screen.ndim == 0 or len(screen) < 2 or 0 in screen.shape:
         raise InputError(f"stimulus must be (frames, *space), but is {screen.shape}.")
+    if isinstance(screen, np.ndarray) and not (screen.flags.c_contiguous and screen.dtype.isnative):
+        screen = settled(Movie.of(screen))  # a large one is brought to C order a block at a time
     plausibility.columns(screen, "the stimulus")
     rec.stimulus = rec.screen = screen
     rec.upsample = checks.upsample(upsample, rec.frames)

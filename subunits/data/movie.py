@@ -27,7 +27,7 @@ class Movie:
     """
 
     def __init__(self, opener: Opener, stored: Sequence[int], dtype: Any) -> None:
-        self._opener, self._dtype = opener, np.dtype(dtype)
+        self._opener, self._dtype = opener, np.dtype(dtype).newbyteorder("=")
         self._stored = tuple(stored)
         self._axes = tuple(range(len(stored)))  # the stored axis of each of the view's
         self._frames = np.arange(stored[0])[:, None]  # the stored frames that each one averages

@@ -100,10 +100,10 @@ class Preprocess(Layer):
         self.pixels, self.nan_blanks = math.prod(self.shape), nan_blanks
         self.blank = math.nan if nan_blanks else 0.0
         # Float64, outside torch: a large offset must be removed before rounding to float32.
-        self.mean, self.scale = np.asarray(mean, np.float64), float(scale)
+        self.mean, self.scale = np.asarray(mean, np.float64, order="C"), float(scale)
         self.column_scales: NDArray | None = None
         if column_scales is not None:
-            self.column_scales = scales = np.asarray(column_scales, np.float64)
+            self.column_scales = scales = np.asarray(column_scales, np.float64, order="C")
             if scales.shape != self.shape or not (np.isfinite(scales) & (scales > 0)).all():
                 raise InputError(
                     f"column_scales is {scales.tolist()}. Give a positive number for each column "

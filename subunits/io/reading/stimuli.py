@@ -93,7 +93,8 @@ def oriented(source: Source, stimuli: Stimuli, plausible: Callable[[int], bool])
 def _time_first(source: Source, stored: Any, plausible: Callable[[int], bool]) -> Movie:
     if not getattr(stored, "shape", None):
         raise InputError("stimulus must be (frames, *space), not a number or a list of lists.")
-    movie = Movie.of(stored if isinstance(stored, Movie) else checks.numeric(stored, "stimulus"))
+    stored = stored if isinstance(stored, Movie) else checks.numeric_view(stored, "stimulus")
+    movie = Movie.of(stored)
     axes = [axis for axis, size in enumerate(movie.shape) if size != 1]
     if not axes or 0 in movie.shape or movie.dtype.kind not in "biuf":
         raise InputError(
