@@ -66,9 +66,9 @@ class Subject:
     def frames_of(self, stimulus: Any) -> Any:
         """Return the frames of an array or a recording, as the model sees them."""
         if isinstance(stimulus, Recording):
-            self.model.preprocess.check(stimulus)
+            self.model.preprocess.check(self.model.head.in_order(stimulus))
             return self.model.head.prepare(stimulus).stimulus
-        frames = checks.numeric(foreign.signal(stimulus, "stimulus").values, "stimulus")
+        frames = raw.frames_of(self.model, foreign.signal(stimulus, "stimulus"))
         if raw.time_axis(self.model, frames.shape):
             raise InputError(f"Give one stimulus (frames, *space), but it is {frames.shape}.")
         return frames

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import nn
 
-from subunits.data import checks
+from subunits.data import checks, foreign
 from subunits.data.recording import Recording
 from subunits.errors import InputError, warn
 from subunits.kernels.spikes import draw_trial
@@ -59,8 +59,9 @@ def simulate(
 def _silent(model: Encoder, stimulus: ArrayLike) -> Recording:
     """Return a recording of these frames with a placeholder for the response."""
     one, cells = model.parts()[0], model.cells
-    frames, timing = checks.numeric(stimulus, "stimulus"), one.preprocess
-    counts = np.zeros((len(frames) * timing.upsample, cells), np.int32)
+    shown, timing = foreign.signal(stimulus, "stimulus"), one.preprocess
+    frames = foreign.Signal(checks.numeric(shown.values, "stimulus"), names=shown.names)
+    counts = np.zeros((len(frames.values) * timing.upsample, cells), np.int32)
     given: Any = {"counts": counts} if one.likelihood.of_counts else {"response": counts + 1}
     return Recording(frames, **given, dt=timing.dt, upsample=timing.upsample, channels="none")
 

@@ -1,12 +1,13 @@
 """Recordings made from recordings: coarser in time, side by side, or end to end."""
 
 from collections.abc import Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from subunits.data import splits
+from subunits.data import labels, splits
 from subunits.data.movie import Movie, settled
 from subunits.data.recording import Recording, Source, Split
 from subunits.errors import InputError
@@ -77,8 +78,14 @@ def why_not_joined(recs: Sequence[Recording]) -> str | None:
         "bands": lambda rec: None if rec.frequencies is None else rec.frequencies.round().tolist(),
         "bins": lambda rec: (rec.upsample, abs(rec.dt / recs[0].dt - 1) <= 0.01 or rec.images),
         "kinds of response": lambda rec: rec.spiking,
-        "covariates": lambda rec: rec.covariate_names,
     }
+    for first, second in combinations(recs, 2):
+        if names := labels.mismatch(first.stimulus_names, second.stimulus_names):
+            return f"the names in their stimuli differ: {names}"
+        if first.covariate_names != second.covariate_names:
+            return (
+                f"their covariates differ: {first.covariate_names} against {second.covariate_names}"
+            )
     unlike = (name for name, of in traits.items() if any(of(rec) != of(recs[0]) for rec in recs))
     return next((f"their {name} differ" for name in unlike), None)
 
@@ -98,6 +105,11 @@ def with_test(rec: Recording, test: Recording) -> Recording:
         )
     if abs(test.dt / rec.dt - 1) > 0.01 or test.covariates.shape[-1] != rec.covariates.shape[-1]:
         raise InputError("The test recording needs the training one's frame rate and covariates.")
+    test = test.in_order(rec.stimulus_names, rec.covariate_names)
+    for key in ("stimulus_names", "covariate_names"):
+        wanted, given = getattr(rec, key), getattr(test, key)
+        apart = set(wanted or ()).isdisjoint(given or ())  # as where one file holds both sets
+        labels.require_same(wanted, given, "The training and the test data", by_position=apart)
     if rec.counts.shape[:-2] != test.counts.shape[:-2]:  # the one may have repeats, the other none
         rec, test = rec.end_to_end(), test.end_to_end()
     stimulus = settled(Movie.joined(Movie.of(rec.stimulus), Movie.of(test.stimulus)))

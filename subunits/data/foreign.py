@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from subunits.data import naming
+from subunits.data import labels, naming
 from subunits.data.movie import Movie
 from subunits.errors import InputError
 
@@ -24,7 +24,7 @@ class Signal(NamedTuple):
     times: NDArray | None = None
     delay: float = 0.0  # of each time after its bin's onset: pynapple gives a bin its centre
     epochs: NDArray | None = None  # (n, 2)
-    names: list[str] | None = None  # of the columns
+    names: list[str] | None = None  # of the columns; for frames with several axes, of those
     unitless: bool = False  # the times may be in ms, or count frames
 
     @property
@@ -41,6 +41,12 @@ class Signal(NamedTuple):
         if self.steps_by(1e3 * width):
             return self._replace(times=self.times / 1e3)
         return self._replace(times=None) if self.step == 1 else self
+
+    def in_order(self, names: labels.Names) -> "Signal":
+        """Put the columns in the order of `names`, if they have those names."""
+        if not (order := labels.order(names, self.names)) or np.ndim(self.values) != 2:
+            return self
+        return self._replace(values=np.take(self.values, order, 1), names=list(names or ()))
 
 
 def library(value: Any) -> str:
@@ -216,7 +222,8 @@ def _xarray(value: Any, name: str) -> Signal:
     clock = clock or next((key for key in along if value[key].dtype.kind in "mM"), None)
     axes = [along[clock]] if clock else naming.time_axes(value.dims)
     if not axes:
-        return Signal(value.values)
+        names = _names(value, name) if name in ("stimulus", "covariates") else None
+        return _on_clock(value.values, None, names, name)
     repeats = naming.with_role(value.dims, "trial")[:1]
     if repeats and name not in ("counts", "response"):
         raise InputError(
@@ -229,6 +236,13 @@ def _xarray(value: Any, name: str) -> Signal:
     value = value.transpose(*repeats, axes[0], ...)
     if repeats and value.ndim == 2:
         value = value.expand_dims("(cell)", -1)
-    last = value.dims[-1]
-    names = value[last].values if last != axes[0] and last in value.coords else None
-    return _on_clock(value.values, value[clock] if clock else None, names, name)
+    return _on_clock(value.values, value[clock] if clock else None, _names(value, name), name)
+
+
+def _names(value: Any, name: str) -> Any:
+    """Those of a DataArray's columns, or of the axes of its frames."""
+    if name == "stimulus" and value.ndim > 2:
+        return value.dims[1:]
+    return (
+        value[value.dims[-1]].values if value.ndim > 1 and value.dims[-1] in value.coords else None
+    )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from subunits.data import binning, checks, filler, foreign, plausibility
+from subunits.data import binning, checks, filler, foreign, labels, plausibility
 from subunits.data.clock import Clock
 from subunits.data.covariates import by_bin
 from subunits.data.movie import Movie, settled
@@ -25,8 +25,9 @@ class Binned(NamedTuple):
 
 
 def set_screen(
-    rec: "Recording", values: Any, upsample: int, channels: Any, frequencies: Any
+    rec: "Recording", shown: foreign.Signal, upsample: int, channels: Any, frequencies: Any
 ) -> None:
+    values = shown.values
     screen = values if isinstance(values, Movie) else checks.numeric_view(values, "stimulus")
     if screen.ndim == 0 or len(screen) < 2 or 0 in screen.shape:
         raise InputError(f"stimulus must be (frames, *space), but is {screen.shape}.")
@@ -34,6 +35,7 @@ def set_screen(
         screen = settled(Movie.of(screen))  # a large one is brought to C order a block at a time
     plausibility.columns(screen, "the stimulus")
     rec.stimulus = rec.screen = screen
+    rec.stimulus_names = shown.names if len(shown.names or ()) > 1 else None
     rec.upsample = checks.upsample(upsample, rec.frames)
     rec.channels = checks.channel_axis(channels, rec.space, rec.images)
     rec.frequencies = checks.frequencies(frequencies, rec.space)
@@ -157,7 +159,10 @@ def response_in_bins(
         return Binned(binning.count_spikes(cells, *clock.grid), names, intervals)
     times = None if response_times is None else foreign.seconds(response_times, "response_times")
     if trials := _trials(answer.values, times, clock, starts):
-        each = [_of_one_clock(foreign.signal(y, word), t, part, word) for y, t, part in trials]
+        signals = _in_one_order([y for y, _, _ in trials], word)
+        each = [
+            _of_one_clock(y, *trial[1:], word) for y, trial in zip(signals, trials, strict=True)
+        ]
         values = _joined(each, word)
     else:
         values = _of_one_clock(answer, times, clock, word)
@@ -248,6 +253,21 @@ def _joined(trials: Sequence[Any], name: str) -> NDArray:
     return np.concatenate(arrays)
 
 
+def _in_one_order(trials: Sequence[Any], name: str) -> list[foreign.Signal]:
+    """Return the trials with their columns in the first one's order."""
+    signals = [foreign.signal(trial, name) for trial in trials]
+    signals = [signal.in_order(signals[0].names) for signal in signals]
+    for signal in signals:
+        by_position = name not in ("stimulus", "covariates") or len(signal.names or ()) < 2
+        labels.require_same(signals[0].names, signal.names, f"The trials of {name}", by_position)
+    return signals
+
+
+def _joined_by_name(trials: Sequence[Any], name: str) -> foreign.Signal:
+    signals = _in_one_order(trials, name)
+    return foreign.Signal(_joined([each.values for each in signals], name), names=signals[0].names)
+
+
 def trials_in_turn(
     stimulus: Any, answer: Any, response_times: Any, upsample: int, beside: dict[str, Any]
 ) -> tuple[Any, ...] | None:
@@ -263,9 +283,16 @@ def trials_in_turn(
     def join(value: Any, name: str) -> Any:
         if isinstance(value, Mapping):
             return {key: join(item, name) for key, item in value.items()}
-        return _joined(value, name) if len(_lengths_in(value) or ()) == len(lengths) else value
+        if len(_lengths_in(value) or ()) != len(lengths):
+            return value
+        if name != "covariates" or value is not beside[name]:
+            return _joined(value, name)
+        table = _joined_by_name(value, name)
+        named = labels.are_chosen(table.names) and table.values.ndim == 2
+        return dict(zip(table.names or (), table.values.T, strict=True)) if named else table.values
 
     if response_times is not None and not _lengths_in(response_times):
         response_times = [response_times] * len(lengths)
     signals = [join(value, name) for name, value in beside.items()]
-    return _joined(stimulus, "stimulus"), np.cumsum([0, *lengths[:-1]]), response_times, *signals
+    starts = np.cumsum([0, *lengths[:-1]])
+    return _joined_by_name(stimulus, "stimulus"), starts, response_times, *signals

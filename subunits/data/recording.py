@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from subunits.data import checks, foreign, intake, plausibility
+from subunits.data import checks, foreign, intake, labels, plausibility
 from subunits.data.clock import Clock
 from subunits.data.covariates import by_bin, named_columns
 from subunits.data.gaze import as_seen, calibration
@@ -44,7 +44,7 @@ class Recording:
 
     Args:
         stimulus: (frames, *space), in any units. Frames with NaN are masked. It may be a list of
-            trials, and so may all else that runs along time.
+            trials, and so may all else that runs along time. A table's columns keep their names.
         counts: (bins,), (bins, cells) or (repeats, bins, cells), with bins = frames × upsample.
             NaN marks what was not recorded.
         spike_times: in place of counts, one array of times or a list with one for each cell.
@@ -80,6 +80,7 @@ class Recording:
 
     stimulus: Any  # what a model reads: the frames, moved by the gaze
     screen: Any  # the frames as they were shown
+    stimulus_names: list[str] | None = None  # of its columns, or of the axes of its frames
     gaze: NDArray | None  # (frames, axes), as the tracker gave it
     named_gaze: list[float]  # the offsets and then the scales that the user gave, if any
     fitted_gaze: list[list[float]]  # the offsets and the scales that a fit has found, if any
@@ -135,7 +136,7 @@ class Recording:
         ):
             stimulus, trial_starts, response_times, covariates, valid, gaze, frame_times = joined
         shown, answer = foreign.signal(stimulus, "stimulus"), foreign.signal(given, word)
-        intake.set_screen(self, shown.values, upsample, channels, frequencies)
+        intake.set_screen(self, shown, upsample, channels, frequencies)
 
         if images and not (self.spiking or timed) and dt is frame_times is shown.times is None:
             dt = 1.0
@@ -335,6 +336,24 @@ class Recording:
             source = source._replace(population=np.broadcast_to(mean, (self.bins, len(mean))))
         unknown = np.full((self.bins, len(self.covariate_names)), np.nan)
         return self.replace(source=source, covariates=unknown)
+
+    def in_order(self, stimulus: labels.Names, covariates: labels.Names = None) -> Self:
+        """Return the recording with its columns in this order, where they have these names."""
+        changes: dict[str, Any] = {}
+        if order := labels.order(covariates, self.covariate_names):
+            values = self.covariates.take(order, -1)
+            changes = {"covariates": values, "covariate_names": list(covariates or ())}
+        order = labels.order(stimulus, self.stimulus_names)
+        if order and len(self.space) == 1 and self.screen is self.stimulus:  # no gaze moves them
+            if (key := ("columns", *order)) not in self.cache:  # once for all its cells
+                frames = np.asarray(self.screen).take(order, 1)
+                self.cache[key] = {"stimulus": frames, "screen": frames, "cache": {}}
+            bands = None if self.frequencies is None else self.frequencies[order]
+            changes |= self.cache[key] | {
+                "stimulus_names": list(stimulus or ()),
+                "frequencies": bands,
+            }
+        return self.replace(**changes) if changes else self
 
     def with_gaze(self, offset: ArrayLike, scale: ArrayLike) -> Self:
         """Return the recording under a calibration of the tracker that a fit has found."""

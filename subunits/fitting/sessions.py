@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,7 +57,10 @@ class Failures(dict[Any, InputError]):
 
 
 def by_name(data: Any) -> Data:
-    """One recording as it is, and several by name. Those of a list are numbered, if need be."""
+    """One recording as it is, and several by name. Those of a list are numbered, if need be.
+
+    Columns that several have under the same names take the order of the first.
+    """
     if not isinstance(data, Mapping | list | tuple):
         require_recording(data)
         return data
@@ -68,6 +72,10 @@ def by_name(data: Any) -> Data:
         names = [str(n) for n in range(len(recs))]
     if not recs or len(set(names)) < len(names):
         raise InputError(f"Give one session or more, each under a name of its own: {names}.")
+    for earlier, later in combinations(range(len(recs)), 2):
+        recs[later] = recs[later].in_order(
+            recs[earlier].stimulus_names, recs[earlier].covariate_names
+        )
     return dict(zip(names, recs, strict=True))
 
 
@@ -85,7 +93,8 @@ def split(request: Request, data: Data) -> list[Session]:
                 "fit_gaze needs a recording with gaze. Give that, or set fit_gaze=false."
             )
         if source := request.source_for(name):
-            recs[name] = source.parts()[0].preprocess.prepare(rec)
+            head = source.parts()[0].head
+            recs[name] = head.preprocess.prepare(head.in_order(rec))
     if isinstance(data, Recording):
         sessions = [Session(recs[None], _split_of(recs[None], run.val, run.test, run.split_by))]
     else:

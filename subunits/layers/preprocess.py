@@ -10,6 +10,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
+from subunits.data import labels
 from subunits.data.checks import chunks, runs, without_channels
 from subunits.data.columns import unlike_scales
 from subunits.data.recording import Recording, Spans
@@ -49,7 +50,7 @@ def rig_of(rec: Recording) -> dict[str, Any]:
     if rec.fitted_gaze:
         offset, scale = rec.fitted_gaze
         rig["gaze"] = GazeCalibration(offset, scale, rec.named_gaze)
-    return rig | {"frequencies": rec.frequencies}
+    return rig | {"frequencies": rec.frequencies, "names": rec.stimulus_names}
 
 
 class Preprocess(Layer):
@@ -67,6 +68,7 @@ class Preprocess(Layer):
 
     `pixel_size` in `pixel_unit`, or a spectrogram's `frequencies`, describe the frames as given.
     They let the model be carried to another rig. `gaze` is the calibration that `fit_gaze` found.
+    `names` are those of the stimulus's columns, in the model's order, or of the axes of a frame.
     """
 
     carried = ("mean", "scale", "crop", "dt")
@@ -87,9 +89,10 @@ class Preprocess(Layer):
         pixel_unit: str | None = None,
         frequencies: ArrayLike | None = None,
         gaze: GazeCalibration | None = None,
+        names: Sequence[str] | None = None,
     ) -> None:
         super().__init__()
-        self.gaze = gaze
+        self.gaze, self.names = gaze, list(names) if names else None
         self.pixel_size, self.pixel_unit = pixel_size, pixel_unit
         self.frequencies = None if frequencies is None else np.asarray(frequencies, np.float64)
         self.space, self.dt, self.upsample = tuple(space), dt, upsample
@@ -182,7 +185,9 @@ class Preprocess(Layer):
 
     def within_crop(self) -> Self:
         """Return a copy for frames that are already cropped."""
-        return self.rebuilt(space=[stop - start for start, stop in self.crop], crop=None)
+        return self.rebuilt(
+            space=[stop - start for start, stop in self.crop], crop=None, names=None
+        )
 
     def narrowed(self, region: Sequence[slice]) -> Self:
         """Return a copy that is cropped further, to this part of its `shape`."""
@@ -292,9 +297,17 @@ class Preprocess(Layer):
         return whole
 
     def prepare(self, rec: Recording) -> Recording:
+        rec = rec.in_order(self.names)
         return self.gaze(rec) if self.gaze else rec
 
+    def check_names(self, given: labels.Names) -> None:
+        """Raise unless they are its `names`, in that order. Axes may also have others."""
+        axes = len(self.space) > 1
+        whose = f"The model's {'axes' if axes else 'columns'} and the stimulus's"
+        labels.require_same(self.names, given, whose, by_position=axes)
+
     def check(self, rec: Recording) -> None:
+        self.check_names(rec.stimulus_names)
         if rec.space != self.space:
             raise InputError(
                 f"The model takes frames of shape {self.space}, but the recording's are "

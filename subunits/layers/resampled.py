@@ -43,10 +43,11 @@ class Resampled(Preprocess):
         frequencies: ArrayLike | None = None,
         sloped: bool = False,
         gaze: GazeCalibration | None = None,
+        names: Sequence[str] | None = None,
     ) -> None:
         self.grid, self.sloped = [np.asarray(edges, np.float64) for edges in grid], sloped
         shape = _with_colours([len(edges) - 1 for edges in self.grid], channels, colours)
-        rig = (column_scales, pixel_size, pixel_unit, frequencies, gaze)
+        rig = (column_scales, pixel_size, pixel_unit, frequencies, gaze, names)
         super().__init__(shape, dt, upsample, mean, scale, None, nan_blanks, channels, 1, *rig)
         self.space, self.colours, self.given_channels = tuple(space), colours, given_channels
         self._given = 1 if given_channels is None else self.space[given_channels]
@@ -73,7 +74,9 @@ class Resampled(Preprocess):
     def within_crop(self) -> Self:
         starts = without_channels([start for start, _ in self.crop], self.given_channels)
         grid = [edges - start for edges, start in zip(self.grid, starts, strict=True)]
-        return self.rebuilt(space=[stop - start for start, stop in self.crop], grid=grid)
+        return self.rebuilt(
+            space=[stop - start for start, stop in self.crop], grid=grid, names=None
+        )
 
     def shrink(self, values: Any) -> Any:
         if isinstance(values, Tensor):

@@ -3,6 +3,7 @@
 Each gives (cells, bins).
 """
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -139,10 +140,12 @@ class Covariates(Term):
 
     def check(self, rec: Recording) -> None:
         given = rec.covariate_names
-        if self.names and given != self.names and given != usual_names(len(given)):
+        # Format 1 numbered the variables that a pattern such as "eye_*" found.
+        numbered = any(re.search(r"[*?].*\[\d+]$", name) for name in self.names or ())
+        if self.names and not numbered and given not in (self.names, usual_names(len(given))):
             raise InputError(
                 f"The model takes the covariates {', '.join(self.names)}, but the recording has "
-                f"{', '.join(given)}. Give the same ones, in the same order."
+                f"{', '.join(given)}. Give the same ones, under the same names."
             )
         if len(given) != len(self.mean):
             raise InputError(

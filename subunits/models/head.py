@@ -9,7 +9,7 @@ from subunits.data.recording import Recording
 from subunits.layers.base import Inputs
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
-from subunits.layers.terms import Term
+from subunits.layers.terms import Covariates, Term
 
 _LOG_GAIN = 5.0  # the most, so that a step that overshoots stays finite
 
@@ -60,15 +60,21 @@ class Head(NamedTuple):
         clock = ("clock",) if any(term.reads_clock for term in terms) else ()
         return ("counts", "covariates", *others, *clock) if terms else ()
 
+    def in_order(self, rec: Recording) -> Recording:
+        """The recording with its named columns and covariates in the order that was fitted."""
+        named = (term.names for term in self._terms() if isinstance(term, Covariates))
+        return rec.in_order(self.preprocess.names, next(filter(None, named), None))
+
     def check(self, rec: Recording) -> None:
+        rec = self.in_order(rec)
         self.preprocess.check(rec)
         self.output.likelihood.check(rec)
         for term in self._terms():
             term.check(rec)
 
     def prepare(self, rec: Recording) -> Recording:
-        """The recording under the fitted gaze calibration. It is timed if the drift knows it."""
-        rec = self.preprocess.prepare(rec)
+        """The recording `in_order`, under the fitted gaze, and timed if the drift knows it."""
+        rec = self.preprocess.prepare(self.in_order(rec))
         for term in self._terms():
             rec = term.prepare(rec)
         return rec

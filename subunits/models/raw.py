@@ -105,6 +105,13 @@ def unpack(model: Predictor, signal: Tensor, batch: tuple[int, ...]) -> Tensor:
     return by_item[..., model.warm_up * model.preprocess.upsample :].movedim(0, -1)
 
 
+def frames_of(model: Predictor, shown: foreign.Signal) -> NDArray:
+    """Return the frames as an array, with named columns in the model's order."""
+    shown = shown.in_order(model.preprocess.names)
+    model.preprocess.check_names(shown.names)
+    return checks.numeric(shown.values, "stimulus")
+
+
 @torch.no_grad()
 def predict(model: Predictor, stimulus: Any) -> NDArray:
     """Run the model on an array of frames, one stretch at a time."""
@@ -114,7 +121,7 @@ def predict(model: Predictor, stimulus: Any) -> NDArray:
             f"The model takes a frame every {dt:g} s, but the stimulus's own times have another "
             "step, or gaps. For trials, give a Recording."
         )
-    frames, like = checks.numeric(shown.values, "stimulus"), model.output.threshold
+    frames, like = frames_of(model, shown), model.output.threshold
     axis, warm_up, rates = time_axis(model, frames.shape), model.warm_up, []
     length = frames.shape[axis]
     step = max(4 * warm_up, 1, _PREDICTED_VALUES * length // frames.size)

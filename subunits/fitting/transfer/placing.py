@@ -10,6 +10,7 @@ import torch
 from numpy.typing import NDArray
 
 from subunits.analysis.receptive_field import receptive_fields
+from subunits.data import labels
 from subunits.data.checks import without_channels
 from subunits.data.recording import Recording, Spans
 from subunits.errors import InputError
@@ -43,7 +44,14 @@ def same_axes(old: Preprocess, rec: Recording) -> bool:
 def require_suited(model: Model, rec: Recording) -> None:
     """Raise if no resampling can make the model read this stimulus."""
     old, cause = model.preprocess, None
-    if not same_axes(old, rec) and old.space != rec.space:
+    on_a_grid = (
+        len(old.space) > 1
+        or (old.frequencies is not None and rec.frequencies is not None)
+        or (labels.are_numbered(old.names) and labels.are_numbered(rec.stimulus_names))
+    )
+    if names := labels.mismatch(old.names, rec.stimulus_names, by_position=on_a_grid):
+        cause = f"the names in their stimuli differ: {names}"
+    elif not same_axes(old, rec) and old.space != rec.space:
         had, has = _old_sides(old), sides(rec)
         cause = f"its frames have {len(had)} spatial axes {had}, and the recording's have"
         cause += f" {len(has)} {has}"

@@ -14,7 +14,7 @@ from subunits.errors import InputError
 from subunits.io.reading.responses import read_sampled
 from subunits.io.reading.source import RESPONSES, Source, as_list
 from subunits.io.reading.spikes import read_spikes
-from subunits.io.reading.stimuli import frequencies, oriented, read_stimuli
+from subunits.io.reading.stimuli import column_names, frequencies, oriented, read_stimuli
 from subunits.io.reading.trials import Showing, by_time, lay_out, trials_and_mask
 from subunits.settings import Settings, defaults, override
 
@@ -123,8 +123,9 @@ def _recording(source: Source, shown: Showing, response: dict[str, Any]) -> Reco
         gaze_scale = np.divide(gaze_scale or 1, options.downsample)
     binned = response.get("counts", response.get("response"))
     repeats = len(binned) if isinstance(binned, np.ndarray) and binned.ndim == 3 else 1
+    space = shown.stimulus.shape[1:]
     rec = Recording(
-        settled(shown.stimulus),
+        foreign.Signal(settled(shown.stimulus), names=column_names(source, space)),
         **response,
         dt=shown.dt,
         frame_times=_with_ends(shown.frame_times, source.facts.get("presentations")),
@@ -140,7 +141,7 @@ def _recording(source: Source, shown: Showing, response: dict[str, Any]) -> Reco
         name=source.files[0].path.name,
         images=bool(options.images),
         channels=source.setting("channels"),
-        frequencies=frequencies(source, shown.stimulus.shape[1:]),
+        frequencies=frequencies(source, space),
     )
     return combine.coarsened(rec, options.downsample_time or 1)
 
@@ -164,7 +165,8 @@ def _covariates(source: Source, shown: Showing, repeats: int) -> Any:
 
     given = source.options.covariates
     if all(isinstance(name, str) for name in as_list(given)):
-        given = {name: name for name in as_list(given)}
+        found = {name: source.locate("covariates", [name]) for name in as_list(given)}
+        given = {n if each[1:] else key: n for key, each in found.items() for _, n in each}
     if not isinstance(given, Mapping):
         return turned(source.value("covariates"))
     return {

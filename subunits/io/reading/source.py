@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from subunits.data import checks, naming
+from subunits.data import checks, foreign, labels, naming
 from subunits.data.foreign import Signal
 from subunits.errors import InputError, warn
 from subunits.io.formats import open_file
@@ -110,9 +110,18 @@ class Source:
         """Return one stimulus, or one for each file or each element of a cell array."""
         given = "stimulus" if self.options.stimulus is None else self.options.stimulus
         if not isinstance(given, str | list):
+            self.facts["stimulus_names"] = foreign.signal(given, "stimulus").names
             return [given]
-        loaded = [self._load("stimulus", as_list(given), [file]) for file in self.files]
-        return [piece for value in loaded for piece in as_list(value)]
+        loaded: list[Signal] = []
+        for file in self.files:
+            self.facts["stimulus_names"] = None
+            value = self._load("stimulus", as_list(given), [file])
+            loaded.append(Signal(value, names=self.facts["stimulus_names"]))
+            loaded[-1] = loaded[-1].in_order(loaded[0].names)
+            whose = f"The columns of {self.files[0].path} and {file.path}"
+            labels.require_same(loaded[0].names, loaded[-1].names, whose)
+        self.facts["stimulus_names"] = loaded[0].names
+        return [piece for signal in loaded for piece in as_list(signal.values)]
 
     def filled(self, key: str, columns: list[Any], samples: int) -> list[Any]:
         """Pad columns of text with NaN, where their table has a row for each of `samples`."""
@@ -231,6 +240,8 @@ class Source:
             return values
         if len(lengths) > 1:
             raise InputError(f"The variables for {key} differ in length: {names}.")
+        if key == "stimulus":
+            self.facts["stimulus_names"] = names
         stacked = np.column_stack(values)
         return signals[0]._replace(values=stacked) if signals else stacked
 
@@ -258,6 +269,8 @@ class Source:
             value = value / naming.PER_SECOND[unit]
         if key == "spike_times" and headers:
             self.facts["columns"] = headers
+        elif key == "stimulus":
+            self.facts["stimulus_names"] = headers
         elif key in RESPONSES and not all(re.fullmatch(r"column_\d+", each) for each in headers):
             self.facts |= {"cell_names": headers, "cell_columns": {"cell": np.arange(len(headers))}}
         if key == "counts" and facts.get("time_axis"):

@@ -132,6 +132,17 @@ def _cropped(source: Source, movie: Movie) -> Movie:
     return movie.crop(region, block, channels)
 
 
+def column_names(source: Source, space: tuple[int, ...]) -> list[str] | None:
+    """Return the names of the columns that are kept. Those that are averaged share one."""
+    options, names = source.options, source.facts.get("stimulus_names") or []
+    names = names[slice(*np.ravel(options.crop)[:2])] if options.crop else names
+    block = options.downsample or 1
+    names = [
+        "+".join(sorted(names[n : n + block])) for n in range(0, len(names) - block + 1, block)
+    ]
+    return names if space == (len(names),) and not options.bands else None
+
+
 def frequencies(source: Source, space: tuple[int, ...]) -> Any:
     """Return the centres of the bands that are kept. A variable found unasked may be ignored."""
     options = source.options
