@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from subunits.analysis.scores import block_sums
+from subunits.analysis.scores import block_sums, paired
 from subunits.data import checks
 from subunits.errors import InputError, warn
 
@@ -111,23 +111,14 @@ def explainable_variance_explained(prediction: ArrayLike, response: ArrayLike) -
 
 
 def _score(name: str, prediction: ArrayLike, response: ArrayLike) -> float | NDArray:
-    p, y = checks.numeric(prediction, "prediction"), checks.numeric(response, "response")
-    p = p.mean(0) if p.ndim == 3 else p
-    single = p.ndim == 1
-    shaped = y[..., None] if single and y.shape[-1:] == p.shape else y
-    p = p.reshape(len(p), -1).astype(np.float64) if p.ndim else p
-    if p.ndim != 2 or shaped.ndim > 3 or shaped.shape[-2:] != p.shape or not p.size:
-        raise InputError(
-            f"response must be shaped like the prediction, {np.shape(prediction)}, or have "
-            f"repeats on a first axis, but it is {y.shape}."
-        )
-    repeats = shaped.reshape(-1, *p.shape)
-    if not np.isfinite(p).all() or np.isinf(repeats).any():
-        raise InputError("The prediction must be finite, and the response finite or NaN.")
+    p, repeats = paired(prediction, response)
+    if not p.size:
+        raise InputError(f"{name} needs some bins, but the prediction is {np.shape(prediction)}.")
+    p, single = p.mean(0), np.ndim(prediction) == 1
     if name in NEED_REPEATS and len(repeats) < 2:
         raise InputError(
             f"{name} needs two repeats or more, as (repeats, bins, cells), but response is "
-            f"{y.shape}. Without repeats, use correlation."
+            f"{np.shape(response)}. Without repeats, use correlation."
         )
     least, whole = 2 if name in NEED_REPEATS else 1, np.zeros(len(p), int)
     pooled = Repeated.of(lambda: repeats)

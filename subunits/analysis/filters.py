@@ -12,7 +12,7 @@ from subunits.errors import InputError
 
 
 def match_filters(
-    reference: NDArray, fitted: NDArray, signed: bool = True
+    reference: ArrayLike, fitted: ArrayLike, signed: bool = True
 ) -> tuple[NDArray, NDArray]:
     """Pair two sets of filters one to one, for the largest sum of cosines.
 
@@ -24,13 +24,8 @@ def match_filters(
     Returns:
         Each reference filter's partner, and their cosine. They are −1 and 0 where none is left.
     """
-    lags = min(reference.shape[1], fitted.shape[1])
-
-    def unit(k: NDArray) -> NDArray:
-        norms = np.linalg.norm(k.reshape(len(k), -1), axis=1, keepdims=True)
-        return k[:, :lags].reshape(len(k), -1) / norms.clip(min=1e-300)
-
-    a, b = (unit(np.asarray(k, np.float64)) for k in (reference, fitted))
+    rows = _rows(reference, fitted)
+    a, b = (k / np.linalg.norm(k, axis=1, keepdims=True).clip(min=1e-300) for k in rows)
     cosines = a @ b.T if signed else np.abs(a @ b.T)
     rows, columns = linear_sum_assignment(cosines, maximize=True)
     partners, matched = np.full(len(a), -1), np.zeros(len(a))
@@ -41,7 +36,8 @@ def match_filters(
 def _rows(*sets: ArrayLike) -> list[NDArray]:
     """Flatten each set of filters, padded to the longest window."""
     each = [checks.numeric(filters, "filters").astype(np.float64) for filters in sets]
-    if min(k.ndim for k in each) < 2 or len({k.shape[2:] for k in each}) > 1:
+    spaces = {tuple(size for size in k.shape[2:] if size > 1) for k in each}
+    if min(k.ndim for k in each) < 2 or len(spaces) > 1:
         raise InputError(f"Filters must be (n, lags, *space) alike, not {[k.shape for k in each]}.")
     lags = max(k.shape[1] for k in each)
     flat = (k.reshape(*k.shape[:2], -1) for k in each)

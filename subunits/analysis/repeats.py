@@ -231,6 +231,8 @@ def interval_histogram(
         Lengths in seconds, a bin apart, and the share of all intervals with each.
     """
     trials = np.atleast_2d(checks.whole_counts(checks.numeric(counts, "counts")).squeeze())
+    if trials.ndim > 2:
+        raise InputError(f"counts must be one cell's (trials, bins), but is {trials.shape}.")
     intervals = np.concatenate([np.diff(np.repeat(np.arange(len(y)), y)) for y in trials])
     if not len(intervals):
         raise InputError("No trial holds two spikes, so there are no intervals.")

@@ -4,9 +4,11 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.special import xlogy
 
+from subunits.data import checks, foreign, labels
+from subunits.errors import InputError
 from subunits.layers.likelihoods import TINY_RATE
 
 
@@ -20,12 +22,37 @@ def constant_log_likelihood(spikes: NDArray, bins: NDArray) -> NDArray:
     return xlogy(spikes, spikes / np.maximum(bins, 1)) - spikes
 
 
-def bits_per_spike(expected: NDArray, counts: NDArray) -> float | None:
+def paired(prediction: ArrayLike, response: ArrayLike) -> tuple[NDArray, NDArray]:
+    """Return both as (repeats, bins, cells), with the same bins and cells, or refuse them.
+
+    Beside a prediction (bins,), the response may be one cell's (repeats, bins).
+    """
+    p, y = checks.numeric(prediction, "prediction"), checks.numeric(response, "response")
+    if foreign.library(prediction) == foreign.library(response) == "pandas" and y.ndim == 2:
+        names = (foreign.signal(table, "covariates").names for table in (prediction, response))
+        y = y.take(order, 1) if (order := labels.order(*names)) else y
+    shapes = f"The prediction is {p.shape}, and the response {y.shape}."
+    y = y[..., None] if y.ndim == 1 or y.shape[-1:] == p.shape else y
+    p = p[:, None] if p.ndim == 1 else p
+    alike = {p.ndim, y.ndim} <= {2, 3} and p.shape[-2:] == y.shape[-2:]
+    if not alike or p.shape[-2] == 1 < p.shape[-1]:
+        raise InputError(
+            f"{shapes} The response must be shaped like the prediction, as (bins,) or "
+            "(bins, cells), or have repeats on a first axis."
+        )
+    if not np.isfinite(p).all() or np.isinf(y).any():
+        raise InputError("The prediction must be finite, and the response finite or NaN.")
+    return np.array(p, np.float64, ndmin=3), y if y.ndim == 3 else y[None]
+
+
+def bits_per_spike(expected: ArrayLike, counts: ArrayLike) -> float | None:
     """Return the Poisson log-likelihood gained over each cell's mean count in the same bins.
 
     Args:
-        expected: the predicted spikes in each bin, as (bins, cells).
-        counts: the recorded spikes, in the same shape.
+        expected: the predicted spikes in each bin, as (bins,), (bins, cells) or
+            (repeats, bins, cells).
+        counts: the recorded spikes of the same bins and cells, with NaN where nothing was
+            recorded. They may have repeats where `expected` has none.
 
     Returns:
         The bits gained by all the cells, divided by all their spikes. None without spikes.
@@ -33,11 +60,18 @@ def bits_per_spike(expected: NDArray, counts: NDArray) -> float | None:
     >>> round(bits_per_spike(np.array([[1.0], [0.0]]), np.array([[1], [0]])), 6)
     1.0
     """
-    if not counts.sum():
+    p, y = paired(expected, counts)
+    if len(p) not in (1, len(y)):
+        raise InputError(f"expected has {len(p)} repeats, but counts has {len(y)}. Give the same.")
+    if (p < 0).any() or (y < 0).any():
+        raise InputError("Spikes cannot be negative. For other responses, use correlation.")
+    known = ~np.isnan(y)
+    spikes = y.sum((0, 1), dtype=float, where=known)
+    if not spikes.any():
         return None
-    constant = constant_log_likelihood(counts.sum(0, dtype=float), np.array(len(counts)))
-    gain = log_likelihood(expected, counts).sum(dtype=float) - constant.sum()
-    return float(gain / np.log(2) / counts.sum())
+    constant = constant_log_likelihood(spikes, known.sum((0, 1)))
+    gain = log_likelihood(p, y).sum(where=known) - constant.sum()
+    return float(gain / np.log(2) / spikes.sum())
 
 
 def block_sums(values: NDArray, blocks: NDArray) -> NDArray:
