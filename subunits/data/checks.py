@@ -19,7 +19,7 @@ _CHUNK_VALUES, _BYTES_A_BIN = 2**22, 16
 def numeric(value: Any, name: str) -> NDArray:
     """Real numbers in C order and this machine's byte order, so that no result depends on those."""
     array = numeric_view(value, name)
-    return np.require(array, array.dtype.newbyteorder("="), "CA")
+    return np.require(array, array.dtype.newbyteorder("="), ["C", "A"])
 
 
 def numeric_view(value: Any, name: str) -> NDArray:

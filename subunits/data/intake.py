@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from subunits import limits
 from subunits.data import binning, checks, filler, foreign, labels, plausibility
 from subunits.data.clock import Clock
 from subunits.data.covariates import by_bin
-from subunits.data.movie import Movie, settled
+from subunits.data.movie import Movie
 from subunits.data.trains import trains
 from subunits.errors import InputError, warn
 
@@ -31,8 +32,10 @@ def set_screen(
     screen = values if isinstance(values, Movie) else checks.numeric_view(values, "stimulus")
     if screen.ndim == 0 or len(screen) < 2 or 0 in screen.shape:
         raise InputError(f"stimulus must be (frames, *space), but is {screen.shape}.")
-    if isinstance(screen, np.ndarray) and not (screen.flags.c_contiguous and screen.dtype.isnative):
-        screen = settled(Movie.of(screen))  # a large one is brought to C order a block at a time
+    if isinstance(screen, np.ndarray) and screen.nbytes <= limits.IN_MEMORY_BYTES:
+        screen = checks.numeric(screen, "stimulus")
+    elif not screen.dtype.isnative:  # too large to copy, so its bytes are swapped as it is read
+        screen = Movie.of(screen)
     plausibility.columns(screen, "the stimulus")
     rec.stimulus = rec.screen = screen
     rec.stimulus_names = shown.names if len(shown.names or ()) > 1 else None

@@ -118,8 +118,14 @@ def test_broadcast_arrays_and_tensors_give_what_their_copies_do():
         assert torch.equal(model(x), model(x.contiguous()))
 
 
-def test_a_large_stimulus_in_fortran_order_is_not_copied(monkeypatch):
+@pytest.mark.parametrize("dtype", ["u1", "<f4", ">f4"])
+def test_a_large_stimulus_is_not_copied_and_gives_the_same_model(monkeypatch, dtype):
     monkeypatch.setattr(limits, "IN_MEMORY_BYTES", 100)
-    usual, rec = (su.Recording(x, COUNTS[0, :, 0], dt=0.01) for x in (MOVIE, MOVIE.copy("F")))
-    assert not isinstance(rec.stimulus, np.ndarray)
-    assert_same(analysis.sta(rec, 0.03), analysis.sta(usual, 0.03))
+    movie, found = MOVIE[::-1].astype(dtype, "F")[::-1], []
+    for frames in (MOVIE, movie):
+        torch.manual_seed(0)
+        rec = su.Recording(frames, COUNTS[0, :, 0], dt=0.01)
+        found.append(su.build("ln", rec, window=0.03, crop="none").predict(rec))
+    np.testing.assert_allclose(*found, 1e-5)
+    movie[0] = 7
+    assert (rec.stimulus[0] == 7).all()
