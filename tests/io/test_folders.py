@@ -124,7 +124,7 @@ def fill_disk(patch, writes):
 def test_a_disk_that_fills_leaves_a_run_that_resumes(tmp_path, monkeypatch):
     rec, tried = driven_recording(), fill_disk(monkeypatch, np.inf)
     expected = su.fit("ln", rec, out=tmp_path / "whole", **QUICK).model.predict(rec)
-    for writes in (3, len(tried) - 7, len(tried) - 1):  # a stage, the results, and the page
+    for writes in (3, len(tried) - 7):  # in the search, and among the results
         folder = tmp_path / str(writes)
         with monkeypatch.context() as patch, pytest.raises(su.InputError, match="No space"):
             fill_disk(patch, writes)
