@@ -131,7 +131,9 @@ def _compare(members: list[tuple[Shown, NDArray]], sides: Sequence[int], found: 
         found = _merged(found, frames[changes.repeats(found[frames])])
     if is_slow and math.prod(sides) >= _FEWEST_VALUES:
         pairs = frames[_retraced(_contours(x))]
-        found = _merged(found, pairs[:, found[pairs.max(0)] == pairs.max(0)])
+        # A stretch may have run past a cut, so a frame that has a first showing can have another.
+        is_new = found[pairs.max(0)] == pairs.max(0)
+        found = _merged(found, pairs[:, is_new | (np.ptp(found[pairs], axis=0) > _NEARBY)])
     return found
 
 
