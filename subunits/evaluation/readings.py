@@ -31,6 +31,7 @@ from subunits.evaluation.significance import (
 )
 from subunits.evaluation.small_models import DIVISIVE, SmallModel, quadratic_axes
 from subunits.layers.subspace import Subspace
+from subunits.limits import KEPT_VALUES, chunk_size
 from subunits.models import Model, Network
 from subunits.training import scoring
 from subunits.training.cores import side_by_side
@@ -44,7 +45,6 @@ _FINER = 4  # times shorter blocks: a network's memory is far longer than its er
 _AXES, _MEMBERS = 12, 4  # of a subspace; and of the network, whose fields are averaged
 _MANY_PIXELS = 200  # from which one matrix product is the faster
 _MOMENTS, _PICTURES, _LEAST = 128, 64, 24  # local fields of each cell
-_SHOWN, _KEPT = 2**22, 2**26  # values: of the stimulus at those moments, and of some cells' fields
 
 Stimuli = dict[Batch, Tensor]
 Table = tuple[NDArray, NDArray]  # drives, and for each the response in units of its own noise
@@ -134,7 +134,7 @@ def _principal_fields(
     """
     preprocess, frames = model.preprocess, model.stimulus_memory + 1
     upsample, size = preprocess.upsample, preprocess.pixels * frames
-    count = max(_LEAST, min(_MOMENTS if frames > 1 else _PICTURES, _SHOWN // size))
+    count = max(_LEAST, min(_MOMENTS if frames > 1 else _PICTURES, chunk_size(size)))
     places = [(batch, bin_) for batch in stimuli for bin_ in batch.where.tolist()]
     picked = np.random.default_rng(0).permutation(len(places))[:count]
     ends = [(stimuli[places[n][0]], places[n][1] // upsample + 1) for n in picked]
@@ -142,7 +142,7 @@ def _principal_fields(
     phases = np.array([places[n][1] % upsample for n in picked])
     bins = torch.from_numpy((frames * np.arange(1, len(picked) + 1) - 1) * upsample + phases)
     basis = layers.LagBasis(frames * preprocess.dt, preprocess.dt, upsample)
-    step = max(1, _KEPT // x.numel())
+    step = chunk_size(x.numel(), KEPT_VALUES)
     for first in range(0, model.cells, step):
         cells = range(first, min(first + step, model.cells))
         gradients = x.new_zeros(len(cells), *x.shape)

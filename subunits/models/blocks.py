@@ -13,15 +13,16 @@ from subunits.data.blocks import Showings, bins_of, by_showings, cut
 from subunits.data.recording import Recording, Spans
 from subunits.layers.base import Inputs
 from subunits.layers.preprocess import Preprocess
+from subunits.limits import CHUNK_VALUES, KEPT_VALUES
 
 # A block's intermediate results should stay in the processor's cache.
 _BLOCK_BINS, _FULL_FIELD_BINS = 2**18, 2**19  # the second has few subunits to fill it
 _MPS_BINS = 2**15  # Apple's GPU refuses a convolution of over 2¹⁶
 _BLOCK_FRAMES = 100_000
-_BLOCK_VALUES = 2**24
-_BLOCK_RATES = 2**21  # of all cells, in all repeats
-KEPT_BYTES = 2**29  # of standardised stimulus; more is read again in every pass
-_KEPT_RESPONSES = 2**23  # values; more are read again too
+_BLOCK_VALUES = KEPT_VALUES // 4  # of the stimulus
+_BLOCK_RATES = CHUNK_VALUES // 2  # of all cells, in all repeats
+KEPT_BYTES = 8 * KEPT_VALUES  # of standardised stimulus; more is read again in every pass
+_KEPT_RESPONSES = 2 * CHUNK_VALUES  # values; more are read again too
 _MANY_CELLS = 32
 _WIDE = 2000  # pixels
 _GPU_SHARE = 0.25  # of its free memory, for each of the training and validation data
@@ -31,6 +32,13 @@ def _room(device: torch.device) -> float:
     """Return the bytes of stimulus to keep. A GPU keeps more, since each copy to it is slow."""
     free = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else 0
     return max(KEPT_BYTES, _GPU_SHARE * free)
+
+
+def longest_block(preprocess: Preprocess) -> int:
+    """Return the most bins in a block of this stimulus."""
+    frames = min(_BLOCK_FRAMES, _BLOCK_VALUES // preprocess.pixels)
+    most = _BLOCK_BINS if preprocess.pixels > 1 else _FULL_FIELD_BINS
+    return min(most, frames * preprocess.upsample)
 
 
 class Block(NamedTuple):
@@ -62,13 +70,13 @@ class Blocks(Sequence[Block]):
     ) -> None:
         self.rec, self.preprocess, self.like, self.signals = rec, preprocess, like, signals
         self.encode = encode
-        most = _BLOCK_BINS if preprocess.pixels > 1 else _FULL_FIELD_BINS
-        most = _MPS_BINS if like.device.type == "mps" else most
+        most = longest_block(preprocess)
+        most = min(most, _MPS_BINS) if like.device.type == "mps" else most
         self.cuts: list[tuple[NDArray, NDArray, Showings]] = []
         for shown in by_showings(rec, spans) if fold else [Showings(spans[:, None])]:
             copies = shown.count * rec.repeats if signals else 1
             bins = min(block_bins or most, most, _BLOCK_RATES // (rec.cells * copies))
-            size = min(bins // rec.upsample, _BLOCK_FRAMES, _BLOCK_VALUES // preprocess.pixels)
+            size = bins // rec.upsample
             if rec.cells > _MANY_CELLS:  # a readout holds dozens of signals for each
                 size = min(size, max(_BLOCK_RATES // (4 * rec.cells * rec.upsample), 2 * warm_up))
             first = np.random.default_rng(0).permutation(shown.first) if mixed else shown.first

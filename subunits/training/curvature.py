@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy.linalg import blas, lapack
 from torch import Tensor
 
+from subunits.limits import chunk_size
 from subunits.training.jacobian import Jacobian
 from subunits.training.lbfgs import offsets
 
@@ -115,7 +116,7 @@ def _cholesky(matrix: NDArray) -> NDArray:
 
 JOINT = 1000  # weights, up to which the matrix is whole
 _SMALL_ROW = 24  # entries. Parameters with no more than this for a subunit share one block
-_STORED, _LARGEST_BLOCK = 2**22, 512  # these bound the memory and the work
+_LARGEST_BLOCK = 512  # it bounds the work
 _PROBES = 6
 
 
@@ -129,7 +130,7 @@ def partition(parameters: Sequence[Tensor], active: NDArray, joint: int = JOINT)
             rows += [row[active[row]] for row in every[where].reshape(len(parameter), -1)]
         else:
             small.append(every[where][active[where]])
-    most = int(np.clip(_STORED // active.sum(), 1, _LARGEST_BLOCK))
+    most = min(chunk_size(int(active.sum())), _LARGEST_BLOCK)
     if small:
         rows.append(np.concatenate(small))
     pieces = (np.array_split(row, -(-len(row) // most)) for row in rows if len(row))

@@ -14,7 +14,7 @@ from torch import Tensor
 from subunits import layers
 from subunits.layers.outputs import Output
 from subunits.layers.readout import compressed
-from subunits.limits import require_memory
+from subunits.limits import KEPT_VALUES, require_room
 from subunits.models import Network
 from subunits.training import scoring
 from subunits.training.subsets import Subset
@@ -22,7 +22,7 @@ from subunits.training.subsets import Subset
 MOST_POSITIONS = 256
 _JUDGED, _AT_A_TIME = 500, 128  # pictures; the prior is set from the first
 _FLOOR = 0.01  # of the mean feature
-_VALUES, _COMPONENTS = 2**26, (32, 256)  # of the features that are kept, and their kinds
+_COMPONENTS = (32, 256)  # of the features: the fewest and the most that are kept
 _BLUR, _WIDTHS, _SPACING = 1 / 7, (0.14, 0.24, 0.43), 4  # shares of the grid; and gaps along it
 _RATIOS = torch.logspace(-3, 2, 21)  # of signal to noise
 _ITERATIONS, _TOLERANCE = 200, 1e-5
@@ -107,8 +107,9 @@ def _principal_axes(model: Network, train: Subset) -> tuple[Tensor, float | None
     spread = (spread + 0.05 * spread.mean()).clamp(min=1e-12)[:, None]
     values = len(train.counts) * math.prod(model.readout.grid)
     most = _COMPONENTS[1] if model.readout.grid else 8 * _COMPONENTS[1]
-    count = min(max(_VALUES // values, _COMPONENTS[0]), most)
-    require_memory(4 * values * min(count, len(x)), "The core's outputs")
+    count = min(max(KEPT_VALUES // values, _COMPONENTS[0]), most)
+    size = 8 * values * min(count, len(x))  # they are held twice while they are joined
+    require_room(size, "The core's outputs", "Name a larger shrink, or a later core_layer.")
     if len(x) <= count:
         return torch.eye(len(x)).to(x) / spread, floor
     x /= spread

@@ -9,13 +9,13 @@ from torch.utils.checkpoint import checkpoint
 
 from subunits.analysis.triggered import nats_per_spike
 from subunits.layers.link import Taming
+from subunits.limits import KEPT_VALUES
 from subunits.models.feature import FeatureModel
 from subunits.training import scoring
 from subunits.training.curvature import BlockMatrix
 from subunits.training.objective import Objective
 from subunits.training.subsets import Batch, Subset
 
-_KEPT_VALUES = 2**26  # filter outputs; beyond this the backward pass computes them again
 _PIN = 0.3
 
 
@@ -38,7 +38,8 @@ class Information(Objective):
     model: FeatureModel
 
     def likelihood(self, batches: Sequence[Batch], spikes: float) -> Tensor:
-        large = self.model.bank.count * sum(b.length for b in batches) > _KEPT_VALUES
+        # Of filter outputs beyond the budget, the backward pass computes each batch's again.
+        large = self.model.bank.count * sum(b.length for b in batches) > KEPT_VALUES
         features, pooled = [], []
         for batch in batches:
             stimulus, where = batch.inputs.stimulus, batch.where

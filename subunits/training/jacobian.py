@@ -13,15 +13,16 @@ from torch import Tensor, nn
 
 from subunits.io.storage import describe
 from subunits.layers.base import Inputs, Layer, PerSubunit
+from subunits.layers.convolutional import ConvFilters
 from subunits.layers.filters import Filters, lagged
 from subunits.layers.terms import Term
+from subunits.limits import KEPT_VALUES, chunk_size
 from subunits.models import Model
 from subunits.training.effort import ROUGH_BINS
 from subunits.training.subsets import Batch, Subset, thinned
 
 _SILENCE = 0.5  # of a cell's mean count, which is added to each bin's in drawing them
 _LOOKED_AT, _WHITE = 500, 0.1  # bins, and the correlation below which they count as white
-_KEPT_VALUES = 2**26  # of the lagged stimulus
 
 
 def front(module: nn.Module) -> Iterator[Filters | Term]:
@@ -93,7 +94,7 @@ class Sample:
         """Draw up to `count` bins, as memory allows. The subset caches the sample."""
         sizes = [bank.basis.size for bank in front(model) if isinstance(bank, Filters)]
         values = remembered(model) * sum(set(sizes)) * model.preprocess.pixels
-        count = max(1, min(count, _KEPT_VALUES // max(values, 1)))
+        count = min(count, chunk_size(values, KEPT_VALUES))
         key = (batches[0], remembered(model), count)
         return part.derived(key, lambda: cls(model, _draw(model, part, batches, count)))
 
@@ -156,7 +157,6 @@ class Sample:
         return torch.stack(found, 2)
 
 
-_CHUNK_VALUES = 2**22
 _NUDGE = 2e-3
 _ERROR = 0.2  # of the variance of the model's mean, by which bins that are cut out may miss it
 
@@ -178,23 +178,32 @@ class Jacobian:
         """Return whether bins that are run apart give the right mean. A user's layers may not."""
         draw = self.sample.draws[0]
         whole = self.model.expected(draw.batch.inputs)[draw.cells, draw.bins]
-        with ExitStack() as hooks:
-            try:
-                self.sample.substitute(self.front, some := slice(len(whole)), hooks)
-                apart = self._last(self.model(self.sample.blank), some)
-            except (RuntimeError, IndexError):
-                return False
+        try:
+            apart = torch.cat([self._mean(some) for some in self._slices(len(whole), 0)])
+        except (RuntimeError, IndexError):
+            return False
         each = (apart - whole, whole - whole.mean(), whole)
         error, spread, size = (float(x.square().sum()) for x in each)
         return error <= _ERROR * (spread + _NUDGE * size)
 
     def chunks(self) -> Iterator[list[Tensor]]:
         """Yield J some rows at a time, as a tensor (rows, entries) for each parameter."""
+        entries = sum(p.numel() for p in self.free)
+        return map(self._rows, self._slices(len(self.sample.cells), entries))
+
+    def _slices(self, count: int, entries: int) -> list[slice]:
+        """Cut `count` bins into chunks. Each needs its signals, and so many entries of a row."""
         widest = max(bank.count for bank in self.front if isinstance(bank, Filters))
-        width = sum(p.numel() for p in self.free) + widest * self.sample.window
-        step = max(1, _CHUNK_VALUES // width)
-        for start in range(0, len(self.sample.cells), step):
-            yield self._rows(slice(start, start + step))
+        step = chunk_size(entries + widest * self.sample.window)
+        for bank in (bank for bank in self.front if isinstance(bank, ConvFilters)):
+            maps = bank.kernel.count * bank.kernel.frame_pixels * bank.frame_pixels
+            step = min(step, chunk_size(maps * self.sample.window))
+        return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+    def _mean(self, some: slice) -> Tensor:
+        with ExitStack() as hooks:
+            self.sample.substitute(self.front, some, hooks)
+            return self._last(self.model(self.sample.blank), some)
 
     def _last(self, signal: Tensor, some: slice) -> Tensor:
         window = self.sample.window

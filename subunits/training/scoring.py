@@ -18,13 +18,14 @@ from subunits.analysis.scores import BlockScores, block_sums
 from subunits.errors import InputError
 from subunits.layers.base import Inputs
 from subunits.layers.likelihoods import TINY_RATE, Observed
+from subunits.limits import CHUNK_VALUES
 from subunits.models import Model
 from subunits.models.raw import without_autocast
 from subunits.training.effort import ROUGH_BINS
 from subunits.training.subsets import Batch, Subset, cell_weights, evidence, thinned
 
 _SAMPLE = 2**15  # bins; enough for a mean or a quantile
-_SAMPLED_RATES = 2**21  # of all cells together
+_SAMPLED_RATES = CHUNK_VALUES // 2  # of all cells together
 _Pair = tuple[Batch, Observed]
 
 

@@ -18,12 +18,13 @@ from subunits.data.recording import Recording, Spans
 from subunits.errors import NotApplicable
 from subunits.layers.base import Inputs
 from subunits.layers.preprocess import Preprocess
+from subunits.limits import CHUNK_VALUES, KEPT_VALUES, chunk_size
 from subunits.models import Model
-from subunits.models.blocks import Blocks
+from subunits.models.blocks import Blocks, longest_block
 
 T = TypeVar("T")
 Scoring = tuple[int, bool]  # a model's memory, and whether it is scored from the onsets of trials
-_KEPT, _GROUP_VALUES = 8, 2**22
+_KEPT, _GROUP_VALUES = 8, CHUNK_VALUES
 
 
 class Batch:
@@ -239,12 +240,16 @@ class Subset:
             model: it gives their preprocessing and their signals.
             warm_up: the frames before each batch; by default the model's.
             pooled: whether repeats are averaged where the model's mean is alike in all.
-            bins: the most in one batch.
+            bins: the most in one batch; by default, as many as the model's subunits allow.
             mixed: whether they may leave the order of `counts`.
         """
         like, warm_up = model.output.threshold, model.warm_up if warm_up is None else warm_up
         apart = ("counts",) if not pooled and self.showings.max(initial=0) > 1 else ()
         signals, likelihood = model.head.signals or apart, model.likelihood
+        # A power of two, so that models of about one size share their batches.
+        most = 2 ** int(math.log2(chunk_size(model.bank.count, KEPT_VALUES)))
+        if bins is None and most < min(self.rec.bins, longest_block(model.preprocess)):
+            bins = max(most, 4 * (warm_up + 1) * self.rec.upsample)
 
         def make() -> Sequence[Batch]:
             layout = (warm_up, like, bins, True, signals, likelihood.encode, mixed)
