@@ -41,10 +41,10 @@ def weigh(
     rows = functional.pad(filters, (0, 0, 0, -count % 4))  # the loops take four at a time
     offsets = np.append(np.arange(size) * CHUNK, np.zeros(-size % VECTORS, np.int64))
     sums = x.new_zeros(SHARES, len(rows), len(offsets))
-    spikes = x.new_zeros(SHARES, *log_weight.shape, CHUNK)
+    spikes = x.new_zeros(SHARES, *log_weight.shape)
     fit = torch.zeros(SHARES, dtype=torch.float64)
     launch(_weigh, rows, log_weight.contiguous(), x, y.contiguous(), offsets, sums, spikes, fit)
-    return sums.sum(0)[:count, :size], spikes.sum((0, 3)), fit.sum()
+    return sums.sum(0)[:count, :size], spikes.sum(0), fit.sum()
 
 
 @compiled
@@ -70,10 +70,12 @@ def _assign(
         fit += y[t] * (top[t] + log(total[t]))
         total[t] = y[t] / total[t]
     for n in range(count):
+        taken = F(0)
         for t in range(CHUNK):
             share = work[n, t] * total[t]
             shares[n, t] += share
-            spikes[n, t] += share
+            taken += share
+        spikes[n] += taken
     return float(fit)
 
 

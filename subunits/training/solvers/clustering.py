@@ -24,7 +24,7 @@ class SpikeTriggered(NamedTuple):
     stimuli: Tensor  # X: (dimensions, bins with a spike), chunked
     counts: Tensor  # Y: (cells, those bins), chunked
     bins: Tensor | int  # T, with the silent ones: for all cells, or (cells, 1)
-    covariance: Tensor  # Σ; a single variance where the stimulus is white
+    covariance: Tensor  # Σ; a single variance where the stimulus is white; or a tall R, for Σ = RRᵀ
     precision: Tensor  # its pseudoinverse
 
     @classmethod
@@ -59,6 +59,11 @@ class SpikeTriggered(NamedTuple):
 
 
 def _moments(sample: Tensor, upsample: int) -> tuple[Tensor, Tensor]:
+    if len(sample) > sample.shape[1]:  # then Σ would be larger than the sample
+        root = sample / math.sqrt(sample.shape[1])
+        variances, axes = torch.linalg.eigh((root.T @ root).cpu().double())
+        kept = variances > _WEAKEST * variances[-1]
+        return root, root @ (axes[:, kept] / variances[kept]).to(root)
     covariance = sample @ sample.T / sample.shape[1]
     variances, axes = torch.linalg.eigh(covariance.cpu().double())
     # Sampling alone spreads a white stimulus's variances this far (Marchenko and Pastur). The
@@ -71,7 +76,9 @@ def _moments(sample: Tensor, upsample: int) -> tuple[Tensor, Tensor]:
 
 
 def _times(filters: Tensor, matrix: Tensor) -> Tensor:
-    return filters @ matrix if matrix.ndim else filters * matrix
+    if not matrix.ndim:
+        return filters * matrix
+    return filters @ matrix if len(matrix) == matrix.shape[1] else filters @ matrix @ matrix.T
 
 
 def update(
