@@ -8,10 +8,10 @@ import numpy as np
 
 from subunits import limits
 from subunits.data.recording import Recording
-from subunits.errors import InputError
 from subunits.models.blocks import KEPT_BYTES
 from subunits.settings import Settings
 from subunits.training.effort import effort_of
+from subunits.training.objective import BYTES_A_WEIGHT
 
 BRIEF = 30.0  # seconds: a shorter fit needs no notice, and would gain nothing on a GPU
 # These follow the fits in docs/results.md, on one core.
@@ -19,6 +19,7 @@ _EFFORT = {"quick": 0.3, "normal": 1.0, "thorough": 4.0}
 _LIBRARIES, _A_RESPONSE = 0.7e9, 30  # bytes: of torch and the rest; for each cell in each bin
 _FIELD = 600  # pixels, to which a single cell's frames are mostly cropped
 _FAMILIES = 4  # times one family's work, under model=auto
+_COUNTS = ("excitatory", "suppressive", "divisive", "subunits", "rank")
 
 
 class Cost(NamedTuple):
@@ -36,12 +37,8 @@ class Cost(NamedTuple):
 
     def require(self) -> None:
         """Raise if the machine has too little memory."""
-        if self.bytes > limits.memory_size():
-            raise InputError(
-                f"The fit would need about {self.bytes / limits.GB:.1f} GB, and this machine has "
-                f"{limits.memory_size() / limits.GB:.1f}. Fit fewer cells at a time, or take "
-                "wider bins."
-            )
+        remedy = "Name fewer cells with data.cells, or take wider bins with a lower data.upsample."
+        limits.require_room(self.bytes, "The fit", remedy)
 
 
 def cost_of(recs: Sequence[Recording], settings: Settings, shared: bool) -> Cost:
@@ -62,3 +59,16 @@ def cost_of(recs: Sequence[Recording], settings: Settings, shared: bool) -> Cost
         kept = min(4 * pixels * rec.frames, KEPT_BYTES)
         working = max(working, 2 * kept + _A_RESPONSE * (responses if shared else rec.bins))
     return Cost(seconds, _LIBRARIES + held + working)
+
+
+def require_filters(settings: Settings, weights: int) -> None:
+    """Raise unless there is room to train as many filters as are named, each of these weights."""
+    named = {key: settings.named(key, 0) for key in _COUNTS if key in settings}
+    count = max(1, sum(named.values()))
+    if settings.name == "network":  # its kernels may have a tenth of the weights
+        size = count * weights * BYTES_A_WEIGHT["minibatches"] / 10
+    else:  # pruning mixes each filter with all the others
+        size = count * max(weights, count) * BYTES_A_WEIGHT["curvature"]
+    lower = "".join(f"Lower {key}={value}. " for key, value in named.items() if value > 1)
+    remedy = f"{lower}A smaller crop or a shorter window makes each filter smaller."
+    limits.require_room(size, f"Training {count} filter(s) of {weights} weights", remedy)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from subunits.errors import InputError
 from subunits.layers import FreeFilters, SeparableFilters
+from subunits.limits import require_room
 from subunits.models import Model
 from subunits.training import curvature, scoring
 from subunits.training.curvature import BlockMatrix, Partition
@@ -22,6 +23,8 @@ from subunits.training.penalties import Strengths
 from subunits.training.subsets import Batch, Subset, thinned
 
 LEAST_SPIKES = 100  # with fewer, the evidence does not settle
+# By how a model is trained. With curvature, these are the steps of L-BFGS and the priors' matrices.
+BYTES_A_WEIGHT = {"curvature": 1000, "minibatches": 40}
 _WHITE_BINS = 1500  # which are enough for a diagonal
 _SAMPLED_BINS, _PROBED_BINS = (1200, 3000), 30_000
 
@@ -59,6 +62,10 @@ class Objective:
             raise InputError(
                 "No parameter of the model requires a gradient, so none can be fitted."
             )
+        weights = sum(parameter.numel() for parameter in free)
+        each = BYTES_A_WEIGHT["minibatches" if model.trains_in_minibatches else "curvature"]
+        remedy = "Name fewer subunits, a smaller crop or a shorter window."
+        require_room(weights * each, f"Training {weights} weights", remedy)
         self.model, self.data, self.free, self.most_bins = model, data, list(free), most_bins
         self.processes = processes or Processes(free[0].device)
         self.held, self.prior_factor = list(held), prior_factor

@@ -14,6 +14,7 @@ from subunits.analysis.receptive_field import ReceptiveField, receptive_fields
 from subunits.data import checks
 from subunits.data.recording import Recording, Spans
 from subunits.errors import InputError, NotApplicable
+from subunits.fitting.costs import require_filters
 from subunits.fitting.layout import lengths
 from subunits.fitting.layout.observation import measure_likelihood
 from subunits.fitting.layout.parts import Layout, count_axes
@@ -97,6 +98,8 @@ def plan(task: Task, usual: Usual = Usual()) -> tuple[Layout, Search]:  # noqa: 
         correlations=correlations,
         fields=fields,
     )
+    pixels, functions = preprocess.pixels, layout.basis.size
+    require_filters(settings, pixels * functions if form == "free" else pixels + functions)
     window, history = lengths.needed(task, layout, frames)
     kind, basis = _basis(task, usual, window, correlations)
     layout = replace(lengths.lengthened(layout, history), basis=basis)

@@ -21,9 +21,11 @@ from subunits.fitting.search.folds import Search
 from subunits.fitting.search.task import Task
 from subunits.layers.base import Role
 from subunits.layers.filters import Filters
+from subunits.limits import chunk_size, require_room
 from subunits.models import Clustering, Model
 from subunits.training import scoring
 from subunits.training.effort import BRIEF
+from subunits.training.objective import BYTES_A_WEIGHT
 from subunits.training.solvers.clustering import ClusteringUpdate, SpikeTriggered
 from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
@@ -89,6 +91,9 @@ def _checked_plan(task: Task) -> tuple[Layout, Search]:
     task.require("filters", forms)
     task.require("output", ("power", "exp"))
     task.require("start", ("tiled", "random"))
+    cells = task.rec.cells  # pruning mixes each of their subunits with all the others
+    size = task.settings.named("subunits", _GENEROUS * cells) ** 2 * BYTES_A_WEIGHT["curvature"]
+    require_room(size, f"Clustering {cells} cell(s)", "Lower subunits, or set population=false.")
     return plan(task, Usual("power", widens=False))
 
 
@@ -252,12 +257,11 @@ def _spike_shares(model: Model, subset: Subset) -> tuple[Tensor, Tensor]:
     log_weight = model.get_parameter("log_weight")
     spikes = loss = log_weight.new_zeros(())
     for batch in subset.batches(model):
-        counts = batch.pooled()[0]
-        cell, where = counts.nonzero().T
-        g = model.bank(batch.inputs.stimulus)[:, where].T
-        shares = torch.softmax(g + log_weight[cell], 1).clamp(max=1 - 1e-4)
-        counts = counts[cell, where]
-        spikes, loss = spikes + counts @ shares, loss - counts @ (shares + (-shares).log1p())
+        pooled, g = batch.pooled()[0], model.bank(batch.inputs.stimulus)
+        for cell, where in pooled.nonzero().T.split(chunk_size(len(g)), 1):
+            shares = torch.softmax(g[:, where].T + log_weight[cell], 1).clamp(max=1 - 1e-4)
+            counts = pooled[cell, where]
+            spikes, loss = spikes + counts @ shares, loss - counts @ (shares + (-shares).log1p())
     return spikes, loss * model.bank.weight.flatten(1).any(1)  # a flat one only shifts the rate
 
 

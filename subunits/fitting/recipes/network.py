@@ -26,13 +26,15 @@ from subunits.fitting.network.steps import (
     tolerated_jitter,
 )
 from subunits.fitting.search.candidate import Candidate
-from subunits.fitting.search.choosing import clearly_better
+from subunits.fitting.search.choosing import clearly_better, count_parameters
 from subunits.fitting.search.folds import Search
 from subunits.fitting.search.joint import Joint, blaming
 from subunits.fitting.search.task import Task
 from subunits.fitting.transfer.placing import require_suited
+from subunits.limits import require_room
 from subunits.models import Model, Network
 from subunits.training.effort import MEDIUM
+from subunits.training.objective import BYTES_A_WEIGHT
 from subunits.training.subsets import Subset
 
 _CONSULTED, _GENEROUS = 5, 0.75  # sessions that have a say in the window, and the quantile taken
@@ -68,6 +70,9 @@ def together(tasks: Sequence[Task]) -> Sequence[Candidate]:
     searches = _searches(layout, tasks, list(starts.values()))
     layout.search = searches[0]  # which frees a second copy of the responses
     members, progress, pilots = task.effort.members, task.runner.progress, dict[Form, Joint]()
+    weights = max(sum(map(count_parameters, models)) for models in starts.values())
+    size = members * weights * BYTES_A_WEIGHT["minibatches"]
+    require_room(size, f"Training {members} network(s)", "Lower members, or subunits.")
     with progress.share(0, MEDIUM):
         for form in progress.through(list(starts)):
             bar = max((pilot.score for pilot in pilots.values()), default=-math.inf)
