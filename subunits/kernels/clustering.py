@@ -10,6 +10,7 @@ from subunits.kernels.compiling import SHARES, compiled, in_shares, launch, port
 from subunits.kernels.elementary import F, exp, log
 from subunits.kernels.runtime import tuned
 from subunits.kernels.tiles import LANES, VECTORS, WIDTH, filter_4, gradient_4
+from subunits.limits import chunk_size
 
 CHUNK = 4 * WIDTH  # bins, whose stimuli stay in the cache between the two products
 _LEAST_LOG_SHARE = -30.0  # smaller shares of a spike would be slow denormal numbers
@@ -34,6 +35,11 @@ def weigh(
     filters: Tensor, log_weight: Tensor, x: Tensor, y: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return Σ Y α X for each subunit, Σ Y α for each cell and subunit, and Σ Y log λ."""
+    step = chunk_size(SHARES * len(filters) * CHUNK)  # cells, each with sums of its own
+    if len(log_weight) > step:
+        groups = zip(log_weight.split(step), y.split(step, 1), strict=True)
+        each = list(zip(*(weigh(filters, rows, x, counts) for rows, counts in groups), strict=True))
+        return torch.stack(each[0]).sum(0), torch.cat(each[1]), torch.stack(each[2]).sum()
     if not tuned(x):
         shares, fit = assign(filters, log_weight, x, y)
         return (shares.sum(1) @ x.transpose(1, 2)).sum(0), shares.sum((0, 3)), fit
@@ -41,10 +47,10 @@ def weigh(
     rows = functional.pad(filters, (0, 0, 0, -count % 4))  # the loops take four at a time
     offsets = np.append(np.arange(size) * CHUNK, np.zeros(-size % VECTORS, np.int64))
     sums = x.new_zeros(SHARES, len(rows), len(offsets))
-    spikes = x.new_zeros(SHARES, *log_weight.shape)
+    spikes = x.new_zeros(SHARES, *log_weight.shape, CHUNK)
     fit = torch.zeros(SHARES, dtype=torch.float64)
     launch(_weigh, rows, log_weight.contiguous(), x, y.contiguous(), offsets, sums, spikes, fit)
-    return sums.sum(0)[:count, :size], spikes.sum(0), fit.sum()
+    return sums.sum(0)[:count, :size], spikes.sum((0, 3)), fit.sum()
 
 
 @compiled
@@ -70,12 +76,10 @@ def _assign(
         fit += y[t] * (top[t] + log(total[t]))
         total[t] = y[t] / total[t]
     for n in range(count):
-        taken = F(0)
         for t in range(CHUNK):
             share = work[n, t] * total[t]
             shares[n, t] += share
-            taken += share
-        spikes[n] += taken
+            spikes[n, t] += share
     return float(fit)
 
 

@@ -83,12 +83,12 @@ def test_clustering_of_few_pictures_has_their_covariance_without_forming_it():
 
 
 @pytest.mark.slow
-def test_the_clustering_step_keeps_few_values_for_each_cell_and_subunit():
+def test_the_clustering_step_of_many_cells_keeps_to_the_budget():
     x, y = chunked(torch.randn(4, 50)), chunked(torch.ones(30, 50))
     with Largest() as largest:
         spikes = weigh(torch.randn(240, 4), torch.zeros(30, 240), x, y)[1]
     torch.testing.assert_close(spikes.sum(1), torch.full((30,), 50.0))
-    assert largest.bytes < 100 * 30 * 240
+    assert largest.bytes <= 4 * limits.CHUNK_VALUES
 
 
 def test_a_model_of_many_subunits_runs_in_shorter_blocks_with_the_same_loss(monkeypatch):
