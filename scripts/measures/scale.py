@@ -1,18 +1,27 @@
 """Many cells and large frames, all simulated."""
 
+import ctypes
+import multiprocessing
+import resource
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 import subunits as su
+from subunits.settings import options
 
 from measures import baselines
 from measures.shared import Lines, against_truth, seeds, time_until, train
 
 SEED = seeds(5000)[0]
 _PEER_SECONDS = 480
+# Frames, pixels along each side, and cells; then with ten times the pixels, frames and cells.
+_SIZES = ((2000, 12, 1), (2000, 38, 1), (20_000, 12, 1), (2000, 12, 10))
+_NEEDED = {"gnm": {"psc": 0.015}}
 
 
 def _truth(fit: su.Fit, rec: su.Recording) -> str:
@@ -57,6 +66,38 @@ def growth() -> Lines:
         yield what, train(f"model=network {form} data=retina {sizes}").cost
 
 
+def _megabytes(family: str, frames: int, side: int, cells: int) -> float:
+    """Fit briefly, and return the rise of this process's peak memory, without libraries' files."""
+    ctypes.CDLL(None).malloc_trim(0)  # or the fit would reuse what earlier ones have freed
+    before, rng = psutil.Process().memory_info(), np.random.default_rng(SEED)
+    movie = rng.standard_normal((frames, side, side), np.float32)
+    centre = movie[:, side // 2 - 1 : side // 2 + 1, side // 2 - 1 : side // 2 + 1].mean((1, 2))
+    rate = np.logaddexp(0, 4 * np.roll(centre, 1) - 1)
+    rec = su.Recording(movie, counts=rng.poisson(rate[:, None], (frames, cells)), dt=0.005)
+    brief = {"effort": "quick", "steps": 10, "folds": 1, "trainer": {"workers": 1}}
+    su.fit(family, rec, window=0.02, crop="none", **brief, **_NEEDED.get(family, {}))
+    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return (peak - psutil.Process().memory_info().shared - (before.rss - before.shared)) / 1e6
+
+
+def memory() -> Lines:
+    """Each fit runs in a fork of this process, once that has loaded its loops. It needs Linux."""
+    families = [name for name in options("model") if name != "auto"]
+    for family in families:
+        _megabytes(family, 600, 6, 1)
+    yield (
+        "A brief fit of one cell under 2,000 frames of 12 × 12: its peak above the imports",
+        "MB; then with ten times the pixels, the frames and the cells",
+    )
+    for family in families:
+        found = []
+        for sizes in _SIZES:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as child:
+                found.append(child.submit(_megabytes, family, *sizes).result())
+        larger = (f"{each:.0f} (× {each / found[0]:.1f})" for each in found[1:])
+        yield f"`{family}`", f"{found[0]:.0f}; {', '.join(larger)}"
+
+
 def thousand_cells() -> Lines:
     sizes = "data.cells=1000 data.duration=600 data.repeats=1"
     run = train(f"model=network model.effort=quick data=auditory_population {sizes}")
@@ -71,4 +112,4 @@ def thousand_cells() -> Lines:
     yield f"{what} of true rates", f"{_truth(run.fit, rec)}; {run.cost}"
 
 
-ROWS = (retina, open_retina, growth, thousand_cells)
+ROWS = (retina, open_retina, growth, memory, thousand_cells)
