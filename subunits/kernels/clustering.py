@@ -10,7 +10,7 @@ from subunits.kernels.compiling import SHARES, compiled, in_shares, launch, port
 from subunits.kernels.elementary import F, exp, log
 from subunits.kernels.runtime import tuned
 from subunits.kernels.tiles import LANES, VECTORS, WIDTH, filter_4, gradient_4
-from subunits.limits import chunk_size
+from subunits.limits import KEPT_VALUES, chunk_size
 
 CHUNK = 4 * WIDTH  # bins, whose stimuli stay in the cache between the two products
 _LEAST_LOG_SHARE = -30.0  # smaller shares of a spike would be slow denormal numbers
@@ -35,7 +35,7 @@ def weigh(
     filters: Tensor, log_weight: Tensor, x: Tensor, y: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return Σ Y α X for each subunit, Σ Y α for each cell and subunit, and Σ Y log λ."""
-    step = chunk_size(SHARES * len(filters) * CHUNK)  # cells, each with sums of its own
+    step = chunk_size(SHARES * len(filters) * CHUNK, KEPT_VALUES)  # cells: each has its own sums
     if len(log_weight) > step:
         groups = zip(log_weight.split(step), y.split(step, 1), strict=True)
         each = list(zip(*(weigh(filters, rows, x, counts) for rows, counts in groups), strict=True))

@@ -83,7 +83,8 @@ def test_clustering_of_few_pictures_has_their_covariance_without_forming_it():
 
 
 @pytest.mark.slow
-def test_the_clustering_step_of_many_cells_keeps_to_the_budget():
+def test_the_clustering_step_of_many_cells_keeps_to_the_budget(monkeypatch):
+    monkeypatch.setattr("subunits.kernels.clustering.KEPT_VALUES", limits.CHUNK_VALUES)
     x, y = chunked(torch.randn(4, 50)), chunked(torch.ones(30, 50))
     with Largest() as largest:
         spikes = weigh(torch.randn(240, 4), torch.zeros(30, 240), x, y)[1]
