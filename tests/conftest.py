@@ -1,3 +1,4 @@
+import functools
 import gc
 import importlib
 import os
@@ -6,6 +7,9 @@ import sys
 import pytest
 import torch
 from hypothesis import settings
+from lightning.fabric.utilities import registry
+from matplotlib.figure import Figure
+from threadpoolctl import threadpool_limits
 
 import subunits as su
 from subunits import cli
@@ -15,7 +19,11 @@ settings.load_profile("quick")
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     torch.set_num_threads(1)
+    threadpool_limits(1, "blas")
     os.environ["OMP_NUM_THREADS"] = "1"
+
+# Each stage makes a Trainer, which would read the entry points of every installed package again.
+registry.entry_points = functools.cache(registry.entry_points)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -29,6 +37,21 @@ def fewer_collections():
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(scope="module")
+def blank_pictures():
+    """For a whole file: figures are still plotted, but their pictures are left blank."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Figure, "draw", lambda *_: None)
+        yield
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """A run's folder gets an empty report.html, and no pictures for TensorBoard."""
+    monkeypatch.setattr("subunits.report.html.run_report", lambda _: "")
+    monkeypatch.setattr("subunits.report.monitors.TensorBoard.finish", lambda *_: None)
 
 
 @pytest.fixture(scope="session")
@@ -55,7 +78,7 @@ def five():
 
 @pytest.fixture(scope="session")
 def five_fit(five):
-    return su.fit("clustering", five, history=0)
+    return su.fit("clustering", five, history=0, verdicts=False, resamples=0)
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import subunits as su
-from subunits import settings
+from subunits import kernels, settings
 from subunits.io.records import gain
 
 ROOT = Path(__file__).parents[1]
@@ -64,6 +64,8 @@ def test_a_plain_loop_and_a_users_trainer_come_close_to_su_fit(tmp_path, monkeyp
 def test_the_guide_to_adding_a_model_works(tmp_path):
     for name in ("subunits", "conf"):
         shutil.copytree(ROOT / name, tmp_path / name)
+    with (tmp_path / "subunits" / "kernels" / "__init__.py").open("a", encoding="utf-8") as file:
+        file.write(f"__path__ = {kernels.__path__}\n")  # so that no loop is compiled again
     guide = (ROOT / "docs" / "architecture.md").read_text("utf-8")
     files = re.findall(r"^`(\S+)`.*?:\n\n```\w+\n(?s:(.*?))```", guide, re.MULTILINE)
     assert len(files) == 3

@@ -11,7 +11,10 @@ from scipy import signal, special
 import subunits as su
 from subunits import cli
 
-pytestmark = pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning"),
+    pytest.mark.usefixtures("blank_pictures"),
+]
 
 FEATURES = (
     *("gaze", "drift", "covariates", "repeats", "trials", "sessions", "cells", "upsample"),
@@ -67,15 +70,15 @@ def data(features, seed=0):
     return recording(features, seed)
 
 
-def tuning_keys(features):
-    keys = {"effort": "quick", "steps": 10, "folds": 1}
+def tuning_keys(features, steps=10):
+    keys = {"effort": "quick", "steps": steps, "folds": 1}
     return keys | {"fit_gaze": "gaze" in features, "drift": "drift" in features}
 
 
-def keys(family, features):
+def keys(family, features, steps=3):
     lengths = {"history": 0} | ({} if "pictures" in features else {"window": 2 * DT})
     lengths |= {"coupling": 2 * DT} if "coupling" in features else {}
-    return tuning_keys(features) | lengths | SIZES[family] | {"output": "softplus"}
+    return tuning_keys(features, steps) | lengths | SIZES[family] | {"output": "softplus"}
 
 
 def bits(prediction, rec, metrics, warm_up):
@@ -137,9 +140,9 @@ def test_the_saved_model_repeats_the_fits_test_score(pair, family, tmp_path):
     scope="module", params=[(f, family) for f in FEATURES for family in SIZES], ids="-".join
 )
 def single(request):
-    """One feature, a family, and its fit."""
+    """One feature, a family, and its fit, which is trained for long enough to fine-tune."""
     feature, family = request.param
-    return (feature,), family, su.fit(family, data([feature]), **keys(family, [feature]))
+    return (feature,), family, su.fit(family, data([feature]), **keys(family, [feature], steps=10))
 
 
 def gain(scores):
@@ -180,6 +183,7 @@ def test_fine_tuning_meets_every_feature(single):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_report")
 def test_the_predict_command_meets_every_feature(single, tmp_path, monkeypatch):
     (feature,), _, fit = single
     given, words = arrays([feature], 0), ["--session", "monday"] * (feature == "sessions")

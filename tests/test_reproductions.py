@@ -25,6 +25,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::subunits.Sub
 
 
 @pytest.mark.parametrize("name", settings.options("experiment"))
+@pytest.mark.usefixtures("no_report")
 def test_an_experiment_beats_a_constant_rate(train, name):
     brief = "model.effort=quick model.steps=40 model.folds=1 model.resamples=0 model.verdicts=false"
     train(f"experiment={name} data={DATA[name]} {brief} out=run")

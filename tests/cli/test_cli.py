@@ -36,6 +36,7 @@ def test_a_run_leaves_a_whole_folder(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_report")
 def test_the_command_line_and_python_agree(train, on_off):
     np.savez("cell.npz", s=on_off.stimulus, counts=on_off.counts)
     train(f"model=glm data=file data.path=cell.npz data.stimulus=s data.dt={on_off.dt} out=run")

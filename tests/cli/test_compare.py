@@ -7,6 +7,7 @@ import pytest
 
 from subunits import cli
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
 QUICK = "data=file model.effort=quick model.window=0.03 model.history=0 model.folds=1 out=run"
 
 

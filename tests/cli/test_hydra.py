@@ -9,7 +9,8 @@ from helpers import score
 
 import subunits as su
 
-SMALL = "data=on_off data.duration=200 model.effort=quick model.history=0"
+pytestmark = pytest.mark.usefixtures("no_report")
+SMALL = "data=on_off data.duration=200 model.effort=quick model.history=0 model.folds=1"
 LAB = """
 import pathlib
 import subunits as su

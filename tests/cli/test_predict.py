@@ -9,6 +9,8 @@ from scipy import io
 import subunits as su
 from subunits import cli
 
+pytestmark = pytest.mark.usefixtures("no_report")
+
 
 @pytest.fixture
 def predict(train, monkeypatch):
@@ -16,7 +18,8 @@ def predict(train, monkeypatch):
     old, new = su.datasets.v1(100), su.datasets.v1(20, seed=1)
     np.savez("old.npz", bars=old.stimulus, y=old.counts)
     keys = "data.stimulus=bars data.counts=y data.dt=0.01 data.crop=[4,20]"
-    train(f"model=ln model.effort=quick data=file data.path=old.npz {keys} out=run")
+    brief = "model.effort=quick model.steps=10 model.folds=1"
+    train(f"model=ln {brief} data=file data.path=old.npz {keys} out=run")
     np.save("new.npy", new.stimulus.T)
     io.savemat("both.mat", {"bars": new.stimulus, "y": new.counts})
     np.savetxt("times.txt", 0.01 * np.repeat(np.arange(new.frames) + 0.5, new.counts[:, 0]))
@@ -64,7 +67,7 @@ def test_cells_are_matched_by_name_and_names_stay_text(tmp_path, monkeypatch):
     x = rng.normal(size=1500)
     y = rng.poisson(np.exp(np.c_[x, -x] - 1))
     rec = su.Recording(x, y, dt=0.01, cell_names=["on", "=off"])
-    fit = su.fit("ln", rec, window=0.03, effort="quick", out="run")
+    fit = su.fit("ln", rec, window=0.03, effort="quick", folds=1, out="run")
     np.save("new.npy", x)
 
     def run(*names):

@@ -89,6 +89,7 @@ def test_naming_a_trial_holds_out_every_showing_of_its_stimulus():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_report")
 def test_the_command_line_reads_repeats_and_named_trials(train):
     np.savez("cell.npz", stimulus=ONCE.stimulus, counts=COUNTS, trial_starts=STARTS)
     data = "data=file data.path=cell.npz data.dt=0.005 data.upsample=2"

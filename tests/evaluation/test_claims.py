@@ -11,7 +11,10 @@ from subunits.fitting.search.task import KnownData
 
 from measures import verdicts as claims
 
-pytestmark = pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning"),
+    pytest.mark.usefixtures("blank_pictures"),
+]
 BRIEFLY = {"effort": "quick", "resamples": 2}
 
 

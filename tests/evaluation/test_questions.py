@@ -16,7 +16,10 @@ from subunits.evaluation.significance import Improvement, control_discoveries
 from subunits.evaluation.small_models import SmallModel
 from subunits.io.storage import state_of
 
-pytestmark = pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning"),
+    pytest.mark.usefixtures("blank_pictures"),
+]
 QUICK = {"effort": "quick", "window": 0.06, "history": 0}
 KERNEL = np.array([0, 0.4, 0.8, -0.3, -0.3])
 
@@ -173,7 +176,7 @@ def test_frames_are_moved_to_the_eye_and_a_trackers_scale_is_found():
     rec = su.Recording(x, counts, dt=0.01, gaze=0.1 * eye, pixel_size=0.1)
     np.testing.assert_allclose(rec.stimulus[:, 4, 5], seen, atol=1e-5)
     tracked = su.Recording(x, counts, dt=0.01, gaze=eye * [0.5, -1] + 1)
-    found = su.fit("ln", tracked, fit_gaze=True, **QUICK).metrics["gaze"]
+    found = su.fit("ln", tracked, fit_gaze=True, steps=3, folds=1, **QUICK).metrics["gaze"]
     np.testing.assert_allclose(found["gaze_scale"], [2, -1], 0.1)
     both = combine.with_test(tracked, tracked).with_gaze(1, [2, -1])
     np.testing.assert_allclose(both.stimulus[:][:, 4, 5], np.tile(seen, 2), atol=1e-5)

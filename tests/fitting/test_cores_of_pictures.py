@@ -9,7 +9,10 @@ import subunits as su
 from subunits import layers
 from subunits.training import fields
 
-pytestmark = pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning"),
+    pytest.mark.usefixtures("blank_pictures"),
+]
 
 
 class Edges(nn.Module):

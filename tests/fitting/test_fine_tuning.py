@@ -7,7 +7,7 @@ from helpers import like, score
 
 import subunits as su
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_report")]
 
 
 @pytest.fixture(scope="module")
@@ -19,7 +19,7 @@ def adapted():
 
 def test_scales_keep_the_filters_shapes_and_leave_the_source_alone(five_fit, adapted):
     before = five_fit.model.filters()
-    fit = su.fit(five_fit.model, adapted, tune="scales")
+    fit = su.fit(five_fit.model, adapted, tune="scales", effort="quick", folds=1)
     np.testing.assert_array_equal(five_fit.model.filters(), before)
     np.testing.assert_allclose(su.analysis.match_filters(before, fit.model.filters())[1], 1, 1e-6)
     assert score(fit) > fit.metrics["before"]["test"]["bits_per_spike"] + 0.1
@@ -40,7 +40,7 @@ def test_a_bank_takes_new_cells(five_fit):
     rng = np.random.default_rng(0)
     one = np.exp(rec.stimulus.reshape(-1, 64) @ rec.truth.filters[3].ravel())
     counts = np.column_stack([rec.counts, rng.poisson(0.2 * one / (0.02 * one + 1))])
-    fit = su.fit(five_fit.model, like(rec, counts=counts), tune="cells")
+    fit = su.fit(five_fit.model, like(rec, counts=counts), tune="cells", effort="quick", folds=1)
     np.testing.assert_array_equal(fit.model.filters(), five_fit.model.filters())
     partner = su.analysis.match_filters(rec.truth.filters, fit.model.filters())[0][3]
     assert su.analysis.rate_shares(fit.model, like(rec, counts=counts))[1, partner] > 0.9
@@ -63,6 +63,7 @@ def test_init_from_shows_both_scores_and_never_writes_to_its_source(five_fit, tr
     five_fit.save("source")
     saved = {path: path.read_bytes() for path in (tmp_path / "source").iterdir()}
     arguments = "init_from=source data=five_subunits data.duration=60 data.seed=3 freeze=[bank]"
+    arguments += " model.effort=quick model.folds=1"
     train(f"{arguments} out=tuned")
     metrics = json.loads((tmp_path / "tuned" / "metrics.json").read_text("utf-8"))
     assert min(metrics["before"]["test"]["bits_per_spike"], metrics["test"]["bits_per_spike"]) > 0.3

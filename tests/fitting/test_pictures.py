@@ -13,7 +13,10 @@ from subunits import layers
 from subunits.data.splits import make_split
 from subunits.fitting.layout import planning as preparation
 
-pytestmark = pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning"),
+    pytest.mark.usefixtures("blank_pictures"),
+]
 REC = su.datasets.colour_pictures(500, cells=2)
 
 
@@ -24,7 +27,7 @@ def stills(stimulus=REC.stimulus, response=REC.counts, channels="last", **option
 @pytest.mark.parametrize("deep", [False, True])
 @pytest.mark.slow
 def test_a_network_predicts_new_pictures(deep, tmp_path):
-    fit = su.fit("network", REC, deep=deep, effort="quick", steps=10, out=tmp_path)
+    fit = su.fit("network", REC, deep=deep, effort="quick", steps=10, folds=1, out=tmp_path)
     new = su.datasets.colour_pictures(500, cells=2).stimulus[::-1]
     np.testing.assert_allclose(su.load(tmp_path).predict(new)[::-1], fit.model.predict(REC), 1e-3)
     assert fit.metrics["test"]["bins"] == 75 and fit.model.memory == 0

@@ -7,7 +7,11 @@ from hypothesis import strategies as st
 import subunits as su
 from subunits.data.splits import kept_apart, make_split
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning"),
+    pytest.mark.usefixtures("blank_pictures"),
+]
 QUICK = {"effort": "quick", "window": 0.06}
 SMALL = QUICK | {"subunits": 4, "adaptation": 0, "membranes": False, "convolutional": False}
 
@@ -90,7 +94,7 @@ def test_sessions_under_one_stimulus_get_each_their_own_cells():
 
 
 def test_sessions_of_one_cell_share_its_filters_and_those_of_two_do_not():
-    first, keys = session(0, [[1, 0, 0]]), QUICK | {"history": 0}
+    first, keys = session(0, [[1, 0, 0]]), QUICK | {"history": 0, "folds": 1}
     same = su.fit("ln", {"a": first, "b": session(1, [[2, 0, 0]], gain=255)}, **keys)
     a, b = (same.model.session(name).filters().ravel() for name in "ab")
     assert same.metrics["shared"] and np.allclose(a, 255 * b, 0.05, 1e-6)
@@ -135,10 +139,11 @@ def test_a_frozen_stretch_is_found_wherever_it_lies():
     assert not known[1240:1828].any() and known[:1200].all()
 
 
+@pytest.mark.usefixtures("no_report")
 def test_the_command_line_takes_files_and_predicts_for_one_session(train, days, monkeypatch):
     for name in ("monday", "tuesday"):
         np.savez(f"{name}.npz", stimulus=days[name].stimulus, counts=days[name].counts)
-    keys = "model=ln model.effort=quick model.window=0.06 data=file data.dt=0.01"
+    keys = "model=ln model.effort=quick model.window=0.06 model.folds=1 data=file data.dt=0.01"
     train(f"{keys} sessions=[monday.npz,{{path:tuesday.npz}},{{name:on_off,duration:60}}] out=run")
     each = su.Fit.load("run").metrics["sessions"]
     assert (

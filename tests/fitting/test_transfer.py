@@ -11,7 +11,10 @@ from subunits import layers
 from subunits.io.records import gain
 from subunits.layers.base import retimed
 
-pytestmark = pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning"),
+    pytest.mark.usefixtures("blank_pictures"),
+]
 
 
 def bars(seed, seconds=20, dt=0.01, count=6, at=3.0, zoom=1, sign=1, contrast=1, **options):

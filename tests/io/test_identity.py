@@ -5,7 +5,10 @@ from lightning.pytorch import Callback
 import subunits as su
 
 QUICK = {"effort": "quick", "window": 0.05, "steps": 10}
-pytestmark = pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning"),
+    pytest.mark.usefixtures("no_report"),
+]
 
 
 @pytest.mark.slow

@@ -19,9 +19,10 @@ from subunits import cli
 from subunits.fitting.search.runner import StageRunner
 from subunits.training import EncodingModule
 
+pytestmark = pytest.mark.usefixtures("no_report")
 ROOT = Path(__file__).parents[2]
-SMALL = "data=on_off data.duration=200 model.effort=quick model.history=0"
-QUICK = {"effort": "quick", "history": 0}
+SMALL = "data=on_off data.duration=200 model.effort=quick model.history=0 model.folds=1"
+QUICK = {"effort": "quick", "history": 0, "folds": 1}
 
 
 @pytest.fixture
@@ -90,18 +91,18 @@ def test_a_full_disk_is_reported_and_leaves_no_half_file(nim_fit, tmp_path, monk
 @pytest.mark.slow
 def test_repeat_calibrates_the_gaze_again(train):
     rng = np.random.default_rng(0)
-    x, eye = rng.normal(size=(3000, 7, 7)), rng.integers(-1, 2, (3000, 2))
-    counts = rng.poisson(np.exp(x[np.arange(3000), 3 + eye[:, 1], 3 + eye[:, 0]] - 1))
+    x, eye = rng.normal(size=(1000, 5, 5)), rng.integers(-1, 2, (1000, 2))
+    counts = rng.poisson(np.exp(x[np.arange(1000), 2 + eye[:, 1], 2 + eye[:, 0]] - 1))
     np.savez("cell.npz", stimulus=x, counts=counts, dt=0.01, gaze=eye / 2)
-    keys = "model=ln model.effort=quick model.window=0.02 model.history=0 fit_gaze=true"
-    train(f"{keys} data=file data.path=cell.npz data.gaze=gaze out=first")
+    keys = "model=ln model.effort=quick model.window=0.02 model.history=0 model.folds=1"
+    train(f"{keys} fit_gaze=true data=file data.path=cell.npz data.gaze=gaze out=first")
     train("repeat=first out=second")
     assert su.Fit.load("second").metrics["gaze"] == su.Fit.load("first").metrics["gaze"]
 
 
 @pytest.mark.slow
 def test_repeat_needs_no_search_and_runs_nothing_from_the_config(train):
-    train(f"{SMALL} out=first export=mat")
+    train(f"{SMALL} model.steps=10 out=first export=mat")
     assert loadmat("first/results.mat")["prediction"].shape == (6000, 1)
     config = Path("first/config.yaml")
     config.write_text(
@@ -156,9 +157,9 @@ def command(arguments, folder):
 @pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["joblib hydra.launcher.n_jobs=2", "submitit_local"])
 def test_a_launchers_runs_equal_lone_ones(launcher, tmp_path):
-    command(f"-m hydra/launcher={launcher} model=ln,glm {SMALL} out=sweep", tmp_path)
+    command(f"-m hydra/launcher={launcher} {SMALL} model=ln,glm out=sweep", tmp_path)
     lone = su.fit("ln", su.datasets.on_off(200), trainer={"threads": 1}, **QUICK)
-    (folder,) = tmp_path.glob("sweep/model=ln*")
+    (folder,) = tmp_path.glob("sweep/*model=ln*")
     np.testing.assert_array_equal(su.load(folder).filters(), lone.model.filters())
 
 

@@ -6,6 +6,8 @@ from helpers import noise_recording, random_nim
 import subunits as su
 from subunits.io import storage
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
+
 
 def test_a_saved_fit_predicts_the_same(nim_fit, on_off, tmp_path):
     nim_fit.save(tmp_path)

@@ -110,7 +110,7 @@ def test_a_known_filter_is_found_in_the_units_of_the_stimulus():
     true = rng.normal(size=(4, 3)) / UNITS
     y = sum(lfilter(true[:, n], [1], x[:, n]) for n in range(3))
     rec = su.Recording(x, response=y + 0.1 * rng.normal(size=FRAMES), dt=0.01)
-    found = su.fit("ln", rec, window=0.08, effort="quick").model.filters()[0, :4] * UNITS
+    found = su.fit("ln", rec, window=0.08, effort="quick", folds=1).model.filters()[0, :4] * UNITS
     assert np.corrcoef(found.ravel(), (true * UNITS).ravel())[0, 1] > 0.99
 
 

@@ -4,6 +4,7 @@ from helpers import noise_recording, score
 
 import subunits as su
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
 QUICK = {"history": 0, "effort": "quick"}
 
 

@@ -14,7 +14,11 @@ from subunits.fitting.recipes import auto
 from subunits.report import monitors
 from subunits.training.solvers.averaging import Averaging
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning"),
+    pytest.mark.usefixtures("blank_pictures"),
+]
 BRIEF = {"effort": "quick", "steps": 30, "window": 0.06}
 PLAIN = BRIEF | {"convolutional": False, "adaptation": 0, "membranes": False, "subunits": 8}
 
@@ -77,8 +81,11 @@ def test_a_fitted_core_takes_the_cells_of_another_session(fit):
 
 
 def test_fine_tuning_follows_a_change_in_the_cells(fit):
-    tuned = su.fit(fit.model, like(REC, counts=REC.counts[..., ::-1]), effort="quick", steps=30)
-    assert score(tuned) > 0.9 * score(fit) > tuned.metrics["before"]["test"]["bits_per_spike"]
+    tuned = su.fit(
+        fit.model, like(REC, counts=REC.counts[..., ::-1]), effort="quick", steps=10, folds=1
+    )
+    assert score(tuned) > 0.9 * score(fit)
+    assert 0.9 * score(fit) > tuned.metrics["before"]["test"]["bits_per_spike"]
 
 
 def test_silent_and_partly_recorded_cells_are_reported_and_stop_nothing(tmp_path):
@@ -173,13 +180,14 @@ def test_auto_gives_each_cell_its_best_family_and_tries_only_some(mixed):
 
 def test_a_mixed_population_is_fine_tuned_compared_and_drawn(mixed, tmp_path):
     rec, found, folder = mixed
-    tuned = su.fit(found.model, rec, tune="output", effort="quick")
-    assert tuned.model.apart == found.model.apart and score(tuned) > 0.9 * score(found)
+    tuned = su.fit(found.model, rec, tune="output", effort="quick", steps=10, folds=1)
+    assert tuned.model.apart == found.model.apart
+    assert score(tuned) > 0.9 * score(found)
     page = (folder / "report.html").read_text("utf-8")
     assert page.count('<details class="card">') == 8 and "Who reads them" in page
     assert not re.findall(r"(?:src|href)=\"(?!data:)", page)
     su.Fit.load(folder).save(tmp_path)  # without its recording
-    brief = {"steps": 10}
+    brief = {"steps": 10, "folds": 1}
     models = {
         "ln": BRIEF | brief | {"model": "ln"},
         "network": PLAIN | brief | {"model": "network"},
@@ -195,10 +203,11 @@ def test_progress_rises_over_the_whole_fit(monkeypatch):
         "update",
         lambda _, task, completed, **__: shown.append(completed),
     )
-    su.fit("ln", like(REC, counts=REC.counts[..., :4]), progress=True, **BRIEF)
+    su.fit("ln", like(REC, counts=REC.counts[..., :4]), progress=True, folds=1, **BRIEF)
     assert shown == sorted(shown) and shown[0] < 0.25 < 0.75 < shown[-1] < 1
 
 
+@pytest.mark.usefixtures("no_report")
 def test_a_resumed_fit_ends_in_the_same_model(fit, tmp_path, monkeypatch):
     def stop(self, *_):
         if self.stage == "members":

@@ -26,6 +26,8 @@ from subunits.kernels import threads
 from subunits.settings import Settings
 from subunits.training.cores import count_workers, spread, taking_cores
 
+pytestmark = pytest.mark.usefixtures("no_report")
+
 
 def same(first, second):
     a, b = state_of(first), state_of(second)
@@ -61,12 +63,13 @@ def test_threads_are_kept_while_they_pay_and_tried_again_later():
 def test_a_fit_is_the_same_on_one_thread_and_on_two_and_leaves_torch_as_it_was(name, monkeypatch):
     rec, before, models = su.datasets.v1(120), torch.get_num_threads(), []
     keys = {"members": 2, "membranes": True, "convolutional": False} if name == "network" else {}
+    brief = {"effort": "quick", "steps": 3, "folds": 1, "history": 0}
     monkeypatch.setattr(joblib, "cpu_count", lambda: 2)
     monkeypatch.delenv("SLURM_CPUS_PER_TASK", raising=False)
     try:
         for count in (1, 2):
             torch.set_num_threads(count)
-            models.append(su.fit(name, rec, effort="quick", steps=10, history=0, **keys).model)
+            models.append(su.fit(name, rec, **brief, **keys).model)
             assert torch.get_num_threads() == count
     finally:
         torch.set_num_threads(before)

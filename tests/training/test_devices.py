@@ -19,6 +19,7 @@ from subunits.training.devices import assemble, pick_devices
 from subunits.training.objective import Objective
 from subunits.training.subsets import Subset
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
 REC = driven_recording(600)
 BRIEF = {"window": 0.04, "effort": "quick", "steps": 10, "folds": 1, "resamples": 2}
 SMALL = BRIEF | {"excitatory": 1, "suppressive": 1, "verdicts": False}
@@ -44,7 +45,8 @@ def pretend(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ZOO)
 def test_every_model_is_fitted_and_called_on_the_device(name, pretend):
-    fit = su.fit(name, REC, trainer=THERE, **BRIEF | ZOO[name])
+    fewer = {"steps": 3} if name == "network" else {}
+    fit = su.fit(name, REC, trainer=THERE, **BRIEF | ZOO[name] | fewer)
     assert fit.metrics["device"] == "mps" and score(fit, "train") > 0
     model = fit.model.to(DEVICE)
     assert is_there(model(torch.tensor(REC.stimulus).float().to(DEVICE)))

@@ -18,6 +18,7 @@ import subunits as su
 from subunits.models import SeparateCells
 from subunits.training import EncodingModule, RecordingDataModule
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
 VAL = "val/bits_per_spike"
 PAIR = {"excitatory": 2, "suppressive": 0, "history": 0}
 REC = driven_recording()

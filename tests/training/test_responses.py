@@ -13,7 +13,10 @@ from statsmodels import api as sm
 
 import subunits as su
 
-pytestmark = pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning"),
+    pytest.mark.usefixtures("blank_pictures"),
+]
 BARE = dict.fromkeys(["l1", "lnl1", "ridge", "smooth_time", "smooth_space"], 0)
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(4000, 3))
@@ -61,8 +64,9 @@ def test_every_model_that_can_takes_every_likelihood(name, likelihood, tmp_path)
         "gamma": {"response": rng.gamma(9, mean)},
     }[likelihood]
     rec = su.Recording(cell.stimulus, **y, dt=cell.dt, upsample=2)
-    sizes = {"excitatory": 1, "suppressive": 1} if name != "network" else {"members": 1}
-    settings = ZOO[name] | sizes | {"history": 0, "steps": 30, "folds": 1, "indicator": False}
+    sizes = {"excitatory": 1, "suppressive": 1, "steps": 30}
+    sizes = {"members": 1, "steps": 10} if name == "network" else sizes
+    settings = ZOO[name] | sizes | {"history": 0, "folds": 1, "indicator": False}
     model = su.fit(name, rec, likelihood=likelihood, **QUICK | settings).model
     su.save(model, tmp_path / "model.safetensors")
     predicted = su.load(tmp_path / "model.safetensors").predict(rec)
@@ -158,18 +162,18 @@ def test_slow_noise_is_flagged(seed):
 def test_a_population_in_mixed_units_is_fitted_tuned_and_compared(tmp_path):
     rng, both = np.random.default_rng(0), np.stack([DRIVE, np.abs(DRIVE), 0 * DRIVE], 1)
     y = (both + rng.normal(0, 0.2, both.shape) * [1, 1, 0]) * [1e3, 1e-3, 1] + 5e3
-    small = QUICK | {"steps": 30, "subunits": 4, "membranes": False, "adaptation": 0}
+    small = QUICK | {"steps": 10, "subunits": 4, "membranes": False, "adaptation": 0}
     fit = su.fit("network", rec := graded(y), out=tmp_path, **small)
     cells = fit.metrics["cells"]
     assert min(cell["test"]["variance_explained"] for cell in cells[:2]) > 0.4
     assert cells[2]["flags"] == ["silent"]
     alone = fit.model[1].predict(rec.cell(1))
     np.testing.assert_allclose(alone - 5e3, fit.model.predict(rec)[:, [1]] - 5e3, atol=1e-6)
-    tuned = su.fit(fit.model, graded(7 * y[:, 1]), tune="cells", effort="quick", verdicts=False)
+    tuned = su.fit(fit.model, graded(7 * y[:, 1]), tune="cells", effort="quick", steps=10)
     assert tuned.metrics["test"]["variance_explained"] > 0.4
     skewed = graded(rng.gamma(2, np.exp(DRIVE)))
     models = {name: {"model": "ln", "likelihood": name} for name in ("gaussian", "gamma")}
-    found = su.compare(models, skewed, k=2, **QUICK)
+    found = su.compare(models, skewed, k=2, folds=1, **QUICK)
     assert found.verdict.startswith("gamma is the best") and "bits/bin" in found.verdict
 
 
