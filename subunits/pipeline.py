@@ -1,4 +1,4 @@
-"""The one way through a fit: split, group, select, refit, evaluate.
+"""The one way through a fit: split, group, select, refit, evaluate, and assemble the results.
 
 One cell is a population of one, and one recording is a list of one session. A named model and a
 model to fine-tune differ only in where `select` takes its candidates from.
@@ -26,7 +26,7 @@ def fit(request: Request, data: Data, runner: StageRunner) -> Assembled:
         with runner.progress.share(_SELECTING, 1):
             # Train the winner on, with the training and the validation data together.
             fitted = refit(selection)
-            # Scores, verdicts, error bands and flags. No other step reads the test data.
+            # Scores, verdicts, error bands and flags. No earlier step reads the test data.
             evaluations = evaluate(fitted, runner)
         return Outcome(evaluations, fitted.failures, selection.decision)
 
@@ -40,4 +40,5 @@ def fit(request: Request, data: Data, runner: StageRunner) -> Assembled:
             outcomes += (wave := in_parallel(fit_group, groups, runner))
         # A choice can call for further groups, such as a cell that may beat a shared network.
         queue.follow_up([outcome.decision for outcome in wave])
+    # One model and one set of metrics, from those of all the groups.
     return assemble(request, sessions, outcomes, runner)

@@ -58,7 +58,7 @@ def _on_common_bins(models: Sequence[Encoder], rec: Recording) -> list[BlockScor
     assert rec.split is not None
     by_model, found = [model.parts() for model in models], []
     scorings = [(part.memory, part.learns_onsets) for parts in by_model for part in parts]
-    seen = [parts[0].preprocess.prepare(rec) for parts in by_model]
+    seen = [parts[0].preprocess.prepare(parts[0].head.in_order(rec)) for parts in by_model]
     within = np.all([each.usable for each in seen], 0)
     for parts, prepared in zip(by_model, seen, strict=True):
         test = Subset.common(prepared, rec.split.test, scorings, within)

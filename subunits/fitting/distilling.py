@@ -69,6 +69,7 @@ def _predictions(
     )
     predicted = Recording(stimulus, **layout)
     predicted.named_gaze, predicted.fitted_gaze = rec.named_gaze, rec.fitted_gaze
+    predicted.stimulus_names = rec.stimulus_names
     return predicted
 
 

@@ -42,7 +42,7 @@ def shares_cores(model: str | Encoder) -> bool:
 
 def family_of(model: Model) -> str | None:
     """The name under which its like is fitted afresh. None, if it has layers of a user's own."""
-    name = type(model).__name__.lower()
+    name = type(model).__module__.removeprefix("subunits.models.")  # its file is named after it
     ours = all("." not in layer.kind() for layer in model.modules() if isinstance(layer, Layer))
     if not (ours and name in options("model")):
         return None

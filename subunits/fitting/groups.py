@@ -174,7 +174,7 @@ class Queue:
                         self.wins[decision.challenge.session][row["model"]] += row["beats_network"]
 
     def _losers(self, challenger: Group) -> list[str]:
-        """A family that sat a cell out has not won there either. Named families never lose."""
+        """The families that have lost to the network too often. A skipped cell counts as a loss."""
         session = challenger.sessions[0].place
         if challenger.request.settings.families != AUTO:
             return []

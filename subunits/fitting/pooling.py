@@ -18,16 +18,16 @@ from subunits.models import Model
 from subunits.settings import Settings, module_defaults
 
 _WORTH_APART = 0.1  # of a session's score, which its own model must gain beyond chance
-_OF_A_HEAD = ("effort", "refit", "covariate_window", "drift")  # settings
+_OF_A_HEAD = ("effort", "refit", "covariate_window", "drift", "freeze")  # settings
 
 Units = tuple[float, float]  # the gain and the offset that put a stimulus in the first session's
 
 
 class Pooled(NamedTuple):
-    """The winner on all the `sessions` laid end to end, and the same under each one's head."""
+    """The winner on all the sessions `joined` end to end, and the same under each one's head."""
 
     winner: Candidate
-    sessions: Session
+    joined: Session
     units: Sequence[Units]
     heads: Sequence[Candidate]
 

@@ -90,7 +90,7 @@ def _share_out(done: Refit, whole: Fitted, sessions: Sequence[Session]) -> None:
 
 def _with_heads(done: Refit, pooled: pooling.Pooled) -> Refit:
     group, runner = done.group, pooled.winner.search.runner
-    whole = Fitted(pooled.sessions, pooled.winner, *_refitted([pooled.winner])[0])
+    whole = Fitted(pooled.joined, pooled.winner, *_refitted([pooled.winner])[0])
     for session, units, head in zip(group.sessions, pooled.units, pooled.heads, strict=True):
         with done.failures.catching(group.place(session)):
             start = pooling.with_head(whole.final.model, group.task(session, runner), units)

@@ -35,7 +35,7 @@ class Winner(NamedTuple):
 
 @dataclass
 class Selection:
-    """`pooled` is the model of all the sessions, where the winners are that under their heads."""
+    """If sessions share one model, `pooled` holds it, and each winner is that under one head."""
 
     group: Group
     winners: list[Winner] = field(default_factory=list)
@@ -55,7 +55,7 @@ def select(group: Group, runner: StageRunner) -> Selection:
         elif group.shares == "model":
             _pooled_or_apart(selection, runner)
         else:
-            _on_one_core(selection, runner)
+            _alone_or_sharing_cores(selection, runner)
         for n, (candidate, sessions) in enumerate(selection.winners):
             selection.winners[n] = Winner(with_modulation(candidate), sessions)
     if len(selection.failures) == len(group.sessions):
@@ -80,7 +80,7 @@ def _converged(winner: Candidate) -> Candidate:
         return winner.train(*stages)
 
 
-def _on_one_core(selection: Selection, runner: StageRunner) -> None:
+def _alone_or_sharing_cores(selection: Selection, runner: StageRunner) -> None:
     """Of one session or several. One that is to blame for an error is left out, before training."""
     group, decision = selection.group, selection.decision
     challenged, tasks = group.provisional and not group.sources, []
@@ -142,7 +142,7 @@ def _by_stimulus(group: Group) -> list[list[Session]]:
 
 
 def _challengers(group: Group, network: Winner) -> list[Group]:
-    """The worst served and the best, in turn: one may be hidden, and the other has most to gain."""
+    """A group for each cell, taking the network's worst and best scored cells in turn."""
     candidate, first, found = network.candidate, 0, []
     scores = scoring.cell_scores(candidate.models, [fold.val for fold in candidate.search.folds])
     for session in network.sessions:

@@ -12,7 +12,7 @@ import numpy as np
 from subunits.data import combine, splits
 from subunits.data.recording import Recording, Split, require_recording
 from subunits.data.splits import kept_apart
-from subunits.errors import InputError, SubunitsWarning, WriteError, warn
+from subunits.errors import InputError, WriteError, warn
 from subunits.fitting.gaze import calibrated
 from subunits.models import Encoder
 from subunits.settings import AUTO, Settings, unknown
@@ -129,25 +129,32 @@ def held_out(run: Settings, names: Sequence[str]) -> Iterator[tuple[Any, Any]]:
         yield val, test
 
 
+@contextmanager
+def _warnings_of(session: str, said: set[str]) -> Iterator[None]:
+    """Give each warning once, with the session's name."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield
+    for warning in caught:
+        if (message := f"Session {session}: {warning.message}") not in said:
+            said.add(message)
+            warn(message)
+
+
 def _split_together(recs: dict[str, Recording], run: Settings) -> list[Session]:
     found, movable, failures = dict[str, Split](), [], Failures()
+    said = set[str]()
     for (name, rec), (val, test) in zip(recs.items(), held_out(run, list(recs)), strict=True):
-        with (
-            failures.catching(name),
-            warnings.catch_warnings(action="ignore", category=SubunitsWarning),
-        ):
+        with failures.catching(name), _warnings_of(name, said):
             found[name] = _split_of(rec, val, test, run.split_by)
             listed = isinstance(val, list) or isinstance(test, list)
             if not (listed or (rec.split is not None and test == AUTO)):
                 movable.append(name)
     found = kept_apart({name: recs[name] for name in found}, found, movable) if found else {}
     for name, parts in found.items():
-        with failures.catching(name), warnings.catch_warnings(record=True) as caught:
+        with failures.catching(name), _warnings_of(name, said):
             if not (len(parts.train) and len(parts.val)):
                 raise InputError("Other sessions are tested on all that it could be trained on.")
             splits.make_split(recs[name].under(parts), AUTO, AUTO)  # which warns of any leak
-        for warning in caught:
-            warn(f"Session {name}: {warning.message}")
     nothing = Split(*np.zeros((3, 0, 2), int))
     return [
         Session(rec, found.get(name, nothing), name, place, failures.get(name))
@@ -199,7 +206,7 @@ def split_conditions(conditions: Any, run: Settings) -> dict[str, Recording]:
     found = kept_apart(recs, found, [])
     if not all(np.diff(parts.test).sum() for parts in found.values()):
         raise InputError("Every condition needs test data. Raise test.")
-    if run.fit_gaze:  # one each would take a change in where the eye rests for one of the filters
+    if run.fit_gaze:  # once: separate calibrations would take a shift of gaze for new filters
         if any(rec.gaze is None for rec in recs.values()):
             raise InputError("fit_gaze needs gaze in every condition. Or set fit_gaze=false.")
         longest = max(recs, key=lambda name: np.diff(found[name].train).sum())

@@ -183,7 +183,7 @@ def write(folder: Path, files: Mapping[str, str | Callable[[Path], None]]) -> No
     Nothing is replaced until all are on the disk. A metrics.json must come last, and the files of
     any earlier run then go.
     """
-    from subunits.io.storage import _replace, write_atomically  # which imports torch
+    from subunits.io.storage import replace_file, write_atomically  # which imports torch
 
     drafts = {name: folder / f".new.{name}" for name in files}
     try:
@@ -200,7 +200,7 @@ def write(folder: Path, files: Mapping[str, str | Callable[[Path], None]]) -> No
             if name == METRICS_FILE or name not in files:
                 (folder / name).unlink()
         for name, draft in drafts.items():
-            _replace(draft, folder / name)
+            replace_file(draft, folder / name)
     except OSError as error:
         raise WriteError(f"Cannot write to {folder}: {error.strerror}. Choose another.") from None
     finally:

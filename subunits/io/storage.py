@@ -40,7 +40,7 @@ def write_atomically(path: Path, content: bytes | str) -> None:
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
-        _replace(partial, path)
+        replace_file(partial, path)
     except OSError as error:
         if partial.exists():
             partial.unlink()
@@ -49,7 +49,7 @@ def write_atomically(path: Path, content: bytes | str) -> None:
         ) from None
 
 
-def _replace(partial: Path, path: Path) -> None:
+def replace_file(partial: Path, path: Path) -> None:
     """Rename, with retries: Windows refuses while another program is reading the old file."""
     for pause in (0.05, 0.2, 1.0):
         try:

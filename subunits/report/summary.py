@@ -92,9 +92,10 @@ def who_won(metrics: Metrics) -> str:
     if not (second := next((row for row in scored if row["model"] != metrics["family"]), None)):
         return ""
     tie = " The data cannot tell them apart." if second["behind"] < 2 * second["error"] else ""
+    verb = "leads" if second["behind"] >= 0 else "trails"  # a simpler family may still win
     return (
-        f"{metrics['family']} was chosen. On validation data it leads {second['model']} by "
-        f"{second['behind']:.4f} ± {second['error']:.4f} {gain_unit(metrics['val'])}.{tie}"
+        f"{metrics['family']} was chosen. On validation data it {verb} {second['model']} by "
+        f"{abs(second['behind']):.4f} ± {second['error']:.4f} {gain_unit(metrics['val'])}.{tie}"
     )
 
 

@@ -26,7 +26,7 @@ _TRIAL = 0.5  # of a pilot's length, to see how a new head would fare
 
 
 class NetworkLadder(Ladder):
-    """Its scales are its readouts. With new ones, for other cells, it has no rung of `output`."""
+    """`scales` refits the readouts. Other cells need new readouts, so `output` is then skipped."""
 
     source: Network
 
