@@ -35,6 +35,13 @@ def fewer_collections():
 
 
 @pytest.fixture(autouse=True)
+def no_figure_fails(request, monkeypatch):
+    """A user gets a warning for that, which many tests ignore."""
+    if request.path.name != "test_failures.py":
+        monkeypatch.setattr("subunits.report.failures.warn", pytest.fail)
+
+
+@pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
 

@@ -32,6 +32,7 @@ class ConductanceLN(layers.Layer):
     @torch.no_grad()
     def conductances(self, rec: Recording) -> NDArray:
         """Predict (bins, conductances), in the units of those that were fitted."""
+        rec = self.preprocess.prepare(rec)
         self.preprocess.check(rec)
         blocks = Blocks(rec, rec.trials, self.preprocess, self.bank.basis.memory, self.log_scale)
         return np.hstack(

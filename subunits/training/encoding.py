@@ -188,7 +188,9 @@ class EncodingModule(LightningModule):
             if "subunits" not in checkpoint:
                 raise InputError("it was not saved by an EncodingModule")
             check_version(checkpoint["subunits"]["format_version"])
-            model = settings.pop("model", None) or storage.rebuild(checkpoint["subunits"])
+            model = settings.pop("model", None) or storage.rebuild(
+                checkpoint["subunits"], tensors=checkpoint["state_dict"], prefix="model."
+            )
             saved = checkpoint["hyper_parameters"]
         except Exception as error:  # a damaged file can fail in any layer's constructor
             raise InputError(f"Cannot load {checkpoint_path}: {error}.") from None

@@ -104,7 +104,7 @@ def test_a_hub_that_cannot_be_reached_gets_a_plain_message(teacher, monkeypatch)
     def offline(*_, **__):
         raise OSError("We couldn't connect to the hub.\nA long story follows.")
 
-    monkeypatch.setattr(pytest.importorskip("transformers").AutoModel, "from_pretrained", offline)
+    monkeypatch.setattr(pytest.importorskip("huggingface_hub"), "snapshot_download", offline)
     with pytest.raises(su.InputError, match=r"connect to the hub\. Check the name .* a folder"):
         su.fit("network", pictures(teacher, 100), core="some/network")
 

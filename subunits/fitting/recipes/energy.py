@@ -34,7 +34,8 @@ _REMEDY = "Use form=low_rank with a rank, or form=basis."
 
 def build(task: Task) -> common.Built:
     form, triggered, named = _named_form(task), Triggered(task), task.settings.named
-    layout, search = triggered.layout, triggered.search
+    # These two take their random draws first, so that a seed gives the start that it always has.
+    layout, _, search = triggered.layout, triggered.probe, triggered.blank.search
     if form in _WITHOUT_RANK:
         bumps = named("bumps", _USUAL_BUMPS)
         rows = _bumps(triggered, bumps) if form == "basis" else _every_direction(triggered)
