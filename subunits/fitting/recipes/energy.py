@@ -87,9 +87,7 @@ def _fit_low_rank(triggered: Triggered) -> Candidate:
     def leading_terms(rank: int, free: Energy, subset: Subset) -> Model:
         values, vectors = torch.linalg.eigh(free.form.matrix().cpu())
         order = values.abs().argsort(descending=True)[:rank]
-        rows = (vectors * values.abs().sqrt()).T[order] @ triggered.coordinates.of(
-            free.bank.weight
-        ).cpu()
+        rows = (vectors * values.abs().sqrt()).T[order] @ free.bank.weight.flatten(1).cpu()
         form = informative.signed_squares(values[order])
         return triggered.model(Energy, subset, bank=triggered.starting_bank(rows), form=form)
 
@@ -128,7 +126,7 @@ def _fit_full_ratio(triggered: Triggered) -> Candidate:
     """Q₂ = UᵀU for a square U is any positive matrix. It starts small, beside a fitted Q."""
 
     def divide(model: Energy, subset: Subset) -> Model:
-        rows = triggered.coordinates.of(model.bank.weight) * WEAK / math.sqrt(model.bank.count)
+        rows = model.bank.weight.flatten(1) * WEAK / math.sqrt(model.bank.count)
         estimate_link(ratio := model.rebuilt(divisor=triggered.bank(rows)), subset)
         return ratio
 
@@ -206,7 +204,7 @@ def _every_direction(triggered: Triggered) -> Tensor:
             f"A full kernel over {size} lags and pixels needs about {needed / GB:.0f} GB "
             f"to fit, and this machine has {memory_size() / GB:.0f}. {_REMEDY}"
         )
-    return torch.eye(triggered.coordinates.weight.numel())
+    return torch.eye(size)
 
 
 def _bumps(triggered: Triggered, count: int) -> Tensor:
@@ -216,4 +214,4 @@ def _bumps(triggered: Triggered, count: int) -> Tensor:
         edges = torch.linspace(0, size, min(count, size) + 1)
         distances = torch.arange(size) - (edges[:-1] + edges[1:] - 1)[:, None] / 2
         each.append(torch.exp(-(distances / edges[1]).square()))
-    return triggered.coordinates.of(reduce(torch.kron, each))
+    return reduce(torch.kron, each)

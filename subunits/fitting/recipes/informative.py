@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,7 +14,6 @@ from subunits.analysis.triggered import Ensemble, Spectrum
 from subunits.fitting.layout.observation import require_poisson
 from subunits.fitting.layout.planning import Usual, plan
 from subunits.fitting.recipes import common
-from subunits.fitting.recipes.moments import Coordinates
 from subunits.fitting.search.candidate import WEAK, Candidate, on_common_bins
 from subunits.fitting.search.choosing import clearly_better
 from subunits.fitting.search.task import Task
@@ -54,19 +53,13 @@ class Triggered:
         return self.layout.bank(1).to(self.search.device)
 
     @cached_property
-    def coordinates(self) -> Coordinates:
-        """Those in which the moments, and all vectors here, are given."""
-        whole = self.search.settings.get("form") in ("full", "full_ratio")
-        return Coordinates(self.probe, whole)
-
-    @cached_property
     def blank(self) -> Candidate:
         """An untrained GLM, which holds the starting strengths."""
         return Candidate.start(self.search, self.layout.glm())
 
     def ensemble(self, subset: Subset) -> Ensemble:
         bins = (subset.rec, subset.spans, self.search.memory)
-        measure = partial(Ensemble, *bins, self.layout.preprocess, cast(Filters, self.coordinates))
+        measure = partial(Ensemble, *bins, self.layout.preprocess, self.probe)
         return subset.derived((self, "ensemble"), measure)
 
     def whitening(self, subset: Subset) -> Tensor:
@@ -94,9 +87,9 @@ class Triggered:
         return Spectrum(ratios[order], vectors[order])
 
     def bank(self, vectors: Tensor) -> Filters:
-        """Make filters from rows of coordinates."""
+        """Make filters from rows of weights on the regressors."""
         bank = self.probe.take([0] * len(vectors))
-        bank.weight.data.copy_(self.coordinates.to_weights(vectors).view_as(bank.weight))
+        bank.weight.data.copy_(vectors.view_as(bank.weight))
         return bank
 
     def starting_bank(self, vectors: Tensor) -> Filters:

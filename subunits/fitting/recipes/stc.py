@@ -39,11 +39,7 @@ def recipe(task: Task) -> Candidate:
     triggered = prepare(task)
     begin = _start_surface if task.settings.dimensions == 2 else _start_squares
     start, directions = begin(triggered)
-
-    def weights(subset: Subset) -> torch.Tensor:
-        return triggered.coordinates.to_weights(directions(subset))
-
-    again = Stage("directions", Role.FILTER, solver=partial(_Remeasure, directions=weights))
+    again = Stage("directions", Role.FILTER, solver=partial(_Remeasure, directions=directions))
     return common.simplify(triggered.layout, start.train(LINK).then(again, LINK), LINK)
 
 
