@@ -14,7 +14,7 @@ from subunits.layers.base import PerSubunit, Role
 from subunits.layers.bases import Basis, TemporalLayer
 from subunits.layers.filters import Filters
 from subunits.layers.priors import Prior, Sparse, laplacian, laplacians, squares
-from subunits.limits import require_layer
+from subunits.limits import chunk_size, require_layer
 
 
 class ConvFilters(Filters):
@@ -57,28 +57,42 @@ class ConvFilters(Filters):
 
     def _unscaled(self, design: Tensor) -> Tensor:
         small = self.kernel.coefficients().flatten(2) * self.kernel.scale[:, None, None]
-        by_pixel = small.mT.flatten(0, 1) @ design
-        patches = by_pixel.unflatten(1, (len(small), -1)).gather(
-            3, self.patches.expand(len(design), len(small), -1, -1)
-        )
-        return patches.sum(2).flatten(1).T
+        copies = small.new_zeros(len(small), self.patches.shape[1], *design.shape[1:])
+        shape = (*copies.shape[:3], -1)
+        copies.scatter_(3, self.patches.T[:, None].expand(shape), small[:, None].expand(shape))
+        return copies.flatten(0, 1).flatten(1) @ design.flatten(1).T
 
     def tangents(self, design: Tensor, slopes: Tensor) -> dict[Tensor, Tensor]:
-        (samples, bins, _, pixels), kernels = design.shape, self.kernel.count
+        (samples, bins, functions, pixels), kernels = design.shape, self.kernel.count
         by_kernel = (slopes * self.weight.view(-1, 1)).unflatten(1, (kernels, -1))
-        # Each kernel's pixel reads the frame through a map: the slopes, shifted by its place.
-        maps = slopes.new_zeros(samples, bins, kernels, len(self.patches), pixels)
-        shape = (*maps.shape[:4], -1)
-        values = by_kernel.movedim(3, 1)[:, :, :, None].expand(shape)
-        maps.scatter_(4, self.patches.expand(shape), values)
-        summed = (maps.flatten(2, 3) @ design.mT).sum(1).unflatten(1, (kernels, -1)).mT
-        found = self.kernel.tangents(summed, torch.eye(kernels).to(maps).expand(samples, -1, -1))
+        # Two ways give the same sums over positions. Take the one that copies fewer values.
+        in_patches, in_maps = functions * self.patches.shape[1], kernels * pixels
+        add_up = self._by_patches if in_patches < in_maps else self._by_maps
+        step = chunk_size(bins * len(self.patches) * min(in_patches, in_maps))
+        summed = torch.cat(list(map(add_up, design.split(step), by_kernel.split(step))))
+        found = self.kernel.tangents(summed, torch.eye(kernels).to(design).expand(samples, -1, -1))
         found[self.kernel.bias] = by_kernel.sum((2, 3))
         if self.scaled:
             biases = self.kernel.bias[self.owners(), None]
             outputs = (self._unscaled(design.flatten(0, 1)) + biases).view(-1, samples, bins)
             found[self.weight] = (slopes * outputs.transpose(0, 1)).sum(2)
         return found
+
+    def _by_patches(self, design: Tensor, slopes: Tensor) -> Tensor:
+        """Return (samples, kernels, basis functions, pixels of a kernel), from the patches."""
+        index = self.patches.flatten().expand(*design.shape[:3], -1)
+        patches = design.gather(3, index).unflatten(3, self.patches.shape)
+        summed = (slopes.movedim(3, 1) @ patches.flatten(2, 3).mT).sum(1)
+        return summed.unflatten(2, (-1, len(self.patches)))
+
+    def _by_maps(self, design: Tensor, slopes: Tensor) -> Tensor:
+        """Return the same. Each pixel of a kernel reads the frame through the shifted slopes."""
+        kernels, pixels = self.kernel.count, design.shape[3]
+        maps = slopes.new_zeros(*design.shape[:2], kernels, len(self.patches), pixels)
+        shape = (*maps.shape[:4], -1)
+        values = slopes.movedim(3, 1)[:, :, :, None].expand(shape)
+        maps.scatter_(4, self.patches.expand(shape), values)
+        return (maps.flatten(2, 3) @ design.mT).sum(1).unflatten(1, (kernels, -1)).mT
 
     def priors(self) -> list[Prior | Sparse]:
         return []

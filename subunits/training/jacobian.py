@@ -13,7 +13,6 @@ from torch import Tensor, nn
 
 from subunits.io.storage import describe
 from subunits.layers.base import Inputs, Layer, PerSubunit
-from subunits.layers.convolutional import ConvFilters
 from subunits.layers.filters import Filters, lagged
 from subunits.layers.terms import Term
 from subunits.limits import KEPT_VALUES, chunk_size
@@ -195,9 +194,6 @@ class Jacobian:
         """Cut `count` bins into chunks. Each needs its signals, and so many entries of a row."""
         widest = max(bank.count for bank in self.front if isinstance(bank, Filters))
         step = chunk_size(entries + widest * self.sample.window)
-        for bank in (bank for bank in self.front if isinstance(bank, ConvFilters)):
-            maps = bank.kernel.count * bank.kernel.frame_pixels * bank.frame_pixels
-            step = min(step, chunk_size(maps * self.sample.window))
         return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
     def _mean(self, some: slice) -> Tensor:
