@@ -247,7 +247,8 @@ class Subset:
         apart = ("counts",) if not pooled and self.showings.max(initial=0) > 1 else ()
         signals, likelihood = model.head.signals or apart, model.likelihood
         # A power of two, so that models of about one size share their batches.
-        most = 2 ** int(math.log2(chunk_size(model.bank.count, KEPT_VALUES)))
+        subunits = model.bank.count if model.bank else 1  # a core from elsewhere has no bank
+        most = 2 ** int(math.log2(chunk_size(subunits, KEPT_VALUES)))
         if bins is None and most < min(self.rec.bins, longest_block(model.preprocess)):
             bins = max(most, 4 * (warm_up + 1) * self.rec.upsample)
 
