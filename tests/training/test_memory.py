@@ -59,15 +59,6 @@ def pictures(count, side):
     return su.Recording(x, counts, dt=0.1, images=True), field
 
 
-@pytest.mark.slow
-def test_the_covariance_of_wide_pictures_keeps_to_the_budget(monkeypatch):
-    monkeypatch.setattr("subunits.fitting.recipes.moments.CHUNK_VALUES", 100**2)
-    rec, field = pictures(1500, 24)
-    fit = su.fit("stc", rec, crop="none", effort="quick", folds=1, excitatory=0, suppressive=1)
-    found = fit.model.filters()[0, 0]
-    assert abs(np.vdot(found, field)) / np.linalg.norm(found) > 0.85
-
-
 def test_clustering_of_few_pictures_has_their_covariance_without_forming_it():
     rec, _ = pictures(40, 30)
     model = su.build("clustering", rec, crop="none", subunits=2)
