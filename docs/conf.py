@@ -21,15 +21,15 @@ def _keep_stars(*arguments: Any) -> None:
     lines[:] = [re.sub(r"(?<=[ (])\*(?=[a-z])", r"\\*", line) for line in lines]
 
 
-def _copy_tutorials(app: Any) -> None:
-    """Sphinx reads one folder, and the notebooks lie beside it."""
-    folder = Path(app.srcdir, "tutorials")
-    folder.mkdir(exist_ok=True)
-    for notebook in Path(app.srcdir).parent.glob("notebooks/*.ipynb"):
-        text = notebook.read_text("utf-8").replace("](../docs/", "](../")
-        (folder / notebook.name).write_text(text, "utf-8")
+def _copy_pages(app: Any) -> None:
+    """Sphinx reads one folder, and the notebooks and the changelog lie beside it."""
+    docs = Path(app.srcdir)
+    (docs / "notebooks").mkdir(exist_ok=True)
+    for page in [*docs.parent.glob("notebooks/*.ipynb"), docs.parent / "CHANGELOG.md"]:
+        text = re.sub(r"\]\((\.\./)?docs/", r"](\1", page.read_text("utf-8"))
+        (docs / page.relative_to(docs.parent)).write_text(text, "utf-8")
 
 
 def setup(app: Any) -> None:
-    _copy_tutorials(app)
+    _copy_pages(app)
     app.connect("autodoc-process-docstring", _keep_stars)
