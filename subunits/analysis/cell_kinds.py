@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import partial
 from itertools import combinations
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ _FRAMES, _VALUES, _MOST_LAGS = 8000, 2**24, 60
 _MOST_TYPES, _LEAST_CELLS = 12, 4
 _STARTS = 10  # of k-means
 _DRAWS, _SHARE = 40, 0.8  # subsamples that measure stability, and the share of the cells in each
+_STABLE = 0.75  # the least stability of a type
 _DEPTH = 0.4  # of the density within two groups, under which that between them is a valley
 _CHANCE = 0.1  # that a valley of just that depth looks so deep. A flat cloud passes far less often
 _SIZE = 0.5  # the weight of a field's size, beside a time course of unit norm
@@ -43,8 +45,8 @@ def cell_types(
     Args:
         model: A fitted model of four cells or more.
         rec: The recording of those cells.
-        count: The number of groups. By default, groups with no valley between them are joined, so
-            one cloud is one type. Of the groupings that remain, the best silhouette wins.
+        count: The number of groups. By default the best silhouette sets it, and then groups that
+            are unstable or have no valley between them are joined. So one cloud is one type.
         by: "computation" takes the linear field's time course and size, and the share of the
             response that ignores the stimulus's sign. "response" takes the prediction itself.
             "auto" takes the one with the better silhouette.
@@ -52,8 +54,6 @@ def cell_types(
     Returns:
         Each cell's group, each group's stability, and how well the groups are separated.
     """
-    from sklearn.metrics import silhouette_score
-
     require_encoder(model)
     model.check(rec)
     if by not in ("auto", "computation", "response"):
@@ -66,19 +66,19 @@ def cell_types(
     shared = model.shared()  # of a mixed population, so that all cells are judged alike
     by_part = [_features(*pair) for pair in (model if shared is None else shared).over(rec)]
     counts = [count] if count else range(2, max(2, min(_MOST_TYPES, rec.cells // 3)) + 1)
-    tried = []
+    found = []
     for key in by_part[0] if by == "auto" else [by]:
         blocks = [part[key] for part in by_part]
         width = max(block.shape[1] for block in blocks)  # a shorter window is padded with zeros
         features = np.vstack([np.pad(b, ((0, 0), (0, width - b.shape[1]))) for b in blocks])
         points = _rotated(features)
-        for labels in (_k_means(points, n) for n in counts):
-            labels = labels if count else _joined(points[:, :_MOST_TYPES], labels)
-            separation = float(silhouette_score(points, labels)) if np.ptp(labels) else 0.0
-            tried.append((separation, labels, key, features, points))
-    separation, labels, key, features, points = max(tried, key=lambda grouping: grouping[0])
-    labels = np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
-    return CellTypes(labels, _stability(points, labels), separation, key, features)
+        # Only the best grouping is tested. Of many, one would pass by chance, in each fit another.
+        labels = max((_k_means(points, n) for n in counts), key=partial(_silhouette, points))
+        labels = labels if count else _joined(points, labels)
+        labels = np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
+        stability, separation = _stability(points, labels), _silhouette(points, labels)
+        found.append(CellTypes(labels, stability, separation, key, features))
+    return max(found, key=lambda types: types.separation)
 
 
 @torch.no_grad()
@@ -96,14 +96,19 @@ def _features(model: Model, rec: Recording) -> dict[str, NDArray]:
         fields = np.moveaxis(fields, colours, 2)
     pixels = math.prod(model.preprocess.extent)
     courses, _, maps = np.linalg.svd(fields.reshape(len(fields), -1, pixels), full_matrices=False)
-    course = courses[:, :, 0] * np.where((maps[:, 0] ** 3).sum(1, keepdims=True) < 0, -1, 1)
+    # From −1 for OFF to 1 for ON. A mere sign would part balanced fields in two, and by chance.
+    polarity = ((maps[:, 0] ** 3).sum(1) / np.abs(maps[:, 0] ** 3).sum(1))[:, None]
+    first = courses[:, :, 0]
+    course = np.dstack([polarity * first, (1 - np.abs(polarity)) * np.abs(first)])
     area = 1 / (maps[:, 0] ** 4).sum(1)  # in pixels
     size = _SIZE * np.log(area) / max(1, len(model.preprocess.extent))
 
     # The linear field of a cell that ignores the sign is mostly chance, and counts for little.
     odd = np.clip(_ODD * (1 - even), 0, 1)[:, None]
     return {
-        "computation": np.c_[even, odd * np.c_[size - np.median(size), course]],
+        "computation": np.c_[
+            even, odd * np.c_[size - np.median(size), course.reshape(len(odd), -1)]
+        ],
         "response": plain / np.linalg.norm(plain, axis=1, keepdims=True).clip(min=1e-30),
     }
 
@@ -115,12 +120,23 @@ def _k_means(features: NDArray, count: int) -> NDArray:
         return KMeans(count, n_init=_STARTS, random_state=0).fit_predict(features)
 
 
+def _silhouette(points: NDArray, labels: NDArray) -> float:
+    from sklearn.metrics import silhouette_score
+
+    return float(silhouette_score(points, labels)) if np.ptp(labels) else 0.0
+
+
 def _joined(points: NDArray, labels: NDArray) -> NDArray:
-    """Join groups, the nearest first, until a valley lies between any two."""
+    """Join groups, the nearest first, until each is stable and a valley lies between any two."""
     centres = {group: points[labels == group].mean(0) for group in np.unique(labels)}
-    pairs = sorted((math.dist(centres[a], centres[b]), a, b) for a, b in combinations(centres, 2))
-    for _, a, b in pairs:
-        if _valley_by_chance(points[labels == a], points[labels == b]) > _CHANCE:
+    pairs = sorted(combinations(centres, 2), key=lambda pair: math.dist(*map(centres.get, pair)))
+    leading = points[:, :_MOST_TYPES]
+    for a, b in pairs:
+        if _valley_by_chance(leading[labels == a], leading[labels == b]) > _CHANCE:
+            return _joined(points, np.where(labels == b, a, labels))
+    stability = dict(zip(centres, _stability(points, labels), strict=True))
+    for a, b in pairs:
+        if min(stability[a], stability[b]) < _STABLE:
             return _joined(points, np.where(labels == b, a, labels))
     return labels
 
@@ -152,6 +168,8 @@ def _rotated(points: NDArray) -> NDArray:
 def _stability(features: NDArray, labels: NDArray) -> NDArray:
     """Return how well each group recurs in subsamples of the cells (Hennig 2007)."""
     rng, groups, overlaps = np.random.default_rng(0), np.unique(labels), []
+    if len(groups) == 1:
+        return np.ones(1)
     for _ in range(_DRAWS):
         some = rng.permutation(len(labels))[: max(round(_SHARE * len(labels)), len(groups))]
         again = _k_means(features[some], len(groups))

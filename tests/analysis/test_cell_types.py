@@ -14,16 +14,32 @@ LATENCIES = {
 }
 
 
+def types_of(filters):
+    """Of linear cells with these filters of 16 lags."""
+    x = np.random.default_rng(0).normal(size=(500, *filters.shape[2:]))
+    rec = su.Recording(x, np.ones((500, len(filters)), int), dt=0.01)
+    start = su.build("ln", rec.cell(0), window=0.16, basis="lags", crop="none")
+    models = [start.rebuilt(bank=start.bank.take([0])) for _ in filters]
+    for model, values in zip(models, filters, strict=True):
+        model.bank.weight.data = torch.tensor(values).float().view_as(model.bank.weight)
+    return su.analysis.cell_types(su.models.SeparateCells(models), rec, by="computation")
+
+
+def courses(latencies):
+    return np.exp(-((np.arange(16) - latencies[:, None]) ** 2) / 8)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("latencies", "types"), LATENCIES.values(), ids=LATENCIES)
 def test_one_cloud_of_latencies_is_one_type(latencies, types):
-    x = np.random.default_rng(0).normal(size=500)
-    rec = su.Recording(x, np.ones((500, len(latencies)), int), dt=0.01)
-    start = su.build("ln", rec.cell(0), window=0.16, basis="lags")
-    models = [start.rebuilt(bank=start.bank.take([0])) for _ in latencies]
-    for model, latency in zip(models, latencies, strict=True):
-        course = torch.exp(-((torch.arange(16) - latency) ** 2) / 8)
-        model.bank.weight.data = course.view_as(model.bank.weight)
-    found = su.analysis.cell_types(su.models.SeparateCells(models), rec, by="computation")
+    found = types_of(courses(latencies))
     assert found.labels.max() + 1 == types and (found.separation > 0) == (types > 1)
     assert len(set(found.labels[::2])) == len(set(found.labels[1::2])) == 1
+    assert found.stability.min() >= 0.75
+
+
+@pytest.mark.slow
+def test_fields_whose_on_and_off_lobes_balance_are_not_parted_by_the_larger_lobe():
+    rng = np.random.default_rng(0)
+    lobes = [1, -1] + rng.normal(0, 0.05, (18, 1, 2))
+    assert not types_of(0.5 * courses(rng.normal(5, 0.2, 18))[..., None] * lobes).labels.any()
