@@ -33,7 +33,7 @@ from subunits.report.progress import Progress
 from subunits.results import Fit
 from subunits.settings import AUTO, defaults, module_defaults, options, override, split_settings
 from subunits.training.cores import taking_cores
-from subunits.training.devices import assemble, pick_devices, without_tf32
+from subunits.training.devices import assemble, pick_devices, repeatably, without_tf32
 from subunits.training.monitor import Monitor, ProgressShares
 
 _MUCH_MEMORY = 2 * GB
@@ -161,6 +161,7 @@ class Run:
             stack.enter_context(taking_cores(self.trainer))
             if runner.processes.device.type == "cuda":
                 stack.enter_context(without_tf32())
+                stack.enter_context(repeatably())
             try:
                 return pipeline.fit(Request(self.model, self.settings, self.run), data, runner)
             except KeyboardInterrupt:

@@ -1,5 +1,6 @@
 """The devices that one fit runs on."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -118,6 +119,22 @@ def _launch(devices: tuple[torch.device, ...], nodes: int) -> Processes:
     )
     fabric.launch()
     return Processes(fabric.device, fabric.global_rank, fabric.world_size)
+
+
+@contextmanager
+def repeatably() -> Iterator[None]:
+    """Make a GPU add up in a fixed order, so that a seed fixes the result there too.
+
+    A user's own module may hold an operation that cannot. It then runs as it always does.
+    """
+    before = torch.get_deterministic_debug_mode()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "(?s).*use_deterministic_algorithms")
+        torch.set_deterministic_debug_mode(before or "warn")
+        try:
+            yield
+        finally:
+            torch.set_deterministic_debug_mode(before)
 
 
 @contextmanager

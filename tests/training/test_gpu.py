@@ -39,3 +39,12 @@ def test_a_fit_scores_as_on_the_cpu(name, device):
     here, there = (su.fit(name, REC, trainer={"accelerator": a}, **keys) for a in ("cpu", device))
     assert there.metrics["device"].startswith(device)
     assert score(there) == pytest.approx(score(here), rel=0.1)
+
+
+@pytest.mark.skipif(not PRESENT["cuda"], reason="PyTorch finds no cuda device")
+@pytest.mark.parametrize("name", ZOO)
+def test_a_seed_fixes_the_result(name):
+    keys = {"window": 0.04, "effort": "quick", "trainer": "gpu"} | ZOO[name]
+    first, second = (su.fit(name, REC, **keys).model.predict(REC) for _ in range(2))
+    np.testing.assert_array_equal(first, second)
+    assert not torch.are_deterministic_algorithms_enabled()
