@@ -49,7 +49,9 @@ def by_bin(value: Any, name: str, clock: Clock, label: str | None = None) -> NDA
 
 
 def are_words(values: Any) -> bool:
-    """Whether an array, a list or a pandas column holds text."""
+    """Whether an array, a list or a pandas column holds text or categories."""
+    if foreign.is_categorical(values):
+        return True
     dtype = getattr(values, "dtype", None)
     if getattr(dtype, "kind", "O") not in "OUST" or isinstance(values, Mapping):
         return False
@@ -97,7 +99,7 @@ def named_columns(given: Any, clock: Clock, repeats: int) -> list[Column]:
     if foreign.kind(given) == "DataFrame" and any(are_words(given[key]) for key in given):
         timed = clock.timing(foreign.signal(given, "covariates"))
         given = {
-            name: timed._replace(values=foreign.plain(column), names=None)
+            name: timed._replace(values=foreign.covariate(column), names=None)
             for key, column in given.items()
             if (name := naming.as_name(key)) in (timed.names or ())
         }

@@ -84,7 +84,7 @@ def _rows(value: Any, name: str) -> Any:
     for mark in marks if len(rows) else ():
         if len(mark) != len(rows):
             raise InputError(f"{name} have {len(rows)} times, but {len(mark)} labels or values.")
-        if covariates.are_words(mark) or str(getattr(mark, "dtype", "")) == "category":
+        if covariates.are_words(mark):
             rows["label"] = [word or "unlabelled" for word in covariates.spelt_alike(mark).tolist()]
         else:
             rows["value"] = checks.numeric(mark, f"The values of {name}").ravel()

@@ -97,6 +97,15 @@ def plain(value: Any) -> NDArray:
     return array
 
 
+def is_categorical(value: Any) -> bool:
+    return str(getattr(value, "dtype", "")) == "category"
+
+
+def covariate(column: Any) -> NDArray:
+    """Convert a column of pandas to an array. Categories become words, even if they are numbers."""
+    return np.array([*map(naming.as_name, column)]) if is_categorical(column) else plain(column)
+
+
 def has_unit(value: Any) -> bool:
     return hasattr(value, "rescale") or library(value) in ("pint", "astropy")
 
@@ -279,10 +288,9 @@ def _on_clock(values: Any, index: Any, names: Any, name: str) -> Signal:
 
 
 def _pandas(value: Any, name: str) -> Signal:
-    if kind(value) == "Series":
-        return _on_clock(plain(value), value.index, None, name)
     if kind(value) != "DataFrame":
-        return Signal(value)
+        values = covariate(value) if name == "covariates" else plain(value)
+        return _on_clock(values, value.index if kind(value) == "Series" else None, None, name)
     # Time itself can be a covariate.
     clocks = [] if name in ("covariates", "gaze") else naming.with_role(value.columns, "time")
     if clocks and len(value.columns) > 1 and value[clocks[0]].is_monotonic_increasing:

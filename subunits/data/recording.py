@@ -68,7 +68,7 @@ class Recording:
         trial_starts: the first frame of each trial. Nothing carries over between trials.
         covariates: further inputs by name, such as {"speed": x}, each with a value for each bin or
             frame, or (repeats, bins). Without names, (bins, k) or (repeats, bins, k).
-            Words are categories.
+            Words, and pandas's categorical columns, are categories.
         events: times by name, such as {"lick": times}, or (times, labels) or (times, values).
         presentations: a table with a row for each showing: its onset, its end or duration, and
             its parameters or the index of its picture in `stimulus`.
@@ -401,12 +401,15 @@ class Recording:
         names = [self.cell_names[row] for row in rows]
         return self.replace(counts=counts, known=known, cell_names=names, source=source)
 
-    def for_decoding(self, name: str, circular: bool | None = None) -> "Recording":
+    def for_decoding(
+        self, name: str, circular: bool | None = None, categorical: bool = False
+    ) -> "Recording":
         """Swap the roles, so that `su.fit` gives a decoder.
 
         Args:
             name: "stimulus", or a covariate, with all its columns.
             circular: whether it is an angle in radians. By default, if it wraps at 2π.
+            categorical: whether its numbers are the codes of categories. Words always are.
 
         Returns:
             A recording whose stimulus is the cells' responses in each frame, and whose response
@@ -419,7 +422,7 @@ class Recording:
         """
         from subunits.data.targets import swapped  # which imports this module
 
-        return swapped(self, name, circular)
+        return swapped(self, name, circular, categorical)
 
     def excerpt(self, spans: Spans) -> "Recording":
         """Return a copy of some stretches of the recording, with each as a trial.

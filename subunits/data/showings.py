@@ -47,6 +47,11 @@ def of_table(table: Any, has_pictures: bool) -> Showings:
     found = {name: x for name in others if (x := _parameter(others[name])) is not None}
     picture = _index_column(found) if has_pictures else None
     index = None if picture is None else np.nan_to_num(found.pop(picture), nan=-1)
+    found |= {
+        name: foreign.covariate(column)
+        for name, column in others.items()
+        if foreign.is_categorical(column) and name != picture
+    }
     parameters = {name: x for name, x in found.items() if not naming.is_bookkeeping(name)}
     events.warn_of_unused(others, [picture, *parameters], "presentations")
     return Showings(intervals[rows], parameters, index)
@@ -70,7 +75,8 @@ def _as_frame(table: Any) -> Any:
         columns[naming.without_unit(key)] = foreign.column_in_seconds(table, key)
     try:
         values = np.broadcast_arrays(*map(np.atleast_1d, columns.values()))
-        return pd.DataFrame(dict(zip(columns, values, strict=True)))
+        kinds = {key: "category" for key in columns if foreign.is_categorical(columns[key])}
+        return pd.DataFrame(dict(zip(columns, values, strict=True))).astype(kinds)
     except ValueError:
         raise InputError(
             f"The columns of presentations ({', '.join(columns)}) must each have one value, or "

@@ -1,6 +1,7 @@
 """Recordings with the roles swapped, and the decoders that are fitted to them."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -79,3 +80,35 @@ def test_words_get_an_accuracy_and_no_verdicts():
     assert low < np.mean(counts.argmax(1) == codes) < high < low + 0.2
     assert metrics["cells"][0]["verdicts"]["nonlinear"]["answer"] is None
     assert swapped.cell_names == ["a", "b", "c"]
+
+
+CODES = np.array([2, 10, 5, 5, 2, 10])
+
+
+@pytest.mark.parametrize(
+    "inputs",
+    [
+        {"covariates": {"sound": pd.Categorical(CODES)}},
+        {"covariates": {"sound": pd.Series(CODES, np.arange(6) / 10, "category")}},
+        {"covariates": pd.DataFrame({"sound": pd.Categorical(CODES), "speed": np.sin(CODES)})},
+        {"presentations": {"t": np.arange(6) / 10, "dur": 0.1, "sound": pd.Categorical(CODES)}},
+    ],
+)
+def test_a_categorical_column_of_numbers_is_decoded_as_categories(inputs):
+    swapped = su.Recording(counts=[0, 1, 2, 0, 1, 3], dt=0.1, **inputs).for_decoding("sound")
+    assert np.take(swapped.target.labels, swapped.response.argmax(1)).tolist() == [*map(str, CODES)]
+
+
+def test_plain_numbers_can_be_declared_categories():
+    rng = np.random.default_rng(4)
+    shown = rng.integers(3, size=200).repeat(4)
+    counts, codes = rng.poisson(1 + 4 * np.eye(3)[shown]), np.take([2, 5, 10], shown)
+    rec = su.Recording(counts=counts, dt=0.1, covariates={"sound": codes})
+    swapped = rec.for_decoding("sound", categorical=True)
+    assert np.array_equal(swapped.response, np.eye(3)[shown])
+    assert np.array_equal(swapped.target.values(swapped.response)[:, 0], codes)
+    fit = su.fit("ln", rec, covariate_basis="category", history=0, verdicts=False, effort="quick")
+    found = su.decode(fit.model, rec, "sound", like=rec)
+    assert found.target.labels == ["2", "5", "10"] and (found.mean.argmax(1) == shown).mean() > 0.9
+    with pytest.raises(su.InputError, match="no angle"):
+        rec.for_decoding("sound", circular=True, categorical=True)

@@ -56,7 +56,9 @@ def decode(model: Encoder, new: Recording | ArrayLike, name: str, *, like: Recor
     like = head.in_order(like) if head.preprocess.stand_in else head.prepare(like)
     like, columns = _first(like.end_to_end(), _PRIOR_VALUES // size), columns_named(like, name)
     words, filtered = tunings_of(model, columns)
-    target, values = target_of(like, name, "circular" in words)
+    # A parameter with few values, such as a contrast, is fitted as a category without being one.
+    categorical = "category" in words and len(columns) == 1 and name not in like.covariate_kinds
+    target, values = target_of(like, name, "circular" in words, categorical)
     if not (np.fmax.reduce(values) > np.fmin.reduce(values)).any():
         raise InputError(f"{name} does not vary in like. Give the recording that was fitted.")
     new = head.in_order(_with_blank(new, like, columns))
