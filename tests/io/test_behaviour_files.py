@@ -126,3 +126,25 @@ def test_a_covariate_in_a_file_of_its_own_keeps_its_clock(given, tmp_path, monke
     table.rename(columns={"time_ms": "other"}).to_csv("wheel.csv", index=False)
     with pytest.raises(su.InputError, match="one column of times"):
         su.read("a.npz", covariates=given)
+
+
+@pytest.mark.parametrize(("factor", "unit"), [(1, "s"), (1000, "ms")])
+def test_the_unit_of_the_spikes_is_not_forced_on_other_files(factor, unit, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.savez("a.npz", stimulus=BASE["stimulus"], spike_times=1000 * MIDDLES[::7], dt=0.01)
+    pd.DataFrame({"time": factor * TIMES, "speed": np.sin(TIMES)}).to_csv("wheel.csv", index=False)
+    pd.DataFrame({"time": factor * MIDDLES[[100, 500]]}).to_csv("cue.csv", index=False)
+    with pytest.warns(su.SubunitsWarning, match=f"state no unit.*taken as {unit}\\."):
+        rec = su.read("a.npz", time_unit="ms", covariates=["wheel.csv"], events="cue.csv")
+        swapped = {"spikes_path": "a.npz", "covariates": ["speed"], "stimulus": [], "dt": 0.01}
+        alone = su.read("wheel.csv", time_unit="ms", **swapped)
+    np.testing.assert_allclose(rec.covariates[:, 0], np.sin(MIDDLES), atol=0.01)
+    np.testing.assert_allclose(alone.covariates[:, 0], np.sin(MIDDLES[: alone.bins]), atol=0.01)
+    assert np.flatnonzero(rec.covariates[:, 1]).tolist() == [100, 500]
+
+
+def test_a_unit_that_nothing_decides_is_asked_for(tmp_path):
+    np.savez(tmp_path / "a.npz", counts=BASE["counts"], dt=0.01)
+    pd.DataFrame({"time": [1.0, 2.0]}).to_csv(tmp_path / "cue.csv", index=False)
+    with pytest.raises(su.InputError, match="time_s or time_ms"):
+        su.read(tmp_path / "a.npz", time_unit="ms", events=tmp_path / "cue.csv")

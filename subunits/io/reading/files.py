@@ -123,6 +123,7 @@ def _response(source: Source, kind: str) -> Any:
 
 def _without_frames(source: Source, given: Any) -> tuple[Stimuli, Any, Keys]:
     """Return empty frames, the response within them, and the inputs as `Recording` takes them."""
+    source.latest = given.latest if given else 0.0
     table, events = tables.presentations(source), tables.named_events(source)
     pictures = unframed.pictures(source)
     if table is not None:
@@ -144,6 +145,7 @@ def _kind(source: Source) -> str:
 
 
 def _recording(source: Source, shown: Showing, response: Keys, inputs: Keys | None) -> Recording:
+    source.latest = shown.clock().end
     options, (starts, valid) = source.options, trials.trials_and_mask(source, shown)
     size, gaze_scale = source.value("pixel_size"), options.gaze_scale
     if size is not None:

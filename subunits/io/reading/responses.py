@@ -30,6 +30,11 @@ class Sampled(NamedTuple):
     def timed(self) -> bool:
         return self.times is not None or self.step is not None
 
+    @property
+    def latest(self) -> float:
+        """The time of the last sample, or 0 without a clock."""
+        return self.times_of(max(self.arrays[0].shape, default=1)).max() if self.timed else 0.0
+
     def times_of(self, samples: int, trial: int = 0) -> NDArray:
         if self.step:  # a sample stands for the middle of its interval, as a bin does
             return (np.arange(samples) + 0.5) * self.step - self.offset

@@ -35,10 +35,12 @@ class Source:
         spike_file: The file of the spikes or the response, which may be the first of `files`.
         facts: What the variables that were loaded so far say, such as their unit or their clock.
         used: The names of the variables that each key took.
+        latest: The recording's last time in seconds, as far as it is known.
     """
 
     def __init__(self, options: Settings) -> None:
         self.options, self.facts, self.used = options, dict[str, Any](), dict[str, list[str]]()
+        self.latest = 0.0
         self._table_rows: dict[str, int | None] = {}
         other = options.spikes_path or options.response_path
         if not (paths := as_list(options.path)):
@@ -141,6 +143,27 @@ class Source:
     def per_second(self, key: str = "time_unit") -> float:
         """Return how many of the unit that this key names make a second."""
         return self.in_a_second(self.setting(key) or "s", key)
+
+    def unit_in(self, file: Variables, times: Any, *keys: str) -> str | None:
+        """Return the unit of a file's times that state none, if one of the `keys` names a unit.
+
+        A key speaks only for the file of the spikes or of the frames. Elsewhere the times may as
+        well be seconds, so their range decides.
+        """
+        key = next((key for key in keys if self.options[key]), None)
+        if key is None or file.kind == "NWB":
+            return None
+        named = self.options[key]
+        if named == "s" or file is (self.spike_file if key == "time_unit" else self.files[0]):
+            return named
+        doubt = f"The times in {file.path} state no unit, and data.{key} is for another file's."
+        remedy = "State it in their name or header, as in time_s or time_ms."
+        if not self.latest:
+            raise InputError(f"{doubt} {remedy}")
+        last = np.fmax.reduce(np.ravel(times), initial=0)
+        unit = named if last > self.latest * np.sqrt(self.in_a_second(named, key)) else "s"
+        warn(f"{doubt} They run to {last:g}, and are taken as {unit}. {remedy}")
+        return unit
 
     def in_a_second(self, unit: str, name: str) -> float:
         if unit != "samples":

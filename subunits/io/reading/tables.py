@@ -13,6 +13,8 @@ from subunits.io.formats import open_file
 from subunits.io.formats.variables import Variables, failing_as_damaged
 from subunits.io.reading.source import Source, as_list
 
+_UNITS = ("frame_time_unit", "time_unit")
+
 
 def columns_of(file: Variables, table: str) -> dict[str, str]:
     """Return the variable of each column of an NWB table, a struct, or a text file's `table`."""
@@ -34,11 +36,10 @@ def presentations(source: Source) -> Any:
             )
     elif isinstance(given, Mapping | list):
         named = given if isinstance(given, Mapping) else {x.rpartition(".")[2]: x for x in given}
-        table = {}
-        for column, value in named.items():
-            if isinstance(value, str):
-                column, value = _column(source, *source.locate("presentations", [value])[0], column)
-            table[column] = value
+        table = {column: x for column, x in named.items() if not isinstance(x, str)}
+        names = {column: x for column, x in named.items() if isinstance(x, str)}
+        found = {column: source.locate("presentations", [x])[0] for column, x in names.items()}
+        table = _columns(source, found) | table
     else:
         table = given
     if table is None or picked is None:
@@ -99,10 +100,11 @@ def _events(source: Source, value: Any) -> Any:
     with failing_as_damaged(file.path):
         if "frame_times" in (facts := variable.known_facts()):  # an NWB series
             return facts["frame_times"] - offset, _values(file, name)
-        scale = _per_second(source, file, name)
         if variable.is_list:
-            return [np.ravel(trial) / scale for trial in variable.load()]
-        times = _values(file, name, numbers=True) / scale - offset
+            trials = [np.ravel(trial) for trial in variable.load()]
+            unit = file.unit_of(name) or source.unit_in(file, np.hstack([0, *trials]), *_UNITS)
+            return [trial / source.in_a_second(unit or "s", name) for trial in trials]
+    times = _columns(source, {"time": (file, name)}, offset)["time"]
     return (times, _values(*source.locate("events", marks)[0])) if marks else times
 
 
@@ -116,20 +118,26 @@ def _table(source: Source, key: str, name: str) -> dict[str, Any] | None:
         holders = [(file, dict(zip(whole, whole, strict=True)))]
     for file, columns in holders:
         if columns and not (name in file and file[name].is_list):
-            offset = _offset(source, key, file)
-            return dict(_column(source, file, x, header, offset) for header, x in columns.items())
+            found = {header: (file, x) for header, x in columns.items()}
+            return _columns(source, found, _offset(source, key, file))
     return None
 
 
-def _column(
-    source: Source, file: Variables, name: str, header: str, offset: float = 0
-) -> tuple[str, NDArray]:
-    """Return a column's header and values. Times become seconds, and lose their header's unit."""
-    role = naming.role(header)
-    if role not in naming.TIMING and not naming.mentions_time(header):
-        return header, _values(file, name)
-    seconds = _values(file, name, numbers=True) / _per_second(source, file, name)
-    return naming.without_unit(header), seconds if role == "duration" else seconds - offset
+def _columns(
+    source: Source, found: dict[str, tuple[Variables, str]], offset: float = 0
+) -> dict[str, NDArray]:
+    """Load the variable of each header. Times become seconds, and lose their header's unit."""
+    timed = [x for x in found if naming.role(x) in naming.TIMING or naming.mentions_time(x)]
+    values = {header: _values(*found[header], numbers=header in timed) for header in found}
+    units = {header: Variables.unit_of(*found[header]) for header in timed}
+    usual = None
+    if bare := [header for header in timed if not units[header]]:
+        times = np.concatenate([values[header] for header in bare], None)
+        usual = source.unit_in(found[bare[0]][0], times, *_UNITS)
+    for header in timed:
+        seconds = values[header] / source.in_a_second(units[header] or usual or "s", header)
+        values[header] = seconds if naming.role(header) == "duration" else seconds - offset
+    return {naming.without_unit(x) if x in timed else x: values[x] for x in found}
 
 
 def _values(file: Variables, name: str, numbers: bool = False) -> NDArray:
@@ -145,13 +153,6 @@ def _values(file: Variables, name: str, numbers: bool = False) -> NDArray:
     lacking = variable.facts.get("rows", len(values)) - len(values)
     filler = np.full(lacking, "" if values.dtype.kind == "U" else np.nan)
     return np.append(values, filler) if lacking else values
-
-
-def _per_second(source: Source, file: Variables, name: str) -> float:
-    """The unit is the variable's own, or else that of frame times, or else that of spike times."""
-    options, stated = source.options, file.unit_of(name)
-    unit = stated or ("s" if file.kind == "NWB" else options.frame_time_unit or options.time_unit)
-    return source.in_a_second(unit or "s", name)
 
 
 def _offset(source: Source, key: str, file: Variables) -> float:

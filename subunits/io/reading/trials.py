@@ -144,8 +144,8 @@ def with_times(
     stamps = fitting.get(max(fitting, key=len, default=""))
     if stamps is None or stamps in source.used.get("frame_times", ()):
         return value
-    unit = file.unit_of(stamps) or source.options.time_unit
     times = checks.numeric(file[stamps].load(), stamps).ravel()
+    unit = file.unit_of(stamps) or source.unit_in(file, times, "time_unit")
     times = times / source.in_a_second(unit or "s", stamps) - source.offset(file)
     (values,) = source.filled(key, [signal.values], len(times))
     values = values.T if values.ndim == 2 and len(values) != len(times) else values
