@@ -13,6 +13,8 @@ from writers import COUNTS, DT, MOVIE, OWNERS, TIMES
 
 import subunits as su
 from subunits import cli
+from subunits.io.formats import open_file
+from subunits.io.reading.inspection import suggest
 
 pytestmark = pytest.mark.usefixtures("no_trial_read")
 
@@ -107,3 +109,25 @@ def test_waveforms_are_not_offered_as_times(proposal):
     waveforms = np.random.default_rng(0).normal(size=(len(rows), 32))
     io.savemat("times.mat", {"cluster_class": rows, "spikes": waveforms})
     assert (su.read(**proposal("movie.npy", "times.mat") | {"dt": DT}).counts == COUNTS).all()
+
+
+@pytest.mark.parametrize(("name", "jitter"), [("value", 0), ("speed", 0.009)])
+def test_a_table_of_times_and_values_is_a_covariate(name, jitter, proposal):
+    times = DT * np.arange(-5, 305) + jitter * np.random.default_rng(0).random(310)
+    np.savetxt("wheel.csv", np.c_[times, times**2], "%g", ",", header=f"time,{name}", comments="")
+    assert proposal("wheel.csv") == {"path": "???", "covariates": ["wheel.csv"]}
+    rec = su.read(**proposal("rate.mat", "wheel.csv"))
+    assert rec.covariate_names == [name] and (rec.counts == COUNTS).all()
+
+
+def test_a_table_of_times_and_traces_is_a_response(proposal):
+    times = DT * (np.arange(300) + 0.5)
+    np.savetxt("roi.csv", np.c_[times, np.sin(times)], "%g", ",", header="time,dff", comments="")
+    rec = su.read(**proposal("movie.npy", "roi.csv") | {"dt": DT})
+    np.testing.assert_allclose(rec.response[:, 0], np.sin(times), atol=1e-5)
+
+
+def test_spikes_with_sizes_stay_spikes_with_a_hint():
+    np.savetxt("a.csv", np.c_[TIMES[0], np.ones(40)], "%.9g", ",", header="time,size", comments="")
+    options, report = suggest(open_file(Path("movie.npy")), open_file(Path("a.csv")), None)
+    assert options["spike_times"] == "time" and "If a.csv holds a covariate" in report

@@ -84,6 +84,58 @@ def suggest(file: Variables, spikes: Variables | None, decimal: str | None) -> t
         The first keys that read the files, or else the likeliest, and a report on the attempt.
     """
     given: Options = {"path": file.path} | ({"decimal": decimal} if decimal else {})
+    last = spikes or file
+    if not _is_covariate(last):
+        options, report = _first_that_reads(given, file, spikes)
+        for each in (file, spikes) if spikes else [file] * (options["path"] == BLANK):
+            if _timed_columns(each)[1] and "presentations" not in options:
+                report += f"\nIf {each.path} holds a covariate, give it in data.covariates instead."
+        return options, report
+    clock, columns = _timed_columns(last)
+    note = (
+        f"{last.path} holds values at times, and is taken as a covariate. If it is a stimulus, "
+        f"run: subunits-inspect {last.path} SPIKES. If it is a response, set data.response_path to "
+        f"it, with data.response={columns[0]} data.response_times={clock}."
+    )
+    given |= {"covariates": [last.path]}
+    if not spikes:
+        return given | {"path": BLANK}, f"{note}\nGive the file of the spikes for {BLANK}."
+    options, report = _first_that_reads(given, file, None)
+    return options, f"{note}\n{report}"
+
+
+def _timed_columns(file: Variables) -> tuple[str, list[str]]:
+    """Return a table's column of times and its columns of values, unless it numbers cells."""
+    columns = list(columns_of(file, "table"))
+    clocks = naming.with_role(columns, "time") or [n for n in columns if n == "column_0"]
+    if len(clocks) != 1 or naming.with_role(columns, "cell", "site", "trial"):
+        return "", []
+    return clocks[0], [name for name in columns if name != clocks[0] and not naming.role(name)]
+
+
+def _is_sampled(file: Variables) -> bool:
+    """Whether a table's rows are samples of a signal, by its names or by its steady times."""
+    clock, columns = _timed_columns(file)
+    if not columns or not _is_clock(file, clock):
+        return bool(columns) and any(_suits(name, "covariates") for name in columns)
+    steps = np.diff(file[clock].load())
+    steady = np.mean(np.abs(steps / np.median(steps) - 1) < 0.25) > 0.8
+    return bool(steady) or any(_suits(name, "covariates", "response") for name in columns)
+
+
+def _is_covariate(file: Variables) -> bool:
+    others = ("stimulus", "counts", "spike_times", "response")
+    columns = (name for name in _timed_columns(file)[1] if not _suits(name, "covariates"))
+    return _is_sampled(file) and not any(_suits(name, *others) for name in columns)
+
+
+def _suits(name: str, *keys: str) -> bool:
+    return any(re.search(_NAMES[key], name.rpartition(".")[2], re.I) for key in keys)
+
+
+def _first_that_reads(
+    given: Options, file: Variables, spikes: Variables | None
+) -> tuple[Options, str]:
     failed: list[tuple[Options, str]] = []
     for guess in itertools.islice(_guesses(file, spikes), _MOST_GUESSES):
         options = given | (_with_path(guess, spikes) if spikes else guess)
@@ -290,7 +342,7 @@ def _responses(file: Variables, alone: bool) -> list[Options]:
     array = ["array"] if alone and "array" in file else []
     found: list[Options] = [{"counts": name} for name in _named(file, "counts") + array]
     names = _named(file, "spike_times", _could_be_times)
-    if alone and not names:
+    if alone and not names and not _is_sampled(file):
         names = _unnamed_times(file)
     for name in names:
         times = {"spike_times": name} | _owners(file, name)
@@ -299,6 +351,8 @@ def _responses(file: Variables, alone: bool) -> list[Options]:
         if not (naming.unit_in(name) or _first(file, name).facts.get("unit")):
             found.append(times | {"time_unit": "ms"})
     clocks = [{key: n} for key in ("response_times", "response_dt") for n in _named(file, key)]
+    if alone and _is_sampled(file):
+        clocks.append({"response_times": _timed_columns(file)[0]})
     for name in _named(file, "response") + array:
         if not re.search(_NAMES["response_times"], name, re.I):
             blank = [] if "frame_times" in _first(file, name).facts else [{"response_dt": BLANK}]
