@@ -1,5 +1,7 @@
 """When a compiled loop serves, and when its plain torch twin does."""
 
+import ctypes
+import platform
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -9,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+
+_KEPT_MEMORY = {-1: 256, -2: 64, -3: 32}  # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD
 
 _plain: ContextVar[bool] = ContextVar("plain", default=False)
 
@@ -45,15 +49,14 @@ def twin_gradients(
     again, needed = torch.is_grad_enabled(), ctx.needs_input_grad
     with torch.enable_grad(), plain_torch():
         # Aliases, so that an argument that was made from another is not counted twice.
-        views = [a.view_as(a) if need else a for a, need in zip(arguments, needed, strict=True)]
+        views = [a.view_as(a) if need else a for a, need in zip(arguments, needed, strict=False)]
         out, wanted = function(*views), list(compress(views, needed))
     found = iter(torch.autograd.grad(out, wanted, grad, create_graph=again, allow_unused=True))
     return tuple(next(found) if needs else None for needs in needed)
 
 
 def warm_allocator() -> None:
-    """Spare each pass the page faults of fresh memory.
-
-    glibc keeps freed blocks only up to the size of the largest that it has seen freed.
-    """
-    torch.empty(2**25 - 2**16, dtype=torch.uint8)
+    """Have glibc keep freed memory, which spares each pass the page faults of fresh memory."""
+    if platform.libc_ver()[0] == "glibc":
+        for option, megabytes in _KEPT_MEMORY.items():
+            ctypes.CDLL(None).mallopt(option, megabytes * 2**20)
