@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
-from subunits.kernels.compiling import SHARES, compiled, in_shares, launch, portion
+from subunits.kernels.compiling import SHARES, in_shares, inner, launch, portion
 from subunits.kernels.elementary import F, exp, log
 from subunits.kernels.runtime import tuned
 from subunits.kernels.tiles import LANES, VECTORS, WIDTH, filter_4, gradient_4
@@ -53,7 +53,7 @@ def weigh(
     return sums.sum(0)[:count, :size], spikes.sum((0, 3)), fit.sum()
 
 
-@compiled
+@inner
 def _assign(
     g: NDArray, log_weight: NDArray, y: NDArray, shares: NDArray, spikes: NDArray, work: NDArray
 ) -> float:

@@ -17,6 +17,7 @@ import torch
 from numba.core import cgutils, types
 from numba.core.caching import FunctionCache
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 from torch import Tensor
 
 from subunits.kernels import threads, tiles
@@ -54,19 +55,31 @@ class _Cache(FunctionCache):
         return suppress(OSError)
 
 
-def compiled(function: Callable[..., Any], parallel: bool = False) -> Any:
+def compiled(function: Callable[..., Any], **options: bool) -> Any:
     """Compile with Numba, and cache the result on disk wherever a folder can be written."""
     function.__qualname__ += f"_{build_key()}"  # which names its files in the cache
-    loop: Any = numba.njit(parallel=parallel, **_OPTIONS)(function)
+    loop: Any = numba.njit(**options, **_OPTIONS)(function)
     with suppress(RuntimeError):  # no folder can be written
         loop._cache = _Cache(function)
     return loop
 
 
-@compiled
+def inner(function: Callable[..., Any]) -> Any:
+    """Compile a function that only compiled code calls, which takes about half as long."""
+    return compiled(function, no_cpython_wrapper=True)
+
+
+@inner
 def portion(count: int, share: int, shares: int = SHARES) -> tuple[int, int]:
     """Return the start and the stop of one share of `range(count)`."""
     return count * share // shares, count * (share + 1) // shares
+
+
+@inner
+def copy(source: NDArray, target: NDArray) -> None:
+    """Copy as much as fits. Assigning to a slice is slower, and slow to compile."""
+    for i in range(min(len(source), len(target))):
+        target[i] = source[i]
 
 
 @intrinsic
@@ -107,9 +120,9 @@ class in_shares:
         def every_share(parallel: bool) -> Any:
             copy = FunctionType(_every_share.__code__, globals())
             copy.__qualname__ = f"{function.__module__}.{function.__name__}_{parallel}"
-            return compiled(copy, parallel)
+            return compiled(copy, parallel=parallel)
 
-        self.one_share, self.shares = compiled(function), shares
+        self.one_share, self.shares = inner(function), shares
         self.in_turn, self.on_threads = every_share(False), every_share(True)
         self.addresses: dict[tuple[Any, ...], int] = {}
 

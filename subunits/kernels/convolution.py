@@ -11,13 +11,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from subunits.kernels import spectral, tiles
-from subunits.kernels.compiling import CHUNK, SHARES, compiled, in_shares, launch, portion
+from subunits.kernels.compiling import CHUNK, SHARES, copy, in_shares, inner, launch, portion
+from subunits.kernels.elementary import F
 from subunits.kernels.runtime import needs_twin, tuned, twin_gradients
 from subunits.kernels.tiles import LANES, VECTORS, WIDTH, gradient_1, gradient_2, gradient_4
 
 _FFT_LAGS = 400  # past this, transforms cost less than direct sums
-_MANY_FILTERS, _SHORT = 32, 2048  # filters; bins
-_STRETCH = 256  # bins, so that the rows near a patch stay in the cache
+_MANY_FILTERS, _MANY_LAGS, _SHORT = 32, 8, 2048  # the last counts bins
 _GROUPS, _POSITIONS, _TIME = range(3)
 
 
@@ -47,13 +47,52 @@ def _loops_pay(x: Tensor, weight: Tensor) -> bool:
     return tuned(x) and not wide and (lags > 1 or length >= WIDTH)
 
 
+def convolve_each(x: Tensor, kernels: Tensor, bias: Tensor | None = None) -> Tensor:
+    """out[n, t] = bias[n, 0] + Σ_l kernels[n, l] x[n, t − l]."""
+    x, kernels = (rows.unflatten(0, (-1, 1, 1)) for rows in (x, kernels))
+    return convolve(x, kernels, bias).flatten(1)
+
+
 def convolve_stimulus(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     """out[n, t] = bias[n] + Σ_jl weight[n, j, l] x[j, t − l], for an x that will come again."""
-    training = weight.requires_grad and not x.requires_grad
-    short = weight.shape[2] <= _FFT_LAGS
-    if training and short and tuned(x) and spectral.pays(weight.shape, x.shape[1]):
-        return spectral.convolve_spectrally(x, weight, bias)
+    if weight.requires_grad and weight.shape[2] <= _FFT_LAGS and tuned(x):
+        if not x.requires_grad and spectral.pays(weight.shape, x.shape[1]):
+            return spectral.convolve_spectrally(x, weight, bias)
+        if min(weight.shape[:2]) >= _MANY_FILTERS and weight.shape[2] >= _MANY_LAGS:
+            return convolve_segments(x, weight) + bias[:, None]
     return convolve(x[None, :, None], weight[None], bias[None]).reshape(len(weight), -1)
+
+
+def convolve_segments(x: Tensor, weight: Tensor) -> Tensor:
+    """out[n, t] = Σ_jl weight[n, j, l] x[j, t − l], by overlap-save in plain matrix products.
+
+    It needs about two multiplications for each filter, channel and sample, whatever the lags.
+    Rounding lets a sample feel later ones of its segment, so this serves training alone.
+    """
+    (count, channels, lags), length = weight.shape, x.shape[1]
+    of_segment, of_taps, back = _gauss_transforms(lags)
+    hop = back.shape[1]
+    hops = functional.pad(x, (hop, -length % hop)).view(channels, -1, hop)
+    segments = torch.cat([hops[:, :-1, hop - lags + 1 :], hops[:, 1:]], 2).flatten(0, 1)
+    spectra = (of_segment @ segments.T).view(len(back), channels, -1)
+    mixing = (of_taps @ weight.flatten(0, 1).T).view(len(back), count, channels)
+    return ((mixing @ spectra).flatten(1).T @ back).view(count, -1)[:, :length]
+
+
+@lru_cache(maxsize=16)
+@torch.inference_mode(False)
+def _gauss_transforms(lags: int) -> tuple[Tensor, ...]:
+    """Return the Fourier transforms of a segment, of the taps, and back to the valid samples.
+
+    Each frequency has three rows, since Gauss's rule makes a complex product of three real ones.
+    """
+    size = (3 * lags - 1) | 1  # odd, to have no Nyquist term
+    phases = 2 * np.pi / size * np.outer(np.arange(size // 2 + 1), np.arange(size))
+    cos, sin = np.cos(phases), np.sin(phases)
+    of_segment, of_taps = np.r_[cos - sin, cos, -sin], np.r_[cos, -sin - cos, cos - sin]
+    back = np.r_[cos - sin, -sin, -cos] * np.tile(1 + (phases[:, 1:2] > 0), (3, 1)) / size
+    each = of_segment, of_taps[:, :lags], back[:, lags - 1 :]
+    return tuple(torch.from_numpy(matrix.astype(F)) for matrix in each)
 
 
 def convolve_patches(x: Tensor, patches: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
@@ -139,8 +178,8 @@ class _Convolve(torch.autograd.Function):
         grad = grad.contiguous()
         to_x = to_weight = to_bias = None
         if ctx.needs_input_grad[0] and rows is not None:
-            to_x = torch.empty_like(x)
-            launch(_scatter, grad, weight[..., 0].contiguous(), rows.contiguous(), to_x)
+            to_x, order = torch.empty_like(x), rows[:, 0, 0].argsort(stable=True)
+            launch(_scatter, grad, weight[..., 0].mT.contiguous(), rows.contiguous(), order, to_x)
         elif ctx.needs_input_grad[0]:
             zero = weight.new_zeros(groups, channels)
             to_x = _filter(grad, weight.transpose(1, 2), zero, None, -1)
@@ -155,12 +194,12 @@ class _Convolve(torch.autograd.Function):
         return to_x, to_weight, to_bias, None
 
 
-@compiled
+@inner
 def _cut(count: int, share: int, shared: bool) -> tuple[int, int]:
     return portion(count, share) if shared else (0, count)
 
 
-@compiled
+@inner
 def _axis(groups: int, positions: int, length: int) -> int:
     """Return the axis to share out. The rows of a minibatch are too short to cut."""
     if length > 4 * CHUNK or max(groups, positions) < SHARES:
@@ -217,14 +256,15 @@ def _forward(
     for g in range(lowest, highest if begin < end else lowest):
         for n in range(filters):
             for p in range(nearest, furthest):
-                out[g, n, p, begin:end] = bias[g * filters + n]
+                for t in range(begin, end):
+                    out[g, n, p, t] = bias[g * filters + n]
                 for j in range(channels):
                     for lag in range(lags):
                         w, at = weight[g, n, j, lag], origins[g, p] + offsets[j * lags + lag]
                         since, until = max(begin, step * lag), min(end, length + step * lag)
-                        t, source = np.uint64(since), np.uint64(at + since)
+                        target, source = np.uint64(since), np.uint64(at + since)
                         for i in range(np.uint64(max(until - since, 0))):
-                            out[g, n, p, t + i] += w * x[source + i]
+                            out[g, n, p, target + i] += w * x[source + i]
 
 
 @in_shares
@@ -277,34 +317,24 @@ def _weight_gradient(
                             out[g, n, tap + back] += value * x[at - back]
 
 
-@compiled
-def _spread_back(grad: NDArray, weight: NDArray, rows: NDArray, out: NDArray, first: int) -> None:
-    groups, filters, positions, length = grad.shape
-    start, stop = np.uint64(first), np.uint64(min(first + _STRETCH, length))
-    for row in range(len(out)):
-        for t in range(start, stop):
-            out[row, t] = 0
-    for p in range(positions):
-        for g in range(groups):
-            for j in range(rows.shape[1]):
-                row, n = np.uint64(rows[g, j, p]), 0  # type: ignore[assignment]
-                while n + 4 <= filters:
-                    a, b = weight[g, n, j], weight[g, n + 1, j]
-                    c, d = weight[g, n + 2, j], weight[g, n + 3, j]
-                    for t in range(start, stop):
-                        pair = a * grad[g, n, p, t] + b * grad[g, n + 1, p, t]
-                        out[row, t] += pair + c * grad[g, n + 2, p, t] + d * grad[g, n + 3, p, t]
-                    n += 4
-                while n < filters:
-                    other = min(n + 1, filters - 1)
-                    a, b = weight[g, n, j], weight[g, other, j] * np.float32(other - n)
-                    for t in range(start, stop):
-                        out[row, t] += a * grad[g, n, p, t] + b * grad[g, other, p, t]
-                    n += 2
-
-
 @in_shares
-def _scatter(share: int, grad: NDArray, weight: NDArray, rows: NDArray, out: NDArray) -> None:
-    """out[r, t] = Σ weight[g, n, j] grad[g, n, p, t], over all with rows[g, j, p] = r."""
-    for stretch in range(*portion(-(-out.shape[1] // _STRETCH), share)):
-        _spread_back(grad, weight, rows, out, stretch * _STRETCH)
+def _scatter(
+    share: int, grad: NDArray, weight: NDArray, rows: NDArray, order: NDArray, out: NDArray
+) -> None:
+    """out[r, t] = Σ weight[g, j, n] grad[g, n, p, t], over all with rows[g, j, p] = r.
+
+    One tile of every row is summed at a time, so that overlapping patches meet in the cache.
+    """
+    (_, filters, positions, length), channels = grad.shape, rows.shape[1]
+    sums, offsets = np.empty((len(out), WIDTH), F), np.arange(filters) * positions * length
+    for tile in range(*portion(-(-length // WIDTH), share)):
+        t = min(tile * WIDTH, length - WIDTH)
+        sums.fill(0)
+        for p in range(positions):
+            for g in order:
+                at = (g * filters * positions + p) * length + t
+                for j in range(channels):
+                    b, o = g * channels + j, rows[g, j, p] * WIDTH
+                    tiles.add_1(grad, offsets, filters, at, weight, weight, b, sums, o, 0)
+        for row in range(len(out)):
+            copy(sums[row], out[row, t:])

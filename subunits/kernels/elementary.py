@@ -14,7 +14,13 @@ _EXP = tuple(F(1 / math.factorial(n)) for n in range(8))
 _ATANH = tuple(F(2 / n) for n in range(1, 16, 2))
 _ROOT_HALF = Bits(F(0.5**0.5).view(Bits))
 
-inlined = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"})
+inlined = numba.njit(
+    forceinline=True,
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
+    error_model="numpy",
+    fastmath={"contract"},
+)
 
 
 def _reinterpret(source: Any, target: Any) -> Any:
@@ -30,9 +36,11 @@ _as_bits = _reinterpret(types.float32, types.int32)
 
 @inlined
 def _polynomial(c: tuple[Any, ...], x: Any) -> Any:
-    return c[0] + x * (
-        c[1] + x * (c[2] + x * (c[3] + x * (c[4] + x * (c[5] + x * (c[6] + x * c[7])))))
-    )
+    """By Estrin's scheme, whose products need not wait for one another."""
+    square = x * x
+    low = (c[0] + c[1] * x) + (c[2] + c[3] * x) * square
+    high = (c[4] + c[5] * x) + (c[6] + c[7] * x) * square
+    return low + high * (square * square)
 
 
 @inlined

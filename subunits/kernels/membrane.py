@@ -1,4 +1,4 @@
-"""The exact step of one membrane or of many, as scans in plain torch and as compiled loops."""
+"""The exact step of membranes: as a compiled loop, and as a scan in plain torch."""
 
 import math
 from typing import Any
@@ -9,177 +9,28 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
-from subunits.kernels.compiling import SHARES, compiled, in_shares, launch, portion
+from subunits.kernels.compiling import in_shares, launch, portion
 from subunits.kernels.elementary import F, exp, inlined
 from subunits.kernels.runtime import needs_twin, tuned, twin_gradients
 
 _LEAST = 1e-6  # total conductance × bin; linear conductances could make it negative
 _SMALL = 0.05  # below this, 1 − exp(−x) loses digits and its series takes over
+_STRETCH = 40  # bins of the scan; its work grows with the square
 
 
 def relax(g: Tensor, leak: Tensor, reversals: Tensor, step: float = 1.0) -> Tensor:
-    """v(t+1) = a v(t) + (1 − a) Σ_i g_i E_i / G, with G = leak + Σ_i g_i and a = exp(−G step).
+    """v(t) = a v(t − 1) + (1 − a) Σ_i g_i E_i / G, with G = leak + Σ_i g_i and a = exp(−G step).
 
-    `g` is (2, bins), and v(0) = 0. `reversals` E (2,) are measured from the leak's.
-    """
-    constants = torch.cat([step * reversals, step * leak.view(1), leak.new_full((1,), step)])
-    return _Relax.apply(g.contiguous(), constants) if tuned(g) else _plain(g, constants)
-
-
-def _plain(g: Tensor, constants: Tensor) -> Tensor:
-    reversals, leak, step = constants[:2], constants[2], constants[3].detach()
-    total = (step * g.sum(0) + leak).clamp(min=_LEAST)
-    after = recurrence(torch.exp(-total), -torch.expm1(-total) * (reversals @ g) / total)
-    return functional.pad(after, (1, -1))
-
-
-def recurrence(a: Tensor, b: Tensor) -> Tensor:
-    """v[t] = a[t] v[t − 1] + b[t] along the last axis, from v[−1] = 0.
-
-    Steps are merged in pairs, that half-length problem is solved, and the rest filled in.
-    """
-    length = a.shape[-1]
-    if length < 2:
-        return b
-    (a0, a1), (b0, b1) = (
-        functional.pad(x, (0, length % 2)).unflatten(-1, (-1, 2)).unbind(-1) for x in (a, b)
-    )
-    odd = recurrence(a1 * a0, a1 * b0 + b1)
-    even = a0 * functional.pad(odd[..., :-1], (1, 0)) + b0
-    return torch.stack([even, odd], -1).flatten(-2)[..., :length]
-
-
-class _Relax(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, g: Tensor, constants: Tensor) -> Tensor:
-        a, b, v = (g.new_empty(g.shape[1]) for _ in range(3))
-        launch(_coefficients, g, constants, a, b)
-        launch(sweep, a, b, v)
-        ctx.save_for_backward(g, constants, a, v)
-        return v
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        g, constants, a, v = ctx.saved_tensors
-        if needs_twin(grad):
-            return twin_gradients(ctx, grad, _plain, g, constants)
-        to_b, to_g, sums = torch.empty_like(v), torch.empty_like(g), g.new_zeros(SHARES, 4)
-        launch(sweep_back, a, grad.contiguous(), to_b)
-        launch(_gradient, g, constants, a, v, to_b, to_g, sums)
-        return to_g, sums.sum(0)
-
-
-@inlined
-def _two_steps(state: Any, a: Any, b: Any, next_a: Any, next_b: Any) -> Any:
-    return (next_a * a) * state + (next_a * b + next_b)
-
-
-@compiled
-def sweep(a: NDArray, b: NDArray, v: NDArray) -> None:
-    """Run the recurrence two steps at a time, since each must wait for the one before."""
-    state = F(0)
-    for t in range(0, len(v) - 1, 2):
-        v[t], v[t + 1] = state, a[t] * state + b[t]
-        state = _two_steps(state, a[t], b[t], a[t + 1], b[t + 1])
-    if len(v) % 2:
-        v[-1] = state
-
-
-@compiled
-def sweep_back(a: NDArray, grad: NDArray, to_b: NDArray) -> None:
-    state = F(0)
-    for t in range(len(a) - 1, 0, -2):
-        to_b[t], to_b[t - 1] = state, a[t] * state + grad[t]
-        state = _two_steps(state, a[t], grad[t], a[t - 1], grad[t - 1])
-        if t % 16 < 2 and abs(state) < F(1e-20):  # unscored, it decays into slow denormal numbers
-            state = F(0)
-    if len(a) % 2:
-        to_b[0] = state
-
-
-@compiled
-def step_coefficients(e: NDArray, i: NDArray, constants: NDArray, a: NDArray, b: NDArray) -> None:
-    e_reversal, i_reversal, leak, step = constants[0], constants[1], constants[2], constants[3]
-    for t in range(len(a)):
-        x = step * (e[t] + i[t]) + leak
-        x = F(_LEAST) if x < F(_LEAST) else x
-        kept = exp(-(F(40) if x > F(40) else x))
-        series = F(1) - x * (F(1 / 2) - x * (F(1 / 6) - x * F(1 / 24)))
-        a[t] = kept
-        q = series if x < F(_SMALL) else (F(1) - kept) / x
-        b[t] = (e[t] * e_reversal + i[t] * i_reversal) * q
-
-
-@in_shares
-def _coefficients(share: int, g: NDArray, constants: NDArray, a: NDArray, b: NDArray) -> None:
-    bins = slice(*portion(len(a), share))
-    step_coefficients(g[0][bins], g[1][bins], constants, a[bins], b[bins])
-
-
-@compiled
-def step_gradients(
-    e: NDArray,
-    i: NDArray,
-    constants: NDArray,
-    a: NDArray,
-    v: NDArray,
-    to_b: NDArray,
-    to_e: NDArray,
-    to_i: NDArray,
-    sums: NDArray,
-) -> None:
-    e_reversal, i_reversal, leak, step = constants[0], constants[1], constants[2], constants[3]
-    to_e_reversal = to_i_reversal = to_leak = F(0)
-    for t in range(len(a)):
-        raw = step * (e[t] + i[t]) + leak
-        x = F(_LEAST) if raw < F(_LEAST) else raw
-        small = x < F(_SMALL)
-        # q = (1 − a) / x, and its slope
-        q = F(1) - x * (F(1 / 2) - x * (F(1 / 6) - x * F(1 / 24))) if small else (F(1) - a[t]) / x
-        slope = x * (F(1 / 3) - x * F(1 / 8)) - F(1 / 2) if small else (a[t] - q) / x
-        current = e[t] * e_reversal + i[t] * i_reversal
-        to_x = F(0) if raw < F(_LEAST) else to_b[t] * (current * slope - a[t] * v[t])
-        to_current = to_b[t] * q
-        to_e_reversal += to_current * e[t]
-        to_i_reversal += to_current * i[t]
-        to_leak += to_x
-        to_e[t] = step * to_x + to_current * e_reversal
-        to_i[t] = step * to_x + to_current * i_reversal
-    sums[0], sums[1], sums[2] = to_e_reversal, to_i_reversal, to_leak
-
-
-@in_shares
-def _gradient(
-    share: int,
-    g: NDArray,
-    constants: NDArray,
-    a: NDArray,
-    v: NDArray,
-    to_b: NDArray,
-    to_g: NDArray,
-    sums: NDArray,
-) -> None:
-    bins = slice(*portion(g.shape[1], share))
-    e, i, to_e, to_i = g[0][bins], g[1][bins], to_g[0][bins], to_g[1][bins]
-    step_gradients(e, i, constants, a[bins], v[bins], to_b[bins], to_e, to_i, sums[share])
-
-
-_STRETCH = 40  # bins; the work grows with its square
-
-
-def relax_rows(g: Tensor, leak: Tensor) -> Tensor:
-    """v(t) = a v(t − 1) + (1 − a) (g_e − g_i) / G, with G = leak + g_e + g_i and a = exp(−G).
-
-    `g` is (2, rows, bins) and not negative, and `leak` (rows,) positive, both per bin. v(−1) = 0.
+    `g` is (2, rows, bins), `leak` (rows,), and v(−1) = 0. The two `reversals` E are measured from
+    the leak's.
     """
     if tuned(g):
-        return _RelaxRows.apply(g.contiguous(), leak.contiguous())
-    excitation, inhibition = g.unbind()
-    total = excitation + inhibition + leak[:, None]
-    log_a = -total
+        return _Relax.apply(g.contiguous(), leak.contiguous(), reversals, step)
+    log_a = (-step * (g.sum(0) + leak[:, None])).clamp(max=-_LEAST)
+    current = (g * (step * reversals)[:, None, None]).sum(0)
     # A compiler or a tracer follows plain operations only.
     decay = _decayed if torch.compiler.is_compiling() or torch.jit.is_tracing() else _Decay.apply
-    return decay(log_a, torch.expm1(log_a) * (inhibition - excitation) / total)
+    return decay(log_a, torch.expm1(log_a) / log_a * current)
 
 
 def _decayed(log_a: Tensor, b: Tensor) -> Tensor:
@@ -236,57 +87,100 @@ class _Decay(torch.autograd.Function):
         return _Decay.apply(*torch.broadcast_tensors(*each)), 0
 
 
-class _RelaxRows(torch.autograd.Function):
+class _Relax(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, g: Tensor, leak: Tensor) -> Tensor:
-        a, before, v = (torch.empty_like(g[0]) for _ in range(3))
-        launch(_rows_forward, g, leak, a, before, v)
-        ctx.save_for_backward(g, leak, a, before)
+    def forward(ctx: Any, g: Tensor, leak: Tensor, reversals: Tensor, step: float) -> Tensor:
+        a, v = torch.empty_like(g[0]), torch.empty_like(g[0])
+        launch(_forward, g, leak, reversals, F(step), a, v)
+        ctx.save_for_backward(g, leak, reversals, a, v)
+        ctx.step = step
         return v
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        g, leak, a, before = ctx.saved_tensors
+        g, leak, reversals, a, v = ctx.saved_tensors
         if needs_twin(grad):
-            return twin_gradients(ctx, grad, relax_rows, g, leak)
+            return twin_gradients(ctx, grad, relax, g, leak, reversals, ctx.step)
         to_g, sums = torch.empty_like(g), g.new_empty(len(leak), 3)
-        launch(_rows_backward, g, leak, a, before, grad.contiguous(), to_g, sums)
-        return to_g, sums[:, 2]
+        launch(_backward, g, leak, reversals, F(ctx.step), a, v, grad.contiguous(), to_g, sums)
+        return to_g, sums[:, 2], sums[:, :2].sum(0), None
 
 
-@compiled
-def _constants(leak: Any) -> NDArray:
-    return np.array([F(1), F(-1), leak, F(1)], F)
+@inlined
+def _uptake(x: Any, a: Any) -> Any:
+    """Return q = (1 − a) / x and its slope, for a = exp(−x)."""
+    small = x < F(_SMALL)
+    q = F(1) - x * (F(1 / 2) - x * (F(1 / 6) - x * F(1 / 24))) if small else (F(1) - a) / x
+    return q, x * (F(1 / 3) - x * F(1 / 8)) - F(1 / 2) if small else (a - q) / x
+
+
+@inlined
+def _two_steps(state: Any, a: Any, b: Any, next_a: Any, next_b: Any) -> Any:
+    """Return the states after each. The second need not wait for the first."""
+    return a * state + b, (next_a * a) * state + (next_a * b + next_b)
 
 
 @in_shares
-def _rows_forward(
-    share: int, g: NDArray, leak: NDArray, a: NDArray, before: NDArray, v: NDArray
-) -> None:
-    for n in range(*portion(len(leak), share)):
-        step_coefficients(g[0, n], g[1, n], _constants(leak[n]), a[n], v[n])
-        sweep(a[n], v[n], before[n])
-        for t in range(v.shape[1]):
-            v[n, t] += a[n, t] * before[n, t]
-
-
-@in_shares
-def _rows_backward(
+def _forward(
     share: int,
     g: NDArray,
     leak: NDArray,
-    a: NDArray,
-    before: NDArray,
+    reversals: NDArray,
+    step: Any,
+    kept: NDArray,
+    out: NDArray,
+) -> None:
+    e_reversal, i_reversal = step * reversals[0], step * reversals[1]
+    for n in range(*portion(len(leak), share)):
+        e, i, a, v, rest, state = g[0, n], g[1, n], kept[n], out[n], leak[n], F(0)
+        for t in range(len(v)):
+            x = step * (e[t] + i[t] + rest)
+            x = F(_LEAST) if x < F(_LEAST) else x
+            a[t] = decay = exp(-(F(40) if x > F(40) else x))
+            v[t] = (e[t] * e_reversal + i[t] * i_reversal) * _uptake(x, decay)[0]
+        for t in range(1, len(v), 2):
+            v[t - 1], state = _two_steps(state, a[t - 1], v[t - 1], a[t], v[t])
+            v[t] = state
+        if len(v) % 2:
+            v[-1] += a[-1] * state
+
+
+@in_shares
+def _backward(
+    share: int,
+    g: NDArray,
+    leak: NDArray,
+    reversals: NDArray,
+    step: Any,
+    kept: NDArray,
+    out: NDArray,
     grad: NDArray,
     to_g: NDArray,
     sums: NDArray,
 ) -> None:
-    passed, to_b = np.empty(a.shape[1], F), np.empty(a.shape[1], F)
+    e_reversal, i_reversal, bins = step * reversals[0], step * reversals[1], g.shape[2]
     for n in range(*portion(len(leak), share)):
-        for t in range(len(to_b)):
-            passed[t] = a[n, t] * grad[n, t]
-        sweep_back(a[n], passed, to_b)
-        for t in range(len(to_b)):
-            to_b[t] += grad[n, t]
-        e, i, constants = g[0, n], g[1, n], _constants(leak[n])
-        step_gradients(e, i, constants, a[n], before[n], to_b, to_g[0, n], to_g[1, n], sums[n])
+        e, i, a, v, rest = g[0, n], g[1, n], kept[n], out[n], leak[n]
+        to_v, to_e, to_i, to_b = grad[n], to_g[0, n], to_g[1, n], np.empty(bins, F)
+        to_b[-1] = state = to_v[-1]
+        for t in range(bins - 2, 0, -2):
+            to_b[t], state = _two_steps(state, a[t + 1], to_v[t], a[t], to_v[t - 1])
+            if t % 16 < 2 and abs(state) < F(1e-20):  # unscored, it decays into denormal numbers
+                state = F(0)
+            to_b[t - 1] = state
+        if bins % 2 == 0:
+            to_b[0] = to_v[0] + a[1] * state
+        to_e_reversal = to_i_reversal = to_leak = F(0)
+        for t in range(bins):
+            raw = step * (e[t] + i[t] + rest)
+            q, slope = _uptake(F(_LEAST) if raw < F(_LEAST) else raw, a[t])
+            current = e[t] * e_reversal + i[t] * i_reversal
+            left = v[t] - current * q  # a v(t − 1)
+            to_total = F(0) if raw < F(_LEAST) else step * to_b[t] * (current * slope - left)
+            to_current = to_b[t] * q
+            to_e_reversal += to_current * e[t]
+            to_i_reversal += to_current * i[t]
+            to_leak += to_total
+            to_e[t] = to_total + to_current * e_reversal
+            to_i[t] = to_total + to_current * i_reversal
+        sums[n, 0], sums[n, 1], sums[n, 2] = step * to_e_reversal, step * to_i_reversal, to_leak

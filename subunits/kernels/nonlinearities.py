@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from subunits.kernels import elementary
-from subunits.kernels.compiling import CHUNK, SHARES, compiled, in_shares, launch, portion
+from subunits.kernels.compiling import CHUNK, SHARES, in_shares, inner, launch, portion
 from subunits.kernels.elementary import F
 from subunits.kernels.runtime import needs_twin, tuned, twin_gradients
 
@@ -53,12 +53,12 @@ class _Hinges(torch.autograd.Function):
         return to_x, to_line, None, total[:, 1:], None
 
 
-@compiled
+@inner
 def _beyond(x: float, knot: float, value: Any) -> Any:
     return value if x > knot else F(0)
 
 
-@compiled
+@inner
 def _four(values: NDArray, n: int, j: int) -> tuple[Any, Any, Any, Any]:
     return values[n, j], values[n, j + 1], values[n, j + 2], values[n, j + 3]
 
@@ -120,33 +120,65 @@ def _backward(
                     sums[share, n, 1 + j + i] += total
 
 
-def softplus(x: Tensor, gain: float = 1.0) -> Tensor:
-    """log(1 + exp(gain x))."""
+def softplus(x: Tensor) -> Tensor:
+    """log(1 + exp(x))."""
     if tuned(x):
-        return _Softplus.apply(x.contiguous(), gain)
-    return functional.softplus(x if gain == 1 else gain * x)
+        return _WithSlopes.apply(x.reshape(1, 1, -1), _softplus, softplus).view_as(x)
+    return functional.softplus(x)
 
 
-class _Softplus(torch.autograd.Function):
+def gated(y: Tensor) -> Tensor:
+    """(y_0 + f(y_1) − f(y_2)) · 2 / (1 + exp(y_3)), for the softplus f.
+
+    From (cells, 4, bins) to (cells, 1, bins).
+    """
+    if tuned(y):
+        return _WithSlopes.apply(y, _gated, gated)
+    linear, excitation, suppression, divisor = y.split(1, 1)
+    return (linear + softplus(excitation) - softplus(suppression)) * 2 * torch.sigmoid(-divisor)
+
+
+class _WithSlopes(torch.autograd.Function):
+    """A function of x (rows, arguments, bins), whose `kernel` finds its slopes in the same pass."""
+
     @staticmethod
-    def forward(ctx: Any, x: Tensor, gain: float) -> Tensor:
-        out, slope = torch.empty_like(x), torch.empty_like(x)
-        launch(_softplus, x.view(-1), elementary.F(gain), out.view(-1), slope.view(-1))
-        ctx.save_for_backward(x, slope)
-        ctx.gain = gain
+    def forward(ctx: Any, x: Tensor, kernel: Any, twin: Any) -> Tensor:
+        out, slopes = x.new_empty(len(x), 1, x.shape[2]), x.new_empty(x.shape)
+        launch(kernel, x.contiguous(), out, slopes)
+        ctx.save_for_backward(x, slopes)
+        ctx.twin = twin
         return out
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        x, slope = ctx.saved_tensors
+        x, slopes = ctx.saved_tensors
         if needs_twin(grad):
-            return twin_gradients(ctx, grad, softplus, x, ctx.gain)
-        return grad * slope, None
+            return twin_gradients(ctx, grad, ctx.twin, x)
+        return grad * slopes, None, None
 
 
 @in_shares
-def _softplus(share: int, x: NDArray, gain: float, out: NDArray, slope: NDArray) -> None:
-    a, b = portion(len(x), share)
-    for t in range(np.uint64(a), np.uint64(b)):  # a signed index would be tested for its sign
-        out[t], steepness = elementary.softplus(gain * x[t])
-        slope[t] = gain * steepness
+def _softplus(share: int, x: NDArray, out: NDArray, slopes: NDArray) -> None:
+    first, last = portion(x.shape[2], share)
+    for t in range(np.uint64(first), np.uint64(last)):  # a signed index is tested for its sign
+        out[0, 0, t], slopes[0, 0, t] = elementary.softplus(x[0, 0, t])
+
+
+@in_shares
+def _gated(share: int, paths: NDArray, out: NDArray, all_slopes: NDArray) -> None:
+    """In short loops, since the compiler gives up on vectors where many rows may overlap."""
+    for cell in range(*portion(len(paths), share)):
+        y, u, slopes, bins = paths[cell], out[cell, 0], all_slopes[cell], paths.shape[2]
+        excitation, suppression, gain = u, slopes[3], slopes[0]
+        for t in range(bins):
+            excitation[t], slopes[1, t] = elementary.softplus(y[1, t])
+        for t in range(bins):
+            suppression[t], slopes[2, t] = elementary.softplus(y[2, t])
+        for t in range(bins):
+            gain[t] = F(2) * elementary.softplus(-y[3, t])[1]
+        for t in range(bins):
+            u[t] = (y[0, t] + excitation[t] - suppression[t]) * gain[t]
+        for t in range(bins):
+            slopes[1, t] *= gain[t]
+            slopes[2, t] *= -gain[t]
+            slopes[3, t] = u[t] * (F(0.5) * gain[t] - F(1))

@@ -17,7 +17,7 @@ from torch.nn import functional
 from torch.utils.weak import WeakIdKeyDictionary
 
 from subunits.kernels import tiles
-from subunits.kernels.compiling import compiled, in_shares, launch, portion
+from subunits.kernels.compiling import copy, in_shares, inner, launch, portion
 from subunits.kernels.elementary import F
 from subunits.kernels.runtime import needs_twin, twin_gradients
 from subunits.kernels.tiles import LANES, WIDTH
@@ -61,20 +61,20 @@ def _transforms(lags: int) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _spectrum(x: Tensor, lags: int) -> Tensor:
-    """Return the cached transform of x: (chunks, frequencies, 2 × channels, WIDTH segments)."""
+    """Return the cached transform of x: (chunks, frequencies, 2 × channels × WIDTH segments)."""
     key, kept = (lags, x._version), _spectra.get(x)
     if kept is None or kept[0] != key:
         size = _size(lags)
         padded = functional.pad(x, (size - _HOP, -x.shape[1] % _CHUNK))
         segments = padded.unfold(1, size, _HOP).unflatten(1, (-1, WIDTH)).permute(1, 3, 0, 2)
         spectrum = _transforms(lags)[0] @ segments.flatten(2)
-        kept = _spectra[x] = key, spectrum.view(len(spectrum), -1, 2 * len(x), WIDTH)
+        kept = _spectra[x] = key, spectrum.view(len(spectrum), -1, 2 * len(x) * WIDTH)
     return kept[1]
 
 
 def convolve_spectrally(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     """out[n, t] = bias[n] + Σ_jl weight[n, j, l] x[j, t − l], for a constant float32 x."""
-    return _Spectral.apply(x, weight, bias.contiguous())
+    return _Spectral.apply(x, weight, bias)
 
 
 def _direct(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
@@ -91,7 +91,11 @@ class _Spectral(torch.autograd.Function):
         mixing = (taps @ even.flatten(0, 1).T).view(-1, 2, 2, len(even), channels).transpose(2, 3)
         mixing = mixing.reshape(-1, 2 * len(even), 2 * channels).contiguous()
         ctx.spectrum, out = _spectrum(x, lags), x.new_empty(count, x.shape[1])
-        launch(_forward, ctx.spectrum, mixing, inverse.mT.contiguous(), bias, out)
+        # Where each channel and each frequency begins. An odd step spreads over the cache.
+        lines = WIDTH * np.arange(2 * channels)
+        terms = WIDTH * (2 * len(even) + 1) * np.arange(len(mixing))
+        levels = bias[:, None].repeat(1, _HALF)
+        launch(_forward, ctx.spectrum, mixing, inverse.mT.contiguous(), levels, lines, terms, out)
         return out
 
     @staticmethod
@@ -101,104 +105,100 @@ class _Spectral(torch.autograd.Function):
         count, channels, lags = ctx.shape
         (_, taps, inverse), even = _transforms(lags), count + count % 2
         columns = 2 * channels + -2 * channels % WIDTH
-        shares = grad.new_empty(_SHARES, inverse.shape[1], 2 * even, columns)
-        sums = grad.new_zeros(_SHARES, count)
-        launch(_backward, ctx.spectrum, inverse, grad.contiguous(), shares, sums)
+        shares = grad.new_zeros(_SHARES, inverse.shape[1], 2 * even, columns)
+        lines = WIDTH * np.arange(max(_HALF, WIDTH))
+        launch(_backward, ctx.spectrum, inverse, grad.contiguous(), lines, shares)
         to_mixing = shares.sum(0)[..., : 2 * channels].view(-1, 2, even, 2, channels)
         to_weight = to_mixing.transpose(2, 3).reshape(len(taps), -1).T @ taps
-        return None, to_weight.view(even, channels, lags)[:count], sums.sum(0) * _size(lags)
+        return None, to_weight.view(even, channels, lags)[:count], grad.sum(1)
 
 
-@compiled
+@inner
 def _product(
-    w: NDArray,
-    x: NDArray,
-    offsets: NDArray,
-    start: int,
-    zeros: NDArray,
-    out: NDArray,
-    first: int,
-    stride: int,
+    w: NDArray, x: NDArray, offsets: NDArray, bias: NDArray, out: NDArray, step: int
 ) -> None:
-    """Rows of `out` = w @ rows of x, each WIDTH long. Both are addressed as flat arrays."""
+    """Rows of flat `out`, `step` apart, become w @ rows of flat x. Each is WIDTH long."""
     for row in range(0, len(w), 4):
-        tiles.filter_4(
-            x, offsets, w.shape[1], start, w, zeros, row, out, first + row * stride, stride
-        )
+        tiles.filter_4(x, offsets, w.shape[1], 0, w, bias, row, out, row * step, step)
 
 
-@compiled
-def _turn(
-    source: NDArray, first: int, rows: int, columns: int, target: NDArray, start: int, stride: int
-) -> None:
+@inner
+def _turn(source: NDArray, rows: int, columns: int, target: NDArray, stride: int) -> None:
     """Transpose (rows, columns), both in whole vectors, between flat arrays."""
     for row in range(0, rows, LANES):
         for column in range(0, columns, LANES):
-            at, to = first + row * columns + column, start + column * stride + row
+            at, to = row * columns + column, column * stride + row
             tiles.transpose(source, at, columns, target, to, stride)
 
 
-@compiled
-def _copy(source: NDArray, target: NDArray) -> None:
-    for i in range(min(len(source), len(target))):
-        target[i] = source[i]
+@inner
+def _zeros(size: int) -> NDArray:
+    """NumPy's own takes long to compile, as does its `arange`."""
+    values = np.empty(size, F)
+    for i in range(size):
+        values[i] = 0
+    return values
 
 
 @partial(in_shares, shares=_SHARES)
 def _forward(
-    share: int, spectrum: NDArray, mixing: NDArray, inverse: NDArray, bias: NDArray, out: NDArray
+    share: int,
+    spectrum: NDArray,
+    mixing: NDArray,
+    inverse: NDArray,
+    bias: NDArray,
+    lines: NDArray,
+    terms: NDArray,
+    out: NDArray,
 ) -> None:
-    frequencies, rows, columns = mixing.shape
-    step, imaginary = (rows + 1) * WIDTH, rows // 2 * WIDTH  # an odd step spreads over the cache
-    mixed, parts = np.empty(frequencies * step, F), np.empty((2, _HALF, WIDTH), F)
-    samples, tail = np.empty((_HOP, WIDTH), F), np.empty(_CHUNK, F)
-    channels, terms = np.arange(columns) * WIDTH, np.arange(frequencies) * step
-    zeros, level = np.zeros(max(rows, _HALF), F), np.empty(_HALF, F)
-    for chunk in range(*portion(len(spectrum), share, _SHARES)):
+    frequencies, rows, _ = mixing.shape
+    step, tile, sines = (rows + 1) * WIDTH, np.int64(WIDTH), _HALF * WIDTH
+    mixed, zeros = np.empty(frequencies * step, F), _zeros(max(rows, _HALF))
+    parts, samples, tail = np.empty(_CHUNK, F), np.empty(_CHUNK, F), np.empty(_CHUNK, F)
+    for chunk in range(*portion(len(spectrum), share, np.int64(_SHARES))):
         for f in range(frequencies):
-            _product(mixing[f], spectrum[chunk, f], channels, 0, zeros, mixed, f * step, WIDTH)
+            _product(mixing[f], spectrum[chunk, f], lines, zeros, mixed[f * step :], tile)
         for n in range(len(out)):
-            level[:], target = bias[n], out[n, chunk * _CHUNK :]
-            _product(inverse[0], mixed, terms, n * WIDTH, level, parts[0], 0, WIDTH)
-            _product(inverse[1], mixed, terms, imaginary + n * WIDTH, zeros, parts[1], 0, WIDTH)
+            real, imaginary = mixed[n * WIDTH :], mixed[(rows // 2 + n) * WIDTH :]
+            _product(inverse[0], real, terms, bias[n], parts, tile)
+            _product(inverse[1], imaginary, terms, zeros, parts[sines:], tile)
             for t in range(_HALF):
                 tiles.butterfly(parts, t, _HALF + t, samples, t, _HOP - 1 - t)
-            _turn(samples, 0, _HOP, WIDTH, target if len(target) >= _CHUNK else tail, 0, _HOP)
+            target, hop = out[n, chunk * _CHUNK :], np.int64(_HOP)
+            _turn(samples, hop, tile, target if len(target) >= _CHUNK else tail, hop)
             if len(target) < _CHUNK:
-                _copy(tail, target)
+                copy(tail, target)
 
 
 @partial(in_shares, shares=_SHARES)
 def _backward(
-    share: int, spectrum: NDArray, inverse: NDArray, grad: NDArray, totals: NDArray, sums: NDArray
+    share: int, spectrum: NDArray, inverse: NDArray, grad: NDArray, lines: NDArray, totals: NDArray
 ) -> None:
-    total = totals[share]
-    (frequencies, rows, columns), channels = total.shape, spectrum.shape[2]
-    step, imaginary = (rows + 1) * WIDTH, rows // 2 * WIDTH
-    mixed, parts = np.zeros((frequencies, rows + 1, WIDTH), F), np.empty((2, _HALF, WIDTH), F)
-    samples, tail, turned = np.empty(_CHUNK, F), np.zeros(_CHUNK, F), np.zeros((WIDTH, WIDTH), F)
-    lines, zeros = np.arange(max(_HALF, WIDTH)) * WIDTH, np.zeros(frequencies, F)
-    total[:] = 0
-    for chunk in range(*portion(len(spectrum), share, _SHARES)):
+    total, channels = totals[share], spectrum.shape[2] // WIDTH
+    frequencies, rows, columns = total.shape
+    step, tile, sines = (rows + 1) * WIDTH, np.int64(WIDTH), _HALF * WIDTH
+    mixed, zeros, turned = _zeros(frequencies * step), _zeros(frequencies), _zeros(tile * tile)
+    parts, samples, tail = np.empty(_CHUNK, F), np.empty(_CHUNK, F), _zeros(np.int64(_CHUNK))
+    for chunk in range(*portion(len(spectrum), share, np.int64(_SHARES))):
         for n in range(len(grad)):
             source = grad[n, chunk * _CHUNK :]
             if len(source) < _CHUNK:
-                _copy(source, tail)
-            _turn(source if len(source) >= _CHUNK else tail, 0, WIDTH, _HOP, samples, 0, WIDTH)
+                copy(source, tail)
+            _turn(source if len(source) >= _CHUNK else tail, tile, np.int64(_HOP), samples, tile)
             for t in range(_HALF):
                 tiles.butterfly(samples, t, _HOP - 1 - t, parts, t, _HALF + t)
-            _product(inverse[0], parts[0], lines, 0, zeros, mixed, n * WIDTH, step)
-            _product(inverse[1], parts[1], lines, 0, zeros, mixed, imaginary + n * WIDTH, step)
-            sums[share, n] += mixed[0, n].sum()  # frequency 0, for the bias
+            real, imaginary = mixed[n * WIDTH :], mixed[(rows // 2 + n) * WIDTH :]
+            _product(inverse[0], parts, lines, zeros, real, step)
+            _product(inverse[1], parts[sines:], lines, zeros, imaginary, step)
         for f in range(frequencies):
-            weights, target = mixed[f], total[f]
+            weights, target = mixed[f * step :], total[f]
             for left in range(0, channels, WIDTH):
-                block = spectrum[chunk, f, left : left + WIDTH]
-                whole = len(block) // LANES * LANES
-                _turn(block, 0, whole, WIDTH, turned, 0, WIDTH)
-                for j in range(whole, len(block)):
+                block, count = spectrum[chunk, f, left * WIDTH :], min(channels - left, WIDTH)
+                whole = count // LANES * LANES
+                _turn(block, whole, tile, turned, tile)
+                for j in range(whole, count):
                     for segment in range(WIDTH):
-                        turned[segment, j] = block[j, segment]
+                        turned[segment * WIDTH + j] = block[j * WIDTH + segment]
                 for row in range(0, rows, 4):
                     at = row * columns + left
                     tiles.add_4(turned, lines, WIDTH, 0, weights, zeros, row, target, at, columns)

@@ -9,20 +9,20 @@ from torch import Tensor
 from torch.nn import functional
 
 from subunits.kernels.compiling import compiled, launch
-from subunits.kernels.convolution import convolve
+from subunits.kernels.convolution import convolve_each
 from subunits.kernels.elementary import inlined
 from subunits.kernels.runtime import needs_twin, tuned, twin_gradients
 
 _STRETCH = 64  # bins that are tested for spikes at once, by vector instructions
-_SPARSE_LAGS = 32  # shorter filters are cheaper as dense convolutions
+_SPARSE_LAGS, _SPARSE = 32, 0.1  # fewer lags, or spikes in more bins, suit a dense convolution
 
 
 def after_spikes(counts: Tensor, kernel: Tensor) -> Tensor:
     """out[c, t] = Σ_l kernel[c, l] counts[c, t − 1 − l]: a bin never sees its own spikes."""
-    if tuned(counts) and kernel.shape[1] > _SPARSE_LAGS and not counts.requires_grad:
+    long = tuned(counts) and kernel.shape[1] > _SPARSE_LAGS and not counts.requires_grad
+    if long and np.count_nonzero(counts.numpy() != 0) < _SPARSE * counts.numel():
         return _AfterSpikes.apply(counts.contiguous(), kernel.contiguous())
-    delayed = functional.pad(counts, (1, -1))
-    return convolve(delayed[:, None, None], kernel[:, None, None]).flatten(1)
+    return convolve_each(functional.pad(counts, (1, -1)), kernel)
 
 
 class _AfterSpikes(torch.autograd.Function):

@@ -186,7 +186,7 @@ def _butterfly(_, source, a, b, target, plus, minus):  # type: ignore[no-untyped
 
 transpose: Any = intrinsic(_transpose)
 butterfly: Any = intrinsic(_butterfly)
-add_4 = _filter_tile(4, adds=True)
+add_4, add_1 = (_filter_tile(rows, adds=True) for rows in (4, 1))
 filter_4 = _filter_tile(4)
 stream_4, stream_2, stream_1 = (_filter_tile(rows, streams=True) for rows in (4, 2, 1))
 gradient_4, gradient_2, gradient_1 = (_gradient_tile(rows) for rows in (4, 2, 1))

@@ -11,10 +11,8 @@ from torch import Tensor, nn
 
 from subunits.data.recording import Recording, Spans
 from subunits.errors import InputError
-from subunits.kernels import deviance
-from subunits.kernels.deviance import LEAST_MEAN, losses, summed_loss
 from subunits.layers.base import Role, default_tensor, of_cells, with_rows
-from subunits.layers.likelihoods import Indicator, Likelihood, Observed
+from subunits.layers.likelihoods import LEAST_MEAN, Indicator, Likelihood, Observed
 
 _LEAST_ACTIVITY = 0.05  # standard deviations: the mean of F, where a baseline leaves it less
 _LEAST_NOISE = 1e-3  # of the response's variance
@@ -111,12 +109,16 @@ class Continuous(Likelihood):
         """Estimate it on the scored data: a close fit makes the training noise too small."""
         return self.estimate(observed)
 
-    def _mean_loss(self, observed: Iterable[Observed], family: int) -> Tensor:
-        sums = (
-            torch.stack([(w * losses(mean, y, y.new_ones(()), family)).sum(1), w.sum(1)])
-            for mean, y, w in observed
-        )
-        total, bins = torch.stack(list(sums)).sum(0)[..., None]
+    def _losses(self, mean: Tensor, y: Tensor) -> Tensor:
+        """Return each bin's loss at a dispersion of 1."""
+        raise NotImplementedError
+
+    def loss(self, mean: Tensor, y: Tensor, scored: Tensor) -> Tensor:
+        return ((scored * self._losses(mean, y)).sum(-1, keepdim=True) * self._precision()).sum()
+
+    def _mean_loss(self, observed: Iterable[Observed]) -> Tensor:
+        sums = [torch.stack([(w * self._losses(m, y)).sum(1), w.sum(1)]) for m, y, w in observed]
+        total, bins = torch.stack(sums).sum(0)[..., None]
         return (total / bins.clamp(min=1)).clamp(min=LEAST_MEAN)
 
 
@@ -169,7 +171,10 @@ class Gaussian(Continuous):
         if self.indicator:
             mean, y = self.innovations(mean), self.innovations(y)
             scored = scored * nn.functional.pad(scored > 0, (1, -1))
-        return summed_loss(mean, y, scored, self._precision(), deviance.GAUSSIAN)
+        return super().loss(mean, y, scored)
+
+    def _losses(self, mean: Tensor, y: Tensor) -> Tensor:
+        return (mean - y).square() / 2
 
     def innovations(self, errors: Tensor) -> Tensor:
         if not self.indicator:
@@ -189,10 +194,10 @@ class Gaussian(Continuous):
 
     def log_density(self, mean: Tensor, y: Tensor, noise: Tensor) -> Tensor:
         width = (noise + math.log(2 * math.pi)) / 2 + y.new_tensor(self.scale).abs().log()[:, None]
-        return -losses(mean, y, (-noise).exp(), deviance.GAUSSIAN) - width
+        return -self._losses(mean, y) * (-noise).exp() - width
 
     def estimate(self, observed: Iterable[Observed]) -> Tensor:
-        return (2 * self._mean_loss(observed, deviance.GAUSSIAN)).log()
+        return (2 * self._mean_loss(observed)).log()
 
     def sample(self, rng: np.random.Generator, mean: NDArray) -> NDArray:
         return rng.normal(self.decode(mean, 1), np.sqrt(self.dispersion))
@@ -226,8 +231,9 @@ class Gamma(Continuous):
     def _widest(self) -> NDArray:
         return 2 * np.log(self.scale / self.mean)[:, None]
 
-    def loss(self, mean: Tensor, y: Tensor, scored: Tensor) -> Tensor:
-        return summed_loss(mean, y, scored, self._precision(), deviance.GAMMA)
+    def _losses(self, mean: Tensor, y: Tensor) -> Tensor:
+        ratio = y.clamp(min=LEAST_MEAN) / (mean + LEAST_MEAN)
+        return ratio - 1 - ratio.log()
 
     def variance(self, mean: Tensor) -> Tensor:
         return (mean + LEAST_MEAN).square() / self._precision()
@@ -235,11 +241,11 @@ class Gamma(Continuous):
     def log_density(self, mean: Tensor, y: Tensor, noise: Tensor) -> Tensor:
         shape, raw = (-noise).exp(), y.clamp(min=LEAST_MEAN) * y.new_tensor(self.scale)[:, None]
         height = -shape * (1 + noise) - shape.lgamma() - raw.log()
-        return height - losses(mean, y, shape, deviance.GAMMA)
+        return height - shape * self._losses(mean, y)
 
     def estimate(self, observed: Iterable[Observed]) -> Tensor:
         """Solves log k − digamma(k) = the mean loss, which is nearly linear in 1 / k."""
-        loss = self._mean_loss(observed, deviance.GAMMA)
+        loss = self._mean_loss(observed)
         dispersion = loss.clone()
         for _ in range(_REFINEMENTS):
             dispersion *= loss / (-dispersion.log() - (1 / dispersion).digamma()).clamp(min=1e-15)

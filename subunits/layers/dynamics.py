@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from subunits.kernels.convolution import convolve
-from subunits.kernels.membrane import relax, relax_rows
+from subunits.kernels.convolution import convolve_each
+from subunits.kernels.membrane import relax
 from subunits.layers.base import CoreLayer, Layer, PerSubunit, Role, with_rows
 from subunits.layers.bases import Basis, TemporalLayer, count_lags
 from subunits.layers.filters import Filters
@@ -71,8 +71,8 @@ class Adaptation(CoreLayer):
 
     def forward(self, stimulus: Tensor) -> Tensor:
         s = torch.where(stimulus.isnan(), self.rest, stimulus)
-        level = convolve(s[:, None, None], self.kernels()[:, None, None], -self.bias).flatten(1)
-        return torch.cat([s - level, level - s]).relu()
+        adapted = s - convolve_each(s, self.kernels(), -self.bias)
+        return torch.cat([adapted, -adapted]).relu_()
 
 
 class PSC(TemporalLayer, PerSubunit, CoreLayer):
@@ -118,7 +118,7 @@ class PSC(TemporalLayer, PerSubunit, CoreLayer):
         self.root.copy_((torch.exp(-((distance / 0.12) ** 2)) + 0.01).sqrt())
 
     def forward(self, x: Tensor) -> Tensor:
-        slow = convolve(x[:, None, None], self.kernels()[:, None, None]).flatten(1)
+        slow = convolve_each(x, self.kernels())
         return torch.cat([x, slow]) if self.keeps_inputs else slow
 
     def onto_inputs(self, weights: Tensor) -> Tensor:
@@ -202,7 +202,8 @@ class Membrane(Layer):
         """Return (V − origin) / unit."""
         rest = self.leak_reversal
         reversals = torch.stack([self.excitatory_reversal - rest, self.inhibitory_reversal - rest])
-        return (rest - origin) / unit + relax(conductances, self.leak, reversals / unit, self.step)
+        after = relax(conductances[:, None], self.leak[None], reversals / unit, self.step)
+        return (rest - origin) / unit + functional.pad(after.squeeze(0), (1, -1))
 
 
 class Membranes(CoreLayer):
@@ -218,12 +219,15 @@ class Membranes(CoreLayer):
         slowest: The upper bound on 1 / g_l, in seconds.
     """
 
+    reversals: Tensor
+
     def __init__(self, count: int, step: float, unit: float, slowest: float) -> None:
         super().__init__()
         self.count, self.step, self.unit, self.slowest = count, step, unit, slowest
         self.settling_time = _SETTLED * slowest
         spread = torch.linspace(0, math.log(_LEAK_RANGE), count)
         self.log_extra_leak = nn.Parameter(spread)
+        self.register_buffer("reversals", torch.tensor([1.0, -1.0]), persistent=False)
 
     @property
     def leak(self) -> Tensor:
@@ -234,6 +238,6 @@ class Membranes(CoreLayer):
         self.step = dt / upsample
 
     def forward(self, conductances: Tensor) -> Tensor:
-        g = conductances.unflatten(0, (2, -1)) * (self.step / self.unit)
-        leak = (self.step * self.leak)[:, None].expand(-1, g.shape[1] // self.count)
-        return relax_rows(g, leak.flatten())
+        g = conductances.unflatten(0, (2, -1))
+        leak = (self.unit * self.leak)[:, None].expand(-1, g.shape[1] // self.count)
+        return relax(g, leak.flatten(), self.reversals, self.step / self.unit)

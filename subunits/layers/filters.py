@@ -206,7 +206,8 @@ class Filters(PerSubunit, CoreLayer):
         The filters are shared out by group. x may also be the stimulus, which any `patches` index.
         """
         phases = self.basis.phases
-        weight = torch.einsum("uls,nsj->nujl", phases, coefficients * self.scale[:, None, None])
+        weight = (coefficients * self.scale.view(-1, 1, 1)).mT @ phases.flatten(0, 1).T
+        weight = weight.unflatten(2, phases.shape[:2]).transpose(1, 2)  # (n, phases, j, lags)
         if patches is None and _few_taps(weight.shape):
             x = x[None, :, None] if x.ndim == 2 else x
             out = convolve_held(x, weight.unflatten(0, (len(x), -1)), self.bias.view(len(x), -1))

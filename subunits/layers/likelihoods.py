@@ -11,13 +11,13 @@ from torch import Tensor, nn
 
 from subunits.data.recording import Recording, Spans
 from subunits.errors import InputError
-from subunits.kernels import deviance
-from subunits.kernels.convolution import convolve
-from subunits.kernels.deviance import losses, poisson_loss, summed_loss
+from subunits.kernels.convolution import convolve_each
+from subunits.kernels.deviance import poisson_loss
 from subunits.layers.base import Layer, Role, of_cells
 from subunits.layers.bases import count_lags
 
 TINY_RATE = 1e-20  # spikes per bin; keeps the logarithm finite
+LEAST_MEAN = 1e-12  # keeps y / μ², and its square, finite in float32
 _DISPERSIONS = (1e-4, 1e3)  # of counts. The lower limit is practically Poisson
 _HALVINGS = 16
 
@@ -70,7 +70,7 @@ class Indicator(Layer):
         return nn.functional.normalize(rising * torch.exp(-t / self.log_decay.exp()))
 
     def forward(self, x: Tensor) -> Tensor:
-        return convolve(x[:, None, None], self.kernels()[:, None, None]).flatten(1)
+        return convolve_each(x, self.kernels())
 
 
 class Observed(NamedTuple):
@@ -254,8 +254,11 @@ class NegativeBinomial(Likelihood):
         return self.log_dispersion.exp().cpu().numpy()[:, 0]
 
     def loss(self, mean: Tensor, y: Tensor, scored: Tensor) -> Tensor:
-        size = (-self.log_dispersion).exp()
-        return summed_loss(mean, y, scored, size, deviance.NEGATIVE_BINOMIAL)
+        return (scored * self._losses(mean, y, (-self.log_dispersion).exp())).sum()
+
+    def _losses(self, mean: Tensor, y: Tensor, size: Tensor) -> Tensor:
+        mean = mean + LEAST_MEAN
+        return (y + size) * (mean / size).log1p() - y * mean.log()
 
     def variance(self, mean: Tensor) -> Tensor:
         return mean + self.log_dispersion.exp() * mean.square() + TINY_RATE
@@ -263,7 +266,7 @@ class NegativeBinomial(Likelihood):
     def log_density(self, mean: Tensor, y: Tensor, noise: Tensor) -> Tensor:
         size = (-noise).exp()
         log_coefficient = (y + size).lgamma() - size.lgamma() + y * noise
-        return log_coefficient - losses(mean, y, size, deviance.NEGATIVE_BINOMIAL)
+        return log_coefficient - self._losses(mean, y, size)
 
     def estimate(self, observed: Iterable[Observed]) -> Tensor:
         mean, y, scored = (torch.cat(each, 1) for each in zip(*observed, strict=True))

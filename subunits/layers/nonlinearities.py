@@ -192,11 +192,8 @@ class MonotoneTents(Tents):
 
 def weighted_sum(w: Tensor, f: nn.Module, g: Tensor) -> Tensor:
     """Σ_n w_n f_n(g_n), for w (1, subunits). In one pass, where f is piecewise linear."""
-    if f._forward_hooks:  # which must see its output
-        return w @ f(g)
-    if type(f) is Rectified:  # exact types only: a user's subclass may have another forward
-        return hinges(g, w.new_zeros(len(g), 2), w.new_zeros(len(g), 1), w.T, summed=True)
-    if isinstance(f, Tents) and type(f).forward is Tents.forward:
+    # A user's subclass may have another forward, and a hook must see its output.
+    if isinstance(f, Tents) and type(f).forward is Tents.forward and not f._forward_hooks:
         line, knots, bends = f.as_hinges()
         return hinges(g, w.T * line, knots, w.T * bends, summed=True)
     return w @ f(g)

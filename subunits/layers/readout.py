@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from subunits.errors import InputError
 from subunits.kernels.convolution import convolve, convolve_rows
-from subunits.kernels.nonlinearities import softplus
+from subunits.kernels.nonlinearities import gated, softplus
 from subunits.layers.base import PerSubunit, Role
 from subunits.layers.bases import Basis, LagBasis, TemporalLayer
 from subunits.layers.outputs import Output
@@ -158,11 +158,8 @@ class Readout(TemporalLayer, Reader):
         return torch.cat([(linear + softplus(excitation)) * gain, softplus(suppression) * gain])
 
     def forward(self, x: Tensor) -> Tensor:
-        if not self.nonlinear:
-            return self.paths(x)[:, 0]
-        linear, excitation, suppression, divisor = self.paths(x).unbind(1)
-        gain = 2 * torch.sigmoid(-divisor)
-        return (linear + softplus(excitation) - softplus(suppression)) * gain
+        y = self.paths(x)
+        return (gated(y) if self.nonlinear else y).squeeze(1)
 
 
 class FieldReadout(Reader):

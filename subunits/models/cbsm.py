@@ -8,8 +8,7 @@ from torch import Tensor
 
 from subunits.data import checks
 from subunits.data.recording import Recording
-from subunits.kernels.nonlinearities import softplus
-from subunits.layers import Filters, Layer, Membrane, Preprocess, Softplus
+from subunits.layers import Filters, Layer, Membrane, Preprocess
 from subunits.layers.outputs import ExpOutput, LinearOutput, Output
 from subunits.layers.priors import Prior, Sparse
 from subunits.models.base import Terms
@@ -77,8 +76,6 @@ class CBSM(SignedModel):
         return UNIT * self.bank(stimulus)
 
     def subunits(self, stimulus: Tensor) -> Tensor:
-        if type(self.upstream) is Softplus:  # which can take the unit in its own pass
-            return softplus(self.bank(stimulus), UNIT)
         return self.upstream(self.upstream_input(stimulus))
 
     def components(self, stimulus: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Many cells over a wide frame, and steps that suit a GPU."""
 
 from collections import Counter
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from subunits import layers, limits
 from subunits.analysis.receptive_field import receptive_fields
 from subunits.evaluation.scores import Scoresheet
 from subunits.kernels.convolution import convolve_rows
-from subunits.kernels.membrane import relax_rows
+from subunits.kernels.membrane import relax
 from subunits.kernels.runtime import plain_torch
 from subunits.training.objective import Objective
 from subunits.training.solvers.averaging import Averaging
@@ -87,6 +88,7 @@ def test_the_membranes_twin_follows_the_recurrence(bins):
     for t in range(bins):
         rest = (g[0, :, t] - g[1, :, t]) / total[:, t]
         due.append(v := rest + (v - rest) * (-total[:, t]).exp())
+    relax_rows = partial(relax, reversals=g.new_tensor([1, -1]))
     torch.testing.assert_close(relax_rows(g, leak), torch.stack(due, 1))
     given = (g[..., :45].requires_grad_(), leak.requires_grad_())
     assert torch.autograd.gradcheck(relax_rows, given, check_forward_ad=True, fast_mode=True)

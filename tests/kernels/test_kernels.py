@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from subunits import layers
 from subunits.kernels import compiling, convolution, tiles
-from subunits.kernels.convolution import convolve, convolve_patches
+from subunits.kernels.convolution import convolve, convolve_patches, convolve_segments
 from subunits.kernels.nonlinearities import hinges
 from subunits.kernels.runtime import tuned
 from subunits.kernels.spectral import convolve_spectrally
@@ -49,7 +49,7 @@ def test_hinges_equal_their_twin(rows, length, count):
 
 @given(few, st.integers(2, 500), st.integers(1, 100))
 def test_spike_filter_equals_its_twin(cells, length, lags):
-    counts = torch.poisson(torch.full((cells, length), 0.3))
+    counts = torch.poisson(torch.full((cells, length), 0.03)) * 2
     assert_equals_twin(lambda kernel: after_spikes(counts, kernel), torch.randn(cells, lags))
 
 
@@ -72,6 +72,16 @@ def test_the_spectral_convolution_equals_the_direct_one(filters, channels, lags,
         return convolve(x[None, :, None], weight[None], bias[None])[0, :, 0]
 
     assert_equals_twin(either, torch.randn(filters, channels, lags), torch.randn(filters))
+
+
+@given(few, few, st.integers(2, 30), st.integers(1, 300))
+def test_the_convolution_in_segments_equals_the_direct_one(filters, channels, lags, length):
+    def either(x, weight):
+        if tuned(x):
+            return convolve_segments(x, weight)
+        return convolve(x[None, :, None], weight[None])[0, :, 0]
+
+    assert_equals_twin(either, torch.randn(channels, length), torch.randn(filters, channels, lags))
 
 
 @pytest.mark.parametrize(

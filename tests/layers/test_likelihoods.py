@@ -1,13 +1,9 @@
 import numpy as np
 import pytest
 import torch
-from helpers import assert_equals_twin
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import signal, special, stats
 
 from subunits import layers
-from subunits.kernels.deviance import summed_loss
 from subunits.layers.likelihoods import Observed
 
 MEANS, SCALES = np.array([4.0, 9.0]), np.array([2.0, 0.5])
@@ -56,15 +52,6 @@ def test_the_dispersion_of_its_own_samples_is_found(name):
         likelihood.estimate([seen]), likelihood.log_dispersion, rtol=0, atol=0.08
     )
     assert likelihood.take([1]).dispersion == likelihood.dispersion[1]
-
-
-@given(st.integers(0, 2), st.integers(1, 3), st.integers(1, 2500), st.booleans())
-def test_the_compiled_loss_equals_its_twin(family, cells, bins, shared):
-    y, s = torch.poisson(torch.full((cells, bins), 2.0)) + (family == 1), torch.rand(cells, 1) + 0.2
-    scored = torch.randint(3, (1 if shared else cells, bins)).float()
-    assert_equals_twin(
-        lambda mean: summed_loss(mean, y, scored, s, family), torch.rand_like(y) * 3 + 0.1
-    )
 
 
 def test_an_indicator_is_a_rise_times_a_decay():

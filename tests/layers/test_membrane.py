@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 from subunits import layers
-from subunits.kernels.membrane import recurrence, relax
-from subunits.kernels.nonlinearities import softplus
+from subunits.kernels.membrane import relax
+from subunits.kernels.nonlinearities import gated, softplus
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])  # compiled, and the scan
@@ -26,31 +26,31 @@ def test_the_voltage_solves_the_differential_equation(dtype):
     np.testing.assert_allclose(layers.Membrane(step).to(dtype)(g).detach(), expected, atol=1e-3)
 
 
-@given(st.integers(1, 70))
-def test_the_scan_equals_a_loop(length):
-    a, b = torch.rand(2, length, dtype=torch.float64)
-    expected = [0.0]
-    for kept, added in zip(a, b, strict=True):
-        expected.append(kept * expected[-1] + added)
-    np.testing.assert_allclose(recurrence(a, b), expected[1:])
-
-
 def test_gradcheck():
-    inputs = torch.rand(2, 21), torch.tensor(0.1), torch.tensor([70.0, -10.0])
+    inputs = torch.rand(2, 1, 21), torch.tensor([0.1]), torch.tensor([70.0, -10.0])
     assert torch.autograd.gradcheck(
         partial(relax, step=0.5), [x.double().requires_grad_() for x in inputs]
     )
 
 
-@given(st.integers(2, 3000), st.sampled_from([0.001, 0.05, 3.0]))
+@given(st.integers(1, 3000), st.sampled_from([0.001, 0.05, 3.0]))
 def test_the_compiled_membrane_equals_the_scan(length, size):
     torch.manual_seed(length)  # each example then stands by itself
-    inputs = size * torch.rand(2, length), torch.tensor(size), torch.tensor([70.0, -10.0])
+    inputs = (
+        size * torch.rand(2, 2, length),
+        size * torch.tensor([1, 0.1]),
+        torch.tensor([70.0, -10.0]),
+    )
     assert_equals_twin(partial(relax, step=0.5), *inputs, exact=True)
 
 
 def test_compiled_softplus_equals_torchs():
-    assert_equals_twin(partial(softplus, gain=2.0), torch.linspace(-50, 50, 5001))
+    assert_equals_twin(softplus, torch.linspace(-100, 100, 5001))
+
+
+@given(st.integers(1, 20), st.integers(1, 70), st.sampled_from([1, 50]))
+def test_the_compiled_gate_equals_torchs(cells, bins, size):
+    assert_equals_twin(gated, size * torch.randn(cells, 4, bins))
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -1,18 +1,9 @@
 import numpy as np
 import torch
-from helpers import assert_equals_twin, randomise
-from hypothesis import given
-from hypothesis import strategies as st
+from helpers import randomise
 from scipy.integrate import solve_ivp
 
 from subunits import layers
-from subunits.kernels.membrane import relax_rows
-
-
-@given(st.integers(1, 5), st.integers(1, 700))
-def test_many_membranes_equal_their_twin(rows, bins):
-    torch.manual_seed(bins)
-    assert_equals_twin(relax_rows, torch.rand(2, rows, bins), 0.01 + torch.rand(rows))
 
 
 def test_membranes_solve_their_equation():
