@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from subunits import limits
 from subunits.data import foreign
+from subunits.data.movie import Movie
 from subunits.errors import InputError, warn
 from subunits.limits import CHUNK_VALUES
 
@@ -20,12 +21,14 @@ _TRIM = "Trim them to the same stretch of time."
 
 def numeric(value: Any, name: str) -> NDArray:
     """Real numbers in C order and this machine's byte order, so that no result depends on those."""
-    array = numeric_view(value, name)
+    array = np.asarray(numeric_view(value, name))
     return np.require(array, array.dtype.newbyteorder("="), ["C", "A"])
 
 
-def numeric_view(value: Any, name: str) -> NDArray:
-    """Real numbers as they lie in memory, for an array that may be too large to copy."""
+def numeric_view(value: Any, name: str) -> Any:
+    """Real numbers as they lie in memory or on disk, for an array that may be too large to copy."""
+    if isinstance(value, Movie):
+        return value
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(np.float64), np.nan)
     elif hasattr(value, "detach"):  # a torch tensor
@@ -43,14 +46,19 @@ def numeric_view(value: Any, name: str) -> NDArray:
     return array
 
 
-def vector(value: Any, name: str) -> NDArray:
-    """A row, a column or a list, as finite float64."""
+def flat(value: Any, name: str) -> NDArray:
+    """A row, a column or a list, as float64."""
     array = numeric(value, name)
     if sum(size > 1 for size in array.shape) > 1:
         raise InputError(f"{name} must be a list of numbers, but its shape is {array.shape}.")
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} holds NaN or infinity. Remove those entries.")
     return array.ravel().astype(np.float64)
+
+
+def vector(value: Any, name: str) -> NDArray:
+    """The same, and finite."""
+    if not np.isfinite(array := flat(value, name)).all():
+        raise InputError(f"{name} holds NaN or infinity. Remove those entries.")
+    return array
 
 
 def positive(value: Any, name: str) -> float:

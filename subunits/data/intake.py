@@ -20,8 +20,7 @@ if TYPE_CHECKING:
 def set_screen(
     rec: "Recording", shown: Signal, upsample: int, channels: Any, frequencies: Any
 ) -> None:
-    values = shown.values
-    screen = values if isinstance(values, Movie) else checks.numeric_view(values, "stimulus")
+    screen = checks.numeric_view(shown.values, "stimulus")
     if screen.ndim == 0 or len(screen) < 2 or (0 in screen.shape and screen.shape[1:] != (0,)):
         raise InputError(f"stimulus must be (frames, *space), but is {screen.shape}.")
     if isinstance(screen, np.ndarray) and screen.nbytes <= limits.IN_MEMORY_BYTES:

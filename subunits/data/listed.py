@@ -71,13 +71,13 @@ def joined(trials: Sequence[Any], name: str) -> NDArray:
     return np.concatenate(arrays)
 
 
-def in_one_order(trials: Sequence[Any], name: str) -> list[Signal]:
+def in_one_order(trials: Sequence[Any], name: str, parts: str = "trials") -> list[Signal]:
     """Return the trials with their columns in the first one's order."""
     signals = [foreign.signal(trial, name) for trial in trials]
     signals = [signal.in_order(signals[0].names) for signal in signals]
     for signal in signals:
         by_position = name not in ("stimulus", "covariates") or len(signal.names or ()) < 2
-        labels.require_same(signals[0].names, signal.names, f"The trials of {name}", by_position)
+        labels.require_same(signals[0].names, signal.names, f"The {parts} of {name}", by_position)
     return signals
 
 

@@ -170,13 +170,14 @@ class _Dataset:
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self.path:
-            return partial, (_reopened, self.path, self.name)
+            return partial, (open_dataset, self.path, self.name)
         limits.require_memory(self.dataset.nbytes, "A stimulus from a file that is not read-only")
         return partial, (nullcontext, self.dataset[()])
 
 
 @contextmanager
-def _reopened(path: Path, name: str) -> Iterator[Any]:
+def open_dataset(path: Path, name: Any) -> Iterator[Any]:
+    """Open a dataset of an HDF5 file, by its name or a reference."""
     import h5py
 
     with h5py.File(path, "r") as file:

@@ -151,9 +151,7 @@ def columns(showings: Showings, clock: Clock) -> list[Column]:
 
 def on_screen(showings: Showings, pictures: Any, clock: Clock) -> Movie:
     """Return the frames: each picture while it was shown, and the pictures' mean grey between."""
-    pictures = foreign.signal(pictures, "stimulus").values
-    if not isinstance(pictures, Movie):
-        pictures = checks.numeric_view(pictures, "stimulus")
+    pictures = checks.numeric_view(foreign.signal(pictures, "stimulus").values, "stimulus")
     if not pictures.ndim or 0 in pictures.shape:
         raise InputError(f"stimulus must be (pictures, *space), but is {pictures.shape}.")
     index = _checked_index(showings, len(pictures))

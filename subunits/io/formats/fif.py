@@ -14,6 +14,6 @@ def read(path: Path) -> Variables:
         raise InputError(f"{path} holds {kind}. Open it with MNE, and give that to su.Recording.")
     raw = mne.io.read_raw_fif(path, verbose="error")
     found = foreign.signal(raw, "response")
-    facts = {"frame_times": found.times, "time_axis": "first", "first_time": raw.first_time}
-    response = Variable.of(found.values, cell_names=found.names, **facts)
+    facts = {"frame_times": found.times, "first_time": raw.first_time or None}
+    response = Variable.of(found.values, cell_names=found.names, time_axis="first", **facts)
     return Variables(path, "FIF", response=response)

@@ -1,7 +1,6 @@
 """HDF5 files, and what MATLAB 7.3 and NWB share with them. No link to another file is followed."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import h5py
 import numpy as np
 
 from subunits.data import naming
-from subunits.data.movie import Movie
+from subunits.data.movie import Movie, open_dataset
 from subunits.io.formats.variables import Variable, Variables
 
 _SMALL = 2**20  # values, which are read at once: the name of a cell array's element is slow to find
@@ -46,9 +45,7 @@ def _add(variables: Variables, name: str, node: Any, depth: int) -> None:
             variables.check_count(len(node))
             variables.add(name, Variable.listing([Variable.of(row) for row in node[()]]))
         elif h5py.check_string_dtype(node.dtype):
-            variables.texts[name] = Variable(
-                node.shape, np.dtype(str), lambda: [*map(naming.as_name, np.ravel(source()))]
-            )
+            variables.add_text(name, Variable(node.shape, np.dtype(str), partial(_texts, source)))
         else:
             unit = naming.as_name(node.attrs.get("units", node.attrs.get("unit")))
             facts = {"unit": naming.unit_called(unit)} | _time_axis(node)
@@ -66,7 +63,7 @@ def _time_axis(dataset: h5py.Dataset) -> dict[str, Any]:
 
 def load(path: Path, reference: Any, transposed: bool = False) -> Any:
     """Return a small dataset as an array, and a large one as a Movie."""
-    with _dataset(path, reference) as dataset:
+    with open_dataset(path, reference) as dataset:
         small = dataset.size <= _SMALL or dataset.dtype.hasobject
         if not (dataset.shape and dataset.size) or (small and not _why_unreadable(path, dataset)):
             return np.asarray(dataset[()]).T if transposed else np.asarray(dataset[()])
@@ -78,13 +75,11 @@ def stored_movie(path: Path, dataset: h5py.Dataset) -> Callable[[], Movie]:
     """Return a function that gives the dataset as a Movie, or refuses it, once the file is shut."""
     if cause := _why_unreadable(path, dataset):
         return Variable.refusing(f"{dataset.name} in {path} {cause}.").source
-    return partial(Movie, partial(_dataset, path, dataset.name), dataset.shape, dataset.dtype)
+    return partial(Movie, partial(open_dataset, path, dataset.name), dataset.shape, dataset.dtype)
 
 
-@contextmanager
-def _dataset(path: Path, reference: Any) -> Iterator[h5py.Dataset]:
-    with h5py.File(path, "r") as file:
-        yield file[reference]
+def _texts(source: Callable[[], Any]) -> list[str]:
+    return [*map(naming.as_name, np.ravel(source()))]
 
 
 def _why_unreadable(path: Path, dataset: h5py.Dataset) -> str | None:

@@ -108,7 +108,7 @@ def _add_node(variables: Variables, name: str, node: Any, depth: int) -> Variabl
         return _add_cell_array(variables, name, items, node.shape[::-1])
     elif kind == "char":
         rows = np.atleast_2d(node[()]).T
-        variables.add_text(name, np.array(["".join(map(chr, row.flat)).strip() for row in rows]))
+        variables.add_text(name, ["".join(map(chr, row.flat)).strip() for row in rows])
     elif not is_group and _NUMBERS.fullmatch(kind):
         source = partial(hdf5.load, variables.path, node.ref, transposed=True)
         return variables.add(name, Variable(node.shape[::-1], node.dtype, source))
@@ -149,7 +149,7 @@ def _add_cell_array(
     elements = [f"{name}.{index}" for index in range(len(items))]
     if all(element in variables.texts for element in elements):
         texts = ["".join(variables.texts.pop(element).load().ravel()) for element in elements]
-        variables.add_text(name, np.array(texts))
+        variables.add_text(name, texts)
     elif any(items) or variables.skipped.keys() & elements:  # or it holds only structs
         variables.skip(name, "a cell array of mixed contents", f"Name elements, such as {name}.0.")
     return None
@@ -202,6 +202,6 @@ def _add_table(variables: Variables, name: str, table: Any) -> None:
         if values.dtype.kind in "mM":
             variables.add(f"{name}.{key}", Variable.of(foreign.seconds(values, key), unit="s"))
         elif values.dtype.hasobject and all(isinstance(value, str) for value in values):
-            variables.add_text(f"{name}.{key}", values.astype(str))
+            variables.add_text(f"{name}.{key}", values)
         else:
             _add(variables, f"{name}.{key}", values, 1)

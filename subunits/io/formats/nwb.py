@@ -78,7 +78,7 @@ def _add_columns(variables: Variables, name: str, table: Any) -> None:
         if getattr(data.dtype, "kind", "") in ("b", "i", "u", "f"):
             variables.add(f"{name}.{key}", Variable.of(data[:]))
         elif len(data) and isinstance(data[0], str | bytes):
-            variables.add_text(f"{name}.{key}", np.array([*map(naming.as_name, data[:])]))
+            variables.add_text(f"{name}.{key}", [*map(naming.as_name, data[:])])
 
 
 def _regions(rois: Any) -> dict[str, Any]:

@@ -1,17 +1,17 @@
 """Tables of numbers as text, as people and spreadsheets save them.
 
-pandas parses the fields. This module finds what pandas would have to be told: the separator, the
-titles above the table, its header and its decimal mark.
+This module finds what a parser would have to be told: the separator, the titles above the table,
+its header and its decimal mark.
 """
 
-import io
+import csv
 import json
 import math
 import re
 import unicodedata
 from collections import Counter
 from functools import partial
-from itertools import islice
+from itertools import chain, compress, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -93,9 +93,9 @@ def read(path: Path, delimiter: str | None = None, decimal: str | None = None) -
     if len(header) == len(numeric) - 1 and _counts_rows(table.fields[:, 0]):
         header = ["", *header]  # R leaves the names of rows without a header
     if header:
-        units = _parse({0: above}, delimiter).row(0)
+        units = _split(above, delimiter)
     elif _COMMENT.match(above) and not re.search(r"[:=]\s*\S", above):  # as numpy.savetxt writes
-        commented = _parse({0: above.lstrip(" #%/")}, delimiter).row(0)
+        commented = _split(above.lstrip(" #%/"), delimiter)
         header = commented = commented if len(commented) == len(numeric) else []
     names = [dict(enumerate(header)).get(n) or f"column_{n}" for n in range(len(numeric))]
     variables = _columns(path, table, names, numeric, units if _are_units(units) else [])
@@ -126,45 +126,35 @@ def _without_comments(path: Path, lines: Lines) -> Lines:
         later = list(plain.values())[len(plain) // 2 :][-_SAMPLE:]
         if not all(re.match(r'\s*"?[-+.,;]?\d', line) for line in later):
             return dict(sorted((plain | doubtful).items()))
-        warn(
-            f"{len(doubtful)} line(s) of {path} are skipped as comments, from line {min(doubtful)}."
-        )
+        first = min(doubtful)
+        warn(f"{len(doubtful)} line(s) of {path} are skipped as comments, from line {first}.")
     return plain
 
 
-def _without_remark(line: str, delimiter: str) -> str:
-    """Drop a comment at the end of a line, unless it is part of a name such as "unit #2"."""
+def _split(line: str, delimiter: str) -> list[str]:
+    """Return a line's fields. A remark at its end goes, unless it is a name such as "unit #2"."""
     before, mark, after = line.partition(" #")
-    if not mark or '"' in line or (re.fullmatch(r"\d*", after) and before[-1:].isalpha()):
-        return line
-    return before if before.rstrip()[-1:].isdigit() or delimiter not in after else line
+    if mark and '"' not in line and not (re.fullmatch(r"\d*", after) and before[-1:].isalpha()):
+        line = before if before.rstrip()[-1:].isdigit() or delimiter not in after else line
+    if delimiter == " ":
+        return [word.strip('"') for word in line.split()]
+    if '"' in line:  # a line at a time, so that an open quote swallows no other
+        reader = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
+        return [field.strip() for field in next(reader)]
+    return [field.strip() for field in line.split(delimiter)]
 
 
 def _parse(lines: Lines, delimiter: str) -> Table:
     """Split the lines into one row each."""
-    import pandas as pd
-
-    rows = [_without_remark(line, delimiter) for line in lines.values()]
-    if delimiter == " ":
-        rows = [" ".join(word.strip('"') or '""' for word in row.split()) for row in rows]
-    quoted = re.compile(rf'(?<![^{re.escape(delimiter)}\n])( *"([^"\n]|"")*+)"?')
-    text = quoted.sub(r'\1"', "\n".join([*rows, ""]))  # an open quote must not swallow other rows
-    widths = np.array([row.count(delimiter) + 1 for row in quoted.sub("", text).split("\n")])
-    limits.require_memory(17 * len(rows) * widths.max(), "The table")
-    frame = pd.read_csv(
-        io.StringIO(text),
-        sep=delimiter,
-        names=range(widths.max()),
-        dtype=object,
-        na_filter=False,
-        skipinitialspace=True,
-        skip_blank_lines=False,
-    )
-    fields = np.frompyfunc(str.strip, 1, 1)(frame.to_numpy())
+    rows = [_split(line, delimiter) for line in lines.values()]
+    widths = np.array([*map(len, rows)], int)
+    limits.require_memory(17 * len(rows) * widths.max(initial=1), "The table")
+    fields = np.full((len(rows), widths.max(initial=1)), "", object)
+    fields[np.arange(fields.shape[1]) < widths[:, None]] = np.fromiter(chain(*rows), object)
     values = np.vectorize(_number, [float])(fields)
     words = np.isnan(values)
     words[words] = [field.lower() not in _MISSING for field in fields[words]]
-    return Table(np.array(list(lines)), widths[:-1], fields, values, words)
+    return Table(np.array(list(lines)), widths, fields, values, words)
 
 
 def _number(field: str) -> float:
@@ -201,7 +191,7 @@ def _find_delimiter(path: Path, lines: Lines, decimal: str | None) -> str:
     fraction = re.compile(r"[-+]?\d+(,\d+)?(e[-+]?\d+)?", re.I)
     if decimal == "." or not (any(commas) and all(map(fraction.fullmatch, texts[first:]))):
         return ","
-    if decimal is None and first and _parse({0: texts[first - 1]}, ",").widths[0] == 2:
+    if decimal is None and first and len(_split(texts[first - 1], ",")) == 2:
         return ","
     if decimal == "," or not all(commas):
         return ";"  # one column
@@ -231,13 +221,10 @@ def _find_layout(path: Path, table: Table, delimiter: str) -> tuple[list[str], T
     while first and (is_data[first - 1] or _has_bad_value(table, first - 1, numeric)):
         first -= 1
     above, data = table.row(first - 1) if first else [], table.take(slice(first, None))
-    digits = sum(
-        bool(n and re.match(r"[-+]?\.?\d", f)) for f, n in zip(above, numeric, strict=False)
-    )
-    if digits > (usual - 1) / 2 and len(above) >= usual:  # a mistyped first row is no title
-        raise InputError(
-            f"Line {table.lines[first - 1]} of {path} is neither a header nor all numbers."
-        )
+    digits = [x for x in compress(above, numeric) if re.match(r"[-+]?\.?\d", x)]
+    if len(digits) > (usual - 1) / 2 and len(above) >= usual:  # a mistyped first row is no title
+        line = table.lines[first - 1]
+        raise InputError(f"Line {line} of {path} is neither a header nor all numbers.")
     if not len(data.lines):
         raise InputError(f"{path} holds no row that is all numbers.")
     if delimiter == " " and (uneven := data.widths != width).any():
@@ -289,9 +276,8 @@ def _starts_with_cell_numbers(table: Table) -> bool:
 
 
 def _counts_rows(fields: NDArray) -> bool:
-    return len(fields) > 2 and any(
-        all(field == str(n) for n, field in enumerate(fields, first)) for first in (0, 1)
-    )
+    first = int(fields[:1].tolist() == ["1"])
+    return len(fields) > 2 and all(field == str(n) for n, field in enumerate(fields, first))
 
 
 def _are_units(fields: list[str]) -> bool:
@@ -335,7 +321,7 @@ def _columns(
             column = Variable.refusing(message, fields.shape)
         else:
             column = Variable.of(table.values[:length, index].copy())
-        column.facts |= {"spelling": partial(fields.astype, str), "rows": len(words)}
+        column.facts |= {"spelling": fields, "rows": len(words)}
         column.facts["has_words"] = words.any()
         column.facts["unit"] = naming.unit_called(units[index]) if units[index:] else None
         variables.add(name, column)
@@ -347,7 +333,7 @@ def _columns(
         shape = (max(column.shape[0] for column in in_table.values()), len(in_table))
         stacked = partial(_stacked, list(in_table.values()), shape)
         whole = Variable(shape, np.dtype(float), stacked, {"columns": list(in_table)})
-        variables.setdefault("table", whole)
+        variables.add("table", variables.get("table", whole))
     return variables
 
 

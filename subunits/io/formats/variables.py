@@ -3,8 +3,8 @@
 import math
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from functools import partial
 from itertools import islice
@@ -24,7 +24,7 @@ Shape = tuple[int, ...]
 _LISTED = 40  # names in a message
 
 
-@dataclass
+@dataclass(eq=False)
 class Variable:
     """An array that is read when asked for, or a list of such, as a MATLAB cell array is.
 
@@ -37,6 +37,8 @@ class Variable:
     source: Callable[[], Any]  # gives an array, a Movie or a list of Variables
     facts: dict[str, Any] = field(default_factory=dict)
     is_list: bool = False
+    name: str = ""
+    file: Any = None  # the Variables that hold it
 
     @classmethod
     def of(cls, array: NDArray | Movie, **facts: Any) -> "Variable":
@@ -55,18 +57,25 @@ class Variable:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def unit(self) -> str | None:
+        """The unit of time that its format or its name states."""
+        return self.facts.get("unit") or naming.unit_in(self.name)
+
+    def _reading(self) -> Any:
+        return failing_as_damaged(self.file.path) if self.file else nullcontext()
+
     def known_facts(self) -> dict[str, Any]:
         """Return the facts, with those that are functions evaluated."""
-        wanted = {key: fact for key, fact in self.facts.items() if key != "spelling"}
-        return {key: fact() if callable(fact) else fact for key, fact in wanted.items()}
+        with self._reading():
+            return {key: fact() if callable(fact) else fact for key, fact in self.facts.items()}
 
     def names(self) -> NDArray:
         """Return its values as names. In text, 1.1 is not 1.10, and long IDs keep every digit."""
         if "spelling" not in self.facts:
             values = np.ravel(self.load())
             return values.astype(str) if values.dtype.kind in "SO" else values
-        spelt = self.facts["spelling"]()
-        levels, rows = np.unique(spelt, return_inverse=True)
+        levels, rows = np.unique(self.facts["spelling"].astype(str), return_inverse=True)
         plain = np.array([re.sub(r"^(-?\d+)[.,]0+$", r"\1", level) for level in levels])
         with suppress(InputError):
             values = self.load()
@@ -103,14 +112,15 @@ class Variable:
         index, values = 8 * max(self.shape, default=1), self.size * self.dtype.itemsize
         needed = index if lazily else max(index, values)
         limits.require_memory(needed, f"An array of shape {self.shape}")
-        return self.source() if lazily else np.asarray(self.source())
+        with self._reading():
+            return self.source() if lazily else np.asarray(self.source())
 
 
 class Variables(dict[str, Variable]):
     """The variables of one file, by name."""
 
     def __init__(self, path: Path, kind: str, **variables: Variable) -> None:
-        super().__init__(variables)
+        super().__init__({k: replace(v, name=k, file=self) for k, v in variables.items()})
         self.path, self.kind, self.visited = path, kind, 0
         self.facts: dict[str, Any] = {}  # that hold for all of it, such as invalid times
         self.texts: dict[str, Variable] = {}  # in a format of arrays; no pattern picks one
@@ -129,21 +139,18 @@ class Variables(dict[str, Variable]):
         self.check_count(1)
         self.skipped[name] = f"{what}. {remedy}"
 
-    def add_text(self, name: str, values: NDArray) -> None:
+    def add_text(self, name: str, values: Any) -> None:
         self.check_count(1)
-        self.texts[name] = Variable.of(values)
+        values = values if isinstance(values, Variable) else Variable.of(np.array(values, str))
+        self.texts[name] = replace(values, name=name, file=self)
 
     def get_any(self, name: str) -> Variable:
         return self[name] if name in self else self.texts[name]
 
-    def unit_of(self, name: str) -> str | None:
-        """Return the unit of time that a variable's format or its name states."""
-        return self.get_any(name).facts.get("unit") or naming.unit_in(name)
-
-    def beside(self, size: int, *roles: str) -> list[str]:
+    def beside(self, size: int, *roles: str) -> list[Variable]:
         """Return the variables that have so many values, and a name with one of these roles."""
-        named = naming.with_role([*self.outline(), *self.texts], *roles)
-        return [n for n in named if not self.get_any(n).is_list and self.get_any(n).size == size]
+        named = map(self.get_any, naming.with_role([*self.outline(), *self.texts], *roles))
+        return [variable for variable in named if not variable.is_list and variable.size == size]
 
     def why_not(self, pattern: str) -> str:
         """Explain what fits the pattern but was not read as numbers."""
@@ -153,8 +160,8 @@ class Variables(dict[str, Variable]):
 
     def add(self, name: str, variable: Variable) -> Variable:
         self.check_count(1)
-        self[name] = variable
-        return variable
+        self[name] = replace(variable, name=name, file=self)
+        return self[name]
 
     def check_count(self, more: int) -> None:
         self.visited += more  # counts references too, which can repeat without end

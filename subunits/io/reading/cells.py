@@ -1,21 +1,34 @@
 """Which of a file's cells to keep. A cell is its position: names and labels only find it."""
 
+import re
+
 import numpy as np
 from numpy.typing import NDArray
 
 from subunits.data import naming
 from subunits.errors import InputError, warn
 from subunits.io.formats.imaging import rejected_regions
-from subunits.io.formats.variables import failing_as_damaged
 from subunits.io.reading.source import Source, as_list
 
 _LEFT_OUT = ("noise", "unassigned")
 
 
-def pick_cells(source: Source, names: list[str]) -> tuple[list[int], list[str]]:
+def names_in(source: Source, key: str, cells: int) -> list[str]:
+    """Return the file's names for so many cells, or else their positions."""
+    found, names = source.used[key], source.facts.get("cell_names", [])
+    if len(found) > 1:
+        names = [re.sub(r".*_(?=\d+$)", "", variable.name) for variable in found]
+        names = names if len(set(names)) == len(found) else [variable.name for variable in found]
+    elif found and any(not x.startswith("column_") for x in found[0].facts.get("columns", ())):
+        names = found[0].facts["columns"]
+        if key != "spike_times":
+            source.facts["cell_columns"] = {"cell": np.arange(cells)}
+    return names if len(names) == cells else [str(n) for n in range(cells)]
+
+
+def pick(source: Source, names: list[str]) -> tuple[list[int], list[str]]:
     """Return the chosen cells' positions and distinct names. Noise is kept only if asked for."""
-    with failing_as_damaged(source.spike_file.path):
-        columns, rejected = _columns(source, len(names)), _rejected(source, len(names))
+    columns, rejected = _columns(source, len(names)), _rejected(source, len(names))
     distinct, labels = naming.distinct(names), _labels(source, names, columns)
     if rejected or "rejected" in source.facts:
         labels = ["noise" if n in rejected else label or "cell" for n, label in enumerate(labels)]
@@ -41,9 +54,9 @@ def pick_cells(source: Source, names: list[str]) -> tuple[list[int], list[str]]:
 
 def _rejected(source: Source, cells: int) -> dict[int, str]:
     """Return the regions rejected by the format, or by variables beside the response."""
-    if "rejected" in source.facts or "response" not in source.used:
+    if "rejected" in source.facts or not source.used["response"]:
         return source.facts.get("rejected", {})
-    file, group = source.spike_file, source.used["response"][0].rpartition(".")[0]
+    file, group = source.spike_file, source.used["response"][0].name.rpartition(".")[0]
     beside = [name for name in file if name.rpartition(".")[0] == group]
     return rejected_regions(beside, lambda name: file[name].load(), cells)
 
@@ -52,9 +65,9 @@ def _columns(source: Source, cells: int) -> dict[str, NDArray]:
     """Return what else the file says of each cell: other numberings, and labels."""
     if "cell_columns" in source.facts or cells < 2:
         return source.facts.get("cell_columns", {})
-    file, taken = source.spike_file, {name for names in source.used.values() for name in names}
-    beside = file.beside(cells, "cell", "label")
-    return {name: file.get_any(name).names() for name in beside if name not in taken}
+    taken = {variable for found in source.used.values() for variable in found}
+    beside = source.spike_file.beside(cells, "cell", "label")
+    return {variable.name: variable.names() for variable in beside if variable not in taken}
 
 
 def _labels(source: Source, names: list[str], columns: dict[str, NDArray]) -> list[str]:

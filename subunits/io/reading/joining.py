@@ -1,5 +1,6 @@
 """Several NWB series or tables that are parts of one: blocks in time, planes, or probes."""
 
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -10,30 +11,31 @@ from subunits.errors import InputError, warn
 from subunits.io.formats.variables import Variable
 
 
-def joined(key: str, parts: dict[str, Variable]) -> Variable | None:
-    """Return the variables that a key names as one, or None if they are no parts of a whole."""
-    shared = set.intersection(*(set(part.facts) for part in parts.values()))
-    if key == "spike_times" and "cell_columns" in shared:
-        return _units(list(parts.values()))
-    if key not in ("stimulus", "response") or "frame_times" not in shared:
-        return None
-    facts = {name: part.known_facts() for name, part in parts.items()}
-    in_order = dict(sorted(facts.items(), key=lambda item: item[1]["frame_times"][0]))
-    clocks = [each["frame_times"] for each in in_order.values()]
-    if all(later[0] > earlier[-1] for earlier, later in pairwise(clocks)):
-        return _blocks(parts, in_order)
-    return _planes(parts, facts) if key == "response" else None
+def joined(key: str, parts: list[Variable]) -> list[Variable]:
+    """Return the variables that a key names: as one, if they are parts of a whole."""
+    whole = None
+    if key == "spike_times" and all("cell_columns" in part.facts for part in parts):
+        whole = _units(parts)
+    elif key in ("stimulus", "response") and all("frame_times" in part.facts for part in parts):
+        clocks = {part.name: part.known_facts()["frame_times"] for part in parts}
+        in_order = sorted(parts, key=lambda part: clocks[part.name][0])
+        if all(clocks[b.name][0] > clocks[a.name][-1] for a, b in pairwise(in_order)):
+            whole = _blocks(in_order)
+        elif key == "response":
+            whole = _planes(parts, clocks)
+    return [replace(whole, name=parts[0].name, file=parts[0].file)] if whole else parts
 
 
-def _blocks(parts: dict[str, Variable], facts: dict[str, dict[str, Any]]) -> Variable:
-    """Join series that follow one another on one clock, in the order of `facts`."""
-    movies, stated = [Movie.of(parts[name].load(lazily=True)) for name in facts], [*facts.values()]
+def _blocks(parts: list[Variable]) -> Variable:
+    """Join series that follow one another on one clock."""
+    movies = [Movie.of(part.load(lazily=True)) for part in parts]
+    stated = [part.known_facts() for part in parts]
     steps = [np.median(np.diff(s["frame_times"])) for s in stated if len(s["frame_times"]) > 1]
-    shapes, cells = {m.shape[1:] for m in movies}, {str(s.get("cell_names")) for s in stated}
-    if len(shapes) > 1 or len(cells) > 1 or not np.allclose(steps, steps[:1], 0.01, 0):
+    kinds = {(m.shape[1:], str(s.get("cell_names"))) for m, s in zip(movies, stated, strict=True)}
+    if len(kinds) > 1 or not np.allclose(steps, steps[:1], 0.01, 0):
         raise InputError(
-            f"{', '.join(facts)} follow one another, but differ in their rate, shape or cells. "
-            "Name those of one kind."
+            f"{', '.join(part.name for part in parts)} follow one another, but differ in their "
+            "rate, shape or cells. Name those of one kind."
         )
     whole = Variable.of(Movie.joined(*movies), **stated[0])
     for key in ("frame_times", "presentations"):
@@ -42,26 +44,24 @@ def _blocks(parts: dict[str, Variable], facts: dict[str, dict[str, Any]]) -> Var
     return whole
 
 
-def _planes(parts: dict[str, Variable], facts: dict[str, dict[str, Any]]) -> Variable:
+def _planes(parts: list[Variable], clocks: dict[str, Any]) -> Variable:
     """Join series of other cells that run side by side, at the first one's times."""
-    clocks = [each["frame_times"] for each in facts.values()]
-    step = np.median(np.diff(clocks[0]))
-    apart = max(np.abs(times[[0, -1]] - clocks[0][[0, -1]]).max() for times in clocks)
-    if apart > 2 * step or np.ptp([*map(len, clocks)]) > 1:
-        raise InputError(
-            f"{', '.join(parts)} are sampled at different times. Name one plane, or one series."
-        )
+    first, listed = clocks[parts[0].name], ", ".join(clocks)
+    step = np.median(np.diff(first))
+    apart = max(np.abs(times[[0, -1]] - first[[0, -1]]).max() for times in clocks.values())
+    if apart > 2 * step or np.ptp([*map(len, clocks.values())]) > 1:
+        raise InputError(f"{listed} are sampled at different times. Name one plane, or one series.")
     if apart > 1e-3 * step:
-        warn(f"{', '.join(parts)} lie up to {apart:.3g} s apart. All take the first one's times.")
+        warn(f"{listed} lie up to {apart:.3g} s apart. All take the first one's times.")
     columns, names, rejected = list[Any](), list[str](), dict[int, str]()
-    for name, times in zip(parts, clocks, strict=True):
-        traces = parts[name].load().reshape(len(times), -1).T
-        rejected |= {len(columns) + n: why for n, why in facts[name].get("rejected", {}).items()}
-        columns += [np.interp(clocks[0], times, trace) for trace in traces]
-        numbered = [f"{name}.{n}" for n in range(len(traces))]
-        names += facts[name].get("cell_names", numbered if len(traces) > 1 else [name])
-    clock = {"frame_times": clocks[0], "time_axis": "first"}
-    return Variable.of(np.stack(columns, 1), **clock, cell_names=names, rejected=rejected)
+    for part in parts:
+        traces = part.load().reshape(len(clocks[part.name]), -1).T
+        rejected |= {len(columns) + n: why for n, why in part.facts.get("rejected", {}).items()}
+        columns += [np.interp(first, clocks[part.name], trace) for trace in traces]
+        numbered = [f"{part.name}.{n}" for n in range(len(traces))]
+        names += part.facts.get("cell_names", numbered if len(traces) > 1 else [part.name])
+    facts = {"frame_times": first, "time_axis": "first", "cell_names": names, "rejected": rejected}
+    return Variable.of(np.stack(columns, 1), **facts)
 
 
 def _units(tables: list[Variable]) -> Variable:

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 from subunits.data.recording import Recording
 from subunits.errors import InputError
-from subunits.io.reading import unframed
-from subunits.io.reading.files import read, read_stimulus, settings_of
+from subunits.io.reading import stimuli, unframed
+from subunits.io.reading.files import read, recording
+from subunits.io.reading.responses import Blank
 from subunits.io.reading.source import RESPONSES, Source, as_list
 from subunits.io.reading.tables import columns_of
 
@@ -45,16 +46,16 @@ def read_like(
     Returns:
         The recording, whether it has a response, and the keys that were taken from the run.
     """
-    source = Source(settings_of(given))
+    source = Source(given)
     known = {k: v for k, v in fitted.items() if v is not None and k not in given}
     taken = {key: known[key] for key in (*_FRAMES, *_VIEW) if key in known}
     taken |= _names(known, given, source)
     has_response = bool(source.spikes_apart or taken.keys() & RESPONSES or source.has(*RESPONSES))
     if has_response and not given.keys() & RESPONSES:
         taken |= {key: known[key] for key in (*_STORAGE, *_CELLS) if key in known}
-    source = Source(settings_of({**taken, **given}))
+    source = Source({**taken, **given})
     if unframed.has_frames(source):
-        source.stimuli()  # which may bring a clock
+        stimuli.stored(source)  # which may bring a clock
     if not source.has("dt", "frame_times"):
         frame = layout.dt / (source.options.downsample_time or 1)
         taken["dt"] = known["dt"] if isinstance(known.get("dt"), float) else frame
@@ -94,11 +95,11 @@ def _names(known: dict[str, Any], given: Mapping[str, Any], source: Source) -> d
 
 def _stimulus_alone(options: dict[str, Any], axis: str | None, layout: Layout) -> Recording:
     """Take as time the axis that leaves frames of the model's shape, or else the longer one."""
-    found, failures = [], []
+    found, failures, kind = [], [], "counts" if layout.spiking else "response"
     for each in [axis] if axis else ["first", "last"]:
         try:
-            source = Source(settings_of(options | {"time_axis": each}))
-            found.append(read_stimulus(source, layout.cells, layout.spiking))
+            source = Source(options | {"time_axis": each})
+            found.append(recording(source, Blank(source, kind, layout.cells)))
         except InputError as error:
             failures.append(error)
     if not found:

@@ -1,56 +1,60 @@
 """Stimuli as files hold them, to (frames, *space) with a clock. A sound becomes a spectrogram."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import re
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from subunits import limits
-from subunits.data import checks, naming, plausibility
-from subunits.data.clock import Clock
+from subunits.data import checks, foreign, listed, naming, plausibility
 from subunits.data.movie import Movie
 from subunits.errors import InputError, warn
-from subunits.io.reading.source import Source
-from subunits.limits import CHUNK_VALUES
-
-Plausible = Callable[[int], bool]  # whether the response could belong to so many frames
+from subunits.io.formats.variables import Variables
+from subunits.io.reading.source import RESPONSES, Source, as_list, side_by_side
+from subunits.io.reading.trials import Screen
 
 _SAME_RATE = 0.002  # the relative difference below which two rates agree
 _FLOOR = 1e-8  # of a full-scale tone's power: −80 dB
 _LOWEST = 200.0  # Hz, unless the user names the range
 
 
-class Stimuli(NamedTuple):
-    """Each stimulus once, and one of `dt` and `frame_times`. Still pictures may have neither."""
-
-    pieces: list[Any]
-    upsample: int
-    dt: Any = None
-    frame_times: Any = None
-
-    @property
-    def frames(self) -> int:
-        return sum(map(len, self.pieces))
-
-    @property
-    def step(self) -> float:
-        """The usual duration of a frame."""
-        if self.frame_times is None:
-            return self.dt or 1.0
-        return Clock.of_onsets(self.frame_times).dt
+def stored(source: Source) -> list[Any]:
+    """Return one stimulus, or one for each file or each element of a cell array."""
+    given = "stimulus" if source.options.stimulus is None else source.options.stimulus
+    if not isinstance(given, str | list):
+        source.facts["stimulus_names"] = foreign.signal(given, "stimulus").names
+        return [given]
+    each = [_of_file(source, as_list(given), file) for file in source.files]
+    each = listed.in_one_order(each, "stimulus", "files")
+    source.facts["stimulus_names"] = each[0].names
+    return [piece for signal in each for piece in as_list(signal.values)]
 
 
-def read_stimuli(source: Source, stored: list[Any], timed: bool = True) -> Stimuli:
+def _of_file(source: Source, names: list[Any], file: Variables) -> foreign.Signal:
+    """Several variables are columns, unless they are movies or lie beside each trial's spikes."""
+    found = source.locate("stimulus", names, [file])
+    values = [source.load("stimulus", variable, lazily=len(found) == 1) for variable in found]
+    if len(found) == 1:
+        return foreign.Signal(values[0], names=found[0].facts.get("columns"))
+    array = re.match(r".*?\.(?=\d+\.)", found[0].name)
+    responses = (str(source.options[key]).strip("['") for key in RESPONSES)
+    by_trial = array and any(name.startswith(array[0]) for name in responses)
+    if by_trial or any(np.squeeze(stimulus).ndim > 1 for stimulus in values):
+        return foreign.Signal(values)
+    return foreign.Signal(side_by_side(values, found), names=[each.name for each in found])
+
+
+def timed(source: Source, pieces: list[Any], kind: str) -> Screen:
     """Find the clock of these stored stimuli, which `oriented` then turns into frames."""
     given = source.value("upsample")
-    longest = sum(max(getattr(piece, "shape", None) or [1]) for piece in stored)
+    longest = sum(max(getattr(piece, "shape", None) or [1]) for piece in pieces)
     upsample = checks.upsample(1 if given is None else given, longest)
-    if not timed:
-        return Stimuli(stored, upsample)
+    if source.options.images and kind == "response" and not source.has("dt", "frame_times"):
+        return Screen(pieces, upsample)
     if source.choose("dt", "frame_times") == "dt":
-        return Stimuli(stored, upsample, dt=_dt(source))
-    return Stimuli(stored, upsample, frame_times=read_frame_times(source))
+        return Screen(pieces, upsample, dt=_dt(source))
+    return Screen(pieces, upsample, frame_times=frame_times(source))
 
 
 def _dt(source: Source) -> float:
@@ -65,11 +69,11 @@ def _dt(source: Source) -> float:
     return dt
 
 
-def read_frame_times(source: Source) -> NDArray:
+def frame_times(source: Source) -> NDArray:
     given = checks.numeric(source.value("frame_times"), "frame_times")
-    scale = source.per_second("frame_time_unit")
+    scale = source.per_second(source.setting("frame_time_unit"))
     if given.ndim == 2 and given.shape[1] == 2 < len(given):  # onsets and ends
-        if naming.role(source.used.get("frame_times", [None])[-1]) == "duration":
+        if any(naming.role(x.name) == "duration" for x in source.used["frame_times"][-1:]):
             given = given.cumsum(1)
         given, source.facts["presentations"] = given[:, 0], given / scale
     times = checks.vector(given, "frame_times") / scale
@@ -85,43 +89,52 @@ def read_frame_times(source: Source) -> NDArray:
     return times
 
 
-def oriented(source: Source, stimuli: Stimuli, plausible: Plausible = lambda _: False) -> Stimuli:
+def with_ends(source: Source, onsets: NDArray | None) -> NDArray | None:
+    """Add the frames' ends to their onsets, if a table of (start, stop) has a row for each."""
+    rows = source.facts.get("presentations", ())
+    if onsets is None or len(rows) != len(onsets):
+        return onsets
+    return np.column_stack([onsets, onsets + np.diff(rows[np.argsort(rows[:, 0])])[:, 0]])
+
+
+def oriented(source: Source, screen: Screen, response: Any) -> Screen:
     """Put time first, crop and average as asked, and make spectrograms of sounds."""
-    pieces = [_cropped(source, _time_first(source, piece, plausible)) for piece in stimuli.pieces]
-    dt, bands, step = stimuli.dt, source.options.bands, source.options.step
+    pieces = [_cropped(source, _time_first(source, x, screen, response)) for x in screen.pieces]
+    dt, bands, step = screen.dt, source.options.bands, source.options.step
     if not (bands or step):
-        return stimuli._replace(pieces=pieces)
+        return screen._replace(pieces=pieces)
     if not (bands and step and dt):
         raise InputError("A spectrogram needs data.bands, data.step and evenly spaced samples.")
     edges = _band_edges(dt, bands, source.options.frequencies)
     source.facts["centres"] = edges[1:-1]
     pieces = [Movie.of(spectrogram(piece[:].squeeze(), dt, edges, step)) for piece in pieces]
-    return stimuli._replace(pieces=pieces, dt=step)
+    return screen._replace(pieces=pieces, dt=step)
 
 
-def _time_first(source: Source, stored: Any, plausible: Plausible) -> Movie:
-    if not getattr(stored, "shape", None):
+def _time_first(source: Source, values: Any, screen: Screen, response: Any) -> Movie:
+    if not getattr(values, "shape", None):
         raise InputError("stimulus must be (frames, *space), not a number or a list of lists.")
-    stored = stored if isinstance(stored, Movie) else checks.numeric_view(stored, "stimulus")
-    movie = Movie.of(stored)
+    movie = Movie.of(checks.numeric_view(values, "stimulus"))
     axes = [axis for axis, size in enumerate(movie.shape) if size != 1]
     if not axes or 0 in movie.shape or movie.dtype.kind not in "biuf":
-        raise InputError(
-            f"stimulus must be (frames, *space) numbers, not {movie.shape} {movie.dtype}."
-        )
+        raise InputError(f"stimulus must be (frames, *space), not {movie.shape} of {movie.dtype}.")
     where = source.setting("time_axis")
     if where is None and source.options.images and source.has("trial_stimuli"):
         needed = np.max(source.value("trial_stimuli")) + 1
         where = "last" if movie.shape[0] != needed == movie.shape[-1] else "first"
     if where is None and len(axes) > 1:
-        first, last = movie.shape[axes[0]], movie.shape[axes[-1]]
-        if plausible(first) and plausible(last):
+        ends = movie.shape[axes[0]], movie.shape[axes[-1]]
+        if screen.frame_times is None:
+            first, last = ((response.suits(screen, size), size) for size in ends)
+        else:
+            first, last = ((size % max(len(screen.frame_times), 1) == 0, size) for size in ends)
+        if first[0] and last[0]:
             raise InputError(
                 f"The stimulus has shape {movie.shape}, and time could be its first or its last "
                 "axis. Set data.time_axis=first or data.time_axis=last."
             )
         # Where neither fits, the longer one gives the more useful error later.
-        where = "last" if (plausible(last), last) > (plausible(first), first) else "first"
+        where = "last" if last > first else "first"
     order = [axes[-1], *axes[:-1]] if where == "last" else axes
     as_stored = order == list(range(movie.ndim)) or "frame_times" in source.facts
     return movie if as_stored else movie.transpose(order)
@@ -212,6 +225,6 @@ def spectrogram(wave: NDArray, dt: float, edges: NDArray, step: float) -> NDArra
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(wave, (length, 0)), length)
     power = [
         np.square(np.abs(fft.rfft(windows[some] * window, size))) @ weights.T
-        for some in np.array_split(ends, 1 + len(ends) * size // CHUNK_VALUES)
+        for some in np.array_split(ends, 1 + len(ends) * size // limits.CHUNK_VALUES)
     ]
     return 10 * np.log10(np.concatenate(power) + _FLOOR)
