@@ -14,12 +14,8 @@ from subunits.cli.shell import plain_errors
 
 def inspect_main() -> None:
     parser = argparse.ArgumentParser("subunits-inspect", description=__doc__)
-    parser.add_argument(
-        "file", type=Path, help="a data file, or a folder of Kilosort, suite2p or pictures"
-    )
-    parser.add_argument(
-        "spikes", type=Path, nargs="?", help="the spikes' or the response's file, if another"
-    )
+    parser.add_argument("file", type=Path, help="or a folder of Kilosort, suite2p or pictures")
+    parser.add_argument("other", type=Path, nargs="?", help="of spikes, a response or a covariate")
     parser.add_argument("--decimal", choices=["point", "comma"], help="of an ambiguous text file")
     arguments = parser.parse_args()
 
@@ -28,17 +24,14 @@ def inspect_main() -> None:
     from subunits.report.summary import print_table
 
     with plain_errors():
-        paths = filter(None, (arguments.file, arguments.spikes))
-        files = [open_file(path, decimal=arguments.decimal) for path in paths]
-        for file in files:
-            rows = describe(file)
+        paths = (arguments.file, arguments.other)
+        first, other = (path and open_file(path, decimal=arguments.decimal) for path in paths)
+        for file in (first, other) if arguments.other else (first,):
             print(f"{file.path} ({file.kind})")
-            print_table(("variable", "shape", "type", "range"), rows)
+            print_table(("variable", "shape", "type", "range"), describe(file))
             for name, what in file.skipped.items():
                 print(f"Not read: {name} is {what}")
-        options, outcome = suggest(
-            files[0], files[1] if len(files) > 1 else None, arguments.decimal
-        )
+        options, outcome = suggest(first, other, arguments.decimal)
     words = [f"data.{key}={_quoted(value)}" for key, value in options.items()]
     join = subprocess.list2cmdline if os.name == "nt" else shlex.join
     print(join(["subunits-train", "data=file", *words]))

@@ -10,29 +10,11 @@ from omegaconf import DictConfig, OmegaConf
 from subunits import settings
 
 _PATHS = ("path", "spikes_path", "response_path", "out", "init_from", "repeat", "dir")
-_TABLES = ("events", "presentations", "parameters")
-_NAMES = (
-    *_PATHS,
-    *_TABLES,
-    "cells",
-    "labels",
-    "sessions",
-    "conditions",
-    "core",
-    "core_layer",
-    "name",
-)
+_COLUMNS = ("events", "presentations", "parameters", "cells", "labels")
+_NAMES = (*_PATHS, *_COLUMNS, "sessions", "conditions", "core", "core_layer", "name")
 _VARIABLES = ("stimulus", "counts", "response", "covariates", "gaze", "valid")  # or their values
-_BY_NAME = (
-    "sessions",
-    "conditions",
-    "covariates",
-    "events",
-    "covariate_window",
-    "covariate_basis",
-    "val",
-    "test",
-)
+_BY_RECORDING = ("sessions", "conditions", "val", "test")
+_BY_NAME = (*_BY_RECORDING, "covariates", "events", "covariate_window", "covariate_basis")
 
 
 def is_name(key: str, text: str) -> bool:

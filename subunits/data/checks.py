@@ -61,6 +61,22 @@ def vector(value: Any, name: str) -> NDArray:
     return array
 
 
+def intervals(given: Any, name: str) -> NDArray:
+    """Return (start, stop) rows, without those that hold NaN or end before they start."""
+    rows = numeric(given, name).astype(np.float64)
+    rows = rows.T if rows.ndim == 2 and len(rows) == 2 != rows.shape[1] else rows
+    if rows.size % 2 or (rows.ndim == 2 and rows.shape[1] > 2 and len(rows) > 1):
+        raise InputError(f"{name} must be (start, stop) pairs, but it is {rows.shape}.")
+    rows = rows.reshape(-1, 2)
+    if not (good := rows[:, 0] <= rows[:, 1]).all():
+        row = int(np.argmin(good))
+        warn(
+            f"{(~good).sum()} row(s) of {name} are left out, since they hold NaN or end before "
+            f"they start: row {row} runs from {rows[row, 0]:g} to {rows[row, 1]:g}."
+        )
+    return rows[good]
+
+
 def positive(value: Any, name: str) -> float:
     if hasattr(value, "units") or isinstance(value, np.timedelta64):
         raise InputError(f"{name} must be a plain number, but it is {value!r}.")

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from subunits.data import checks, filler, foreign, plausibility
+from subunits.data import checks, foreign, plausibility
 from subunits.data.foreign import Signal
 from subunits.errors import InputError, warn
 
@@ -17,9 +17,7 @@ _UNEVEN = 0.05  # of a frame's duration, between the parts of a recording
 _USUAL_WINDOW, _COSTLY = 0.5, 0.2  # seconds; and a share of the bins
 
 
-def subdivided(
-    onsets: NDArray, durations: NDArray, parts: NDArray
-) -> tuple[NDArray, NDArray, NDArray]:
+def subdivided(onsets: NDArray, durations: NDArray, parts: NDArray) -> tuple[NDArray, ...]:
     """With each frame cut into so many equal parts: each part's frame, onset and duration."""
     frames = np.repeat(np.arange(len(onsets)), parts)
     each = (durations / parts)[frames]
@@ -67,37 +65,33 @@ class Clock(NamedTuple):
         return cls.of_onsets(onsets, upsample)._replace(ends=ends)
 
     @classmethod
-    def settle(
-        cls, shown: Signal, answer: Signal, dt: Any, frame_times: Any, upsample: int
-    ) -> "Clock":
-        """Take the clock from `dt` or `frame_times`, or else the stimulus, or else the response."""
+    def settle(cls, shown: Signal, answer: Signal, dt: Any, times: Any, upsample: int) -> "Clock":
+        """Take the clock from `dt` or the frames' `times`, or else the stimulus or the response."""
         frames = len(shown.values)
         shown, answer = shown.beside(dt), answer.beside(dt and dt / upsample)
-        if dt is None and frame_times is not None:
-            clock = cls.at(frame_times, frames, upsample)
-            if (times := shown.beside(clock.dt).times) is not None and not clock.by_frame.holds(
-                times
-            ):
+        if dt is None and times is not None:
+            clock = cls.at(times, frames, upsample)
+            if not clock.by_frame.is_that_of(shown):
                 warn("The stimulus has other times than frame_times. frame_times are used.")
             return clock
-        if frame_times is None and shown.times is not None:
+        onsets = np.zeros(0) if answer.times is None else answer.times - answer.delay
+        binned = len(onsets) == frames * upsample and (not dt or answer.steps_by(dt / upsample))
+        if times is not None or not (dt or binned or shown.times is not None):
+            raise InputError("Give the timing once: either as dt or as frame_times.")
+        if shown.times is not None:
             if dt and not shown.steps_by(dt):
                 raise InputError(
                     f"dt is {dt:g} s, but the stimulus's own times are {shown.step:g} apart. "
                     "Leave dt out, or give the stimulus as a plain array."
                 )
             clock = cls.at(shown.times - shown.delay, frames, upsample)
-            return clock._replace(dt=dt or clock.dt)
-        onsets = np.zeros(0) if answer.times is None else answer.times - answer.delay
-        binned = len(onsets) == frames * upsample and (not dt or answer.steps_by(dt / upsample))
-        if frame_times is None and binned:
+        elif binned:
             if (np.diff(onsets) <= 0).any() and foreign.in_sequence(onsets).mean() > 0.95:
                 onsets = np.linspace(onsets[0], onsets[-1], len(onsets))
             clock = cls.at(onsets[::upsample], frames, upsample)
-            return clock._replace(dt=dt or clock.dt)
-        if dt is None or frame_times is not None:
-            raise InputError("Give the timing once: either as dt or as frame_times.")
-        return cls.regular(frames, dt, upsample)
+        else:
+            return cls.regular(frames, dt, upsample)
+        return clock._replace(dt=dt or clock.dt)
 
     @property
     def by_frame(self) -> "Clock":
@@ -136,10 +130,10 @@ class Clock(NamedTuple):
         times = signal.beside(self.width).times
         return times is None or self.holds(times)
 
-    def holding(self, starts: Any) -> tuple["Clock", NDArray | None]:
+    def holding(self, starts: Any) -> tuple["Clock", NDArray]:
         """Return a clock with a frame for each missed refresh, and the frame that each shows.
 
-        No frame is held across the start of a trial. The second is None if none is held.
+        No frame is held across the start of a trial.
         """
         steps = np.diff(self.onsets)[self.gaps - 1]
         brief = (steps < (_MOST_HELD + 0.5) * self.dt) & (steps <= _LONGEST_HELD)
@@ -147,15 +141,14 @@ class Clock(NamedTuple):
         if self.ends is not None:
             held = held[self.ends[held] > self.onsets[held + 1] - SLACK * self.dt]
         if not len(held):
-            return self, None
+            return self, np.arange(self.frames)
         durations = self.durations.copy()
         durations[held] = self.onsets[held + 1] - self.onsets[held]
         showings = np.ones(self.frames, np.int64)
         showings[held] = np.rint(durations[held] / self.dt).clip(min=1)
         frames, onsets, durations = subdivided(self.onsets, durations, showings)
         gaps = np.searchsorted(frames, np.setdiff1d(self.gaps, held + 1))
-        clock = Clock(self.dt, onsets, durations, self.upsample, gaps)
-        return clock, frames if len(frames) > self.frames else None
+        return Clock(self.dt, onsets, durations, self.upsample, gaps), frames
 
     def remark(self, starts: NDArray) -> None:
         """Warn if the rate changes, or if gaps other than the trials' `starts` cost many bins."""
@@ -219,7 +212,7 @@ class Clock(NamedTuple):
 
     def covered(self, intervals: Any, name: str) -> NDArray[np.bool_]:
         """(bins,): whether each lies wholly inside the intervals."""
-        return self.overlap(filler.usable_intervals(intervals, name)) > 1 - _ROUNDING
+        return self.overlap(checks.intervals(intervals, name)) > 1 - _ROUNDING
 
     def touched(self, intervals: NDArray) -> NDArray[np.bool_]:
         """(bins,): whether any of each lies inside the intervals."""
@@ -253,7 +246,5 @@ class Clock(NamedTuple):
             return signal.times is None
         width = self.dt * self.frames / len(signal.times)
         ratios = signal.step / width / np.array([1, 1e3] if signal.unitless else [1])
-        other = signal.step != 1 and any(
-            0.01 < abs(np.log(ratio)) < 2 for ratio in ratios if ratio > 0
-        )
+        other = signal.step != 1 and any(0.01 < abs(np.log(x)) < 2 for x in ratios if x > 0)
         return not other or foreign.in_sequence(signal.times).mean() < 0.95

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subunits.data import covariates, labels, matching, sampling, splits
+from subunits.data.arrays import Source
 from subunits.data.checks import runs
 from subunits.data.covariates import Column
 from subunits.data.movie import Movie, settled
-from subunits.data.recording import Recording, Source, Split
+from subunits.data.recording import Recording, Split
 from subunits.errors import InputError
 
 _GAP = 0.02  # of a recording
@@ -176,28 +177,25 @@ def _in_turn(recs: Sequence[Recording], stimulus: Any) -> Recording:
     inputs = [rec.covariates for rec in recs]
     if any(values.ndim == 3 for values in inputs):
         inputs = [np.broadcast_to(x, (first.repeats, *x.shape[-2:])) for x in inputs]
+
+    def joined(name: str, axis: int = 0) -> NDArray | None:
+        each = [getattr(rec, name) for rec in recs]
+        return None if any(values is None for values in each) else np.concatenate(each, axis)
+
     whole = _new(
         first,
+        **{name: joined(name) for name in ("unmasked", "allowed", "finite", "picture_onsets")},
+        **{name: joined(name, -2) for name in ("counts", "known")},
         stimulus=stimulus,
         screen=stimulus,
-        gaze=None,
-        counts=np.concatenate([rec.counts for rec in recs], -2),
-        known=np.concatenate([rec.known for rec in recs], -2),
+        gaze=joined("gaze"),
         covariates=np.concatenate(inputs, -2),
-        unmasked=np.concatenate([rec.unmasked for rec in recs]),
-        allowed=np.concatenate([rec.allowed for rec in recs]),
-        finite=np.concatenate([rec.finite for rec in recs]),
         trial_starts=np.hstack([at + r.trial_starts for at, r in zip(starts, recs, strict=True)]),
     )
-    onsets = [rec.picture_onsets for rec in recs if rec.picture_onsets is not None]
-    whole.picture_onsets = np.concatenate(onsets) if len(onsets) == len(recs) else None
     if any(rec.screen is not rec.stimulus for rec in recs):
         whole.screen = Movie.joined(*(Movie.of(rec.screen) for rec in recs))
-    gazes = [rec.gaze for rec in recs if rec.gaze is not None]
     if any(rec.fitted_gaze != first.fitted_gaze for rec in recs):
-        whole.named_gaze, whole.fitted_gaze = [], []
-    elif len(gazes) == len(recs):
-        whole.gaze = np.concatenate(gazes)
+        whole.gaze, whole.named_gaze, whole.fitted_gaze = None, [], []
     if first.neighbour_count and len({(r.neighbour_count, r.source.place) for r in recs}) == 1:
         population = np.concatenate([np.asarray(rec.source.population) for rec in recs], -2)
         whole.source = Source(population=population, place=first.source.place)

@@ -75,12 +75,10 @@ def _rows(value: Any, name: str) -> Any:
     times = foreign.seconds(times, name)
     if covariates.are_words(times):
         raise InputError(f"{name} have words in place of times. Give a tuple: (times, labels).")
-    times = checks.numeric(times, name).astype(np.float64)
-    if sum(size > 1 for size in times.shape) > 1:
-        raise InputError(f"{name} must be a list of times, but their shape is {times.shape}.")
+    times = checks.flat(times, name)
     if times.size > _MANY and (times % 1 == 0).all() and np.mean(times == 0) > 0.1:
         raise InputError(f"{name} are whole and often 0, like counts. Give those as covariates.")
-    rows = pd.DataFrame({"time": times.ravel()})
+    rows = pd.DataFrame({"time": times})
     for mark in marks if len(rows) else ():
         if len(mark) != len(rows):
             raise InputError(f"{name} have {len(rows)} times, but {len(mark)} labels or values.")

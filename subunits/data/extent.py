@@ -21,7 +21,7 @@ _LONG = 30.0  # s
 _AFTER = 1.0  # s that are predicted after the last event
 
 
-def of_response(answer: Signal, times: Any, dt: Any, frame_times: Any, upsample: int) -> Clock:
+def of_response(answer: Signal, times: Any, frame_times: Any, dt: Any, upsample: int) -> Clock:
     """Return the clock of `frame_times`, or else that of the counts or the response."""
     if frame_times is not None:
         frames = len(foreign.intervals(frame_times, "frame_times"))

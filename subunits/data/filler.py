@@ -1,17 +1,15 @@
 """Padding: values that only fill an array up, and are not data."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from subunits.data import checks
+from subunits.data.arrays import Arrays
 from subunits.data.repeats import repeat_groups
-from subunits.errors import InputError, warn
-
-if TYPE_CHECKING:
-    from subunits.data.recording import Recording
+from subunits.errors import warn
 
 _SURE = 20  # spikes: where so many are expected, having none is not chance
 
@@ -45,10 +43,7 @@ def rises(times: NDArray) -> bool:
 
 def without_padding(lists: Sequence[Any]) -> list[NDArray]:
     """Lists of times, without the NaN, zeros or negative marks that make them equally long."""
-    arrays = [checks.numeric(times, "spike_times") for times in lists]
-    if any(array.size != max(array.shape, default=1) for array in arrays if array.size):
-        return arrays  # not lists, which the caller will say
-    flat = [array.ravel().astype(np.float64) for array in arrays]
+    flat = [checks.flat(times, "spike_times") for times in lists]
     in_matrix = len(flat) > 1 and len(set(map(len, flat))) == 1
     kept = [_unpadded(times, in_matrix) for times in flat]
     finite = [np.isfinite(times) for times in flat]
@@ -79,7 +74,7 @@ def without_zero_ends(values: NDArray) -> NDArray:
     return found
 
 
-def empty_repeats(rec: "Recording") -> Any:
+def empty_repeats(rec: Arrays) -> Any:
     """Mark the showings of a stimulus that are only zeros, where its others are far from it.
 
     Returns a mask that broadcasts against the counts.
@@ -124,19 +119,3 @@ def _empty_showings(totals: NDArray, known: NDArray, spiking: bool) -> NDArray[n
     if len(used) and used.min() * min(len(together) - len(used), 4) >= _SURE:
         found[len(used) :] = empty[len(used) :]
     return found
-
-
-def usable_intervals(given: Any, name: str) -> NDArray:
-    """Return (start, stop) rows, without those that hold NaN or end before they start."""
-    rows = checks.numeric(given, name).astype(np.float64)
-    rows = rows.T if rows.ndim == 2 and len(rows) == 2 != rows.shape[1] else rows
-    if rows.size % 2 or (rows.ndim == 2 and rows.shape[1] > 2 and len(rows) > 1):
-        raise InputError(f"{name} must be (start, stop) pairs, but it is {rows.shape}.")
-    rows = rows.reshape(-1, 2)
-    if not (good := rows[:, 0] <= rows[:, 1]).all():
-        row = int(np.argmin(good))
-        warn(
-            f"{(~good).sum()} row(s) of {name} are left out, since they hold NaN or end before "
-            f"they start: row {row} runs from {rows[row, 0]:g} to {rows[row, 1]:g}."
-        )
-    return rows[good]

@@ -137,8 +137,8 @@ def _stated_unit(value: Any) -> str | None:
     return naming.unit_called(unit_of(value)) or naming.unit_in(getattr(value, "name", None))
 
 
-def seconds(value: Any, name: str) -> Any:
-    """Convert times to plain numbers of seconds. Dates count from 1970."""
+def seconds(value: Any, name: str, unit: str | None = None) -> Any:
+    """Convert times to plain seconds. Dates count from 1970. `unit` is that of a bare array."""
     if has_unit(value):
         return in_unit(value, "s", name)
     if isinstance(value, datetime.timedelta):
@@ -150,7 +150,7 @@ def seconds(value: Any, name: str) -> Any:
         return value if bare else [seconds(item, name) for item in value]
     if kind(value) == "Ts":
         return value.t
-    unit = _stated_unit(value)
+    unit = _stated_unit(value) or unit
     if library(value) in ("pandas", "xarray") or kind(value) in ("Tsd", "TsIndex"):
         value = plain(value.values)
     if (dated := getattr(getattr(value, "dtype", None), "kind", "")) in ("m", "M"):
@@ -164,12 +164,9 @@ def seconds(value: Any, name: str) -> Any:
 
 def column_in_seconds(table: Any, key: Any) -> Any:
     """Convert a column of times, whose unit may stand in its header."""
-    column = table[key]
-    if isinstance(table, Mapping) and naming.unit_in(key) and times(column, str(key)) is None:
-        import pandas as pd
-
-        column = pd.Series(np.ravel(column), name=key)
-    return seconds(column, str(key))
+    column, name, unit = table[key], str(key), naming.unit_in(key)
+    is_bare = unit and times(column, name) is None
+    return seconds(np.ravel(column), name, unit) if is_bare else seconds(column, name)
 
 
 def is_table_of_intervals(value: Any) -> bool:

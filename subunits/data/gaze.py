@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from subunits.data import checks, foreign, naming
+from subunits.data.arrays import Arrays
 from subunits.data.clock import Clock
 from subunits.data.covariates import by_bin
 from subunits.data.movie import Movie, settled
@@ -16,15 +17,17 @@ from subunits.errors import InputError, warn
 
 _MOST_LOST = 0.5  # of the frames
 _SAMPLED = 64  # frames, for the mean that fills what lay off the screen
+_REMEDY = (
+    "Give it about the middle of the frame, in pixels or in the unit of pixel_size, or set "
+    "gaze_offset and gaze_scale."
+)
 _AXES = ("x|horizontal|azimuth|col(umn)?", "y|vertical|elevation|row")
 _DEGREES = {"(arc)?deg(rees?)?|dva": 1, "rad(ians?)?": 180 / np.pi, "arcmin(utes?)?": 1 / 60}
 _METRES = {"m|meter": 1, "cm|centimeter": 1e-2, "mm|millimeter": 1e-3, "[uµ]m|micrometer": 1e-6}
 
 
-def by_frame(
-    given: Any, clock: Clock, pixel: tuple[float, str], offset: Any, scale: Any
-) -> tuple[NDArray, Any]:
-    """Return the gaze (frames, axes) and its offset, with x first, and in the unit of `pixel`."""
+def by_frame(rec: Arrays, given: Any, clock: Clock, offset: Any, scale: Any) -> tuple[NDArray, Any]:
+    """Return the gaze (frames, axes) and its offset, with x first, and in the pixels' unit."""
     if isinstance(given, Mapping):
         columns = [by_bin(axis, "gaze", clock) for axis in given.values()]
         signal = foreign.Signal(np.hstack(columns), names=[*map(str, given)])
@@ -41,7 +44,7 @@ def by_frame(
         warn(f"{lost.sum()} samples of the gaze are exactly 0. They are masked, as blinks.")
         values = np.where(lost[:, None], np.nan, values)
     binned = by_bin(signal._replace(values=values, names=names), "gaze", clock)
-    factor = _factor(signal.unit or foreign.unit_of(given), names, pixel, scale)
+    factor = _factor(signal.unit or foreign.unit_of(given), names, rec, scale)
     positions = factor * binned.reshape(clock.frames, clock.upsample, -1).mean(1)
     return positions, None if offset is None else factor * checks.vector(offset, "gaze_offset")
 
@@ -51,18 +54,18 @@ def _word(pattern: str, name: str) -> bool:
     return any(re.fullmatch(pattern, word) for word in naming.words_in(name.replace("°", " deg")))
 
 
-def _factor(unit: str | None, names: list[str], pixel: tuple[float, str], scale: Any) -> float:
+def _factor(unit: str | None, names: list[str], rec: Arrays, scale: Any) -> float:
     """Return the factor from the unit that the gaze or its first header states, to the pixel's."""
-    stated = unit or (names[0] if names else "")
+    stated, pixel = unit or (names[0] if names else ""), rec.pixel_unit
     if _word("px|pix(els?)?", stated):
-        return _unless_scaled(pixel[0], scale)
+        return _unless_scaled(rec.pixel_size, scale)
     for sizes in (_DEGREES, _METRES):
-        given, wanted = ([sizes[k] for k in sizes if _word(k, x)] for x in (stated, pixel[1]))
+        given, wanted = ([sizes[k] for k in sizes if _word(k, x)] for x in (stated, pixel))
         if given and wanted:
             return _unless_scaled(given[0] / wanted[0], scale)
         if given and scale is None:
             raise InputError(
-                f"The gaze is in {stated}, but the frames are in {pixel[1]}. Give pixel_size and "
+                f"The gaze is in {stated}, but the frames are in {pixel}. Give pixel_size and "
                 "pixel_unit, such as 0.1 and deg; or give gaze_scale."
             )
     return 1.0
@@ -83,12 +86,13 @@ def calibration(offset: Any, scale: Any, axes: int) -> tuple[NDArray, NDArray]:
     return offset * np.ones(axes), scale * np.ones(axes)
 
 
-def as_seen(screen: Any, positions: NDArray, channels: int | None) -> Any:
-    """Return frames whose pixel p is the screen's pixel at p + gaze.
+def as_seen(rec: Arrays, offset: Any, scale: Any) -> Any:
+    """Return frames whose pixel p is the screen's at p + gaze, under this calibration.
 
-    `positions` (frames, axes) are x and then y, in pixels. A frame whose position is unknown or off
-    the screen is NaN.
+    A frame whose position is unknown or off the screen is NaN.
     """
+    screen, channels = rec.screen, rec.channels
+    positions = (rec.gaze - np.array(offset)) * scale / rec.pixel_size
     sides = checks.without_channels(screen.shape[1:], channels)[::-1]
     if positions.shape != (len(screen), len(sides)) or not sides:
         raise InputError(
@@ -97,14 +101,10 @@ def as_seen(screen: Any, positions: NDArray, channels: int | None) -> Any:
             "them end to end as trials."
         )
     outside = (np.abs(positions) > np.divide(sides, 2)).any(1)
-    remedy = (
-        "Give it about the middle of the frame, in pixels or in the unit of pixel_size, or set "
-        "gaze_offset and gaze_scale."
-    )
     if outside.mean() > _MOST_LOST:
-        raise InputError(f"The gaze leaves the frame {outside.mean():.0%} of the time. {remedy}")
+        raise InputError(f"The gaze leaves the frame {outside.mean():.0%} of the time. {_REMEDY}")
     if outside.any():
-        warn(f"The gaze leaves the frame in {outside.sum()} frames, which are masked. {remedy}")
+        warn(f"The gaze leaves the frame in {outside.sum()} frames, which are masked. {_REMEDY}")
     positions = np.where(outside[:, None], np.nan, positions)
     return settled(Movie.of(_Moved(screen, positions, channels)))
 

@@ -1,53 +1,19 @@
 """The arguments of a Recording, from whichever form they are given in."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from subunits import limits
-from subunits.data import checks, filler, foreign, listed, plausibility, sampling
+from subunits.data import checks, filler, foreign, listed, sampling
+from subunits.data.arrays import Arrays, Split
 from subunits.data.clock import Clock
 from subunits.data.covariates import by_bin
 from subunits.data.foreign import Signal
-from subunits.data.movie import Movie
 from subunits.errors import InputError, warn
 
-if TYPE_CHECKING:
-    from subunits.data.recording import Recording
 
-
-def set_screen(
-    rec: "Recording", shown: Signal, upsample: int, channels: Any, frequencies: Any
-) -> None:
-    screen = checks.numeric_view(shown.values, "stimulus")
-    if screen.ndim == 0 or len(screen) < 2 or (0 in screen.shape and screen.shape[1:] != (0,)):
-        raise InputError(f"stimulus must be (frames, *space), but is {screen.shape}.")
-    if isinstance(screen, np.ndarray) and screen.nbytes <= limits.IN_MEMORY_BYTES:
-        screen = checks.numeric(screen, "stimulus")
-    elif not screen.dtype.isnative:  # too large to copy, so its bytes are swapped as it is read
-        screen = Movie.of(screen)
-    plausibility.columns(screen, "the stimulus")
-    rec.stimulus = rec.screen = screen
-    rec.stimulus_names = shown.names if len(shown.names or ()) > 1 else None
-    rec.upsample = checks.upsample(upsample, rec.frames)
-    rec.channels = checks.channel_axis(channels, rec.space, rec.images)
-    rec.frequencies = checks.frequencies(frequencies, rec.space)
-    if rec.images and rec.upsample > 1:
-        raise InputError("With images, each picture has one response, so leave upsample at 1.")
-
-
-def set_response(rec: "Recording", values: NDArray, clock: Clock, observed: list[Any]) -> None:
-    """Set the counts, with those masked that are NaN or lie outside any of the `observed`."""
-    rec.counts = (checks.whole_counts if rec.spiking else checks.real_values)(values)
-    rec.known = np.ascontiguousarray(np.isfinite(values))
-    for intervals in observed:
-        if intervals is not None:
-            rec.known &= _observed(intervals, rec.cells, clock)
-            rec.counts *= rec.known
-
-
-def mask_unknown(rec: "Recording") -> None:
+def mask_unknown(rec: Arrays) -> None:
     """Mask empty repeats, and frames and covariates with NaN, and say how much is masked."""
     rec.known &= ~filler.empty_repeats(rec)
     rec.finite = checks.finite_frames(rec.stimulus)
@@ -68,7 +34,7 @@ def mask_unknown(rec: "Recording") -> None:
             warn(f"{(~known).sum()} {what} are masked.")
 
 
-def lacking(rec: "Recording") -> str:
+def lacking(rec: Arrays) -> str:
     """Name the covariates whose NaNs mask bins, those with the most first."""
     counts = (~np.isfinite(rec.covariates)).sum(tuple(range(rec.covariates.ndim - 1)))
     names = [rec.covariate_names[n] for n in np.argsort(-counts, kind="stable") if counts[n]]
@@ -86,7 +52,7 @@ def trials(given: Any, clock: Clock, epochs: list[Any]) -> tuple[NDArray, NDArra
     """Return the first frame of each trial, and a mask of the bins that lie in a trial."""
     inside = np.ones(clock.bins, bool)
     if foreign.is_table_of_intervals(given):
-        rows = filler.usable_intervals(foreign.intervals(given, "trial_starts"), "trial_starts")
+        rows = checks.intervals(foreign.intervals(given, "trial_starts"), "trial_starts")
         given, inside = clock.frames_at(rows[:, 0]), clock.covered(rows, "trial_starts")
     elif (times := foreign.times(given, "trial_starts")) is not None:
         given = clock.frames_at(checks.vector(times, "trial_starts"))
@@ -122,40 +88,26 @@ def valid_bins(valid: Any, clock: Clock) -> NDArray[np.bool_]:
     return flags[:, 0].astype(bool)
 
 
-def split(given: Any, frames: int) -> list[NDArray[np.int64]]:
+def split(given: Any, frames: NDArray) -> Split:
+    """Check a split, and move it to the recording's frames, which are these of the given ones."""
     if any(map(foreign.is_table_of_intervals, given)):
         raise InputError("split must hold (start, stop) frames, and not times.")
-    parts = [np.asarray(part, np.int64).reshape(-1, 2) for part in given]
+    parts, count = [np.asarray(part, np.int64).reshape(-1, 2) for part in given], frames[-1] + 1
     every = np.concatenate(parts)
-    edges = every[np.argsort(every[:, 0])].ravel()
-    if (np.diff(edges, prepend=0, append=frames) < 0).any():
-        raise InputError(
-            f"split must hold (start, stop) frames from 0 to {frames} that do not overlap."
-        )
-    return parts
-
-
-def cell_names(given: Any, counts: NDArray, word: str) -> list[str]:
-    cells = counts.shape[-1]
-    names = [str(name) for name in (range(cells) if given is None else given)]
-    if len(names) != cells:
-        order = f" The axes of {word} must be (repeats, bins, cells)." if counts.ndim == 3 else ""
-        raise InputError(f"There are {len(names)} cell_names for {cells} cells.{order}")
-    return names
+    if (np.diff(every[np.argsort(every[:, 0])].ravel(), prepend=0, append=count) < 0).any():
+        raise InputError(f"split must hold frames from 0 to {count}, in spans that do not overlap.")
+    return Split(*map(frames.searchsorted, parts))
 
 
 def response_in_bins(answer: Signal, times: Any, clock: Clock, starts: NDArray, word: str) -> Any:
     """Return counts or a response as (..., bins, cells). `starts` are the trials' first frames."""
     times = None if times is None else foreign.seconds(times, "response_times")
-    if listed.response_has_trials(answer.values, times, clock, starts):
-        signals = listed.in_one_order(answer.values, word)
-        times = [None] * len(starts) if times is None else times
-        each = zip(signals, times, clock.of_trials(starts), strict=True)
-        values = listed.joined([_of_one_clock(*trial, word) for trial in each], word)
-    else:
-        values = _of_one_clock(answer, times, clock, word)
-    plausibility.columns(values, word)
-    return values
+    if not listed.response_has_trials(answer.values, times, clock, starts):
+        return _of_one_clock(answer, times, clock, word)
+    times = [None] * len(starts) if times is None else times
+    signals = listed.in_one_order(answer.values, word)
+    each = zip(signals, times, clock.of_trials(starts), strict=True)
+    return listed.joined([_of_one_clock(*trial, word) for trial in each], word)
 
 
 def _of_one_clock(answer: Signal, times: Any, clock: Clock, word: str) -> NDArray:
@@ -168,7 +120,7 @@ def _of_one_clock(answer: Signal, times: Any, clock: Clock, word: str) -> NDArra
     return values if word == "counts" else filler.without_zero_ends(values)
 
 
-def _observed(given: Any, cells: int, clock: Clock) -> NDArray[np.bool_]:
+def observed(given: Any, cells: int, clock: Clock) -> NDArray[np.bool_]:
     """Return a mask (bins, cells or 1), from intervals for all cells or a list for each."""
     each = foreign.intervals(given, "observed")
     if not isinstance(each, list | np.ndarray):

@@ -32,9 +32,8 @@ def mismatch(wanted: Names, given: Names, by_position: bool = False) -> str | No
     """List both sets of names if they conflict. With `by_position`, only another order does."""
     if not (wanted and given) or list(wanted) == list(given):
         return None
-    if sorted(wanted) != sorted(given) and (
-        by_position or not (are_chosen(wanted) and are_chosen(given))
-    ):
+    by_position = by_position or not (are_chosen(wanted) and are_chosen(given))
+    if by_position and sorted(wanted) != sorted(given):
         return None
     first = next(n for n, name in enumerate([*wanted, None]) if [name] != list(given[n : n + 1]))
     start = first - first % _LISTED

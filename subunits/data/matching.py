@@ -1,19 +1,20 @@
 """Events, parameters and categories, matched by name between recordings and models."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from subunits.data import covariates, labels
+from subunits.data.arrays import Arrays
 from subunits.data.covariates import Column, stem
 from subunits.errors import warn
 
-if TYPE_CHECKING:
-    from subunits.data.recording import Recording
+Rec = TypeVar("Rec", bound=Arrays)
+Categories = Mapping[str, list[str]]  # the labels, by the name of their column
 
 
-def columns_of(rec: "Recording") -> dict[str, Column]:
+def columns_of(rec: Arrays) -> dict[str, Column]:
     """Return the recording's inputs by name, with those that were set aside as constant."""
     kinds, categories = rec.covariate_kinds, rec.categories
     return {column.name: column for column in rec.constants} | {
@@ -22,7 +23,7 @@ def columns_of(rec: "Recording") -> dict[str, Column]:
     }
 
 
-def in_order(rec: "Recording", wanted: labels.Names) -> dict[str, Any]:
+def in_order(rec: Arrays, wanted: labels.Names) -> dict[str, Any]:
     """Return the attributes that give the recording these columns, or none if it cannot have them.
 
     A label of events that it lacks gets zeros. Labels and parameters that are not wanted go.
@@ -54,7 +55,7 @@ def _with_labels(columns: dict[str, Column], wanted: Sequence[str]) -> dict[str,
     return found
 
 
-def united(recs: Sequence["Recording"]) -> list["Recording"]:
+def united(recs: Sequence[Rec]) -> list[Rec]:
     """Give each recording the labels, parameters and categories that any of them has."""
     if not any(rec.covariate_kinds or rec.categories for rec in recs):
         return list(recs)
@@ -70,7 +71,7 @@ def united(recs: Sequence["Recording"]) -> list["Recording"]:
     ]
 
 
-def with_codes(rec: "Recording", categories: Mapping[str, list[str]]) -> "Recording":
+def with_codes(rec: Rec, categories: Categories) -> Rec:
     """Give the categories these labels' codes. Any other label gets a later one."""
     if all(rec.categories.get(name, known) == known for name, known in categories.items()):
         return rec
@@ -78,9 +79,7 @@ def with_codes(rec: "Recording", categories: Mapping[str, list[str]]) -> "Record
     return rec.replace(**_attributes(rec, [columns[n] for n in rec.covariate_names], categories))
 
 
-def _attributes(
-    rec: "Recording", columns: list[Column], categories: Mapping[str, list[str]]
-) -> dict[str, Any]:
+def _attributes(rec: Arrays, columns: list[Column], categories: Categories) -> dict[str, Any]:
     """Return the attributes for just these columns, with the `categories`' labels coded first."""
     found = []
     for column in columns:

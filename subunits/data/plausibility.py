@@ -40,7 +40,7 @@ def check_counts(values: NDArray, width: float) -> None:
     return None
 
 
-def columns(values: Any, name: str) -> None:
+def check_columns(values: Any, name: str) -> None:
     """Warn of a column that looks like a table's times or row numbers."""
     if values.ndim == 2 and values.shape[1] > 1 and len(values) >= _ENOUGH:
         head = np.asarray(values[: 100 * _ENOUGH], np.float64)

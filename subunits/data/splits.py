@@ -34,10 +34,8 @@ def make_split(rec: Recording, val: Any, test: Any, by: str = "trials") -> Split
         raise InputError("val and test can be given by session only where there are sessions.")
     split, origins = _split(rec, val, test, by), repeats.first_showings(rec)
     train, checked, tested = (origins[rec.frame_mask(spans)] for spans in split)
-    for name, held, seen in (
-        ("validation", checked, train),
-        ("test", tested, np.append(train, checked)),
-    ):
+    others = {"validation": (checked, train), "test": (tested, np.append(train, checked))}
+    for name, (held, seen) in others.items():
         if len(held) and (share := np.isin(held, seen).mean()) > _SHARED:
             warn(
                 f"{share:.0%} of the {name} frames repeat a stretch of stimulus that the fit also "
@@ -47,17 +45,12 @@ def make_split(rec: Recording, val: Any, test: Any, by: str = "trials") -> Split
 
 
 def _split(rec: Recording, val: Any, test: Any, by: str) -> Split:
-    if not any(isinstance(part, list) for part in (val, test)) and (
-        rec.split is None or test != AUTO
-    ):
+    lists = {key: part for key, part in (("val", val), ("test", test)) if isinstance(part, list)}
+    if not lists and (rec.split is None or test != AUTO):
         return split_recording(rec, *(_SHARE if part == AUTO else part for part in (val, test)))
     if rec.split is not None and val == test == AUTO:
         return rec.split
-    named = {
-        key: _named(rec, key, part, by)
-        for key, part in (("val", val), ("test", test))
-        if isinstance(part, list)
-    }
+    named = {key: _named(rec, key, part, by) for key, part in lists.items()}
     rest = np.ones(rec.frames, bool)
     if rec.split is not None and test == AUTO:
         named["test"] = rec.frame_mask(rec.split.test)
@@ -143,9 +136,8 @@ def hold_out(rec: Recording, spans: Spans, intervals: NDArray) -> tuple[Spans, S
     inside, origins = rec.frame_mask(spans), repeats.first_showings(rec)
     if np.isin(origins[held], origins[inside & ~held]).any():
         # Blanks are no repeats, so among the distinct frames they could make up a whole part.
-        apart = _by_origin(
-            origins, inside, usable & ~repeats.is_blank(rec, _LEAST_STRETCH), intervals
-        )
+        distinct = usable & ~repeats.is_blank(rec, _LEAST_STRETCH)
+        apart = _by_origin(origins, inside, distinct, intervals)
         least = min(_LEAST_STRETCH, np.median(np.diff(spans)))
         least = least if rec.picture_onsets is None else 1
         if all((np.diff(runs(part)) >= least).any() for part in (apart, inside & ~apart)):

@@ -43,7 +43,7 @@ def clean(lists: Sequence[Any]) -> list[NDArray]:
             raise InputError(
                 "spike_times are whole and often 0, like counts. If so, give them as counts."
             )
-    return [checks.vector(times, "spike_times") for times in filler.without_padding(lists)]
+    return filler.without_padding(lists)
 
 
 def lists_of_matrix(matrix: Any) -> list[NDArray]:

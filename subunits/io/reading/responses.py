@@ -114,7 +114,7 @@ class Sampled:
         in_turn = are_trials and self.source.files[0].kind != "text"
         samples = sum(lengths) if in_turn else max(lengths)
         times = self.times_of(samples) if self.timed else None
-        return extent.of_response(Signal(range(samples)), times, dt, None, upsample)
+        return extent.of_response(Signal(range(samples)), times, None, dt, upsample)
 
     def arrange(self, screen: Screen) -> tuple[Screen, dict[str, Any]]:
         """Return the frames as shown, and the arguments of `Recording` for the chosen cells."""

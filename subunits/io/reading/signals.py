@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from subunits.data import checks, filler, intake, naming
+from subunits.data import checks, intake, naming
 from subunits.data.clock import Clock
 from subunits.data.foreign import Signal
 from subunits.errors import InputError, warn
@@ -141,7 +141,7 @@ def trials_and_mask(source: Source, screen: Screen) -> tuple[Any, NDArray[np.boo
 def _intervals(source: Source, key: str) -> list[NDArray]:
     """Return tables of (start, stop) on the stimulus's clock, from formats and from variables."""
     found = [
-        filler.usable_intervals(file.facts[key], f"{key} in {file.path}") - source.offset(file)
+        checks.intervals(file.facts[key], f"{key} in {file.path}") - source.offset(file)
         for file in source.all_files
         if key in file.facts
     ]
@@ -151,5 +151,5 @@ def _intervals(source: Source, key: str) -> list[NDArray]:
         if isinstance(rows, list) and rows and np.ndim(rows[0]) > 1:
             raise InputError(f"{name} must be (start, stop) rows that hold for all cells.")
         scale = source.per_second(source.setting("time_unit"))
-        found.append(filler.usable_intervals(rows, name) / scale - source.offset(file))
+        found.append(checks.intervals(rows, name) / scale - source.offset(file))
     return found
