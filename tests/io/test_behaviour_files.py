@@ -148,3 +148,10 @@ def test_a_unit_that_nothing_decides_is_asked_for(tmp_path):
     pd.DataFrame({"time": [1.0, 2.0]}).to_csv(tmp_path / "cue.csv", index=False)
     with pytest.raises(su.InputError, match="time_s or time_ms"):
         su.read(tmp_path / "a.npz", time_unit="ms", events=tmp_path / "cue.csv")
+
+
+def test_a_column_by_frame_beside_a_longer_one_by_bin_is_not_padded(tmp_path):
+    table = pd.DataFrame({"counts": BASE["counts"], "pupil": pd.Series(np.sin(MIDDLES[:300]))})
+    table.assign(stimulus=table.pupil**2).to_csv(tmp_path / "a.csv", index=False)
+    rec = su.read(tmp_path / "a.csv", dt=0.02, upsample=2, covariates="pupil")
+    np.testing.assert_allclose(rec.covariates[:, 0], np.sin(MIDDLES[:300]).repeat(2))

@@ -40,7 +40,7 @@ def read(path: PathLike | Sequence[PathLike], **options: Any) -> Recording:
     [0, 2, 1]
     """
     paths = [str(path)] if isinstance(path, str | os.PathLike) else [*map(str, path)]
-    keys = {key: _plain(key, value) for key, value in options.items()} | {"path": paths}
+    keys: Any = {key: _plain(key, value) for key, value in options.items()} | {"path": paths}
     rec, usual = recording(Source(keys)), Settings(defaults("data", "file").test)
     test = override(usual, keys.get("test") or {}, "data.test", group="data")
     if not (named := {key: value for key, value in test.items() if value is not None}):

@@ -27,7 +27,7 @@ def covariates(source: Source, clock: Clock, repeats: int) -> Any:
             return table
         return _combined(source, "covariates", source.locate("covariates", [given]), clock, repeats)
 
-    given, found = source.options.covariates, {}
+    given, found = source.options.covariates, dict[str, Any]()
     if isinstance(given, Mapping):
         return {name: one(value) for name, value in given.items()}
     if not are_names(given):
@@ -81,7 +81,8 @@ def _signal(source: Source, key: str, variable: Variable, clock: Clock, repeats:
         timed = Signal(rows, seconds, names=names, unitless=not (unit or offset))
         if _timed_stem(stamps.name) == variable.name or not clock.has_rows_of(timed):
             return timed
-    (values,) = filled([values], variable, clock.bins)
+    if "rows" in facts and len(values) != clock.frames:
+        (values,) = filled([values], variable, clock.bins)
     return Signal(_time_first(values, clock, repeats), names=names)
 
 
