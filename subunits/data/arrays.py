@@ -9,8 +9,6 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from subunits.data.covariates import Column
-
 Spans = NDArray[np.int64]  # (stretches, 2): first frame, and the frame after the last
 _CACHED = ("usable", "valid", "recorded", "active")
 
@@ -27,6 +25,16 @@ class Split(NamedTuple):
     train: Spans
     val: Spans
     test: Spans
+
+
+class Column(NamedTuple):
+    """One input other than the stimulus."""
+
+    name: str
+    values: NDArray  # (bins,) or (repeats, bins)
+    kind: str | None = None  # event, showing or parameter; None for a plain covariate
+    labels: list[str] | None = None  # of categories, whose codes the values are
+    varies: bool = True  # if not, it is set aside until a model or another session asks for it
 
 
 class Source(NamedTuple):

@@ -85,8 +85,10 @@ def _make_frames(given: Given) -> Clock:
     if given.spike_times is None or given.frame_times is not None:
         clock = extent.of_response(given.answer, given.response_times, given.frame_times, *bins)
     else:
-        inputs = given.observed, given.covariates, given.events, table and table.intervals
-        clock, given.spike_times = extent.of_spikes(given.spike_times, *bins, *inputs)
+        inputs = given.covariates, given.events, table and table.intervals
+        clock, given.spike_times = extent.of_spikes(
+            given.spike_times, *bins, inputs, given.observed
+        )
     given.stimulus = np.zeros((clock.frames, 0), np.float32)
     if given.pictures is not None:
         given.stimulus = showings.on_screen(table, given.pictures, clock)

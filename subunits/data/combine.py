@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subunits.data import covariates, labels, matching, sampling, splits
-from subunits.data.arrays import Source
+from subunits.data.arrays import Column, Source
 from subunits.data.checks import runs
-from subunits.data.covariates import Column
 from subunits.data.movie import Movie, settled
 from subunits.data.recording import Recording, Split
 from subunits.errors import InputError

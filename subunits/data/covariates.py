@@ -3,27 +3,18 @@
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from subunits.data import checks, foreign, labels, naming, plausibility, sampling
+from subunits.data.arrays import Column
 from subunits.data.clock import Clock
 from subunits.errors import InputError, warn
 
 _SAME = 0.9999  # the correlation above which two covariates count as one
 _MISSING = ("", ".", "nan", "<na>", "n/a", "null")
-
-
-class Column(NamedTuple):
-    """One input other than the stimulus."""
-
-    name: str
-    values: NDArray  # (bins,) or (repeats, bins)
-    kind: str | None = None  # event, showing or parameter; None for a plain covariate
-    labels: list[str] | None = None  # of categories, whose codes the values are
-    varies: bool = True  # if not, it is set aside until a model or another session asks for it
 
 
 def usual_names(count: int) -> list[str]:

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subunits.data import binning, checks, covariates, foreign, naming, sampling
+from subunits.data.arrays import Column
 from subunits.data.clock import Clock
-from subunits.data.covariates import Column
 from subunits.errors import InputError, warn
 
 # The events of one name: a DataFrame of time, and perhaps label and value, for each trial or

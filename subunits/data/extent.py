@@ -15,6 +15,8 @@ from subunits.data.sampling import SLOW
 from subunits.data.trains import trains
 from subunits.errors import InputError
 
+Inputs = tuple[Any, Mapping[str, Events], NDArray | None]  # covariates, events, showings' times
+
 _MARGIN = 5.0  # s: so long a silence may lie at the edge of a recording
 _FAR_MORE = 10  # cells for each bin
 _LONG = 30.0  # s
@@ -46,16 +48,10 @@ def of_response(answer: Signal, times: Any, frame_times: Any, dt: Any, upsample:
 
 
 def of_spikes(
-    spike_times: Any,
-    dt: Any,
-    upsample: int,
-    observed: Any,
-    covariates: Any,
-    events: Mapping[str, Events],
-    showings: NDArray | None,
+    spike_times: Any, dt: Any, upsample: int, inputs: Inputs, observed: Any = None
 ) -> tuple[Clock, Any]:
     """Return a clock for the time in which spikes and inputs were recorded, and those spikes."""
-    cells = trains(spike_times)
+    cells, (covariates, events, showings) = trains(spike_times), inputs
     given = covariates.values() if isinstance(covariates, Mapping) else [covariates]
     signals = [foreign.signal(each, "covariates") for each in given if each is not None]
     if dt is None:

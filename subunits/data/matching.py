@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from subunits.data import covariates, labels
-from subunits.data.arrays import Arrays
-from subunits.data.covariates import Column, stem
+from subunits.data.arrays import Arrays, Column
+from subunits.data.covariates import stem
 from subunits.errors import warn
 
 Rec = TypeVar("Rec", bound=Arrays)

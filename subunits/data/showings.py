@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subunits.data import binning, checks, covariates, events, foreign, naming
+from subunits.data.arrays import Column
 from subunits.data.clock import Clock
-from subunits.data.covariates import Column
 from subunits.data.movie import Movie
 from subunits.errors import InputError, warn
 

@@ -151,7 +151,8 @@ def test_a_unit_that_nothing_decides_is_asked_for(tmp_path):
 
 
 def test_a_column_by_frame_beside_a_longer_one_by_bin_is_not_padded(tmp_path):
-    table = pd.DataFrame({"counts": BASE["counts"], "pupil": pd.Series(np.sin(MIDDLES[:300]))})
+    table = pd.DataFrame({"counts": BASE["counts"]})
+    table["pupil"] = pd.Series(np.sin(MIDDLES[:300]))
     table.assign(stimulus=table.pupil**2).to_csv(tmp_path / "a.csv", index=False)
     rec = su.read(tmp_path / "a.csv", dt=0.02, upsample=2, covariates="pupil")
     np.testing.assert_allclose(rec.covariates[:, 0], np.sin(MIDDLES[:300]).repeat(2))

@@ -32,8 +32,8 @@ class Blank(NamedTuple):
     latest: float = 0.0
     repeats: int = 1
 
-    def clock(self, dt: Any, upsample: int, *inputs: Any) -> Clock:
-        return extent.of_spikes([], dt, upsample, None, *inputs)[0]
+    def clock(self, dt: Any, upsample: int, inputs: extent.Inputs) -> Clock:
+        return extent.of_spikes([], dt, upsample, inputs)[0]
 
     def arrange(self, screen: Screen) -> tuple[Screen, dict[str, Any]]:
         screen = lay_out(self.source, screen)
@@ -107,7 +107,7 @@ class Sampled:
             return frames * (screen.dt or 0) > np.ptp(self.times_of(self._lengths()[0])) / 2
         return frames * screen.upsample in (*self._lengths(), sum(y.size for y in self.arrays))
 
-    def clock(self, dt: Any, upsample: int, *inputs: Any) -> Clock:
+    def clock(self, dt: Any, upsample: int, inputs: extent.Inputs) -> Clock:
         """Return the bins of the response, where no stimulus gives any."""
         lengths = self._lengths({"first": 0, "last": -1}.get(self.source.setting("response_axis")))
         are_trials = self.named == "trials" or len(set(lengths)) > 1

@@ -59,7 +59,7 @@ class Spikes:
         """Whether they could belong to a stimulus of so many frames."""
         return frames * screen.dt > 0.9 * self.latest or bool(self.source.options.trim)
 
-    def clock(self, dt: Any, upsample: int, *inputs: Any) -> Clock:
+    def clock(self, dt: Any, upsample: int, inputs: extent.Inputs) -> Clock:
         """Return the bins that the spikes and the `inputs` share, and keep the spikes in those."""
         events = inputs[1].values()
         if self.by_trial and not (events and all(len(each) > 1 for each in events)):
@@ -68,7 +68,7 @@ class Spikes:
                 "Give the spike times on their clock, or a list of events for each trial."
             )
         given = trains.Trains([*map(np.concatenate, self.times)], None, self.observed or None)
-        clock, kept = extent.of_spikes(given, dt, upsample, None, *inputs)
+        clock, kept = extent.of_spikes(given, dt, upsample, inputs)
         if not self.by_trial:
             self.times = [[cell] for cell in kept.times]
         return clock

@@ -42,7 +42,7 @@ def read(source: Source, response: Any) -> tuple[Screen, dict[str, Any]]:
     else:
         dt = None if dt is None else checks.duration(dt, "dt")
         covariates = signals.covariates(source, Clock.regular(0, 1, 1), 1)
-        clock = response.clock(dt, upsample, covariates, events, table and table.intervals)
+        clock = response.clock(dt, upsample, (covariates, events, table and table.intervals))
     _keep_time_between_trials(source, response, clock)
     timing = {"frame_times": clock.onsets} if has_times or clock.start else {"dt": clock.dt}
     screen = Screen([Movie.of(np.zeros((clock.frames, 0), np.float32))], upsample, **timing)
