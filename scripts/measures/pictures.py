@@ -25,7 +25,7 @@ def _panel() -> Any:
 
 def _subunits(model: Any, rec: su.Recording) -> Figure:
     """A family's own filters and fitted nonlinearities, of which these quick fits claim nothing."""
-    panels = figures.filters(Fitted(model, {}, None, None, {}, {}), rec)
+    panels = figures.filters(Fitted(model), rec)
     rows = -(-len(panels) // 4)
     columns = -(-len(panels) // rows)
     with figures.lettering(10) as finish:

@@ -6,7 +6,7 @@ Each parameter of a probe takes a value or a list, and has a default range.
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from subunits.analysis.simulation import rates_with_history
 from subunits.data import checks
 from subunits.data.recording import Recording
 from subunits.errors import InputError, warn
-from subunits.models import Encoder
+from subunits.models import Encoder, Model
 
 FAR = 2.0  # times as far as the fitted stimulus ever drove the model
 _USUAL_FRAMES, _USUAL_VALUES = 4000, 2**22
@@ -40,6 +40,7 @@ class Tuning:
     courses: NDArray  # (..., bins): from the probe's onset, or for a periodic one once settled
     outside: NDArray  # its excitation or suppression, over the most that the fitted stimulus gave
     dt: float  # of those bins
+    model: Model = field(repr=False)  # that was probed, which knows the units
 
     @property
     def best(self) -> tuple[int, ...]:
@@ -79,7 +80,6 @@ def _measure(
     probe: Callable[..., NDArray],
     rec: Recording | None,
     duration: float | None = None,
-    remark: bool = True,
 ) -> Tuning:
     """Show `probe(t, **values)` for each combination of the axes' values.
 
@@ -101,7 +101,7 @@ def _measure(
         courses[some] = _responses(subject, stimuli)[:, -frames * up :]
         parts = _parts(subject, stimuli)[:, -frames * up :]
         outside[some] = (np.abs(parts - centre).max(1) / usual).max(1)
-    if remark and (far := int((outside > FAR).sum())):
+    if far := int((outside > FAR).sum()):
         seen = "its recording" if rec else "white noise like its recording"
         warn(
             f"{far} of {len(probes)} probes drive the model up to {outside.max():.2g} times as far "
@@ -112,7 +112,8 @@ def _measure(
     if periodic:
         cycles = [p["temporal_frequency"] * subject.dt / up for p in probes]
         mean, f1, f2 = np.array([*map(_harmonics, courses, cycles)]).T.reshape(3, *shape)
-    return Tuning(axes, mean, f1, f2, courses.reshape(*shape, -1), outside.reshape(shape), width)
+    courses, outside = courses.reshape(*shape, -1), outside.reshape(shape)
+    return Tuning(axes, mean, f1, f2, courses, outside, width, subject.model)
 
 
 @torch.no_grad()
@@ -222,13 +223,6 @@ def drifting_gratings(
     """
     subject = Subject(model, cell)
     axes = _grating_axes(subject, direction, spatial_frequency, temporal_frequency)
-    return drifting(subject, axes, contrast, rec)
-
-
-def drifting(
-    subject: Subject, axes: Any = None, contrast: float = 0.5, rec: Any = None, remark: bool = True
-) -> Tuning:
-    """Show drifting gratings. Without `remark`, an extrapolated response brings no warning."""
     amplitude = 2**0.5 * checks.positive(contrast, "contrast") * subject.spread
 
     def probe(t: NDArray, direction: float, **frequency: float) -> NDArray:
@@ -236,8 +230,7 @@ def drifting(
         in_time = np.exp(-2j * np.pi * frequency["temporal_frequency"] * t)
         return subject.mean + amplitude * (in_space * in_time).real
 
-    axes = axes or _grating_axes(subject, None, None, None)
-    return _measure(subject, axes, probe, rec, remark=remark)
+    return _measure(subject, axes, probe, rec)
 
 
 def reversing_gratings(

@@ -1,4 +1,4 @@
-"""The plots as pictures, for the report and for TensorBoard.
+"""The panels of the report, and their pictures for the page and for TensorBoard.
 
 Each panel is a picture of its own, so that a narrow page can put fewer in a row.
 """
@@ -17,20 +17,21 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image, ImageOps
 
-from subunits.analysis.curves import upstream_curves
 from subunits.analysis.effects import covariate_curves
 from subunits.analysis.experiments import Subject, extreme, local_fields
-from subunits.analysis.tuning import drifting
+from subunits.analysis.tuning import drifting_gratings
 from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.io.records import cells_of, held_out_part
 from subunits.layers import PSC, Link
 from subunits.models import GLM, Model
-from subunits.report import plots, shown
+from subunits.report import plots, shown, sketches
 from subunits.report.failures import dispensable
 from subunits.report.fitted import Fitted, Metrics, find_layer
+from subunits.report.plots.experiments import component_graph, stimulus_graph
 from subunits.report.plots.fields import Field
-from subunits.report.plots.responses import draw_nonlinearity, excerpt, simulated
+from subunits.report.plots.graphs import Curve, Map
+from subunits.report.plots.responses import excerpt, nonlinearities, simulated
 from subunits.report.plots.style import doubt, shortened
 
 _LARGEST_KERNEL = 1024
@@ -39,9 +40,9 @@ _SHOWN_BINS, _SHOWN_VALUES = 2**20, 2**26
 _DRAWN_COVARIATES = 8
 _MOMENTS, _PROBED_FRAMES = (40, 200), 30_000  # the fewest and the most; and all their frames
 _WORTH_DRAWING = 0.02  # of the local fields' power
-_WIDE = 3.9  # inches
+WIDE = (3.9, 1.2)  # inches
 # Inches for labels, to the left and below, and to the right and above. What is blank is cut away.
-_MARGINS = np.array([[3.0, 1.4], [1.0, 0.8]])
+_MARGINS = np.array([[3.0, 1.4], [2.6, 0.8]])
 
 
 class Panel(NamedTuple):
@@ -60,7 +61,7 @@ def lettering(points: float) -> Iterator[Callable[[Figure], Figure]]:
     """Draw with text of this size. Yield a function that gives the finished figure's ticks it."""
 
     def finish(figure: Figure) -> Figure:  # ticks are made only when a figure is shown
-        for ax in figure.axes:
+        for ax in (each for outer in figure.axes for each in (outer, *outer.child_axes)):
             ax.tick_params(labelsize=points, length=2, width=0.5, pad=2)
         return figure
 
@@ -93,35 +94,50 @@ def png(draw: Callable[..., Figure], *arguments: Any) -> bytes:
     return b""
 
 
-def tiles(panels: Callable[..., Sequence[Panel]], *arguments: Any) -> list[bytes]:
-    """Return a PNG file for each of the panels that this function lists."""
+def tiles(panels: Callable[..., Sequence[Panel]], *arguments: Any, svg: bool = True) -> list[Any]:
+    """Return a picture of each panel that a function lists: a PNG file, or if it can, a sketch."""
     with dispensable("A figure"):
-        return [png(tile, panel) for panel in panels(*arguments)]
+        return [picture(panel, svg) for panel in panels(*arguments)]
     return []
+
+
+def picture(panel: Panel, svg: bool = True) -> bytes | tuple[Panel, sketches.Sketch]:
+    if svg and isinstance(panel.draw, Map):
+        return panel, sketches.of_map(panel.draw)
+    if svg and isinstance(panel.draw, Curve):
+        return panel, sketches.of_curve(panel.draw)
+    return png(tile, panel)
 
 
 def filters(
     fit: Fitted, rec: Recording | None = None, most: int = 24, maps: bool = True
 ) -> list[Panel]:
     """For each subunit: its filter, its nonlinearity if that is fitted, and its pooling weights."""
-    model, panels = fit.model, []
-    learned = any(name.startswith("upstream.") for name, _ in model.named_parameters())
-    curves = upstream_curves(model, rec) if learned else None
-    linear = len(model.roles()) - len(curves.x) if curves else -1  # a GNM's first may be linear
+    model, panels, curves = fit.model, [], []
+    if any(name.startswith("upstream.") for name, _ in model.named_parameters()):
+        curves = nonlinearities(model, rec, fit.curve_errors.get("upstream_y"))
+    linear = len(model.roles()) - len(curves)  # a GNM's first may be linear
     pooling = getattr(model, "pooling_weights", None)
     for n, field in enumerate(shown.own_filters(fit, most)):
         parts: dict[str, Callable[..., Axes]] = {}
         if maps or not field.has_map:
-            parts[field.role] = field.draw
+            parts[field.role] = field.graph()
         if maps and field.is_movie:
-            parts["time course"] = field.draw_curve
-        if curves and 0 <= linear <= n:
-            bands = fit.curve_errors.get("upstream_y")
-            draw = partial(draw_nonlinearity, model, curves, n - linear, errors=bands)
-            parts["nonlinearity"] = draw
+            parts["time course"] = field.curve()
+        if 0 <= linear <= n:
+            parts["nonlinearity"] = curves[n - linear]
         if pooling and pooling()[0].size > 1:
             parts["pooling weights"] = partial(plots.pooling, model, n)
         panels += [Panel(f"{n}: {name}", draw, field.doubt) for name, draw in parts.items()]
+    return panels
+
+
+def minimal(session: Fitted, cell: int) -> list[Panel]:
+    """The filters that stand for a cell: each as a map, and as a curve with its band."""
+    panels = []
+    for field in shown.minimal_filters(session, cell, cells_of(session.metrics)[cell]):
+        graphs = [field.map(), field.curve()] if field.has_map else [field.curve()]
+        panels += [Panel(field.role, graph, field.doubt) for graph in graphs]  # type: ignore[arg-type]
     return panels
 
 
@@ -175,8 +191,8 @@ def inputs(model: Model, cell: int, metrics: Metrics) -> list[Panel]:
     return panels
 
 
-def wide(draw: Callable[..., Axes], *arguments: Any, title: str = "", tall: float = 1.2) -> Panel:
-    return Panel(title, partial(draw, *arguments), size=(_WIDE, tall))
+def wide(draw: Callable[..., Axes], *arguments: Any, title: str = "") -> Panel:
+    return Panel(title, partial(draw, *arguments), size=WIDE)
 
 
 def _further_filters(model: Model) -> Iterator[Panel]:
@@ -185,7 +201,8 @@ def _further_filters(model: Model) -> Iterator[Panel]:
         for n in range(bank.count if name in _FURTHER and model.identifiable else 0):
             field = Field.of(GLM(model.preprocess, bank.take([n]), model.output), 0)
             title = _FURTHER[name] + (f" {n}" if bank.count > 1 else "")
-            yield Panel(title, field.per_deviation().draw, "" if field.values.any() else "all zero")
+            mark = "" if field.values.any() else "all zero"
+            yield Panel(title, field.per_deviation().graph(), mark)
 
 
 def held_out(rec: Recording, metrics: Metrics) -> Recording:
@@ -196,12 +213,10 @@ def held_out(rec: Recording, metrics: Metrics) -> Recording:
     return rec.excerpt(spans[:200])
 
 
-def responses(model: Model, rec: Recording, cells: int = 4) -> list[Panel]:
-    """The predictions of so many cells, and then the first cell's rasters and conductances."""
-    panels, (part, bins) = [], excerpt(model, rec, None)
-    for cell, name in enumerate(rec.cell_names[:cells]):
-        title = f"Cell {shortened(name)}" if model.cells > 1 else "Prediction"
-        panels.append(wide(plots.prediction, model, rec, cell, title=title))
+def responses(model: Model, rec: Recording, predicted: bool) -> list[Panel]:
+    """The first cell's prediction if that is wanted, its rasters, and its conductances."""
+    panels = [wide(plots.prediction, model, rec, title="Prediction")] if predicted else []
+    part, bins = excerpt(model, rec, None)
     if rec.spiking and (repeats := len(part.trials)) > 1:
         rasters = {"Recorded": part.counts[:, 0], "Simulated": simulated(model, part, 0, 1)}
         for title, counts in rasters.items():
@@ -217,24 +232,23 @@ def experiments(model: Model, cell: int, rec: Recording | None) -> list[Panel]:
     subject = Subject(model, cell)
     # A model with a long memory gets fewer probes, since each must be warmed up.
     moments = int(np.clip(_PROBED_FRAMES // (subject.frames + model.warm_up), *_MOMENTS))
-    panels: list[tuple[str, Callable[..., Axes]]] = []
+    panels = []
     for title, sign in (("Most exciting", 1), ("Most suppressing", -1)):
         frames = extreme(subject, sign, restarts=max(1, moments // 100), steps=25)
-        panels.append((title, partial(plots.stimulus, model, frames, cell)))
+        panels.append(Panel(title, stimulus_graph(subject, frames)))
     with suppress(InputError):  # a cell that ignores the stimulus has no local fields
         stimulus = rec or subject.white_noise(subject.frames + moments)
         found = local_fields(model, stimulus, cell, moments)
-        panels += [
-            (f"Local fields: {share:.0%}", partial(plots.local_component, model, found, n, cell))
-            for n, share in enumerate(found.shares[:3])
-            if share > _WORTH_DRAWING
-        ]
-    with suppress(InputError):  # a stimulus with three spatial axes has no gratings
-        tuned = drifting(subject, rec=rec, remark=False)
+        for part, share in zip(found.components, found.shares[:3], strict=False):
+            if share > _WORTH_DRAWING:
+                panels.append(Panel(f"Local fields: {share:.0%}", component_graph(subject, part)))
+    # Three spatial axes have no gratings. The plot itself marks the probes that are extrapolated.
+    with suppress(InputError), warnings.catch_warnings(action="ignore"):
+        tuned = drifting_gratings(model, cell, rec=rec)
         title = "Drifting gratings" if subject.space else "Flicker"
         varied = (axis for axis, values in tuned.axes.items() if len(values) > 1)
-        panels += [(title, partial(plots.tuning, tuned, axis, rec=rec)) for axis in varied]
-    return [Panel(*each) for each in panels]
+        panels += [Panel(title, partial(plots.tuning, tuned, axis, rec=rec)) for axis in varied]
+    return panels
 
 
 def partition(metrics: Metrics) -> list[Panel]:
@@ -247,5 +261,6 @@ def ranking(rows: Sequence[Metrics]) -> list[Panel]:
 
 
 def conditions(found: Any) -> list[Panel]:
-    response = wide(plots.conditions, found, title="Response of the first cell", tall=2.4)
-    return [response, wide(plots.condition_fields, found, title="Its linear field", tall=2.4)]
+    plotted = {"The first cell": plots.conditions, "Its linear field": plots.condition_fields}
+    size = 2.4, max(2, 0.18 * len(found.fits))  # each has a line in the legend
+    return [Panel(title, partial(draw, found), size=size) for title, draw in plotted.items()]

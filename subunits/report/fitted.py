@@ -19,11 +19,11 @@ class Fitted:
     """A whole fit, one of its sessions, or one model of a session, with what belongs to it."""
 
     model: Any
-    metrics: Metrics
-    rec: Any  # a recording, or those of the sessions by name, or None
-    filter_errors: NDArray | None
-    curve_errors: Arrays
-    readings: Arrays
+    metrics: Metrics = field(default_factory=dict)  # a model that is still being fitted has none
+    rec: Any = None  # a recording, or those of the sessions by name
+    filter_errors: NDArray | None = None
+    curve_errors: Arrays = field(default_factory=dict)
+    readings: Arrays = field(default_factory=dict)
     minimal: Any = None  # shaped like `model`
     cells: Sequence[int] = ()  # of one model: the session's cells that it predicts
     kept: dict[str | None, Any] = field(default_factory=dict)  # the slopes; or each session's
@@ -66,7 +66,7 @@ class Fitted:
         if (model := self.model.shared()) is not None:
             whole = self
             if model is not self.model:
-                whole = Fitted(model, self.metrics["network"], self.rec, None, {}, {})
+                whole = Fitted(model, self.metrics["network"], self.rec)
             rec = model.head.prepare(self.rec) if self.rec else None
             yield replace(whole, rec=rec, cells=range(model.cells), kept=self.kept)
         separate = self.model.own_models()
@@ -79,7 +79,7 @@ class Fitted:
             if "error" not in metrics:
                 rec = model.head.prepare(self.rec.cell(cell)) if self.rec else None
                 of_curves = with_prefix(self.curve_errors, f"cell{cell}_")
-                yield Fitted(model, metrics, rec, errors, of_curves, {}, cells=[cell])
+                yield Fitted(model, metrics, rec, errors, of_curves, cells=[cell])
 
 
 def session_names(model: nn.Module | None) -> list[str]:

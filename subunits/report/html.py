@@ -1,18 +1,19 @@
 """report.html: one self-contained page for a run, a comparison or a sweep."""
 
-import base64
 import math
 import re
 from functools import partial
 from html import escape
+from itertools import product
 from typing import Any
 
 import jinja2
 
 from subunits.io.records import cells_of, gain, gain_unit, held_out_part
-from subunits.report import figures, paper, plots, population, shown, sketches, summary
+from subunits.report import figures, paper, plots, population, shown, summary
 from subunits.report.failures import dispensable
 from subunits.report.fitted import Fitted, Metrics, Pictures
+from subunits.report.sketches import source
 from subunits.training.monitor import SHARED
 
 _DRAWN_CELLS, _PROBED_CELLS = 32, 8
@@ -23,19 +24,15 @@ def render(template: str, **values: Any) -> str:
     """Fill in one of the templates, which may use all of `summary` and `figures`."""
     loader = jinja2.PackageLoader("subunits.report")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
-    environment.globals.update(summary=summary, figures=figures, sketches=sketches)
-    filters = gain, gain_unit, held_out_part, summary.number, summary.interval, picture, subscripts
+    environment.optimized = False  # compiling is most of the time that a page takes
+    environment.globals.update(summary=summary, figures=figures)
+    filters = gain, gain_unit, held_out_part, summary.number, summary.interval, subscripts, source
     environment.filters.update({function.__name__: function for function in filters})
     return environment.get_template(template).render(values)
 
 
 def subscripts(text: str) -> str:
     return re.sub(r"_([a-zA-Z]+)", r"<sub>\1</sub>", escape(text))
-
-
-def picture(png: bytes) -> str:
-    """Return the source of an image."""
-    return "data:image/png;base64," + base64.b64encode(png).decode() if png else ""
 
 
 def run_report(fit: Fitted, pictures: Pictures, methods: str) -> str:
@@ -46,17 +43,17 @@ def run_report(fit: Fitted, pictures: Pictures, methods: str) -> str:
     in_full, pages = 1 if fit.metrics.get("shared") else _PROBED_CELLS, {}
     for place, (name, session) in enumerate(fit.sessions().items()):
         pages[name] = page = _page(session, place < in_full, first=place == 0)
-        sections = dict(enumerate(card.get("section") for card in page["cards"]))
-        if page["whole"]:
-            sections[SHARED if "network" in session.metrics else 0] = page["whole"]
-        for cell, section in sections.items():
-            if section:
-                pictures[None if session is fit else place, cell] = dict(section["pictures"])
-    name, session = next(iter(fit.sessions().items()))
-    cell = _best_first(session.metrics)[0]
-    first = {"session": name, "cell": session.metrics["data"]["cells"][cell]}
-    first["png"] = figures.png(paper.figure, session, cell)
-    pictures.setdefault((None, 0), {})["filters"] = [first["png"]]  # TensorBoard opens on it
+        owner = None if session is fit else place
+        main = SHARED if "network" in session.metrics else 0  # whose pictures TensorBoard opens on
+        for cell, section in page["sections"].items():
+            pictures[owner, main if cell == SHARED else cell] = dict(section["logged"])
+        if session is not fit and not page["cards"]:
+            page["filters"] = figures.tiles(figures.minimal, session, 0)
+        if place == 0:
+            cell = _best_first(session.metrics)[0]
+            first = {"session": name, "cell": session.metrics["data"]["cells"][cell]}
+            first["png"] = figures.png(paper.figure, session, cell)
+            pictures.setdefault((owner, main), {})["filters"] = [first["png"]]
     values = {"metrics": fit.metrics, "pages": pages, "first": first}
     return render("run.html", methods=methods.splitlines(), **values)
 
@@ -69,58 +66,66 @@ def _best_first(metrics: Metrics) -> list[int]:
 
 def _page(session: Fitted, in_full: bool, first: bool) -> Metrics:
     """A section for the model that the session's cells share, and a card for each cell."""
-    models, whole, cards = list(session.models()), None, []
+    models, sections = list(session.models()), dict[int, Metrics]()
+    page: Metrics = {"metrics": session.metrics, "sections": sections, "cards": []}
     if "cells" in session.metrics or not in_full:
-        cards = population.cards(session.metrics, models)
+        page["cards"] = _cards(session, models)
     if (model := session.model.shared()) is not None:
         shared, *models = models
         if in_full or shared.model.identifiable:
-            whole = _section(shared, in_full, first)
-    answers = [{"metrics": cell} for cell in cells_of(session.metrics)]
-    for cell, answer in enumerate(answers):
-        with dispensable("A sketch"):
-            fields = shown.minimal_filters(session, cell, answer["metrics"])
-            answer["filters"] = [(field, sketches.with_axes(field)) for field in fields]
+            sections[SHARED] = page["whole"] = _section(shared, in_full, first)
     models.sort(key=lambda fit: -(gain(fit.metrics["val"]) or 0))
     linear = [fit for fit in models if fit.model.roles() == ["linear"] and not fit.model.terms]
     plain = {fit.cells[0] for fit in linear[_DRAWN_LINEAR:]}
     drawn = [fit for fit in models if fit.cells[0] not in plain]
     for place, fit in enumerate(drawn[:_DRAWN_CELLS]):
-        cards[fit.cells[0]]["section"] = _section(fit, in_full and place < _PROBED_CELLS)
-    page: Metrics = {"metrics": session.metrics, "whole": whole, "cards": cards, "answers": answers}
-    if any("partition" in answer["metrics"] for answer in answers):
+        sections[fit.cells[0]] = _section(fit, in_full and place < _PROBED_CELLS)
+    if any("partition" in cell for cell in cells_of(session.metrics)):
         page["partition"] = figures.tiles(figures.partition, session.metrics)
     # The tuning of the cells that validate best, where no section of their own shows it.
-    if in_full and cards and model and (model.preprocess.stand_in or model.head.effects()):
+    if in_full and page["cards"] and model and (model.preprocess.stand_in or model.head.effects()):
         additive = session.minimal if model.preprocess.stand_in else model
         for cell in _best_first(session.metrics)[:_DRAWN_CELLS] if additive else ():
-            arguments = *additive.holding(cell), answers[cell]["metrics"]
-            answers[cell]["inputs"] = figures.tiles(figures.inputs, *arguments)
+            card = page["cards"][cell]
+            card["inputs"] = figures.tiles(figures.inputs, *additive.holding(cell), card["metrics"])
     return page
+
+
+def _cards(session: Fitted, models: list[Fitted]) -> list[Metrics]:
+    """For each cell of a session: its name, its metrics, and sketches of its model."""
+    cells, cards = zip(session.metrics["data"]["cells"], cells_of(session.metrics), strict=True), []
+    for cell, (name, metrics) in enumerate(cells):
+        filters = figures.tiles(figures.minimal, session, cell)
+        cards.append({"name": name, "metrics": metrics, "filters": filters})
+    for fit, kind in product(models, (population.fields, population.responses, population.pooling)):
+        with dispensable("A sketch"):
+            for cell, panels in zip(fit.cells, kind(fit), strict=False):
+                cards[cell][kind.__name__] = list(map(figures.picture, panels))
+    return cards
 
 
 def _section(fit: Fitted, probed: bool, first: bool = False) -> Metrics:
     """The figures of one model. `probed` adds experiments on the cell that validates best.
 
-    Of the `first` session's model, it leaves out what the page's first figure shows.
+    Of the `first` session's model, it leaves out what the page's first figure shows. What is
+    `logged` also goes to TensorBoard, which takes no SVG.
     """
     model, metrics, fit = fit.model, fit.metrics, fit.widened()
     best, rec = _best_first(metrics)[0], figures.held_out(fit.rec, metrics) if fit.rec else None
-    equation = (type(model).__doc__ or "").partition("\n")[0]
+    equation, logged = (type(model).__doc__ or "").partition("\n")[0], {}
+    section = {"fit": fit, "equation": equation, "best_cell": best, "logged": logged}
     basics = [] if first else figures.tiles(figures.basics, fit, rec, best)
-    pictures = {"nonlinearities": basics + figures.tiles(figures.shapes, fit, rec, best)}
-    section = {"fit": fit, "equation": equation, "best_cell": best, "pictures": pictures}
+    logged["nonlinearities"] = basics + figures.tiles(figures.shapes, fit, rec, best, svg=False)
     if len(metrics.get("tried", ())) > 1:
-        pictures["search"] = [figures.png(figures.tile, figures.wide(plots.search, metrics))]
-    if rec:
-        cells = 0 if first and model.cells == 1 else 4
-        pictures["prediction"] = figures.tiles(figures.responses, model, rec, cells)
+        section["search"] = [figures.picture(figures.wide(plots.search, metrics))]
+    if rec:  # each of many cells has its prediction on its card
+        predicted = model.cells == 1 and not first
+        logged["prediction"] = figures.tiles(figures.responses, model, rec, predicted)
     if probed and model.banks() and not model.preprocess.stand_in:
-        pictures["experiments"] = figures.tiles(figures.experiments, model, best, rec)
+        section["experiments"] = figures.tiles(figures.experiments, model, best, rec)
     if model.identifiable:
-        maps = not (first and shown.read_directly(model, metrics))
-        pictures["filters"] = figures.tiles(partial(figures.filters, maps=maps), fit, rec)
+        panels = partial(figures.filters, maps=not (first and shown.read_directly(model, metrics)))
+        logged["filters"] = figures.tiles(panels, fit, rec, svg=first)
     if model.banks() and model.cells > 1:
-        with dispensable("A sketch"):
-            section["readers"] = population.readers(model)
+        section["readers"] = figures.tiles(population.readers, model)
     return section

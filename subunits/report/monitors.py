@@ -172,7 +172,7 @@ class TensorBoard(Curves):
             from subunits.report import figures  # Matplotlib is slow to import
 
             panels = partial(figures.filters, most=4) if model.banks() else figures.basics
-            self.show({"filters": figures.tiles(panels, Fitted(model, {}, None, None, {}, {}))})
+            self.show({"filters": figures.tiles(panels, Fitted(model), svg=False)})
             self.due = began + max(_PICTURE_SECONDS, (time.monotonic() - began) / _SHARE_OF_TIME)
 
     def show(self, pictures: dict[str, list[bytes]]) -> None:

@@ -56,7 +56,7 @@ def figure(session: Fitted, cell: int, width: float = COLUMN) -> Figure:
     fields, panels, prediction = _contents(session, cell)
     maps, inches = [field for field in fields if field.has_map], width / 25.4
     if len(maps) == 1:
-        panels.insert(0, Panel(maps[0].role.capitalize(), maps[0].draw, maps.pop().doubt))
+        panels.insert(0, Panel(maps[0].role.capitalize(), maps[0].map(), maps.pop().doubt))
     columns = max(1, int(inches / _PANEL))
     # The prediction takes what is left of the last row, if that is two panels wide.
     start = len(panels) + (-len(panels) % columns == 1)
@@ -118,7 +118,7 @@ def _maps(page: Figure, place: SubplotSpec, fields: Sequence[Field], rows: int) 
     grid = place.subgridspec(rows, columns)
     limit = max(np.abs(field.values).max() for field in fields) or 1
     for n, field in enumerate(fields):
-        panel = Panel(f"{n}: {field.role}", partial(field.draw, colour_bar=False), field.doubt)
+        panel = Panel(f"{n}: {field.role}", field.map()._replace(label=None), field.doubt)
         drawn.append(ax := panel.on(page.add_subplot(grid[n])))
         ax.images[0].set_clim(-limit, limit)
         if n % columns:
@@ -127,13 +127,13 @@ def _maps(page: Figure, place: SubplotSpec, fields: Sequence[Field], rows: int) 
             ax.set(xlabel="", xticks=[])
     if fields[0].colours is None:
         surest = min(range(len(fields)), key=lambda n: bool(fields[n].doubt))
-        colour_bar(drawn[surest].images[0], drawn, fields[0].label)
+        colour_bar(drawn[surest].images[0], fields[0].label, drawn)
     return drawn[0]
 
 
 def _curves(fields: Sequence[Field], ax: Axes) -> Axes:
     for field in fields:
-        field.draw_curve(ax, field.alpha if len(fields) > 1 else 1)
+        field.curve()(ax, field.alpha if len(fields) > 1 else 1)
     return ax
 
 

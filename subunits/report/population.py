@@ -1,83 +1,69 @@
-"""What a report says of many cells at a glance, and of the subunits that they share."""
+"""What a report shows of each of many cells, and of the subunits that they share."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
-from markupsafe import Markup
 
 from subunits.analysis.effects import covariate_curves
-from subunits.data.recording import Recording
-from subunits.io.records import cells_of
-from subunits.layers import Preprocess, Reader
+from subunits.layers import Reader
 from subunits.models import Model
-from subunits.report import figures, shown, sketches
-from subunits.report.failures import dispensable
-from subunits.report.fitted import Fitted, Metrics, find_layer
-from subunits.report.plots.fields import Field
+from subunits.report import figures, shown
+from subunits.report.figures import Panel
+from subunits.report.fitted import Fitted, find_layer
+from subunits.report.plots.graphs import Curve, Map, Ruler
 from subunits.report.plots.responses import excerpt, mean_response
-from subunits.report.plots.style import MEASURED
+
+ByCell = Iterator[list[Panel]]
 
 
-def cards(metrics: Metrics, models: Sequence[Fitted]) -> list[Metrics]:
-    """For each cell of a session: its name, its metrics, and sketches of its model."""
-    cells = zip(metrics["data"]["cells"], cells_of(metrics), strict=True)
-    found: list[Metrics] = [{"name": name, "metrics": m, "sketches": {}} for name, m in cells]
-    for fit in models:
-        kinds: list[Callable[[], Iterable[Metrics]]] = [partial(fields, fit)]
-        if fit.rec:
-            kinds.append(partial(_responses, fit.model, figures.held_out(fit.rec, fit.metrics)))
-        if find_layer(fit.model, Reader):
-            kinds.append(partial(_pooling_maps, fit.model))
-        for draw in kinds:
-            with dispensable("A sketch"):
-                for cell, drawn in zip(fit.cells, draw(), strict=True):
-                    found[cell]["sketches"] |= drawn
-    return found
-
-
-def fields(fit: Fitted) -> list[Metrics]:
-    """A sketch of each cell's linear receptive field, and the seconds that it lasts."""
-    if not fit.model.preprocess.pixels:
-        return [{"field": sketch} for sketch in _first_inputs(fit.model)]
-    return [
-        {"field": sketches.field(field), "lags": field.ruler(0)}
-        for field in shown.linear_fields(fit)
-    ]
-
-
-def _first_inputs(model: Model) -> list[Any]:
-    """With no stimulus: each cell's tuning to its first input, or that one's filter."""
-    found = next(iter(covariate_curves(model).values()))
+def fields(fit: Fitted) -> ByCell:
+    """Each cell's linear receptive field; or with no stimulus, its first input's effect."""
+    if fit.model.preprocess.pixels:
+        yield from ([Panel("", field.graph())] for field in shown.linear_fields(fit))
+        return
+    name, found = next(iter(covariate_curves(fit.model).items()))
+    unit = fit.model.likelihood.label
     if "occurred" in found:
-        return [sketches.heat_map(k * found["occurred"], to_scale=True) for k in found["rate"]]
-    return [sketches.curves({"black": k}) for k in found.get("filter", found.get("rate", []))]
+        y = Ruler.over(f"y of {name}", found["y"][:, 0])
+        x = Ruler.over(f"x of {name}", found["x"][0])
+        yield from ([Panel("", Map(k * found["occurred"], y, x, unit))] for k in found["rate"])
+    elif "filter" in found:
+        lags = Ruler.over(f"lag of {name} (s)", found["lags"])
+        yield from ([Panel("", Curve(k, lags, "added drive"))] for k in found["filter"])
+    else:
+        values = Ruler.over(name, found.get("category_names", found["x"]))
+        yield from ([Panel("", Curve(k, values, unit))] for k in found.get("rate", ()))
 
 
-def _responses(model: Model, rec: Recording) -> Iterator[Metrics]:
+def responses(fit: Fitted) -> ByCell:
     """Each cell's measured and predicted response."""
+    if not fit.rec:
+        return
+    model, rec = fit.model, figures.held_out(fit.rec, fit.metrics)
     part, bins = excerpt(model, rec, None)
     predicted = model.predict(part).reshape(len(part.trials), -1, rec.cells).mean(0)[bins]
-    measured = mean_response(part)[bins]
-    level = 0 if rec.spiking else measured.mean(0)
-    count, measured, predicted = len(measured), measured - level, predicted - level
-    length = f"{count} pictures" if rec.images else f"{count * rec.bin_width:.3g} s"
-    for cell in range(model.cells):
-        lines = {MEASURED: measured[:, cell], "black": predicted[:, cell]}
-        yield {"length": length, "response": sketches.curves(lines, "trace")}
+    measured, label = mean_response(part)[bins], model.likelihood.label
+    if not rec.spiking:  # a sketch's scale includes zero
+        level, label = measured.mean(0), f"{label} − mean"
+        measured, predicted = measured - level, predicted - level
+    time = Ruler("picture") if rec.images else Ruler("time (s)", rec.bin_width)
+    for rate, recorded in zip(predicted.T, measured.T, strict=True):
+        curve = Curve(rate, time, label, measured=recorded)
+        yield [Panel("Held-out response in grey, and prediction", curve, size=figures.WIDE)]
 
 
-def _pooling_maps(model: Any) -> Iterator[Metrics]:
+def pooling(fit: Fitted) -> ByCell:
     """Where each cell pools a network's subunits."""
-    for maps in model.pooling_maps():
-        grid = Preprocess(maps.shape[1:], model.preprocess.dt)
-        yield {"maps": [sketches.field(Field(k[None], grid)) for k in maps if k.size > 1]}
+    for maps in fit.model.pooling_maps() if find_layer(fit.model, Reader) else ():
+        yield [Panel("Pooling", shown.pooled(k).graph()) for k in maps if k.size > 1]
 
 
-def readers(model: Model) -> Markup:
+def readers(model: Model) -> list[Panel]:
     """A map of the share of each cell's weights that goes to each subunit."""
     if readership := getattr(model, "readership", None):
-        return sketches.heat_map(readership().T, "readers")
-    weights = np.abs(model.weights()).reshape(model.cells, len(model.roles()), -1).sum(2)
-    return sketches.heat_map(weights.T / (weights.sum(1) + 1e-300), "readers")
+        shares = readership()
+    else:
+        weights = np.abs(model.weights()).reshape(model.cells, len(model.roles()), -1).sum(2)
+        shares = weights / (weights.sum(1, keepdims=True) + 1e-300)
+    cell, subunit = map(Ruler.over, ("cell", "subunit"), map(np.arange, shares.shape))
+    return [Panel("", Map(shares.T, subunit, cell, "share of a cell's weights"), size=figures.WIDE)]

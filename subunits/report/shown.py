@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+from numpy.typing import NDArray
+
 from subunits.layers import Preprocess
 from subunits.models import Model
 from subunits.report import summary
@@ -52,13 +54,17 @@ def own_filters(fit: Fitted, most: int = 24) -> list[Field]:
     return found
 
 
+def pooled(weights: NDArray) -> Field:
+    """Where a cell reads the core of a network."""
+    grid = Preprocess(weights.shape, dt=1, pixel_unit="core's grid")
+    return Field(weights[None], grid, role="pooling", label="weight")
+
+
 def linear_fields(fit: Fitted) -> list[Field]:
     """The linear receptive field of each of one model's cells."""
     model, preprocess = fit.model, fit.model.preprocess
     if getattr(model.core, "features", None):  # a core from elsewhere costs too much to probe
-        maps = [each[:1] for each in model.pooling_maps()]
-        grid = Preprocess(maps[0].shape[1:], preprocess.dt, pixel_unit="core's grid")
-        return [Field(each, grid, role="pooling", label="weight") for each in maps]
+        return [pooled(maps[0]) for maps in model.pooling_maps()]
     if model.roles() == ["linear"] and model.cells == 1:
         slopes, step = model.distinct_filters(), preprocess.bin_width
     else:

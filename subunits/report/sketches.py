@@ -1,107 +1,79 @@
-"""Small pictures as inline SVG. Matplotlib would take minutes to draw them for 500 cells."""
+"""Maps and curves as inline SVG. Matplotlib takes 50 times as long, and minutes for 500 cells."""
 
 import base64
 import io
+from typing import NamedTuple
 
 import numpy as np
-from markupsafe import Markup
 from matplotlib import colormaps
 from matplotlib.ticker import MaxNLocator
-from numpy.typing import NDArray
 from PIL import Image
 
-from subunits.report.plots.fields import Field
-from subunits.report.plots.style import MEASURED, Ruler, in_colour
+from subunits.report.plots.graphs import COLOURS, DENSITY, Curve, Map, Ruler
+from subunits.report.plots.style import MEASURED, shortened
 
 Axis = tuple[str, list[tuple[float, str]]]  # a label, and each tick's share of the way and its text
 _ROUND = MaxNLocator(4, steps=[1, 2, 5, 10])
-_COLOURS = colormaps["PRGn"]
-_POINTS = 400
-_HEIGHT = 100  # steps, to which a curve is rounded
+_POINTS, _HEIGHT = 400, 200  # steps, to which a curve is rounded
 
 
-def _svg(content: str, width: int, height: int, style: str, to_scale: bool = False) -> Markup:
-    stretched = "" if to_scale else ' preserveAspectRatio="none"'
-    return Markup(f'<svg class="{style}" viewBox="0 0 {width} {height}"{stretched}>{content}</svg>')
+class Sketch(NamedTuple):
+    """What the template `sketch` needs."""
+
+    content: str  # of the svg element
+    size: tuple[int, int]  # of its view box
+    x: Axis
+    y: Axis
 
 
-def heat_map(values: NDArray, style: str = "sketch", to_scale: bool = False) -> Markup:
-    """Rows upward; green above zero and purple below."""
-    colours = _COLOURS(0.5 + 0.5 * values / (np.abs(values).max() or 1), bytes=True)
-    return _bitmap(colours[::-1], style, to_scale)
+def source(png: bytes) -> str:
+    """Return a picture as the value of an attribute."""
+    return "data:image/png;base64," + base64.b64encode(png).decode()
 
 
-def _bitmap(colours: NDArray, style: str, to_scale: bool) -> Markup:
-    Image.fromarray(colours).save(png := io.BytesIO(), "png")
-    source, (rows, columns) = base64.b64encode(png.getvalue()).decode(), colours.shape[:2]
-    content = f'<image width="{columns}" height="{rows}" href="data:image/png;base64,{source}"/>'
-    return _svg(content, columns, rows, style, to_scale)
+def of_map(found: Map) -> Sketch:
+    values, (rows, columns) = found.values, found.values.shape[:2]
+    rgb = colormaps[COLOURS](0.5 + values / found.limit / 2)
+    rgb = found.in_colour() if values.ndim == 3 else rgb
+    pixels = (255 * rgb[:: 1 if found.downward else -1]).astype(np.uint8)
+    Image.fromarray(pixels).save(png := io.BytesIO(), "png")
+    content = f'<image width="{columns}" height="{rows}" href="{source(png.getvalue())}"/>'
+    ends = (rows - 0.5, -0.5) if found.downward else (-0.5, rows - 0.5)
+    x, y = _axis(found.x, -0.5, columns - 0.5), _axis(found.y, *ends)
+    return Sketch(content, (columns, rows), x, y)
 
 
-def curves(lines: dict[str, NDArray], style: str = "sketch", band: NDArray | None = None) -> Markup:
-    """Signals of one length by their colours, on one scale that includes zero.
-
-    `band` is the half-width of a band about the first.
-    """
-    signals = list(lines.values())
-    if band is not None:
-        signals += [signals[0] - band, signals[0] + band]
-    every = -(-len(signals[0]) // _POINTS)
-    coarse = np.array([v[: len(v) // every * every].reshape(-1, every).mean(1) for v in signals])
-    coarse = np.repeat(coarse, 2, 1) if coarse.shape[1] == 1 else coarse
-    low, high = min(coarse.min(), 0), max(coarse.max(), 0)
-    heights = np.rint(_HEIGHT * (high - np.vstack([0 * coarse[0], coarse])) / (high - low or 1))
-    zero, *others = heights.astype(int) + 1
-    paths = [f'<path stroke="{MEASURED}" d="M0 {zero[0]}h{len(zero) - 1}"/>']
-    if band is not None:
-        lower, upper = (list(enumerate(y)) for y in others[-2:])
-        points = " ".join(f"{x},{y}" for x, y in [*lower, *upper[::-1]])
-        paths.append(f'<polygon fill="{next(iter(lines))}" opacity="0.25" points="{points}"/>')
-    for colour, y in zip(lines, others, strict=False):
-        steps = " ".join(f"1 {step}" for step in np.diff(y))
-        paths.append(f'<path stroke="{colour}" d="M0 {y[0]}l{steps}"/>')
-    return _svg("".join(paths), len(zero) - 1, _HEIGHT + 2, style)
-
-
-def field(found: Field) -> Markup:
-    """Its curve; or lags across and space upward; or a movie's strongest frame."""
-    if not found.has_map:
-        return curves({"black": found.curve()[0]})
-    values, to_scale = _lags_across(found)[0], len(found.wide) > 1
-    if values.ndim == 3:  # whose rows run downward
-        return _bitmap((255 * in_colour(values)).astype(np.uint8), "sketch", to_scale)
-    return heat_map(values, to_scale=to_scale)
+def of_curve(found: Curve) -> Sketch:
+    """Its scale includes zero."""
+    values, every = found.values, -(-len(found.values) // _POINTS)
+    half = 0 if found.errors is None else 2 * found.errors
+    measured = values if found.measured is None else found.measured
+    signals = np.stack([0 * values, values, measured, values - half, values + half])
+    signals = signals[:, : len(values) // every * every].reshape(5, -1, every).mean(2)
+    signals = np.repeat(signals, 2, 1) if len(values) == 1 else signals
+    low, high, width = signals.min(), signals.max() or float(not signals.any()), len(signals.T) - 1
+    heights = np.rint(_HEIGHT * (high - signals) / (high - low)).astype(int)
+    zero, line, grey, lower, upper = ([f"{x},{y}" for x, y in enumerate(row)] for row in heights)
+    shapes = [("polyline", f'stroke="{MEASURED}"', [zero[0], zero[-1]])]
+    if found.density is not None:
+        tops = zip(np.linspace(0, width, len(found.density)), 1 - found.density, strict=True)
+        outline = [f"{x:.0f},{_HEIGHT * y:.0f}" for x, y in [(0, 1), *tops, (width, 1)]]
+        shapes.insert(0, ("polygon", f'fill="{DENSITY}"', outline))
+    if found.errors is not None:
+        shapes.append(("polygon", f'fill="{found.shade}" opacity="0.25"', lower + upper[::-1]))
+    if found.measured is not None:
+        shapes.append(("polyline", f'stroke="{MEASURED}"', grey))
+    shapes.append(("polyline", f'stroke="{found.shade}"', line))
+    content = "".join(f'<{tag} {style} points="{" ".join(at)}"/>' for tag, style, at in shapes)
+    x, y = _axis(found.x, 0, max(len(values) - 1, 0.5)), _axis(Ruler(found.label), low, high)
+    return Sketch(content, (width, _HEIGHT), x, y)
 
 
-def with_axes(found: Field) -> list[tuple[Markup, Axis, Axis]]:
-    """Return its map and its curve, each with its x axis and its y axis."""
-    values, errors, along = found.curve()
-    band = 0 * values if errors is None else 2 * errors
-    weight = found.label, _ticks(min((values - band).min(), 0), max((values + band).max(), 0))
-    panels = [(curves({found.shade: values}, band=band), _axis(along, 0), weight)]
-    if found.has_map:
-        values, y, x = _lags_across(found)
-        label, ticks = _axis(y, 0.5)
-        ticks = [(1 - share, text) for share, text in ticks] if values.ndim == 3 else ticks
-        panels.insert(0, (field(found), _axis(x, 0.5), (label, ticks)))
-    return panels
-
-
-def _lags_across(found: Field) -> tuple[NDArray, Ruler, Ruler]:
-    values, y, x = found.map()
-    return (values, y, x) if len(found.wide) > 1 else (values.swapaxes(0, 1), x, y)
-
-
-def _axis(ruler: Ruler, margin: float) -> Axis:
-    """An image has a `margin` of half an entry."""
-    low, high = ruler.at([-margin, max(ruler.count - 1 + margin, 0.5)])
-    if not ruler.names:
-        return ruler.label, _ticks(low, high)
-    named = range(0, ruler.count, -(-ruler.count // 4))
-    return ruler.label, [((n - low) / (high - low), ruler.names[n][:6]) for n in named]
-
-
-def _ticks(low: float, high: float) -> list[tuple[float, str]]:
-    rounded = np.round(_ROUND.tick_values(low, high), 12) + 0.0  # with no −0
-    shares = (rounded - low) / (high - low or 1)
-    return [(s, f"{v:.4g}") for s, v in zip(shares, rounded, strict=True) if -1e-9 <= s <= 1]
+def _axis(ruler: Ruler, start: float, stop: float) -> Axis:
+    """Return the ticks between these two entries."""
+    low, high = ruler.at([start, stop])
+    ticks = {value: f"{value + 0:.4g}" for value in np.round(_ROUND.tick_values(low, high), 12)}
+    if names := ruler.names:
+        ticks = {n: shortened(names[n], 6) for n in range(0, len(names), -(-len(names) // 3))}
+    shares = (((value - low) / (high - low or 1), text) for value, text in ticks.items())
+    return ruler.label, [(share, text) for share, text in shares if -1e-9 <= share <= 1 + 1e-9]

@@ -41,5 +41,5 @@ def test_one_cloud_of_latencies_is_one_type(latencies, types):
 @pytest.mark.slow
 def test_fields_whose_on_and_off_lobes_balance_are_not_parted_by_the_larger_lobe():
     rng = np.random.default_rng(0)
-    lobes = [1, -1] + rng.normal(0, 0.05, (18, 1, 2))
+    lobes = rng.normal([1, -1], 0.05, (18, 1, 2))
     assert not types_of(0.5 * courses(rng.normal(5, 0.2, 18))[..., None] * lobes).labels.any()

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import randomise
 
 import subunits as su
-from subunits.report import figures, shown, sketches, summary
+from subunits.report import figures, sketches, summary
 
 OLD = Path(__file__).parents[1] / "promises" / "format1"
 SHOWN = {"answer": True, "lead": 0.2, "interval": [0.1, 0.3], "p": 0.001}
@@ -80,9 +81,20 @@ def test_a_small_model_that_keeps_too_little_does_not_speak(page_of):
 )
 def test_ticks_stand_at_the_middle_of_their_lag_band_or_pixel(space, rig, x, y):
     fit = answered(space, **rig)
-    _, *axes = sketches.with_axes(shown.minimal_filters(fit._fitted(None), 0, fit.metrics)[0])[0]
-    for (text, share), (_, ticks) in zip((x, y), axes, strict=True):
+    drawn = sketches.of_map(figures.minimal(fit._fitted(None), 0)[0].draw)
+    for (text, share), (_, ticks) in zip((x, y), (drawn.x, drawn.y), strict=True):
         assert {text: share for share, text in ticks}[text] == pytest.approx(share)
+
+
+def test_a_card_has_the_colour_scale_and_the_axes_of_its_field(page_of):
+    fit = answered((5,), pixel_size=10)
+    randomise(fit.minimal_model)
+    one = fit.metrics | {"chosen": {}}
+    metrics = one | {"cells": [one] * 2, "data": one["data"] | {"cells": ["a", "b"]}}
+    page = page_of(su.Fit(su.models.SeparateCells([fit.minimal_model] * 2), metrics, {}))
+    card = re.search(r"<summary.*?</summary>", page, re.DOTALL)[0]
+    limit = fit.minimal_model.filters()
+    assert f">−{np.abs(limit).max():.2g}<" in card and "position (µm)" in card and "lag (s)" in card
 
 
 def test_a_population_is_never_said_to_lack_what_was_not_shown():

@@ -31,7 +31,7 @@ def test_the_fit_is_on_the_disk_before_any_plot_and_outlives_them_all(
 
     for name in filter(str.islower, plots.__all__):
         monkeypatch.setattr(plots, name, broken)
-    monkeypatch.setattr(sketches, "field", broken)
+    monkeypatch.setattr(sketches, "of_curve", broken)
     monkeypatch.setattr(figures, "responses", broken)
     one = driven_recording()
     rec = su.Recording(one.stimulus, np.tile(one.counts, cells), dt=one.dt, upsample=one.upsample)
@@ -50,7 +50,7 @@ def test_one_plot_that_fails_leaves_the_others(tmp_path, monkeypatch):
     with pytest.warns(su.SubunitsWarning, match="ZeroDivisionError") as caught:
         fit.save(tmp_path)
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert len(caught) == 2 and page.count('src="data:image/png') == 2
+    assert len(caught) == 2 and page.count("<img") == page.count("<svg") == 1
 
 
 def test_the_names_of_conditions_are_drawn_as_they_are():

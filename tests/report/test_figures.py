@@ -4,10 +4,12 @@ import io
 import itertools
 import pickle
 import re
+import warnings
 
 import matplotlib
 import numpy as np
 import pytest
+import torch
 from helpers import randomise
 from matplotlib.figure import Figure
 from matplotlib.text import Text
@@ -99,6 +101,30 @@ def test_the_reports_panels_have_room_for_their_labels():
     rows = [fit.metrics["test"] | {"model": LONG}]
     for panel in (*figures.inputs(fit.model, 0, {}), *figures.ranking(rows)):
         assert collisions(figures.tile(panel)) == [], panel.title
+
+
+def test_a_tuning_curve_is_in_real_units_and_its_legend_covers_nothing():
+    def drawn(probes, *axis):
+        return su.plots.tuning(probes, *axis, ax=Figure(layout="constrained").subplots())
+
+    sound, movie = FITS["bands"]().model, FITS["movie"]().model
+    with warnings.catch_warnings(action="ignore"):  # the probes drive random weights too far
+        ax = drawn(su.analysis.tones(sound, frequency=[0, 29], level=1))
+        gratings = su.analysis.drifting_gratings(movie, 0, 0, [0.1, 0.2], 50)
+    np.testing.assert_allclose(ax.lines[0].get_xdata(), [500, 32000])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("frequency (Hz)", "spikes/s")
+    ax = drawn(gratings, "spatial_frequency")
+    np.testing.assert_allclose(ax.lines[0].get_xdata(), np.array([0.1, 0.2]) / 37.5)
+    assert ax.get_xlabel() == "cycles / µm" and collisions(ax.figure) == []
+    assert not ax.get_legend().get_window_extent().overlaps(ax.bbox)
+
+
+def test_the_strongest_couplings_are_named():
+    model, strengths = FITS["flicker"]().model, [0, 3, 1, -9, 2, 5, 4, 0.5]
+    model.terms["coupling"] = term = su.layers.Coupling(su.layers.LagBasis(0.01, 0.0025), 8)
+    term.weight.data = torch.tensor(strengths)[:, None].expand_as(term.weight)
+    ax = su.plots.coupling(model, Figure().subplots())
+    assert [text.get_text()[-1] for text in ax.get_legend().texts] == list("35614")
 
 
 def test_text_is_saved_as_text_and_no_global_setting_changes():

@@ -59,11 +59,12 @@ def test_of_many_linear_cells_only_the_best_are_drawn_and_each_card_shows_its_fi
     cells = [one | {"val": {"bits_per_spike": score}} for score in (0.1, 0.5, 0.2, 0.4, 0.3)]
     metrics = one | {"cells": cells, "data": one["data"] | {"cells": list("abcde")}}
     peaks, drawn = [], []
-    monkeypatch.setattr(sketches, "field", lambda field: peaks.append(field.values.argmax()))
+    draw = sketches.of_curve
+    monkeypatch.setattr(sketches, "of_curve", lambda k: peaks.append(k.values.argmax()) or draw(k))
     monkeypatch.setattr(figures, "png", lambda *_: b"")
     monkeypatch.setattr(figures, "shapes", lambda fit, *_: drawn.append(fit.model) or [])
     su.Fit(su.models.SeparateCells(models), metrics, {}).save(tmp_path)
-    assert peaks == list(range(5))
+    assert peaks[:5] == list(range(5))
     assert [n for n, model in enumerate(models) if any(model is each for each in drawn)] == [1, 3]
 
 

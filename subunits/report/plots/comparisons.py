@@ -1,6 +1,7 @@
 """Plots that compare: candidates, models and conditions."""
 
 from collections.abc import Sequence
+from itertools import cycle, product
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,14 @@ from matplotlib.axes import Axes
 
 from subunits.analysis.drives import linear_fields
 from subunits.io.records import gain, gain_unit
-from subunits.report.plots.style import CELLS, RoundTicks, axes, legend_above, shortened
+from subunits.report.plots.style import (
+    CELLS,
+    RoundTicks,
+    axes,
+    legend_above,
+    legend_beside,
+    shortened,
+)
 
 
 def search(metrics: dict[str, Any], ax: Axes | None = None) -> Axes:
@@ -55,17 +63,14 @@ def conditions(found: Any, ax: Axes | None = None) -> Axes:
         ax: The axes to draw on. By default, those of a new figure.
     """
     ax = axes(ax, "drive", found.fit.model.parts()[0].likelihood.label)
-    for n, (x, y) in enumerate(found.curves.values()):
-        ax.plot(x, y, ".-", color=CELLS[n % len(CELLS)])
-    return _named(ax, list(found.curves))
+    return _by_condition(ax, found.curves)
 
 
-def _named(ax: Axes, names: Sequence[str]) -> Axes:
-    """Add a legend of the last lines. Matplotlib would drop a name with a leading _, and read $."""
-    legend = ax.legend(ax.lines[-len(names) :], ["name"] * len(names), frameon=False)
-    for text, name in zip(legend.texts, names, strict=True):
-        text.set(text=shortened(name, 40), parse_math=False)
-    return ax
+def _by_condition(ax: Axes, curves: dict[str, Any]) -> Axes:
+    styles, lines = cycle(product((".-", "x--", "+:"), CELLS)), {}
+    for (name, (x, y)), (style, shade) in zip(curves.items(), styles, strict=False):
+        (lines[name],) = ax.plot(x, y, style, color=shade)
+    return legend_beside(ax, lines)
 
 
 def condition_fields(found: Any, cell: int = 0, ax: Axes | None = None) -> Axes:
@@ -76,13 +81,11 @@ def condition_fields(found: Any, cell: int = 0, ax: Axes | None = None) -> Axes:
         cell: The cell's index.
         ax: The axes to draw on. By default, those of a new figure.
     """
-    ax, pixel = axes(ax, "lag (s)", "drive / stimulus unit", zero=True), None
-    for n, fit in enumerate(found.fits.values()):
+    curves, pixel = {}, None
+    for name, fit in found.fits.items():
         model, place = fit.model.holding(cell)
-        rec = model.head.prepare(fit.recording)
-        field = linear_fields(model, rec, model.stimulus_memory + 1)[place]
+        field = linear_fields(model, fit.recording, model.stimulus_memory + 1)[place]
         field = field.reshape(len(field), -1)
         pixel = np.square(field).sum(0).argmax() if pixel is None else pixel
-        lags = model.preprocess.lags(len(field), model.preprocess.dt)
-        ax.plot(lags, field[:, pixel], ".-", color=CELLS[n % len(CELLS)])
-    return _named(ax, list(found.fits))
+        curves[name] = model.preprocess.lags(len(field), model.preprocess.dt), field[:, pixel]
+    return _by_condition(axes(ax, "lag (s)", "drive / stimulus unit", zero=True), curves)

@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MultipleLocator
 from numpy.typing import ArrayLike, NDArray
 
 from subunits.analysis.experiments import LocalFields, Subject
@@ -10,7 +11,8 @@ from subunits.data.recording import Recording
 from subunits.layers import Preprocess
 from subunits.models import Encoder
 from subunits.report.plots.fields import Field
-from subunits.report.plots.style import EXCITATION, SUPPRESSION, axes
+from subunits.report.plots.graphs import Curve, Map
+from subunits.report.plots.style import EXCITATION, SUPPRESSION, axes, legend_beside
 
 
 def _field(subject: Subject, values: NDArray, label: str) -> Field:
@@ -22,6 +24,19 @@ def _field(subject: Subject, values: NDArray, label: str) -> Field:
     return Field(values[(slice(None), *seen.region)], frames, label=label)
 
 
+def stimulus_graph(subject: Subject, frames: ArrayLike) -> Map | Curve:
+    by_lag = (subject.frames_of(frames) - subject.mean)[::-1]
+    if subject.unlike:  # they share no unit but the standard deviation
+        return _field(subject, by_lag / subject.spread, "stimulus (SD)").graph()
+    if (field := _field(subject, by_lag, "stimulus − mean")).has_map:
+        return field.map()
+    return _field(subject, by_lag + subject.mean.mean(), "stimulus").curve()
+
+
+def component_graph(subject: Subject, component: NDArray) -> Map | Curve:
+    return _field(subject, component * subject.column_scales, "weight").graph()
+
+
 def stimulus(model: Encoder, frames: ArrayLike, cell: int = 0, ax: Axes | None = None) -> Axes:
     """Draw a stimulus about its mean and by lag, as a filter is drawn.
 
@@ -31,14 +46,7 @@ def stimulus(model: Encoder, frames: ArrayLike, cell: int = 0, ax: Axes | None =
         cell: The cell's index.
         ax: The axes to draw on. By default, those of a new figure.
     """
-    subject = Subject(model, cell)
-    by_lag = (subject.frames_of(frames) - subject.mean)[::-1]
-    if subject.unlike:  # they share no unit but the standard deviation
-        return _field(subject, by_lag / subject.spread, "stimulus (SD)").draw(ax)
-    field = _field(subject, by_lag, "stimulus − mean")
-    if not field.has_map:
-        field = _field(subject, by_lag + subject.mean.mean(), "stimulus")
-    return field.draw(ax)
+    return stimulus_graph(Subject(model, cell), frames)(ax)
 
 
 def local_component(
@@ -53,8 +61,7 @@ def local_component(
         cell: The cell's index.
         ax: The axes to draw on. By default, those of a new figure.
     """
-    subject = Subject(model, cell)
-    return _field(subject, found.components[index] * subject.column_scales, "weight").draw(ax)
+    return component_graph(Subject(model, cell), found.components[index])(ax)
 
 
 def tuning(
@@ -66,25 +73,34 @@ def tuning(
         found: What an experiment, such as `su.analysis.drifting_gratings`, returned.
         axis: The parameter to draw along. By default, the first that has several values.
         ax: The axes to draw on. By default, those of a new figure.
-        rec: A recording that gives the pixel size.
+        rec: A recording that gives the pixel size, in place of the one that was fitted.
     """
     axis = axis or max(found.axes, key=lambda name: len(found.axes[name]) > 1)
-    far = found.along(axis, "outside") > FAR
-    size, unit = (rec.pixel_size, rec.pixel_unit) if rec else (1, "pixels")
+    far, frames = found.along(axis, "outside") > FAR, found.model.preprocess
+    size, unit = (rec or frames).pixel_size or 1, (rec or frames).pixel_unit or "pixels"
+    unit = unit if frames.frequencies is None else "bands"
     label, factor = {
         "direction": ("direction (°)", np.degrees(1)),
         "phase": ("phase (°)", np.degrees(1)),
         "spatial_frequency": (f"cycles / {unit.removesuffix('s')}", 1 / size),
         "temporal_frequency": ("temporal frequency (Hz)", 1),
         "diameter": (f"diameter ({unit})", size),
+        "contrast": ("contrast (SD of stimulus)", 1),
+        "frequency": ("band" if frames.pixels > 1 else "frequency (Hz)", 1),
     }.get(axis, (axis, 1))
-    ax, x = axes(ax, label, "response"), factor * found.axes[axis]
+    ax, x = axes(ax, label, found.model.likelihood.label), factor * found.axes[axis]
+    if label.endswith("(°)") and np.ptp(x) > 90:
+        ax.xaxis.set_major_locator(MultipleLocator(90 if np.ptp(x) >= 180 else 45))
+    if label == "band" and (hertz := frames.frequencies) is not None:
+        x = np.interp(x, np.arange(len(hertz)), hertz)
+        ax.set(xlabel="frequency (Hz)", xscale="log")
+        ax.minorticks_off()
+        ax.set_xticks(ticks := np.geomspace(x.min(), x.max(), 3), [f"{t:.0f}" for t in ticks])
     curves = {"mean": ("F0", "black"), "f1": ("F1", EXCITATION), "f2": ("F2", SUPPRESSION)}
-    for measure, (label, shade) in curves.items():
+    lines = {}
+    for measure, (name, shade) in curves.items():
         if getattr(found, measure) is not None:
             y = found.along(axis, measure)
-            ax.plot(x, y, ".-", color=shade, label=label)
+            (lines[name],) = ax.plot(x, y, ".-", color=shade, label=name)
             ax.plot(x[far], y[far], "x", color=shade)
-    if found.f1 is not None:
-        ax.legend(frameon=False)
-    return ax
+    return legend_beside(ax, lines) if len(lines) > 1 else ax

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from subunits.layers import Preprocess
 from subunits.models import Model
-from subunits.report.plots.style import FAINT, ROLES, Ruler, axes, band, image, name_ticks
+from subunits.report.plots.graphs import Curve, Map, Ruler
+from subunits.report.plots.style import FAINT, ROLES
 
 
 @dataclass(frozen=True)
@@ -73,56 +73,47 @@ class Field:
     def ruler(self, axis: int) -> Ruler:
         frames, count = self.preprocess, self.values.shape[axis]
         if axis == 0:
-            return Ruler("lag (s)", count, self.step or frames.bin_width, frames.lags(1)[0])
+            return Ruler("lag (s)", self.step or frames.bin_width, frames.lags(1)[0])
         if axis - self.values.ndim == frames.channels:
-            return Ruler("colour channel", count, names=[str(n) for n in range(count)])
+            return Ruler("colour channel", names=[str(n) for n in range(count)])
         edges = frames.edges[axis - 1 - (axis > (self.colours or axis))]
         whole, step = count == len(edges) - 1, float(np.diff(edges).mean())
-        pixels = Ruler("bands", count, step, edges[0] + (step - 1) / 2 if whole else 0)
+        pixels = Ruler("bands", step, edges[0] + (step - 1) / 2 if whole else 0)
         places = pixels.at(range(count))
         if frames.frequencies is not None:
             bands = np.arange(len(frames.frequencies))
             hertz = [f"{f:.0f}" for f in np.interp(places, bands, frames.frequencies)]
-            return Ruler("frequency (Hz)", count, names=hertz) if whole else pixels
+            return Ruler("frequency (Hz)", names=hertz) if whole else pixels
         if whole and frames.names and len(frames.space) == 1:
-            return Ruler("column", count, names=[frames.names[round(n)] for n in places])
+            return Ruler("column", names=[frames.names[round(n)] for n in places])
         name = "position" if len(self.wide) < 2 else "x" if axis == self.wide[-1] else "y"
         label = "column" if frames.unlike else f"{name} ({frames.pixel_unit or 'pixels'})"
         size = frames.pixel_size or 1
-        return Ruler(label, count, size * step, size * pixels.first)
+        return Ruler(label, size * step, size * pixels.first)
 
     def _cut(self, kept: list[int]) -> tuple[Any, ...]:
         """Index these axes whole, and the others at the strongest value."""
         peak = np.unravel_index(np.abs(self.values).argmax(), self.values.shape)
         return tuple(slice(None) if axis in kept else at for axis, at in enumerate(peak))
 
-    def map(self) -> tuple[NDArray, Ruler, Ruler]:
-        """Return it over lags and space, or a movie's strongest frame; with any colours last."""
+    def map(self) -> Map:
+        """Cut it over lags and space, or at a movie's strongest frame."""
         shown = sorted([0, *sorted(self.wide, key=self.values.shape.__getitem__)][-2:])
+        if 0 in shown and self.preprocess.frequencies is not None:  # as a spectrogram is drawn
+            shown.reverse()
         kept = shown if self.colours is None else [*shown, self.colours]
-        values = self.values[self._cut(kept)].transpose(np.argsort(np.argsort(kept)))
-        return values, self.ruler(shown[0]), self.ruler(shown[1])
+        cut, label = self._cut(kept), self.label
+        if self.is_movie and 0 not in shown:
+            label += f"\nat lag {self.ruler(0).at(cut[0]):.3g} s"
+        values = self.values[cut].transpose(np.argsort(np.argsort(kept)))
+        return Map(values, self.ruler(shown[0]), self.ruler(shown[1]), label, self.shade)
 
-    def curve(self) -> tuple[NDArray, NDArray | None, Ruler]:
-        """Return its time course at the strongest pixel, with errors; or with one lag, a row."""
+    def curve(self) -> Curve:
+        """Cut it over lags at the strongest pixel; or with one lag, along a row."""
         axis = self.wide[-1] if self.wide and len(self.values) == 1 else 0
         cut = self._cut([axis])
-        return self.values[cut], None if self.errors is None else self.errors[cut], self.ruler(axis)
+        errors = None if self.errors is None else self.errors[cut]
+        return Curve(self.values[cut], self.ruler(axis), self.label, self.shade, errors)
 
-    def draw_curve(self, ax: Axes | None = None, alpha: float = 1) -> Axes:
-        (values, errors, ruler), shade = self.curve(), self.shade
-        ax, x = axes(ax, ruler.label, self.label, zero=True), ruler.at(range(len(values)))
-        ax.plot(x, values, color=shade, alpha=alpha, marker="." if len(x) < 3 else "")
-        if errors is not None:
-            band(ax, x, values, errors, shade, alpha)
-        if ruler.names:
-            name_ticks(ax, ruler.names)
-        return ax
-
-    def draw(self, ax: Axes | None = None, colour_bar: bool = True) -> Axes:
-        """Draw its map, or if it has none, its curve."""
-        if not self.has_map:
-            return self.draw_curve(ax)
-        ax = image(ax, *self.map(), self.label if colour_bar else None)
-        ax.spines[:].set_color(self.shade)
-        return ax
+    def graph(self) -> Map | Curve:
+        return self.map() if self.has_map else self.curve()

@@ -12,6 +12,7 @@ from subunits.data.targets import target_of
 from subunits.errors import InputError
 from subunits.io.records import cells_of, gain_unit
 from subunits.models import Encoder, Model
+from subunits.report.plots.graphs import Curve, Ruler
 from subunits.report.plots.style import (
     CELLS,
     FAINT,
@@ -71,7 +72,7 @@ def covariate(model: Encoder, name: str | int = 0, cell: int = 0, ax: Axes | Non
     if word == "category":
         ax = axes(ax, label, unit)
         ax.errorbar(range(len(x)), rate, np.abs([rate - low, high - rate]), fmt="ko", markersize=3)
-        name_ticks(ax, list(found.get("category_names", [f"{value:g}" for value in x])))
+        name_ticks(ax.xaxis, list(found.get("category_names", [f"{value:g}" for value in x])))
         ax.set_xlim(-0.5, len(x) - 0.5)
         return ax
     if word != "circular":
@@ -95,7 +96,7 @@ def _rate_map(ax: Axes, found: Arrays, row: int, unit: str) -> Axes:
     drawn = ax.pcolormesh(x, y, rate, rasterized=True)
     if low.min() < (median := np.ma.median(rate)) < low.max():
         ax.contour(x, y, low, [median], colors="white", linewidths=0.7)
-    colour_bar(drawn, ax, unit)
+    colour_bar(drawn, unit)
     return ax
 
 
@@ -116,12 +117,9 @@ def covariate_filter(
     kinds = {effect.name: effect.input_kind for effect in part.head.effects().values()}
     since = {None: "lag (s)", "event": "time from event (s)"}.get(kinds.get(name))
     unit = "added drive / SD" if "gain" in found else "added drive"
-    ax = axes(ax, since or "time from onset (s)", unit)
-    if "filter_errors" in found:
-        band(ax, found["lags"], found["filter"][row], found["filter_errors"][row], "black")
-    ax.plot(found["lags"], found["filter"][row], "k")
-    ax.axhline(0, color="black", linewidth=0.5)
-    return ax
+    lags = Ruler(since or "time from onset (s)", part.preprocess.bin_width, found["lags"][0])
+    errors = found["filter_errors"][row] if "filter_errors" in found else None
+    return Curve(found["filter"][row], lags, unit, errors=errors)(ax)
 
 
 def partition(metrics: dict[str, Any], cell: int | None = None, ax: Axes | None = None) -> Axes:

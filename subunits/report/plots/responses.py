@@ -22,6 +22,7 @@ from subunits.errors import InputError
 from subunits.layers import Link
 from subunits.models import Encoder, Model
 from subunits.report.fitted import find_layer
+from subunits.report.plots.graphs import Curve, Ruler
 from subunits.report.plots.style import (
     CELLS,
     EXCITATION,
@@ -29,7 +30,6 @@ from subunits.report.plots.style import (
     SUPPRESSION,
     RoundTicks,
     axes,
-    band,
     colour,
     colour_bar,
     legend_above,
@@ -55,26 +55,23 @@ def mean_response(part: Recording) -> NDArray:
     return as_predicted(part, np.where(known, total / known.clip(min=1), overall))
 
 
-def _distribution(ax: Axes, curves: Curves, index: int) -> None:
-    if curves.inputs is not None and np.ptp(curves.x[index]) > 1e-6:
-        heights, edges = np.histogram(
-            curves.inputs[index], np.linspace(curves.x[index, 0], curves.x[index, -1], 41)
-        )
-        shares, transform = 0.6 * heights / max(heights.max(), 1), ax.get_xaxis_transform()
-        ax.fill_between(edges, [0, *shares], step="pre", color="#E4E4E4", transform=transform)
+def _curve(curves: Curves, index: int, along: str, label: str) -> Curve:
+    """One function, over the distribution of its input if that is known."""
+    x, density = curves.x[index], None
+    if curves.inputs is not None and np.ptp(x) > 1e-6:
+        heights = np.histogram(curves.inputs[index], 40, (x[0], x[-1]))[0]
+        density = 0.6 * heights / max(heights.max(), 1)
+    return Curve(curves.y[index], Ruler(along, x[1] - x[0], x[0]), label, density=density)
 
 
-def draw_nonlinearity(
-    model: Model, curves: Curves, index: int, ax: Axes | None, errors: NDArray | None = None
-) -> Axes:
-    """As `nonlinearity`, for curves that are already computed."""
+def nonlinearities(model: Model, rec: Recording | None, errors: NDArray | None) -> list[Curve]:
+    """Return that of each subunit that has one."""
+    if not (curves := upstream_curves(model, rec)):
+        return []
     signs = np.resize(model.distinct_signs()[-len(curves.x) :], len(curves.x))
-    ax, x, y = axes(ax, "subunit input", "output"), curves.x[index], curves.y[index]
-    _distribution(ax, curves, index)
-    ax.plot(x, y, color=colour(signs[index]))
-    if errors is not None:
-        band(ax, x, y, upstream_errors(model, errors, curves.x)[index], colour(signs[index]))
-    return ax
+    bands = [None] * len(signs) if errors is None else upstream_errors(model, errors, curves.x)
+    plain = (_curve(curves, n, "subunit input", "output") for n in range(len(signs)))
+    return [c._replace(shade=colour(signs[n]), errors=bands[n]) for n, c in enumerate(plain)]
 
 
 def nonlinearity(
@@ -93,8 +90,8 @@ def nonlinearity(
         ax: The axes to draw on. By default, those of a new figure.
         errors: `fit.curve_errors["upstream_y"]`, for a band of two standard errors.
     """
-    if curves := upstream_curves(model, rec):
-        return draw_nonlinearity(model, curves, index, ax, errors)
+    if curves := nonlinearities(model, rec, errors):
+        return curves[index](ax)
     raise InputError(f"A {type(model).__name__} has no upstream nonlinearity. See plots.output.")
 
 
@@ -109,11 +106,9 @@ def output(
         cell: The cell's index.
         ax: The axes to draw on. By default, those of a new figure.
     """
-    link = find_layer(model, Link)
-    ax = axes(ax, "feature" if link and link.features == 1 else "drive", model.likelihood.label)
-    curves = output_curves(model, rec)
-    _distribution(ax, curves, cell)
-    ax.plot(curves.x[cell], curves.y[cell], color="black")
+    link, curves = find_layer(model, Link), output_curves(model, rec)
+    along = "feature" if link and link.features == 1 else "drive"
+    ax = _curve(curves, cell, along, model.likelihood.label)(ax)
     if rec and curves.inputs is not None and not model.likelihood.indicator:
         rec = model.head.prepare(rec).end_to_end()
         scored = rec.mask(rec.trials, model.memory, ahead=model.head.ahead) & rec.known[:, cell]
@@ -135,8 +130,7 @@ def surface(model: Model, rec: Recording | None = None, ax: Axes | None = None) 
         ax: The axes to draw on. By default, those of a new figure.
     """
     found, ax = output_surface(model, rec), axes(ax, "feature 0", "feature 1")
-    mesh = ax.pcolormesh(*found.x, found.y.T, cmap="viridis", vmin=0)
-    colour_bar(mesh, ax, "spikes/s")
+    colour_bar(ax.pcolormesh(*found.x, found.y.T, cmap="viridis", vmin=0), "spikes/s")
     return ax
 
 
@@ -256,10 +250,12 @@ def raster(counts: ArrayLike, dt: float, start: float = 0.0, ax: Axes | None = N
     return ax
 
 
-def _trace(ax: Axes, rec: Recording, bins: slice, values: NDArray, **line: Any) -> Axes:
-    ax.plot(np.arange(bins.start, bins.stop) * rec.bin_width, values[bins], **line)
+def _over_time(ax: Axes, model: Model, rec: Recording, seconds: float | None, signal: Any) -> Any:
+    """Plot a signal of the model during an `excerpt`, and return its lines."""
+    part, bins = excerpt(model, rec, seconds)
     ax.set_xlim(bins.start * rec.bin_width, bins.stop * rec.bin_width)
-    return ax
+    values = signal(part.excerpt(part.trials[:1]))[bins]
+    return ax.plot(np.arange(bins.start, bins.stop) * rec.bin_width, values, "k")
 
 
 def conductances(
@@ -273,10 +269,10 @@ def conductances(
         seconds: The length of the stretch. By default, enough to show the response's detail.
         ax: The axes to draw on. By default, those of a new figure.
     """
-    (part, bins), ax = excerpt(model, rec, seconds), axes(ax, "time (s)", "conductance (1/s)")
-    excitatory, inhibitory = model.conductances(part.excerpt(part.trials[:1])).T
-    _trace(ax, rec, bins, excitatory, color=EXCITATION, label="excitatory")
-    _trace(ax, rec, bins, inhibitory, color=SUPPRESSION, label="inhibitory")
+    ax = axes(ax, "time (s)", "conductance (1/s)")
+    excitatory, inhibitory = _over_time(ax, model, rec, seconds, model.conductances)
+    excitatory.set(color=EXCITATION, label="excitatory")
+    inhibitory.set(color=SUPPRESSION, label="inhibitory")
     return legend_above(ax)
 
 
@@ -291,5 +287,6 @@ def voltage(
         seconds: The length of the stretch. By default, enough to show the response's detail.
         ax: The axes to draw on. By default, those of a new figure.
     """
-    (part, bins), ax = excerpt(model, rec, seconds), axes(ax, "time (s)", "voltage (mV)")
-    return _trace(ax, rec, bins, model.voltage(part.excerpt(part.trials[:1])), color="black")
+    ax = axes(ax, "time (s)", "voltage (mV)")
+    _over_time(ax, model, rec, seconds, model.voltage)
+    return ax

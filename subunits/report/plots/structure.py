@@ -13,9 +13,20 @@ from subunits.errors import InputError
 from subunits.layers import PSC, CentredCoupling, Coupling, Preprocess, SpikeHistory
 from subunits.models import Model
 from subunits.report.plots.fields import Field
-from subunits.report.plots.style import CELLS, RoundTicks, Ruler, axes, band, colour, image
+from subunits.report.plots.graphs import Curve, Map, Ruler
+from subunits.report.plots.style import (
+    CELLS,
+    MEASURED,
+    RoundTicks,
+    axes,
+    band,
+    colour,
+    legend_beside,
+)
 
 _WEAK = 0.1  # of the strongest subunit, below which an outline would only clutter
+_NAMED_CELLS = 5
+_DECAYED = 0.005  # of an indicator's peak
 
 
 def time_course(
@@ -29,7 +40,7 @@ def time_course(
         errors: `fit.filter_errors`, for a band of two standard errors.
         ax: The axes to draw on. By default, those of a new figure.
     """
-    return Field.of(model, index, errors).draw_curve(ax)
+    return Field.of(model, index, errors).curve()(ax)
 
 
 def filter_image(
@@ -52,22 +63,13 @@ def filter_image(
     if rec:
         rig = field.preprocess.rebuilt(pixel_size=rec.pixel_size, pixel_unit=rec.pixel_unit)
         field = replace(field, preprocess=rig)
-    return field.draw(ax)
+    return field.graph()(ax)
 
 
-def _spike_filters(
-    model: Model, kind: type[Any], ax: Axes, errors: NDArray | None, cell: int | None = None
-) -> Axes:
-    for term in (term for term in model.terms.values() if isinstance(term, kind)):
-        kernels = term.kernels().detach().cpu().numpy()
-        if kernels.ndim == 3:  # a coupling among many cells, of which that onto one is drawn
-            kernels, cell = kernels[cell or 0], None
-        lags = np.arange(1, kernels.shape[1] + 1) * model.preprocess.bin_width
-        for n in range(len(kernels)) if cell is None else [cell]:
-            (line,) = ax.plot(lags, kernels[n], ".-" if len(lags) < 4 else "-")
-            if errors is not None:
-                band(ax, lags, kernels[n], errors[n], line.get_color())
-    return ax
+def _spike_filters(model: Model, kind: Any) -> NDArray:
+    """Return the kernels of the model's term of this kind, which may be none."""
+    terms: Any = (term for term in model.terms.values() if isinstance(term, kind))
+    return next((term.kernels().detach().cpu().numpy() for term in terms), np.zeros((0, 1)))
 
 
 def history(
@@ -81,15 +83,18 @@ def history(
         errors: `fit.curve_errors["history"]`, for a band of two standard errors.
         cell: The cell's index. By default, all the model's cells are drawn.
     """
-    ax = axes(ax, "time after a spike (s)", "added drive", zero=True)
-    ax.set_prop_cycle(color=["black"])
-    return _spike_filters(model, SpikeHistory, ax, errors, cell)
+    ax, step = axes(ax), model.preprocess.bin_width
+    kernels, lags = _spike_filters(model, SpikeHistory), Ruler("time after a spike (s)", step, step)
+    for n, values in enumerate(kernels):
+        if cell in (None, n):
+            Curve(values, lags, "added drive", errors=None if errors is None else errors[n])(ax)
+    return ax
 
 
 def coupling(
     model: Model, ax: Axes | None = None, errors: NDArray | None = None, cell: int = 0
 ) -> Axes:
-    """Draw what a spike of each other cell adds to the drive.
+    """Draw what a spike of each other cell adds to the drive. The strongest five are named.
 
     Args:
         model: A fitted model.
@@ -98,9 +103,17 @@ def coupling(
         cell: The index of the cell that is driven, in a model of many.
     """
     ax = axes(ax, "time after its spike (s)", "added drive", zero=True)
-    ax.set_prop_cycle(color=CELLS)
-    _spike_filters(model, CentredCoupling, ax, errors, cell)
-    return _spike_filters(model, Coupling, ax, errors)
+    kernels, word = _spike_filters(model, Coupling | CentredCoupling), "other cell"
+    if kernels.ndim == 3:  # among all the cells, of which that onto one is drawn
+        kernels, word = kernels[cell], "cell"
+    lags = (1 + np.arange(kernels.shape[1])) * model.preprocess.bin_width
+    sizes = np.abs(kernels).sum(1)
+    ranked, named = np.argsort(-sizes)[: np.count_nonzero(sizes)], {}
+    ax.plot(lags, kernels[ranked[_NAMED_CELLS:]].T, color=MEASURED, linewidth=0.5)
+    for n, shade in zip(ranked[:_NAMED_CELLS], CELLS, strict=False):
+        (named[f"{word} {n}"],) = ax.plot(lags, kernels[n], ".-" if len(lags) < 4 else "-", c=shade)
+        band(ax, lags, kernels[n], None if errors is None else errors[n], shade)
+    return legend_beside(ax, named)
 
 
 def indicator(model: Model, ax: Axes | None = None) -> Axes:
@@ -112,8 +125,10 @@ def indicator(model: Model, ax: Axes | None = None) -> Axes:
     """
     if (dye := model.likelihood.indicator) is None:
         raise InputError("This model has no indicator. Fit it with indicator=true.")
-    ax = axes(ax, "time (s)", "response to an impulse")
-    ax.plot(np.arange(dye.lags) * dye.step, dye.kernels().detach().cpu().T, "k")
+    ax, kernels = axes(ax, "time after an impulse (s)", "response / peak"), dye.kernels().detach()
+    shares = (kernels.T / kernels.amax(1)).cpu().numpy()
+    shown = shares[: 2 + np.flatnonzero(shares.max(1) > _DECAYED)[-1]]
+    ax.plot(np.arange(len(shown)) * dye.step, shown, "k", alpha=dye.cells**-0.4)
     return ax
 
 
@@ -130,9 +145,8 @@ def pscs(model: Model, ax: Axes | None = None, errors: NDArray | None = None) ->
         if isinstance(layer, PSC):
             divisive, kernels = name != "psc", layer.kernels().detach().cpu().numpy()
             lags = np.arange(kernels.shape[1]) * model.preprocess.bin_width
-            for n, sign in enumerate(
-                [-1] * len(kernels) if divisive else model.signs[-len(kernels) :]
-            ):
+            signs = [-1] * len(kernels) if divisive else model.signs[-len(kernels) :]
+            for n, sign in enumerate(signs):
                 ax.plot(lags, sign * kernels[n], "--" if divisive else "-", color=colour(sign))
                 if errors is not None and not divisive:
                     band(ax, lags, sign * kernels[n], errors[n], colour(sign))
@@ -153,7 +167,7 @@ def pooling(model: Any, index: int = 0, ax: Axes | None = None) -> Axes:
     size = (frames.pixel_size or 1) * frames.block * getattr(model.bank, "stride", 1)
     unit = frames.pixel_unit if frames.frequencies is None else "bands"
     grid = Preprocess(weights.shape[1:], frames.bin_width, pixel_size=size, pixel_unit=unit)
-    return Field(weights, grid, label="pooling weight").draw(ax)
+    return Field(weights, grid, label="pooling weight").graph()(ax)
 
 
 def outlines(model: Model, rec: Recording | None = None, ax: Axes | None = None) -> Axes:
@@ -187,11 +201,10 @@ def kernel(model: Any, ax: Axes | None = None) -> Axes:
         model: A fitted energy model.
         ax: The axes to draw on. By default, those of a new figure.
     """
-    values, preprocess = model.kernel(), model.preprocess
-    ruler = Ruler("dimension", len(values))
-    if preprocess.pixels == 1:
-        ruler = Ruler("lag (s)", len(values), preprocess.bin_width, preprocess.lags(1)[0])
-    return image(ax, values, ruler, ruler, "weight")
+    frames, ruler = model.preprocess, Ruler("dimension")
+    if frames.pixels == 1:
+        ruler = Ruler("lag (s)", frames.bin_width, frames.lags(1)[0])
+    return Map(model.kernel(), ruler, ruler, "weight")(ax)
 
 
 def eigenvalues(model: Any, ax: Axes | None = None) -> Axes:

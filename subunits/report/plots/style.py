@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis, XAxis
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
@@ -17,22 +18,6 @@ CELLS = ("#E69F00", "#56B4E9", "#009E73", "#CC79A7", "#D55E00", "#0072B2", "#000
 ROLES = {"excitatory": EXCITATION, "suppressive": SUPPRESSION, "divisive": CELLS[2]}
 MEASURED, FAINT = "#B0B0B0", 0.45  # a colour, and an opacity
 _NAMED, _LONGEST_NAME, _ACROSS = 8, 14, 18  # ticks; the characters of one; and of a row
-
-
-class Ruler(NamedTuple):
-    """An axis of evenly spaced entries. Those that have `names` lie at 0, 1, 2 and so on."""
-
-    label: str
-    count: int  # type: ignore[assignment]
-    step: float = 1.0
-    first: float = 0.0
-    names: Sequence[str] = ()
-
-    def at(self, entries: Any) -> NDArray:
-        return self.first + self.step * np.asarray(entries)
-
-    def ends(self) -> NDArray:
-        return self.at([-0.5, self.count - 0.5])
 
 
 class RoundTicks(MaxNLocator):
@@ -110,9 +95,10 @@ def faint(ax: Axes, note: str = "not shown") -> Axes:
     return ax
 
 
-def band(ax: Axes, x: NDArray, y: NDArray, errors: NDArray, shade: Any, alpha: float = 1) -> None:
-    """Two standard errors to either side of a curve."""
-    ax.fill_between(x, y - 2 * errors, y + 2 * errors, color=shade, alpha=alpha / 4, linewidth=0)
+def band(ax: Axes, x: NDArray, y: NDArray, errors: Any, shade: Any, alpha: float = 1) -> None:
+    """Two standard errors to either side of a curve, if they are known."""
+    if errors is not None:
+        ax.fill_between(x, y - 2 * errors, y + 2 * errors, color=shade, alpha=alpha / 4, lw=0)
 
 
 def legend_above(ax: Axes, columns: int = 2) -> Axes:
@@ -120,14 +106,25 @@ def legend_above(ax: Axes, columns: int = 2) -> Axes:
     return ax
 
 
-def name_ticks(ax: Axes, names: Sequence[str]) -> None:
-    """Name the entries at 0, 1, 2 and so on of the x axis, or every few of many."""
+def legend_beside(ax: Axes, lines: dict[str, Any]) -> Axes:
+    """Name these lines where no name can cover them."""
+    where: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1), "borderpad": 0}
+    legend = ax.legend(lines.values(), ["name"] * len(lines), frameon=False, **where)
+    for text, name in zip(legend.texts, lines, strict=True):
+        text.set(text=shortened(name, 30), parse_math=False)  # Matplotlib would act on _ and $
+    return ax
+
+
+def name_ticks(axis: Axis, names: Sequence[str]) -> None:
+    """Name the entries at 0, 1, 2 and so on of an axis, or every few of many."""
+    if not names:
+        return
     numbers = all(name.isdigit() for name in names)  # a reader can fill in those left out
     most = max(2, _ACROSS // (max(map(len, names)) + 1)) if numbers else _NAMED
     ticks = range(0, len(names), -(-len(names) // most))
     shown = [shortened(names[n], _LONGEST_NAME) for n in ticks]
-    crowded = len(shown) * (max(map(len, shown)) + 1) > _ACROSS
-    ax.set_xticks(ticks, shown, rotation=90 if crowded else 0, parse_math=False)
+    crowded = isinstance(axis, XAxis) and len(shown) * (max(map(len, shown)) + 1) > _ACROSS
+    axis.set_ticks(ticks, shown, rotation=90 if crowded else 0, parse_math=False)
 
 
 def shortened(name: str, most: int = 24) -> str:
@@ -135,36 +132,8 @@ def shortened(name: str, most: int = 24) -> str:
     return name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}"
 
 
-def colour_bar(drawn: Any, ax: Any, label: str) -> None:
-    """Add one beside these axes, or beside a list of them."""
-    bar = drawn.axes.figure.colorbar(drawn, ax=ax, label=label, ticks=RoundTicks(), pad=0.04)
+def colour_bar(drawn: Any, label: str, beside: Sequence[Axes] = ()) -> None:
+    """Add one as tall as what is drawn, or one that serves several axes."""
+    place: Any = {"ax": beside} if beside else {"cax": drawn.axes.inset_axes([1.04, 0, 0.05, 1])}
+    bar = drawn.axes.figure.colorbar(drawn, label=label, ticks=RoundTicks(), pad=0.04, **place)
     bar.outline.set_linewidth(0.5)
-
-
-def in_colour(values: NDArray) -> NDArray:
-    """From signed (..., channels) to RGB about grey. Two channels show as green and magenta."""
-    order = {1: [0, 0, 0], 2: [1, 0, 1]}.get(values.shape[-1], [0, 1, 2])
-    return 0.5 + 0.5 * values[..., order] / (np.abs(values).max() or 1)
-
-
-def image(ax: Axes | None, values: NDArray, y: Ruler, x: Ruler, label: str | None) -> Axes:
-    """Rows upward; green above zero and purple below, unlike excitation and suppression.
-
-    `label` is that of the colour bar, if it has one. With a third axis, it is a colour picture,
-    whose rows run downward.
-    """
-    ax, limit = axes(ax, x.label, y.label), np.abs(values).max() or 1
-    extent: Any = (*x.ends(), *y.ends())
-    to_scale = x.label[1:] == y.label[1:]  # as "x (µm)" and "y (µm)"
-    shown = in_colour(values) if values.ndim == 3 else values
-    drawn = ax.imshow(shown, "PRGn", vmin=-limit, vmax=limit, origin="lower", extent=extent)
-    drawn.set_interpolation("nearest")
-    ax.set_aspect("equal" if to_scale else "auto")
-    ax.spines[:].set_visible(True)
-    if x.names:
-        name_ticks(ax, x.names)
-    if values.ndim == 3 and to_scale:
-        ax.invert_yaxis()
-    if values.ndim == 2 and label:
-        colour_bar(drawn, ax, label)
-    return ax
