@@ -54,15 +54,13 @@ class Fit:
     model: Encoder
     metrics: dict[str, Any]
     config: dict[str, Any]
-    filter_errors: NDArray | None = None  # standard errors of `model.filters()`
-    recording: Any = None  # what it was fitted to, by name for sessions; a loaded fit has none
-    # Standard errors of the export's curves, by name. Those of `upstream_y` are of its shape, at
-    # 101 even steps between the outer knots.
+    filter_errors: NDArray | None = None
+    recording: Any = None
+    # Those of `upstream_y` are of its shape, at 101 even steps between the outer knots.
     curve_errors: dict[str, NDArray] | None = None
     # Of cell n: its `celln_field`, and its minimal model's `celln_filters` and `celln_signs`.
     # Filters are over the crop and of unit norm, and have their `_errors` beside them.
     readings: dict[str, NDArray] | None = None
-    # The smallest of the papers' models that keeps nearly all of the score. `[i]` picks a cell.
     minimal_model: Encoder | None = None
 
     def table(self) -> "pandas.DataFrame":
@@ -149,9 +147,8 @@ class Fit:
             with dispensable(folders.REPORT):
                 from subunits.report.html import run_report  # Matplotlib is slow to import
 
-                folders.write(
-                    folder, {folders.REPORT: run_report(fitted, pictures, self.methods())}
-                )
+                page = run_report(fitted, pictures, self.methods())
+                folders.write(folder, {folders.REPORT: page})
         return pictures
 
     @classmethod
@@ -166,11 +163,11 @@ class Fit:
         model = storage.load(folder, core)
         metrics, config = records.read_metrics(folder), records.read_config(folder)
         errors = {k.removesuffix("_errors"): v for k, v in _arrays(folder / folders.ERRORS).items()}
-        of_filters, readings = errors.pop("filter", None), _arrays(folder / folders.READINGS)
-        minimal = storage.load(path) if (path := folder / folders.MINIMAL).exists() else None
-        return cls(
-            model, metrics, config, of_filters, None, errors or None, readings or None, minimal
-        )
+        fit = cls(model, metrics, config, errors.pop("filter", None))
+        fit.curve_errors, fit.readings = errors or None, _arrays(folder / folders.READINGS) or None
+        if (folder / folders.MINIMAL).exists():
+            fit.minimal_model = storage.load(folder / folders.MINIMAL)
+        return fit
 
     def export(
         self, path: PathLike, rec: Recording | Mapping[str, Recording] | None = None
@@ -227,7 +224,7 @@ class CrossValidation:
     """
 
     fits: list[Fit]
-    metrics: Metrics  # bits_per_spike, interval, spikes and bins
+    metrics: Metrics
 
     @cached_property
     def predictions(self) -> Any:
@@ -266,8 +263,8 @@ class Comparison:
     """
 
     ranking: list[Metrics]
-    fits: dict[str, list[Fit]]  # empty where predictions were compared
-    data: Metrics | None = None  # their description, as in metrics.json
+    fits: dict[str, list[Fit]]
+    data: Metrics | None = None
 
     @property
     def verdict(self) -> str:
@@ -316,7 +313,7 @@ class ConditionComparison:
     discoveries: Metrics
     fit: Fit
     fits: dict[str, Fit]
-    curves: dict[str, tuple[NDArray, NDArray]]  # the first cell's mean response over its drive
+    curves: dict[str, tuple[NDArray, NDArray]]
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Write the verdicts into a folder, as metrics.json and report.html.
@@ -354,5 +351,5 @@ class Distilled:
     model: Model
     test: Metrics
     teacher_test: Metrics
-    fidelity: float  # the correlation of its prediction with the teacher's, on validation frames
-    copies: int  # of the training stimulus, that it was fitted to
+    fidelity: float
+    copies: int

@@ -15,6 +15,7 @@ from subunits.analysis.drives import linear_fields
 from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.models.base import Encoder, Model, require_encoder
+from subunits.models.separate import join_filters
 
 _FRAMES, _VALUES, _MOST_LAGS = 8000, 2**24, 60
 _MOST_TYPES, _LEAST_CELLS = 12, 4
@@ -68,9 +69,7 @@ def cell_types(
     counts = [count] if count else range(2, max(2, min(_MOST_TYPES, rec.cells // 3)) + 1)
     found = []
     for key in by_part[0] if by == "auto" else [by]:
-        blocks = [part[key] for part in by_part]
-        width = max(block.shape[1] for block in blocks)  # a shorter window is padded with zeros
-        features = np.vstack([np.pad(b, ((0, 0), (0, width - b.shape[1]))) for b in blocks])
+        features = join_filters([part[key] for part in by_part])  # windows may differ in length
         points = _rotated(features)
         # Only the best grouping is tested. Of many, one would pass by chance, in each fit another.
         labels = max((_k_means(points, n) for n in counts), key=partial(_silhouette, points))

@@ -13,28 +13,17 @@ from torch import Tensor
 from subunits.data import checks, foreign
 from subunits.data.recording import Recording
 from subunits.errors import InputError
-from subunits.models import Encoder, Model, raw
+from subunits.models import Encoder, raw
 from subunits.models.base import require_encoder
 
 _BATCH_VALUES = 2**21  # of stimulus in one pass
 _WIDER = 16  # a network holds about so many values for each value of the stimulus
 Limits = Sequence[float] | None
-_STEPS, _RESTARTS = 120, 8
 _STRIDES = (0.5, 0.005)  # of the largest norm: the first step, and the last
 _FORGETTING = 0.1  # of a stride, so that what the cell ignores of a random start fades
 _WEAKER = np.linspace(1, 0.1, 10)
 _COMPONENTS = 16
 _FIELD_VALUES = 2**26  # in all the fields
-
-
-def model_of(model: Encoder, cell: int) -> tuple[Model, int]:
-    """Return the smallest model that holds this cell, and the cell's index in it."""
-    require_encoder(model)
-    if not isinstance(cell, Integral) or not 0 <= cell < model.cells:
-        raise InputError(f"There is no cell {cell!r}: cells run from 0 to {model.cells - 1}.")
-    if not (found := model.holding(cell))[0].preprocess.pixels:
-        raise InputError("The model has no stimulus to probe. su.plots.covariate draws its tuning.")
-    return found
 
 
 class Subject:
@@ -45,8 +34,12 @@ class Subject:
     """
 
     def __init__(self, model: Encoder, cell: int) -> None:
-        self.model, self.cell = model_of(model, cell)
-        front = self.model.preprocess
+        require_encoder(model)
+        if not isinstance(cell, Integral) or not 0 <= cell < model.cells:
+            raise InputError(f"There is no cell {cell!r}: cells run from 0 to {model.cells - 1}.")
+        self.model, self.cell = model.holding(cell)
+        if not (front := self.model.preprocess).pixels:
+            raise InputError("The model has no stimulus to probe. See su.plots.covariate.")
         self.unshifted = self.model.with_head(preprocess=front.rebuilt(first_lag=0.0))
         self.space, self.dt, self.upsample = front.space, front.dt, front.upsample
         self.frames = self.model.stimulus_memory + 1  # that the drive reads
@@ -128,7 +121,7 @@ def most_exciting(
     Returns:
         (frames, *space), in raw units and in the order of showing.
     """
-    return extreme(Subject(model, cell), 1, contrast, limits)
+    return extreme(Subject(model, cell), 1, contrast=contrast, limits=limits)
 
 
 def most_suppressing(
@@ -145,7 +138,7 @@ def most_suppressing(
     Returns:
         (frames, *space), in raw units and in the order of showing.
     """
-    return extreme(Subject(model, cell), -1, contrast, limits)
+    return extreme(Subject(model, cell), -1, contrast=contrast, limits=limits)
 
 
 def most_discriminating(
@@ -176,24 +169,13 @@ def most_discriminating(
         a, b = (subject.final_response(stimuli) for subject in subjects)
         return ((a + 1e-6).sqrt() - (b + 1e-6).sqrt() if spiking[0] else a - b).abs()
 
-    return _ascend(subjects, difference, contrast, limits, _RESTARTS, _STEPS).cpu().numpy()
+    return _ascend(subjects, difference, contrast, limits).cpu().numpy()
 
 
 @torch.no_grad()
-def extreme(
-    subject: Subject,
-    sign: int,
-    contrast: float = 1.0,
-    limits: Limits = None,
-    restarts: int = _RESTARTS,
-    steps: int = _STEPS,
-) -> NDArray:
+def extreme(subject: Subject, sign: int, **search: Any) -> NDArray:
     """Maximise `sign` times the drive, which has a gradient even where the rate is flat."""
-
-    def drive(stimuli: Tensor) -> Tensor:
-        return sign * subject.last(subject.drive(stimuli))
-
-    best = _ascend([subject], drive, contrast, limits, restarts, steps)
+    best = _ascend([subject], lambda x: sign * subject.last(subject.drive(x)), **search)
     # An output function can fall again beyond its peak, so weaker versions are tried too.
     mean = subject.tensor(subject.mean)
     weaker = torch.stack([mean + share * (best - mean) for share in _WEAKER.tolist()])
@@ -205,10 +187,10 @@ def extreme(
 def _ascend(
     subjects: list[Subject],
     objective: Callable[[Tensor], Tensor],
-    contrast: float,
-    limits: Limits,
-    restarts: int,
-    steps: int,
+    contrast: float = 1.0,
+    limits: Limits = None,
+    restarts: int = 8,
+    steps: int = 120,
 ) -> Tensor:
     """Return the best stimulus that projected gradient ascent meets, from several random starts."""
     first, frames = subjects[0], max(subject.frames for subject in subjects)

@@ -9,6 +9,7 @@ from scipy.optimize import linear_sum_assignment
 
 from subunits.data import checks
 from subunits.errors import InputError
+from subunits.models.separate import join_filters
 
 
 def match_filters(
@@ -33,15 +34,14 @@ def match_filters(
     return partners, matched
 
 
-def _rows(*sets: ArrayLike) -> list[NDArray]:
+def _rows(first: ArrayLike, second: ArrayLike) -> list[NDArray]:
     """Flatten each set of filters, padded to the longest window."""
-    each = [checks.numeric(filters, "filters").astype(np.float64) for filters in sets]
+    each = [checks.numeric(filters, "filters").astype(np.float64) for filters in (first, second)]
     spaces = {tuple(size for size in k.shape[2:] if size > 1) for k in each}
     if min(k.ndim for k in each) < 2 or len(spaces) > 1:
         raise InputError(f"Filters must be (n, lags, *space) alike, not {[k.shape for k in each]}.")
-    lags = max(k.shape[1] for k in each)
-    flat = (k.reshape(*k.shape[:2], -1) for k in each)
-    return [np.pad(k, ((0, 0), (0, lags - k.shape[1]), (0, 0))).reshape(len(k), -1) for k in flat]
+    joined = join_filters([k.reshape(len(k), -1) for k in each])
+    return np.split(joined, [len(each[0])])
 
 
 def trace_split(parents: ArrayLike, children: ArrayLike) -> NDArray:

@@ -1,6 +1,6 @@
 """Measures of spike trains: over repeats of a stimulus, trial by trial, and between spikes."""
 
-from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage, optimize, signal, stats
 from scipy.special import xlogy
 
-from subunits.analysis.scores import log_likelihood
+from subunits.analysis.scores import constant_log_likelihood, log_likelihood
 from subunits.analysis.simulation import simulate
 from subunits.data import checks
 from subunits.data.recording import Recording, Spans, require_recording, require_spikes
@@ -19,6 +19,7 @@ from subunits.models import Encoder, Model
 _SIMULATED_BINS = 2**23
 _FACTORS = (1, 2, 4, 8, 16, 32)  # bins in a PSTH's bin
 _INTERVAL_BINS = 50
+_MEASURES = ("psth", "single_spike_information", "response_time_scale", "events", "intervals")
 
 
 def raster(rec: Recording, cell: int = 0) -> NDArray:
@@ -35,7 +36,6 @@ def raster(rec: Recording, cell: int = 0) -> NDArray:
     if rec.repeats > 1:
         shown = rec.cell(cell).excerpt(rec.trials)
         return _checked(shown.counts[shown.known.all((1, 2)), :, 0])
-    rec = rec.end_to_end()
     if len(rec.trials) < 2:
         raise InputError("The recording is a single trial. Mark its repeats with trial_starts.")
     spans, lengths = max(repeat_groups(rec, rec.trials), key=len), np.diff(rec.trials)
@@ -204,8 +204,11 @@ def firing_events(counts: ArrayLike, dt: float, gap: float | None = None) -> Eve
     mean = _checked(counts).mean(0)
     if gap is not None:
         return _between_gaps(mean, dt, checks.positive(gap, "gap"))
-    sigma = response_time_scale(counts, dt) / 4
-    active = ndimage.gaussian_filter1d(mean, sigma / dt) > mean.mean() / 2
+    return _peaks(mean, dt, response_time_scale(counts, dt))
+
+
+def _peaks(mean: NDArray, dt: float, time_scale: float) -> Events:
+    active = ndimage.gaussian_filter1d(mean, time_scale / 4 / dt) > mean.mean() / 2
     found = []
     for (stretch,) in ndimage.find_objects(ndimage.label(active)[0]):
         total = mean[stretch].cumsum()
@@ -298,7 +301,7 @@ def trial_scores(model: Encoder, rec: Recording) -> NDArray:
     each = (log_likelihood(expected, rec.counts), rec.counts, 1)
     starts = rec.trial_starts * rec.upsample
     likelihood, spikes, bins = (np.add.reduceat(scored * v * 1.0, starts, -2) for v in each)
-    constant = bins * log_likelihood(*[spikes / bins.clip(min=1)] * 2)
+    constant = constant_log_likelihood(spikes, bins)
     return np.ma.masked_array((likelihood - constant) / spikes.clip(min=1) / np.log(2), spikes == 0)
 
 
@@ -334,42 +337,30 @@ def repeat_metrics(model: Model, rec: Recording, spans: Spans, seed: int) -> lis
 def _compare(
     recorded: NDArray, simulated: NDArray, predicted: NDArray, dt: float, seed: int
 ) -> dict[str, Any]:
+    """A measure that these data do not define is None, or is left out of `psth_fit`."""
     if len(recorded) < 2 or not recorded.any():
         return {}
-
-    def agreement(width: float) -> dict[str, Any]:
-        found = compare_psth(recorded, simulated.mean(0) / dt, dt, width)
-        return {"width": width, **found._asdict()}
-
-    def rescaled(y: NDArray) -> dict[str, Any]:
-        return time_rescaling(y, predicted.ravel(), dt, seed)._asdict()
-
-    return {
-        "repeats": len(recorded),
-        "psth_fit": [fit for factor in _FACTORS if (fit := _if_defined(agreement, factor * dt))],
-        "time_rescaling": _if_defined(rescaled, recorded.ravel()),
-        "cell": _describe(recorded, dt),
-        "model": _describe(simulated[: len(recorded)], dt),  # as many repeats, so the same biases
-    }
+    found: dict[str, Any] = {"repeats": len(recorded), "psth_fit": [], "time_rescaling": None}
+    for width in (factor * dt for factor in _FACTORS):
+        with suppress(InputError):
+            fit = compare_psth(recorded, simulated.mean(0) / dt, dt, width)
+            found["psth_fit"].append({"width": width, **fit._asdict()})
+    with suppress(InputError):
+        rescaled = time_rescaling(recorded.ravel(), predicted.ravel(), dt, seed)
+        found["time_rescaling"] = rescaled._asdict()
+    alike = simulated[: len(recorded)]  # as many repeats, so the same biases
+    return found | {"cell": _describe(recorded, dt), "model": _describe(alike, dt)}
 
 
 def _describe(counts: NDArray, dt: float) -> dict[str, Any]:
-    def events(y: NDArray) -> dict[str, list[float]]:
-        return {key: v.round(6).tolist() for key, v in firing_events(y, dt)._asdict().items()}
-
-    measures: dict[str, Callable[[NDArray], Any]] = {
-        "psth": lambda y: psth(y, dt).round(2).tolist(),
-        "single_spike_information": lambda y: single_spike_information(y, dt),
-        "response_time_scale": lambda y: response_time_scale(y, dt),
-        "events": events,
-        "intervals": lambda y: interval_histogram(y, dt, _INTERVAL_BINS * dt)[1].round(5).tolist(),
-    }
-    return {name: _if_defined(measure, counts) for name, measure in measures.items()}
-
-
-def _if_defined(measure: Callable[[Any], Any], argument: Any) -> Any:
-    """Return the measure, or None where these data do not define it."""
-    try:
-        return measure(argument)
-    except InputError:
-        return None
+    found: dict[str, Any] = dict.fromkeys(_MEASURES)
+    with suppress(InputError):
+        found["psth"] = psth(counts, dt).round(2).tolist()
+        found["single_spike_information"] = single_spike_information(counts, dt)
+        found["response_time_scale"] = time_scale = response_time_scale(counts, dt)
+        events = _peaks(counts.mean(0), dt, time_scale)._asdict()
+        found["events"] = {key: values.round(6).tolist() for key, values in events.items()}
+    with suppress(InputError):
+        shares = interval_histogram(counts, dt, _INTERVAL_BINS * dt)[1]
+        found["intervals"] = shares.round(5).tolist()
+    return found

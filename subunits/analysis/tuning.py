@@ -75,11 +75,7 @@ def _grid(**axes: tuple[Any, Any]) -> Axes:
 
 
 def _measure(
-    subject: Subject,
-    axes: Axes,
-    probe: Callable[..., NDArray],
-    rec: Recording | None,
-    duration: float | None = None,
+    subject: Subject, axes: Axes, probe: Callable, rec: Recording | None, duration: Any = None
 ) -> Tuning:
     """Show `probe(t, **values)` for each combination of the axes' values.
 
@@ -197,6 +193,20 @@ def _grating_axes(subject: Subject, direction: Values, spatial: Values, temporal
     return found
 
 
+def _gratings(subject: Subject, axes: Axes, contrast: float, rec: Recording | None) -> Tuning:
+    """They stand and reverse if they have a phase, and otherwise they drift."""
+    amplitude = 2**0.5 * checks.positive(contrast, "contrast") * subject.spread
+
+    def probe(t: NDArray, direction: float, phase: Any = None, **frequency: float) -> NDArray:
+        in_space = np.exp(2j * np.pi * frequency["spatial_frequency"] * _across(subject, direction))
+        in_time = np.exp(-2j * np.pi * frequency["temporal_frequency"] * t)
+        if phase is not None:
+            in_time = np.exp(1j * phase) * in_time.real
+        return subject.mean + amplitude * (in_space * in_time).real
+
+    return _measure(subject, axes, probe, rec)
+
+
 def drifting_gratings(
     model: Encoder,
     cell: int = 0,
@@ -223,14 +233,7 @@ def drifting_gratings(
     """
     subject = Subject(model, cell)
     axes = _grating_axes(subject, direction, spatial_frequency, temporal_frequency)
-    amplitude = 2**0.5 * checks.positive(contrast, "contrast") * subject.spread
-
-    def probe(t: NDArray, direction: float, **frequency: float) -> NDArray:
-        in_space = np.exp(2j * np.pi * frequency["spatial_frequency"] * _across(subject, direction))
-        in_time = np.exp(-2j * np.pi * frequency["temporal_frequency"] * t)
-        return subject.mean + amplitude * (in_space * in_time).real
-
-    return _measure(subject, axes, probe, rec)
+    return _gratings(subject, axes, contrast, rec)
 
 
 def reversing_gratings(
@@ -263,15 +266,7 @@ def reversing_gratings(
     subject = Subject(model, cell)
     _spatial(subject, "Reversing gratings")
     axes = _grating_axes(subject, direction, spatial_frequency, temporal_frequency)
-    axes |= _grid(phase=(phase, np.arange(4) * np.pi / 4))
-    amplitude = 2**0.5 * checks.positive(contrast, "contrast") * subject.spread
-
-    def probe(t: NDArray, direction: float, phase: float, **frequency: float) -> NDArray:
-        angles = 2 * np.pi * frequency["spatial_frequency"] * _across(subject, direction)
-        in_time = np.cos(2 * np.pi * frequency["temporal_frequency"] * t)
-        return subject.mean + amplitude * np.cos(angles + phase) * in_time
-
-    return _measure(subject, axes, probe, rec)
+    return _gratings(subject, axes | _grid(phase=(phase, np.arange(4) * np.pi / 4)), contrast, rec)
 
 
 def contrast_steps(

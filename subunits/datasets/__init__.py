@@ -1,5 +1,7 @@
 """Simulated cells with their truth, and public recordings. Each is a `data=` choice."""
 
+# ruff: noqa: F401 (each recording is a public name)
+
 from collections.abc import Mapping
 from typing import Any
 
@@ -24,32 +26,9 @@ from subunits.datasets.cells import (
 from subunits.datasets.populations import auditory_population, colour_pictures, retina
 from subunits.datasets.public import butts2011, harper2016, rust2005, stevenson2011
 from subunits.io.reading.files import read_config
-from subunits.settings import defaults, override
+from subunits.settings import defaults, options, override
 
-__all__ = [
-    "auditory",
-    "auditory_population",
-    "butts2011",
-    "calcium",
-    "centre_surround",
-    "colour_pictures",
-    "complex_cell",
-    "five_subunits",
-    "harper2016",
-    "lgn",
-    "neighbours",
-    "on_off",
-    "parasol",
-    "parasol_conductance",
-    "random_kernel",
-    "ratio_cell",
-    "retina",
-    "rust2005",
-    "stevenson2011",
-    "v1",
-    "v1_squared",
-    "voltage",
-]
+__all__ = sorted(globals().keys() & options("data"))
 
 
 def from_config(config: Mapping[str, Any]) -> Recording:

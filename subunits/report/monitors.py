@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from PIL import Image
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
@@ -73,20 +72,18 @@ class Curves(Monitor):
         owner = {SHARED: "network/", 0: ""}.get(self.cell, f"cell{self.cell}/")
         return ("" if self.session is None else f"session{self.session}/") + owner + name
 
-    def _write_tagged(self, values: dict[str, float]) -> None:
-        self.write({self.tag(name): v for name, v in values.items() if math.isfinite(v)})
-
     def round(self, values: dict[str, float], model: Model) -> None:
         self.step += 1
         values = values | {"search/candidate": self.candidates + 1}
         if (key := f"val/{model.likelihood.gain_key}") in values:
             values[f"val_by_stage/{self.family}/{self.stage}"] = values[key]
-        self._write_tagged(values)
+        self.write({self.tag(name): v for name, v in values.items() if math.isfinite(v)})
 
     def tried(self, row: dict[str, Any]) -> None:
         self.candidates += 1
         best = self.best[self.tag("")] = max(row["val"], self.best.get(self.tag(""), -math.inf))
-        self._write_tagged({"val/best_so_far": best})
+        if math.isfinite(best):
+            self.write({self.tag("val/best_so_far"): best})
 
     def conclude(self, settings: dict[str, Any], metrics: dict[str, Any]) -> None:
         scores = {f"final/{part}": gain(metrics[part]) for part in Split._fields}
@@ -127,11 +124,8 @@ class TensorBoard(Curves):
         self.outdated = earlier if overwrite and not resumed else []
         self.opened: SummaryWriter | None = None
         self.due = time.monotonic() + _PICTURE_SECONDS
-        self.replayed = -1  # the last step that the folder holds
-        for file in earlier if resumed else ():
-            events = EventAccumulator(str(file), {"scalars": 1, "images": 1}).Reload()
-            ends = [events.Scalars(tag)[-1].step for tag in events.Tags()["scalars"]]
-            self.step = self.replayed = max([self.step, *ends])
+        self.replayed = max(map(_last_step, earlier if resumed else ()), default=-1)
+        self.step = max(self.replayed, 0)
 
     @contextmanager
     def _writing(self) -> Iterator[SummaryWriter]:
@@ -186,6 +180,13 @@ class TensorBoard(Curves):
         if self.opened:
             with self._writing() as writer:
                 writer.close()
+
+
+def _last_step(file: Path) -> int:
+    from tensorboard.backend.event_processing import event_accumulator  # slow to import
+
+    events = event_accumulator.EventAccumulator(str(file), {"scalars": 1, "images": 1}).Reload()
+    return max((events.Scalars(tag)[-1].step for tag in events.Tags()["scalars"]), default=0)
 
 
 def _placed(tag: str) -> str:

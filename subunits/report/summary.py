@@ -105,8 +105,8 @@ def percent(share: float) -> str:
     return f"{int(100 * max(share, 0) + 1e-9)}%"
 
 
-def listed(words: Sequence[str], last: str = "and") -> str:
-    return f"{', '.join(words[:-1])} {last} {words[-1]}" if len(words) > 1 else "".join(words)
+def listed(words: Sequence[str]) -> str:
+    return f"{', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else "".join(words)
 
 
 def form(minimal: Metrics) -> str:
@@ -160,9 +160,7 @@ def _computes(metrics: Metrics, cells: Sequence[Metrics]) -> str:
         return f"{model} predicts {whom} from {listed(inputs)}, with no stimulus."
     if count := len(metrics.get("subunits", [])):
         whom += f" with {count} filter{'s' if count > 1 else ''}"
-    return (
-        minimal(metrics) or f"{model} describes {whom}, and it was not reduced to a minimal model."
-    )
+    return minimal(metrics) or f"{model} describes {whom}, and was not reduced to a minimal model."
 
 
 def _predicted(metrics: Metrics, cells: int) -> str:
@@ -246,9 +244,8 @@ def covariate_table(metrics: Metrics) -> Rows:
     def effect(found: Metrics | None) -> str:
         if not found:
             return "-"
-        return (
-            f"{found['size']:+.3f} ({interval(found['interval'])}){' *' if found['answer'] else ''}"
-        )
+        star = " *" if found["answer"] else ""
+        return f"{found['size']:+.3f} ({interval(found['interval'])}){star}"
 
     header = ["covariate", *_verdict_header("matters", gain_unit(metrics["val"]))]
     return [*header, "log gain per SD", "offset per SD"], [
