@@ -229,6 +229,8 @@ def responses(model: Model, rec: Recording, predicted: bool) -> list[Panel]:
 
 def experiments(model: Model, cell: int, rec: Recording | None) -> list[Panel]:
     """A few brief experiments on one cell: optimal stimuli, local fields and tuning curves."""
+    if around := getattr(model, "around", None):  # the same cell, over only the pixels it reads
+        model, cell = around(cell), 0
     subject = Subject(model, cell)
     # A model with a long memory gets fewer probes, since each must be warmed up.
     moments = int(np.clip(_PROBED_FRAMES // (subject.frames + model.warm_up), *_MOMENTS))
