@@ -128,13 +128,13 @@ def _silhouette(points: NDArray, labels: NDArray) -> float:
 def _joined(points: NDArray, labels: NDArray) -> NDArray:
     """Join groups, the nearest first, until each is stable and a valley lies between any two."""
     centres = {group: points[labels == group].mean(0) for group in np.unique(labels)}
-    pairs = sorted(combinations(centres, 2), key=lambda pair: math.dist(*map(centres.get, pair)))
+    pairs = sorted((math.dist(centres[a], centres[b]), a, b) for a, b in combinations(centres, 2))
     leading = points[:, :_MOST_TYPES]
-    for a, b in pairs:
+    for _, a, b in pairs:
         if _valley_by_chance(leading[labels == a], leading[labels == b]) > _CHANCE:
             return _joined(points, np.where(labels == b, a, labels))
     stability = dict(zip(centres, _stability(points, labels), strict=True))
-    for a, b in pairs:
+    for _, a, b in pairs:
         if min(stability[a], stability[b]) < _STABLE:
             return _joined(points, np.where(labels == b, a, labels))
     return labels

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +34,7 @@ class Subject:
 
     def __init__(self, model: Encoder, cell: int) -> None:
         require_encoder(model)
-        if not isinstance(cell, Integral) or not 0 <= cell < model.cells:
+        if not isinstance(cell, int | np.integer) or not 0 <= cell < model.cells:
             raise InputError(f"There is no cell {cell!r}: cells run from 0 to {model.cells - 1}.")
         self.model, self.cell = model.holding(cell)
         if not (front := self.model.preprocess).pixels:

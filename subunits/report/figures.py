@@ -136,8 +136,8 @@ def minimal(session: Fitted, cell: int) -> list[Panel]:
     """The filters that stand for a cell: each as a map, and as a curve with its band."""
     panels = []
     for field in shown.minimal_filters(session, cell, cells_of(session.metrics)[cell]):
-        graphs = [field.map(), field.curve()] if field.has_map else [field.curve()]
-        panels += [Panel(field.role, graph, field.doubt) for graph in graphs]  # type: ignore[arg-type]
+        graphs = [field.graph(), field.curve()] if field.has_map else [field.graph()]
+        panels += [Panel(field.role, graph, field.doubt) for graph in graphs]
     return panels
 
 
@@ -263,6 +263,6 @@ def ranking(rows: Sequence[Metrics]) -> list[Panel]:
 
 
 def conditions(found: Any) -> list[Panel]:
-    plotted = {"The first cell": plots.conditions, "Its linear field": plots.condition_fields}
     size = 2.4, max(2, 0.18 * len(found.fits))  # each has a line in the legend
-    return [Panel(title, partial(draw, found), size=size) for title, draw in plotted.items()]
+    response = Panel("Response of the first cell", partial(plots.conditions, found), size=size)
+    return [response, Panel("Its linear field", partial(plots.condition_fields, found), size=size)]

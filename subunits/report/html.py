@@ -112,7 +112,7 @@ def _section(fit: Fitted, probed: bool, first: bool = False) -> Metrics:
     """
     model, metrics, fit = fit.model, fit.metrics, fit.widened()
     best, rec = _best_first(metrics)[0], figures.held_out(fit.rec, metrics) if fit.rec else None
-    equation, logged = (type(model).__doc__ or "").partition("\n")[0], {}
+    equation, logged = (type(model).__doc__ or "").partition("\n")[0], dict[str, list]()
     section = {"fit": fit, "equation": equation, "best_cell": best, "logged": logged}
     basics = [] if first else figures.tiles(figures.basics, fit, rec, best)
     logged["nonlinearities"] = basics + figures.tiles(figures.shapes, fit, rec, best, svg=False)

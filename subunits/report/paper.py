@@ -118,7 +118,7 @@ def _maps(page: Figure, place: SubplotSpec, fields: Sequence[Field], rows: int) 
     grid = place.subgridspec(rows, columns)
     limit = max(np.abs(field.values).max() for field in fields) or 1
     for n, field in enumerate(fields):
-        panel = Panel(f"{n}: {field.role}", field.map()._replace(label=None), field.doubt)
+        panel = Panel(f"{n}: {field.role}", replace(field.map(), label=None), field.doubt)
         drawn.append(ax := panel.on(page.add_subplot(grid[n])))
         ax.images[0].set_clim(-limit, limit)
         if n % columns:

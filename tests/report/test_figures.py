@@ -150,6 +150,14 @@ def test_a_map_has_the_recordings_units_and_a_colour_bar():
     assert ax.images[0].colorbar.vmax == pytest.approx(np.abs(kernel).max())
 
 
+@pytest.mark.parametrize("layout", [None, "constrained"])
+def test_a_colour_bar_finds_room_among_the_users_axes(layout):
+    figure, model = Figure((9, 3), layout=layout), FITS["movie"]().model
+    for index, ax in enumerate(figure.subplots(1, 2, gridspec_kw={"wspace": 0.4})):
+        su.plots.filter_image(model, index, ax=ax)
+    assert collisions(figure) == []
+
+
 def marks(fit):
     """For each filter's map: the words under its title, and whether it is faint."""
     maps = [(ax.get_title("left"), ax.images[0]) for ax in fit.figure().axes if ax.images]

@@ -1,13 +1,14 @@
 """A map and a curve with their axes. Calling one draws it; sketches.py writes it as SVG instead."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from subunits.report.plots.style import MEASURED, axes, band, colour_bar, name_ticks
+from subunits.report.plots.style import axes, band, colour_bar, name_ticks
 
 COLOURS = "PRGn"  # green above zero and purple below, unlike excitation and suppression
 DENSITY = "#E4E4E4"
@@ -35,7 +36,8 @@ class Ruler(NamedTuple):
         return self.first + self.step * np.asarray(entries)
 
 
-class Map(NamedTuple):
+@dataclass(frozen=True)
+class Map:
     """`values` are (rows, columns), with rows upward. A third axis holds colours."""
 
     values: NDArray
@@ -84,22 +86,22 @@ class Map(NamedTuple):
         return ax
 
 
-class Curve(NamedTuple):
+@dataclass(frozen=True)
+class Curve:
     values: NDArray
     x: Ruler
     label: str
     shade: str = "black"
     errors: NDArray | None = None  # standard errors, of which a band shows two
     density: NDArray | None = None  # of the inputs along x, in shares of the plot's height
-    measured: NDArray | None = None  # what the values predict
+    measured: NDArray | None = None  # what the values predict, which a sketch shows in grey
 
     def __call__(self, ax: Axes | None = None, alpha: float = 1) -> Axes:
-        ax, x = axes(ax, self.x.label, self.label, zero=True), self.x.at(range(len(self.values)))
+        near_zero = np.abs(self.values).min() <= np.ptp(self.values)  # unlike a voltage
+        ax, x = axes(ax, self.x.label, self.label, near_zero), self.x.at(range(len(self.values)))
         if self.density is not None:
             edges = np.linspace(x[0], x[-1], len(self.density))
             ax.fill_between(edges, self.density, color=DENSITY, transform=ax.get_xaxis_transform())
-        if self.measured is not None:
-            ax.plot(x, self.measured, color=MEASURED)
         ax.plot(x, self.values, color=self.shade, alpha=alpha, marker="." if len(x) < 4 else "")
         band(ax, x, self.values, self.errors, self.shade, alpha)
         name_ticks(ax.xaxis, self.x.names)

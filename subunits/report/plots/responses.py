@@ -1,5 +1,6 @@
 """Plots of what a model does with a recording."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -71,7 +72,7 @@ def nonlinearities(model: Model, rec: Recording | None, errors: NDArray | None) 
     signs = np.resize(model.distinct_signs()[-len(curves.x) :], len(curves.x))
     bands = [None] * len(signs) if errors is None else upstream_errors(model, errors, curves.x)
     plain = (_curve(curves, n, "subunit input", "output") for n in range(len(signs)))
-    return [c._replace(shade=colour(signs[n]), errors=bands[n]) for n, c in enumerate(plain)]
+    return [replace(c, shade=colour(signs[n]), errors=bands[n]) for n, c in enumerate(plain)]
 
 
 def nonlinearity(

@@ -106,9 +106,15 @@ def legend_above(ax: Axes, columns: int = 2) -> Axes:
     return ax
 
 
+def _has_room_beside(ax: Axes) -> bool:
+    """Subplots that no layout engine arranges have none."""
+    return not ax.get_subplotspec() or bool(ax.figure.figure.get_layout_engine())
+
+
 def legend_beside(ax: Axes, lines: dict[str, Any]) -> Axes:
-    """Name these lines where no name can cover them."""
+    """Name these lines beside the plot, where no name can cover them."""
     where: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1), "borderpad": 0}
+    where = where if _has_room_beside(ax) else {}
     legend = ax.legend(lines.values(), ["name"] * len(lines), frameon=False, **where)
     for text, name in zip(legend.texts, lines, strict=True):
         text.set(text=shortened(name, 30), parse_math=False)  # Matplotlib would act on _ and $
@@ -134,6 +140,8 @@ def shortened(name: str, most: int = 24) -> str:
 
 def colour_bar(drawn: Any, label: str, beside: Sequence[Axes] = ()) -> None:
     """Add one as tall as what is drawn, or one that serves several axes."""
-    place: Any = {"ax": beside} if beside else {"cax": drawn.axes.inset_axes([1.04, 0, 0.05, 1])}
+    place: Any = {"ax": beside or drawn.axes}
+    if not beside and _has_room_beside(drawn.axes):
+        place = {"cax": drawn.axes.inset_axes([1.04, 0, 0.05, 1])}
     bar = drawn.axes.figure.colorbar(drawn, label=label, ticks=RoundTicks(), pad=0.04, **place)
     bar.outline.set_linewidth(0.5)
