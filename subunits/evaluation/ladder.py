@@ -97,7 +97,7 @@ class Ladder:
         return less - more > (CONFIRMED * abs(blind - more) if self.strict else -error)
 
     def val_loss(self, model: SmallModel) -> float:
-        return float(model.state(self.val).losses.sum(dtype=torch.float64))
+        return model.state(self.val).loss
 
     def minimal(self, kernels: Tensor) -> SmallModel:
         """Return `best` in the form of the papers. Set `with_gain`, if a divisive one is better.

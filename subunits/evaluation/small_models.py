@@ -11,6 +11,7 @@ filter can be negated at no cost, and a fit cannot end with one back to front.
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import torch
@@ -45,17 +46,62 @@ class Rows(NamedTuple):
         return torch.bincount(self.blocks, values.double())[self.blocks.unique()]
 
 
-class _State(NamedTuple):
-    """A model in each of some rows. Its loss depends on the parameters through one `link`."""
+class _State:
+    """A model in each of some rows. Its loss depends on the parameters through one link.
 
-    v: Tensor
-    losses: Tensor
-    residuals: Tensor  # minus the loss's slope along the link
-    information: Tensor  # and its curvature
-    by_u: Tensor  # the link's slopes: along u, along v, along each filter's output
-    by_v: Tensor
-    by_filter: Tensor
-    by_rest: Tensor  # and along the log slopes of φ, log α and log b
+    That is the log rate for counts, and otherwise u. The `by_` attributes are the link's slopes.
+    Those are found only when asked for, since most states are mere trials of a step.
+    """
+
+    def __init__(self, model: "SmallModel", rows: Rows) -> None:
+        self.model, self.rows = model, rows
+        self.g = model.filters @ rows.x
+        self.v, self.slopes = model.drive(self.g), model.shape[:-2].exp()
+        self.hinges = (self.v - model.knots[:, None]).relu_()
+        self.u = self.slopes[0] * self.v + self.slopes.diff() @ self.hinges + model.others @ rows.h
+        if rows.of_counts:
+            (alpha, b), self.u = model.shape[-2:].exp(), self.u.clamp(min=-30)
+            self.s = functional.softplus(self.u)
+            self.damping = 1 / (1 + b * self.s)
+            self.mean = alpha * self.s * self.damping
+            self.losses = rows.weights * (self.mean - rows.y * self.mean.log())
+        else:
+            self.mean, self.losses = self.u, rows.weights * (rows.y - self.u).square() / 2
+        self.loss = self.losses.sum(dtype=torch.float64).item()
+
+    @cached_property
+    def residuals(self) -> Tensor:
+        """Minus the loss's slope along the link."""
+        return self.rows.weights * (self.rows.y - self.mean)
+
+    @cached_property
+    def information(self) -> Tensor:
+        """The loss's curvature along the link."""
+        return self.rows.weights * self.mean if self.rows.of_counts else self.rows.weights
+
+    @cached_property
+    def by_u(self) -> Tensor:
+        if self.rows.of_counts:
+            return torch.sigmoid(self.u) * self.damping / self.s
+        return torch.ones_like(self.u)
+
+    @cached_property
+    def by_v(self) -> Tensor:
+        return self.by_u * (self.slopes[0] + self.slopes.diff() @ self.hinges.sign())
+
+    @cached_property
+    def by_filter(self) -> Tensor:
+        return self.model.slopes(self.g) * self.by_v
+
+    @cached_property
+    def by_shape(self) -> Tensor:
+        """Along the log slopes of φ, log α and log b."""
+        pieces = torch.cat([self.v[None], self.hinges])
+        pieces[:-1] -= self.hinges
+        by_output = self.u.new_zeros(2, len(self.u))
+        if self.rows.of_counts:
+            by_output[0], by_output[1] = 1, self.damping - 1
+        return torch.cat([pieces * self.slopes[:, None] * self.by_u, by_output])
 
     def weights(self, slopes: Tensor) -> Tensor:
         """Each row's share of the information on the variable along which the link so slopes."""
@@ -100,38 +146,27 @@ class SmallModel:
         return len(self.kinds) - self.kinds.count(LINEAR)
 
     def state(self, rows: Rows) -> _State:
-        v, by_filter = self._drive(rows.x)
-        slopes, (alpha, b) = self.shape[:-2].exp(), self.shape[-2:].exp()
-        ends = functional.pad(self.knots, (1, 0), value=-math.inf)[:, None]
-        parts = v.clamp(ends, functional.pad(self.knots, (0, 1), value=math.inf)[:, None])
-        parts = (parts - ends.nan_to_num(neginf=0)) * slopes[:, None]
-        u, steepness = parts.sum(0) + self.others @ rows.h, slopes[torch.bucketize(v, self.knots)]
-        if rows.of_counts:  # the link is the log rate
-            u = u.clamp(min=-30)
-            s = functional.softplus(u)
-            damping = 1 / (1 + b * s)
-            rate, by_u = alpha * s * damping, torch.sigmoid(u) * damping / s
-            losses, errors, information = rate - rows.y * rate.log(), rows.y - rate, rate
-            by_output = torch.stack([torch.ones_like(u), damping - 1])
-        else:
-            errors, by_u, by_output = rows.y - u, torch.ones_like(u), u.new_zeros(2, len(u))
-            losses, information = errors.square() / 2, by_u
-        by_v, by_rest = by_u * steepness, torch.cat([parts * by_u, by_output])
-        weighted = (rows.weights * each for each in (losses, errors, information))
-        return _State(v, *weighted, by_u, by_v, by_filter * by_v, by_rest)  # type: ignore[call-arg]
+        return _State(self, rows)
 
-    def _drive(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return v, and its slope along each filter's output."""
-        g, signs = self.filters @ x, torch.tensor(self.kinds, dtype=x.dtype).clamp(max=1)
-        outputs, slopes = functional.softplus(g), torch.sigmoid(g)
+    def drive(self, g: Tensor) -> Tensor:
+        """Return v, from the filters' outputs g."""
+        signs, linear = g.new_tensor(self.kinds), int(LINEAR in self.kinds)
+        outputs = functional.softplus(g[linear:])
+        if DIVISIVE in self.kinds:
+            return signs.relu() @ outputs / (1 + g[-1].relu()) + signs.clamp(max=0) @ outputs
+        return g[0] + signs[1:] @ outputs if linear else signs @ outputs
+
+    def slopes(self, g: Tensor) -> Tensor:
+        """Return the slope of v along each of the filters' outputs g."""
+        signs = g.new_tensor(self.kinds)[:, None]
+        slopes = signs * torch.sigmoid(g)
         if LINEAR in self.kinds:
-            outputs[0], slopes[0] = g[0], 1
-        if DIVISIVE not in self.kinds:
-            return signs @ outputs, signs[:, None] * slopes
-        excitation, gain = signs.relu() @ outputs, 1 / (1 + g[-1].relu())
-        slopes *= torch.where(signs[:, None] > 0, gain, signs[:, None])
-        slopes[-1] = -excitation * gain.square() * (g[-1] > 0)
-        return excitation * gain + signs.clamp(max=0) @ outputs, slopes
+            slopes[0] = 1
+        if DIVISIVE in self.kinds:
+            excitation, gain = signs.relu().T @ functional.softplus(g), 1 / (1 + g[-1].relu())
+            slopes *= torch.where(signs > 0, gain, 1)
+            slopes[-1] = -excitation * gain.square() * (g[-1] > 0)
+        return slopes
 
     def _flat(self) -> Tensor:
         return torch.cat([self.filters.flatten(), self.others, self.shape])
@@ -159,9 +194,17 @@ class SmallModel:
         draws = (sizes.double().cumsum(0) / spacing).round().diff(prepend=torch.zeros(1)).to(sizes)
         shares = draws * spacing / sizes if len(sizes) > count else torch.ones_like(sizes)
         at = (shares > 0).nonzero()[:, 0]
-        by_weight = (state.by_filter[:, None, at] * rows.x[:, at]).flatten(0, 1)
-        slopes = torch.cat([by_weight, state.by_u[at] * rows.h[:, at], state.by_rest[:, at]])
-        slopes *= (shares * state.information)[at].sqrt()
+        each = (
+            rows.x,
+            rows.h,
+            state.by_filter,
+            state.by_u,
+            state.by_shape,
+            shares * state.information,
+        )
+        x, h, by_filter, by_u, by_shape, weights = (values.index_select(-1, at) for values in each)
+        slopes = torch.cat([(by_filter[:, None] * x).flatten(0, 1), by_u * h, by_shape])
+        slopes *= weights.sqrt()
         return slopes @ slopes.T
 
     def fitted(self, rows: Rows, steps: int = _STEPS, patience: int = 2) -> Self:
@@ -170,19 +213,19 @@ class SmallModel:
 
         def cost(model: Self, state: _State) -> float:
             flat = model._flat()
-            return float(state.losses.sum(dtype=torch.float64)) + float(flat @ prior @ flat) / 2
+            return state.loss + float(flat @ prior @ flat) / 2
 
         before, idle, momentum = cost(model, state), 0, torch.zeros(len(prior))
         for _ in range(steps):
             r, flat = state.residuals, model._flat()
-            slopes = (state.by_filter * r) @ rows.x.T, rows.h @ (state.by_u * r), state.by_rest @ r
+            slopes = (state.by_filter * r) @ rows.x.T, rows.h @ (state.by_u * r), state.by_shape @ r
             gradient = torch.cat([each.flatten() for each in slopes]) - prior @ flat
             curvature = (model._fisher(rows, state) + prior).double()
             for _ in range(_TRIES):
                 factor = torch.linalg.cholesky_ex(curvature + damping * torch.eye(len(flat))).L
                 step = torch.cholesky_solve(gradient.double()[:, None], factor)[:, 0].to(flat)
                 if 0 <= gradient @ step < _LEAST_GAIN / 4:  # twice the gain that it promises
-                    return model._with_loss(state)
+                    return replace(model, loss=state.loss)
                 move = step + momentum
                 move[-len(self.shape) :].clamp_(-1, 1)  # logarithms, which are far from linear
                 moved = model._at(flat + move)
@@ -197,10 +240,7 @@ class SmallModel:
             idle = idle + 1 if gain < max(_LEAST_GAIN, self.tolerance * explained) else 0
             if idle >= patience:
                 break
-        return model._with_loss(state)
-
-    def _with_loss(self, state: _State) -> Self:
-        return replace(self, loss=float(state.losses.sum(dtype=torch.float64)))
+        return replace(model, loss=state.loss)
 
     def reshaped(self, rows: Rows, flexible: bool = True) -> Self:
         """Return nearly the same model, with the knots of φ spread over v; or without any."""
@@ -216,12 +256,8 @@ class SmallModel:
 
     def _level_with(self, before: _State, rows: Rows) -> Self:
         """Move the constant, so that φ(v) has the mean that it had before."""
-
-        def mean(state: _State) -> Tensor:
-            return state.by_rest[:-2].sum(0) / state.by_u @ weights
-
-        weights, others = before.weights(before.by_u), self.others.clone()
-        others[-1] += mean(before) - mean(self.state(rows))
+        others = self.others.clone()
+        others[-1] += (before.u - self.state(rows).u) @ before.weights(before.by_u)
         return replace(self, others=others)
 
     def flexible(self, rows: Rows) -> Self:
@@ -236,7 +272,7 @@ class SmallModel:
         """Return a start of another form, whose v has the same mean."""
         other = replace(self, kinds=tuple(kinds), filters=torch.stack(filters))
         state = self.state(rows)
-        shift = (state.v - other._drive(rows.x)[0]) @ state.weights(state.by_u)
+        shift = (state.v - other.drive(other.filters @ rows.x)) @ state.weights(state.by_u)
         return replace(other, knots=self.knots - shift)._level_with(state, rows)
 
     def grown(self, rows: Rows) -> dict[int, Self]:
@@ -261,7 +297,7 @@ class SmallModel:
     def without(self, subunits: list[int], rows: Rows) -> Self:
         """Return a start that lacks these subunits. The linear term takes their mean slopes."""
         state = self.state(rows)
-        slopes = self._drive(rows.x)[1][subunits] @ state.weights(state.by_v)
+        slopes = self.slopes(state.g)[subunits] @ state.weights(state.by_v)
         kept = [n for n in range(1, len(self.kinds)) if n not in subunits]
         filters = [self.filters[0] + slopes @ self.filters[subunits], *self.filters[kept]]
         return self.with_filters([LINEAR, *(self.kinds[n] for n in kept)], filters, rows)
@@ -272,7 +308,7 @@ class SmallModel:
         As in Butts et al. (2011), it compares the effective filters of all the excitation and all
         the suppression: their mean slopes along the stimulus. The outputs of `kernels` are x.
         """
-        slopes = self._drive(rows.x)[1] @ rows.weights / rows.weights.sum()
+        slopes = self.slopes(self.filters @ rows.x) @ rows.weights / rows.weights.sum()
         suppression = -(slopes + turned) * (torch.tensor(self.kinds) == SUPPRESSIVE)
         filters = torch.tensordot(self.filters[:, :-1], kernels, 1).double()
         waves = torch.from_numpy(hilbert(filters, 2 * filters.shape[1], axis=1)).flatten(1)

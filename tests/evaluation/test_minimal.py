@@ -32,7 +32,7 @@ def test_a_small_models_slopes_are_autograds(kinds, of_counts):
     state = SmallModel(kinds, *values, torch.tensor([-0.5, 0.4])).state(rows)
     exact = torch.autograd.grad(state.losses.sum(), values, materialize_grads=True)
     errors = state.residuals
-    found = (state.by_filter * errors) @ x.T, h @ (state.by_u * errors), state.by_rest @ errors
+    found = (state.by_filter * errors) @ x.T, h @ (state.by_u * errors), state.by_shape @ errors
     torch.testing.assert_close([-each for each in found], list(exact), rtol=1e-3, atol=1e-3)
 
 
