@@ -16,11 +16,15 @@ from subunits.training.monitor import Monitor, ProgressShares
 
 _COMPILING = "Compiling some inner loops. Later fits will find them in the cache."
 _TICK, _WORTH_SAYING = 0.2, 10  # seconds
+_WORTH_CORRECTING = 1.5  # a factor in the whole time
 _GUESSING, _KNOWING = 0.05, 0.2  # of the work: from which the bar, and a plain line, give a time
 
 
 class Progress(Monitor, event.Listener):
-    """Takes the time left from the pace so far. Without a terminal, it says that once."""
+    """Takes the time left from the pace so far. Without a terminal, it prints that.
+
+    It prints it again only if the end has moved far from what it last said.
+    """
 
     clock = staticmethod(time.monotonic)
 
@@ -29,7 +33,7 @@ class Progress(Monitor, event.Listener):
         self.began = self.ticked = self.clock()
         self.worked, self.compiled = 0.0, False
         console = Console(stderr=True)
-        self.validates, self.to_announce = console.is_terminal, not console.is_terminal
+        self.validates, self.announced = console.is_terminal, 0.0
         bar = progress.BarColumn(), progress.TaskProgressColumn(), progress.TimeElapsedColumn()
         self.bar = progress.Progress(*bar, "{task.description}", console=console, transient=True)
         self.task = self.bar.add_task(self.words, total=1)
@@ -74,8 +78,10 @@ class Progress(Monitor, event.Listener):
         if (left := self.seconds_left) is not None:
             gone, to_go = (timedelta(seconds=round(each)) for each in (now - self.began, left))
             words = f"about {to_go} left, {words}"
-            if self.to_announce and done >= _KNOWING and left >= _WORTH_SAYING:
-                self.to_announce = False
+            whole, said = now - self.began + left, self.announced
+            moved = max(whole, said) > _WORTH_CORRECTING * min(whole, said)
+            if moved and not self.validates and done >= _KNOWING and left >= _WORTH_SAYING:
+                self.announced = whole
                 print(f"After {gone}, about {to_go} is left.", file=sys.stderr)
         self.bar.update(self.task, completed=done, description=words)
 

@@ -34,6 +34,20 @@ def test_the_time_left_follows_the_pace_without_what_happens_once(
     assert capsys.readouterr().err == said
 
 
+def test_the_time_is_said_again_if_the_work_slows_down(monkeypatch, capsys):
+    now, shares = [0.0], ProgressShares()
+    monkeypatch.setattr(Progress, "clock", lambda _: now[0])
+    bar = Progress(shares, 1)
+    for done in range(1, 81):
+        now[0] += 1 if done <= 50 else 4
+        shares.round(left=100 - done)
+        bar.tick()
+    assert capsys.readouterr().err.splitlines() == [
+        "After 0:00:20, about 0:01:20 is left.",
+        "After 0:01:34, about 0:01:00 is left.",
+    ]
+
+
 @pytest.mark.slow
 def test_progress_rises_over_the_whole_fit(monkeypatch):
     shown, one = [], driven_recording()
