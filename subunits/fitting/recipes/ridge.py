@@ -19,7 +19,7 @@ from subunits.training.stages import Stage
 _LONGEST, _EVEN = 128, 12  # frames: the longest window that is tried, and those with even tents
 _RUNG = 1.4  # between one window and the next
 _NEARLY = 0.995  # of the best score, with which a shorter window serves
-_MARGIN = 0.8  # of that window's score, which one of up to twice its length must keep
+_MARGIN = 0.8  # of that window's score, which one of up to three times its length must keep
 _FEW_NATS = 100  # validation data could not show a refinement of a filter that gains fewer
 _FEW_PIXELS = 16  # with more, a sparse prior may find what ridge regression misses
 _UNUSED = ("l1", "lnl1", "smooth_time", "smooth_space")
@@ -42,7 +42,7 @@ def answer(layout: Layout, search: Search) -> LinearAnswer | None:
     scores = np.array([each.explained.sum() for each in found])
     first = int(np.argmax(scores >= min(scores.max(), _NEARLY * scores.max())))
     # A weak filter's tail hardly shows, and too long a window costs less than too short a one.
-    longer = np.flatnonzero(scores[first : first + 3] >= _MARGIN * scores[first])
+    longer = np.flatnonzero(scores[first : first + 4] >= _MARGIN * scores[first])
     return found[first + longer.max(initial=0)]
 
 
