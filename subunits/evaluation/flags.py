@@ -8,9 +8,9 @@ from scipy import stats
 
 from subunits.analysis.agreement import UNDEFINED
 from subunits.evaluation.scores import Metrics, Scoresheet
-from subunits.fitting.fresh import cut_off
 from subunits.fitting.search.choosing import count_parameters
 from subunits.io.records import gain, held_out_part
+from subunits.layers import RaisedCosineBasis, SineBasis
 from subunits.models import Model
 from subunits.training import scoring
 from subunits.training.objective import LEAST_SPIKES
@@ -23,6 +23,7 @@ _RATE, _BASELINE, _LATENCY = 0.15, 0.3, 0.2  # of the rate, of the response's sp
 _USUAL, _WILD = 0.995, 8  # a quantile of distances from the median, and a multiple of it
 _MANY_SPIKES = 20  # in a bin
 _NAMED_CELLS = 8
+_CUT_OFF = 0.15  # of the peak's power, in the last lags
 
 
 def find_flags(
@@ -49,7 +50,7 @@ def find_flags(
             f"On held-out data the model is no better than a {constant}, so its filters may be "
             f"noise. Check that the {what} aligned with the stimulus."
         )
-    if "no_better_than_constant" not in flags and cut_off(model):
+    if "no_better_than_constant" not in flags and _cut_off(model):
         flags["window_too_short"] = "A filter is cut off by its window. Name a longer window."
     parameters = count_parameters(model)
     # Weight decay leaves a network far fewer degrees of freedom than it has weights.
@@ -100,6 +101,21 @@ def _doubt(scores: Metrics) -> str | None:
     correlates = (held_out.get("correlation_interval") or [0])[0] > 0
     open_ended = sum(interval) > 0 and interval[1] > _WORTHWHILE
     return "too_little_held_out" if correlates or open_ended else "no_better_than_constant"
+
+
+def _cut_off(model: Model) -> bool:
+    """Whether the filters are still strong at the end of their window, or at a negative start."""
+    if not model.identifiable:  # the filters alone do not say what it remembers
+        return False
+    filters, basis = model.within_crop().filters(), model.bank.basis
+    filters = filters * model.preprocess.scales if model.preprocess.unlike else filters
+    power = np.square(filters).reshape(len(filters), filters.shape[1], -1).sum((0, -1))
+    excess = power - power.min()  # above what noise puts at every lag
+    # These bases fall to zero at the window's end, whatever the filter does.
+    tapered = isinstance(basis, SineBasis | RaisedCosineBasis)
+    tail = 1 + (2 * len(excess) // basis.size if tapered else 0)
+    ends = max(excess[-tail:].mean(), excess[:tail].mean() if model.preprocess.ahead > 0 else 0)
+    return len(excess) > 2 and ends > _CUT_OFF * excess.max()
 
 
 def _drifts(model: Model, part: Subset) -> Iterator[tuple[str, str]]:
