@@ -107,7 +107,7 @@ def convolve_rows(x: Tensor, rows: Tensor, weight: Tensor, bias: Tensor | None =
     """`convolve` of x[rows], where `rows` (groups, channels, positions) are one patch, shifted."""
     bias = weight.new_zeros(weight.shape[:2]) if bias is None else bias
     if not _loops_pay(x, weight) or (x.requires_grad and weight.shape[-1] > 1):
-        return convolve(x[rows], weight, bias)
+        return convolve(functional.embedding(rows, x), weight, bias)  # x[rows], but faster
     if not 0 <= rows[:, 0].min() <= rows[:, -1].max() < len(x):  # a compiled loop would not notice
         raise IndexError(f"A patch lies outside the {len(x)} rows.")
     return _Convolve.apply(x.contiguous(), weight, bias, rows)

@@ -25,7 +25,8 @@ def _as_maps(x: Tensor, grid: Sequence[int]) -> Tensor:
 
 def _on_and_off(x: Tensor, average: Callable[[Tensor], Tensor]) -> Tensor:
     """Return the averaged ON parts, then the averaged OFF parts."""
-    return torch.cat([average(x.relu()), average((-x).relu_())])
+    on = average(x.relu())
+    return torch.cat([on, on - average(x)])
 
 
 class _Downsampling(CoreLayer):
@@ -212,11 +213,6 @@ def _averaged(maps: Tensor, width: int) -> Tensor:
 
 def _in_squares(x: Tensor, width: int) -> Tensor:
     """Average (any, rows, columns, any) over squares of this width."""
-    rows, columns = (_shares(size, width, x) for size in x.shape[1:3])
+    identities = (torch.eye(size, dtype=x.dtype, device=x.device) for size in x.shape[1:3])
+    rows, columns = (functional.avg_pool1d(eye, width, ceil_mode=True).T for eye in identities)
     return columns @ (rows @ x.flatten(2)).unflatten(2, x.shape[2:])
-
-
-def _shares(size: int, width: int, like: Tensor) -> Tensor:
-    owners = torch.arange(size, device=like.device) // width
-    owned = (owners == torch.arange(math.ceil(size / width), device=like.device)[:, None]).to(like)
-    return owned / owned.sum(1, keepdim=True)

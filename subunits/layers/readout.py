@@ -123,8 +123,9 @@ class Readout(TemporalLayer, Reader):
     def pooling(self) -> Tensor:
         """m: (cells, maps, positions)."""
         logits: Tensor = self.logits
-        for axis in range(2, logits.ndim):  # a blur by weights of 1/4, 1/2 and 1/4
-            logits = logits + laplacian(logits, [axis]) / 4
+        for size in logits.shape[2:]:  # a blur by weights of 1/4, 1/2 and 1/4 along each axis
+            identity = torch.eye(size, dtype=logits.dtype, device=logits.device)
+            logits = torch.tensordot(logits, identity + laplacian(identity, [0]) / 4, ([2], [0]))
         return torch.softmax(logits.reshape(self.count, self.maps, -1), 2)
 
     def kernels(self) -> Tensor:
@@ -135,14 +136,17 @@ class Readout(TemporalLayer, Reader):
         """Return the basis at unit area, or wide functions would amplify the slow inputs."""
         return (self.basis.matrix / self.basis.matrix.abs().sum(0)).T
 
+    def _pooled(self, x: Tensor) -> Tensor:
+        """Σ_p m_j(p) x_np: (cells, maps, inputs, bins)."""
+        maps = self.pooling().flatten(0, 1).expand(self.inputs, -1, -1)
+        pooled = torch.bmm(maps, x.unflatten(0, (self.inputs, -1)))
+        return pooled.transpose(0, 1).contiguous().unflatten(0, (self.count, -1))
+
     def paths(self, x: Tensor) -> Tensor:
         """From (inputs × positions, bins) to y: (cells, paths, bins)."""
         if self.grid:
-            maps = self.pooling().flatten(0, 1).expand(self.inputs, -1, -1)
-            pooled = torch.bmm(maps, x.unflatten(0, (self.inputs, -1)))
-            pooled = (pooled - self.level[:, None, None]).transpose(0, 1)
-            pooled = pooled.reshape(self.count, -1, 1, x.shape[1])
-            return convolve(pooled, self.kernels(), self.bias)[:, :, 0]
+            pooled = self._pooled(x) - self.level[:, None]
+            return convolve(pooled.flatten(1, 2)[:, :, None], self.kernels(), self.bias).squeeze(2)
         x = x - self.level[:, None]
         if self.basis.lags > 1:  # all cells read the same signals, so those are filtered once
             x = convolve(x[None, None], self._functions()[None, :, None])[0].flatten(0, 1)
@@ -297,8 +301,6 @@ class LocalReadout(Readout):
             whole[cell][:, *self.region(cell)] = maps
         return whole
 
-    def paths(self, x: Tensor) -> Tensor:
+    def _pooled(self, x: Tensor) -> Tensor:
         starts = (self.corners * self.steps).sum(1)
-        rows = starts[:, None, None] + self.offsets
-        pooled = convolve_rows(x, rows, self.pooling()[..., None]) - self.level[:, None]
-        return convolve(pooled.flatten(1, 2)[:, :, None], self.kernels(), self.bias)[:, :, 0]
+        return convolve_rows(x, starts[:, None, None] + self.offsets, self.pooling()[..., None])

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from subunits.data.checks import without_channels
 from subunits.layers import PSC, Adaptation, Conjunctions, Features, Membranes, Stack
@@ -78,6 +78,12 @@ class Core(Layer):
         for layer in steps:
             x = layer(x, maps=as_maps) if isinstance(layer, PictureFilters) else layer(x)
         return x
+
+    def starts_like(self, other: "Core") -> bool:
+        """Return whether all its steps but the last are of the same kinds and weights."""
+        ours, theirs = (nn.Sequential(*core.steps()[:-1]) for core in (self, other))
+        pairs = zip(ours.state_dict().values(), theirs.state_dict().values(), strict=True)
+        return repr(ours) == repr(theirs) and all(torch.equal(*pair) for pair in pairs)
 
     def _declaring(self) -> list[CoreLayer]:
         return [layer for layer in Core.steps(self) if isinstance(layer, CoreLayer)]

@@ -1,7 +1,9 @@
 """One core of subunits that all cells share, and a small readout for each cell."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from operator import call
+from typing import Any
 
 import numpy as np
 import torch
@@ -77,9 +79,17 @@ class Network(Model):
         pairs = zip(self.cores, self.readouts, strict=True)
         return [self.rebuilt(cores=[core], readouts=[readout]) for core, readout in pairs]
 
+    def signals(self, stimulus: Tensor) -> Iterator[Tensor]:
+        """Yield each member's x. The fixed layers before `conjunctions` run once, if they agree."""
+        cores: Any = self.cores
+        fixed = self.core.conjunctions and not torch.is_grad_enabled()
+        if fixed and all(map(self.core.starts_like, cores)):
+            x = self.core(stimulus, stop=-1)
+            return (core(x, start=-1) for core in cores)
+        return (core(stimulus) for core in cores)
+
     def drive(self, stimulus: Tensor) -> Tensor:
-        pairs = zip(self.cores, self.readouts, strict=True)
-        first, *others = (readout(core(stimulus)) for core, readout in pairs)
+        first, *others = map(call, self.readouts, self.signals(stimulus))
         return self.drive_from(sum(others, first) / len(self.cores) if others else first, stimulus)
 
     def drive_from(self, readout: Tensor, stimulus: Tensor) -> Tensor:

@@ -83,7 +83,7 @@ def _straight(model: Network, mean: Tensor) -> Output:
 def _pictures(model: Network, train: Subset) -> Iterator[tuple[Tensor, ...]]:
     """Yield features (pictures, features, positions), summed responses, and showings."""
     for batch in train.batches(model, bins=_AT_A_TIME, mixed=True):
-        signals = [core(batch.inputs.stimulus)[:, batch.where] for core in model.cores]
+        signals = [x[:, batch.where] for x in model.signals(batch.inputs.stimulus)]
         x = torch.cat(signals).T.reshape(batch.bins, -1, math.prod(model.readout.grid))
         totals, showings = (each[:, batch.where].T for each in batch.pooled())
         yield x, totals, showings.expand_as(totals)

@@ -150,3 +150,25 @@ def test_a_learned_stack_is_deterministic_and_carries_over_to_smaller_grey_pictu
     )
     tuned = su.fit(su.load(tmp_path), grey, effort="quick", steps=30, tune="all", folds=1)
     assert tuned.metrics["test"]["correlation"] > 0.25
+
+
+def test_members_share_their_first_layers_only_while_those_agree():
+    def member():
+        kernel = layers.FreeFilters(2, (3, 3), layers.LagBasis(1, 1))
+        kernel.assign(torch.arange(18.0).view(2, 1, 3, 3).sin())
+        later = layers.Conjunctions(4, (4, 4), 2)
+        pooling = layers.NormalisedPooling((7, 7))
+        bank = layers.ConvFilters(kernel, (9, 9))
+        core = su.models.Core(bank, layers.Linear(), pooling=pooling, conjunctions=later)
+        return core, layers.Readout(1, later.outputs, layers.LagBasis(1, 1), core.grid)
+
+    cores, readouts = zip(member(), member(), strict=True)
+    model = su.models.Network(layers.Preprocess((9, 9), 1), cores, readouts, layers.ExpOutput())
+    x = torch.randn(81, 5)
+    for change in (0, 1):
+        cores[1].bank.kernel.bias.data += change
+        with torch.no_grad():
+            shared = model.drive(x)
+        torch.testing.assert_close(
+            shared, (readouts[0](cores[0](x)) + readouts[1](cores[1](x))) / 2
+        )
