@@ -71,7 +71,8 @@ class Signal(NamedTuple):
 
 def in_sequence(times: NDArray) -> NDArray[np.bool_]:
     """Mark the times that are known, and no earlier than any before them."""
-    return times >= np.fmax.accumulate(times)
+    known = np.where(np.isinf(times), np.nan, times)
+    return known >= np.fmax.accumulate(known)
 
 
 def library(value: Any) -> str:

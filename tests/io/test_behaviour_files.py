@@ -119,6 +119,7 @@ def test_a_covariate_in_a_file_of_its_own_keeps_its_clock(given, tmp_path, monke
     monkeypatch.chdir(tmp_path)
     np.savez("a.npz", **BASE)
     table = pd.DataFrame({"time_ms": 1000 * TIMES, "speed": np.sin(TIMES)})
+    table.loc[0, "time_ms"] = np.inf
     table.to_csv("wheel.csv", index=False)
     rec = su.read("a.npz", covariates=given)
     assert rec.covariate_names == ["speed"]
