@@ -72,18 +72,14 @@ def train(config: dict[str, Any], words: list[str], quiet: bool = False) -> floa
 
     # What can be wrong is checked before torch is imported, which takes seconds.
     made_by_user = source is None and configs.TARGET in model
-    if not made_by_user:
-        if "name" not in model:
-            raise InputError(
-                f"A model config needs a {configs.TARGET} to call, or a built-in name."
-            )
-        usual = settings.defaults("model", model["name"])
+    if not made_by_user and "name" not in model:
+        raise InputError(f"A model config needs a {configs.TARGET} to call, or a built-in name.")
+    usual = settings.Settings() if made_by_user else settings.defaults("model", model["name"])
     if source is None and not made_by_user:
         settings.split_settings(model | config, usual, model["name"])
         if tuning != settings.defaults("shared/tuning"):
-            raise InputError(
-                f"{', '.join(tuning)} are for fine-tuning. Name a run with init_from=."
-            )
+            listed = ", ".join(tuning)
+            raise InputError(f"{listed} are for fine-tuning. Name a run with init_from=.")
     settings.override(settings.defaults("shared/trainer"), trainer, "trainer")
     if source is None:
         folders.claim_for_run(out, config)

@@ -31,16 +31,15 @@ def _is_left_out(source: Source) -> bool:
 
 def read(source: Source, response: Any) -> tuple[Screen, dict[str, Any]]:
     """Return empty frames for the time that was recorded, and the inputs for `Recording`."""
-    source.latest = response.latest
+    pictures, upsample = _pictures(source), checks.upsample(source.value("upsample") or 1, 1)
+    has_times = source.options.dt is None and source.has("frame_times")
+    clock = Clock.of_onsets(stimuli.frame_times(source), upsample) if has_times else None
+    source.latest = clock.end if clock else response.latest
     table, events = tables.presentations(source), tables.named_events(source)
-    pictures = _pictures(source)
     if table is not None:
         table = showings.of_table(table, pictures is not None)
-    upsample, dt = checks.upsample(source.value("upsample") or 1, 1), source.value("dt")
-    if has_times := source.options.dt is None and source.has("frame_times"):
-        clock = Clock.of_onsets(stimuli.frame_times(source), upsample)
-    else:
-        dt = None if dt is None else checks.duration(dt, "dt")
+    if clock is None:
+        dt = None if (dt := source.value("dt")) is None else checks.duration(dt, "dt")
         covariates = signals.covariates(source, Clock.regular(0, 1, 1), 1)
         clock = response.clock(dt, upsample, (covariates, events, table and table.intervals))
     _keep_time_between_trials(source, response, clock)
