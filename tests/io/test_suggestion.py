@@ -131,3 +131,12 @@ def test_spikes_with_sizes_stay_spikes_with_a_hint():
     np.savetxt("a.csv", np.c_[TIMES[0], np.ones(40)], "%.9g", ",", header="time,size", comments="")
     options, report = suggest(open_file(Path("movie.npy")), open_file(Path("a.csv")), None)
     assert options["spike_times"] == "time" and "If a.csv holds a covariate" in report
+
+
+def test_a_stimulus_and_spikes_may_each_call_their_times_time():
+    table = np.c_[DT * np.arange(300), MOVIE[:, 0, 0]]
+    np.savetxt("light.csv", table, "%g", ",", header="time,light", comments="")
+    np.savetxt("cell.csv", TIMES[0], header="time", comments="")
+    options, report = suggest(open_file(Path("light.csv")), open_file(Path("cell.csv")), None)
+    assert options["stimulus"] == "light" and "Warning" not in report
+    assert "data.covariates=[light.csv]" in report

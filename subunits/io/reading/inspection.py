@@ -64,7 +64,8 @@ def suggest(file: Variables, spikes: Variables | None, decimal: str | None) -> t
         options, report = _first_that_reads(given, file, spikes)
         for each in (file, spikes) if spikes else [file] if options["path"] == BLANK else []:
             if guesses.timed_columns(each)[1] and "presentations" not in options:
-                report += f"\nIf {each.path} holds a covariate, give it in data.covariates instead."
+                remedy = f"give it as data.covariates=[{each.path}] instead"
+                report += f"\nIf {each.path} holds a covariate, {remedy}."
         return options, report
     given, (clock, columns) = given | {"covariates": [last.path]}, guesses.timed_columns(last)
     options, report = given | {"path": BLANK}, f"Give the file of the spikes for {BLANK}."

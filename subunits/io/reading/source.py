@@ -221,7 +221,8 @@ class Source:
 
     def _compare_files(self, key: str, name: str) -> None:
         """Warn if another file has a variable of the same name with other values."""
-        holders = [file for file in self.all_files if name in file]
+        spikes = () if key == "spike_times" else self.used["spike_times"]  # which may be `time` too
+        holders = [file for file in self.all_files if name in file and file[name] not in spikes]
         for file in holders[1:]:
             first, other = holders[0][name].load(), file[name].load()
             if isinstance(other, list) or not np.array_equal(first, other):
