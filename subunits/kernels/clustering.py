@@ -100,13 +100,9 @@ def _weigh(
     work, bias, out = np.empty((rows + 2, CHUNK), F), np.zeros(rows, F), sums[share]
     for chunk in range(*portion(len(x), share)):
         block = x[chunk]
-        for n in range(0, rows, 4):
-            for t in range(0, CHUNK, WIDTH):
-                filter_4(block, offsets, size, t, filters, bias, n, g, n * CHUNK + t, CHUNK)
+        for t in range(0, CHUNK, WIDTH):
+            filter_4(block, offsets, size, t, filters, bias, 0, rows, g, t, CHUNK)
         assigned[:] = 0
         for c in range(len(log_weight)):
             fit[share] += _assign(g, log_weight[c], y[chunk, c], assigned, spikes[share, c], work)
-        for j in range(0, taps, VECTORS):
-            for n in range(0, rows, 4):
-                first = n * CHUNK
-                gradient_4(block, offsets, j, 0, steps, assigned, first, CHUNK, out, n * taps, taps)
+        gradient_4(block, offsets, taps, 0, steps, assigned, 0, CHUNK, rows, out, 0)

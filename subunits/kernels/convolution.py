@@ -14,11 +14,11 @@ from subunits.kernels import spectral, tiles
 from subunits.kernels.compiling import CHUNK, SHARES, copy, in_shares, inner, launch, portion
 from subunits.kernels.elementary import F
 from subunits.kernels.runtime import needs_twin, tuned, twin_gradients
-from subunits.kernels.tiles import LANES, VECTORS, WIDTH, gradient_1, gradient_2, gradient_4
+from subunits.kernels.tiles import LANES, VECTORS, WIDTH
 
 _FFT_LAGS = 400  # past this, transforms cost less than direct sums
 _MANY_FILTERS, _MANY_LAGS, _SHORT = 32, 8, 2048  # the last counts bins
-_GROUPS, _POSITIONS, _TIME = range(3)
+_CHUNK = CHUNK // WIDTH * WIDTH
 
 
 def convolve(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -185,8 +185,7 @@ class _Convolve(torch.autograd.Function):
             to_x = _filter(grad, weight.transpose(1, 2), zero, None, -1)
         if ctx.needs_input_grad[1]:
             offsets, origins = _layout(x, rows, lags, 1)
-            apart = _axis.py_func(groups, *grad.shape[2:]) == _GROUPS
-            shares = x.new_zeros(1 if apart else SHARES, groups, filters, len(offsets))
+            shares = x.new_zeros(1 if groups >= SHARES else SHARES, groups, filters, len(offsets))
             launch(_weight_gradient, x.view(-1), offsets, origins, grad, channels, lags, shares)
             to_weight = shares.sum(0)[..., : channels * lags].reshape(weight.shape)
         if ctx.needs_input_grad[2]:
@@ -195,16 +194,9 @@ class _Convolve(torch.autograd.Function):
 
 
 @inner
-def _cut(count: int, share: int, shared: bool) -> tuple[int, int]:
-    return portion(count, share) if shared else (0, count)
-
-
-@inner
-def _axis(groups: int, positions: int, length: int) -> int:
-    """Return the axis to share out. The rows of a minibatch are too short to cut."""
-    if length > 4 * CHUNK or max(groups, positions) < SHARES:
-        return _TIME
-    return _GROUPS if groups >= SHARES else _POSITIONS
+def _place(job: int, chunks: int, positions: int) -> tuple[int, int, int]:
+    """Return a job's group, chunk of time and position. Neighbouring patches meet in the cache."""
+    return job // (chunks * positions), job // positions % chunks, job % positions
 
 
 @in_shares
@@ -225,46 +217,25 @@ def _forward(
     low, high = (lags - 1, length) if step > 0 else (0, length - lags + 1)
     if high - low < WIDTH:
         low = high = 0
-    count = (high - low) // WIDTH
-    axis = _axis(groups, positions, length)
-    first, last = _cut(count, share, axis == _TIME)
-    lowest, highest = _cut(groups, share, axis == _GROUPS)
-    nearest, furthest = _cut(positions, share, axis == _POSITIONS)
-    together = 4 if axis == _TIME else count + 1  # tiles
-    if last == count and first < last and (high - low) % WIDTH:
-        last += 1  # one more tile, moved back to end at `high`
-    for chunk in range(first, last, together):
-        for g in range(lowest, highest):
-            for p in range(nearest, furthest):
-                for tile in range(chunk, min(chunk + together, last)):
-                    t = min(low + tile * WIDTH, high - WIDTH)
-                    at, b, end = origins[g, p] + t, g * filters, (g + 1) * filters
-                    while b < end:
-                        o = b * stride + p * length + t
-                        if end - b >= 4:
-                            tiles.stream_4(x, offsets, taps, at, weight, bias, b, out, o, stride)
-                            b += 4
-                        elif end - b >= 2:
-                            tiles.stream_2(x, offsets, taps, at, weight, bias, b, out, o, stride)
-                            b += 2
-                        else:
-                            tiles.stream_1(x, offsets, taps, at, weight, bias, b, out, o, stride)
-                            b += 1
-    start, stop = (0, length) if high == low else (0, low) if step > 0 else (high, length)
-    begin, end = _cut(stop - start, share, axis == _TIME)
-    begin, end = start + begin, start + end
-    for g in range(lowest, highest if begin < end else lowest):
-        for n in range(filters):
-            for p in range(nearest, furthest):
-                for t in range(begin, end):
-                    out[g, n, p, t] = bias[g * filters + n]
-                for j in range(channels):
-                    for lag in range(lags):
-                        w, at = weight[g, n, j, lag], origins[g, p] + offsets[j * lags + lag]
-                        since, until = max(begin, step * lag), min(end, length + step * lag)
-                        target, source = np.uint64(since), np.uint64(at + since)
-                        for i in range(np.uint64(max(until - since, 0))):
-                            out[g, n, p, target + i] += w * x[source + i]
+    begin, end = (0, length) if high == low else (0, low) if step > 0 else (high, length)
+    chunks = max(1, -(-(high - low) // _CHUNK))
+    for job in range(*portion(groups * chunks * positions, share)):
+        g, chunk, p = _place(job, chunks, positions)
+        first, origin, b = low + chunk * _CHUNK, origins[g, p], g * filters
+        for start in range(first, min(first + _CHUNK, high), WIDTH):
+            t = min(start, high - WIDTH)  # the last tile is moved back
+            o = b * stride + p * length + t
+            tiles.stream(x, offsets, taps, origin + t, weight, bias, b, filters, out, o, stride)
+        for n in range(filters if chunk == 0 and begin < end else 0):
+            for t in range(begin, end):
+                out[g, n, p, t] = bias[b + n]
+            for j in range(channels):
+                for lag in range(lags):
+                    since, until = max(begin, step * lag), min(end, length + step * lag)
+                    w, target = weight[g, n, j, lag], np.uint64(since)
+                    source = np.uint64(origin + offsets[j * lags + lag] + since)
+                    for i in range(np.uint64(max(until - since, 0))):
+                        out[g, n, p, target + i] += w * x[source + i]
 
 
 @in_shares
@@ -280,41 +251,24 @@ def _weight_gradient(
 ) -> None:
     groups, filters, positions, length = grad.shape
     taps, stride, out = len(offsets), positions * length, sums[share % len(sums)]
-    count = max(length - lags + 1, 0) // LANES
-    low = length - count * LANES
-    axis = _axis(groups, positions, length)
-    first, last = _cut(count, share, axis == _TIME)
-    lowest, highest = _cut(groups, share, axis == _GROUPS)
-    nearest, furthest = _cut(positions, share, axis == _POSITIONS)
-    for chunk in range(first, last, CHUNK // LANES):
-        t, steps = low + chunk * LANES, min(CHUNK // LANES, last - chunk)
-        for g in range(lowest, highest):
-            for p in range(nearest, furthest):
-                at, b, end = origins[g, p] + t, g * filters, (g + 1) * filters
-                while b < end:
-                    i, o = b * stride + p * length + t, b * taps
-                    rows = 4 if end - b >= 4 else 2 if end - b >= 2 else 1
-                    for j in range(0, taps, VECTORS):
-                        if rows == 4:
-                            gradient_4(x, offsets, j, at, steps, grad, i, stride, out, o, taps)
-                        elif rows == 2:
-                            gradient_2(x, offsets, j, at, steps, grad, i, stride, out, o, taps)
-                        else:
-                            gradient_1(x, offsets, j, at, steps, grad, i, stride, out, o, taps)
-                    b += rows
-    begin, end = _cut(low, share, axis == _TIME)
-    for g in range(lowest, highest):
-        for n in range(filters):
-            for p in range(nearest, furthest):
-                for t in range(begin, end):
-                    value = grad[g, n, p, t]
-                    if value == 0:  # the warm-up of a block, as a rule
-                        continue
-                    for j in range(channels):
-                        at = np.uint64(origins[g, p] + offsets[j * lags] + t)
-                        tap = np.uint64(j * lags)
-                        for back in range(np.uint64(min(lags, t + 1))):
-                            out[g, n, tap + back] += value * x[at - back]
+    low = length - max(length - lags + 1, 0) // LANES * LANES  # whole vectors cover the rest
+    chunks = max(1, -(-(length - low) // _CHUNK))
+    unit = chunks * positions if len(sums) == 1 else 1  # shares of one sum take whole groups
+    first, last = portion(groups * chunks * positions // unit, share)
+    for job in range(first * unit, last * unit):
+        g, chunk, p = _place(job, chunks, positions)
+        t, origin, b = low + chunk * _CHUNK, origins[g, p], g * filters
+        steps, at = min(_CHUNK, length - t) // LANES, b * stride + p * length + t
+        tiles.gradient(
+            x, offsets, taps, origin + t, steps, grad, at, stride, filters, out, b * taps
+        )
+        for n in range(filters if chunk == 0 else 0):
+            for t in range(low):
+                value = grad[g, n, p, t]
+                for j in range(channels if value else 0):  # in a block's warm-up it is zero
+                    tap, source = np.uint64(j * lags), np.uint64(origin + offsets[j * lags] + t)
+                    for back in range(np.uint64(min(lags, t + 1))):
+                        out[g, n, tap + back] += value * x[source - back]
 
 
 @in_shares
@@ -335,6 +289,6 @@ def _scatter(
                 at = (g * filters * positions + p) * length + t
                 for j in range(channels):
                     b, o = g * channels + j, rows[g, j, p] * WIDTH
-                    tiles.add_1(grad, offsets, filters, at, weight, weight, b, sums, o, 0)
+                    tiles.add_1(grad, offsets, filters, at, weight, weight, b, 1, sums, o, 0)
         for row in range(len(out)):
             copy(sums[row], out[row, t:])

@@ -118,8 +118,7 @@ def _product(
     w: NDArray, x: NDArray, offsets: NDArray, bias: NDArray, out: NDArray, step: int
 ) -> None:
     """Rows of flat `out`, `step` apart, become w @ rows of flat x. Each is WIDTH long."""
-    for row in range(0, len(w), 4):
-        tiles.filter_4(x, offsets, w.shape[1], 0, w, bias, row, out, row * step, step)
+    tiles.filter_4(x, offsets, w.shape[1], 0, w, bias, 0, len(w), out, 0, step)
 
 
 @inner
@@ -199,6 +198,4 @@ def _backward(
                 for j in range(whole, count):
                     for segment in range(WIDTH):
                         turned[segment * WIDTH + j] = block[j * WIDTH + segment]
-                for row in range(0, rows, 4):
-                    at = row * columns + left
-                    tiles.add_4(turned, lines, WIDTH, 0, weights, zeros, row, target, at, columns)
+                tiles.add_4(turned, lines, WIDTH, 0, weights, zeros, 0, rows, target, left, columns)

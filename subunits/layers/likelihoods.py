@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from subunits.data.recording import Recording, Spans
 from subunits.errors import InputError
 from subunits.kernels.convolution import convolve_each
-from subunits.kernels.deviance import poisson_loss
+from subunits.kernels.poisson import poisson_loss
 from subunits.layers.base import Layer, Role, of_cells
 from subunits.layers.bases import count_lags
 

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from subunits.errors import NotApplicable
-from subunits.kernels.deviance import CEILING, FLOOR, fused_loss
 from subunits.kernels.nonlinearities import softplus
+from subunits.kernels.poisson import CEILING, FLOOR, fused_loss
 from subunits.kernels.runtime import tuned
 from subunits.layers.base import Layer, Role, of_cells
 from subunits.layers.continuous import Gaussian
