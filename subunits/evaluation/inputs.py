@@ -128,9 +128,7 @@ class _Inputs:
         self.mask = train.mask | test.mask
         self.rows = partial(rows_of, rec=rec, mask=self.mask)
         self.trains = self.rows(train.mask[:, None])[:, 0]
-        blocks = np.zeros(rec.bins, int)
-        for shown, label in zip(test.shown, _by_showings(test), strict=False):
-            blocks[shown] = label
+        blocks = test.blocks_by_bin(test.memory + test.ahead)
         self.test_blocks = self.rows(blocks[:, None])[~self.trains, 0]
         self.y, self.known = self.rows(model.likelihood.encode(rec.counts)), self.rows(rec.known)
         self.blocks = TermBlocks(model, rec, self.mask)
@@ -183,11 +181,6 @@ class _Inputs:
             x = np.nan_to_num(self.rows(self.rec.covariates[..., effect.columns]))
             scaled = Block.of(drive * _standard(x).clip(-_FARTHEST, _FARTHEST))
             yield _Part(scaled, self.named(STIMULUS) | {stem(effect.name)})
-
-
-def _by_showings(part: Subset) -> list[NDArray]:
-    ends = np.cumsum([shown.shape[1] for shown in part.shown])[:-1]
-    return np.split(part.blocks, ends) if len(part.counts) else []
 
 
 def _questions(names: list[str]) -> dict[str, list[str]]:

@@ -45,11 +45,10 @@ class Parts:
         later = rec.mask(rec.trials, max(frames - 1 - front.ahead, 0))
         self.blocks = np.full(rec.bins, -1)  # over _BLOCKS, that is the part
         for part, subset in enumerate(subsets):
-            if len(subset.counts):
-                ends = np.cumsum([shown.shape[1] for shown in subset.shown])[:-1]
-                labels = np.split(subset.blocks_for(frames).astype(int), ends)
-                for shown, label in zip(subset.shown, labels, strict=True):
-                    self.blocks[shown] = np.where(subset.mask[shown], part * _BLOCKS + label, -1)
+            labels = subset.blocks_by_bin(frames).astype(int)
+            self.blocks = np.where(
+                subset.mask & (labels >= 0), part * _BLOCKS + labels, self.blocks
+            )
         if 2 * later[self.blocks >= 0].sum() > (self.blocks >= 0).sum():
             self.blocks[~later] = -1
 

@@ -171,15 +171,20 @@ class Subset:
     @cached_property
     def blocks(self) -> NDArray:
         """The block of each scored bin, for a bootstrap."""
-        return self.blocks_for(self.memory + self.ahead)
+        first = np.concatenate([shown[0] for shown in self.shown])
+        return self.blocks_by_bin(self.memory + self.ahead)[first]
 
-    def blocks_for(self, memory: int) -> NDArray:
-        """The same, for errors that are correlated over so many frames."""
-        first, place = np.concatenate([s[0] for s in self.shown]), np.zeros(self.rec.bins, np.int8)
-        place[first] = 1
-        memory = max(memory, int(self.correlation_time / self.rec.upsample) - 1)
-        place[place > 0] = number_blocks(self.rec, self.spans, place > 0, memory)
-        return place[first]
+    def blocks_by_bin(self, memory: int) -> NDArray:
+        """The same for all of the recording's bins, if errors last so many frames; −1 if none."""
+        labels, first = np.full(self.rec.bins, -1, np.int8), np.zeros(self.rec.bins, bool)
+        for shown in self.shown:
+            first[shown[0]] = True
+        if first.any():
+            memory = max(memory, int(self.correlation_time / self.rec.upsample) - 1)
+            labels[first] = number_blocks(self.rec, self.spans, first, memory)
+        for shown in self.shown:
+            labels[shown] = labels[shown[0]]
+        return labels
 
     def of_recording(self, rec: Recording) -> "Subset":
         """The same bins and counts, with the model's inputs taken from another recording."""
