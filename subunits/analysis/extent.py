@@ -31,10 +31,11 @@ class Correlations(NamedTuple):
 
 
 def _features(x: NDArray) -> Iterator[NDArray]:
+    """Of a stimulus (*shape, frames)."""
     yield x
     yield x * x
-    if x[0].size <= _PRODUCT_PIXELS:
-        for axis in range(x.ndim):
+    if x[..., 0].size <= _PRODUCT_PIXELS:
+        for axis in np.roll(range(x.ndim), 1):
             for shift in (1, 2):
                 if x.shape[axis] > shift:
                     yield x * np.roll(x, shift, axis)
@@ -62,27 +63,27 @@ def correlations(rec: Recording, spans: Spans, preprocess: Preprocess) -> Correl
     for first in range(0, len(frames), step):
         at = np.arange(first - lags, first + step + lags)
         index = np.where((at >= 0) & (at < len(frames)), frames[at % len(frames)], -1)
-        x = preprocess(rec.stimulus, index).numpy().T.reshape(size, *preprocess.shape)
+        x, shown = preprocess(rec.stimulus, index).numpy(), (index >= 0).astype(np.float32)
         if not first:  # a few extreme frames would otherwise outweigh all the rest
-            middle = np.median(x[index >= 0], axis=0)
-            limit = _CLIP * np.abs(x[index >= 0] - middle).mean() + 1e-6
+            middle = np.median(x[:, index >= 0], axis=1, keepdims=True)
+            limit = _CLIP * np.abs(x[:, index >= 0] - middle).mean() + 1e-6
         x = np.clip(x - middle, -limit, limit) * (_CLIP / limit)
-        x -= x[index >= 0].mean(0)
-        spikes = fft.rfft(np.pad(y[first : first + step], (lags, 0)), size)[:, None]
-        for i, feature in enumerate(_features(x)):
-            flat = feature.reshape(size, -1)
-            spectrum = fft.rfft((flat - flat[index >= 0].mean(0)) * (index >= 0)[:, None], axis=0)
+        x -= (x @ shown / shown.sum())[:, None]
+        spikes = fft.rfft(np.pad(y[first : first + step], (lags, 0)), size)
+        for i, feature in enumerate(_features(x.reshape(*preprocess.shape, size))):
+            flat = feature.reshape(-1, size)
+            spectrum = fft.rfft((flat - (flat @ shown / shown.sum())[:, None]) * shown)
             if i == len(cross):
                 cross.append(np.zeros_like(spectrum))
-                power.append(np.zeros(len(spectrum)))
+                power.append(np.zeros(len(spikes)))
             cross[i] += spikes * spectrum.conj()
-            power[i] += np.square(np.abs(spectrum)).mean(1)
+            power[i] += np.square(np.abs(spectrum)).mean(0)
 
     scores = []
     for total, spread in zip(cross, power, strict=True):
         if spread.mean() > 1e-3 * power[0].mean():  # the square of a binary stimulus is constant
             smooth = ndimage.gaussian_filter1d(spread, max(2.0, size / 256), mode="mirror")
-            weights = fft.irfft(total / (smooth + _NOISE_FLOOR * smooth.mean())[:, None], size, 0)
+            weights = fft.irfft(total / (smooth + _NOISE_FLOOR * smooth.mean()), size).T
             both = np.stack([weights[:lags], weights[: -lags - 1 : -1]])
             scores.append(_standardise(both).reshape(2, lags, *preprocess.shape))
     return Correlations(*np.stack(scores, 1))
