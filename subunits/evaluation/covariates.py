@@ -23,6 +23,7 @@ from subunits.fitting.modulation import refit_head
 from subunits.fitting.search.candidate import Candidate
 from subunits.layers.base import default_tensor
 from subunits.layers.outputs import Output
+from subunits.layers.terms import FARTHEST
 from subunits.models import Model
 from subunits.training import scoring
 from subunits.training.subsets import Subset
@@ -30,7 +31,6 @@ from subunits.training.subsets import Subset
 _NUDGE = 0.01  # of u, for the slope of F
 _SLIGHT = 0.03  # an effect of one standard deviation that an output's misfit alone can give
 _LOW = 0.01  # the quantile of the drive, down to which a gain may have its origin
-_FARTHEST = 4.0  # standard deviations of a covariate
 _STEPS, _SETTLED, _RIDGE = 20, 0.5, 0.3  # Gauss-Newton steps; the χ² of the last; a precision
 _DRIFT = 4  # the degree of the polynomials of time that every null model has
 _LEFT = 0.02  # of a covariate's variance, which drift and the stimulus must leave
@@ -202,7 +202,7 @@ def _of_cell(
     def dyed(rows: NDArray) -> NDArray:
         return signal.oaconvolve(rows, dye, axes=1)[:, : len(y)]
 
-    z, others = standard(covariates).clip(-_FARTHEST, _FARTHEST), np.vstack([one, standard(others)])
+    z, others = standard(covariates).clip(-FARTHEST, FARTHEST), np.vstack([one, standard(others)])
     bends = unexplained(np.square(z), np.vstack([others, z])) / 2**0.5
     signals = np.vstack([unexplained(z, others), bends * (bends[:, known].std(1)[:, None] > 1e-4)])
     s, shapes = np.vstack([signals, others]), spread * standard(seen)

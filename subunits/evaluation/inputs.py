@@ -25,6 +25,7 @@ from subunits.evaluation.significance import Improvement, untested, verdict
 from subunits.fitting.layout.inputs import effect_of, inputs_of
 from subunits.fitting.recipes import additive
 from subunits.fitting.search.candidate import Candidate
+from subunits.layers.terms import FARTHEST
 from subunits.models import Model
 from subunits.settings import AUTO, Settings, defaults
 from subunits.training import scoring
@@ -40,7 +41,6 @@ _FOLDS, _BLOCKS = 10, 40  # of time: every tenth block is held out in turn
 _LEAST_NATS = 2  # that an input must gain: its priors were set on most of the same data
 _DRIFT = 18  # intervals of the slow level that every null model has
 _FIRM = 1e4  # so that the drift starts smooth
-_FARTHEST = 4.0  # standard deviations of a covariate that scales the gain
 
 
 class Explained(NamedTuple):
@@ -179,7 +179,7 @@ class _Inputs:
         yield _Part(Block.of(_standard(np.c_[drive, bends])), self.named(STIMULUS))
         for effect in self.plain if "covariate_gain" in self.model.terms else ():
             x = np.nan_to_num(self.rows(self.rec.covariates[..., effect.columns]))
-            scaled = Block.of(drive * _standard(x).clip(-_FARTHEST, _FARTHEST))
+            scaled = Block.of(drive * _standard(x).clip(-FARTHEST, FARTHEST))
             yield _Part(scaled, self.named(STIMULUS) | {stem(effect.name)})
 
 

@@ -76,9 +76,7 @@ class Effect(Term):
 
     def features(self, x: Tensor) -> Tensor:
         """Return φ about its centre, (functions, bins), for values x (columns, bins)."""
-        if not self.centre:
-            return self.tuning.dense(x)
-        return self.tuning.dense(x) - x.new_tensor(self.centre)[:, None] * self.tuning(x).known
+        return self.tuning.dense(x, self.centre)
 
     def forward(self, inputs: Inputs) -> Tensor:
         x = inputs.covariates[self.columns]

@@ -22,7 +22,7 @@ from subunits.layers.bases import Basis
 from subunits.layers.priors import Prior, Sparse, differences, squares
 
 _BUMPS, _BUMP_WIDTH = (-1.2, 0.0, 1.2), 0.8  # standard deviations of a covariate
-_FARTHEST = 4.0  # beyond which a gain grows no further
+FARTHEST = 4.0  # the same, beyond which a gain grows no further
 
 
 class Term(Layer):
@@ -248,7 +248,7 @@ class CovariateCurves(Covariates):
         self.weight = nn.Parameter(torch.zeros(cells, functions * len(self.mean)))
 
     def features(self, z: Tensor) -> Tensor:
-        line = [z.clamp(-_FARTHEST, _FARTHEST)] if self.acts == "gain" else []
+        line = [z.clamp(-FARTHEST, FARTHEST)] if self.acts == "gain" else []
         bumps = [(-((z - at) / _BUMP_WIDTH).square() / 2).exp() for at in _BUMPS if self.curved]
         return torch.cat([*line, *bumps])
 

@@ -33,10 +33,11 @@ class TuningBasis(Layer):
     def forward(self, x: Tensor) -> Active:
         raise NotImplementedError
 
-    def dense(self, x: Tensor) -> Tensor:
-        """Return every function's values: (size, bins)."""
-        functions, values, _ = self(x)
-        return values.new_zeros(self.size, x.shape[1]).scatter_add(0, functions, values)
+    def dense(self, x: Tensor, centre: Sequence[float] = ()) -> Tensor:
+        """Return every function's values (size, bins), less any `centre` where x is known."""
+        functions, values, known = self(x)
+        start = -x.new_tensor(centre or [0] * self.size)[:, None] * known
+        return start.scatter_add(0, functions, values)
 
     def grid(self) -> NDArray:
         """Return values (columns, *points) that span those that occurred."""
