@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -29,7 +29,6 @@ class Continuous(Likelihood):
 
     of_counts, has_noise, label, gain_key = False, True, "response", "bits_per_bin"
     carried = ("mean", "scale")
-    log_dispersion: Tensor
 
     def __init__(
         self, mean: ArrayLike = 1.0, scale: ArrayLike = 1.0, indicator: Indicator | None = None
@@ -138,7 +137,7 @@ class Gaussian(Continuous):
 
     name, pins_scale = "gaussian", False
     persistence: Tensor
-    parameter_roles: ClassVar = {"baseline": Role.OBSERVATION}
+    usual_role = Role.OBSERVATION
 
     def __init__(
         self, mean: ArrayLike = 0.0, scale: ArrayLike = 1.0, indicator: Indicator | None = None
@@ -153,7 +152,7 @@ class Gaussian(Continuous):
 
     @property
     def dispersion(self) -> NDArray:
-        return self.scale**2 * self.log_dispersion.exp().cpu().numpy()[:, 0]
+        return self.scale**2 * super().dispersion
 
     def forward(self, activity: Tensor) -> Tensor:
         return super().forward(activity + self.baseline)
@@ -223,10 +222,6 @@ class Gamma(Continuous):
                 f"not, down to {rec.counts[wrong].min():g}. Use likelihood=gaussian, or give the "
                 "signal with its baseline, such as F in place of ΔF/F."
             )
-
-    @property
-    def dispersion(self) -> NDArray:
-        return self.log_dispersion.exp().cpu().numpy()[:, 0]
 
     def _widest(self) -> NDArray:
         return 2 * np.log(self.scale / self.mean)[:, None]

@@ -36,7 +36,7 @@ class Indicator(Layer):
     """
 
     carried = ("lags",)
-    parameter_roles: ClassVar = {"log_decay": Role.OBSERVATION, "log_rise": Role.OBSERVATION}
+    usual_role = Role.OBSERVATION
 
     def __init__(self, window: float, step: float, start: float, cells: int = 1) -> None:
         super().__init__()
@@ -96,6 +96,7 @@ class Likelihood(Layer):
     label: ClassVar[str] = "spikes/s"
     gain_key: ClassVar[str] = "bits_per_spike"
     indicator: Indicator | None
+    log_dispersion: Tensor  # (cells, 1), if it has noise
 
     def __init__(self) -> None:
         super().__init__()
@@ -189,7 +190,7 @@ class Likelihood(Layer):
         raise NotImplementedError
 
     def fit_noise(self, observed: Sequence[Observed]) -> None:
-        self.get_buffer("log_dispersion").copy_(self.estimate(observed).float())
+        self.log_dispersion.copy_(self.estimate(observed).float())
 
     def held_out_noise(self, observed: Iterable[Observed]) -> Tensor:
         """The log dispersion at which the model is scored on these data."""
@@ -207,7 +208,7 @@ class Likelihood(Layer):
     @property
     def dispersion(self) -> NDArray:
         """Each cell's dispersion, or a single zero if the likelihood has none."""
-        return np.zeros(1)
+        return self.log_dispersion.exp().cpu().numpy()[:, 0] if self.has_noise else np.zeros(1)
 
 
 class Poisson(Likelihood):
@@ -236,7 +237,6 @@ class NegativeBinomial(Likelihood):
     """
 
     name, has_noise = "negative_binomial", True
-    log_dispersion: Tensor
 
     def __init__(self, cells: int = 1) -> None:
         super().__init__()
@@ -248,10 +248,6 @@ class NegativeBinomial(Likelihood):
 
     def take(self, cells: Sequence[int]) -> Self:
         return of_cells(self, cells)
-
-    @property
-    def dispersion(self) -> NDArray:
-        return self.log_dispersion.exp().cpu().numpy()[:, 0]
 
     def loss(self, mean: Tensor, y: Tensor, scored: Tensor) -> Tensor:
         return (scored * self._losses(mean, y, (-self.log_dispersion).exp())).sum()
