@@ -95,16 +95,11 @@ def _gauss_transforms(lags: int) -> tuple[Tensor, ...]:
     return tuple(torch.from_numpy(matrix.astype(F)) for matrix in each)
 
 
-def convolve_patches(x: Tensor, patches: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-    """out[n, p, t] = bias[n] + Σ_jl weight[n, j, l] x[patches[j, p], t − l].
-
-    The patches of a regular grid: each is the first one, shifted. They are never copied.
-    """
-    return convolve_rows(x, patches[None], weight[None], bias[None]).squeeze(0)
-
-
 def convolve_rows(x: Tensor, rows: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    """`convolve` of x[rows], where `rows` (groups, channels, positions) are one patch, shifted."""
+    """`convolve` of x[rows], without that copy.
+
+    `rows` (groups, channels, positions) are patches of a regular grid: each is the first, shifted.
+    """
     bias = weight.new_zeros(weight.shape[:2]) if bias is None else bias
     if not _loops_pay(x, weight) or (x.requires_grad and weight.shape[-1] > 1):
         return convolve(functional.embedding(rows, x), weight, bias)  # x[rows], but faster

@@ -18,7 +18,7 @@ from subunits.layers.coupling import CentredCoupling
 from subunits.layers.dynamics import PSC, Adaptation, DivisiveGain, Membrane, Membranes
 from subunits.layers.effects import Effect
 from subunits.layers.features import Features
-from subunits.layers.filters import CentreSurroundFilters, Filters, FreeFilters, SeparableFilters
+from subunits.layers.filters import Filters, FreeFilters
 from subunits.layers.likelihoods import Indicator, Likelihood, NegativeBinomial, Poisson
 from subunits.layers.link import Link
 from subunits.layers.nonlinearities import (
@@ -43,6 +43,7 @@ from subunits.layers.pictures import Conjunctions, NormalisedPooling, PictureFil
 from subunits.layers.preprocess import GazeCalibration, Preprocess
 from subunits.layers.readout import FieldReadout, LocalReadout, Reader, Readout
 from subunits.layers.resampled import Resampled
+from subunits.layers.separable import CentreSurroundFilters, SeparableFilters
 from subunits.layers.terms import (
     Coupling,
     CovariateCurves,

@@ -53,7 +53,7 @@ class ConvFilters(Filters):
         self.register_buffer("patches", patches, persistent=False)
 
     def forward(self, stimulus: Tensor) -> Tensor:
-        g = self.kernel.at(stimulus, self.patches).flatten(0, 1)
+        g = self.kernel(stimulus, self.patches)
         return g * self.weight.view(-1, 1) if self.scaled else g
 
     def respond(self, design: Tensor) -> Tensor:
@@ -61,10 +61,7 @@ class ConvFilters(Filters):
 
     def _unscaled(self, design: Tensor) -> Tensor:
         small = self.kernel.coefficients().flatten(2) * self.kernel.scale[:, None, None]
-        copies = small.new_zeros(len(small), self.patches.shape[1], *design.shape[1:])
-        shape = (*copies.shape[:3], -1)
-        copies.scatter_(3, self.patches.T[:, None].expand(shape), small[:, None].expand(shape))
-        return copies.flatten(0, 1).flatten(1) @ design.flatten(1).T
+        return self._copies(small).flatten(1) @ design.flatten(1).T
 
     def tangents(self, design: Tensor, slopes: Tensor) -> dict[Tensor, Tensor]:
         (samples, bins, functions, pixels), kernels = design.shape, self.kernel.count
@@ -128,12 +125,17 @@ class ConvFilters(Filters):
         return [n // self.patches.shape[1] for n in range(self.count)]
 
     def _spread(self, small: Tensor) -> Tensor:
+        """Return the `_copies`, each at its scale."""
+        copies = self._copies(small)
+        return copies * self.weight.view(-1, *[1] * (copies.ndim - 1))
+
+    def _copies(self, small: Tensor) -> Tensor:
         """(kernels, n, *kernel.space) to (count, n, *space)."""
-        kernels, rows, positions = *small.shape[:2], self.patches.shape[1]
-        require_layer(self.count * rows * math.prod(self.space), "The kernels' copies")
-        shape = (kernels, positions, rows, -1)
-        values = small.reshape(kernels, 1, rows, -1) * self.weight.view(kernels, -1, 1, 1)
-        whole = small.new_zeros(*shape[:3], math.prod(self.space))
+        kernels, rows = small.shape[:2]
+        require_layer(self.count * rows * self.frame_pixels, "The kernels' copies")
+        shape = (kernels, self.patches.shape[1], rows, -1)
+        values = small.reshape(kernels, 1, rows, -1).expand(shape)
+        whole = small.new_zeros(*shape[:3], self.frame_pixels)
         whole = whole.scatter(3, self.patches.T[None, :, None].expand(shape), values)
         return whole.view(self.count, rows, *self.space)
 

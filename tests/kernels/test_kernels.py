@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from hypothesis import strategies as st
 
 from subunits import layers
 from subunits.kernels import compiling, convolution, tiles
-from subunits.kernels.convolution import convolve, convolve_patches, convolve_segments
+from subunits.kernels.convolution import convolve, convolve_rows, convolve_segments
 from subunits.kernels.nonlinearities import hinges
 from subunits.kernels.runtime import tuned
 from subunits.kernels.spectral import convolve_spectrally
@@ -21,7 +22,14 @@ from subunits.kernels.spikes import after_spikes
 few = st.integers(1, 3)
 
 
-@given(few, st.integers(1, 7), few, few, st.integers(1, 40), st.integers(1, 3000))
+@given(
+    st.sampled_from([1, 3, 17]),
+    st.integers(1, 13),
+    few,
+    few,
+    st.integers(1, 40),
+    st.integers(1, 3000),
+)
 def test_convolution_equals_its_twin(groups, filters, channels, positions, lags, length):
     x = torch.randn(groups, channels, positions, length)
     weight = torch.randn(groups, filters, channels, lags)
@@ -37,7 +45,9 @@ def test_convolution_equals_numpy(lags):
 
 def test_patches_equal_their_twin():
     x, patches = torch.randn(9, 700), torch.arange(9).unfold(0, 3, 2).T
-    assert_equals_twin(lambda w: convolve_patches(x, patches, w, w[:, 0, 0]), torch.randn(2, 3, 5))
+    assert_equals_twin(
+        partial(convolve_rows, x, patches[None]), torch.randn(1, 2, 3, 5), torch.randn(1, 2)
+    )
 
 
 @given(few, st.integers(1, 40000), st.integers(1, 6))

@@ -121,3 +121,9 @@ def test_a_singular_or_indefinite_matrix_still_gives_a_way_down(block):
     matrix, b = BlockMatrix.of(Partition([np.arange(2)], 2), [np.array(block, float)]), np.ones(2)
     x = matrix.solver()(b)
     assert np.isfinite(x).all() and x @ b > 0 and np.isfinite(matrix.inverse().values).all()
+
+
+def test_filters_without_tangents_of_their_own_get_those_of_autograd():
+    torch.manual_seed(0)
+    objective = objective_of(randomise(built("glm", REC, filters="centre_surround"), 0.05), REC)
+    assert_near(whole(objective), by_autograd(objective), 0.003)
