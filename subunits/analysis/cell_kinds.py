@@ -14,7 +14,8 @@ from scipy.special import betainc
 from subunits.analysis.drives import linear_fields
 from subunits.data.recording import Recording
 from subunits.errors import InputError
-from subunits.models.base import Encoder, Model, require_encoder
+from subunits.models.base import Model
+from subunits.models.encoder import Encoder, require_encoder
 from subunits.models.separate import join_filters
 
 _FRAMES, _VALUES, _MOST_LAGS = 8000, 2**24, 60

@@ -10,7 +10,8 @@ from scipy import fft
 from subunits.data import checks
 from subunits.data.recording import Recording
 from subunits.errors import InputError
-from subunits.models.base import Model, require_encoder
+from subunits.models.base import Model
+from subunits.models.encoder import require_encoder
 
 _NOISE_VALUES = 2**23
 _STRETCH_BINS, _STRETCHES = 2048, 8

@@ -13,7 +13,7 @@ from subunits.data import checks, foreign
 from subunits.data.recording import Recording
 from subunits.errors import InputError
 from subunits.models import Encoder, raw
-from subunits.models.base import require_encoder
+from subunits.models.encoder import require_encoder
 
 _BATCH_VALUES = 2**21  # of stimulus in one pass
 _WIDER = 16  # a network holds about so many values for each value of the stimulus

@@ -23,7 +23,7 @@ from subunits.io.records import FORMAT_VERSION, METRICS_FILE, MODEL_FILE
 from subunits.layers.base import CARRIED, Layer, steady
 from subunits.layers.features import USER_MODULE, is_pretrained
 from subunits.models import Encoder
-from subunits.models.base import require_encoder
+from subunits.models.encoder import require_encoder
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:

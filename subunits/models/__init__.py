@@ -3,11 +3,12 @@
 # ruff: noqa: F401 (each import is a public name)
 
 from subunits.models.additive import Additive
-from subunits.models.base import Encoder, Model
+from subunits.models.base import Model
 from subunits.models.cbsm import CBSM
 from subunits.models.clustering import Clustering
 from subunits.models.conv import Conv
 from subunits.models.core import Core
+from subunits.models.encoder import Encoder
 from subunits.models.energy import Energy
 from subunits.models.glm import GLM
 from subunits.models.gnm import GNM

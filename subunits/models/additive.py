@@ -6,7 +6,8 @@ from torch import Tensor
 
 from subunits.layers.outputs import Output
 from subunits.layers.preprocess import Preprocess
-from subunits.models.base import Model, Terms, cells_at
+from subunits.models.base import Model, Terms
+from subunits.models.encoder import cells_at
 
 
 class Additive(Model):

@@ -92,11 +92,8 @@ class CBSM(SignedModel):
     def warm_up(self) -> int:
         return super().warm_up + math.ceil(self.membrane.memory / self.preprocess.dt)
 
-    def filters(self) -> NDArray:
-        return UNIT * super().filters()
-
-    def distinct_filters(self) -> NDArray:
-        return UNIT * super().distinct_filters()
+    def kernels_of(self, bank: Filters) -> Tensor:
+        return UNIT * bank.kernels()
 
     def conductances(self, rec: Recording, capacitance: float | None = None) -> NDArray:
         """Return the excitatory and the inhibitory conductance over time: (bins, 2).

@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from subunits.layers import Exponential, Filters, Preprocess
-from subunits.layers.base import Role, of_cells
+from subunits.layers.base import Role
 from subunits.layers.outputs import Output
-from subunits.models.base import Model, Terms, cells_at
+from subunits.models.base import Model, Terms
+from subunits.models.encoder import cells_at
 
 
 class Clustering(Model):
@@ -72,8 +73,7 @@ class Clustering(Model):
     def __getitem__(self, cell: int | slice | Sequence[int]) -> "Clustering":
         """The model of some cells, which takes `rec.cell(i)`. It shares the bank with this one."""
         rows = cells_at(cell, self.cells)
-        terms = {name: of_cells(term, rows) for name, term in self.terms.items()}
-        some = self.rebuilt(output=self.output.take(rows), terms=terms)
+        some = self.rebuilt(output=self.output.take(rows), terms=self.terms_of(rows))
         for name, parameter in self.named_parameters(recurse=False):
             setattr(some, name, nn.Parameter(parameter.detach()[rows]))
         return some

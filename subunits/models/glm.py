@@ -1,10 +1,8 @@
 """The generalized linear model, and the linear-nonlinear model."""
 
-import numpy as np
-from numpy.typing import NDArray
 from torch import Tensor
 
-from subunits.layers.base import of_cells
+from subunits.layers import Filters
 from subunits.layers.outputs import LinearOutput
 from subunits.models.base import Model
 
@@ -26,18 +24,13 @@ class GLM(Model):
     def drive(self, stimulus: Tensor) -> Tensor:
         return self.bank(stimulus)
 
-    def _gains(self) -> NDArray:
+    def kernels_of(self, bank: Filters) -> Tensor:
         """Under a linear output, a filter is given in the response's units."""
+        kernels = bank.kernels()
         if not isinstance(self.output, LinearOutput):
-            return np.ones(1, np.float32)
-        beta = self.output.log_beta.detach().exp().cpu().numpy()[:, 0]
-        return (beta * self.likelihood.scale).astype(beta.dtype)  # type: ignore[operator]
-
-    def filters(self) -> NDArray:
-        return (super().filters().T * self._gains()).T
-
-    def distinct_filters(self) -> NDArray:
-        return (super().distinct_filters().T * self._gains()).T
+            return kernels
+        gains = self.output.log_beta.exp()[:, 0] * kernels.new_tensor(self.likelihood.scale)
+        return kernels * gains.view(-1, *[1] * (kernels.ndim - 1))
 
     def roles(self) -> list[str]:
         return ["linear"] * self.cells
@@ -45,6 +38,5 @@ class GLM(Model):
     def holding(self, cell: int) -> tuple[Model, int]:
         if self.cells == 1:
             return self, 0
-        terms = {name: of_cells(term, [cell]) for name, term in self.terms.items()}
         bank, output = self.bank.take([cell]), self.output.take([cell])
-        return self.rebuilt(bank=bank, output=output, terms=terms), 0
+        return self.rebuilt(bank=bank, output=output, terms=self.terms_of([cell])), 0

@@ -15,8 +15,9 @@ from subunits.layers import ConvFilters, Filters, LocalReadout, Preprocess, Read
 from subunits.layers.base import retimed
 from subunits.layers.bases import RATE_TOLERANCE
 from subunits.layers.outputs import Output
-from subunits.models.base import Model, Terms, cells_at
+from subunits.models.base import Model, Terms
 from subunits.models.core import Core
+from subunits.models.encoder import cells_at
 
 
 class Network(Model):

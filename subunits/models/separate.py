@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 from subunits.data.recording import Recording
 from subunits.errors import InputError
-from subunits.models.base import Encoder, Model, cells_at
+from subunits.models.base import Model
+from subunits.models.encoder import Encoder, cells_at
 from subunits.models.network import Network
 
 
@@ -67,7 +68,9 @@ class SeparateCells(Encoder):
                 "For one cell alone, use model[i], or name the run's checkpoints/cell0.safetensors "
                 "and so on."
             )
-        for cell, model in enumerate(self):
+        if network := self.shared():
+            network.check(rec)
+        for cell, model in self.own_models().items():
             model.check(rec.cell(cell))
 
     def forward(
@@ -76,15 +79,23 @@ class SeparateCells(Encoder):
         """As `Model.forward`, for all the cells. Coupling reads the other cells' `counts`."""
         if counts is not None and counts.shape[-1] != len(self):
             raise InputError(f"counts must end in {len(self)} cells, but is {tuple(counts.shape)}.")
-        each = (_call_cell(model, n, inputs, counts, covariates) for n, model in enumerate(self))
-        return torch.cat(list(each), -1)
+        network = self.shared()
+        rates = dict(enumerate(network(inputs, counts, covariates).unbind(-1))) if network else {}
+        for cell, model in self.own_models().items():
+            rates[cell] = _call_cell(model, cell, inputs, counts, covariates)[..., 0]
+        return torch.stack(list(rates.values()), -1)
 
     def predict(self, rec: Recording | ArrayLike) -> NDArray:
         """(bins, cells) in spikes/s, for a recording or for bare frames."""
-        if not isinstance(rec, Recording):
-            return np.concatenate([model.predict(rec) for model in self], -1)
-        self.check(rec)
-        return np.concatenate([model.predict(rec.cell(n)) for n, model in enumerate(self)], -1)
+        if isinstance(rec, Recording):
+            self.check(rec)
+        network = self.shared()
+        rates = dict(enumerate(np.moveaxis(network.predict(rec), -1, 0))) if network else {}
+        for cell, model in self.own_models().items():
+            rates[cell] = model.predict(rec.cell(cell) if isinstance(rec, Recording) else rec)[
+                ..., 0
+            ]
+        return np.stack(list(rates.values()), -1)
 
     def filters(self) -> NDArray:
         """Every cell's filters in turn, with zeros beyond a shorter window."""
@@ -143,23 +154,3 @@ class MixedCells(SeparateCells):
 
     def own_models(self) -> dict[int, Model]:
         return {cell: self[cell] for cell in self.apart}
-
-    def check(self, rec: Recording) -> None:
-        self.network.check(rec)
-        for cell in self.apart:
-            self[cell].check(rec.cell(cell))
-
-    def forward(
-        self, inputs: Tensor, counts: Tensor | None = None, covariates: Tensor | None = None
-    ) -> Tensor:
-        rates = list(self.network(inputs, counts, covariates).split(1, -1))
-        for cell in self.apart:
-            rates[cell] = _call_cell(self[cell], cell, inputs, counts, covariates)
-        return torch.cat(rates, -1)
-
-    def predict(self, rec: Recording | ArrayLike) -> NDArray:
-        rates = self.network.predict(rec)
-        for cell in self.apart:
-            given = rec.cell(cell) if isinstance(rec, Recording) else rec
-            rates[..., cell] = np.asarray(self[cell].predict(given))[..., 0]
-        return rates

@@ -10,7 +10,8 @@ from torch import nn
 
 from subunits.data.recording import Recording
 from subunits.errors import InputError
-from subunits.models.base import Encoder, Model
+from subunits.models.base import Model
+from subunits.models.encoder import Encoder
 
 
 class Sessions(Encoder):

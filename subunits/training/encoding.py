@@ -14,7 +14,8 @@ from subunits.errors import InputError
 from subunits.io import storage
 from subunits.io.records import check_version
 from subunits.models import Model
-from subunits.models.base import Scoring, require_encoder
+from subunits.models.base import Scoring
+from subunits.models.encoder import require_encoder
 from subunits.models.raw import without_autocast
 from subunits.settings import AUTO, RULES, Settings, defaults, module_defaults, override
 from subunits.training import scoring

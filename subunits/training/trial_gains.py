@@ -13,7 +13,7 @@ from subunits.data.recording import Recording, require_spikes
 from subunits.errors import InputError
 from subunits.layers.base import default_tensor
 from subunits.models import Model
-from subunits.models.base import require_encoder
+from subunits.models.encoder import require_encoder
 from subunits.training.lbfgs import minimise
 
 _STRENGTHS = (1e5, 1e4, 1e3, 1e2, 1e1)

@@ -12,7 +12,7 @@ from subunits.data import covariates, matching
 from subunits.data.recording import Recording, require_recording
 from subunits.data.targets import Target, columns_named, target_of
 from subunits.errors import InputError
-from subunits.models.base import Encoder, require_encoder
+from subunits.models.encoder import Encoder, require_encoder
 
 _PRIOR_VALUES, _TRIED_FRAMES = 2**23, 4000  # of `like`: for the prior, and for the tempering
 
