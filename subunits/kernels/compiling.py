@@ -55,7 +55,7 @@ class _Cache(FunctionCache):
         return suppress(OSError)
 
 
-def compiled(function: Callable[..., Any], **options: bool) -> Any:
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile with Numba, and cache the result on disk wherever a folder can be written."""
     function.__qualname__ += f"_{build_key()}"  # which names its files in the cache
     loop: Any = numba.njit(**options, **_OPTIONS)(function)

@@ -13,14 +13,9 @@ _LN2_HIGH, _LN2_LOW = F(0.693359375), F(math.log(2) - 0.693359375)  # the first 
 _EXP = tuple(F(1 / math.factorial(n)) for n in range(8))
 _ATANH = tuple(F(2 / n) for n in range(1, 16, 2))
 _ROOT_HALF = Bits(F(0.5**0.5).view(Bits))
+_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
-inlined = numba.njit(
-    forceinline=True,
-    no_cpython_wrapper=True,
-    no_cfunc_wrapper=True,
-    error_model="numpy",
-    fastmath={"contract"},
-)
+inlined = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"}, **_NO_WRAPPERS)
 
 
 def _reinterpret(source: Any, target: Any) -> Any:
