@@ -212,6 +212,7 @@ RULES: dict[str, Rule] = {
     "refit": _FLAG,
     "verdicts": choice(AUTO, True, False),
     "smooth_history": _AMOUNT,
+    "smooth_covariates": _AMOUNT,
     **dict.fromkeys(
         ["smooth_time", "smooth_space", "l1", "lnl1", "ridge", "smooth_upstream"],
         Rule(float, words=(AUTO,), listing="one for each subunit"),

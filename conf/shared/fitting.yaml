@@ -14,3 +14,4 @@ l1: auto
 lnl1: auto
 ridge: auto
 smooth_history: auto
+smooth_covariates: auto

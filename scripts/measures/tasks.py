@@ -222,7 +222,7 @@ def nemos() -> Lines:
         rec.under(su.Split(*np.array([[[0, cut]], [[cut, rec.bins]]]), np.zeros((0, 2), int))),
         1e-6,
     )
-    keys = {"covariate_basis": "map", "smooth_history": strength, "refit": False, "folds": 1}
+    keys = {"covariate_basis": "map", "smooth_covariates": strength, "refit": False, "folds": 1}
     began = time.process_time()
     fit = su.fit("ln", rec, **keys, verdicts=False, **ONE_CORE)
     ours, counts = time.process_time() - began, rec.counts[:cut]

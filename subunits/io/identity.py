@@ -25,7 +25,8 @@ def identity_of(
     Run folders hold it, so a change to what goes into it would keep them from being resumed.
     """
     recs = [data] if isinstance(data, Recording) else list(data.values())
-    named = [pair for pair in settings.items() if pair != ("covariate_basis", None)]
+    unset = [("covariate_basis", None), ("smooth_covariates", "auto")]  # which older runs lack
+    named = [pair for pair in settings.items() if pair not in unset]
     task = repr((sorted(named), run.seed, run.val, run.test, recs[0].dt))
     task += "" if run.split_by == "trials" else run.split_by
     task += "" if isinstance(data, Recording) else repr((list(data), run.share))

@@ -109,7 +109,7 @@ class Effect(Term):
         def cost() -> Tensor:
             return squares(weight.movedim(axis, -1) @ matrix.T, 3)
 
-        return Prior("smooth_history", weight, cost, {axis: operator})
+        return Prior("smooth_covariates", weight, cost, {axis: operator})
 
     @torch.no_grad()
     def retime(self, dt: float, upsample: int) -> None:

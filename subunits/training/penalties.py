@@ -32,6 +32,7 @@ SMOOTH = {
     "smooth_psc": 5,
     "balance": 1e-4,
     "smooth_history": 0.01,
+    "smooth_covariates": 0.01,
 }
 PENALTIES = (*SPARSE, *SMOOTH)
 SHAPING = (*SPARSE, "smooth_time", "smooth_space", "smooth_pooling", "ridge_kernel")  # of filters

@@ -186,7 +186,7 @@ def test_a_response_of_one_bin_is_not_smoothed_away():
 def test_a_named_strength_gives_the_penalised_fit_of_statsmodels():
     rec = session()[0].cell(0)
     rec = su.Recording(counts=rec.counts, dt=DT, covariates={"heading": rec.covariates[:, 0]})
-    fit = su.fit("ln", rec, covariate_basis="circular", smooth_history=1e-4, refit=False)
+    fit = su.fit("ln", rec, covariate_basis="circular", smooth_covariates=1e-4, refit=False)
     (effect,), train = fit.model.head.effects().values(), rec.mask(fit.metrics["split"]["train"], 0)
     x = effect.features(torch.tensor(rec.covariates.T).float()).T.double().numpy()
     prior = sum(each.gram(effect.weight.shape).toarray() for each in effect.priors())

@@ -28,8 +28,7 @@ _SOLVABLE = layers.Effect | layers.SpikeHistory | layers.Coupling | layers.Drift
 
 def stage_for(terms: Collection[str], settings: Settings, anchored: bool = False) -> Stage:
     """Return the stage that solves for these terms and the threshold."""
-    strength = settings.named("smooth_history", None)
-    solver = partial(AdditiveSolver, terms=list(terms), strength=strength, anchored=anchored)
+    solver = partial(AdditiveSolver, terms=list(terms), settings=settings, anchored=anchored)
     return Stage("inputs", Role.TERM | Role.THRESHOLD, learns=False, inner=True, solver=solver)
 
 

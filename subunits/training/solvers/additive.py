@@ -17,6 +17,7 @@ from subunits.layers.terms import Term
 from subunits.limits import require_room
 from subunits.models import Additive, Model
 from subunits.models.base import Scoring
+from subunits.settings import Settings
 from subunits.training import scoring
 from subunits.training.penalised import Block, PenalisedRegression, Penalties
 from subunits.training.solvers.base import Solver, Step
@@ -103,8 +104,8 @@ class TermBlocks:
 class AdditiveSolver(Solver):
     """Solves for the named `terms` and the threshold in one round, with the rest held.
 
-    The evidence sets the priors, unless a `strength` is given. Under `anchored`, they act on the
-    change from the present weights.
+    The evidence sets the priors, unless `settings` name their strength. Under `anchored`, they act
+    on the change from the present weights.
     """
 
     uses_curvature = False
@@ -113,11 +114,11 @@ class AdditiveSolver(Solver):
         self,
         *arguments: Any,
         terms: Collection[str],
-        strength: float | None = None,
+        settings: Settings,
         anchored: bool = False,
     ) -> None:
         super().__init__(*arguments)
-        self.free, self.strength, self.anchored = set(self.objective.free), strength, anchored
+        self.free, self.settings, self.anchored = set(self.objective.free), settings, anchored
         named: Any = self.model.terms.items()
         self.terms = {name: t for name, t in named if name in terms and t.weight in self.free}
 
@@ -137,7 +138,7 @@ class AdditiveSolver(Solver):
         pinned |= model.output.threshold not in self.free
         for cell in np.flatnonzero(data.by_cell).tolist():
             link = partial(link_of, model.output.take([cell]).cpu().double())
-            start = [self._started(blocks(term, cell)) for term in self.terms.values()]
+            start = [self._started(term, blocks(term, cell)) for term in self.terms.values()]
             given = y[:, cell], known[:, cell], link, rec.spiking, offsets[:, cell]
             found = PenalisedRegression(start, *given, pinned=pinned).fit()
             model.output.threshold[cell] -= found.intercept
@@ -147,9 +148,9 @@ class AdditiveSolver(Solver):
         scoring.fit_noise(model, data)
         self.loss, self.converged = -scoring.rough_nats(model, data) / data.spikes, True
 
-    def _started(self, block: Block) -> Block:
-        if self.strength is not None:
-            nats = 2 * self.strength * self.objective.data.spikes
+    def _started(self, term: Term, block: Block) -> Block:
+        if (strength := self.settings.named(term.priors()[0].name, None)) is not None:
+            nats = 2 * strength * self.objective.data.spikes
             block = block._replace(strengths=np.full(len(block.strengths), nats), learns=False)
         return block._replace(centre=block.weights) if self.anchored else block
 
