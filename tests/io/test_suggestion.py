@@ -120,6 +120,21 @@ def test_a_table_of_times_and_values_is_a_covariate(name, jitter, proposal):
     assert rec.covariate_names == [name] and (rec.counts == COUNTS).all()
 
 
+def test_covariates_may_lie_in_further_files(proposal):
+    times = DT * np.arange(-5, 305)
+    for name, values in {"speed": np.sin(times), "pupil": np.cos(times)}.items():
+        table = np.c_[times, values]
+        np.savetxt(f"{name}.csv", table, "%g", ",", header=f"time,{name}", comments="")
+    keys = proposal("movie.npy", "spikes.csv", "speed.csv")
+    assert keys == proposal("movie.npy", "speed.csv", "spikes.csv")
+    rec = su.read(**keys | {"dt": DT})
+    assert rec.covariate_names == ["speed"] and (rec.counts == COUNTS).all()
+    rec = su.read(**proposal("rate.mat", "speed.csv", "pupil.csv"))
+    assert rec.covariate_names == ["speed", "pupil"]
+    io.savemat("both.mat", {"rho": COUNTS, "dt": DT, "eye": {"pupil": np.cos(times[5:-5])}})
+    assert proposal("both.mat", "speed.csv")["covariates"] == ["eye.pupil", "speed.csv"]
+
+
 def test_a_table_of_times_and_traces_is_a_response(proposal):
     times = DT * (np.arange(300) + 0.5)
     np.savetxt("roi.csv", np.c_[times, np.sin(times)], "%g", ",", header="time,dff", comments="")

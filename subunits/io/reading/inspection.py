@@ -3,6 +3,7 @@
 import itertools
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -48,18 +49,26 @@ def _summary(variable: Variable) -> tuple[str, str, str]:
     return shape, kind, " to ".join(extremes) + note
 
 
-def suggest(file: Variables, spikes: Variables | None, decimal: str | None) -> tuple[Options, str]:
+def suggest(
+    file: Variables,
+    spikes: Variables | None,
+    decimal: str | None,
+    covariates: Sequence[Variables] = (),
+) -> tuple[Options, str]:
     """Propose keys of `data=file`, and try them.
 
     Args:
         file: The stimulus's file.
         spikes: The file of the spikes or the response, if it is another.
         decimal: The decimal mark of text files, if the user named it.
+        covariates: Further files, which hold covariates.
 
     Returns:
         The first keys that read the files, or else the likeliest, and a report on the attempt.
     """
     given: Options = {"path": file.path} | ({"decimal": decimal} if decimal else {})
+    further = [each.path for each in covariates]
+    given |= {"covariates": further} if further else {}
     if not guesses.is_covariate(last := spikes or file):
         options, report = _first_that_reads(given, file, spikes)
         for each in (file, spikes) if spikes else [file] if options["path"] == BLANK else []:
@@ -67,7 +76,8 @@ def suggest(file: Variables, spikes: Variables | None, decimal: str | None) -> t
                 remedy = f"give it as data.covariates=[{each.path}] instead"
                 report += f"\nIf {each.path} holds a covariate, {remedy}."
         return options, report
-    given, (clock, columns) = given | {"covariates": [last.path]}, guesses.timed_columns(last)
+    given |= {"covariates": [last.path, *further]}
+    clock, columns = guesses.timed_columns(last)
     options, report = given | {"path": BLANK}, f"Give the file of the spikes for {BLANK}."
     if spikes:
         options, report = _first_that_reads(given, file, None)
@@ -82,6 +92,8 @@ def _first_that_reads(given: Options, file: Variables, spikes: Any) -> tuple[Opt
     failed: list[tuple[Options, str]] = []
     for guess in itertools.islice(guesses.guesses(file, spikes), _MOST_GUESSES):
         options = given | (_with_path(guess, spikes) if spikes else guess)
+        if "covariates" in given and "covariates" in guess:
+            options["covariates"] = [*guess["covariates"].values(), *given["covariates"]]
         options |= _colour(file, guess.get("stimulus", "stimulus"))
         try:
             return _try(options)
