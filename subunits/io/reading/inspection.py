@@ -84,7 +84,8 @@ def suggest(
     return options, (
         f"{last.path} holds values at times, and is taken as a covariate. If it is a stimulus, "
         f"run: subunits-inspect {last.path} SPIKES. If it is a response, set data.response_path to "
-        f"it, with data.response={columns[0]} data.response_times={clock}.\n{report}"
+        f"it, data.response to its column {columns[0]!r}, and data.response_times to {clock!r}."
+        f"\n{report}"
     )
 
 
