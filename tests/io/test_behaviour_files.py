@@ -135,7 +135,7 @@ def test_the_unit_of_the_spikes_is_not_forced_on_other_files(factor, unit, tmp_p
     np.savez("a.npz", stimulus=BASE["stimulus"], spike_times=1000 * MIDDLES[::7], dt=0.01)
     pd.DataFrame({"time": factor * TIMES, "speed": np.sin(TIMES)}).to_csv("wheel.csv", index=False)
     pd.DataFrame({"time": factor * MIDDLES[[100, 500]]}).to_csv("cue.csv", index=False)
-    with pytest.warns(su.SubunitsWarning, match=f"state no unit.*taken as {unit}\\."):
+    with pytest.warns(su.SubunitsWarning, match=f"no unit.*of the spikes.*as {unit}\\."):
         rec = su.read("a.npz", time_unit="ms", covariates=["wheel.csv"], events="cue.csv")
         swapped = {"spikes_path": "a.npz", "covariates": ["speed"], "stimulus": [], "dt": 0.01}
         alone = su.read("wheel.csv", time_unit="ms", **swapped)

@@ -207,7 +207,11 @@ class Source:
         named = self.options[key]
         if named == "s" or file is (self.spike_file if key == "time_unit" else self.files[0]):
             return named
-        doubt = f"The times in {file.path} state no unit, and data.{key} is for another file's."
+        whose = "spikes" if key == "time_unit" else "frames"
+        doubt = (
+            f"The times in {file.path} state no unit, and data.{key} applies only to the file of "
+            f"the {whose}."
+        )
         remedy = "State it in their name or header, as in time_s or time_ms."
         if not self.latest:
             raise InputError(f"{doubt} {remedy}")
