@@ -274,8 +274,10 @@ class Recording(Arrays):
         timing = f"{self.frames * self.dt:.4g} s at {1 / self.dt:.4g} frames/s"
         repeats = f"up to {self.repeats} repeats, " if self.repeats > 1 else ""
         shape = " × ".join(map(str, self.space)) or "full field"
+        shape += f" value{'s' if self.space != (1,) else ''}" if len(self.space) == 1 else ""
         shape += " in colour" if self.channels is not None else ""
-        inputs = [f"stimulus {shape}" if self.has_stimulus else "no stimulus"]
+        stimulus = f"stimulus of {shape}" if len(self.space) == 1 else f"stimulus {shape}"
+        inputs = [stimulus if self.has_stimulus else "no stimulus"]
         if self.covariate_kinds or not self.has_stimulus:
             inputs.append(f"inputs {' '.join(dict.fromkeys(map(stem, self.covariate_names)))}")
         shown = f"{timing}, {', '.join(inputs)}, {trials} trial{('s' if trials > 1 else '')}"

@@ -90,3 +90,11 @@ def test_repeats_never_put_one_stimulus_in_two_parts():
     rec = su.Recording(stimulus, np.ones(4000), dt=1, trial_starts=np.arange(20) * 200)
     seen = [set(stimulus[rec.frame_mask(part)]) for part in split_recording(rec, 0.2, 0.2)]
     assert [len(values) for values in seen] == [120, 40, 40]
+
+
+@pytest.mark.parametrize(
+    ("space", "words"), [((), "full field"), ((12,), "of 12 values"), ((3, 4), "3 × 4")]
+)
+def test_the_summary_says_what_a_frame_holds(space, words):
+    stimulus = np.random.default_rng(0).normal(size=(50, *space))
+    assert f", stimulus {words}, " in repr(su.Recording(stimulus, np.ones(50, int), dt=0.01))
