@@ -41,6 +41,11 @@ _CHANGES = {
 }
 _LISTED_CELLS = 32
 NOT_SHOWN = "“Not shown” does not mean absent: the effect may be too small for these data to show."
+COVARIATE_TESTS = (
+    "A star marks a gain or an offset that is shown. The stars and p come from the whole "
+    "recording, so a covariate can matter although the interval of its improvement, on the test "
+    "data alone, includes 0. An offset that the gain could explain gets no star."
+)
 
 
 def _plain(text: str) -> str:
@@ -329,5 +334,7 @@ def print_scores(metrics: Metrics) -> None:
         print_table(*verdict_table(metrics))
     if metrics.get("covariates"):
         print_table(*covariate_table(metrics))
+        if any(found.get("gain") for found in metrics["covariates"].values()):
+            print(COVARIATE_TESTS)
     for sentence in discoveries(metrics):
         print(sentence)

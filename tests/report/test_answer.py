@@ -65,6 +65,18 @@ def test_the_report_and_the_terminal_open_with_the_minimal_model(page_of, capsys
     np.testing.assert_array_equal(exported, fit.readings["cell0_filters"])
 
 
+@pytest.mark.parametrize("plain", [True, False])
+def test_the_stars_of_a_plain_covariate_are_explained(plain, page_of, capsys):
+    effect = {"answer": True, "size": 0.2, "interval": [0.1, 0.3], "p": 0.001}
+    speed = SHOWN | ({"gain": effect, "offset": effect | {"answer": False}} if plain else {})
+    fit = answered()
+    fit.metrics["covariates"] = {"speed": speed}
+    page = page_of(fit)
+    summary.print_scores(fit.metrics)
+    for text in (page, capsys.readouterr().out):
+        assert (summary.COVARIATE_TESTS in text) == plain
+
+
 def test_a_small_model_that_keeps_too_little_does_not_speak(page_of):
     page = page_of(answered(minimal=SMALL | {"kept": 0.699}))
     assert "No small model is enough for the cell: the best keeps only 69%" in page
