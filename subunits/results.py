@@ -89,7 +89,8 @@ class Fit:
 
         The filters and the subunits' nonlinearities are those of the minimal model, where one
         speaks for the cell. All else is of the full model. What is not shown to be real is faint,
-        and marked. A loaded fit has no prediction, until you set its `recording`.
+        and marked. Set a loaded fit's `recording` first, or it has no prediction, and its output
+        nonlinearity covers drives that the cell may never reach.
 
         Args:
             cell: the cell's place in its recording, counted from 0.

@@ -77,6 +77,13 @@ def test_the_stars_of_a_plain_covariate_are_explained(plain, page_of, capsys):
         assert (summary.COVARIATE_TESTS in text) == plain
 
 
+def test_an_output_nonlinearity_says_if_its_range_is_not_from_data():
+    rec = su.datasets.on_off(duration=20)
+    model = su.Fit.load(OLD / "run").model
+    assert su.plots.output(model).get_xlabel() == "drive (range not from data)"
+    assert su.plots.output(model, rec).get_xlabel() == "drive"
+
+
 def test_a_small_model_that_keeps_too_little_does_not_speak(page_of):
     page = page_of(answered(minimal=SMALL | {"kept": 0.699}))
     assert "No small model is enough for the cell: the best keeps only 69%" in page

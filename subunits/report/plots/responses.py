@@ -109,6 +109,8 @@ def output(
     """
     link, curves = find_layer(model, Link), output_curves(model, rec)
     along = "feature" if link and link.features == 1 else "drive"
+    if curves.inputs is None and along == "drive":  # the cell may never reach these rates
+        along = "drive (range not from data)"
     ax = _curve(curves, cell, along, model.likelihood.label)(ax)
     if rec and curves.inputs is not None and not model.likelihood.indicator:
         rec = model.head.prepare(rec).end_to_end()
