@@ -59,40 +59,8 @@ def convolve_stimulus(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
         if not x.requires_grad and spectral.pays(weight.shape, x.shape[1]):
             return spectral.convolve_spectrally(x, weight, bias)
         if min(weight.shape[:2]) >= _MANY_FILTERS and weight.shape[2] >= _MANY_LAGS:
-            return convolve_segments(x, weight) + bias[:, None]
+            return spectral.convolve_segments(x, weight) + bias[:, None]
     return convolve(x[None, :, None], weight[None], bias[None]).reshape(len(weight), -1)
-
-
-def convolve_segments(x: Tensor, weight: Tensor) -> Tensor:
-    """out[n, t] = Σ_jl weight[n, j, l] x[j, t − l], by overlap-save in plain matrix products.
-
-    It needs about two multiplications for each filter, channel and sample, whatever the lags.
-    Rounding lets a sample feel later ones of its segment, so this serves training alone.
-    """
-    (count, channels, lags), length = weight.shape, x.shape[1]
-    of_segment, of_taps, back = _gauss_transforms(lags)
-    hop = back.shape[1]
-    hops = functional.pad(x, (hop, -length % hop)).view(channels, -1, hop)
-    segments = torch.cat([hops[:, :-1, hop - lags + 1 :], hops[:, 1:]], 2).flatten(0, 1)
-    spectra = (of_segment @ segments.T).view(len(back), channels, -1)
-    mixing = (of_taps @ weight.flatten(0, 1).T).view(len(back), count, channels)
-    return ((mixing @ spectra).flatten(1).T @ back).view(count, -1)[:, :length]
-
-
-@lru_cache(maxsize=16)
-@torch.inference_mode(False)
-def _gauss_transforms(lags: int) -> tuple[Tensor, ...]:
-    """Return the Fourier transforms of a segment, of the taps, and back to the valid samples.
-
-    Each frequency has three rows, since Gauss's rule makes a complex product of three real ones.
-    """
-    size = (3 * lags - 1) | 1  # odd, to have no Nyquist term
-    phases = 2 * np.pi / size * np.outer(np.arange(size // 2 + 1), np.arange(size))
-    cos, sin = np.cos(phases), np.sin(phases)
-    of_segment, of_taps = np.r_[cos - sin, cos, -sin], np.r_[cos, -sin - cos, cos - sin]
-    back = np.r_[cos - sin, -sin, -cos] * np.tile(1 + (phases[:, 1:2] > 0), (3, 1)) / size
-    each = of_segment, of_taps[:, :lags], back[:, lags - 1 :]
-    return tuple(torch.from_numpy(matrix.astype(F)) for matrix in each)
 
 
 def convolve_rows(x: Tensor, rows: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:

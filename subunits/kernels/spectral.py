@@ -1,8 +1,10 @@
 """Convolution over many channels and lags, by overlap-save written as matrix products.
 
-The stimulus never changes during a fit, so its transform is kept. Mixing channels then takes two
-multiplications for each sample, where the direct sum takes one for each lag. Vector lanes run over
-segments. Rounding lets a sample feel later ones of its segment, so this serves training alone.
+Mixing channels then takes two multiplications for each sample, where the direct sum takes one for
+each lag. Rounding lets a sample feel later ones of its segment, so this serves training alone.
+
+`convolve_segments` takes any input. `convolve_spectrally` takes a long stimulus, which never
+changes during a fit, and keeps its transform. Its vector lanes run over segments.
 """
 
 import math
@@ -28,6 +30,34 @@ _SHARES = 8
 _HANDICAP = 1.4  # for the transposes, and for reading the transform
 
 _spectra = WeakIdKeyDictionary()
+
+
+def convolve_segments(x: Tensor, weight: Tensor) -> Tensor:
+    """out[n, t] = Σ_jl weight[n, j, l] x[j, t − l], in plain torch."""
+    (count, channels, lags), length = weight.shape, x.shape[1]
+    of_segment, of_taps, back = _gauss_transforms(lags)
+    hop = back.shape[1]
+    hops = functional.pad(x, (hop, -length % hop)).view(channels, -1, hop)
+    segments = torch.cat([hops[:, :-1, hop - lags + 1 :], hops[:, 1:]], 2).flatten(0, 1)
+    spectra = (of_segment @ segments.T).view(len(back), channels, -1)
+    mixing = (of_taps @ weight.flatten(0, 1).T).view(len(back), count, channels)
+    return ((mixing @ spectra).flatten(1).T @ back).view(count, -1)[:, :length]
+
+
+@lru_cache(maxsize=16)
+@torch.inference_mode(False)
+def _gauss_transforms(lags: int) -> tuple[Tensor, ...]:
+    """Return the Fourier transforms of a segment, of the taps, and back to the valid samples.
+
+    Each frequency has three rows, since Gauss's rule makes a complex product of three real ones.
+    """
+    size = (3 * lags - 1) | 1  # odd, to have no Nyquist term
+    phases = 2 * np.pi / size * np.outer(np.arange(size // 2 + 1), np.arange(size))
+    cos, sin = np.cos(phases), np.sin(phases)
+    of_segment, of_taps = np.r_[cos - sin, cos, -sin], np.r_[cos, -sin - cos, cos - sin]
+    back = np.r_[cos - sin, -sin, -cos] * np.tile(1 + (phases[:, 1:2] > 0), (3, 1)) / size
+    each = of_segment, of_taps[:, :lags], back[:, lags - 1 :]
+    return tuple(torch.from_numpy(matrix.astype(F)) for matrix in each)
 
 
 def _size(lags: int) -> int:

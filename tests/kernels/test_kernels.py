@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 
 from subunits import layers
 from subunits.kernels import compiling, convolution, tiles
-from subunits.kernels.convolution import convolve, convolve_rows, convolve_segments
+from subunits.kernels.convolution import convolve, convolve_rows
 from subunits.kernels.nonlinearities import hinges
 from subunits.kernels.runtime import tuned
-from subunits.kernels.spectral import convolve_spectrally
+from subunits.kernels.spectral import convolve_segments, convolve_spectrally
 from subunits.kernels.spikes import after_spikes
 
 few = st.integers(1, 3)
