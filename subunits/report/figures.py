@@ -183,9 +183,10 @@ def inputs(model: Model, cell: int, metrics: Metrics) -> list[Panel]:
     panels = []
     tuned = {effect.name for effect in model.head.effects().values() if effect.tuning.size > 1}
     for name, curves in list(covariate_curves(model).items())[:_DRAWN_COVARIATES]:
-        mark = doubt(metrics.get("covariates", {}).get(name)) if metrics else ""
-        title = shortened(name, 18)
-        panels.append(Panel(title, partial(plots.covariate, model, name, cell), mark))
+        verdict = metrics.get("covariates", {}).get(name) if metrics else None
+        mark, title = doubt(verdict) if metrics else "", shortened(name, 18)
+        draw = partial(plots.covariate, model, name, cell, verdict=None if mark else verdict)
+        panels.append(Panel(title, draw, mark))
         if name in tuned and "filter" in curves:
             panels.append(Panel(title, partial(plots.covariate_filter, model, name, cell), mark))
     return panels
@@ -234,9 +235,11 @@ def experiments(model: Model, cell: int, rec: Recording | None) -> list[Panel]:
     subject = Subject(model, cell)
     # A model with a long memory gets fewer probes, since each must be warmed up.
     moments = int(np.clip(_PROBED_FRAMES // (subject.frames + model.warm_up), *_MOMENTS))
-    panels = []
+    panels, limits = [], None
+    if rec:  # the display's, as far as the recording shows them
+        limits = [end([end(rec.stimulus), end(subject.mean)]) for end in (np.nanmin, np.nanmax)]
     for title, sign in (("Most exciting", 1), ("Most suppressing", -1)):
-        frames = extreme(subject, sign, restarts=max(1, moments // 100), steps=25)
+        frames = extreme(subject, sign, limits=limits, restarts=max(1, moments // 100), steps=25)
         panels.append(Panel(title, stimulus_graph(subject, frames)))
     with suppress(InputError):  # a cell that ignores the stimulus has no local fields
         stimulus = rec or subject.white_noise(subject.frames + moments)

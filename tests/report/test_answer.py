@@ -75,6 +75,7 @@ def test_the_stars_of_a_plain_covariate_are_explained(plain, page_of, capsys):
     summary.print_scores(fit.metrics)
     for text in (page, capsys.readouterr().out):
         assert (summary.COVARIATE_TESTS in text) == plain
+    assert f"An effect of speed was shown{', as a gain' if plain else ''}." in fit.methods()
 
 
 def test_an_output_nonlinearity_says_if_its_range_is_not_from_data():

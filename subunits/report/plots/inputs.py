@@ -38,7 +38,13 @@ def _curves(model: Encoder, name: str | int, cell: int) -> tuple[Model, str, Arr
     return part, str(name), curves[str(name)], row
 
 
-def covariate(model: Encoder, name: str | int = 0, cell: int = 0, ax: Axes | None = None) -> Axes:
+def covariate(
+    model: Encoder,
+    name: str | int = 0,
+    cell: int = 0,
+    ax: Axes | None = None,
+    verdict: dict[str, Any] | None = None,
+) -> Axes:
     """Draw an input's tuning with its 95% band: a curve, categories, a polar plot or a rate map.
 
     For events, or a number with a window, it draws the filter. For a plain covariate beside a
@@ -49,6 +55,8 @@ def covariate(model: Encoder, name: str | int = 0, cell: int = 0, ax: Axes | Non
         name: The input's name, or its place among the model's inputs.
         cell: The cell's index.
         ax: The axes to draw on. If they are rectangular, an angle is drawn in degrees.
+        verdict: The covariate's entry in the metrics. A gain or an offset that it does not show is
+            then drawn faint.
     """
     part, name, found, row = _curves(model, name, cell)
     words = {effect.name: effect.tuning.word for effect in part.head.effects().values()}
@@ -57,8 +65,13 @@ def covariate(model: Encoder, name: str | int = 0, cell: int = 0, ax: Axes | Non
         return covariate_filter(model, name, cell, ax)
     if "gain" in found:
         ax = axes(ax, label, "effect")
-        ax.plot(found["x"], found["offset"][row], color=CELLS[0], label="added drive")
-        ax.plot(found["x"], np.log(found["gain"][row]), color=CELLS[1], label="log gain")
+        for key, text, y, shade in (
+            ("offset", "added drive", found["offset"][row], CELLS[3]),
+            ("gain", "log gain", np.log(found["gain"][row]), CELLS[2]),
+        ):
+            mark = doubt(verdict.get(key)) if verdict else ""
+            text += f"\n({mark})" if mark else ""
+            ax.plot(found["x"], y, color=shade, alpha=FAINT if mark else 1, label=text)
         ax.axhline(0, color="black", linewidth=0.5)
         ax.legend(frameon=False)
         return ax
