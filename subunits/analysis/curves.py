@@ -1,6 +1,6 @@
 """A model's nonlinearities as curves, and the errors of those curves."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -59,8 +59,11 @@ def upstream_curves(model: Model, rec: Recording | None = None) -> Curves | None
 
 
 @torch.no_grad()
-def output_curves(model: Model, rec: Recording | None = None) -> Curves:
-    """Return the prediction against each cell's drive, or against its feature under a free link."""
+def output_curves(model: Model, rec: Recording | None = None, drives: Any = None) -> Curves:
+    """Return the prediction against each cell's drive, or against its feature under a free link.
+
+    Without a recording, the curves run between the two `drives`, or else about the threshold.
+    """
     like, link = model.output.threshold, getattr(model, "link", None)
     free = link if isinstance(link, Link) and link.features == 1 else None
     inputs = None
@@ -68,7 +71,8 @@ def output_curves(model: Model, rec: Recording | None = None) -> Curves:
         rec, feature = rec.end_to_end(), getattr(model, "feature", None)
         signal = (lambda x: feature(x.stimulus)) if free and feature else model.generator
         inputs = model.trace(rec, signal).T
-    usual = free.knots()[:, 2:-2] if free else like + like.new_tensor([-4, 4])
+    usual = like.new_tensor([drives] * len(like)) if drives else like + like.new_tensor([-4, 4])
+    usual = free.knots()[:, 2:-2] if free else usual
     x = _grid(usual.cpu().numpy() if inputs is None else inputs)
     u = free(like.new_tensor(x)) if free else like.new_tensor(x)
     mean = model.likelihood.steady(model.output(u)).cpu().numpy()

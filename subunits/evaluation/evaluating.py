@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from subunits.analysis.repeats import repeat_metrics
 from subunits.analysis.triggered import pooled_information
 from subunits.data.recording import Split
@@ -24,6 +26,8 @@ from subunits.models import Model
 from subunits.training import scoring
 from subunits.training.solvers.additive import set_levels
 from subunits.training.subsets import Subset
+
+_DRAWN_BINS = 2000  # from which the range of the drive is taken
 
 
 class Findings(NamedTuple):
@@ -167,6 +171,7 @@ def _measures(
     """For each cell, its likelihood and the measures that only some fits have."""
     repeats = repeat_metrics(model, test.rec, test.spans, seed) or [{}] * model.cells
     likelihood, found = model.likelihood, []
+    drives = scoring.signal(model, train, model.generator, _DRAWN_BINS).cpu().numpy()
     for cell, explained in enumerate(covariates):
         noise: Metrics = {"name": likelihood.name}
         if likelihood.has_noise:
@@ -176,6 +181,7 @@ def _measures(
         if dye := likelihood.indicator:
             noise |= {"rise": float(dye.rise[cell]), "decay": float(dye.decay[cell])}
         measures = {"repeats": repeats[cell], "likelihood": noise}
+        measures["drive_range"] = np.quantile(drives[cell], [0.001, 0.999]).tolist()
         measures |= {"covariates": explained.verdicts, "partition": explained.partition}
         found.append({key: value for key, value in measures.items() if value})
     if hasattr(model, "link") and hasattr(model, "feature") and train.rec.spiking:

@@ -144,8 +144,10 @@ def minimal(session: Fitted, cell: int) -> list[Panel]:
 def basics(fit: Fitted, rec: Recording | None = None, cell: int = 0) -> list[Panel]:
     """One cell's tuning to its inputs, its output nonlinearity and its spike history."""
     model, errors = fit.model, fit.curve_errors.get("history")
-    panels = [] if model.preprocess.stand_in else inputs(model, cell, cells_of(fit.metrics)[cell])
-    panels.append(Panel("Output nonlinearity", partial(plots.output, model, rec, cell)))
+    metrics = cells_of(fit.metrics)[cell]
+    panels = [] if model.preprocess.stand_in else inputs(model, cell, metrics)
+    draw = partial(plots.output, model, rec, cell, drives=(metrics or {}).get("drive_range"))
+    panels.append(Panel("Output nonlinearity", draw))
     if "history" in model.terms:
         draw = partial(plots.history, model, errors=errors, cell=cell)
         panels.append(Panel("Spike history", draw))

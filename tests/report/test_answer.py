@@ -78,6 +78,12 @@ def test_the_stars_of_a_plain_covariate_are_explained(plain, page_of, capsys):
     assert f"An effect of speed was shown{', as a gain' if plain else ''}." in fit.methods()
 
 
+def test_a_figure_without_the_recording_keeps_to_the_cells_rates(nim_fit, on_off):
+    panels = dataclasses.replace(nim_fit, recording=None).figure().axes
+    (curve,) = (ax.lines[-1] for ax in panels if ax.get_xlabel() == "drive")
+    assert curve.get_ydata().max() == pytest.approx(np.quantile(on_off.truth.rate, 0.999), rel=0.4)
+
+
 def test_an_output_nonlinearity_says_if_its_range_is_not_from_data():
     rec = su.datasets.on_off(duration=20)
     model = su.Fit.load(OLD / "run").model

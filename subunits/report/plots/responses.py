@@ -97,7 +97,11 @@ def nonlinearity(
 
 
 def output(
-    model: Model, rec: Recording | None = None, cell: int = 0, ax: Axes | None = None
+    model: Model,
+    rec: Recording | None = None,
+    cell: int = 0,
+    ax: Axes | None = None,
+    drives: list[float] | None = None,
 ) -> Axes:
     """Draw the output nonlinearity.
 
@@ -106,10 +110,11 @@ def output(
         rec: A recording, to show the measured response at each drive too.
         cell: The cell's index.
         ax: The axes to draw on. By default, those of a new figure.
+        drives: Without `rec`, the lowest and the highest drive to draw: the metrics' `drive_range`.
     """
-    link, curves = find_layer(model, Link), output_curves(model, rec)
+    link, curves = find_layer(model, Link), output_curves(model, rec, drives)
     along = "feature" if link and link.features == 1 else "drive"
-    if curves.inputs is None and along == "drive":  # the cell may never reach these rates
+    if not (rec or drives) and along == "drive":  # the cell may never reach these rates
         along = "drive (range not from data)"
     ax = _curve(curves, cell, along, model.likelihood.label)(ax)
     if rec and curves.inputs is not None and not model.likelihood.indicator:
