@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from subunits.layers import Adaptation, ConvFilters, Stack
+from subunits.layers import ConvFilters, Stack
 from subunits.layers.base import Role, roles_of
 from subunits.models import Model, Network
 from subunits.settings import Settings
@@ -37,7 +37,6 @@ _LEAST_TREND, _LEAST_PASSES = 3, 3  # rounds over which a gain is measured; pass
 _HOPE = 4  # times the recent gain: the most that further training is expected to add
 # A cell with a flat STA is learned only after a plateau, so a score near zero gets more rounds.
 _LEARNED, _PLATEAU = 0.01, 8
-_DROPOUT = 0.15  # of the adapted stimulus, whose neighbouring values are strongly correlated
 _MAP_DROPOUT = 0.1  # of a stack's maps
 # Each role's multiple of the learning rate, and its lifetime. Biases and the like, which come under
 # None, must move by whole units.
@@ -67,11 +66,7 @@ def _has_movie_kernels(model: Model) -> bool:
 
 def averaging(model: Model, settings: Settings, jitter: int = 0) -> Callable[..., Solver]:
     """Return the solver for this network, with the settings' `weight_decay` and `dropout`."""
-
-    def has(kind: type) -> bool:
-        return any(isinstance(layer, kind) for layer in model.modules())
-
-    usual = _MAP_DROPOUT if has(Stack) else _DROPOUT if has(Adaptation) else 0.0
+    usual = _MAP_DROPOUT if any(isinstance(layer, Stack) for layer in model.modules()) else 0.0
     decay, dropout = settings.named("weight_decay", None), settings.named("dropout", usual)
     # Shared kernels have few weights, so they are slow to overfit and gain from long training.
     creep = EFFORTS[settings.effort].creep / (4 if _has_movie_kernels(model) else 1)
