@@ -28,6 +28,7 @@ TABLES = (
     "transfer",
     "scale",
     "speed",
+    "stages",
     "papers",
     "tools",
     "pictures",

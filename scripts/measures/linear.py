@@ -19,6 +19,9 @@ _RECORDINGS: dict[str, tuple[int, dict[str, Any]]] = {
     "ribbon_binary_dff": (100, {}),
     "clamp_current": (100, {"val": [13, 14, 15], "test": [16, 17, 18, 19]}),
     "dendrite_calcium": (5, {"test": 0.2}),
+    "m1_reach": (8, {"test": 0.15}),
+    "place_cells": (1, {"test": 0.15}),
+    "moving_bars": (24, {"test": 0.15}),
 }
 _EEG_LAGS, _FITTED_PASSAGES = 26, 8
 
@@ -42,9 +45,22 @@ def _fit(model: str, rec: su.Recording, **settings: Any) -> su.Fit:
         return su.fit(model, rec, **settings)
 
 
+def _read(name: str) -> su.Recording:
+    """Behaviour stands as the stimulus where there is none. Spikes are counted by frame."""
+    given = np.load(recording(name))
+    if "position" in given:
+        x = np.hstack([given[key] for key in ("position", "velocity") if key in given])
+        return su.Recording(x, given["counts"], dt=float(given["dt"]))
+    if "upsample" in given:
+        counts = given["counts"].reshape(len(given["stimulus"]), int(given["upsample"]), -1).sum(1)
+        timing = {"dt": float(given["dt"]), "trial_starts": given["trial_starts"]}
+        return su.Recording(given["stimulus"], counts, **timing)
+    return su.read(recording(name))
+
+
 def against_ridge() -> Lines:
     for name, (lags, protocol) in _RECORDINGS.items():
-        rec = su.read(recording(name))
+        rec = _read(name)
         fit = _fit("auto", rec, history=0, verdicts=False, resamples=0, **protocol)
         spans = np.array(fit.metrics.get("network", fit.metrics)["split"]["test"])
         guesses = fit.model.predict(rec), _ridge(rec, lags, ~rec.frame_mask(spans))

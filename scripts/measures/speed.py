@@ -7,12 +7,16 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
+from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
 
 import subunits as su
 from subunits import layers, models
+from subunits.evaluation import evaluating
 from subunits.kernels.runtime import warm_allocator
 from subunits.models.base import Scoring
 from subunits.training import scoring
@@ -21,7 +25,7 @@ from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
 
 from measures import baselines
-from measures.shared import ROOT, Lines, from_file, test_score, time_until, train
+from measures.shared import PROTOCOL, ROOT, Lines, cortex, from_file, test_score, time_until, train
 
 TARGET = 0.391  # bits/spike: the NIM lab's own toolbox on the V1 cell
 V1_NIM = {"excitatory": 8, "suppressive": 8, "history": 0, "window": 0.16, "effort": "quick"}
@@ -76,14 +80,36 @@ def announced_time() -> Lines:
     if other := os.environ.get("RUN"):
         yield f"`{other}`", announced(other)
         return
-    cortex = f"model.history=0 val=[14,15,16] test=[17,18,19] {from_file('harper2016')}"
+    sounds = f"model.history=0 val=[14,15,16] test=[17,18,19] {from_file('harper2016')}"
     for what, arguments in {
         "`auto` on the V1 cell": "data=rust2005 model.history=0",
         "`auto` on the LGN cell": "data=butts2011",
-        "`network` on the auditory cortex": f"model=network {cortex}",
+        "`network` on the auditory cortex": f"model=network {sounds}",
         "`network` on the simulated retina": "model=network data=retina",
     }.items():
         yield what, announced(arguments)
+
+
+def answers() -> Lines:
+    """The CPU time of verdicts, minimal models and error bands, against that of the rest."""
+
+    def timed(work: Callable, *given: Any) -> Any:
+        began, found = time.process_time(), work(*given)
+        spent.append(time.process_time() - began)
+        return found
+
+    for what, (name, make, settings) in {
+        "`nim` on `v1`": ("nim", su.datasets.v1, {}),
+        "`auto` on the LGN cell": ("auto", su.datasets.butts2011, {}),
+        "`network` on the auditory cortex": ("network", cortex, {"history": 0, **PROTOCOL}),
+    }.items():
+        spent, rec = list[float](), make()
+        steps = {n: partial(timed, getattr(evaluating, n)) for n in ("judge_cells", "find_bands")}
+        with mock.patch.multiple(evaluating, **steps):
+            began = time.process_time()
+            su.fit(name, rec, trainer={"workers": 1}, **settings)
+        rest = time.process_time() - began - sum(spent)
+        yield what, f"They add {sum(spent) / rest:.0%} to {rest:.0f} s"
 
 
 def nim_pass() -> Lines:
@@ -149,4 +175,4 @@ def nemos_glm() -> Lines:
     )
 
 
-ROWS = (first_command, announced_time, nim_pass, nim_fit, nemos_glm)
+ROWS = (first_command, announced_time, answers, nim_pass, nim_fit, nemos_glm)

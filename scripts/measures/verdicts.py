@@ -1,6 +1,7 @@
 """How often a verdict, an interval or a band on one simulated cell is right."""
 
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -13,7 +14,7 @@ import subunits as su
 from subunits.datasets.simulated import biphasic, filtered, softplus, softplus_rate, unit
 
 from measures.questions import seen, slow, standard, stimulus
-from measures.shared import Lines, seeds
+from measures.shared import Lines, seeds, test_score
 
 SEEDS = seeds(3000)
 SPIKES, DT = 6000, 0.004
@@ -168,6 +169,12 @@ def detectable() -> Lines:
         yield what, f"{share:.1%} of the score, which is found in {said(having, 'suppression')}"
 
 
+def tenth() -> Lines:
+    for what, name, bars, cells, settings in WAYS[2:]:
+        having = judged(name, suppressed(SEEDS[2], cells, bars, 0.1), settings)
+        yield what, f"Found in {said(having, 'suppression')}"
+
+
 def true_sizes() -> Lines:
     """The minimal model of `nim effort=quick verdicts=true`."""
     truths = {"v1": (6, 0), "on_off": (2, 0), "lgn": (1, 1), "five_subunits": (5, 0)}
@@ -193,13 +200,19 @@ def lag_of_suppression(model: Any, rec: su.Recording) -> float:
 
 def lgn_minimal() -> Lines:
     rec = su.datasets.butts2011()
-    for seed, name in enumerate(["gnm", "cbsm", "nim", "auto"]):
-        fit = su.fit(name, rec, seed=seed)
-        found, answer = fit.metrics["minimal"], fit.metrics["verdicts"]["suppression"]["answer"]
-        lag = 1000 * lag_of_suppression(fit.minimal_model, rec)
-        size = "{} + {}, and {} divisive".format(*sizes(fit))
-        told = f"{size}; keeps {found['kept']:.1%}; suppression {'' if answer else 'not '}shown"
-        yield f"`{name}` on `butts2011`, seed {seed}", f"{told}, {lag:.1f} ms later"
+    for name in ("gnm", "cbsm", "nim", "auto"):
+        fits = [su.fit(name, rec, seed=seed) for seed in range(4)]
+        forms = Counter("{} + {}, and {} divisive".format(*sizes(fit)) for fit in fits)
+        kept = [fit.metrics["minimal"]["kept"] for fit in fits]
+        lags = [1000 * lag_of_suppression(fit.minimal_model, rec) for fit in fits]
+        told = [
+            *(f"{form} ({count} times)" for form, count in forms.items()),
+            f"keeps {min(kept):.1%} to {max(kept):.1%}",
+            f"suppression shown in {said([fit.metrics for fit in fits], 'suppression')}",
+            f"{min(lags):.1f} to {max(lags):.1f} ms later",
+            f"the fit scores {min(map(test_score, fits)):.3f} at least",
+        ]
+        yield f"`{name}` on `butts2011`, seeds 0 to 3", "; ".join(told)
 
 
 def error_bands() -> Lines:
@@ -233,4 +246,13 @@ def intervals() -> Lines:
     yield "The 95% intervals of `ln` scores", f"Cover the truth in {sum(covered)} of {len(covered)}"
 
 
-ROWS = (lgn_minimal, true_sizes, false_claims, unresponsive, detectable, error_bands, intervals)
+ROWS = (
+    lgn_minimal,
+    true_sizes,
+    false_claims,
+    unresponsive,
+    detectable,
+    tenth,
+    error_bands,
+    intervals,
+)
