@@ -13,6 +13,9 @@ from subunits.evaluation.significance import LEVEL, MARGIN
 from subunits.evaluation.small_models import Rows, SmallModel
 
 _FOLDS, _STEPS = 5, 4  # and the steps of the refit without each
+# Nats that the error of each weight costs. It is more in the whole stimulus, where a small model
+# must find the subunit's direction by itself.
+_COST, _COST_IN_A_SUBSPACE = 0.7, 0.5
 _POWER = 0.95  # at each hurdle. An effect of the `detectable` size then clears all in about 80%
 
 
@@ -66,7 +69,7 @@ class Trial:
     def detectable(self, score: float, weights: float) -> float:
         """The least share of the score that a subunit of so many weights would be shown to add.
 
-        Their errors cost half a nat each, and a gain of g nats has a variance of 2 (g + weights).
+        Their errors cost some of it, and a gain of g nats has a variance of 2 (g + weights).
         It must clear a verdict's margin, and any that the ladder sets in the validation rows.
         """
         best, val = self.ladder.best, self.ladder.val
@@ -83,4 +86,4 @@ class Trial:
         needed = least(self.sizes, MARGIN, t + z)
         if self.ladder.strict:
             needed = max(needed, least(self._sizes(val), CONFIRMED, z))
-        return min(1.0, needed + overfit / 2)
+        return min(1.0, needed + overfit * (_COST_IN_A_SUBSPACE if self.shaped else _COST))

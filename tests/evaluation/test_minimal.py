@@ -117,13 +117,14 @@ def test_cells_that_adapt_burst_saturate_or_drift_are_not_called_suppressed(bars
 
 @pytest.mark.slow
 def test_suppression_of_the_detectable_size_is_mostly_found_and_a_third_of_it_is_not():
-    def fitted(share):
-        return claims.judged("network", claims.suppressed(0, 4, 2, share), claims.PLAIN)
+    def fitted(share, seeds=(0,)):
+        recs = (claims.suppressed(seed, 4, 2, share) for seed in seeds)
+        return [cell for rec in recs for cell in claims.judged("network", rec, claims.PLAIN)]
 
     weak = [cell["verdicts"]["suppression"] for cell in fitted(0.02)]
     least = np.median([each["detectable"] for each in weak])
     assert 0.04 < least < 0.08 and not any(each["answer"] for each in weak)
-    assert claims.said(fitted(least), "suppression") in ("3 of 4", "4 of 4")
+    assert sum(cell["verdicts"]["suppression"]["answer"] for cell in fitted(least, range(4))) >= 12
 
 
 @pytest.mark.slow
