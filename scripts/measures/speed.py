@@ -25,7 +25,17 @@ from subunits.training.stages import Stage
 from subunits.training.subsets import Subset
 
 from measures import baselines
-from measures.shared import PROTOCOL, ROOT, Lines, cortex, from_file, test_score, time_until, train
+from measures.shared import (
+    PROTOCOL,
+    ROOT,
+    Lines,
+    cortex,
+    from_file,
+    recording,
+    test_score,
+    time_until,
+    train,
+)
 
 TARGET = 0.391  # bits/spike: the NIM lab's own toolbox on the V1 cell
 V1_NIM = {"excitatory": 8, "suppressive": 8, "history": 0, "window": 0.16, "effort": "quick"}
@@ -112,6 +122,24 @@ def answers() -> Lines:
         yield what, f"They add {sum(spent) / rest:.0%} to {rest:.0f} s"
 
 
+def gpu() -> Lines:
+    """Needs a GPU. Verdicts are left out, since they run on the CPU."""
+    pictures = su.read(recording("cowley2023"), images=True, channels="last")
+    for what, (rec, keys) in {
+        "auditory cortex": (cortex(), {"history": 0, **PROTOCOL}),
+        "salamander cells": (su.read(recording("liu2017_crop")), {"history": 0, "test": 1 / 6}),
+        "V4 cells": (pictures, {"test": 0.5}),
+    }.items():
+        told = []
+        for device in ("gpu", "cpu"):
+            fit = partial(su.fit, "network", rec, trainer=device, verdicts=False, **keys)
+            fit(steps=2)  # compiles the loops, and starts the device
+            found = fit()
+            took, name = found.metrics["fit_seconds"], found.metrics["device"]
+            told.append(f"{test_score(found):.3f} in {took:.0f} s on {name}")
+        yield f"`network` on the {what}", "; ".join(told)
+
+
 def nim_pass() -> Lines:
     warm_allocator()
     rec = su.datasets.rust2005()
@@ -175,4 +203,4 @@ def nemos_glm() -> Lines:
     )
 
 
-ROWS = (first_command, announced_time, answers, nim_pass, nim_fit, nemos_glm)
+ROWS = (first_command, announced_time, answers, gpu, nim_pass, nim_fit, nemos_glm)
