@@ -13,17 +13,15 @@ from subunits.fitting.search.runner import StageRunner
 from subunits.fitting.selection import select
 from subunits.fitting.sessions import Data, Request, split
 
-_SELECTING = 0.8  # of a group's work
-
 
 def fit(request: Request, data: Data, runner: StageRunner) -> Assembled:
     """Fit the requested model to one recording, or to sessions by name."""
 
     def fit_group(cells: Group, runner: StageRunner) -> Outcome:
         # Train the candidates, and let the validation data choose among them.
-        with runner.progress.share(0, _SELECTING):
+        with runner.progress.share(0, cells.selecting):
             selection = select(cells, runner)
-        with runner.progress.share(_SELECTING, 1):
+        with runner.progress.share(cells.selecting, 1):
             # Train the winner on, with the training and the validation data together.
             fitted = refit(selection)
             # Scores, verdicts, error bands and flags. No earlier step reads the test data.

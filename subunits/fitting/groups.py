@@ -30,6 +30,7 @@ Sharing = Literal["core", "model"] | None  # among sessions
 _CHANCES = 4  # cells on which a family may fail to beat the network, before it is dropped
 _EARNED = 3  # further ones, for each cell on which it clearly does
 _DECODER_LAG = 0.4  # seconds to either side, where no window is named
+_MANY_CELLS = 50
 _NETWORK_SHARE = 0.3  # of the work, where single cells follow
 
 
@@ -74,6 +75,13 @@ class Group:
             return None, SHARED
         cell = SHARED if self.provisional else self.cell or 0
         return None if self.shares else self.sessions[0].place, cell
+
+    @property
+    def selecting(self) -> float:
+        """The share of its work that `select` takes. The verdicts of many cells take as long."""
+        cells = sum(session.rec.cells for session in self.sessions) if self.cell is None else 1
+        judged = self.request.settings.named("verdicts", self.request.settings.effort != "quick")
+        return 0.5 if judged and cells >= _MANY_CELLS else 0.8
 
     def task(self, session: Session, runner: StageRunner, rec: Recording | None = None) -> Task:
         """Sessions that share have one fold each, since their validation data add up."""

@@ -73,7 +73,7 @@ class Progress(Monitor, event.Listener):
 
     def tick(self) -> None:
         now, done = self.clock(), self.shares.done
-        self.worked += 0 if self.shares.waiting else now - self.ticked
+        self.worked += 0 if self.shares.pauses else now - self.ticked
         self.ticked, words = now, self.words
         if (left := self.seconds_left) is not None:
             gone, to_go = (timedelta(seconds=round(each)) for each in (now - self.began, left))

@@ -61,12 +61,6 @@ class ProgressShares:
         (low, high), parts = self.limits, self.elsewhere
         return float(self._done[0] if parts is None else low + (high - low) * parts.mean())
 
-    @property
-    def waiting(self) -> bool:
-        """Whether time now passes that says nothing of the pace, as before the first round."""
-        parts = self._done if self.elsewhere is None else self.elsewhere
-        return self.pauses > 0 or not parts.any()
-
     @contextmanager
     def share(self, start: float, stop: float) -> Iterator[None]:
         """The work inside is this part of the present share."""

@@ -125,7 +125,7 @@ class StageRunner:
         solver.finish()
 
     def _after_round(self, solver: Solver, weight: float, values: dict[str, float]) -> None:
-        self.progress.round(0 if solver.ended else solver.schedule.rounds - solver.rounds, weight)
+        self.progress.round(0 if solver.ended else solver.likely_rounds - solver.rounds, weight)
         for monitor in self.monitors:
             monitor.round(values, solver.model)
 

@@ -199,6 +199,11 @@ class Averaging(Solver):
         torch.nn.utils.clip_grad_norm_(self.free, members**-0.5, foreach=True)
         self.rotation.turn()
 
+    @property
+    def likely_rounds(self) -> float:
+        """Validation data mostly stop it by half way."""
+        return self.schedule.rounds / (2 if self.val else 1)
+
     def _has_stalled(self) -> bool:
         """Return whether the last third of the rounds gained too little to go on.
 

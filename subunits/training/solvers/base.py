@@ -62,6 +62,11 @@ class Solver(ABC):
     def ended(self) -> bool:
         return self.converged or self.rounds >= self.schedule.rounds
 
+    @property
+    def likely_rounds(self) -> float:
+        """How many it is expected to take in all, for the estimate of the time left."""
+        return self.schedule.rounds
+
     def report(self) -> dict[str, float]:
         """Return the values to log after a round."""
         sizes = self.objective.priors.sizes()
