@@ -121,11 +121,17 @@ class Ladder:
         overfit = len(train.x) * self.best.inflation(train)  # nats by which a filter flatters
 
         def suffices(model: SmallModel) -> bool:
-            dropped = len(best.kinds) - len(model.kinds)
-            return not self._better(best, model, _LOST * best.gained + dropped * overfit)
+            flattery = (len(best.kinds) - len(model.kinds)) * overfit
+            if self.strict:
+                return not self._better(best, model, _LOST * best.gained + flattery)
+            # The climb let subunits in that validation rows did not refute. Here they must gain.
+            blind, less, more = map(self.val_loss, (self.blind, model, best))
+            unconfirmed = less - more < WORTH * (blind - more)
+            return unconfirmed or model.loss - best.loss < WORTH * best.gained + flattery
 
         chain, climbed = [best], [m for m in self._climbed if set(m.kinds) <= set(best.kinds)]
-        while (last := chain[-1]).subunits > 1 and suffices(last):
+        patience = 1 if self.strict else 2  # a validation score does not fall steadily
+        while (last := chain[-1]).subunits > 1 and any(map(suffices, chain[-patience:])):
             starts = [last.without([n + 1], train) for n in range(last.subunits)]
             pruned = min((m.fitted(train, 1) for m in starts), key=lambda m: m.loss).fitted(train)
             # Pruning can leave pairs of subunits that nearly cancel. The climb seldom does.
