@@ -20,7 +20,8 @@ from subunits.evaluation.small_models import (
 WORTH = 0.01  # of the nats that the stimulus explains, which a subunit must add
 NATS_A_WEIGHT = 1.5  # that it must add too. Noise alone gives up to about 1
 CONFIRMED = 0.005  # of those nats, which it must add in the validation rows
-_LOST = 0.02  # of those nats, which the minimal model may lose
+# Of those nats, which the minimal model may lose: in a subspace, and in the whole stimulus.
+_LOST, _LOST_IN_FULL = 0.02, 0.015
 _MOST_SUBUNITS = 12
 _DELAYED = 0.2  # the sine of a phase lag, which noise in the filters does not give
 
@@ -127,7 +128,7 @@ class Ladder:
             # The climb let subunits in that validation rows did not refute. Here they must gain.
             blind, less, more = map(self.val_loss, (self.blind, model, best))
             unconfirmed = less - more < WORTH * (blind - more)
-            return unconfirmed or model.loss - best.loss < WORTH * best.gained + flattery
+            return unconfirmed or model.loss - best.loss < _LOST_IN_FULL * best.gained + flattery
 
         chain, climbed = [best], [m for m in self._climbed if set(m.kinds) <= set(best.kinds)]
         patience = 1 if self.strict else 2  # a validation score does not fall steadily
