@@ -122,24 +122,6 @@ def answers() -> Lines:
         yield what, f"They add {sum(spent) / rest:.0%} to {rest:.0f} s"
 
 
-def gpu() -> Lines:
-    """Needs a GPU. Verdicts are left out, since they run on the CPU."""
-    pictures = su.read(recording("cowley2023"), images=True, channels="last")
-    for what, (rec, keys) in {
-        "auditory cortex": (cortex(), {"history": 0, **PROTOCOL}),
-        "salamander cells": (su.read(recording("liu2017_crop")), {"history": 0, "test": 1 / 6}),
-        "V4 cells": (pictures, {"test": 0.5}),
-    }.items():
-        told = []
-        for device in ("gpu", "cpu"):
-            fit = partial(su.fit, "network", rec, trainer=device, verdicts=False, **keys)
-            fit(steps=2)  # compiles the loops, and starts the device
-            found = fit()
-            took, name = found.metrics["fit_seconds"], found.metrics["device"]
-            told.append(f"{test_score(found):.3f} in {took:.0f} s on {name}")
-        yield f"`network` on the {what}", "; ".join(told)
-
-
 def nim_pass() -> Lines:
     warm_allocator()
     rec = su.datasets.rust2005()
