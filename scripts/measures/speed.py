@@ -31,7 +31,6 @@ from measures.shared import (
     Lines,
     cortex,
     from_file,
-    recording,
     test_score,
     time_until,
     train,
@@ -185,4 +184,4 @@ def nemos_glm() -> Lines:
     )
 
 
-ROWS = (first_command, announced_time, answers, gpu, nim_pass, nim_fit, nemos_glm)
+ROWS = (first_command, announced_time, answers, nim_pass, nim_fit, nemos_glm)
