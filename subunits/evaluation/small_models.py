@@ -25,6 +25,7 @@ _STEPS, _TRIES, _ROWS_A_WEIGHT, _CURVATURE_ROWS = 30, 12, 20, (700, 3000)
 _MOMENTUM = 0.5  # of the last move, without which a fit of several subunits crawls
 _LEAST_GAIN = 0.5  # nats, in a step
 _BIAS, _OTHERS = 0.04, 0.1  # the priors' precisions. That of a filter's weight is 1
+_SILENT = -30  # the least u at which a rate is taken, so that it has a logarithm
 _TWINS = 0.97  # the correlation of two subunits' inputs, above which they have one filter
 _START = (0.5, 2.0)  # the least and the most spread of a new subunit's input
 
@@ -60,8 +61,8 @@ class _State:
         self.hinges = (self.v - model.knots[:, None]).relu_()
         self.u = self.slopes[0] * self.v + self.slopes.diff() @ self.hinges + model.others @ rows.h
         if rows.of_counts:
-            (alpha, b), self.u = model.shape[-2:].exp(), self.u.clamp(min=-30)
-            self.s = functional.softplus(self.u)
+            alpha, b = model.shape[-2:].exp()
+            self.s = functional.softplus(self.u.clamp(min=_SILENT))
             self.damping = 1 / (1 + b * self.s)
             self.mean = alpha * self.s * self.damping
             self.losses = rows.weights * (self.mean - rows.y * self.mean.log())
@@ -82,7 +83,7 @@ class _State:
     @cached_property
     def by_u(self) -> Tensor:
         if self.rows.of_counts:
-            return torch.sigmoid(self.u) * self.damping / self.s
+            return torch.sigmoid(self.u.clamp(min=_SILENT)) * self.damping / self.s
         return torch.ones_like(self.u)
 
     @cached_property

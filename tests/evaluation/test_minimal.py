@@ -36,6 +36,14 @@ def test_a_small_models_slopes_are_autograds(kinds, of_counts):
     torch.testing.assert_close([-each for each in found], list(exact), rtol=1e-3, atol=1e-3)
 
 
+def test_a_start_of_another_form_keeps_its_level_however_far_it_moves():
+    x, ones = torch.stack([torch.linspace(-1, 1, 50), torch.ones(50)]), torch.ones(50)
+    rows = Rows(x, ones[None], ones, ones, torch.zeros(50).long(), True)
+    model = SmallModel((2,), torch.zeros(1, 2), torch.zeros(1), torch.zeros(3), torch.zeros(0))
+    moved = model.with_filters([2], [torch.tensor([0.0, -100])], rows)
+    assert moved.state(rows).loss == pytest.approx(model.state(rows).loss, rel=1e-4)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["ln", "gqm", "nim"])
 def test_any_family_gives_the_cells_own_subunits(on_off, family, tmp_path, request):
