@@ -25,8 +25,13 @@ class Curves(NamedTuple):
     inputs: NDArray | None  # (curves, samples), where there is a recording
 
 
+def usual_range(inputs: NDArray) -> NDArray:
+    """Return the low and the high end along the last axis, without the rare extremes."""
+    return np.quantile(inputs, [_TAIL, 1 - _TAIL], axis=-1)
+
+
 def _grid(inputs: NDArray) -> NDArray:
-    low, high = np.quantile(inputs, [_TAIL, 1 - _TAIL], axis=1)
+    low, high = usual_range(inputs)
     return np.linspace(low, high, _POINTS, axis=1)
 
 

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
+from subunits.analysis.curves import usual_range
 from subunits.analysis.repeats import repeat_metrics
 from subunits.analysis.triggered import pooled_information
 from subunits.data.recording import Split
@@ -181,7 +180,7 @@ def _measures(
         if dye := likelihood.indicator:
             noise |= {"rise": float(dye.rise[cell]), "decay": float(dye.decay[cell])}
         measures = {"repeats": repeats[cell], "likelihood": noise}
-        measures["drive_range"] = np.quantile(drives[cell], [0.001, 0.999]).tolist()
+        measures["drive_range"] = usual_range(drives[cell]).tolist()
         measures |= {"covariates": explained.verdicts, "partition": explained.partition}
         found.append({key: value for key, value in measures.items() if value})
     if hasattr(model, "link") and hasattr(model, "feature") and train.rec.spiking:
