@@ -1,4 +1,4 @@
-"""Against ridge regression by scikit-learn, on the recordings whose signals are weak or slow."""
+"""Against ridge regression by scikit-learn, on every public recording."""
 
 import time
 import warnings
@@ -10,7 +10,7 @@ from sklearn.linear_model import RidgeCV
 
 import subunits as su
 
-from measures.shared import Lines, recording
+from measures.shared import PROTOCOL, Lines, recording
 
 # The lags of the ridge regression, and the protocol.
 _RECORDINGS: dict[str, tuple[int, dict[str, Any]]] = {
@@ -23,6 +23,14 @@ _RECORDINGS: dict[str, tuple[int, dict[str, Any]]] = {
     "place_cells": (1, {"test": 0.15}),
     "moving_bars": (24, {"test": 0.15}),
 }
+_LARGE: dict[str, tuple[int, dict[str, Any]]] = {
+    "butts2011": (20, {}),
+    "rust2005": (16, {}),
+    "cowley2023": (1, {"test": 0.5}),
+    "liu2017_crop": (12, {"test": 1 / 6}),
+    "harper2016": (30, PROTOCOL),
+}
+_RADIUS = 5  # pixels round a listed centre
 _EEG_LAGS, _FITTED_PASSAGES = 26, 8
 
 
@@ -32,6 +40,16 @@ def _ridge(rec: su.Recording, lags: int, known: NDArray) -> NDArray:
     x = (x - x[known].mean(0)) / x[known].std()
     x = np.hstack([np.roll(x, lag, 0) for lag in range(lags)])
     return RidgeCV(np.logspace(0, 6, 13)).fit(x[known], rec.mean_counts[known]).predict(x)
+
+
+def _local_ridge(rec: su.Recording, lags: int, known: NDArray, centres: NDArray) -> NDArray:
+    """The same on a patch round each cell's centre, which spares it most of the noise."""
+    each = []
+    for cell, centre in enumerate(centres.astype(int)):
+        rows, columns = (slice(at - _RADIUS, at + _RADIUS + 1) for at in centre)
+        patch = su.Recording(rec.stimulus[:, rows, columns], rec.counts[:, cell], dt=rec.dt)
+        each.append(_ridge(patch, lags, known).ravel())
+    return np.stack(each, 1)
 
 
 def _correlation(predicted: NDArray, rec: su.Recording, frames: NDArray) -> float:
@@ -47,6 +65,13 @@ def _fit(model: str, rec: su.Recording, **settings: Any) -> su.Fit:
 
 def _read(name: str) -> su.Recording:
     """Behaviour stands as the stimulus where there is none. Spikes are counted by frame."""
+    if name in ("butts2011", "rust2005"):
+        rec = getattr(su.datasets, name)()
+        counts = rec.counts.reshape(rec.frames, rec.upsample).sum(1)
+        timing = {"dt": rec.dt, "trial_starts": rec.trial_starts}
+        return su.Recording(rec.stimulus, counts, split=rec.split, **timing)
+    if name == "cowley2023":
+        return su.read(recording(name), images=True, channels="last")
     given = np.load(recording(name))
     if "position" in given:
         x = np.hstack([given[key] for key in ("position", "velocity") if key in given])
@@ -58,14 +83,28 @@ def _read(name: str) -> su.Recording:
     return su.read(recording(name))
 
 
-def against_ridge() -> Lines:
-    for name, (lags, protocol) in _RECORDINGS.items():
+def _against_ridge(recordings: dict[str, tuple[int, dict[str, Any]]]) -> Lines:
+    for name, (lags, protocol) in recordings.items():
         rec = _read(name)
         fit = _fit("auto", rec, history=0, verdicts=False, resamples=0, **protocol)
         spans = np.array(fit.metrics.get("network", fit.metrics)["split"]["test"])
-        guesses = fit.model.predict(rec), _ridge(rec, lags, ~rec.frame_mask(spans))
-        ours, theirs = (_correlation(each, rec, rec.mask(spans, lags)) for each in guesses)
+        known, scored = ~rec.frame_mask(spans), rec.mask(spans, 0 if rec.images else lags)
+        if name == "liu2017_crop":
+            linear = _local_ridge(rec, lags, known, np.load(recording(name))["centers"])
+        else:
+            linear = _ridge(rec, lags, known)
+        ours, theirs = (
+            _correlation(each, rec, scored) for each in (fit.model.predict(rec), linear)
+        )
         yield f"`auto` on `{name}`", f"Correlation {ours:.3f}; ridge {theirs:.3f}"
+
+
+def against_ridge() -> Lines:
+    return _against_ridge(_RECORDINGS)
+
+
+def against_ridge_large() -> Lines:
+    return _against_ridge(_LARGE)
 
 
 def eeg() -> Lines:
@@ -87,4 +126,4 @@ def eeg() -> Lines:
         yield f"`{model}`", f"Correlation {score(fit.model.predict(rec)):.4f}; {took:.0f} s"
 
 
-ROWS = (against_ridge, eeg)
+ROWS = (against_ridge, against_ridge_large, eeg)
