@@ -5,6 +5,10 @@ from helpers import like, noise_recording, score
 import subunits as su
 from subunits.analysis.bootstrap import estimate, number_blocks
 from subunits.analysis.scores import BlockScores
+from subunits.data.splits import make_split
+from subunits.fitting.layout.planning import plan
+from subunits.fitting.search.task import KnownData, Task
+from subunits.settings import defaults
 
 QUICK = {"history": 0, "effort": "quick"}
 BRIEF = {"effort": "quick", "steps": 20}
@@ -44,6 +48,17 @@ def test_the_chosen_values_repeat_the_fit_without_the_search(auto_fit, on_off):
     again = su.fit(metrics["family"], on_off, **BRIEF, **metrics["chosen"])
     assert score(again) == pytest.approx(score(auto_fit), rel=0.02)
     assert len(again.metrics["tried"]) < len(metrics["tried"]) / 3
+
+
+def test_a_family_has_the_same_lengths_after_another_as_alone():
+    rec = su.datasets.lgn(duration=60)
+
+    def lengths(*families):
+        data = KnownData(rec, make_split(rec, "auto", "auto"))
+        layouts = [plan(Task(data, defaults("model", name)))[0] for name in families]
+        return layouts[-1].window, layouts[-1].history
+
+    assert lengths("glm", "nim") == lengths("nim") and lengths("nim", "glm") == lengths("glm")
 
 
 def test_few_spikes_bring_folds():

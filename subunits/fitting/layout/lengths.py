@@ -69,9 +69,10 @@ def needed(task: Task, layout: Layout, frames: Spans) -> tuple[float, float]:
     generous = (window * np.array([factor, _GENEROUS])).clip(least, most)
     indicator = layout.likelihood.indicator
     key = ("lengths", layout.preprocess, layout.form, indicator.start if indicator else None)
+    named = None if opened[0] else layout.basis.kind()
     find = partial(_best_pilot, task, layout, frames, generous, most)
     try:
-        found = task.data.measured((*key, frames.tobytes(), generous.tobytes()), find)
+        found = task.data.measured((*key, named, frames.tobytes(), generous.tobytes()), find)
     except NotApplicable:  # the real fit will say why, if that holds for it too
         return window, history
     window, history = np.where(opened, np.maximum(found, [window, 0]), least).tolist()
@@ -111,10 +112,12 @@ def _pilot(
 ) -> tuple[Model, NDArray]:
     """Fit a GLM of these lengths, and return it with the lengths that it needs."""
     shared = {key: task.settings[key] for key in _SHARED}
-    settings, basis = Settings(defaults("model", "glm") | shared), layout.basis
+    settings, basis = Settings(defaults("model", "ln") | shared), layout.basis
     if task.is_open("window"):
         basis = widening(task.rec, window, layout.correlations())
-    layout = replace(lengthened(layout, history), settings=settings, basis=basis, psc=0.0)
+    # All families share the pilot, so it takes nothing from the one that happens to come first.
+    neutral = {"settings": settings, "history_size": settings.history_size, "psc": 0.0}
+    layout = lengthened(replace(layout, basis=basis, **neutral), history)
     if layout.form == "free" and layout.axes:  # two time courses show its length, at far less cost
         layout = replace(layout, form="separable", settings=Settings(settings | {"filter_rank": 2}))
     part = task.data.subset(frames, layout.scoring())
