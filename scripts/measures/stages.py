@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
+from itertools import islice
 from pkgutil import resolve_name
 from typing import Any
 from unittest import mock
@@ -9,6 +10,7 @@ from unittest import mock
 import numpy as np
 
 import subunits as su
+from subunits.data.splits import make_split
 from subunits.fitting.groups import group
 from subunits.fitting.network.forms import Forms
 from subunits.fitting.search import Candidate, on_common_bins
@@ -16,8 +18,9 @@ from subunits.fitting.search.runner import StageRunner
 from subunits.fitting.selection import select
 from subunits.fitting.sessions import Request, split
 from subunits.run import Run
+from subunits.training.effort import EFFORTS
 
-from measures.shared import PROTOCOL, Lines, recording
+from measures.shared import PROTOCOL, Lines, recording, test_score
 
 Case = tuple[str, str, su.Recording, dict[str, Any]]  # a name, a family, the data and settings
 Switch = tuple[str, Callable]  # a function of the package, and what stands in for it
@@ -113,11 +116,14 @@ def _gains(cases: Iterable[Case], switches: dict[str, Switch]) -> Lines:
                 with_it, without = on_common_bins(usual, _winner(*case))
             gains[stage][f"`{case[0]}` on {name}"] = 1 - without.score / with_it.score
     for stage, found in gains.items():
-        if not found:
-            yield stage, "Changes no fit"
-            continue
-        best, median = max(found, key=found.__getitem__), np.median(list(found.values()))
-        yield stage, f"Acts in {len(found)}: median {median:+.1%}, best {found[best]:+.1%} ({best})"
+        yield stage, _summary(found)
+
+
+def _summary(gains: dict[str, float]) -> str:
+    if not gains:
+        return "Changes no fit"
+    best, median = max(gains, key=gains.__getitem__), np.median(list(gains.values()))
+    return f"Acts in {len(gains)}: median {median:+.1%}, best {gains[best]:+.1%} ({best})"
 
 
 def stages() -> Lines:
@@ -128,4 +134,34 @@ def network_stages() -> Lines:
     return _gains(_populations(), _OF_A_NETWORK)
 
 
-ROWS = (stages, network_stages)
+def restarts() -> Lines:
+    """Of the families that start more than once."""
+    cells = [(name, rec, settings) for name, _, rec, settings in _single_cells()][::2]
+    counted = {"excitatory": 2, "suppressive": 2}
+    once = {"normal": EFFORTS["normal"]._replace(restarts=1)}
+    for family, named in {"gqm": {}, "clustering": {}, "nim": counted}.items():
+        gains = {}
+        for name, rec, settings in cells:
+            if family != "clustering" or (rec.spiking and rec.space):
+                usual = _winner(family, rec, settings | named)
+                with mock.patch.dict(EFFORTS, once):
+                    usual, without = on_common_bins(usual, _winner(family, rec, settings | named))
+                gains[name] = 1 - without.score / usual.score
+        yield f"A second start of `{family}`", _summary(gains)
+
+
+def refit() -> Lines:
+    """No validation data are left after it, so the test data are cut off and split anew."""
+    gains = {}
+    for name, family, rec, settings in [*_single_cells(), *islice(_populations(), 1, 4)]:
+        parts = make_split(rec, settings.get("val", "auto"), settings.get("test", "auto"))
+        known = rec.excerpt(np.array(sorted([*parts.train.tolist(), *parts.val.tolist()])))
+        plain = {"verdicts": False, "resamples": 0, "val": "auto", "test": "auto"}
+        fits = (su.fit(family, known, **settings | plain, refit=each) for each in (True, False))
+        usual, without = map(test_score, fits)
+        if usual > 0:
+            gains[f"`{family}` on {name}"] = 1 - without / usual
+    yield "The refit", _summary(gains)
+
+
+ROWS = (stages, network_stages, restarts, refit)
