@@ -223,15 +223,16 @@ def compare_conditions(
 
 
 def distil(
-    fit: Fit, cell: int = 0, model: str = "nim", rec: Recording | None = None, **settings: Any
+    fit: Fit, cell: int = 0, model: str | None = None, rec: Recording | None = None, **settings: Any
 ) -> Distilled:
-    """Fit a small model to a fit's predictions for one cell, and score it on real test data.
+    """Give a small model of one cell of a fit, and score it on real test data.
 
-    It sees the training stimulus and new mixtures of it, for as long as more of those help.
+    That is the cell's minimal model. If you name a family or any of its settings, or if the fit has
+    no minimal model, one of that form is fitted to the fit's predictions instead.
 
     Args:
-        fit, cell: the fit to imitate, and which of its cells.
-        model, settings: the small model's family and settings, as for `su.fit`.
+        fit, cell: the fit, and which of its cells.
+        model, settings: the small model's family, by default "nim", and settings as for `su.fit`.
         rec: the recording of a fit that was loaded from its folder.
 
     Returns:
@@ -255,7 +256,7 @@ def distil(
     split = Split(*(np.array(spans[part], int).reshape(-1, 2) for part in Split._fields))
     trainer = settings.pop("trainer", "auto")
     window = teacher.model.lag_range if teacher.model.preprocess.ahead else AUTO
-    run = Run(model, _SCORES_ONLY | {"history": 0, "window": window} | settings, trainer)
+    run = Run(model or "nim", _SCORES_ONLY | {"history": 0, "window": window} | settings, trainer)
 
     def imitate(predictions: Recording) -> tuple[Any, float]:
         with warnings.catch_warnings(action="ignore", category=SubunitsWarning):
@@ -263,7 +264,11 @@ def distil(
         return small.model, small.metrics["val"]["correlation"] or 0.0
 
     with taking_cores(run.trainer):
-        small, fidelity, copies = distilling.closest(imitate, teacher, rec, split, run.run.seed)
+        if fit.minimal_model and "minimal" in scores and not (model or settings):
+            small, copies = fit.minimal_model.holding(cell)[0], 1
+            fidelity = distilling.fidelity(small, fit.model, cell, rec, split.val)
+        else:
+            small, fidelity, copies = distilling.closest(imitate, teacher, rec, split, run.run.seed)
         test = scores_on(small, rec.cell(cell), split.test)["cells"][0]
     return Distilled(small, test, scores["test"], fidelity, copies)
 

@@ -6,16 +6,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from subunits.analysis.agreement import correlation
 from subunits.analysis.experiments import Subject
 from subunits.analysis.simulation import mean_prediction
-from subunits.data.recording import Recording, Split
-from subunits.models import Model
+from subunits.data.recording import Recording, Spans, Split
+from subunits.models import Encoder, Model
 
 _COPIES = (1, 3, 9)  # of the training stimulus, tried in turn
 _GAIN = 0.005  # in fidelity, for which more are worth trying
 _MOST_VALUES = 2**27  # of stimulus
 _REPEATS = 32  # among which the teacher's rate is dealt out as spikes
 _MIXING = 0.6  # radians: the most by which a copy is turned towards another stretch
+
+
+def fidelity(small: Model, whole: Encoder, cell: int, rec: Recording, spans: Spans) -> float:
+    """The correlation, within the spans, of a small model's predictions with those for its cell."""
+    bins = rec.mask(spans, max(small.memory, whole.memory))
+    pair = small.predict(rec.cell(cell))[..., 0], whole.predict(rec)[..., cell]
+    ours, theirs = (each.reshape(-1, rec.bins).mean(0)[bins] for each in pair)
+    return float(np.ma.filled(correlation(ours, theirs), 0).item())
 
 
 def closest(
@@ -29,11 +38,11 @@ def closest(
     rec, rng, tried = teacher.model.preprocess.prepare(rec), np.random.default_rng(seed), []
     size, best = np.diff(split.train).sum() * np.prod(rec.space), -1.0
     for copies in (n for n in _COPIES if n == 1 or n * size < _MOST_VALUES):
-        model, fidelity = imitate(_predictions(teacher, rec, split, copies, rng))
-        tried.append((model, fidelity, copies))
-        if fidelity < best + _GAIN or fidelity > 1 - _GAIN:
+        model, reached = imitate(_predictions(teacher, rec, split, copies, rng))
+        tried.append((model, reached, copies))
+        if reached < best + _GAIN or reached > 1 - _GAIN:
             break
-        best = fidelity
+        best = reached
     return max(tried, key=lambda found: found[1])
 
 

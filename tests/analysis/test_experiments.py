@@ -152,6 +152,16 @@ def test_every_model_takes_every_experiment(name):
 
 
 @pytest.mark.slow
+def test_with_no_form_named_distilling_gives_the_minimal_model(on_off):
+    fit = su.fit("gqm", on_off, effort="quick", verdicts=True, history=0, window=0.8)
+    found = su.distil(fit)
+    assert found.model is fit.minimal_model and found.model.signs == [1, 1]
+    val = on_off.mask(fit.metrics["split"]["val"], max(found.model.memory, fit.model.memory))
+    pair = [each.predict(on_off)[val, 0] for each in (found.model, fit.model)]
+    assert found.fidelity == pytest.approx(np.corrcoef(pair)[0, 1], abs=1e-4)
+
+
+@pytest.mark.slow
 def test_a_distilled_model_imitates_its_teacher_without_its_test_data(on_off, nim_fit):
     sizes = {"excitatory": 2, "suppressive": 0, "effort": "quick"}
     found = su.distil(nim_fit, **sizes)
