@@ -23,6 +23,7 @@ from subunits.fitting.search.runner import StageRunner, seeded
 from subunits.layers import Gaussian
 from subunits.models import Model
 from subunits.training import scoring
+from subunits.training.effort import wants_verdicts
 from subunits.training.solvers.additive import set_levels
 from subunits.training.subsets import Subset
 
@@ -131,8 +132,7 @@ def _evaluate(fitted: Fitted, pooled: Evaluation | None = None, judged: bool = T
     }
     scores = {part: sheet.mean for part, sheet in sheets.items()}
     flags = find_flags(model, scores, final.converged, train, test)
-    resampled = settings.named("resamples", 0) > 0
-    wanted = judged and settings.named("verdicts", resampled or settings.effort != "quick")
+    wanted = judged and wants_verdicts(settings)
     with seeded(search.seed):
         if pooled:
             bands = pooled.findings.bands.scaled(fitted.stimulus_gain)

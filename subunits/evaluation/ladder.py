@@ -44,7 +44,7 @@ class Ladder:
         start = start.fitted(train)
         self.linear = self.best = start.flexible(train)
         self._start = start if train.of_counts else self.linear
-        self._climbed: list[SmallModel] = []
+        self._climbed, self._val_losses = list[SmallModel](), dict[SmallModel, float]()
         self.all_excitatory: SmallModel | None = None  # the best such, if `best` has suppression
         self.with_gain: SmallModel | None = None
 
@@ -98,7 +98,9 @@ class Ladder:
         return less - more > (CONFIRMED * abs(blind - more) if self.strict else -error)
 
     def val_loss(self, model: SmallModel) -> float:
-        return model.state(self.val).loss
+        if model not in self._val_losses:
+            self._val_losses[model] = model.state(self.val).loss
+        return self._val_losses[model]
 
     def minimal(self, kernels: Tensor) -> SmallModel:
         """Return `best` in the form of the papers. Set `with_gain`, if a divisive one is better.

@@ -13,12 +13,14 @@ from subunits import layers
 from subunits.evaluation.sampling import TRAIN, CellSample, Signals
 from subunits.evaluation.small_models import DIVISIVE, LINEAR, Rows, SmallModel
 from subunits.fitting.recipes.sizes import into_subspace, out_of_subspace
-from subunits.fitting.search.folds import Search
+from subunits.fitting.search.runner import StageRunner
 from subunits.layers.base import Role
 from subunits.models import GLM, NIM, Model
+from subunits.settings import Settings
 from subunits.training import scoring
+from subunits.training.devices import Processes
 from subunits.training.effort import MEDIUM
-from subunits.training.stages import USUAL, Stage
+from subunits.training.stages import USUAL, Stage, Work
 
 _HEAD = Stage("minimal", USUAL | Role.SHARPNESS, MEDIUM, 0.3, learns=False, inner=True)
 
@@ -30,7 +32,7 @@ def as_a_model(
     signals: Signals,
     bank: layers.Filters,
     preprocess: layers.Preprocess,
-    search: Search,
+    settings: Settings,
 ) -> Model:
     """Refit it to the training data with the fit's own terms alone, and with a plain output.
 
@@ -67,7 +69,8 @@ def as_a_model(
         signs = [small.kinds[n] for n in order]
         model = NIM(preprocess, filters(order), layers.Softplus(), signs, output, terms, gain)
     train = sample.parts.subsets[TRAIN].of_cell(sample.cell)
-    model.to(search.device).fitted = True
+    device = sample.output.threshold.device
+    model.to(device).fitted = True
     if exact:
         offset = beta * biases[0] if LINEAR in small.kinds else 0
         output.threshold.fill_(-float(small.others[-1] + offset) / beta)
@@ -76,7 +79,8 @@ def as_a_model(
         scoring.calibrate(model, train)
         if bank.count < bank.coefficients()[0].numel():  # too many weights to set free
             into_subspace(model)
-        search.fit(model.to(search.device), [_HEAD], {}, train)
+        work = Work(_HEAD, train, None, {}, settings)
+        StageRunner(Processes(device)).run(model.to(device), [work])
         out_of_subspace(model)
     return model
 

@@ -195,14 +195,8 @@ class SmallModel:
         draws = (sizes.double().cumsum(0) / spacing).round().diff(prepend=torch.zeros(1)).to(sizes)
         shares = draws * spacing / sizes if len(sizes) > count else torch.ones_like(sizes)
         at = (shares > 0).nonzero()[:, 0]
-        each = (
-            rows.x,
-            rows.h,
-            state.by_filter,
-            state.by_u,
-            state.by_shape,
-            shares * state.information,
-        )
+        weights = shares * state.information
+        each = rows.x, rows.h, state.by_filter, state.by_u, state.by_shape, weights
         x, h, by_filter, by_u, by_shape, weights = (values.index_select(-1, at) for values in each)
         slopes = torch.cat([(by_filter[:, None] * x).flatten(0, 1), by_u * h, by_shape])
         slopes *= weights.sqrt()
@@ -319,13 +313,10 @@ class SmallModel:
 
     def twins(self, rows: Rows) -> int:
         """Count the suppressive subunits that only cancel an excitatory one of their filter."""
-        alike, kinds = (
-            torch.atleast_2d((self.filters @ rows.x).corrcoef()),
-            torch.tensor(self.kinds),
-        )
-        return int(
-            (alike[kinds == SUPPRESSIVE][:, kinds == EXCITATORY].abs() > _TWINS).any(1).sum()
-        )
+        alike = torch.atleast_2d((self.filters @ rows.x).corrcoef())
+        kinds = torch.tensor(self.kinds)
+        pairs = alike[kinds == SUPPRESSIVE][:, kinds == EXCITATORY]
+        return int((pairs.abs() > _TWINS).any(1).sum())
 
     def inflation(self, rows: Rows) -> float:
         """How many times as much the errors along v scatter from block to block as they should."""

@@ -1,6 +1,7 @@
 """What is claimed of a cell: the best small model with a part, against the best without it."""
 
-from functools import cached_property
+from contextlib import closing
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -9,19 +10,23 @@ from numpy.typing import NDArray
 from subunits.analysis.scores import BlockScores
 from subunits.errors import InputError
 from subunits.evaluation import minimal, significance, subspaces
-from subunits.evaluation.sampling import TEST, VAL, CellSample, Parts
+from subunits.evaluation.sampling import TEST, TRAIN, VAL, CellSample, Parts
 from subunits.evaluation.scores import Metrics
 from subunits.evaluation.significance import MARGIN, Claims, Improvement, untested, verdict
 from subunits.evaluation.small_models import SmallModel
 from subunits.evaluation.trials import Trial
 from subunits.fitting.search.candidate import Candidate
-from subunits.fitting.search.folds import Search
+from subunits.fitting.search.runner import seeded
+from subunits.settings import Settings
 from subunits.training import scoring
+from subunits.training.cores import count_workers, spread
+from subunits.training.effort import MANY_CELLS
 from subunits.training.subsets import Subset
 
 ENOUGH = 0.7  # of the fit's score, which the minimal model must keep to speak for the cell
 _CLEARED = 0.7  # of an interval's width: an effect of that size clears it in 80% of recordings
 _NOT_SHOWN = untested("no model predicts better with it") | {"answer": False, "p": 1.0}
+_A_JOB = 8  # cells, which a worker is sent at one time
 # For a cell alone, and for each of a population.
 _AXES, _TOLERANCES = (24, 12), (4e-4, 1.5e-3)
 
@@ -38,16 +43,32 @@ def judge_cells(winner: Candidate, test: Subset, wanted: bool) -> list[Claims]:
         reason = "effort=quick and verdicts=false leave this out"
         return [_untested(reason) for _ in range(model.cells)]
     window = None if model.identifiable else search.chosen.get("window")
-    parts, found = Parts(model, (train, val, test), window), []
+    # These copies leave their cached batches behind, which a worker would be sent.
+    parts = Parts(model, tuple(s.of_recording(s.rec) for s in (train, val, test)), window)
     raced = any(row["model"] == "nim" and "val" in row for row in winner.families)
     scores = scoring.cell_scores([model], [val]).tolist()
-    for cell in search.runner.progress.through(range(model.cells)):
-        if not (train.by_cell[cell] and val.by_cell[cell]):
+    judge = partial(_judge, parts, raced, search.settings, search.seed)
+    pairs, runner = list(enumerate(scores)), search.runner
+    jobs = [pairs[first : first + _A_JOB] for first in range(0, len(pairs), _A_JOB)]
+    workers = runner.workers if runner.on_one_cpu and model.cells >= MANY_CELLS else 1
+    if count_workers(workers, len(jobs)) > 1:
+        parts.drives  # noqa: B018 - or each worker would run the whole model for them
+    with closing(spread(judge, jobs, workers)) as done:  # closed, so that Ctrl-C ends the workers
+        return [claims for _ in runner.progress.through(jobs) for claims in next(done)]
+
+
+def _judge(
+    parts: Parts, raced: bool, settings: Settings, seed: int, cells: list[tuple[int, float]]
+) -> list[Claims]:
+    """Return the claims of some cells, each of which comes with the fit's validation score."""
+    found = []
+    for cell, score in cells:
+        if not (parts.subsets[TRAIN].by_cell[cell] and parts.subsets[VAL].by_cell[cell]):
             found.append(_untested("the cell has no response to test"))
             continue
         try:
-            judged = _Cell(CellSample(parts, cell, search.seed), raced)
-            found.append(judged.claims(search, scores[cell]))
+            with seeded(seed):
+                found.append(_Cell(CellSample(parts, cell, seed), raced).claims(settings, score))
         except (torch.linalg.LinAlgError, InputError) as error:
             found.append(_untested(f"its small models failed: {error!r}"))  # the fit itself stands
     return found
@@ -81,7 +102,7 @@ class _Cell:
         drive = self.parts.drives[self.sample.bins, self.sample.cell, None]
         return Trial(self.sample.signals(drive), True, self.tolerance)
 
-    def claims(self, search: Search, val_score: float) -> Claims:
+    def claims(self, settings: Settings, val_score: float) -> Claims:
         sample, parts, bank = self.sample, self.parts, self.whole
         if self.shaped and not parts.subsets[TEST].by_cell[sample.cell]:
             return _untested("it needs test data")
@@ -97,12 +118,12 @@ class _Cell:
             trial.ladder.climb(patient=self.alone)
         kernels = torch.tensordot(signals.whitening, bank.kernels().to(signals.whitening), 1)
         small = trial.ladder.minimal(kernels)
-        model = minimal.as_a_model(small, sample, signals, bank, self.preprocess, search)
+        model = minimal.as_a_model(small, sample, signals, bank, self.preprocess, settings)
         score = scoring.score(model, parts.subsets[VAL].of_cell(sample.cell))
         kept = score / val_score if val_score > 0 else None
         verdicts = self._verdicts(trial, outputs, len(small.kinds), kept)
         # The subspace may lack what the fit never sought.
-        unsought = self.shaped and search.settings.named("suppressive", None) == 0
+        unsought = self.shaped and settings.named("suppressive", None) == 0
         for key in ("suppression", "gain") if unsought else ():
             verdicts[key]["detectable"] = 1.0
         kept = kept if verdicts["responsive"]["answer"] else None

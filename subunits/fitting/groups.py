@@ -23,6 +23,7 @@ from subunits.fitting.transfer.placing import sides
 from subunits.models import Model
 from subunits.models.base import Scoring
 from subunits.settings import AUTO, Settings
+from subunits.training.effort import MANY_CELLS, wants_verdicts
 from subunits.training.monitor import SHARED
 from subunits.training.ridge import LinearAnswer
 
@@ -30,7 +31,6 @@ Sharing = Literal["core", "model"] | None  # among sessions
 _CHANCES = 4  # cells on which a family may fail to beat the network, before it is dropped
 _EARNED = 3  # further ones, for each cell on which it clearly does
 _DECODER_LAG = 0.4  # seconds to either side, where no window is named
-_MANY_CELLS = 50
 _NETWORK_SHARE = 0.3  # of the work, where single cells follow
 
 
@@ -80,8 +80,7 @@ class Group:
     def selecting(self) -> float:
         """The share of its work that `select` takes. The verdicts of many cells take as long."""
         cells = sum(session.rec.cells for session in self.sessions) if self.cell is None else 1
-        judged = self.request.settings.named("verdicts", self.request.settings.effort != "quick")
-        return 0.5 if judged and cells >= _MANY_CELLS else 0.8
+        return 0.5 if wants_verdicts(self.request.settings) and cells >= MANY_CELLS else 0.8
 
     def task(self, session: Session, runner: StageRunner, rec: Recording | None = None) -> Task:
         """Sessions that share have one fold each, since their validation data add up."""

@@ -8,6 +8,7 @@ from subunits.settings import Settings
 BRIEF = 0.1  # to see whether a small change helps
 MEDIUM = 0.3  # to fit a new form
 ROUGH_BINS = 2**20  # a mere start needs no more of a long recording
+MANY_CELLS = 50  # from which the verdicts take about as long as the fit, and so pay for workers
 
 
 class Effort(NamedTuple):
@@ -27,6 +28,12 @@ EFFORTS = {
     "normal": Effort(200, 1.5e-4, 2, 3, 12, 4, 0.01),
     "thorough": Effort(500, 4e-5, 8, 5, 20, 10, 0.002),
 }
+
+
+def wants_verdicts(settings: Settings) -> bool:
+    """Unless `verdicts` is named, only a quick fit with no `resamples` goes without."""
+    usual = settings.effort != "quick" or settings.named("resamples", 0) > 0
+    return bool(settings.named("verdicts", usual))
 
 
 def effort_of(settings: Settings) -> Effort:

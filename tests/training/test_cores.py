@@ -21,6 +21,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import subunits as su
 from subunits import limits
+from subunits.evaluation import verdicts
 from subunits.io.storage import state_of
 from subunits.kernels import threads
 from subunits.settings import Settings
@@ -160,6 +161,24 @@ def test_workers_give_the_same_fit_from_one_copy_of_the_stimulus(in_turn, tmp_pa
     assert_same_fit(fit_cells(three_cells(), 2, out="run"), in_turn)
     assert Path("run/checkpoints/cell1.safetensors").exists()
     assert "verbose/cell1/val/best_so_far" in EventAccumulator("run").Reload().Tags()["scalars"]
+
+
+@pytest.mark.slow
+def test_workers_give_a_networks_cells_the_same_verdicts(monkeypatch):
+    def judged(workers):
+        keys = {"effort": "quick", "steps": 10, "verdicts": True, "window": 0.04, "history": 0}
+        fit = su.fit("network", rec, trainer={"workers": workers}, **keys)
+        return [(cell["verdicts"], cell["minimal"]) for cell in fit.metrics["cells"]]
+
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(3000, 3))
+    rec = su.Recording(x, rng.poisson(np.abs(x[:, :2])), dt=0.01)
+    alone = judged(1)
+    assert [cell["nonlinear"]["answer"] for cell, _ in alone] == [True, True]
+    monkeypatch.setattr(verdicts, "MANY_CELLS", 2)
+    monkeypatch.setattr(verdicts, "_A_JOB", 1)
+    monkeypatch.setattr(verdicts, "_Cell", None)  # so only a worker can judge
+    assert judged(2) == alone
 
 
 @pytest.mark.slow
