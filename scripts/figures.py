@@ -1,7 +1,7 @@
 """Measure the figures of docs/results.md, and write them there with the commit and the machine.
 
-SUBUNITS_DATA names the folder of the public recordings. BEFORE may name another checkout, which
-some rows then time too. SEEDS=0:5 takes other seeds than the reported ones.
+SUBUNITS_DATA names the folder of the public recordings. BEFORE may name another checkout, in
+which each command is then timed too. SEEDS=0:5 takes other seeds than the reported ones.
 """
 
 import argparse

@@ -10,7 +10,7 @@ from sklearn.linear_model import RidgeCV
 
 import subunits as su
 
-from measures.shared import PROTOCOL, Lines, recording
+from measures.shared import PROTOCOL, Lines, from_file, recording, train
 
 # The lags of the ridge regression, and the protocol.
 _RECORDINGS: dict[str, tuple[int, dict[str, Any]]] = {
@@ -126,4 +126,8 @@ def eeg() -> Lines:
         yield f"`{model}`", f"Correlation {score(fit.model.predict(rec)):.4f}; {took:.0f} s"
 
 
-ROWS = (against_ridge, against_ridge_large, eeg)
+def eeg_command() -> Lines:
+    yield "`ln`, as a whole command", train(f"model=ln {from_file('eeg_speech')} test=0").cost
+
+
+ROWS = (against_ridge, against_ridge_large, eeg, eeg_command)

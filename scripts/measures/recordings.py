@@ -1,6 +1,5 @@
 """The public recordings, each under its protocol."""
 
-import itertools
 import time
 
 import numpy as np
@@ -9,7 +8,7 @@ from sklearn.metrics import adjusted_rand_score
 import subunits as su
 
 from measures import shared
-from measures.shared import PROTOCOL, Lines, Timed, earlier, from_file, test_score, train
+from measures.shared import PROTOCOL, Lines, Timed, from_file, test_score, train
 
 _QUESTIONS = ("responsive", "nonlinear", "suppression", "gain")
 _PARTS = " ".join(f"{key}={sounds}".replace(" ", "") for key, sounds in PROTOCOL.items())
@@ -60,8 +59,7 @@ def reaching() -> Lines:
 
 def salamander() -> Lines:
     words = f"model=network model.history=0 test={1 / 6} {from_file('liu2017_crop')}"
-    for what, run in itertools.chain([("`network`", train(words))], earlier(words)):
-        yield what, _bits(run)
+    yield "`network`", _bits(train(words))
 
 
 def _cortex(more: str = "") -> str:
@@ -98,6 +96,10 @@ def cortex() -> Lines:
     )
 
 
+def cortex_quick() -> Lines:
+    yield "`network effort=quick`", _cc_norm(train(_cortex("model.effort=quick")))
+
+
 def cortex_single() -> Lines:
     run = train(_cortex("model.members=1 model.refit=false model.verdicts=false"))
     yield "`network members=1 refit=false verdicts=false`", _cc_norm(run)
@@ -125,6 +127,7 @@ ROWS = (
     reaching,
     salamander,
     cortex,
+    cortex_quick,
     cortex_single,
     v4,
     v4_resnet,

@@ -128,15 +128,6 @@ def fine_bins() -> Lines:
         yield f"A quick `network` on `moving_bars.npz`, at {upsample} bin(s) a frame", told
 
 
-def decoding() -> Lines:
-    """The cells fire before the hand moves, so the window reaches from 8 bins before to 6 after."""
-    data = np.load(recording("m1_reach"))
-    rec = su.Recording(data["counts"][6:].astype(float), response=data["velocity"][:-6], dt=0.05)
-    fit = su.fit("network", rec, window=0.75, test=0.15, effort="quick", verdicts=False)
-    told = f"R² {fit.metrics['test']['variance_explained']:.3f}"
-    yield "A quick `network` that decodes the hand's velocity from `m1_reach.npz`", told
-
-
 def many_coupled() -> Lines:
     """Three slow gains, which each cell follows in its own way, correlate their noise."""
     alone, rng = su.datasets.auditory_population(100, SEED, 300, 1), np.random.default_rng(SEED)
@@ -154,4 +145,4 @@ def many_coupled() -> Lines:
         yield what, f"{test_score(fit):.3f} bits/spike; {time.process_time() - began:.0f} CPU s"
 
 
-ROWS = (retina, open_retina, growth, memory, thousand_cells, fine_bins, many_coupled, decoding)
+ROWS = (retina, open_retina, growth, memory, thousand_cells, fine_bins, many_coupled)

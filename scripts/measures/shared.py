@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -40,31 +41,45 @@ class Timed(NamedTuple):
     fit: su.Fit
     seconds: float
     gigabytes: float
+    announced: int | None  # the fit's whole time, as it first printed that
 
     @property
     def cost(self) -> str:
-        return f"{self.seconds:.0f} s, {self.gigabytes:.2f} GB"
+        told = f"{self.seconds:.0f} s, {self.gigabytes:.2f} GB"
+        if self.announced is None:
+            return told
+        return f"{told}; announced {self.announced} s for {self.fit.metrics['fit_seconds']:.0f}"
 
 
-def train(arguments: str, checkout: Path = ROOT, **variables: str) -> Timed:
-    """`python train.py arguments`, in a fresh process."""
+def train(arguments: str, **variables: str) -> Timed:
+    """`python train.py arguments`, in a fresh process; and then in any checkout named BEFORE."""
+    run = _timed(arguments, ROOT, variables)
+    if folder := os.environ.get("BEFORE"):
+        old = _timed(arguments, Path(folder), variables)
+        times = f"{run.seconds:.1f} s against {old.seconds:.1f} s before"
+        print(f"{arguments}: {times}, {old.seconds / run.seconds:.2f} times as fast", flush=True)
+    return run
+
+
+def _timed(arguments: str, checkout: Path, variables: dict[str, str]) -> Timed:
     with tempfile.TemporaryDirectory() as out:
         # A child starts with its parent's peak, so a small process stands in between.
         command = [sys.executable, checkout / "train.py", *arguments.split(), f"out={out}"]
         env = os.environ | variables | {"PYTHONPATH": str(checkout)}
-        told = subprocess.check_output([sys.executable, "-c", _WATCHER, *command], env=env)
-        seconds, peak = map(float, told.split())
-        return Timed(
-            su.Fit.load(out), seconds, peak / 1e9 * (1 if sys.platform == "darwin" else 1024)
+        done = subprocess.run(
+            [sys.executable, "-c", _WATCHER, *command], env=env, capture_output=True, text=True
         )
+        if done.returncode:
+            raise RuntimeError(f"{arguments} failed:\n{done.stderr}")
+        seconds, peak = map(float, done.stdout.split())
+        gigabytes = peak / 1e9 * (1 if sys.platform == "darwin" else 1024)
+        return Timed(su.Fit.load(out), seconds, gigabytes, _announced(done.stderr))
 
 
-def earlier(arguments: str) -> Iterator[tuple[str, Timed]]:
-    """The same command in the checkout that BEFORE names, if it names one; and its commit."""
-    if folder := os.environ.get("BEFORE"):
-        words = ["git", "rev-parse", "--short", "HEAD"]
-        commit = subprocess.check_output(words, cwd=folder, text=True).strip()
-        yield f"The same at commit {commit}", train(arguments, Path(folder))
+def _announced(log: str) -> int | None:
+    if not (line := re.search(r"After (\S+), about (\S+) is left", log)):
+        return None
+    return sum(np.dot([*map(int, text.split(":"))], [3600, 60, 1]) for text in line.groups())
 
 
 def recording(name: str) -> Path:

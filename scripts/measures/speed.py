@@ -1,9 +1,5 @@
 """Speed, as ratios to baselines within one run."""
 
-import os
-import re
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -27,10 +23,8 @@ from subunits.training.subsets import Subset
 from measures import baselines
 from measures.shared import (
     PROTOCOL,
-    ROOT,
     Lines,
     cortex,
-    from_file,
     test_score,
     time_until,
     train,
@@ -70,33 +64,6 @@ def first_command() -> Lines:
         for what in ("`model=nim data=v1`, while it compiles its loops", "The same again"):
             run = train("model=nim data=v1", NUMBA_CACHE_DIR=cache)
             yield what, f"{test_score(run.fit):.3f} bits/spike; {run.cost}"
-
-
-def announced(arguments: str) -> str:
-    """The time that `python train.py arguments` announces, against the time that its fit takes."""
-    with tempfile.TemporaryDirectory() as out:
-        command = [sys.executable, ROOT / "train.py", *arguments.split(), f"out={out}"]
-        said = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-        true = su.Fit.load(out).metrics["fit_seconds"]
-    if not (line := re.search(r"After (\S+), about (\S+) is left", said)):
-        return f"{true:.0f} s, and too brief to announce"
-    gone, left = (np.dot([*map(int, text.split(":"))], [3600, 60, 1]) for text in line.groups())
-    return f"{gone + left} s announced after {gone} s; it took {true:.0f} s"
-
-
-def announced_time() -> Lines:
-    """RUN may hold the arguments of another run."""
-    if other := os.environ.get("RUN"):
-        yield f"`{other}`", announced(other)
-        return
-    sounds = f"model.history=0 val=[14,15,16] test=[17,18,19] {from_file('harper2016')}"
-    for what, arguments in {
-        "`auto` on the V1 cell": "data=rust2005 model.history=0",
-        "`auto` on the LGN cell": "data=butts2011",
-        "`network` on the auditory cortex": f"model=network {sounds}",
-        "`network` on the simulated retina": "model=network data=retina",
-    }.items():
-        yield what, announced(arguments)
 
 
 def answers() -> Lines:
@@ -184,4 +151,4 @@ def nemos_glm() -> Lines:
     )
 
 
-ROWS = (first_command, announced_time, answers, nim_pass, nim_fit, nemos_glm)
+ROWS = (first_command, answers, nim_pass, nim_fit, nemos_glm)

@@ -139,7 +139,7 @@ def restarts() -> Lines:
     cells = [(name, rec, settings) for name, _, rec, settings in _single_cells()][::2]
     counted = {"excitatory": 2, "suppressive": 2}
     once = {"normal": EFFORTS["normal"]._replace(restarts=1)}
-    for family, named in {"gqm": {}, "clustering": {}, "nim": counted}.items():
+    for family, named in {"clustering": {}, "nim": counted}.items():
         gains = {}
         for name, rec, settings in cells:
             if family != "clustering" or (rec.spiking and rec.space):
