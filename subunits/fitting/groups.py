@@ -215,7 +215,7 @@ class Queue:
         else:
             wave, self.waiting = self.waiting[:_CHANCES], self.waiting[_CHANCES:]
         done, share = self.progress[1], len(wave) / max(len(wave) + len(self.waiting), 1)
-        if any(found.provisional and not found.sources for found in wave):
+        if any(found.provisional and found.request.model == AUTO for found in wave):
             share *= _NETWORK_SHARE
         self.progress = done, done + share * (1 - done)
         return [self._without_losers(found) for found in wave]

@@ -41,6 +41,7 @@ _LONGEST = 4096  # bins
 _HISTORY_WORK = 2**24  # spikes times lags
 _LOSS, _NATS = 0.003, 3  # that a trimmed tail may cost: this share of the gain, and so many more
 _RUNG = 1.25  # between one length and the next that is tried
+_WORK = 0.4  # of a GLM's fit, or of another family's rough one, which the pilot takes
 # The settings that the pilot shares.
 _SHARED = ("coupling", "time_course", "filter_rank", "covariate_window", "covariate_basis", "drift")
 _PILOT = Stage("lengths", length=1.5 * BRIEF, precision=0.2, warm_up=1, most_bins=2**19, inner=True)
@@ -83,7 +84,8 @@ def _best_pilot(
     task: Task, layout: Layout, frames: Spans, generous: NDArray, most: NDArray
 ) -> NDArray:
     """Return the lengths of the pilot that scores best on other frames, as long ones fit drift."""
-    pilots = [_pilot(task, layout, frames, *generous.tolist())]
+    with task.runner.progress.share(0, _WORK):
+        pilots = [_pilot(task, layout, frames, *generous.tolist())]
     found, rec = pilots[0][1], task.rec
     longer = np.where(found >= _FILLED * generous, _FURTHER * generous, generous).clip(max=most)
     if (longer > generous).any():
