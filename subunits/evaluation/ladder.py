@@ -17,11 +17,10 @@ from subunits.evaluation.small_models import (
     SmallModel,
 )
 
-WORTH = 0.01  # of the nats that the stimulus explains, which a subunit must add
+WORTH = 0.01  # of the nats that the stimulus explains, which a subunit must add beyond overfitting
 NATS_A_WEIGHT = 1.5  # that it must add too. Noise alone gives up to about 1
 CONFIRMED = 0.005  # of those nats, which it must add in the validation rows
-# Of those nats, which the minimal model may lose: in a subspace, and in the whole stimulus.
-_LOST, _LOST_IN_FULL = 0.02, 0.015
+_LOST = 0.015  # of those nats, which the minimal model may lose
 _MOST_SUBUNITS = 12
 _DELAYED = 0.2  # the sine of a phase lag, which noise in the filters does not give
 
@@ -86,8 +85,9 @@ class Ladder:
 
     def earns(self, rich: SmallModel, simple: SmallModel, subunits: float = 1) -> bool:
         """Whether `rich` is better by as much as so many more subunits must be."""
-        chance = NATS_A_WEIGHT * len(self.train.x) * rich.inflation(self.train)
-        return self._better(rich, simple, subunits * max(WORTH * rich.gained, chance))
+        overfit = len(self.train.x) * rich.inflation(self.train)  # nats by which a filter flatters
+        needed = max(WORTH * rich.gained + overfit, NATS_A_WEIGHT * overfit)
+        return self._better(rich, simple, subunits * needed)
 
     def _better(self, rich: SmallModel, simple: SmallModel, nats: float) -> bool:
         """Whether it is by so many nats in the training rows, and the others confirm that."""
@@ -125,16 +125,10 @@ class Ladder:
 
         def suffices(model: SmallModel) -> bool:
             flattery = (len(best.kinds) - len(model.kinds)) * overfit
-            if self.strict:
-                return not self._better(best, model, _LOST * best.gained + flattery)
-            # The climb let subunits in that validation rows did not refute. Here they must gain.
-            blind, less, more = map(self.val_loss, (self.blind, model, best))
-            unconfirmed = less - more < WORTH * (blind - more)
-            return unconfirmed or model.loss - best.loss < _LOST_IN_FULL * best.gained + flattery
+            return not self._better(best, model, _LOST * best.gained + flattery)
 
         chain, climbed = [best], [m for m in self._climbed if set(m.kinds) <= set(best.kinds)]
-        patience = 1 if self.strict else 2  # a validation score does not fall steadily
-        while (last := chain[-1]).subunits > 1 and any(map(suffices, chain[-patience:])):
+        while (last := chain[-1]).subunits > 1 and suffices(last):
             starts = [last.without([n + 1], train) for n in range(last.subunits)]
             pruned = min((m.fitted(train, 1) for m in starts), key=lambda m: m.loss).fitted(train)
             # Pruning can leave pairs of subunits that nearly cancel. The climb seldom does.
