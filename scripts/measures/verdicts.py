@@ -16,7 +16,7 @@ from subunits.datasets.simulated import biphasic, filtered, softplus, softplus_r
 from measures.questions import seen, slow, standard, stimulus
 from measures.shared import Lines, seeds, test_score
 
-SEEDS = seeds(3000)
+SEEDS = seeds(6000)
 SPIKES, DT = 6000, 0.004
 TIMES = np.arange(20) * DT
 EARLY, LATE = unit(np.array([biphasic(TIMES, 0.02), biphasic(TIMES, 0.028)]))

@@ -16,7 +16,7 @@ _FOLDS, _STEPS = 5, 4  # and the steps of the refit without each
 # Nats that the error of each weight costs. It is more in the whole stimulus, where a small model
 # must find the subunit's direction by itself.
 _COST, _COST_IN_A_SUBSPACE = 0.7, 0.5
-_POWER = 0.95  # at each hurdle. An effect of the `detectable` size then clears all in about 80%
+_POWER = 0.93  # at each hurdle. An effect of the `detectable` size then clears all in about 80%
 
 
 class Trial:
