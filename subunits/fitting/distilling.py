@@ -21,7 +21,7 @@ _MIXING = 0.6  # radians: the most by which a copy is turned towards another str
 
 def fidelity(small: Model, whole: Encoder, cell: int, rec: Recording, spans: Spans) -> float:
     """The correlation, within the spans, of a small model's predictions with those for its cell."""
-    bins = rec.mask(spans, max(small.memory, whole.memory))
+    bins = rec.mask(spans, max(small.memory, whole.holding(cell)[0].memory))
     pair = small.predict(rec.cell(cell))[..., 0], whole.predict(rec)[..., cell]
     ours, theirs = (each.reshape(-1, rec.bins).mean(0)[bins] for each in pair)
     return float(np.ma.filled(correlation(ours, theirs), 0).item())

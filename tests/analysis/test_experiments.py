@@ -153,11 +153,13 @@ def test_every_model_takes_every_experiment(name):
 
 @pytest.mark.slow
 def test_with_no_form_named_distilling_gives_the_minimal_model(on_off):
-    fit = su.fit("gqm", on_off, effort="quick", verdicts=True, history=0, window=0.8)
-    found = su.distil(fit)
-    assert found.model is fit.minimal_model and found.model.signs == [1, 1]
-    val = on_off.mask(fit.metrics["split"]["val"], max(found.model.memory, fit.model.memory))
-    pair = [each.predict(on_off)[val, 0] for each in (found.model, fit.model)]
+    rec = su.Recording(on_off.stimulus, np.c_[0 * on_off.counts, on_off.counts], dt=on_off.dt)
+    with pytest.warns(su.SubunitsWarning, match="was not fitted"):
+        fit = su.fit("gqm", rec, effort="quick", verdicts=True, history=0, window=0.8)
+    found = su.distil(fit, cell=1)
+    assert found.model is fit.minimal_model[1] and found.model.signs == [1, 1]
+    val = on_off.mask(fit.metrics["cells"][1]["split"]["val"], fit.model[1].memory)
+    pair = [each.predict(on_off)[val, 0] for each in (found.model, fit.model[1])]
     assert found.fidelity == pytest.approx(np.corrcoef(pair)[0, 1], abs=1e-4)
 
 
