@@ -1,56 +1,32 @@
-"""Whether each covariate matters, and whether it scales the gain or shifts the drive."""
+"""Whether each covariate matters, against null models that have the best account of the rest."""
 
 from collections.abc import Iterator
 from functools import cache, partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy import linalg, signal, stats
+from scipy import signal
 from torch import Tensor
 
 from subunits import layers
-from subunits.analysis.timescales import chance_of_product, trends
+from subunits.analysis.timescales import trends
 from subunits.data.covariates import useless
 from subunits.data.recording import Recording
 from subunits.evaluation.accounts import account
+from subunits.evaluation.gain_and_offset import GainAndOffset
 from subunits.evaluation.inputs import Explained, NullSignals, judge_inputs
 from subunits.evaluation.sampling import Parts
 from subunits.evaluation.scores import Metrics
-from subunits.evaluation.significance import FALSE_SHARE, LEVEL, Improvement, untested
+from subunits.evaluation.significance import FALSE_SHARE, Improvement, untested
 from subunits.fitting.modulation import refit_head
 from subunits.fitting.search.candidate import Candidate
-from subunits.layers.base import default_tensor
-from subunits.layers.outputs import Output
-from subunits.layers.terms import FARTHEST
 from subunits.models import Model
 from subunits.training import scoring
 from subunits.training.subsets import Subset
 
-_NUDGE = 0.01  # of u, for the slope of F
-_SLIGHT = 0.03  # an effect of one standard deviation that an output's misfit alone can give
-_LOW = 0.01  # the quantile of the drive, down to which a gain may have its origin
-_STEPS, _SETTLED, _RIDGE = 20, 0.5, 0.3  # Gauss-Newton steps; the χ² of the last; a precision
 _DRIFT = 4  # the degree of the polynomials of time that every null model has
-_LEFT = 0.02  # of a covariate's variance, which drift and the stimulus must leave
 _ADAPTATION = np.array([0.5, 2, 8, 32])  # time constants, in windows
-
-
-class _Effect(NamedTuple):
-    size: float
-    error: float
-    freedom: float
-
-    def p(self) -> float:
-        """Two-sided, that it is more than slight."""
-        beyond = max(abs(self.size) - _SLIGHT, 0)
-        return float(2 * stats.t.sf(beyond / self.error, self.freedom)) if self.error else 1.0
-
-    def verdict(self, p: float) -> Metrics:
-        margin = float(stats.t.isf(LEVEL, self.freedom)) * self.error
-        interval = [self.size - margin, self.size + margin]
-        return {"answer": p < FALSE_SHARE, "size": self.size, "interval": interval, "p": p}
 
 
 def note_limits(models: list[Model], rec: Recording) -> None:
@@ -152,11 +128,11 @@ def _effects(
             others = np.vstack([adaptation, *slow, trends(seconds, seconds[known], _DRIFT)])
             seen = np.vstack([drives[cell], subunits])
             output = model.output.take([cell]).cpu()
-            judge = partial(_of_cell, output, y[cell], known, seen, terms[cell], others)
-            verdicts = list(judge(values))
+            fit = partial(GainAndOffset, output, y[cell], known, seen, terms[cell], others)
+            verdicts = list(fit(values).verdicts())
             if filtered:
                 later = [filtered[n][cell] if n in filtered else x for n, x in enumerate(values)]
-                for n, each in enumerate(judge(np.array(later))):
+                for n, each in enumerate(fit(np.array(later)).verdicts()):
                     verdicts[n] = verdicts[n] | {"later": each["p"]} if n in filtered else each
             yield cell, verdicts
 
@@ -172,95 +148,3 @@ def _adaptation(model: Model, rec: Recording, frames: int) -> NDArray:
     kept = np.exp(-1 / (_ADAPTATION * frames * rec.upsample))
     each = np.array([signal.lfilter([1 - k], [1, -k], now - now.mean(0), 0) for k in kept])
     return np.hstack([*each, np.sqrt((each + now.mean(0))[..., 1].clip(min=0)).T])
-
-
-@torch.no_grad()
-def _of_cell(
-    output: Output,
-    y: NDArray,
-    known: NDArray,
-    seen: NDArray,
-    terms: NDArray,
-    others: NDArray,
-    covariates: NDArray,
-) -> Iterator[Metrics]:
-    """Fit F[exp(g · s) (d − d₀) + d₀ + o · s + terms], and give each covariate's verdict.
-
-    The signals s are the covariates, their squares and the `others`. The drive d is the fit's,
-    which is the first row of `seen`, plus any sum of those rows.
-    """
-    likelihood, spread, one = output.likelihood, seen[0, known].std() or 1, np.ones(len(y))
-    dye = likelihood.indicator.kernels().numpy() if likelihood.indicator else np.ones((1, 1))
-
-    def standard(rows: NDArray) -> NDArray:
-        centred = np.nan_to_num(rows - rows[:, known].mean(1, keepdims=True))
-        return centred / centred[:, known].std(1, keepdims=True).clip(min=1e-100)
-
-    def unexplained(rows: NDArray, basis: NDArray) -> NDArray:
-        return rows - rows @ (basis * known).T @ linalg.pinvh(basis * known @ basis.T) @ basis
-
-    def dyed(rows: NDArray) -> NDArray:
-        return signal.oaconvolve(rows, dye, axes=1)[:, : len(y)]
-
-    z, others = standard(covariates).clip(-FARTHEST, FARTHEST), np.vstack([one, standard(others)])
-    bends = unexplained(np.square(z), np.vstack([others, z])) / 2**0.5
-    signals = np.vstack([unexplained(z, others), bends * (bends[:, known].std(1)[:, None] > 1e-4)])
-    s, shapes = np.vstack([signals, others]), spread * standard(seen)
-    baselines = others[: 0 if likelihood.pins_scale else None]
-
-    def state(p: NDArray, shares: NDArray) -> tuple[NDArray, ...]:
-        o, g, a, b = np.split(p, np.cumsum([len(s), len(s), len(shapes)]))
-        gain, drive = np.exp((g @ s).clip(-5, 5)), seen[0] + a @ shapes
-        drive -= drive @ shares
-        u = default_tensor((gain * drive + seen[0] @ shares + spread * o @ s + terms)[None])
-        slope = (output(u + _NUDGE) - output(u - _NUDGE)) / (2 * _NUDGE)
-        mean = likelihood(output(u) + u.new_tensor(b @ baselines))
-        each = (values[0].double().numpy() for values in (mean, likelihood.variance(mean), slope))
-        return *each, gain, drive
-
-    p, shares = np.zeros(2 * len(s) + len(shapes) + len(baselines)), known / known.sum()
-    for _ in range(_STEPS):
-        _, variance, slope, *_ = state(p, shares)
-        weight = known / np.sqrt(variance + 1e-3 * variance[known].mean())
-        shares = np.square(slope * weight) + 1e-30
-        shares /= shares.sum()  # of the information, by which d₀ is the mean drive
-        mean, _, slope, gain, drive = state(p, shares)
-        carriers, errors = (spread * one, gain * drive), weight * (y - mean)
-        by_shape = slope * gain * (shapes - shapes @ shares[:, None])
-        by_signal = [slope * each * s for each in carriers]
-        x = weight * dyed(np.vstack([*by_signal, by_shape, baselines]))
-        inverse = linalg.pinvh(x @ x.T + _RIDGE * np.eye(len(p)))
-        step = inverse @ (gradient := x @ errors - _RIDGE * p)
-        if step @ gradient < _SETTLED:
-            break
-        for moved in (p + step / 2**n for n in range(8)):
-            left = weight * (y - state(moved, shares)[0])
-            if left @ left + _RIDGE * moved @ moved < errors @ errors + _RIDGE * p @ p:
-                p = moved
-                break
-    errors /= max(1 - len(p) / known.sum(), 0.01) ** 0.5  # for what the fit has taken of them
-    errors = slope * dyed((weight * errors)[None, ::-1])[0, ::-1]
-
-    def effect(carrier: int, row: int) -> _Effect:
-        alone, at = unexplained(signals[row], np.delete(signals, row, 0)), carrier * len(s) + row
-        chance, freedom = chance_of_product((errors * carriers[carrier])[known], alone[known])
-        white = np.square(weight * dyed(slope * carriers[carrier] * alone[None])).sum() + _RIDGE
-        least = 1 if likelihood.of_counts else 0  # few spikes measure their own noise badly
-        error = float(inverse[at, at] * max(chance / white, least)) ** 0.5
-        return _Effect(float(p[at] + step[at]), error, freedom)
-
-    count, low = len(signals) // 2, np.quantile(drive[known], _LOW)
-    for row in range(count):
-        if signals[row, known].var() < _LEFT * z[row, known].var():
-            yield untested("it cannot be told from a drift, or from the stimulus")
-            continue
-        offset, scaling = effect(0, row), effect(1, row)  # of the line; a bend counts too
-        p_offset = min(1.0, 2 * min(offset.p(), effect(0, count + row).p()))
-        p_gain = min(1.0, 2 * min(scaling.p(), effect(1, count + row).p()))
-        either = min(1.0, 2 * min(p_offset, p_gain))
-        if p_gain < FALSE_SHARE:  # about a lower origin, a gain shifts the mean drive too
-            ends = [offset.size, offset.size + scaling.size * low / spread]
-            nearest = 0.0 if ends[0] * ends[1] <= 0 else min(ends, key=abs)
-            p_offset = offset._replace(size=nearest).p()
-        parts = {"gain": scaling.verdict(p_gain), "offset": offset.verdict(p_offset)}
-        yield {"answer": either < FALSE_SHARE, "lead": None, "interval": None, "p": either, **parts}
