@@ -1,7 +1,6 @@
 """`plan`: from a task to its layout, and to the search for a model of that layout."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,12 +9,11 @@ import numpy as np
 
 from subunits import layers
 from subunits.analysis import extent
-from subunits.analysis.receptive_field import ReceptiveField, receptive_fields
-from subunits.data import checks
 from subunits.data.recording import Recording, Spans
 from subunits.errors import InputError, NotApplicable
 from subunits.fitting.costs import require_filters
 from subunits.fitting.layout import lengths
+from subunits.fitting.layout.cropping import choose_crop, needs_crop
 from subunits.fitting.layout.inputs import as_settings, inputs_of
 from subunits.fitting.layout.observation import measure_likelihood
 from subunits.fitting.layout.parts import Layout, count_axes
@@ -111,22 +109,29 @@ def plan(task: Task, usual: Usual = Usual()) -> tuple[Layout, Search]:  # noqa: 
     kind, basis = _basis(task, usual, window, correlations)
     layout = replace(lengths.lengthened(layout, history), basis=basis)
 
-    chosen: dict[str, Any] = {"basis": kind}  # the settings that would repeat this layout
-    if kind in _BASES and basis.size > 1:
-        chosen["basis_size"] = basis.size
-    if not rec.spiking:
-        chosen["indicator"] = decay or False
-    chosen |= {"window": settings.named("window", window), "history": history, "filters": form}
-    if history:
-        chosen["history_size"] = layout.history_size
-    if any(not each.is_plain for each in inputs_of(rec, settings)):
-        chosen |= as_settings(inputs_of(rec, settings))
-    if rec.space:
-        chosen["crop"] = [list(limits) for limits in preprocess.crop]
+    chosen = {"basis": kind, "window": settings.named("window", window)}
+    chosen |= _as_settings(layout, kind)
     if block > 1 or not task.is_open("shrink"):
         chosen["shrink"] = block
     search = Search.of(task, layout.scoring(usual.onsets), reserves, chosen=chosen, notes=notes)
     return layout, search
+
+
+def _as_settings(layout: Layout, basis: str) -> dict[str, Any]:
+    """Return the further settings that would repeat this layout."""
+    rec, indicator = layout.rec, layout.likelihood.indicator
+    chosen: dict[str, Any] = {"history": layout.history, "filters": layout.form}
+    if basis in _BASES and layout.basis.size > 1:
+        chosen["basis_size"] = layout.basis.size
+    if not rec.spiking:
+        chosen["indicator"] = indicator.start if indicator else False
+    if layout.history:
+        chosen["history_size"] = layout.history_size
+    if any(not each.is_plain for each in inputs_of(rec, layout.settings)):
+        chosen |= as_settings(inputs_of(rec, layout.settings))
+    if rec.space:
+        chosen["crop"] = [list(limits) for limits in layout.preprocess.crop]
+    return chosen
 
 
 def _correlate(
@@ -212,50 +217,3 @@ def _basis(task: Task, usual: Usual, window: float, correlations: Any) -> tuple[
     most = min(_MOST_FUNCTIONS, 2 * math.ceil(lags / rec.upsample) + 1)
     size = named("basis_size", most if kind == "tent" else min(most, _MOST_SMOOTH))
     return kind, _BASES[kind](window, rec.dt, rec.upsample, size)
-
-
-Crop = Sequence[Sequence[int]]
-
-_SMALL_FRAME = 100  # pixels, which are not worth cropping
-_MOST_PIXELS = 4096  # a larger picture is shrunk, and so is a movie with no known field
-
-
-def needs_crop(task: Task) -> bool:
-    extent = checks.without_channels(task.rec.space, task.rec.channels)
-    return task.is_open("crop") and math.prod(extent) > _SMALL_FRAME
-
-
-def choose_crop(task: Task, frames: Spans) -> tuple[Crop, int, list[ReceptiveField], list[str]]:
-    """Return the crop, the width of the squares averaged in it, the cells' fields, and warnings."""
-    rec, named = task.rec, task.settings.crop
-    whole, shrink = [[0, size] for size in rec.space], task.settings.named("shrink", None)
-    if not needs_crop(task):
-        region = whole if named in (AUTO, "none") else checks.crop(named, rec.space, rec.channels)
-        return *_shrunk(region, rec.channels, shrink or 1), [], []
-    window = rec.dt if rec.images else task.settings.named("window", None)
-    find = partial(receptive_fields, rec, frames, window, contrast=True)
-    fields = [field for field in task.data.measured(("fields", frames.tobytes()), find) if field]
-    boxes = np.array([field.crop for field in fields])
-    if found := 2 * len(boxes) >= max(rec.active.sum(), 1):  # a few say little of the others
-        whole = np.stack([boxes[..., 0].min(0), boxes[..., 1].max(0)], 1).tolist()
-    crop, block = _shrunk(whole, rec.channels, shrink or (1 if found and not rec.images else None))
-    blind = (
-        "No receptive field stands above the noise in the triggered average of the stimulus or "
-        "of its contrast, so the whole frame is fitted"
-        + (f", in squares of {block} pixels." if block > 1 else ".")
-        + " Name a region with crop=[[start,stop],...], or check the alignment."
-    )
-    return crop, block, fields, [] if found or rec.images else [blind]
-
-
-def _shrunk(crop: Crop, channels: int | None, block: int | None) -> tuple[Crop, int]:
-    """Cut the crop to whole squares of `block` pixels; by default, so that few enough are left."""
-    if block == 1:
-        return crop, 1
-    sides = checks.without_channels([stop - start for start, stop in crop], channels)
-    if block and block > min(sides, default=0):
-        raise InputError(f"shrink={block} averages squares of pixels, but the frame is {sides}.")
-    small = (n for n in range(1, min(sides)) if math.prod(s // n for s in sides) <= _MOST_PIXELS)
-    block = block or next(small, min(sides))
-    each = enumerate(crop, -len(crop))
-    return [[a, b if axis == channels else b - (b - a) % block] for axis, (a, b) in each], block

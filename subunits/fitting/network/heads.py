@@ -8,7 +8,7 @@ import numpy as np
 
 from subunits import layers
 from subunits.data.checks import without_channels
-from subunits.fitting.layout.planning import choose_crop
+from subunits.fitting.layout.cropping import choose_crop
 from subunits.fitting.network.linear import is_gaussian, start_linear
 from subunits.fitting.network.start import start_cells
 from subunits.fitting.search import Search, Task
