@@ -3,8 +3,8 @@
 import sys
 import time
 import warnings
-from collections.abc import Iterable, Mapping
-from contextlib import ExitStack, nullcontext
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, nullcontext
 from importlib.metadata import version
 from pathlib import Path
 from pkgutil import resolve_name
@@ -28,6 +28,7 @@ from subunits.io.records import FORMAT_VERSION, METRICS_FILE
 from subunits.kernels.runtime import warm_allocator
 from subunits.limits import GB
 from subunits.models import Encoder
+from subunits.report.fitted import Pictures
 from subunits.report.monitors import Checkpoints, TensorBoard, UserLoggers
 from subunits.report.progress import Progress
 from subunits.results import Fit
@@ -101,14 +102,8 @@ class Run:
             if folder:
                 journal = Journal(folder / folders.MARKER, identity, self.run.resume, leads)
             if folder and leads:
-                stack.enter_context(folders.occupied(folder))
-                self._check_folder(identity)  # another run may have ended meanwhile
-                if not (self.run.resume and (folder / folders.MARKER).exists()):
-                    folders.drop_stages(folder)
-                    for old in folders.written(folder, folders.CHECKPOINTS):
-                        old.unlink()
-            shares = ProgressShares()
-            monitors = self._monitors(journal) if leads else []
+                stack.enter_context(self._occupying(folder, identity))
+            shares, monitors = ProgressShares(), self._monitors(journal) if leads else []
             for monitor in monitors:
                 stack.callback(monitor.close)
             bars = [Progress(shares, getattr(data, "cells", 0))] if progress and leads else []
@@ -119,36 +114,53 @@ class Run:
                 warnings.simplefilter("always", SubunitsWarning)
                 with bars[0].running() if bars else nullcontext():
                     found = self._through_pipeline(data, runner)
-            metrics = {
-                "format_version": FORMAT_VERSION,
-                "version": version("subunits"),
-                "model": self.settings.get("name", type(found.model).__name__),
-                "data": describe(data),
+            record = {
                 "command": command or self._as_python(),
                 "identity": identity,
                 "device": str(processes),
                 "fit_seconds": time.perf_counter() - began,
                 "warnings": [str(w.message) for w in caught if w.category is SubunitsWarning],
             }
-            plain = {k: str(v) if isinstance(v, str) else v for k, v in self.settings.items()}
-            used = {**self.run, "model": plain, "trainer": dict(self.trainer), **(config or {})}
-            arrays = found.curve_errors or None, found.readings or None, found.minimal
-            fit = Fit(
-                found.model, metrics | found.metrics, used, found.filter_errors, data, *arrays
-            )
-            pictures = fit._write(folder) if folder and leads else {}
-            settings = {"data": describe(data)["name"], "seed": self.run.seed, **self.settings}
-            settings |= {f"chosen/{k}": v for k, v in found.metrics.get("chosen", {}).items()}
-            with taking_cores(self.trainer):
-                for monitor in monitors:
-                    monitor.conclude(settings, found.metrics)
-                    for (monitor.session, monitor.cell), drawn in pictures.items():
-                        monitor.show(drawn)
-            if folder and leads:
-                folders.drop_stages(folder)
+            fit = self._as_a_fit(found, data, record, config or {})
+            self._conclude(monitors, fit, fit._write(folder) if folder and leads else {})
         for warning in caught if leads else ():
             warnings.warn(warning.message, stacklevel=3)
         return fit
+
+    @contextmanager
+    def _occupying(self, folder: Path, identity: str) -> Iterator[None]:
+        """Lock the folder. Its stages are kept only where a run is resumed, or has failed."""
+        with folders.occupied(folder):
+            self._check_folder(identity)  # another run may have ended meanwhile
+            if not (self.run.resume and (folder / folders.MARKER).exists()):
+                folders.drop_stages(folder)
+                for old in folders.written(folder, folders.CHECKPOINTS):
+                    old.unlink()
+            yield
+            folders.drop_stages(folder)
+
+    def _as_a_fit(
+        self, found: Assembled, data: Data, record: dict[str, Any], config: Mapping[str, Any]
+    ) -> Fit:
+        metrics = {
+            "format_version": FORMAT_VERSION,
+            "version": version("subunits"),
+            "model": self.settings.get("name", type(found.model).__name__),
+            "data": describe(data),
+        }
+        plain = {k: str(v) if isinstance(v, str) else v for k, v in self.settings.items()}
+        used = {**self.run, "model": plain, "trainer": dict(self.trainer), **config}
+        rest = found.filter_errors, data, found.curve_errors or None, found.readings or None
+        return Fit(found.model, metrics | record | found.metrics, used, *rest, found.minimal)
+
+    def _conclude(self, monitors: list[Monitor], fit: Fit, pictures: Pictures) -> None:
+        settings = {"data": fit.metrics["data"]["name"], "seed": self.run.seed, **self.settings}
+        settings |= {f"chosen/{k}": v for k, v in fit.metrics.get("chosen", {}).items()}
+        with taking_cores(self.trainer):
+            for monitor in monitors:
+                monitor.conclude(settings, fit.metrics)
+                for (monitor.session, monitor.cell), drawn in pictures.items():
+                    monitor.show(drawn)
 
     def cost(self, data: Data) -> Cost:
         recs = list(recordings(data).values())

@@ -39,11 +39,7 @@ def as_a_model(
     `signals` are those of `bank`, on a stimulus under `preprocess`.
     """
     rows, kept = signals.within(TRAIN), [*range(len(sample.terms)), -1]
-    level = small.others @ rows.h @ rows.weights / rows.weights.sum()
-    rows, others = rows._replace(h=rows.h[kept]), small.others[kept]
-    others[-1] += level - others @ rows.h @ rows.weights / rows.weights.sum()
-    small = replace(small, others=others).fitted(rows)
-
+    small = _with_others(small, rows, kept)
     weights, biases = signals.on_outputs(small.filters)
     beta = float(small.shape[0].exp())
 
@@ -83,6 +79,13 @@ def as_a_model(
         StageRunner(Processes(device)).run(model.to(device), [work])
         out_of_subspace(model)
     return model
+
+
+def _with_others(small: SmallModel, rows: Rows, kept: list[int]) -> SmallModel:
+    """Refit it with only these rows of h. The constant takes the mean of the rest."""
+    means, others = rows.h @ rows.weights / rows.weights.sum(), small.others[kept]
+    others[-1] += small.others @ means - others @ means[kept]
+    return replace(small, others=others).fitted(rows._replace(h=rows.h[kept]))
 
 
 def counted(model: Model) -> dict[str, Any]:
