@@ -41,12 +41,8 @@ def _features(x: NDArray) -> Iterator[NDArray]:
                     yield x * np.roll(x, shift, axis)
 
 
-def correlations(rec: Recording, spans: Spans, preprocess: Preprocess) -> Correlations:
-    """Correlate the stimulus with the summed response of all cells, by frame from the first lag."""
-    spans = rec.unbroken(spans)
-    lags = int(np.clip(min(np.diff(spans).max() // 3, np.diff(spans).sum() // 40), 2, _LONGEST))
-    lags = min(lags, max(128, 2**18 // preprocess.pixels))
-    frames = np.concatenate([np.arange(*span) for span in spans])[: _VALUES // preprocess.pixels]
+def _summed_response(rec: Recording, frames: NDArray) -> NDArray:
+    """Of all the cells in these frames, about its mean. It is zero where nothing was recorded."""
     valid = rec.recorded.reshape(rec.frames, -1)[frames].all(1)
     y = rec.mean_counts.reshape(rec.frames, -1, rec.cells)[frames]
     if not rec.spiking:  # cells come in any units, and float32 would lose them under an offset
@@ -54,7 +50,16 @@ def correlations(rec: Recording, spans: Spans, preprocess: Preprocess) -> Correl
         scale = np.where(rec.active, seen.std((0, 1)), np.inf).clip(min=1e-300)
         y = (y - seen.mean((0, 1))) / scale
     y = y.reshape(len(y), -1).sum(1).astype(np.float32)
-    y = np.roll((y - y[valid].mean()) * valid if valid.any() else 0 * y, preprocess.ahead)
+    return (y - y[valid].mean()) * valid if valid.any() else 0 * y
+
+
+def correlations(rec: Recording, spans: Spans, preprocess: Preprocess) -> Correlations:
+    """Correlate the stimulus with the summed response of all cells, by frame from the first lag."""
+    spans = rec.unbroken(spans)
+    lags = int(np.clip(min(np.diff(spans).max() // 3, np.diff(spans).sum() // 40), 2, _LONGEST))
+    lags = min(lags, max(128, 2**18 // preprocess.pixels))
+    frames = np.concatenate([np.arange(*span) for span in spans])[: _VALUES // preprocess.pixels]
+    y = np.roll(_summed_response(rec, frames), preprocess.ahead)
 
     size = fft.next_fast_len(8 * lags, real=True)
     step = size - 2 * lags

@@ -72,14 +72,8 @@ def train(config: dict[str, Any], words: list[str], quiet: bool = False) -> floa
 
     # What can be wrong is checked before torch is imported, which takes seconds.
     made_by_user = source is None and configs.TARGET in model
-    if not made_by_user and "name" not in model:
-        raise InputError(f"A model config needs a {configs.TARGET} to call, or a built-in name.")
-    usual = settings.Settings() if made_by_user else settings.defaults("model", model["name"])
-    if source is None and not made_by_user:
-        settings.split_settings(model | config, usual, model["name"])
-        if tuning != settings.defaults("shared/tuning"):
-            listed = ", ".join(tuning)
-            raise InputError(f"{listed} are for fine-tuning. Name a run with init_from=.")
+    if not made_by_user:
+        _check_model(model, config, tuning, fresh=source is None)
     settings.override(settings.defaults("shared/trainer"), trainer, "trainer")
     if source is None:
         folders.claim_for_run(out, config)
@@ -92,7 +86,8 @@ def train(config: dict[str, Any], words: list[str], quiet: bool = False) -> floa
         keys, saved["made_by"] = tuning | keys, configs.inert(model)
     elif source is not None:
         # A setting that shapes a model is then refused by name, since the saved one is kept.
-        start, keys = _source_model(source, out), settings.changed(model, usual) | tuning
+        changed = settings.changed(model, settings.defaults("model", model["name"]))
+        start, keys = _source_model(source, out), changed | tuning
     else:
         start, keys = model["name"], model
     with importing():
@@ -117,6 +112,18 @@ def train(config: dict[str, Any], words: list[str], quiet: bool = False) -> floa
         print_scores(result.metrics)
         print(f"Run folder: {out}")
     return records.gain(result.metrics["val"])
+
+
+def _check_model(model: dict, run: dict, tuning: dict, fresh: bool) -> None:
+    """Refuse wrong keys of a built-in family. Those of a model to fine-tune are checked later."""
+    if "name" not in model:
+        raise InputError(f"A model config needs a {configs.TARGET} to call, or a built-in name.")
+    usual = settings.defaults("model", model["name"])
+    if fresh:
+        settings.split_settings(model | run, usual, model["name"])
+        if tuning != settings.defaults("shared/tuning"):
+            listed = ", ".join(tuning)
+            raise InputError(f"{listed} are for fine-tuning. Name a run with init_from=.")
 
 
 def _source_model(source: Any, out: Path) -> Any:

@@ -131,6 +131,34 @@ def _mosaic(rng: np.random.Generator, count: int, shape: tuple[int, int]) -> NDA
     return places * np.divide(shape, lattice) - 0.5
 
 
+def _centres_less_surrounds(movie: NDArray, sheet: list[NDArray]) -> NDArray:
+    """(frames, rows, columns): what each subunit of the sheet sees of each frame."""
+    (centre_y, centre_x), (surround_y, surround_x) = (
+        [_bumps(at, np.arange(n), spread) for at, n in zip(sheet, movie.shape[1:], strict=True)]
+        for spread in (_CENTRE, _SURROUND)
+    )
+    parts = (part.astype(np.float32) - 110 for part in np.array_split(movie, len(movie) // 50))
+    return np.concatenate(
+        [centre_y @ x @ centre_x.T - 0.7 * surround_y @ x @ surround_x.T for x in parts]
+    )
+
+
+def _pooled(
+    seen: NDArray, starts: NDArray, course: NDArray, sheet: list[NDArray], centres: NDArray
+) -> NDArray:
+    """(frames, cells): the rectified subunits round each centre, over their recent mean."""
+    causal = partial(ndimage.convolve1d, axis=0, mode="constant", origin=-(_RETINA_LAGS // 2))
+    taps = course.astype(np.float32)
+    g = np.concatenate([causal(trial, taps) for trial in np.split(seen, starts[1:])])
+    along = [_bumps(centres[:, axis], sheet[axis], _POOLING) for axis in range(2)]
+    weights = (along[0][:, :, None] * along[1][:, None]).reshape(len(centres), -1)
+    drive = softplus(4 * g / g.std() - 1).reshape(len(g), -1) @ weights.T
+    drive /= drive.mean(0)
+    kept = math.exp(-MOVIE_DT / _GAIN_TIME)
+    recent = [signal.lfilter([1 - kept], [1, -kept], d, 0) for d in np.split(drive, starts[1:])]
+    return drive / (1 + np.concatenate(recent))
+
+
 def retina(
     duration: float = 1000, seed: int = 0, cells: int = 100, height: int = 72, width: int = 64
 ) -> Simulated:
@@ -159,14 +187,7 @@ def retina(
     starts = np.append(0, first + clip * np.arange(_REPEATS))
 
     sheet = [np.arange(1, size, _SPACING) for size in shape]
-    (centre_y, centre_x), (surround_y, surround_x) = (
-        [_bumps(at, np.arange(size), spread) for at, size in zip(sheet, shape, strict=True)]
-        for spread in (_CENTRE, _SURROUND)
-    )
-    parts = (part.astype(np.float32) - 110 for part in np.array_split(movie, frames // 50))
-    seen = np.concatenate(
-        [centre_y @ x @ centre_x.T - 0.7 * surround_y @ x @ surround_x.T for x in parts]
-    )
+    seen = _centres_less_surrounds(movie, sheet)
     times = np.arange(_RETINA_LAGS) * MOVIE_DT
     courses = [
         sign * biphasic(times, *lobes) for lobes in ((0.06, 0.7), (0.09, 0.2)) for sign in (1, -1)
@@ -176,16 +197,8 @@ def retina(
     for kind, course in enumerate(courses[:cells]):
         members = np.flatnonzero(kinds == kind)
         centres[members] = _mosaic(rng, len(members), shape)
-        taps = course.astype(np.float32)
-        causal = partial(ndimage.convolve1d, axis=0, mode="constant", origin=-(_RETINA_LAGS // 2))
-        g = np.concatenate([causal(trial, taps) for trial in np.split(seen, starts[1:])])
-        along = [_bumps(centres[members, axis], sheet[axis], _POOLING) for axis in range(2)]
-        weights = (along[0][:, :, None] * along[1][:, None]).reshape(len(members), -1)
-        drive = softplus(4 * g / g.std() - 1).reshape(frames, -1) @ weights.T
-        drive /= drive.mean(0)
-        kept = math.exp(-MOVIE_DT / _GAIN_TIME)
-        recent = [signal.lfilter([1 - kept], [1, -kept], d, 0) for d in np.split(drive, starts[1:])]
-        for cell, u in zip(members, (drive / (1 + np.concatenate(recent))).T, strict=True):
+        drives = _pooled(seen, starts, course, sheet, centres[members])
+        for cell, u in zip(members, drives.T, strict=True):
             rate[:, cell] = softplus_rate(u, math.exp(rng.uniform(math.log(5), math.log(20))))
 
     near = np.arange(-12, 13)
