@@ -92,9 +92,8 @@ class SeparateCells(Encoder):
         network = self.shared()
         rates = dict(enumerate(np.moveaxis(network.predict(rec), -1, 0))) if network else {}
         for cell, model in self.own_models().items():
-            rates[cell] = model.predict(rec.cell(cell) if isinstance(rec, Recording) else rec)[
-                ..., 0
-            ]
+            given = rec.cell(cell) if isinstance(rec, Recording) else rec
+            rates[cell] = model.predict(given)[..., 0]
         return np.stack(list(rates.values()), -1)
 
     def filters(self) -> NDArray:
