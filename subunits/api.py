@@ -266,7 +266,7 @@ def distil(
     with taking_cores(run.trainer):
         if fit.minimal_model and "minimal" in scores and not (model or settings):
             small, copies = fit.minimal_model.holding(cell)[0], 1
-            fidelity = distilling.fidelity(small, fit.model, cell, rec, split.val)
+            fidelity = distilling.fidelity(small, teacher, rec, split)
         else:
             small, fidelity, copies = distilling.closest(imitate, teacher, rec, split, run.run.seed)
         test = scores_on(small, rec.cell(cell), split.test)["cells"][0]

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -345,11 +345,11 @@ class Distilled:
         model: the small model.
         test: its scores on the real test data, as in metrics.json.
         teacher_test: the same scores of the fit that it imitates.
-        fidelity: the correlation of the two models' predictions, on the validation frames.
+        fidelity: the correlation of the two models' mean responses to the validation stimulus.
         copies: how many times the length of the training stimulus it was fitted to.
     """
 
-    model: Model
+    model: Model = field(repr=False)
     test: Metrics
     teacher_test: Metrics
     fidelity: float

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from subunits.analysis.agreement import correlation
 from subunits.analysis.experiments import Subject
 from subunits.analysis.simulation import mean_prediction
-from subunits.data.recording import Recording, Spans, Split
-from subunits.models import Encoder, Model
+from subunits.data.recording import Recording, Split
+from subunits.models import Model
 
 _COPIES = (1, 3, 9)  # of the training stimulus, tried in turn
 _GAIN = 0.005  # in fidelity, for which more are worth trying
@@ -19,11 +19,12 @@ _REPEATS = 32  # among which the teacher's rate is dealt out as spikes
 _MIXING = 0.6  # radians: the most by which a copy is turned towards another stretch
 
 
-def fidelity(small: Model, whole: Encoder, cell: int, rec: Recording, spans: Spans) -> float:
-    """The correlation, within the spans, of a small model's predictions with those for its cell."""
-    bins = rec.mask(spans, max(small.memory, whole.holding(cell)[0].memory))
-    pair = small.predict(rec.cell(cell))[..., 0], whole.predict(rec)[..., cell]
-    ours, theirs = (each.reshape(-1, rec.bins).mean(0)[bins] for each in pair)
+def fidelity(small: Model, teacher: Subject, rec: Recording, split: Split) -> float:
+    """The correlation of the two models' mean responses to the validation stimulus."""
+    val = teacher.model.preprocess.prepare(rec).excerpt(split.val)
+    layout, scored = _layout(val, val.trial_starts), val.mask(val.trials, small.memory)
+    ours = _mean_response(small, val.stimulus, layout, val.spiking)[scored, 0]
+    theirs = _mean_response(teacher.model, val.stimulus, layout, val.spiking)[scored, teacher.cell]
     return float(np.ma.filled(correlation(ours, theirs), 0).item())
 
 
@@ -59,26 +60,28 @@ def _predictions(
     stimulus, edge = np.concatenate([*shown, val.stimulus], dtype=np.float32), copies * len(x)
     starts = [train.trial_starts + n * len(x) for n in range(copies)] + [val.trial_starts + edge]
     split = Split(np.array([[0, edge]]), np.array([[edge, len(stimulus)]]), np.zeros((0, 2), int))
-    layout: dict[str, Any] = {
-        "dt": rec.dt,
-        "upsample": rec.upsample,
-        "trial_starts": np.concatenate(starts),
-        "images": rec.images,
-        "channels": {None: "none", -1: "last"}.get(rec.channels, "first"),
-        "split": split,
-    }
-    model = teacher.model
-    alone = model.rebuilt(terms={n: t for n, t in model.terms.items() if n == "history"})
-    blank = np.ones((len(stimulus) * rec.upsample, model.cells))
-    layout |= {"counts": 0 * blank} if rec.spiking else {"response": blank}
-    answer = mean_prediction(alone, Recording(stimulus, **layout))[:, teacher.cell]
-    layout |= (
-        {"counts": _dealt(answer * rec.bin_width, rng)} if rec.spiking else {"response": answer}
-    )
-    predicted = Recording(stimulus, **layout)
+    layout = _layout(rec, np.concatenate(starts))
+    answer = _mean_response(teacher.model, stimulus, layout, rec.spiking)[:, teacher.cell]
+    given = {"counts": _dealt(answer * rec.bin_width, rng)} if rec.spiking else {"response": answer}
+    predicted = Recording(stimulus, split=split, **layout | given)
     predicted.named_gaze, predicted.fitted_gaze = rec.named_gaze, rec.fitted_gaze
     predicted.stimulus_names = rec.stimulus_names
     return predicted
+
+
+def _layout(rec: Recording, trial_starts: NDArray) -> dict[str, Any]:
+    """The arguments of a recording with frames like these."""
+    channels = {None: "none", -1: "last"}.get(rec.channels, "first")
+    timing = {"dt": rec.dt, "upsample": rec.upsample, "trial_starts": trial_starts}
+    return timing | {"images": rec.images, "channels": channels}
+
+
+def _mean_response(model: Model, stimulus: Any, layout: dict[str, Any], spiking: bool) -> NDArray:
+    """(bins, cells), under the stimulus alone. Spike history is simulated."""
+    alone = model.rebuilt(terms={n: t for n, t in model.terms.items() if n == "history"})
+    blank = np.ones((len(stimulus) * layout["upsample"], model.cells))
+    given = {"counts": 0 * blank} if spiking else {"response": blank}
+    return mean_prediction(alone, Recording(stimulus, **layout | given))
 
 
 def _dealt(expected: NDArray, rng: np.random.Generator) -> NDArray:
