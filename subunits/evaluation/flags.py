@@ -173,7 +173,8 @@ def _outliers(model: Model, parts: list[Subset]) -> Iterator[tuple[str, str]]:
     """Flags for extreme values in the response or the stimulus, with their warnings."""
     rec, scored = parts[0].rec, np.any([part.mask for part in parts], 0)
     wild, sizes = np.zeros(rec.bins, bool), np.zeros(rec.frames)
-    for cell in np.flatnonzero(rec.active):
+    possible = rec.counts.reshape(-1, rec.cells).max(0) > _MANY_SPIKES if rec.spiking else True
+    for cell in np.flatnonzero(rec.active & possible):
         y, known = rec.counts[..., cell], rec.known[..., cell] & scored
         far = _extreme(np.abs(y - np.median(y[known])), known, _MANY_SPIKES if rec.spiking else 0)
         wild |= far.reshape(-1, rec.bins).any(0)
