@@ -27,7 +27,7 @@ def mask_unknown(rec: Arrays) -> None:
     whose = " in some cell" if rec.cells > 1 else ""
     for known, what in [
         (rec.finite, "stimulus frames hold NaN or infinity. They and the bins they reach"),
-        (has_covariates, f"bins have NaN or infinity among their covariates ({lacking(rec)}) and"),
+        (has_covariates, f"bins have a gap or NaN among their covariates ({lacking(rec)}) and"),
         (rec.showings.all(1), f"bins have NaN {word}{whose}, or were not observed, and"),
     ]:
         if not known.all():

@@ -8,7 +8,7 @@ from subunits.models.base import Model
 
 
 class GLM(Model):
-    """The generalised linear model: r = F[k · s + h · x].
+    """The generalized linear model: r = F[k · s + h · x].
 
     Without spike history it is the LN model.
 

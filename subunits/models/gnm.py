@@ -13,7 +13,7 @@ from subunits.models.nim import NIM
 
 
 class GNM(NIM):
-    """The generalised nonlinear model: a NIM whose subunits end in a postsynaptic current.
+    """The generalized nonlinear model: a NIM whose subunits end in a postsynaptic current.
 
     r = F[k ∗ s + Σ_i w_i h_i ∗ f_i(k_i ∗ s) + h_spk ∗ y].
 

@@ -7,7 +7,7 @@ from subunits.models.signed import SignedModel
 
 
 class GQM(SignedModel):
-    """The generalised quadratic model: r = F[k_lin · s + Σ_i w_i (k_i · s)² + h · x].
+    """The generalized quadratic model: r = F[k_lin · s + Σ_i w_i (k_i · s)² + h · x].
 
     Args:
         preprocess: Crops and standardises the stimulus.

@@ -44,7 +44,8 @@ NOT_SHOWN = "“Not shown” does not mean absent: the effect may be too small f
 COVARIATE_TESTS = (
     "A star marks a gain or an offset that is shown. The stars and p come from the whole "
     "recording, so a covariate can matter although the interval of its improvement, on the test "
-    "data alone, includes 0. An offset that the gain could explain gets no star."
+    "data alone, includes 0. An offset that the gain could explain gets no star. The sizes come "
+    "from a regression of their own, so quote them and not the slopes of the plot."
 )
 
 
@@ -98,9 +99,9 @@ def who_won(metrics: Metrics) -> str:
     if not (second := next((row for row in scored if row["model"] != metrics["family"]), None)):
         return ""
     tie = " The data cannot tell them apart." if second["behind"] < 2 * second["error"] else ""
-    verb = "beats" if second["behind"] >= 0 else "is behind"  # a simpler family may still win
+    verb, why = ("beats", "") if second["behind"] >= 0 else ("is behind", ", as the simpler model")
     return (
-        f"{metrics['family']} was chosen. On validation data it {verb} {second['model']} by "
+        f"{metrics['family']} was chosen{why}. On validation data it {verb} {second['model']} by "
         f"{abs(second['behind']):.4f} ± {second['error']:.4f} {gain_unit(metrics['val'])}.{tie}"
     )
 
@@ -198,7 +199,8 @@ def _shown(metrics: Metrics, cells: Sequence[Metrics]) -> str:
     if no:
         clauses.append(f"{listed(no)} {'was' if len(no) == 1 else 'were'} not shown")
     reason = verdicts.get("responsive", {}).get("reason")
-    return _sentence("; ".join(clauses) or f"no claim was tested{f': {reason}' if reason else ''}")
+    untested = f"no claim was tested: {reason}" if reason else "no claim was tested"
+    return _sentence(", but ".join(clauses) or untested)
 
 
 def _sentence(words: str) -> str:

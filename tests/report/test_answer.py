@@ -50,7 +50,7 @@ def test_the_report_and_the_terminal_open_with_the_minimal_model(page_of, capsys
     sentences = (
         "a minimal model with 1 excitatory and 1 suppressive subunit, which keeps 96% of",
         "On held-out test data the model scores 0.797 bits/spike (95% interval 0.589 to 1.005)",
-        "more than one filter and suppression; a divisive gain was not shown.",
+        "more than one filter and suppression, but a divisive gain was not shown.",
         "does not mean absent",
         "would have shown an effect of 12% of what the stimulus explains",
     )

@@ -66,14 +66,16 @@ def covariate(
     if "gain" in found:
         ax = axes(ax, label, "effect")
         for key, text, y, shade in (
-            ("offset", "added drive", found["offset"][row], CELLS[3]),
+            ("offset", "offset", found["offset"][row], CELLS[3]),
             ("gain", "log gain", np.log(found["gain"][row]), CELLS[2]),
         ):
             mark = doubt(verdict.get(key)) if verdict else ""
-            text += f"\n({mark})" if mark else ""
+            text += f" ({mark})" if mark else ""
             ax.plot(found["x"], y, color=shade, alpha=FAINT if mark else 1, label=text)
         ax.axhline(0, color="black", linewidth=0.5)
-        ax.legend(frameon=False)
+        low, high = ax.get_ylim()
+        ax.set_ylim(low, high + 0.6 * (high - low))  # room for the legend, above both lines
+        ax.legend(frameon=False, loc="upper left", borderpad=0)
         return ax
     x, (rate, low, high) = found["x"], (found[k][row] for k in ("rate", "rate_low", "rate_high"))
     if word == "map":
