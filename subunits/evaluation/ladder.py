@@ -86,7 +86,8 @@ class Ladder:
     def earns(self, rich: SmallModel, simple: SmallModel, subunits: float = 1) -> bool:
         """Whether `rich` is better by as much as so many more subunits must be."""
         overfit = len(self.train.x) * rich.inflation(self.train)  # nats by which a filter flatters
-        needed = max(WORTH * rich.gained + overfit, NATS_A_WEIGHT * overfit)
+        larger = len(rich.kinds) > len(simple.kinds)
+        needed = max(WORTH * rich.gained + (overfit if larger else 0), NATS_A_WEIGHT * overfit)
         return self._better(rich, simple, subunits * needed)
 
     def _better(self, rich: SmallModel, simple: SmallModel, nats: float) -> bool:
