@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import subunits as su
 from subunits import layers
 from subunits.data.splits import make_split
-from subunits.fitting.layout import planning as preparation
+from subunits.fitting.layout import cropping
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning"),
@@ -81,7 +81,7 @@ def test_a_complex_cell_is_found_in_a_large_frame():
 
 
 def test_a_large_frame_without_a_field_is_shrunk(monkeypatch):
-    monkeypatch.setattr(preparation, "_MOST_PIXELS", 50)
+    monkeypatch.setattr(cropping, "_MOST_PIXELS", 50)
     rng = np.random.default_rng(0)
     rec = su.Recording(rng.normal(size=(600, 13, 14)), rng.poisson(1, 600), dt=0.02)
     with pytest.warns(su.SubunitsWarning, match="squares of 2 pixels"):
