@@ -62,8 +62,9 @@ def _predictions(
     split = Split(np.array([[0, edge]]), np.array([[edge, len(stimulus)]]), np.zeros((0, 2), int))
     layout = _layout(rec, np.concatenate(starts))
     answer = _mean_response(teacher.model, stimulus, layout, rec.spiking)[:, teacher.cell]
-    given = {"counts": _dealt(answer * rec.bin_width, rng)} if rec.spiking else {"response": answer}
-    predicted = Recording(stimulus, split=split, **layout | given)
+    key = "counts" if rec.spiking else "response"
+    layout[key] = _dealt(answer * rec.bin_width, rng) if rec.spiking else answer
+    predicted = Recording(stimulus, split=split, **layout)
     predicted.named_gaze, predicted.fitted_gaze = rec.named_gaze, rec.fitted_gaze
     predicted.stimulus_names = rec.stimulus_names
     return predicted
@@ -80,7 +81,7 @@ def _mean_response(model: Model, stimulus: Any, layout: dict[str, Any], spiking:
     """(bins, cells), under the stimulus alone. Spike history is simulated."""
     alone = model.rebuilt(terms={n: t for n, t in model.terms.items() if n == "history"})
     blank = np.ones((len(stimulus) * layout["upsample"], model.cells))
-    given = {"counts": 0 * blank} if spiking else {"response": blank}
+    given: dict[str, Any] = {"counts": 0 * blank} if spiking else {"response": blank}
     return mean_prediction(alone, Recording(stimulus, **layout | given))
 
 
