@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import subunits as su
@@ -38,3 +39,14 @@ def test_the_v1_complex_cell(public_data):
 def test_the_lgn_cell(public_data):
     fit = su.fit("nim", su.datasets.butts2011(), effort="quick")
     assert fit.metrics["test"]["bits_per_spike"] > 3.15
+
+
+def test_one_auditory_cell_with_few_sounds_is_not_given_too_long_a_window(public_data):
+    whole = su.read(f"{public_data}/harper2016.npz")
+    sounds = [*np.sort(np.random.default_rng(0).permutation(14)[:6]), *range(14, 20)]
+    frames = np.concatenate([np.arange(*span) for span in whole.trials[sounds]])
+    timing = {"dt": whole.dt, "trial_starts": 999 * np.arange(12)}
+    rec = su.Recording(whole.stimulus[frames], whole.counts[:5, frames, 5, None], **timing)
+    keys = {"members": 1, "history": 0, "verdicts": False, "refit": False, "seed": 1}
+    fit = su.fit("network", rec, val=[6, 7, 8], test=[9, 10, 11], **keys)
+    assert fit.metrics["val"]["cc_norm"] > 0.6  # in a window of 0.8 s it is 0.16

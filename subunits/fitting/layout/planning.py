@@ -40,6 +40,7 @@ class Usual(NamedTuple):
     output: str = "saturating"
     basis: str | None = None
     widens: bool = True  # whether an open window of many lags takes a widening basis
+    lengthens: bool = True  # whether a linear pilot may lengthen it
     free_lags: int = _MOST_FUNCTIONS  # a filter of more lags goes into a basis
     finest: float = 3  # bins, up to which a long history's functions are evenly spaced
     onsets: bool = False  # whether the first frames after a break are scored too
@@ -105,7 +106,8 @@ def plan(task: Task, usual: Usual = Usual()) -> tuple[Layout, Search]:  # noqa: 
     )
     pixels, functions = preprocess.pixels, layout.basis.size
     require_filters(settings, pixels * functions if form == "free" else pixels + functions)
-    window, history = lengths.needed(task, layout, frames)
+    piloted = task if usual.lengthens else task.under(window=settings.named("window", window))
+    window, history = lengths.needed(piloted, layout, frames)
     kind, basis = _basis(task, usual, window, correlations)
     layout = replace(lengths.lengthened(layout, history), basis=basis)
 

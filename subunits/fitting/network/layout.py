@@ -36,7 +36,10 @@ class NetworkLayout:
             task = task.under(crop=named("crop", "none"), shrink=named("shrink", shrink))
         elif not task.is_open("core_layer"):
             raise InputError("core_layer names a part of core, which is not given.")
-        usual = Usual(widens=False, onsets=True, separable_margin=_MARGIN)
+        # Under natural sounds, a pilot takes slow correlations for a long filter. The network's
+        # time constants, which are multiples of the window, would then be far too slow.
+        full_field = math.prod(task.rec.space) == 1
+        usual = Usual(widens=False, lengthens=full_field, onsets=True, separable_margin=_MARGIN)
         self.layout, self.search = plan(task, usual)
         self.linear = linear_answer(self.layout, self.search)
 
