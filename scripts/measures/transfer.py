@@ -176,7 +176,7 @@ class _Steps(Callback):
 
     def on_train_batch_end(self, trainer: Any, module: Any, *_: Any) -> None:
         self.seconds.append(
-            (time.perf_counter() - self.began) / steps_a_round(module.solver.subsets)
+            (time.perf_counter() - self.began) / steps_a_round(module.solver.minibatches.subsets)
         )
 
 
