@@ -27,6 +27,7 @@ _RANGE = 3.0  # of log g and log h
 _RIDGE = 0.5  # nats for a unit of each entry of p, which settles those that act alike
 _STEP = 0.02  # of each entry of p, for derivatives
 _STEPS, _SETTLED = 20, 0.1  # of a fit; and the nats that one must gain
+_HALVINGS = 20  # of a step: from a rate that is far too low, the first one overshoots by far
 DRIFTS = (1, 3)  # degrees of the polynomials of time that are tried
 
 
@@ -198,7 +199,7 @@ class Changes:
                 curvature[at[:, None], at] += slopes @ slopes.T
                 gradient[at] += slopes @ errors
             step = torch.linalg.solve(curvature, gradient).to(x)
-            moves = ((x + step / 2**n).clamp(-limits, limits) for n in range(8))
+            moves = ((x + step / 2**n).clamp(-limits, limits) for n in range(_HALVINGS))
             after, x = next(((c, m) for m in moves if (c := cost(m)) < before), (before, x))
             if before - (before := after) < _SETTLED:
                 break
