@@ -23,6 +23,7 @@ EXCITATORY, SUPPRESSIVE, DIVISIVE, LINEAR = 1, -1, 0, 2  # a linear term is firs
 _QUANTILES = (0.08, 0.3, 0.7, 0.92)  # of v, by information, where φ has its knots
 _STEPS, _TRIES, _ROWS_A_WEIGHT, _CURVATURE_ROWS = 30, 12, 20, (700, 3000)
 _MOMENTUM = 0.5  # of the last move, without which a fit of several subunits crawls
+_DAMPING = 8.0  # of the first step, and the least after one has failed
 _LEAST_GAIN = 0.5  # nats, in a step
 _BIAS, _OTHERS = 0.04, 0.1  # the priors' precisions. That of a filter's weight is 1
 _SILENT = -30  # the least u at which a rate is taken, so that it has a logarithm
@@ -202,9 +203,10 @@ class SmallModel:
         slopes *= weights.sqrt()
         return slopes @ slopes.T
 
+    @torch.inference_mode()  # the tensors are so small that bookkeeping is a seventh of the time
     def fitted(self, rows: Rows, steps: int = _STEPS, patience: int = 2) -> Self:
         """Take up to so many steps, until `patience` in a row have gained next to nothing."""
-        model, prior, state, damping = self, self._prior(), self.state(rows), 1.0
+        model, prior, state, damping = self, self._prior(), self.state(rows), _DAMPING
 
         def cost(model: Self, state: _State) -> float:
             flat = model._flat()
@@ -216,17 +218,17 @@ class SmallModel:
             slopes = (state.by_filter * r) @ rows.x.T, rows.h @ (state.by_u * r), state.by_shape @ r
             gradient = torch.cat([each.flatten() for each in slopes]) - prior @ flat
             curvature = (model._fisher(rows, state) + prior).double()
-            for _ in range(_TRIES):
+            for failures in range(_TRIES):
                 factor = torch.linalg.cholesky_ex(curvature + damping * torch.eye(len(flat))).L
                 step = torch.cholesky_solve(gradient.double()[:, None], factor)[:, 0].to(flat)
                 if 0 <= gradient @ step < _LEAST_GAIN / 4:  # twice the gain that it promises
                     return replace(model, loss=state.loss)
-                move = step + momentum
-                move[-len(self.shape) :].clamp_(-1, 1)  # logarithms, which are far from linear
+                move = step / 2**failures + momentum
+                move /= move[-len(self.shape) :].abs().max().clamp(min=1)  # those are logarithms
                 moved = model._at(flat + move)
                 if (after := cost(moved, there := moved.state(rows))) < before:
                     break
-                damping, momentum = max(4 * damping, 1), 0 * momentum
+                damping, momentum = max(4 * damping, _DAMPING), 0 * momentum
             else:
                 break
             gain, model, state, before = before - after, moved, there, after
