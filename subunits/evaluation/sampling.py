@@ -17,7 +17,8 @@ from subunits.settings import lag_range
 from subunits.training.subsets import Subset
 
 TRAIN, VAL, TEST = 0, 1, 2
-_ROWS = (16_000, 8000)  # the most in a part; and for training, in each cell of a population
+# The most rows in each part: for a cell alone, and for each cell of a population.
+_ROWS = ((24_000, 24_000, 24_000), (8000, 16_000, 16_000))
 _BLOCKS = 100  # more than any part has
 _HISTORY, _WIDENING = 2, 1.6  # windows that the history covers; and from one step of it to the next
 _SLOW = 8  # tents of the level, along the recording
@@ -116,7 +117,7 @@ class CellSample:
     def _drawn(self, y: NDArray, known: NDArray, part: int) -> tuple[NDArray, NDArray, NDArray]:
         """Return repeats, bins and weights. A bin is drawn by its count and by its expected one."""
         repeats, bins = np.nonzero(known & (self.parts.blocks // _BLOCKS == part))
-        chances, most = np.ones(len(bins)), _ROWS[part == TRAIN and self.parts.model.cells > 1]
+        chances, most = np.ones(len(bins)), _ROWS[self.parts.model.cells > 1][part]
         if len(bins) > most:
             if self.rec.spiking and (counts := y[repeats, bins]).any():
                 due = self._expected[bins]
