@@ -258,10 +258,9 @@ def distil(
     window = teacher.model.lag_range if teacher.model.preprocess.ahead else AUTO
     run = Run(model or "nim", _SCORES_ONLY | {"history": 0, "window": window} | settings, trainer)
 
-    def imitate(predictions: Recording) -> tuple[Any, float]:
+    def imitate(predictions: Recording) -> Any:
         with warnings.catch_warnings(action="ignore", category=SubunitsWarning):
-            small = run.fit(predictions)
-        return small.model, small.metrics["val"]["correlation"] or 0.0
+            return run.fit(predictions).model
 
     with taking_cores(run.trainer):
         if fit.minimal_model and "minimal" in scores and not (model or settings):

@@ -85,10 +85,13 @@ class Ladder:
 
     def earns(self, rich: SmallModel, simple: SmallModel, subunits: float = 1) -> bool:
         """Whether `rich` is better by as much as so many more subunits must be."""
-        overfit = len(self.train.x) * rich.inflation(self.train)  # nats by which a filter flatters
-        larger = len(rich.kinds) > len(simple.kinds)
+        overfit, larger = self._overfit(rich), len(rich.kinds) > len(simple.kinds)
         needed = max(WORTH * rich.gained + (overfit if larger else 0), NATS_A_WEIGHT * overfit)
         return self._better(rich, simple, subunits * needed)
+
+    def _overfit(self, model: SmallModel) -> float:
+        """The nats that one more filter gains in the training rows from their noise alone."""
+        return len(self.train.x) * model.inflation(self.train)
 
     def _better(self, rich: SmallModel, simple: SmallModel, nats: float) -> bool:
         """Whether it is by so many nats in the training rows, and the others confirm that."""
@@ -121,8 +124,7 @@ class Ladder:
         """Return the smallest model without a linear term that is nearly as good as `best`."""
         if not self.best.subunits:
             return self._start
-        train, best = self.train, self.best.plain(self.train)
-        overfit = len(train.x) * self.best.inflation(train)  # nats by which a filter flatters
+        train, best, overfit = self.train, self.best.plain(self.train), self._overfit(self.best)
 
         def suffices(model: SmallModel) -> bool:
             flattery = (len(best.kinds) - len(model.kinds)) * overfit

@@ -29,17 +29,14 @@ def fidelity(small: Model, teacher: Subject, rec: Recording, split: Split) -> fl
 
 
 def closest(
-    imitate: Callable[[Recording], tuple[Model, float]],
-    teacher: Subject,
-    rec: Recording,
-    split: Split,
-    seed: int,
+    fit: Callable[[Recording], Model], teacher: Subject, rec: Recording, split: Split, seed: int
 ) -> tuple[Model, float, int]:
-    """The best model that `imitate` gives, its fidelity, and the copies of the stimulus it saw."""
-    rec, rng, tried = teacher.model.preprocess.prepare(rec), np.random.default_rng(seed), []
-    size, best = np.diff(split.train).sum() * np.prod(rec.space), -1.0
+    """The best model that `fit` gives, its fidelity, and the copies of the stimulus that it saw."""
+    seen, rng, tried = teacher.model.preprocess.prepare(rec), np.random.default_rng(seed), []
+    size, best = np.diff(split.train).sum() * np.prod(seen.space), -1.0
     for copies in (n for n in _COPIES if n == 1 or n * size < _MOST_VALUES):
-        model, reached = imitate(_predictions(teacher, rec, split, copies, rng))
+        model = fit(_predictions(teacher, seen, split, copies, rng))
+        reached = fidelity(model, teacher, rec, split)
         tried.append((model, reached, copies))
         if reached < best + _GAIN or reached > 1 - _GAIN:
             break
