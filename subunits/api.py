@@ -26,7 +26,6 @@ from subunits.results import Comparison, ConditionComparison, CrossValidation, D
 from subunits.run import Run
 from subunits.settings import AUTO, RULES, defaults, split_settings
 from subunits.training.cores import spread, taking_cores
-from subunits.training.devices import pick_devices
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback
@@ -288,9 +287,8 @@ def _fit_folds(run: Run, folds: list[sessions.Data]) -> list[Fit]:
     def job(fold: sessions.Data) -> Fit:
         return replace(run.fit(fold), recording=None)  # which a worker need not send back
 
-    on_one_cpu = pick_devices(run.trainer) == [torch.device("cpu")] and run.trainer.nodes == 1
     cost = run.cost(folds[0])
-    workers = run.workers(cost._replace(work=len(folds) * cost.work)) if on_one_cpu else 1
+    workers = run.workers(cost._replace(work=len(folds) * cost.work))
     with (
         warnings.catch_warnings(action="ignore", category=SubunitsWarning),
         taking_cores(run.trainer),

@@ -180,7 +180,13 @@ class Run:
                 raise Interrupted(runner.best.cpu() if runner.best else None) from None
 
     def workers(self, cost: Cost) -> int | str:
-        """A worker takes seconds to start, so brief work gets none unless they are named."""
+        """A worker takes seconds to start, so brief work gets none unless they are named.
+
+        A GPU, or a group of processes, is busy already, and gets none at all.
+        """
+        devices = [device.type for device in pick_devices(self.trainer, cost.brief)]
+        if devices != ["cpu"] or self.trainer.nodes > 1:
+            return 1
         return self.trainer.named("workers", 1 if cost.brief else AUTO)
 
     def _monitors(self, journal: Journal | None) -> list[Monitor]:

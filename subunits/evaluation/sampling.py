@@ -52,12 +52,9 @@ class Parts:
             )
         if 2 * later[self.blocks >= 0].sum() > (self.blocks >= 0).sum():
             self.blocks[~later] = -1
-
-    @cached_property
-    def drives(self) -> NDArray:
-        """(bins, cells)."""
-        alone = self.model.with_head(terms=torch.nn.ModuleDict())
-        return alone.trace(self.rec, lambda inputs: alone.drive(inputs.stimulus)).astype(np.float32)
+        alone = model.with_head(terms=torch.nn.ModuleDict())
+        drives = alone.trace(rec, lambda inputs: alone.drive(inputs.stimulus))
+        self.drives = drives.astype(np.float32)  # (bins, cells)
 
 
 class Signals(NamedTuple):

@@ -19,7 +19,7 @@ from subunits.fitting.search.candidate import Candidate
 from subunits.fitting.search.runner import seeded
 from subunits.settings import Settings
 from subunits.training import scoring
-from subunits.training.cores import count_workers, spread
+from subunits.training.cores import spread
 from subunits.training.effort import MANY_CELLS
 from subunits.training.subsets import Subset
 
@@ -50,9 +50,7 @@ def judge_cells(winner: Candidate, test: Subset, wanted: bool) -> list[Claims]:
     judge = partial(_judge, parts, raced, search.settings, search.seed)
     pairs, runner = list(enumerate(scores)), search.runner
     jobs = [pairs[first : first + _A_JOB] for first in range(0, len(pairs), _A_JOB)]
-    workers = runner.workers if runner.on_one_cpu and model.cells >= MANY_CELLS else 1
-    if count_workers(workers, len(jobs)) > 1:
-        parts.drives  # noqa: B018 - or each worker would run the whole model for them
+    workers = runner.workers if model.cells >= MANY_CELLS else 1
     with closing(spread(judge, jobs, workers)) as done:  # closed, so that Ctrl-C ends the workers
         return [claims for _ in runner.progress.through(jobs) for claims in next(done)]
 

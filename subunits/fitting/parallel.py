@@ -54,7 +54,7 @@ def _following(progress: ProgressShares, jobs: int) -> Iterator[Path]:
 
 def _workers_for(groups: Sequence[Group], runner: StageRunner) -> int:
     cells = [group for group in groups if group.cell is not None]
-    if runner.callbacks or not runner.on_one_cpu or len(cells) < 2:  # callbacks see every stage
+    if runner.callbacks or len(cells) < 2:  # callbacks see every stage
         return 1
     recs = {id(session.rec): session.rec for group in cells for session in group.sessions}
     cost = cost_of(list(recs.values()), cells[0].request.settings, shared=False)

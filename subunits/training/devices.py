@@ -63,8 +63,13 @@ class Processes:
         return name if self.size == 1 else f"{name}, the first of {self.size} processes"
 
 
-def pick_devices(trainer: Settings) -> list[torch.device]:
-    """Return this node's devices, from `accelerator` and `devices` as Lightning reads them."""
+def pick_devices(trainer: Settings, small: bool = False) -> list[torch.device]:
+    """Return this node's devices, from `accelerator` and `devices` as Lightning reads them.
+
+    A `small` fit takes a GPU only if it is asked to.
+    """
+    if small and (trainer.accelerator, trainer.devices, trainer.nodes) == (AUTO, 1, 1):
+        return [torch.device("cpu")]
     present = {
         "cuda": torch.cuda.device_count() if torch.cuda.is_available() else 0,
         "mps": int(torch.backends.mps.is_available()),
@@ -96,10 +101,8 @@ def pick_devices(trainer: Settings) -> list[torch.device]:
 
 
 def assemble(trainer: Settings, small: bool = False) -> Processes:
-    """Start a process for each device. A `small` fit takes a GPU only if it is asked to."""
-    if small and (trainer.accelerator, trainer.devices, trainer.nodes) == (AUTO, 1, 1):
-        return Processes()
-    devices = tuple(pick_devices(trainer))
+    """Start a process for each device."""
+    devices = tuple(pick_devices(trainer, small))
     alone = len(devices) == trainer.nodes == 1
     return Processes(devices[0]) if alone else _launch(devices, trainer.nodes)
 

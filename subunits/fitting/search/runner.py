@@ -52,11 +52,6 @@ class StageRunner:
     def __post_init__(self) -> None:
         self.start(None, 0)
 
-    @property
-    def on_one_cpu(self) -> bool:
-        """Whether workers could help. A GPU, or a group of processes, is busy already."""
-        return self.processes.device.type == "cpu" and self.processes.size == 1
-
     def start(self, session: int | None, cell: int) -> None:
         """Begin the work on one group. `session` is None for what several share."""
         self.cell, self.best_score = cell, -math.inf
