@@ -18,6 +18,7 @@ from torch import Tensor
 
 from subunits.data.recording import Recording
 from subunits.evaluation.accounts import BENDS
+from subunits.evaluation.gain_and_offset import HALVINGS, LOWEST_ORIGIN
 from subunits.layers.outputs import Output
 
 ENTRIES = {"gain": (0, 1), "offset": (2, 3), "latency": (4,)}  # of p
@@ -27,7 +28,6 @@ _RANGE = 3.0  # of log g and log h
 _RIDGE = 0.5  # nats for a unit of each entry of p, which settles those that act alike
 _STEP = 0.02  # of each entry of p, for derivatives
 _STEPS, _SETTLED = 20, 0.1  # of a fit; and the nats that one must gain
-_HALVINGS = 20  # of a step: from a rate that is far too low, the first one overshoots by far
 DRIFTS = (1, 3)  # degrees of the polynomials of time that are tried
 
 
@@ -111,7 +111,7 @@ class Changes:
         """Return the `gains` of the gain, the offset, the latency, and either of the first two."""
         crossed, first, gains = self._crossed, self.series[0], {}
         whole, free = crossed(), len(first.missed)
-        low = first.drives[0][first.known.any(0)].quantile(0.01)
+        low = first.drives[0][first.known.any(0)].quantile(LOWEST_ORIGIN)
         # The best account of the stimulus, with no change at all, must not explain the difference.
         changed = crossed(free=free) - crossed(range(_SIZE), free=free)
         for key, alike in (*ENTRIES.items(), ("either", _EITHER)):
@@ -127,7 +127,7 @@ class Changes:
         return gains
 
     def _of_filters(self) -> tuple[list[NDArray], float]:
-        """Return their `gains`, and the score. Only the test data judge, as they saw the rest."""
+        """Return the filters' `gains`, and the score. Those are taken on the test data alone."""
         series = self.series
         flexible = [each._replace(free=len(each.missed)) for each in series]
         pooled = self._held_out(self.common, flexible)
@@ -199,7 +199,7 @@ class Changes:
                 curvature[at[:, None], at] += slopes @ slopes.T
                 gradient[at] += slopes @ errors
             step = torch.linalg.solve(curvature, gradient).to(x)
-            moves = ((x + step / 2**n).clamp(-limits, limits) for n in range(_HALVINGS))
+            moves = ((x + step / 2**n).clamp(-limits, limits) for n in range(HALVINGS))
             after, x = next(((c, m) for m in moves if (c := cost(m)) < before), (before, x))
             if before - (before := after) < _SETTLED:
                 break

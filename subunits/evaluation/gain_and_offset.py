@@ -25,7 +25,8 @@ from subunits.layers.terms import FARTHEST
 _OFFSET, _GAIN = 0, 1  # the order of o and g among the parameters
 _NUDGE = 0.01  # of F's input, for its slope
 _SLIGHT = 0.03  # an effect of one standard deviation that an output's misfit alone can give
-_LOW = 0.01  # the quantile of the drive, down to which a gain may have its origin
+LOWEST_ORIGIN = 0.01  # the quantile of the drive, down to which a gain may have its origin
+HALVINGS = 20  # of a step: from a rate that is far too low, the first one overshoots by far
 _STEPS, _SETTLED, _RIDGE = 20, 0.5, 0.3  # Gauss-Newton steps; the χ² of the last; a precision
 _LEFT = 0.02  # of a covariate's variance, which drift and the stimulus must leave
 
@@ -86,7 +87,7 @@ class GainAndOffset:
         lines = self._unexplained(self.covariates, others)
         both = np.vstack([others, self.covariates])
         bends = self._unexplained(np.square(self.covariates), both) / 2**0.5
-        bends *= bends[:, known].std(1)[:, None] > 1e-4  # one of two values has no bend
+        bends *= bends[:, known].std(1)[:, None] > 1e-4  # a binary covariate has no bend
         self.tested = np.vstack([lines, bends])
         self.signals = np.vstack([self.tested, others])
         self.baselines = others[: 0 if self.likelihood.pins_scale else None]
@@ -141,7 +142,7 @@ class GainAndOffset:
             step = inverse @ (gradient := x @ errors - _RIDGE * p)
             if step @ gradient < _SETTLED:
                 break
-            for moved in (p + step / 2**n for n in range(8)):
+            for moved in (p + step / 2**n for n in range(HALVINGS)):
                 left = weight * (y - self._state(moved, shares).mean)
                 if left @ left + _RIDGE * moved @ moved < errors @ errors + _RIDGE * p @ p:
                     p = moved
@@ -164,7 +165,7 @@ class GainAndOffset:
     def verdicts(self) -> Iterator[Metrics]:
         """Yield each covariate's. A size is that of its line, but its bend counts in the test."""
         count, known = len(self.covariates), self.known
-        low = np.quantile(self.state.drive[known], _LOW)
+        low = np.quantile(self.state.drive[known], LOWEST_ORIGIN)
         for row in range(count):
             if self.tested[row, known].var() < _LEFT * self.covariates[row, known].var():
                 yield untested("it cannot be told from a drift, or from the stimulus")
