@@ -50,3 +50,9 @@ def test_one_auditory_cell_with_few_sounds_is_not_given_too_long_a_window(public
     keys = {"members": 1, "history": 0, "verdicts": False, "refit": False, "seed": 1}
     fit = su.fit("network", rec, val=[6, 7, 8], test=[9, 10, 11], **keys)
     assert fit.metrics["val"]["cc_norm"] > 0.6  # in a window of 0.8 s it is 0.16
+
+
+def test_a_synapses_change_of_gain_between_two_kinds_of_noise_has_a_narrow_interval(public_data):
+    recs = {name: su.read(f"{public_data}/ribbon_{name}.npz") for name in ("binary", "gaussian")}
+    low, high = su.compare_conditions("nim", recs).verdicts["gain"]["size_interval"]
+    assert 0.5 < low < high < min(2, 1.5 * low)

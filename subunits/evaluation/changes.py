@@ -74,6 +74,7 @@ class Changes:
         self.level, self.spread = drive.mean(), drive.std() + 1e-6
         typical = self.likelihood.steady(output(drive[None] + first.terms.mean()))
         self.unit = typical.mean() if self.likelihood.pins_scale else typical.std()
+        self.usual = torch.zeros(_SIZE)  # the p whose log h and b the common drive needs
         self.common, self.likeness = self._common_drives()
         self.gains = self._of_changes()
         self.gains["filters"], self.score = self._of_filters()
@@ -97,8 +98,10 @@ class Changes:
         # Under a curve that can take any shape, an offset does what a gain does. So the models that
         # tell those apart take in the subunits alone, and once.
         if (count := len(series[0].missed) - len(BENDS)) > 2:
-            more = self._fit(common, [each._replace(free=count) for each in series])[0, _SIZE:]
-            common = [d + more @ s.missed[:count] for s, d in zip(series, common, strict=True)]
+            p = self._fit(common, [each._replace(free=count) for each in series])[0]
+            mixed = (d + p[_SIZE:] @ s.missed[:count] for s, d in zip(series, common, strict=True))
+            # So that p = 0, from which every later fit starts, is the first condition again.
+            common, self.usual = [self._moved(drive, p) for drive in mixed], p
         return common, likeness
 
     def _crossed(self, alike: Sequence[int] = (), **form: Any) -> NDArray:
@@ -146,7 +149,7 @@ class Changes:
 
     def _mean(self, drive: Tensor, p: Tensor, series: Series) -> Tensor:
         """(1 or repeats, bins)."""
-        count, h, b = series.free, p[1], p[3]
+        count, h, b = series.free, self.usual[1] + p[1], self.usual[3] + p[3]
         drive = drive + p[_SIZE : _SIZE + count] @ series.missed[:count]
         u = self._moved(drive, p, series.origin) + series.terms
         if series.drift:
