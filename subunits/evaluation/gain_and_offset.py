@@ -5,6 +5,9 @@
 The signals s are the covariates, their squares, and others that every null model has. The drive d
 is the fit's, plus any sum of what it may have missed of the stimulus. Its mean is d₀. Only a
 response with a free baseline has b. A covariate's gain is its entry of g, and its offset that of o.
+
+F is the fit's output a, flattened to log(1 + c a) / c. A fit that lacked the gain has made its
+output too steep, and under that a gain would seem too small.
 """
 
 from collections.abc import Iterator
@@ -23,7 +26,8 @@ from subunits.layers.outputs import Output
 from subunits.layers.terms import FARTHEST
 
 _OFFSET, _GAIN = 0, 1  # the order of o and g among the parameters
-_NUDGE = 0.01  # of F's input, for its slope
+_NUDGE = 0.01  # of F's input and of log c, for slopes
+_FLATTENING = 0.14  # c at first, times the mean activity
 _SLIGHT = 0.03  # an effect of one standard deviation that an output's misfit alone can give
 LOWEST_ORIGIN = 0.01  # the quantile of the drive, down to which a gain may have its origin
 HALVINGS = 20  # of a step: from a rate that is far too low, the first one overshoots by far
@@ -53,6 +57,7 @@ class _State(NamedTuple):
     mean: NDArray
     variance: NDArray
     slope: NDArray  # of F
+    by_flattening: NDArray  # F's slope along log c
     gain: NDArray
     drive: NDArray  # d − d₀
 
@@ -94,6 +99,8 @@ class GainAndOffset:
         with torch.no_grad():
             dye = self.likelihood.indicator
             self.dye = dye.kernels().numpy() if dye else np.ones((1, 1))
+            activity = output(default_tensor(self.drive + terms)[None])[0, known]
+            self.flattening = _FLATTENING / (float(activity.abs().mean()) + 1e-12)
             self._fit()
 
     def _standard(self, rows: NDArray) -> NDArray:
@@ -109,16 +116,22 @@ class GainAndOffset:
 
     def _state(self, p: NDArray, shares: NDArray) -> _State:
         """d₀ is the mean drive, with these `shares` of the bins."""
-        s, output = self.signals, self.output
-        o, g, mixture, b = np.split(p, np.cumsum([len(s), len(s), len(self.missed)]))
+        s, log_c = self.signals, p[-1]
+        o, g, mixture, b = np.split(p[:-1], np.cumsum([len(s), len(s), len(self.missed)]))
         gain, drive = np.exp((g @ s).clip(-5, 5)), self.drive + mixture @ self.missed
         drive -= drive @ shares
         offset = self.drive @ shares + self.spread * o @ s + self.terms
         u = default_tensor(gain * drive + offset)[None]
-        slope = (output(u + _NUDGE) - output(u - _NUDGE)) / (2 * _NUDGE)
-        mean = self.likelihood(output(u) + u.new_tensor(b @ self.baselines))
-        each = torch.cat([mean, self.likelihood.variance(mean), slope]).double().numpy()
+        slope = self._output(u + _NUDGE, log_c) - self._output(u - _NUDGE, log_c)
+        by_flattening = self._output(u, log_c + _NUDGE) - self._output(u, log_c - _NUDGE)
+        mean = self.likelihood(self._output(u, log_c) + u.new_tensor(b @ self.baselines))
+        slopes = torch.cat([slope, by_flattening]) / (2 * _NUDGE)
+        each = torch.cat([mean, self.likelihood.variance(mean), slopes]).double().numpy()
         return _State(*each, gain=gain, drive=drive)  # type: ignore[misc]
+
+    def _output(self, u: torch.Tensor, log_c: float) -> torch.Tensor:
+        activity, c = self.output(u), self.flattening * np.exp(np.clip(log_c, -10, 10))
+        return activity.sign() * (c * activity.abs()).log1p() / c
 
     def _carriers(self, state: _State) -> tuple[NDArray, NDArray]:
         """What an entry of o, and one of g, multiply their signal by."""
@@ -127,7 +140,7 @@ class GainAndOffset:
     def _fit(self) -> None:
         """Take Gauss-Newton steps, and keep what the last one found."""
         y, known = self.y, self.known
-        p = np.zeros(2 * len(self.signals) + len(self.missed) + len(self.baselines))
+        p = np.zeros(2 * len(self.signals) + len(self.missed) + len(self.baselines) + 1)
         shares = known / known.sum()
         for _ in range(_STEPS):
             state = self._state(p, shares)
@@ -136,7 +149,8 @@ class GainAndOffset:
             state = self._state(p, shares := shares / shares.sum())
             by_signal = [state.slope * each * self.signals for each in self._carriers(state)]
             by_mixture = state.slope * state.gain * (self.missed - self.missed @ shares[:, None])
-            x = weight * self._dyed(np.vstack([*by_signal, by_mixture, self.baselines]))
+            x = np.vstack([*by_signal, by_mixture, self.baselines, state.by_flattening])
+            x = weight * self._dyed(x)
             errors = weight * (y - state.mean)
             inverse = linalg.pinvh(x @ x.T + _RIDGE * np.eye(len(p)))
             step = inverse @ (gradient := x @ errors - _RIDGE * p)
@@ -151,6 +165,9 @@ class GainAndOffset:
         self.errors = state.slope * self._dyed((weight * errors)[None, ::-1])[0, ::-1]  # along u
         self.state, self.weight = state, weight
         self.sizes, self.variances = p + step, inverse.diagonal()
+        # The drive has been scaled to suit F, and an offset is in units of its spread.
+        scaled = state.drive[known].std() * stats.gmean(state.gain[known])
+        self.units = {_OFFSET: self.spread / (scaled or self.spread), _GAIN: 1.0}
 
     def _effect(self, kind: int, row: int) -> _Effect:
         """Its error is that of white noise, widened by how slow the signal and the errors are."""
@@ -160,12 +177,14 @@ class GainAndOffset:
         slopes = self.weight * self._dyed(self.state.slope * carrier * alone[None])
         least = 1 if self.likelihood.of_counts else 0  # few spikes measure their own noise badly
         widening = max(chance / (np.square(slopes).sum() + _RIDGE), least)
-        return _Effect(float(self.sizes[at]), float(self.variances[at] * widening) ** 0.5, freedom)
+        size, error = self.sizes[at], np.sqrt(self.variances[at] * widening)
+        return _Effect(float(self.units[kind] * size), float(self.units[kind] * error), freedom)
 
     def verdicts(self) -> Iterator[Metrics]:
         """Yield each covariate's. A size is that of its line, but its bend counts in the test."""
         count, known = len(self.covariates), self.known
-        low = np.quantile(self.state.drive[known], LOWEST_ORIGIN)
+        drive = self.state.drive[known]
+        low = np.quantile(drive, LOWEST_ORIGIN) / (drive.std() or 1)
         for row in range(count):
             if self.tested[row, known].var() < _LEFT * self.covariates[row, known].var():
                 yield untested("it cannot be told from a drift, or from the stimulus")
@@ -175,7 +194,7 @@ class GainAndOffset:
             p_gain = _either(gain.p(), self._effect(_GAIN, count + row).p())
             p = _either(p_offset, p_gain)
             if p_gain < FALSE_SHARE:  # about a lower origin, a gain shifts the mean drive too
-                ends = [offset.size, offset.size + gain.size * low / self.spread]
+                ends = [offset.size, offset.size + gain.size * low]
                 nearest = 0.0 if ends[0] * ends[1] <= 0 else min(ends, key=abs)
                 p_offset = offset._replace(size=nearest).p()
             parts = {"gain": gain.verdict(p_gain), "offset": offset.verdict(p_offset)}

@@ -105,6 +105,15 @@ def test_a_covariates_effect_is_told_with_its_size(effect, tmp_path):
     np.testing.assert_allclose(drawn[[0, -1]], [pupil.min(), pupil.max()])
 
 
+def test_a_gain_keeps_its_size_under_an_output_that_is_too_steep():
+    rng = np.random.default_rng(0)
+    x, speed = rng.normal(size=30_000), slow(rng, 30_000, 100)
+    counts = rng.poisson(rate_of(drive_of(x) * np.exp(0.3 * speed)))
+    rec = su.Recording(x, counts, dt=0.01, covariates={"speed": speed})
+    gain = su.fit("ln", rec, output="exp", **QUICK).metrics["covariates"]["speed"]["gain"]
+    assert gain["size"] == pytest.approx(0.3, abs=0.04)
+
+
 def on_off(x):
     return rate_of(drive_of(x)) + 0.6 * rate_of(np.roll(drive_of(-x), 1))
 
