@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import randomise
+from matplotlib import pyplot
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
@@ -156,6 +157,18 @@ def test_a_colour_bar_finds_room_among_the_users_axes(layout):
     for index, ax in enumerate(figure.subplots(1, 2, gridspec_kw={"wspace": 0.4})):
         su.plots.filter_image(model, index, ax=ax)
     assert collisions(figure) == []
+
+
+@pytest.fixture
+def column():
+    """A plot's own figure is as wide as a journal's column."""
+    with matplotlib.rc_context({"figure.figsize": (3.5, 2.5)}):
+        yield
+    pyplot.close("all")
+
+
+def test_a_square_map_fits_into_its_own_figure(column):
+    assert collisions(su.plots.filter_image(unfitted((20, 20)).model).figure) == []
 
 
 def marks(fit):

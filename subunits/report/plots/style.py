@@ -53,7 +53,7 @@ def axes(ax: Axes | None, x: str = "", y: str = "", zero: bool = False, **new: A
     if ax is None:
         from matplotlib import pyplot  # only here, since it picks a backend
 
-        ax = pyplot.subplots(layout="constrained", subplot_kw=new)[1]
+        ax = pyplot.subplots(layout="compressed", subplot_kw=new)[1]  # allows for square maps
     figure: Any = ax.figure.figure  # the whole, also where the axes are in a subfigure
     figure.savefig = partial(save_with_text, figure)  # fonts are no property of a figure
     ax.set_xlabel(x, parse_math=False)
