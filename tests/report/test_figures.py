@@ -171,6 +171,16 @@ def test_a_square_map_fits_into_its_own_figure(column):
     assert collisions(su.plots.filter_image(unfitted((20, 20)).model).figure) == []
 
 
+def test_ticks_suit_the_room_and_the_values(column):
+    fit = with_inputs()
+    for name in ("heading", "state"):
+        assert collisions(su.plots.covariate(fit.model, name).figure) == []
+    wide = su.plots.covariate(fit.model, "state", ax=Figure((6, 3)).subplots())
+    assert {text.get_rotation() for text in wide.get_xticklabels()} == {0}
+    one = su.plots.search(fit.metrics | {"tried": [{"model": "nim", "val": 0.4}]})
+    assert all(tick % 1 == 0 for tick in one.get_xticks())
+
+
 def marks(fit):
     """For each filter's map: the words under its title, and whether it is faint."""
     maps = [(ax.get_title("left"), ax.images[0]) for ax in fit.figure().axes if ax.images]

@@ -95,7 +95,7 @@ def tuning(
         x = np.interp(x, np.arange(len(hertz)), hertz)
         ax.set(xlabel="frequency (Hz)", xscale="log")
         ax.minorticks_off()
-        ax.set_xticks(ticks := np.geomspace(x.min(), x.max(), 3), [f"{t:.0f}" for t in ticks])
+        ax.set_xticks(ticks := x[:: -(-len(x) // 3)], [f"{t:.0f}" for t in ticks])
     curves = {"mean": ("F0", "black"), "f1": ("F1", EXCITATION), "f2": ("F2", SUPPRESSION)}
     lines = {}
     for measure, (name, shade) in curves.items():

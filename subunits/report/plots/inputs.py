@@ -93,7 +93,10 @@ def covariate(
     if word != "circular":
         ax = axes(ax, label, unit)
     elif ax is None or ax.name == "polar":
-        ax = axes(ax, f"{label} (radius: {unit})", projection="polar")
+        polar: Any = axes(ax, f"{label} (radius: {unit})", projection="polar")
+        # The radii are named above or below, whichever the curve leaves freer.
+        polar.set_rlabel_position(292.5 if rate @ np.sin(x) > 0 else 112.5)
+        ax = polar
     else:
         ax, x = axes(ax, f"{label} (°)", unit), np.degrees(x)
         ax.set_xticks(np.arange(np.ceil(x[0] / 90 - 0.01), x[-1] / 90 + 0.01) * 90)

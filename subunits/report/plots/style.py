@@ -24,12 +24,13 @@ class RoundTicks(MaxNLocator):
     """Round numbers, fewer than Matplotlib's own, which touch on a small plot."""
 
     def __init__(self, integer: bool = False) -> None:
-        super().__init__(4, steps=[1, 2, 5, 10], integer=integer)
+        super().__init__(4, steps=[1, 2, 5, 10], integer=integer, min_n_ticks=2 - integer)
 
     def __call__(self) -> Sequence[float]:
         axis: Any = self.axis
         room = axis.get_tick_space()  # in steps of three font sizes along x, and of two along y
-        for bins in range(int(np.clip(room, 2, 7)), 1, -1):
+        most = 3 if axis.axes.name == "polar" else 7  # a radius is half as long
+        for bins in range(int(np.clip(room, 2, most)), 1, -1):
             self.set_params(nbins=bins)
             ticks = super().__call__()
             digits = max(len(f"{tick:.4g}") for tick in np.round(ticks, 12))
@@ -129,7 +130,8 @@ def name_ticks(axis: Axis, names: Sequence[str]) -> None:
     most = max(2, _ACROSS // (max(map(len, names)) + 1)) if numbers else _NAMED
     ticks = range(0, len(names), -(-len(names) // most))
     shown = [shortened(names[n], _LONGEST_NAME) for n in ticks]
-    crowded = isinstance(axis, XAxis) and len(shown) * (max(map(len, shown)) + 1) > _ACROSS
+    room = max(_ACROSS, 5 * axis.get_tick_space())  # in characters
+    crowded = isinstance(axis, XAxis) and len(shown) * (max(map(len, shown)) + 1) > room
     axis.set_ticks(ticks, shown, rotation=90 if crowded else 0, parse_math=False)
 
 
