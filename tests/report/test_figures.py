@@ -181,6 +181,13 @@ def test_ticks_suit_the_room_and_the_values(column):
     assert all(tick % 1 == 0 for tick in one.get_xticks())
 
 
+def test_a_legend_names_only_what_is_drawn_and_leaves_room_for_a_mark(column):
+    fit = unfitted()
+    assert su.plots.output(fit.model, fit.recording).get_legend()
+    assert not su.plots.output(fit.model, fit.recording.excerpt([[0, 16]])).get_legend()
+    assert collisions(su.plots.faint(su.plots.prediction(fit.model, fit.recording)).figure) == []
+
+
 def marks(fit):
     """For each filter's map: the words under its title, and whether it is faint."""
     maps = [(ax.get_title("left"), ax.images[0]) for ax in fit.figure().axes if ax.images]

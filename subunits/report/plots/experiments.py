@@ -12,7 +12,7 @@ from subunits.layers import Preprocess
 from subunits.models import Encoder
 from subunits.report.plots.fields import Field
 from subunits.report.plots.graphs import Curve, Map
-from subunits.report.plots.style import EXCITATION, SUPPRESSION, axes, legend_beside
+from subunits.report.plots.style import CELLS, axes, legend_beside
 
 
 def _field(subject: Subject, values: NDArray, label: str) -> Field:
@@ -96,11 +96,13 @@ def tuning(
         ax.set(xlabel="frequency (Hz)", xscale="log")
         ax.minorticks_off()
         ax.set_xticks(ticks := x[:: -(-len(x) // 3)], [f"{t:.0f}" for t in ticks])
-    curves = {"mean": ("F0", "black"), "f1": ("F1", EXCITATION), "f2": ("F2", SUPPRESSION)}
+    curves = {"mean": ("F0", "black"), "f1": ("F1", CELLS[2]), "f2": ("F2", CELLS[3])}
     lines = {}
     for measure, (name, shade) in curves.items():
         if getattr(found, measure) is not None:
             y = found.along(axis, measure)
             (lines[name],) = ax.plot(x, y, ".-", color=shade, label=name)
             ax.plot(x[far], y[far], "x", color=shade)
+    if far.any():
+        lines["extrapolated"] = ax.lines[1]  # the first curve's crosses
     return legend_beside(ax, lines) if len(lines) > 1 else ax

@@ -122,7 +122,8 @@ def output(
         scored = rec.mask(rec.trials, model.memory, ahead=model.head.ahead) & rec.known[:, cell]
         u, counts = curves.inputs[cell, scored], as_predicted(rec, rec.counts[scored, cell])
         group = np.digitize(u, np.linspace(curves.x[cell, 0], curves.x[cell, -1], _GROUPS + 1))
-        full = [g for g in range(1, _GROUPS + 1) if (group == g).sum() >= 10]
+        if not (full := [g for g in range(1, _GROUPS + 1) if (group == g).sum() >= 10]):
+            return ax
         x, y = ([values[group == g].mean() for g in full] for values in (u, counts))
         ax.plot(x, y, "o", color=CELLS[3], markersize=2.5, label="measured")
         ax.legend(handletextpad=0).get_frame().set_linewidth(0.5)  # or its dot would pass for data

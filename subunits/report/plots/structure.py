@@ -185,13 +185,15 @@ def outlines(model: Model, rec: Recording | None = None, ax: Axes | None = None)
     ax, kept = axes(ax, f"x ({unit})", f"y ({unit})"), np.flatnonzero(shares.max(0) > _WEAK)
     corner = size * np.array([start for start, _ in model.preprocess.crop])
     rings = fit_gaussians(filters[kept], size).outlines() if len(kept) else np.empty(0)
+    named = {}
     for n, ring in zip(kept, rings, strict=True):
         main_cell = shares[:, n].argmax()
         shade = colour(weights[0, n]) if model.cells == 1 else CELLS[main_cell % len(CELLS)]
-        ax.plot(*(corner + ring).T[::-1], color=shade, alpha=0.3 + 0.7 * shares[:, n].max())
+        alpha = 0.3 + 0.7 * shares[:, n].max()
+        (named[f"cell {main_cell}"],) = ax.plot(*(corner + ring).T[::-1], color=shade, alpha=alpha)
     (top, bottom), (left, right) = size * (np.array(model.preprocess.crop) - 0.5)
     ax.set(xlim=(left, right), ylim=(top, bottom), aspect="equal")
-    return ax
+    return legend_beside(ax, dict(sorted(named.items()))) if 1 < model.cells <= len(CELLS) else ax
 
 
 def kernel(model: Any, ax: Axes | None = None) -> Axes:

@@ -103,7 +103,8 @@ def band(ax: Axes, x: NDArray, y: NDArray, errors: Any, shade: Any, alpha: float
 
 
 def legend_above(ax: Axes, columns: int = 2) -> Axes:
-    ax.legend(frameon=False, ncols=columns, loc="lower right", bbox_to_anchor=(1, 1), borderpad=0)
+    tight: Any = {"borderpad": 0, "handlelength": 1.2, "handletextpad": 0.4, "columnspacing": 1}
+    ax.legend(frameon=False, ncols=columns, loc="lower right", bbox_to_anchor=(1, 1), **tight)
     return ax
 
 
