@@ -205,7 +205,7 @@ def prediction(
     width = len(measured) / _BINS
     measured, predicted = (ndimage.gaussian_filter1d(v, width) for v in (measured, predicted))
     if rec.spiking:
-        ax.fill_between(t, measured, step="mid", color=MEASURED, linewidth=0, label="measured")
+        ax.fill_between(t, measured, step="mid", color=MEASURED, linewidth=0.5, label="measured")
     else:
         ax.plot(t, measured, color=MEASURED, label="measured")
     ax.plot(t, predicted, color="black", linewidth=0.7, label="model")
