@@ -31,8 +31,11 @@ def fields(fit: Fitted) -> ByCell:
         lags = Ruler.over(f"lag of {name} (s)", found["lags"])
         yield from ([Panel("", Curve(k, lags, "added drive"))] for k in found["filter"])
     else:
-        values = Ruler.over(name, found.get("category_names", found["x"]))
-        yield from ([Panel("", Curve(k, values, unit))] for k in found.get("rate", ()))
+        values, effects = found.get("category_names", found["x"]), fit.model.head.effects()
+        if any(each.name == name and each.tuning.word == "circular" for each in effects.values()):
+            name, values = f"{name} (°)", np.degrees(values)
+        along = Ruler.over(name, values)
+        yield from ([Panel("", Curve(k, along, unit))] for k in found.get("rate", ()))
 
 
 def responses(fit: Fitted) -> ByCell:
@@ -46,7 +49,8 @@ def responses(fit: Fitted) -> ByCell:
     if not rec.spiking:  # a sketch's scale includes zero
         level, label = measured.mean(0), f"{label} − mean"
         measured, predicted = measured - level, predicted - level
-    time = Ruler("picture") if rec.images else Ruler("time (s)", rec.bin_width)
+    start = bins.start * rec.bin_width
+    time = Ruler("picture") if rec.images else Ruler("time (s)", rec.bin_width, start)
     for rate, recorded in zip(predicted.T, measured.T, strict=True):
         curve = Curve(rate, time, label, measured=recorded)
         yield [Panel("Held-out response in grey, and prediction", curve, size=figures.WIDE)]

@@ -187,7 +187,8 @@ def decoded(found: Any, rec: Any, column: int = 0, ax: Axes | None = None) -> Ax
     if truth.size != found.mean.size or column not in range(truth.shape[1]):
         raise InputError(f"Give the recording that was decoded, and a column of {target.name}.")
     mean, sd = (x.reshape(truth.shape)[:, column] for x in (found.mean, found.sd))
-    ax = axes(ax, "time (s)", f"P({target.labels[column]})" if target.labels else target.name)
+    name = target.name if target.seam is None else f"{target.name} (rad)"
+    ax = axes(ax, "time (s)", f"P({target.labels[column]})" if target.labels else name)
     seconds = np.arange(len(sd)) * (rec.dt if target.name == "stimulus" else rec.bin_width)
 
     def line(y: NDArray) -> tuple[NDArray, NDArray]:
