@@ -216,12 +216,12 @@ def held_out(rec: Recording, metrics: Metrics) -> Recording:
     return rec.excerpt(spans[:200])
 
 
-def responses(model: Model, rec: Recording, predicted: bool) -> list[Panel]:
-    """The first cell's prediction if that is wanted, its rasters, and its conductances."""
-    panels = [wide(plots.prediction, model, rec, title="Prediction")] if predicted else []
+def responses(model: Model, rec: Recording, cell: int, predicted: bool) -> list[Panel]:
+    """One cell's prediction if that is wanted, its rasters, and its conductances."""
+    panels = [wide(plots.prediction, model, rec, cell, title="Prediction")] if predicted else []
     part, bins = excerpt(model, rec, None)
     if rec.spiking and (repeats := len(part.trials)) > 1:
-        rasters = {"Recorded": part.counts[:, 0], "Simulated": simulated(model, part, 0, 1)}
+        rasters = {"Recorded": part.counts[:, cell], "Simulated": simulated(model, part, cell, 1)}
         for title, counts in rasters.items():
             spikes, start = counts.reshape(repeats, -1)[:, bins], bins.start * rec.bin_width
             panels.append(wide(plots.raster, spikes, rec.bin_width, start, title=title))

@@ -120,7 +120,7 @@ def _section(fit: Fitted, probed: bool, first: bool = False) -> Metrics:
         section["search"] = [figures.picture(figures.wide(plots.search, metrics))]
     if rec:  # each of many cells has its prediction on its card
         predicted = model.cells == 1 and not first
-        logged["prediction"] = figures.tiles(figures.responses, model, rec, predicted)
+        logged["prediction"] = figures.tiles(figures.responses, model, rec, best, predicted)
     if probed and model.banks() and not model.preprocess.stand_in:
         section["experiments"] = figures.tiles(figures.experiments, model, best, rec)
     if model.identifiable:
