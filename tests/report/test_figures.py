@@ -188,6 +188,10 @@ def test_a_legend_names_only_what_is_drawn_and_leaves_room_for_a_mark(column):
     assert collisions(su.plots.faint(su.plots.prediction(fit.model, fit.recording)).figure) == []
 
 
+def test_a_raster_keeps_its_silent_repeats(column):
+    assert su.plots.raster([[0, 0], [0, 1], [0, 0]], dt=0.1).get_ylim() == (-0.5, 2.5)
+
+
 def marks(fit):
     """For each filter's map: the words under its title, and whether it is faint."""
     maps = [(ax.get_title("left"), ax.images[0]) for ax in fit.figure().axes if ax.images]

@@ -254,7 +254,7 @@ def raster(counts: ArrayLike, dt: float, start: float = 0.0, ax: Axes | None = N
     ax, (repeat, where) = axes(ax, "time (s)", "repeat"), np.nonzero(np.asarray(counts))
     repeats, bins = np.shape(counts)
     ax.plot(start + where * dt, repeat, "k|", markersize=min(8, 80 / repeats), markeredgewidth=0.7)
-    ax.set_xlim(start, start + bins * dt)
+    ax.set(xlim=(start, start + bins * dt), ylim=(-0.5, repeats - 0.5))
     ax.yaxis.set_major_locator(RoundTicks(integer=True))
     return ax
 
