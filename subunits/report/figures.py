@@ -171,13 +171,15 @@ def shapes(fit: Fitted, rec: Recording | None = None, cell: int = 0) -> list[Pan
     if model.identifiable and find_layer(model, PSC):
         panels["Postsynaptic currents"] = partial(plots.pscs, model, errors=errors.get("psc"))
     grey_movie = len(preprocess.space) == 2 and preprocess.frame_channels is None
+    last = list(_further_filters(model))
     if hasattr(model, "eigenvalues"):
         if model.filters()[0].size <= _LARGEST_KERNEL:
             panels["Kernel"] = partial(plots.kernel, model)
         panels["Eigenvalues"] = partial(plots.eigenvalues, model)
     elif rec and model.identifiable and grey_movie and min(preprocess.shape) > 1:
-        panels["Subunit outlines (1σ)"] = partial(plots.outlines, model, rec)
-    return [*(Panel(*each) for each in panels.items()), *_further_filters(model)]
+        mark = min(field.doubt for field in shown.own_filters(fit))  # none, if any is real
+        last.insert(0, Panel("Subunit outlines (1σ)", partial(plots.outlines, model, rec), mark))
+    return [*(Panel(*each) for each in panels.items()), *last]
 
 
 def inputs(model: Model, cell: int, metrics: Metrics) -> list[Panel]:
