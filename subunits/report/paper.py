@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from numbers import Integral, Real
 from string import ascii_lowercase
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -62,20 +63,25 @@ def figure(session: Fitted, cell: int, width: float = COLUMN) -> Figure:
     start = len(panels) + (-len(panels) % columns == 1)
     rows = start // columns + 1 if prediction else math.ceil(len(panels) / columns)
     map_rows = math.ceil(len(maps) / max(1, int(inches / _MAP)))
-    heights = [0.3 + 0.95 * map_rows, _ROW * rows] if maps else [_ROW * rows + 0.15]
+    map_height = 1.1 if maps and maps[0].is_movie else 0.95
+    heights = [0.3 + map_height * map_rows, _ROW * rows] if maps else [_ROW * rows + 0.1]
+    keyed = len(fields) > 1 and (not maps or maps[0].is_movie)
+    height = sum(heights) + 0.13 * keyed * math.ceil(len(fields) / columns)
     with lettering(6) as finish:
-        page = PaperFigure((inches, sum(heights)), dpi=200, layout="constrained")
+        page = PaperFigure((inches, height), dpi=200, layout="constrained")
         *top, bottom = page.add_gridspec(len(heights), height_ratios=heights)
         lettered = [_maps(page, top[0], maps, map_rows)] if maps else []
         grid = bottom.subgridspec(rows, min(columns, len(panels) + 2 * bool(prediction)))
-        lettered += [panel.on(page.add_subplot(grid[n])) for n, panel in enumerate(panels)]
+        for n, panel in enumerate(panels, 1):  # the last fills any gap before the prediction
+            stop = start if prediction and n == len(panels) else n
+            lettered.append(panel.on(page.add_subplot(grid[n - 1 : stop])))
         if prediction:
             lettered.append(prediction.on(page.add_subplot(grid[-1, start % columns :])))
         for letter, ax in zip(ascii_lowercase, lettered, strict=False):
             where = {"xycoords": "axes fraction", "textcoords": "offset points", "ha": "right"}
             ax.annotate(letter, (0, 1), (-7, 6), fontsize=8, fontweight="bold", **where)
-        if len(fields) > 1 and not maps:
-            _key(page, fields)
+        if keyed:
+            _key(page, fields, columns)
         return finish(page)
 
 
@@ -118,7 +124,9 @@ def _maps(page: Figure, place: SubplotSpec, fields: Sequence[Field], rows: int) 
     grid = place.subgridspec(rows, columns)
     limit = max(np.abs(field.values).max() for field in fields) or 1
     for n, field in enumerate(fields):
-        panel = Panel(f"{n}: {field.role}", replace(field.map(), label=None), field.doubt)
+        graph = field.map()  # a movie's label goes on to name its lag
+        title = f"{n}: {field.role}" + str(graph.label).removeprefix(field.label)
+        panel = Panel(title, replace(graph, label=None), field.doubt)
         drawn.append(ax := panel.on(page.add_subplot(grid[n])))
         ax.images[0].set_clim(-limit, limit)
         if n % columns:
@@ -131,9 +139,15 @@ def _maps(page: Figure, place: SubplotSpec, fields: Sequence[Field], rows: int) 
     return drawn[0]
 
 
+def _dashes(fields: Sequence[Field], n: int) -> Any:
+    """Subunits of one role share a colour, so their lines differ."""
+    return ("-", "--", ":", "-.")[sum(each.role == fields[n].role for each in fields[:n]) % 4]
+
+
 def _curves(fields: Sequence[Field], ax: Axes) -> Axes:
-    for field in fields:
+    for n, field in enumerate(fields):
         field.curve()(ax, field.alpha if len(fields) > 1 else 1)
+        ax.lines[-1].set_linestyle(_dashes(fields, n))
     return ax
 
 
@@ -146,10 +160,11 @@ def _subunits(model: Model, curves: Curves, fields: Sequence[Field], ax: Axes) -
     return ax
 
 
-def _key(page: Figure, fields: Sequence[Field]) -> None:
-    """Name the colours of curves that share a panel."""
+def _key(page: Figure, fields: Sequence[Field], columns: int) -> None:
+    """Name the curves that share a panel."""
     lines = {}
-    for field in fields:
-        name = f"{field.role} ({field.doubt})" if field.doubt else field.role
-        lines[name] = Line2D([], [], color=field.shade, alpha=field.alpha)
-    page.legend(lines.values(), lines, loc="outside upper center", ncols=2, frameon=False)
+    for n, field in enumerate(fields):
+        name = f"{n}: {field.role}" + (f" ({field.doubt})" if field.doubt else "")
+        lines[name] = Line2D([], [], ls=_dashes(fields, n), color=field.shade, alpha=field.alpha)
+    where: Any = {"loc": "outside upper center", "ncols": columns, "columnspacing": 1}
+    page.legend(lines.values(), lines, frameon=False, handlelength=2, **where)

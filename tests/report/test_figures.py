@@ -192,6 +192,13 @@ def test_a_raster_keeps_its_silent_repeats(column):
     assert su.plots.raster([[0, 0], [0, 1], [0, 0]], dt=0.1).get_ylim() == (-0.5, 2.5)
 
 
+def test_a_movies_maps_name_their_lags_and_no_two_time_courses_look_alike():
+    figure = FITS["movie"]().figure()
+    assert all("at lag" in ax.get_title("left") for ax in figure.axes if ax.images)
+    key = figure.legends[0].get_lines()
+    assert len({(line.get_color(), line.get_linestyle()) for line in key}) == 4
+
+
 def marks(fit):
     """For each filter's map: the words under its title, and whether it is faint."""
     maps = [(ax.get_title("left"), ax.images[0]) for ax in fit.figure().axes if ax.images]
