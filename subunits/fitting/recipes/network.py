@@ -13,6 +13,7 @@ from typing import Any, cast
 import numpy as np
 
 from subunits.errors import InputError
+from subunits.fitting.layout import lengths
 from subunits.fitting.network import steps
 from subunits.fitting.network.foreign_cores import features_of
 from subunits.fitting.network.forms import Form
@@ -101,7 +102,8 @@ def _with_common_window(tasks: Sequence[Task]) -> Task:
             windows += [] if sizes.search.notes else [sizes.layout.window]
     if not windows:
         return first
-    generous = float(np.quantile(windows, _GENEROUS, method="higher"))
+    # A shared core has the data to use a weak tail, which no one session's STA shows.
+    generous = lengths.MARGIN * float(np.quantile(windows, _GENEROUS, method="higher"))
     return first.under(window=min(generous, first.room))
 
 

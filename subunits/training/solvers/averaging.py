@@ -120,6 +120,8 @@ class Averaging(Solver):
         self.scores: list[float] = []  # on validation data, after each round
         self.steps = 0
         self.least_rounds = rounds_for(self.minibatches.subsets, _LEAST_PASSES)
+        # Each session's head learns in only some of the steps, so the score wavers for longer.
+        self.least_trend = max(_LEAST_TREND, self.least_rounds if others else 0)
 
     def _make_optimizer(self, decay: float | None) -> None:
         rate, left = self.schedule.learning_rate, set(self.free)
@@ -210,7 +212,7 @@ class Averaging(Solver):
         The starting score is left out, since a trained model first gets worse and then recovers.
         """
         done, best = len(self.scores), max(self.scores)
-        recent = max(_LEAST_TREND, done // 3)
+        recent = max(self.least_trend, done // 3)
         if self.val is None or done <= recent or done < self.least_rounds:
             return False
         gained = best - max(self.scores[:-recent])
