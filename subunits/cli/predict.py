@@ -70,7 +70,10 @@ def predict_main() -> None:
     pairs = (w.removeprefix("data.").split("=", 1) for w in arguments.more if w not in files)
     given = {key: _value(key, text) for key, text in pairs} | {"path": [arguments.stimulus]}
     if files[1:]:
-        raise InputError(f"Give one file for the response, not {' and '.join(files)}.")
+        raise InputError(
+            f"Give one file for the response, not {' and '.join(files)}. A file of covariates "
+            f"follows as 'data.covariates=[{files[-1]}]'."
+        )
     for path in map(Path, (arguments.run, arguments.stimulus, *files)):
         if not path.expanduser().exists():
             raise InputError(f"There is no file {path}.")

@@ -210,9 +210,10 @@ class Covariates(Term):
                 f"{', '.join(given)}. Give the same ones, under the same names."
             )
         if len(given) != len(self.mean):
+            names = ", ".join(self.names or usual_names(len(self.mean)))
             raise InputError(
-                f"The model takes {len(self.mean)} covariate(s), but the recording has "
-                f"{len(given)}. Give the same ones, in the same order."
+                f"The model takes {len(self.mean)} covariate(s), {names}, but the recording has "
+                f"{len(given)}. On the command line, give them as in 'data.covariates=[wheel.csv]'."
             )
         for name in dict(self.categories).keys() ^ rec.categories.keys() if self.names else ():
             form = "numbers" if name in rec.categories else "words"
