@@ -31,7 +31,7 @@ def minimal_filters(session: Fitted, cell: int, metrics: Metrics) -> list[Field]
     for n, role in enumerate(roles):
         mark = doubt(verdicts.get(_VERDICTS[role]))
         if role in roles[:n] and (further := further - 1) < 0:
-            mark = "not shown"
+            mark = "unproven"
         values, errors = arrays["filters"][n], arrays["filter_errors"][n]
         found.append(replace(field, values=values, errors=errors, role=role, doubt=mark))
     return found

@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from subunits.evaluation.significance import MARGIN
 from subunits.evaluation.verdicts import ENOUGH
 from subunits.io.records import UNDECIDED, cells_of, changes, gain, gain_unit, held_out_part
 
@@ -41,11 +42,15 @@ _CHANGES = {
 }
 _LISTED_CELLS = 32
 NOT_SHOWN = "“Not shown” does not mean absent: the effect may be too small for these data to show."
+VERDICT_TESTS = (
+    "The first row's improvement is what the stimulus explains. In the other rows, p tests whether "
+    f"the improvement exceeds {MARGIN:.0%} of that."
+)
 COVARIATE_TESTS = (
-    "A star marks a gain or an offset that is shown. The stars and p come from the whole "
-    "recording, so a covariate can matter although the interval of its improvement, on the test "
-    "data alone, includes 0. An offset that the gain could explain gets no star. The sizes come "
-    "from a regression of their own, so quote them and not the slopes of the plot."
+    "A star marks a gain or an offset that is shown. Quote only starred sizes, since a gain can "
+    "look like an offset. The sizes, the stars and p come from a separate regression on the whole "
+    "recording, so they can differ from the plot. The improvement is on the test data alone, so "
+    "its interval can include 0 for a covariate that matters."
 )
 
 
@@ -88,7 +93,8 @@ def score_table(metrics: Metrics) -> Rows:
         for name, cell in zip(metrics["data"]["cells"], cells, strict=False):
             rows.append([f"cell {name} {cell.get('family') or ''}".strip(), *score_row(cell)])
     if "before" in metrics:
-        rows.append(["before", *score_row(metrics["before"])])
+        # With folds, the later training and validation scores are on other bins.
+        rows.append(["before", *score_row({"test": metrics["before"]["test"]})])
         label = "after"
     return (gain_unit(metrics["val"]), *COLUMNS), [*rows, [label, *score_row(metrics)]]
 
@@ -99,10 +105,11 @@ def who_won(metrics: Metrics) -> str:
     if not (second := next((row for row in scored if row["model"] != metrics["family"]), None)):
         return ""
     tie = " The data cannot tell them apart." if second["behind"] < 2 * second["error"] else ""
-    verb, why = ("beats", "") if second["behind"] >= 0 else ("is behind", ", as the simpler model")
+    verb, why = ("ahead of", "") if second["behind"] >= 0 else ("behind", ", as the simpler model")
     return (
-        f"{metrics['family']} was chosen{why}. On validation data it {verb} {second['model']} by "
-        f"{abs(second['behind']):.4f} ± {second['error']:.4f} {gain_unit(metrics['val'])}.{tie}"
+        f"{metrics['family']} was chosen{why}. On validation data it is {verb} {second['model']} "
+        f"by {abs(second['behind']):.4f} {gain_unit(metrics['val'])} (standard error "
+        f"{second['error']:.4f}).{tie}"
     )
 
 
@@ -115,13 +122,16 @@ def listed(words: Sequence[str]) -> str:
     return f"{', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else "".join(words)
 
 
-def form(minimal: Metrics) -> str:
-    """What a minimal model is made of."""
-    if minimal["family"] != "nim":
+def form(cell: Metrics) -> str:
+    """What a cell's minimal model is made of. A kind that failed its test is called unproven."""
+    if (minimal := cell["minimal"])["family"] != "nim":
         return "one linear filter"
-    kinds = [kind for kind in ("excitatory", "suppressive", "divisive") if minimal[kind]]
-    plural = "s" if minimal[kinds[-1]] > 1 else ""
-    return f"{listed([f'{minimal[kind]} {kind}' for kind in kinds])} subunit{plural}"
+    tests = {"excitatory": "responsive", "suppressive": "suppression", "divisive": "gain"}
+    kinds, parts = [kind for kind in tests if minimal[kind]], []
+    for kind in kinds:
+        doubt = "" if cell["verdicts"][tests[kind]]["answer"] else "unproven "
+        parts.append(f"{minimal[kind]} {doubt}{kind}")
+    return f"{listed(parts)} subunit{'s' if minimal[kinds[-1]] > 1 else ''}"
 
 
 def objection(cell: Metrics) -> str:
@@ -139,10 +149,10 @@ def minimal(metrics: Metrics) -> str:
     cells = cells_of(metrics)
     if not (having := [cell for cell in cells if "minimal" in cell]):
         return ""
-    if not (speaking := [cell["minimal"] for cell in having if not objection(cell)]):
+    if not (speaking := [cell for cell in having if not objection(cell)]):
         whom = f"the cell: {objection(cells[0])}" if len(cells) == 1 else "any of the cells"
         return f"No small model is enough for {whom}."
-    share = percent(median(each["kept"] for each in speaking))
+    share = percent(median(cell["minimal"]["kept"] for cell in speaking))
     kept = f"{share} of the full model's validation score"
     if len(cells) == 1:
         parts = form(speaking[0])
@@ -215,13 +225,14 @@ def would_show(detectable: float) -> str:
     if detectable >= 1:
         return "these data could not have shown it, however large"
     share = f"{max(detectable, 0.01):.0%} of what the stimulus explains"
-    return f"these data would have shown an effect of {share}"
+    return f"these data would have shown it if it were worth {share}"
 
 
 def _verdict(found: Metrics, counted: bool = False) -> list[str]:
     """The answer, the held-out improvement that it rests on, its interval, and p."""
     if counted and found["answer"] is not None:
-        answer = f"at least {found['answer']}"
+        count = found["answer"]  # only up to two are tested
+        answer = f"at least 2; the minimal model has {count}" if count > 2 else f"at least {count}"
     else:
         answer = {True: "yes", False: "not shown", None: "not tested"}[found["answer"]]
         if reason := found.get("reason"):
@@ -288,7 +299,7 @@ def prediction_table(scores: Metrics, names: Sequence[str]) -> Rows:
     cells = (
         list(zip(names, scores["cells"], strict=True)) if 1 < len(names) <= _LISTED_CELLS else []
     )
-    return ["", *(MEASURES[key] for key in keys), "95% interval of the first"], [
+    return ["", *(MEASURES[key] for key in keys), f"95% interval of {gain_unit(scores)}"], [
         [name, *(number(row.get(key)) for key in keys), interval(row.get("interval"))]
         for name, row in [*cells, ("mean" if len(names) > 1 else "", scores)]
     ]
@@ -334,6 +345,8 @@ def print_scores(metrics: Metrics) -> None:
         print(f"Test {MEASURES[key]}: {'undefined' if test[key] is None else value}")
     if metrics.get("verdicts") and "cells" not in metrics:
         print_table(*verdict_table(metrics))
+        if metrics["verdicts"]["nonlinear"]["answer"] is not None:
+            print(VERDICT_TESTS)
     if metrics.get("covariates"):
         print_table(*covariate_table(metrics))
         if any(found.get("gain") for found in metrics["covariates"].values()):

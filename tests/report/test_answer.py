@@ -52,7 +52,7 @@ def test_the_report_and_the_terminal_open_with_the_minimal_model(page_of, capsys
         "On held-out test data the model scores 0.797 bits/spike (95% interval 0.589 to 1.005)",
         "more than one filter and suppression, but a divisive gain was not shown.",
         "does not mean absent",
-        "would have shown an effect of 12% of what the stimulus explains",
+        "would have shown it if it were worth 12% of what the stimulus explains",
     )
     for text in (page, capsys.readouterr().out):
         places = [text.index(sentence) for sentence in sentences]
@@ -75,7 +75,17 @@ def test_the_stars_of_a_plain_covariate_are_explained(plain, page_of, capsys):
     summary.print_scores(fit.metrics)
     for text in (page, capsys.readouterr().out):
         assert (summary.COVARIATE_TESTS in text) == plain
-    assert f"An effect of speed was shown{', as a gain' if plain else ''}." in fit.methods()
+    size = ", as a gain (a log gain of 0.2 for one standard deviation, 95% interval 0.100 to 0.300)"
+    assert f"An effect of speed was shown{size if plain else ''}." in fit.methods()
+
+
+def test_a_subunit_that_failed_its_test_is_called_unproven_and_is_not_counted_as_shown():
+    metrics = answered().metrics
+    metrics["minimal"]["excitatory"] = 2
+    metrics["verdicts"]["suppression"] = metrics["verdicts"]["gain"]
+    metrics["verdicts"]["subunits"] = SHOWN | {"answer": 3}
+    assert "with 2 excitatory and 1 unproven suppressive subunit," in summary.opening(metrics)[0]
+    assert summary.verdict_table(metrics)[1][-1][1] == "at least 2; the minimal model has 3"
 
 
 def test_a_figure_without_the_recording_keeps_to_the_cells_rates(nim_fit, on_off):
@@ -128,9 +138,7 @@ def test_a_population_is_never_said_to_lack_what_was_not_shown():
     (line,) = summary.discoveries(
         {"cells": cells, "discoveries": {"gain": {"found": 0, "tested": 3}}}
     )
-    assert (
-        "not shown in any of 3" in line and "an effect of 30% of what the stimulus explains" in line
-    )
+    assert "not shown in any of 3" in line and "worth 30% of what the stimulus explains" in line
 
 
 def test_the_methods_are_true_of_the_fit_and_list_just_the_papers_that_they_cite():

@@ -211,10 +211,10 @@ def test_a_subunit_that_is_not_shown_to_be_real_is_faint_and_marked():
     fit = answered((5,))
     assert marks(fit) == [sure, sure]
     fit.metrics["verdicts"] = VERDICTS | {"suppression": MISSED}
-    assert marks(fit) == [sure, ("(not shown)", True)]
+    assert marks(fit) == [sure, ("(unproven)", True)]
     fit.metrics["verdicts"] = VERDICTS | {"subunits": SHOWN | {"answer": 1}}
     fit.readings["cell0_signs"] = np.array([1, 1])
-    assert marks(fit) == [sure, ("(not shown)", True)]
+    assert marks(fit) == [sure, ("(unproven)", True)]
 
 
 @pytest.mark.parametrize("given", [{"cell": 1}, {"cell": "a"}, {"session": "b"}, {"width": 3.5}])

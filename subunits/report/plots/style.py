@@ -71,10 +71,10 @@ def axes(ax: Axes | None, x: str = "", y: str = "", zero: bool = False, **new: A
 def doubt(*verdicts: dict[str, Any] | None) -> str:
     """Return the mark for what these verdicts are about. It is empty if any of them shows that."""
     answers = {(verdict or {}).get("answer") for verdict in verdicts}
-    return "" if any(answers) else "not shown" if False in answers else "not tested"
+    return "" if any(answers) else "unproven" if False in answers else "not tested"
 
 
-def faint(ax: Axes, note: str = "not shown") -> Axes:
+def faint(ax: Axes, note: str = "unproven") -> Axes:
     """Fade a plot of something that is not shown to be real, and say so in its title.
 
     Args:
