@@ -116,6 +116,25 @@ def covariates() -> Lines:
             yield f"A slow covariate moves the {effect}", told
 
 
+def hard_gains() -> Lines:
+    """4 min at 60 frames/s and some 3,000 spikes, while an animal runs in bouts."""
+    for subunits, name in enumerate(("ln", "nim"), 1):
+        found = []
+        for seed in SEEDS:
+            rng = np.random.default_rng(seed)
+            x, speed = rng.normal(size=(14_400, 1)), standard(slow(rng, 14_400, 1).clip(min=0))
+            first, second = (seen(x, 0, peak) for peak in (0.03, 0.05))
+            drive = 1.5 * first if subunits == 1 else 2 * first.clip(0) - 1.5 * second.clip(0)
+            counts = rng.poisson(0.25 * softplus(drive * np.exp(0.3 * speed)))
+            rec = su.Recording(x, counts, dt=1 / 60, covariates={"speed": speed})
+            fit = su.fit(name, rec, **QUICK | {"window": 0.2})
+            found.append(fit.metrics["covariates"]["speed"]["gain"])
+        covers = sum(each["interval"][0] < 0.3 < each["interval"][1] for each in found)
+        size = np.median([each["size"] for each in found])
+        told = f"Median size {size:.2f}; {covers} of {len(SEEDS)} intervals cover it"
+        yield f"A gain of 0.3 in a cell of {subunits} subunit{'s' * (subunits > 1)}", told
+
+
 def gaze() -> Lines:
     """A simple cell of V1 under a checkerboard, and an eye that wanders by 2 pixels."""
     for natural in (False, True):
@@ -227,4 +246,13 @@ def shared_noise() -> Lines:
     )
 
 
-ROWS = (population, covariates, gaze, conditions, ribbon_conditions, types, shared_noise)
+ROWS = (
+    population,
+    covariates,
+    hard_gains,
+    gaze,
+    conditions,
+    ribbon_conditions,
+    types,
+    shared_noise,
+)
