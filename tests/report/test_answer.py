@@ -81,9 +81,9 @@ def test_the_stars_of_a_plain_covariate_are_explained(plain, page_of, capsys):
 
 def test_a_subunit_that_failed_its_test_is_called_unproven_and_is_not_counted_as_shown():
     metrics = answered().metrics
-    metrics["minimal"]["excitatory"] = 2
-    metrics["verdicts"]["suppression"] = metrics["verdicts"]["gain"]
-    metrics["verdicts"]["subunits"] = SHOWN | {"answer": 3}
+    changed = {"suppression": metrics["verdicts"]["gain"], "subunits": SHOWN | {"answer": 3}}
+    metrics["minimal"] = metrics["minimal"] | {"excitatory": 2}
+    metrics["verdicts"] = metrics["verdicts"] | changed
     assert "with 2 excitatory and 1 unproven suppressive subunit," in summary.opening(metrics)[0]
     assert summary.verdict_table(metrics)[1][-1][1] == "at least 2; the minimal model has 3"
 
