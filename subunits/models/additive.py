@@ -1,5 +1,7 @@
 """The generalized additive model, of a recording that has no stimulus."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
@@ -47,7 +49,7 @@ class Additive(Model):
     def holding(self, cell: int) -> tuple[Model, int]:
         return self[cell], 0
 
-    def __getitem__(self, cell: int | slice | list[int]) -> "Additive":
+    def __getitem__(self, cell: int | slice | Sequence[int]) -> "Additive":
         """Return the model of some cells, which takes `rec.cell(i)`."""
         rows = cells_at(cell, self.cells)
         return self.rebuilt(output=self.output.take(rows), terms=self.terms_of(rows))

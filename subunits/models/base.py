@@ -18,7 +18,7 @@ from subunits.layers.preprocess import Preprocess
 from subunits.layers.terms import Term
 from subunits.models import raw
 from subunits.models.blocks import Blocks
-from subunits.models.encoder import Encoder
+from subunits.models.encoder import Encoder, cells_at
 from subunits.models.head import Head
 
 Terms = Mapping[str, Term] | nn.ModuleDict | None
@@ -176,6 +176,12 @@ class Model(Encoder):
 
     def holding(self, cell: int) -> tuple["Model", int]:
         return self, cell
+
+    def __getitem__(self, cell: int | slice | Sequence[int]) -> "Model":
+        """Return the model of some cells. For a model of one cell, that is itself."""
+        if len(cells_at(cell, self.cells)) < self.cells:
+            raise NotImplementedError(f"A {type(self).__name__} cannot be split into its cells.")
+        return self
 
     def shared(self) -> "Model":
         return self

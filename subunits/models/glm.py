@@ -1,10 +1,13 @@
 """The generalized linear model, and the linear-nonlinear model."""
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
 from subunits.layers import Filters
 from subunits.layers.outputs import LinearOutput
 from subunits.models.base import Model
+from subunits.models.encoder import cells_at
 
 
 class GLM(Model):
@@ -36,7 +39,10 @@ class GLM(Model):
         return ["linear"] * self.cells
 
     def holding(self, cell: int) -> tuple[Model, int]:
-        if self.cells == 1:
-            return self, 0
-        bank, output = self.bank.take([cell]), self.output.take([cell])
-        return self.rebuilt(bank=bank, output=output, terms=self.terms_of([cell])), 0
+        return (self if self.cells == 1 else self[cell]), 0
+
+    def __getitem__(self, cell: int | slice | Sequence[int]) -> "GLM":
+        """Return the model of some cells, which takes `rec.cell(i)`."""
+        rows = cells_at(cell, self.cells)
+        bank, output = self.bank.take(rows), self.output.take(rows)
+        return self.rebuilt(bank=bank, output=output, terms=self.terms_of(rows))

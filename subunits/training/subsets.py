@@ -202,13 +202,14 @@ class Subset:
     def in_groups(self, model: Model) -> Iterator[tuple[Model, "Subset"]]:
         """The model and the subset of a few cells at a time, so that their arrays stay small."""
         count = min(math.ceil(self.counts.size / _GROUP_VALUES), model.cells // 2)
-        if count <= 1 or "coupling" in model.terms or not hasattr(model, "__getitem__"):
+        whole = type(model).__getitem__ is Model.__getitem__  # a user's own may not split
+        if count <= 1 or "coupling" in model.terms or whole:
             yield model, self
             return
         for cells in map(np.ndarray.tolist, np.array_split(np.arange(model.cells), count)):
             some = self.of_cell(cells)
             some.blocks = self.blocks
-            yield model[cells], some  # type: ignore[index]
+            yield model[cells], some
 
     def checked(self, name: str) -> "Subset":
         """Return itself, or raise if it is too empty to be the data of that name."""
