@@ -86,6 +86,9 @@ class CellSample:
         rec, model, self.rng = self.rec, parts.model, np.random.default_rng([seed, cell])
         self.output = model.output.take([cell])
         self.terms = model.at_predicted_rates().terms_of([cell])
+        # What reaches the cell through its neighbours' spikes is none of its own computation.
+        if isinstance(coupling := getattr(model.terms, "coupling", None), layers.CentredCoupling):
+            self.terms["coupling"] = coupling.of_spikes(cell)
         known = rec.known.reshape(-1, rec.bins)
         y = rec.counts if rec.spiking else _SPREAD * self.output.likelihood.encode(rec.counts)
         y = np.where(known, y.reshape(known.shape), 0).astype(np.float32)

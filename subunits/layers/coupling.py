@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -11,7 +12,7 @@ from subunits.kernels.spikes import after_spikes
 from subunits.layers.base import Inputs
 from subunits.layers.bases import Basis
 from subunits.layers.priors import Prior, Sparse, squares
-from subunits.layers.terms import Term, spike_regressors
+from subunits.layers.terms import Coupling, Term, spike_regressors
 
 _FIRMNESS = 14.0  # under the usual strength, this gives each weight a spread of about 0.5
 
@@ -91,6 +92,14 @@ class CentredCoupling(Term):
     def forward(self, inputs: Inputs) -> Tensor:
         x, knee = self.summed(inputs), self.knee()
         return torch.where(x > 0, knee * (x.relu() / knee).log1p(), x)
+
+    @torch.no_grad()
+    def of_spikes(self, cell: int) -> Coupling:
+        """Return the filters onto one cell, as a term that reads the others' spikes as they are."""
+        others = np.delete(np.arange(self.predictor.cells), self.rows[cell])
+        term = Coupling(self.basis, len(others)).to(self.weight)
+        term.weight.copy_((self.mixing.T @ self.weight[cell])[others])
+        return term
 
     @torch.no_grad()
     def take(self, cells: Sequence[int]) -> "CentredCoupling":
