@@ -20,9 +20,11 @@ from subunits.settings import Settings
 from subunits.training import scoring
 from subunits.training.devices import Processes
 from subunits.training.effort import MEDIUM
+from subunits.training.penalties import Strengths
 from subunits.training.stages import USUAL, Stage, Work
 
 _HEAD = Stage("minimal", USUAL | Role.SHARPNESS, MEDIUM, 0.3, learns=False, inner=True)
+_OF_TERMS = ("smooth_history", "smooth_covariates")  # without which a drift runs wild in any gap
 
 
 @torch.no_grad()
@@ -33,10 +35,11 @@ def as_a_model(
     bank: layers.Filters,
     preprocess: layers.Preprocess,
     settings: Settings,
+    strengths: Strengths,
 ) -> Model:
     """Refit it to the training data with the fit's own terms alone, and with a plain output.
 
-    `signals` are those of `bank`, on a stimulus under `preprocess`.
+    `signals` are those of `bank`, on a stimulus under `preprocess`. `strengths` are the fit's.
     """
     rows, kept = signals.within(TRAIN), [*range(len(sample.terms)), -1]
     small = _with_others(small, rows, kept)
@@ -75,7 +78,8 @@ def as_a_model(
         scoring.calibrate(model, train)
         if bank.count < bank.coefficients()[0].numel():  # too many weights to set free
             into_subspace(model)
-        work = Work(_HEAD, train, None, {}, settings)
+        of_terms = {name: value for name, value in strengths.items() if name in _OF_TERMS}
+        work = Work(_HEAD, train, None, of_terms, settings)
         StageRunner(Processes(device)).run(model.to(device), [work])
         out_of_subspace(model)
     return model

@@ -2,6 +2,7 @@
 
 from contextlib import closing
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,18 +18,41 @@ from subunits.evaluation.small_models import SmallModel
 from subunits.evaluation.trials import Trial
 from subunits.fitting.search.candidate import Candidate
 from subunits.fitting.search.runner import seeded
+from subunits.models import Clustering
 from subunits.settings import Settings
 from subunits.training import scoring
 from subunits.training.cores import spread
 from subunits.training.effort import MANY_CELLS
+from subunits.training.penalties import Strengths
 from subunits.training.subsets import Subset
 
 ENOUGH = 0.7  # of the fit's score, which the minimal model must keep to speak for the cell
 _CLEARED = 0.7  # of an interval's width: an effect of that size clears it in 80% of recordings
 _NOT_SHOWN = untested("no model predicts better with it") | {"answer": False, "p": 1.0}
+_ABSENT = "the training or the validation data hold none of its response; fit it alone"
 _A_JOB = 8  # cells, which a worker is sent at one time
 # For a cell alone, and for each of a population.
 _AXES, _TOLERANCES = (24, 12), (4e-4, 1.5e-3)
+
+
+class _Fit(NamedTuple):
+    """What the verdicts need to know of how the model was fitted."""
+
+    settings: Settings
+    strengths: Strengths
+    seed: int
+    raced_a_nim: bool
+    sought_suppression: bool
+
+    @classmethod
+    def of(cls, winner: Candidate) -> "_Fit":
+        model, settings = winner.model, winner.search.settings
+        raced = any(row["model"] == "nim" and "val" in row for row in winner.families)
+        kept_its_size = winner.tuning is not None and winner.tuning.lead_over_fresh is None
+        barred = settings.named("suppressive", None) == 0 or isinstance(model, Clustering)
+        has_it = not model.identifiable or "suppressive" in model.roles()
+        sought = has_it or raced or not (kept_its_size or barred)
+        return cls(settings, winner.strengths, winner.search.seed, raced, sought)
 
 
 def judge_cells(winner: Candidate, test: Subset, wanted: bool) -> list[Claims]:
@@ -45,9 +69,8 @@ def judge_cells(winner: Candidate, test: Subset, wanted: bool) -> list[Claims]:
     window = None if model.identifiable else search.chosen.get("window")
     # These copies leave their cached batches behind, which a worker would be sent.
     parts = Parts(model, tuple(s.of_recording(s.rec) for s in (train, val, test)), window)
-    raced = any(row["model"] == "nim" and "val" in row for row in winner.families)
     scores = scoring.cell_scores([model], [val]).tolist()
-    judge = partial(_judge, parts, raced, search.settings, search.seed)
+    judge = partial(_judge, parts, _Fit.of(winner))
     pairs, runner = list(enumerate(scores)), search.runner
     jobs = [pairs[first : first + _A_JOB] for first in range(0, len(pairs), _A_JOB)]
     workers = runner.workers if model.cells >= MANY_CELLS else 1
@@ -55,18 +78,16 @@ def judge_cells(winner: Candidate, test: Subset, wanted: bool) -> list[Claims]:
         return [claims for _ in runner.progress.through(jobs) for claims in next(done)]
 
 
-def _judge(
-    parts: Parts, raced: bool, settings: Settings, seed: int, cells: list[tuple[int, float]]
-) -> list[Claims]:
+def _judge(parts: Parts, fit: _Fit, cells: list[tuple[int, float]]) -> list[Claims]:
     """Return the claims of some cells, each of which comes with the fit's validation score."""
     found = []
     for cell, score in cells:
         if not (parts.subsets[TRAIN].by_cell[cell] and parts.subsets[VAL].by_cell[cell]):
-            found.append(_untested("the cell has no response to test"))
+            found.append(_untested(_ABSENT))
             continue
         try:
-            with seeded(seed):
-                found.append(_Cell(CellSample(parts, cell, seed), raced).claims(settings, score))
+            with seeded(fit.seed):
+                found.append(_Cell(CellSample(parts, cell, fit.seed), fit).claims(score))
         except (torch.linalg.LinAlgError, InputError) as error:
             found.append(_untested(f"its small models failed: {error!r}"))  # the fit itself stands
     return found
@@ -79,11 +100,11 @@ def _untested(reason: str, **tested: Metrics) -> Claims:
 class _Cell:
     """One cell's trials. Where its stimulus is too large to take whole, the fit shapes them.
 
-    A linear fit has then sought no subunits, unless it has `raced` a NIM and won.
+    A linear fit has then sought no subunits, unless it has raced a NIM and won.
     """
 
-    def __init__(self, sample: CellSample, raced: bool) -> None:
-        model = sample.parts.model
+    def __init__(self, sample: CellSample, fit: _Fit) -> None:
+        model, raced, self.fit = sample.parts.model, fit.raced_a_nim, fit
         self.sample, self.parts, self.alone = sample, sample.parts, model.cells == 1
         self.tolerance = _TOLERANCES[not self.alone]
         self.part, self.place, self.preprocess = sample.cell_model()
@@ -100,7 +121,7 @@ class _Cell:
         drive = self.parts.drives[self.sample.bins, self.sample.cell, None]
         return Trial(self.sample.signals(drive), True, self.tolerance)
 
-    def claims(self, settings: Settings, val_score: float) -> Claims:
+    def claims(self, val_score: float) -> Claims:
         sample, parts, bank = self.sample, self.parts, self.whole
         if self.shaped and not parts.subsets[TEST].by_cell[sample.cell]:
             return _untested("it needs test data")
@@ -116,14 +137,14 @@ class _Cell:
             trial.ladder.climb(patient=self.alone)
         kernels = torch.tensordot(signals.whitening, bank.kernels().to(signals.whitening), 1)
         small = trial.ladder.minimal(kernels)
-        model = minimal.as_a_model(small, sample, signals, bank, self.preprocess, settings)
+        refit = self.fit.settings, self.fit.strengths
+        model = minimal.as_a_model(small, sample, signals, bank, self.preprocess, *refit)
         score = scoring.score(model, parts.subsets[VAL].of_cell(sample.cell))
         kept = score / val_score if val_score > 0 else None
         verdicts = self._verdicts(trial, outputs, len(small.kinds), kept)
-        # The subspace may lack what the fit never sought.
-        unsought = self.shaped and settings.named("suppressive", None) == 0
-        for key in ("suppression", "gain") if unsought else ():
-            verdicts[key]["detectable"] = 1.0
+        if self.shaped and not self.fit.sought_suppression:  # the subspace may well lack it
+            for key in ("nonlinear", "suppression", "gain"):
+                verdicts[key]["detectable"] = 1.0
         kept = kept if verdicts["responsive"]["answer"] else None
         metrics = {"verdicts": verdicts, "minimal": minimal.counted(model) | {"kept": kept}}
         arrays = minimal.readings(trial.ladder.linear, small, trial.fitted, kernels)

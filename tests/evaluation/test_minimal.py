@@ -164,3 +164,38 @@ def test_a_linear_cell_that_auto_has_tried_subunits_on_gets_its_verdicts():
     for question in ("nonlinear", "suppression"):
         assert metrics["verdicts"][question]["answer"] is False
         assert 0.01 < metrics["verdicts"][question]["detectable"] < 0.3
+
+
+def test_a_networks_cell_that_only_follows_a_neighbour_is_not_called_responsive():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=12_000)
+    first = rng.poisson(0.8 * softplus(3 * np.abs(np.roll(x, 1)) - 3))
+    second = rng.poisson(0.15 * np.exp(0.7 * np.roll(first.clip(max=4), 1)))
+    rec = su.Recording(x, np.c_[first, second], dt=0.02)
+    fit = su.fit("network", rec, coupling=0.06, window=0.1, history=0, **JUDGED)
+    assert fit.table().responsive.tolist() == [True, False]
+    assert np.corrcoef(fit.minimal_model[1].predict(rec.cell(1))[:, 0], second)[0, 1] > 0.5
+
+
+@pytest.mark.parametrize("family", ["nim", "clustering", "tuned"])
+def test_a_fit_that_never_sought_suppression_in_a_large_stimulus_rules_none_out(family):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(8000, 12))
+    rate = 0.5 * softplus(2 * np.roll(x[:, 3], 1) - 3 * np.abs(np.roll(x[:, 8], 2)) + 2)
+    rec = su.Recording(x, rng.poisson(rate), dt=0.02)
+    keys = {"window": 0.12, "history": 0} | ({} if family == "clustering" else {"suppressive": 0})
+    if family == "tuned":
+        family, keys = (
+            su.fit("nim", rec, effort="quick", excitatory=1, **keys).model,
+            {"tune": "all"},
+        )
+    elif family == "nim":
+        keys["excitatory"] = 1
+    verdicts = su.fit(family, rec, **JUDGED, **keys).metrics["verdicts"]
+    assert [verdicts[key]["detectable"] for key in ("nonlinear", "suppression")] == [1, 1]
+
+
+def test_the_one_cell_of_a_model_can_be_picked_as_any_other(nim_fit):
+    assert nim_fit.model[0] is nim_fit.model
+    with pytest.raises(IndexError):
+        nim_fit.model[1]
