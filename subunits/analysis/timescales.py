@@ -8,6 +8,7 @@ _CELLS = 32  # the most cells that are averaged
 _SLOW = 0.15  # the correlation of neighbouring bins, below which a response has no slow part
 _NEIGHBOURS = np.array([1.0, 2, 3, 3, 3, 2, 1])  # frequencies that share one noise level
 _SMOOTH = 0.7  # of the correlation within a step, which must be left in the next
+_BLEACHING = 3  # the degree of a polynomial of time that follows it
 _FEW = 2.0  # degrees of freedom
 
 
@@ -29,9 +30,11 @@ def correlation_time(values: NDArray) -> float:
 def decay_time(values: NDArray) -> float:
     """Return the bins in which the autocorrelation falls by a factor e, or 0 if it is not slow.
 
-    It starts from lag 1, since lag 0 also holds fast noise.
+    It starts from lag 1, since lag 0 also holds fast noise. A trend, such as bleaching, is removed.
     """
-    later = _autocorrelation(values)[1:]
+    time = np.arange(len(values))
+    slow = np.linalg.qr(np.c_[np.ones(len(time)), trends(time, time, _BLEACHING).T]).Q
+    later = _autocorrelation(values - slow @ (slow.T @ values))[1:]
     if len(later) < 2 or later[0] < _SLOW:
         return 0.0
     past = int(np.argmax(later < later[0] / np.e))

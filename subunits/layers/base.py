@@ -56,10 +56,11 @@ class Role(Flag):
     HEIGHT = auto()  # of the output
     SHARPNESS = auto()  # of the output. It is redundant with the filters' size
     OBSERVATION = auto()  # the rest of the output, and the likelihood's
+    DECAY = auto()  # the times of an indicator
     OTHER = auto()
 
     SHAPES = FILTER | KERNEL | COURSE
-    OUTPUT = THRESHOLD | HEIGHT | SHARPNESS | OBSERVATION
+    OUTPUT = THRESHOLD | HEIGHT | SHARPNESS | OBSERVATION | DECAY
 
 
 def roles_of(module: nn.Module) -> dict[str, Role]:

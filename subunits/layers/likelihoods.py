@@ -36,7 +36,7 @@ class Indicator(Layer):
     """
 
     carried = ("lags",)
-    usual_role = Role.OBSERVATION
+    usual_role = Role.DECAY
 
     def __init__(self, window: float, step: float, start: float, cells: int = 1) -> None:
         super().__init__()

@@ -24,7 +24,7 @@ from subunits.layers.base import Role
 from subunits.layers.filters import Filters
 from subunits.models import Model
 from subunits.training.effort import BRIEF, MEDIUM, ROUGH_BINS
-from subunits.training.stages import WARM_UP, Stage
+from subunits.training.stages import USUAL, WARM_UP, Stage
 from subunits.training.subsets import Subset
 
 Built = tuple[Model, Search]  # what a recipe's `build` returns
@@ -35,7 +35,8 @@ FILTERS = Stage("filters", length=2 * BRIEF)
 OUTPUT = Stage("output", Role.OUTPUT, length=MEDIUM, inner=True)
 ROUGH = Stage("rough", length=BRIEF, warm_up=1, most_bins=ROUGH_BINS, inner=True)  # for a start
 SOFTPLUS_GAIN = 3  # by which subunits under softplus are scaled, to match a GLM's drive
-_LINEAR = replace(ROUGH, name="filter", length=2 * BRIEF, precision=0.5)
+# Beside a filter that is still noise, an indicator's decay would shrink, and not grow again.
+_LINEAR = replace(ROUGH, name="filter", free=USUAL & ~Role.DECAY, length=2 * BRIEF, precision=0.5)
 _SIMPLIFY = Stage("simplify", length=BRIEF, inner=True)
 _FORM = replace(_SIMPLIFY, name="filter form")
 _DELAY = 0.15  # of the latency, by which suppression is first taken to follow excitation

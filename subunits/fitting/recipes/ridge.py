@@ -58,7 +58,7 @@ def suits(layout: Layout) -> bool:
     allowed = {"output": "linear", "filters": "free", "indicator": False, "ridge": AUTO}
     allowed |= dict.fromkeys(_UNUSED, 0) | {"time_course": "fitted", "optimizer": "lbfgs"}
     free = all(settings[key] in (AUTO, value) for key, value in allowed.items())
-    return free and not layout.likelihood.pins_scale
+    return free and not (layout.likelihood.pins_scale or layout.likelihood.indicator)
 
 
 def suffices(found: LinearAnswer, layout: Layout, search: Search) -> NDArray:
@@ -71,8 +71,7 @@ def suffices(found: LinearAnswer, layout: Layout, search: Search) -> NDArray:
 
 def fit(found: LinearAnswer, layout: Layout, search: Search) -> Candidate:
     """Return the linear model of all the search's cells, on the same folds."""
-    cells, likelihood = search.rec.cells, layout.likelihood.rebuilt(indicator=None)
-    layout = replace(layout, basis=copy.deepcopy(found.basis), likelihood=likelihood)
+    cells, layout = search.rec.cells, replace(layout, basis=copy.deepcopy(found.basis))
     # As a prior on the loss per bin, which is half the squared error over the noise.
     ridge = found.strengths / (2 * cells * (1 - found.explained).clip(1e-3, 1))
     strengths = dict.fromkeys(_UNUSED, 0) | {"ridge": ridge.tolist() if cells > 1 else ridge.item()}
