@@ -269,7 +269,9 @@ class Recording(Arrays):
         )
 
     def __repr__(self) -> str:
-        total, trials, known = self.counts.sum(), len(self.trial_starts), self.showings.sum() or 1
+        scored = self.known & self.recorded[:, None]
+        total, known = self.counts.sum(where=scored), np.count_nonzero(scored) or 1
+        trials = len(self.trial_starts)
         level = f"{total} spikes, {total / known / self.bin_width:.3g} spikes/s"
         timing = f"{self.frames * self.dt:.4g} s at {1 / self.dt:.4g} frames/s"
         repeats = f"up to {self.repeats} repeats, " if self.repeats > 1 else ""

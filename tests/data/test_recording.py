@@ -98,3 +98,10 @@ def test_repeats_never_put_one_stimulus_in_two_parts():
 def test_the_summary_says_what_a_frame_holds(space, words):
     stimulus = np.random.default_rng(0).normal(size=(50, *space))
     assert f", stimulus {words}, " in repr(su.Recording(stimulus, np.ones(50, int), dt=0.01))
+
+
+def test_the_summary_counts_no_spike_of_a_masked_bin():
+    rec = su.Recording(
+        np.arange(100.0) % 7, np.repeat([1, 5], 50), dt=0.1, valid=np.arange(100) < 50
+    )
+    assert "50 spikes, 10 spikes/s, 50 of 100 bins masked" in repr(rec)
