@@ -247,6 +247,8 @@ def distil(
     if rec is None:
         raise InputError("A loaded fit has no recording. Give the one that was fitted as rec.")
     require_recording(rec)
+    if not rec.has_stimulus:
+        raise InputError("distil needs a stimulus. See su.plots.covariate for the other inputs.")
     fit.model.check(rec)
     scores = fit.metrics["cells"][cell] if "cells" in fit.metrics else fit.metrics
     spans = fit.metrics.get("split", scores.get("split"))

@@ -126,7 +126,8 @@ def form(cell: Metrics) -> str:
     """What a cell's minimal model is made of. A kind that failed its test is called unproven."""
     if (minimal := cell["minimal"])["family"] != "nim":
         return "one linear filter"
-    tests = {"excitatory": "responsive", "suppressive": "suppression", "divisive": "gain"}
+    first = "nonlinear" if minimal["excitatory"] > 1 else "responsive"
+    tests = {"excitatory": first, "suppressive": "suppression", "divisive": "gain"}
     kinds, parts = [kind for kind in tests if minimal[kind]], []
     for kind in kinds:
         doubt = "" if cell["verdicts"][tests[kind]]["answer"] else "unproven "
@@ -185,12 +186,18 @@ def _predicted(metrics: Metrics, cells: int) -> str:
     sentence = (
         f"On {data} the model scores {number(gain(scores), 3)} {gain_unit(scores)}"
         f"{' on average' if cells > 1 else ''} (95% interval {interval(scores.get('interval'))}), "
-        "where a constant would score 0"
+        f"where a constant would score {_of_a_constant(scores)}"
     )
     for key, name in (("cc_norm", "noise-corrected correlation"), ("correlation",) * 2):
         if scores.get(key) is not None:
             return f"{sentence}, and its {name} with the response is {scores[key]:.2f}."
     return f"{sentence}."
+
+
+def _of_a_constant(scores: Metrics) -> str:
+    if scores.get("beyond_dispersion") is None:
+        return "0"
+    return f"{scores['bits_per_spike'] - scores['beyond_dispersion']:.3f} by its dispersion alone"
 
 
 def _shown(metrics: Metrics, cells: Sequence[Metrics]) -> str:
