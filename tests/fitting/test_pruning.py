@@ -82,3 +82,15 @@ def test_a_saturating_suppressive_subunit_is_reported_as_its_excitatory_mirror_i
     assert found.model.signs == [1, 1, 1] and found.choices["suppressive"] == 0
     assert found.model.filters()[2, 0, 2] > 0
     np.testing.assert_allclose(found.model.predict(search.rec), rate, rtol=0.02, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::subunits.SubunitsWarning")
+@pytest.mark.parametrize("seed", [1, 4])
+def test_a_cell_of_one_filter_is_not_given_it_reversed_and_as_suppression(seed):
+    rng, course = np.random.default_rng(seed), [0, 0.5, 0.7, 0.2, -0.3, -0.3]
+    x = rng.choice([-1.0, 1.0], (5000, 4))
+    rate = 0.25 * np.logaddexp(0, 2 * np.convolve(x[:, 1], course)[:5000] - 0.5)
+    rec = su.Recording(x, rng.poisson(rate), dt=0.02)
+    model = su.fit("nim", rec, effort="quick", window=0.16, history=0).model
+    assert model.signs == [1]
+    assert np.corrcoef(model.filters()[0, :6, 1], course)[0, 1] > 0.9

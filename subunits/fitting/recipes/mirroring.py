@@ -11,7 +11,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from subunits.fitting.recipes import sizes
+from subunits.fitting.recipes import common, sizes, upstream
 from subunits.fitting.search import Candidate
 from subunits.layers import MonotoneTents, Tents
 from subunits.models import NIM
@@ -66,6 +66,17 @@ def _stand_ins(model: NIM, subset: Subset, sign: int) -> tuple[int, Tensor, Tens
     scales, slopes = 1 + shares[0], shares[1]
     trend = scales * covariance.diagonal(count) + slopes * covariance.diagonal()[count:]
     return spare, scales, slopes, torch.where((trend < 0) & (torch.arange(count) != spare), -1, 1)
+
+
+def with_excitation(fitted: Candidate) -> Candidate:
+    """If pruning has left only suppression, turn one subunit round, under learned functions.
+
+    One filter fits as well back to front, and an ON cell would then be read as an OFF cell.
+    """
+    if 1 in fitted.model.signs or not fitted.search.is_open("upstream"):
+        return fitted
+    turned = face_forward(upstream.with_tents(fitted, "monotone"))
+    return turned.train(common.FILTERS) if 1 in turned.model.signs else fitted
 
 
 def face_forward(fitted: Candidate) -> Candidate:

@@ -73,7 +73,7 @@ def recipe(task: Task) -> Steps:
         fitted = prune(fitted).then(_ROUGH_REFIT)
 
     # 4. Add any divisive gain, and fit the output last.
-    fitted = upstream.with_pool(layout, fitted)
+    fitted = upstream.with_pool(layout, mirroring.with_excitation(fitted) if joint else fitted)
     yield common.with_output(common.check_evidence(fitted)) if joint else _alternate(fitted)
 
 
