@@ -20,8 +20,8 @@ def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser("subunits-predict", description=__doc__)
     parser.add_argument("run", type=Path, help="a run's folder, or a saved model")
     parser.add_argument("stimulus", help="any file that data=file reads")
-    more = "the response's file, if another; and keys of data=file"
-    parser.add_argument("more", nargs="*", metavar="RESPONSE | data.KEY=VALUE", help=more)
+    more = "other files, of the response or of covariates; and keys of data=file"
+    parser.add_argument("more", nargs="*", metavar="FILE | data.KEY=VALUE", help=more)
     parser.add_argument("--out", type=Path, default="prediction.npz", help=", ".join(_FORMATS))
     parser.add_argument("--session", help="whose model to use, where the run has several")
     parser.add_argument("--trials", type=int, default=0, help="also simulate so many trials")
@@ -69,11 +69,6 @@ def predict_main() -> None:
     files = [word for word in arguments.more if "=" not in word or Path(word).exists()]
     pairs = (w.removeprefix("data.").split("=", 1) for w in arguments.more if w not in files)
     given = {key: _value(key, text) for key, text in pairs} | {"path": [arguments.stimulus]}
-    if files[1:]:
-        raise InputError(
-            f"Give one file for the response, not {' and '.join(files)}. A file of covariates "
-            f"follows as 'data.covariates=[{files[-1]}]'."
-        )
     for path in map(Path, (arguments.run, arguments.stimulus, *files)):
         if not path.expanduser().exists():
             raise InputError(f"There is no file {path}.")
@@ -95,6 +90,8 @@ def _predict(arguments: argparse.Namespace, files: list[str], given: dict[str, A
     with importing():
         from subunits.analysis.simulation import mean_prediction, simulate
         from subunits.evaluation.scores import scores_on
+        from subunits.io.formats import open_file
+        from subunits.io.reading.guesses import is_covariate
         from subunits.io.reading.like import Layout, read_like
         from subunits.io.storage import load
         from subunits.report import export, fitted, summary
@@ -110,6 +107,12 @@ def _predict(arguments: argparse.Namespace, files: list[str], given: dict[str, A
     frames, spiking = parts[0].preprocess, parts[0].likelihood.of_counts
     if frames.frame_channels is not None and not keys.get("channels"):
         keys["channels"] = "last" if frames.frame_channels == -1 else "first"
+    if "covariates" in parts[0].terms and "covariates" not in given:
+        sampled = [file for file in files if is_covariate(open_file(Path(file).expanduser()))]
+        files = [file for file in files if file not in sampled]
+        given |= {"covariates": sampled} if sampled else {}
+    if files[1:]:
+        raise InputError(f"Give one file for the response, not {' and '.join(files)}.")
     given |= {"spikes_path" if spiking else "response_path": file for file in files}
     layout = Layout(frames.space, frames.dt, frames.upsample, model.cells, spiking)
     rec, answered, taken = read_like(keys, given, layout)

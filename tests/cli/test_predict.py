@@ -82,3 +82,17 @@ def test_cells_are_matched_by_name_and_names_stay_text(tmp_path, monkeypatch):
     np.testing.assert_allclose(table[["on", "'=off"]], fit.model.predict(rec), 1e-4)
     with pytest.raises(SystemExit, match="the file other, on"):
         run("other", "on")
+
+
+def test_a_file_of_covariates_may_follow_the_stimulus(train, monkeypatch):
+    cell, seconds = su.datasets.on_off(60), np.arange(0, 61, 0.1)
+    np.savez("cell.npz", stimulus=cell.stimulus, counts=cell.counts, dt=cell.dt)
+    np.save("new.npy", cell.stimulus)
+    table = np.c_[seconds, np.sin(seconds)]
+    np.savetxt("wheel.csv", table, delimiter=",", header="time_s,speed", comments="")
+    keys = "data=file data.path=cell.npz data.covariates=[wheel.csv] out=run"
+    train(f"model=ln model.effort=quick model.steps=10 model.folds=1 {keys}")
+    monkeypatch.setattr(sys, "argv", ["subunits-predict", "run", "new.npy", "wheel.csv"])
+    cli.predict_main()
+    expected = su.load("run").predict(su.read("cell.npz", covariates=["wheel.csv"]))
+    np.testing.assert_allclose(np.load("prediction.npz")["prediction"], expected, rtol=1e-4)
