@@ -214,7 +214,7 @@ class Covariates(Term):
             names = ", ".join(self.names or usual_names(len(self.mean)))
             raise InputError(
                 f"The model takes {len(self.mean)} covariate(s), {names}, but the recording has "
-                f"{len(given)}. On the command line, name their variables or files in data.covariates."
+                f"{len(given)}. On the command line, name them or their files in data.covariates."
             )
         for name in dict(self.categories).keys() ^ rec.categories.keys() if self.names else ():
             form = "numbers" if name in rec.categories else "words"
