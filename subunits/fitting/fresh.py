@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+from scipy import stats
+
 from subunits.data.recording import Split
 from subunits.fitting.families import recipes
 from subunits.fitting.layout import inputs
@@ -13,6 +16,8 @@ from subunits.fitting.search.choosing import clearly_better
 from subunits.fitting.search.sketch import Recipe, Sketch, in_full
 from subunits.fitting.search.task import KnownData
 from subunits.settings import AUTO, Settings, defaults, lag_range
+
+_STRETCHES = 20  # of the validation data, which are taken as independent
 
 
 def fit_afresh(tasks: Sequence[Task], recipe: Recipe | None = None) -> list[Candidate]:
@@ -55,4 +60,22 @@ def _with_indicator(task: Task) -> Task:
         pilot = replace(task, settings=quick, slow=slow)
         pilots.append(Sketch(pilot, recipes(name).recipe).candidate)
         pilots[-1].search.release()
-    return replace(task, slow=clearly_better(*on_common_bins(*pilots)))
+    dyed, plain = on_common_bins(*pilots)
+    if clearly_better(plain, dyed):
+        return replace(task, slow=False)
+    return replace(task, slow=clearly_better(dyed, plain) or _follows_changes_better(dyed, plain))
+
+
+def _follows_changes_better(dyed: Candidate, plain: Candidate) -> bool:
+    """Compare the validation errors without their slow part, which drowns a difference in score."""
+    rec, spans = plain.search.rec, plain.search.data.val
+    held = rec.mask(spans, max(dyed.model.memory, plain.model.memory)) & rec.recorded
+    if held.sum() <= _STRETCHES:
+        return False
+    means = (each.model.predict(rec).reshape(-1, rec.bins, rec.cells) for each in (dyed, plain))
+    errors = np.array([(rec.mean_counts - mean.mean(0))[held] for mean in means])
+    errors /= errors[1].std(0) + 1e-30
+    kept = np.mean(errors[1, 1:] * errors[1, :-1]) / (np.mean(errors[1] ** 2) + 1e-30)
+    squares = np.square(errors[:, 1:] - kept * errors[:, :-1]).sum(2)
+    gains = [part.sum() for part in np.array_split(squares[1] - squares[0], _STRETCHES)]
+    return bool(np.mean(gains) > stats.sem(gains))

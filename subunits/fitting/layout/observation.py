@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subunits import layers
-from subunits.analysis.timescales import decay_time
+from subunits.analysis.timescales import correlation_time, decay_time
 from subunits.data.recording import ANY_LIKELIHOOD, require_spikes
 from subunits.errors import InputError, NotApplicable
 from subunits.fitting.search import Task
@@ -18,6 +18,7 @@ KINDS = {kind.name: kind for kind in _LIKELIHOODS}
 _SLOW = 1.5  # bins: a faster decay is left to the filters
 _DECAYS = 8  # that an indicator's window holds, since the first guess of the decay is rough
 _TAIL, _LOPSIDED = 0.02, 1.25  # a response dips if its lower tail is so many times its upper one
+_CHANCE = 4.6  # two standard errors of that ratio's logarithm, times the root of the sample's size
 
 
 def kind_of(task: Task) -> type[layers.Likelihood]:
@@ -82,5 +83,6 @@ def _polarity(task: Task) -> NDArray:
         y = rec.counts[..., cell][known[..., cell]]
         if len(y):  # by quantiles, so that a few artefacts decide nothing
             low, middle, high = np.quantile(y, [_TAIL, 0.5, 1 - _TAIL])
-            signs[cell] = -1 if middle - low > _LOPSIDED * (high - middle) else 1
+            by_chance = np.exp(_CHANCE * np.sqrt(correlation_time(y[:, None]) / len(y)))
+            signs[cell] = -1 if middle - low > max(_LOPSIDED, by_chance) * (high - middle) else 1
     return signs

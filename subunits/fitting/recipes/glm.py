@@ -33,6 +33,8 @@ def recipe(task: Task) -> Candidate:
 def _in_full(layout: Layout, search: Search) -> Candidate:
     pinned = layout.likelihood.pins_scale
     usual = ["saturating", "exp"] if pinned else ["linear", "softplus"]
+    if layout.likelihood.indicator and not pinned:  # slow noise hides how much it is rectified
+        usual = ["softplus"]
     outputs = usual if search.is_open("output") else [search.settings.output]
     fits = [common.fit_linear(layout, search, output) for output in outputs]
     fitted = common.without_idle_history(best(fits) if pinned else simplest(*fits))
