@@ -23,7 +23,6 @@ from subunits.layers.priors import Prior, Sparse, differences, squares
 
 _BUMPS, _BUMP_WIDTH = (-1.2, 0.0, 1.2), 0.8  # standard deviations of a covariate
 FARTHEST = 4.0  # the same, beyond which a gain grows no further
-_LINE = 0.03  # the penalty on a drift's line, against that on a step of its curve
 
 
 class Term(Layer):
@@ -348,14 +347,7 @@ class Drift(Term):
         return True
 
     def priors(self) -> list[Prior | Sparse]:
-        """Penalise the curve's steps, to zero at both ends. A trend then goes into the line."""
-        steps = np.pad(differences(self.tents + 2)[:, 1:-1], ((0, 0), (1, 0)))
-        matrix = np.vstack([steps, _LINE * np.eye(1, 1 + self.tents)])
-
-        def rough() -> Tensor:
-            return squares(self.weight @ self.weight.new_tensor(matrix).T, 2)
-
-        return [Prior("smooth_history", self.weight, rough, {1: matrix})]
+        return [smoothness(self.weight)]
 
     def forward(self, inputs: Inputs) -> Tensor:
         return self.weight @ self.regressors(inputs)

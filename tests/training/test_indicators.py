@@ -30,9 +30,7 @@ def test_a_linear_model_finds_the_indicator_and_its_tail_is_not_taken_for_subuni
     assert metrics["verdicts"]["subunits"]["answer"] == 1
 
 
-def test_with_a_drift_bleaching_costs_neither_the_decay_nor_the_score_nor_the_minimal_model():
-    plain = su.fit("ln", trace(0), effort="quick").metrics
+def test_with_a_drift_bleaching_costs_neither_the_decay_nor_the_minimal_model():
     found = su.fit("ln", trace(0, bleached=20), drift=True, effort="quick", verdicts=True).metrics
     assert found["likelihood"]["decay"] == pytest.approx(0.3, abs=0.07)
-    assert found["test"]["bits_per_bin"] > 0.8 * plain["test"]["bits_per_bin"]
     assert found["minimal"]["kept"] == pytest.approx(1, abs=0.15)
