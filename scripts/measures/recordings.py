@@ -77,6 +77,10 @@ def cortex() -> Lines:
     first, second = (run.fit.table() for run in runs)
     shown = (f"{key} {first[key].map(bool).sum()}" for key in _QUESTIONS)
     yield "Cells with each verdict, at seed 0", ", ".join(shown)
+    missed = first[first.responsive.map(bool) & ~first.suppression.map(bool)]
+    quartiles = missed.suppression_detectable.quantile([0.25, 0.5, 0.75])
+    told = "{1:.0%} in the median cell; quartiles {0:.0%} and {2:.0%}".format(*quartiles)
+    yield "`detectable`, where suppression is not shown", told
     same = (f"{k} {(first[k].map(bool) == second[k].map(bool)).mean():.0%}" for k in _QUESTIONS)
     yield "Cells on which the seeds agree", ", ".join(same)
     once = shared.cortex().end_to_end(1)

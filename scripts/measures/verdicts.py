@@ -215,6 +215,13 @@ def lgn_minimal() -> Lines:
         yield f"`{name}` on `butts2011`, seeds 0 to 3", "; ".join(told)
 
 
+def v1_minimal() -> Lines:
+    fit = su.fit("auto", su.datasets.rust2005(), history=0)
+    size, kept = "{} + {}, and {} divisive".format(*sizes(fit)), fit.metrics["minimal"]["kept"]
+    shown = "shown" if fit.metrics["verdicts"]["suppression"]["answer"] else "not shown"
+    yield "`auto` on `rust2005`", f"{size}; keeps {kept:.1%}; suppression {shown}"
+
+
 def error_bands() -> Lines:
     """Against the scatter of each filter's shape about its mean, over recordings of one cell."""
     shapes, errors = [], []
@@ -248,6 +255,7 @@ def intervals() -> Lines:
 
 ROWS = (
     lgn_minimal,
+    v1_minimal,
     true_sizes,
     false_claims,
     unresponsive,
