@@ -8,7 +8,7 @@ _CELLS = 32  # the most cells that are averaged
 _SLOW = 0.15  # the correlation of neighbouring bins, below which a response has no slow part
 _NEIGHBOURS = np.array([1.0, 2, 3, 3, 3, 2, 1])  # frequencies that share one noise level
 _SMOOTH = 0.7  # of the correlation within a step, which must be left in the next
-_BLEACHING = 3  # the degree of a polynomial of time that follows it
+_BLEACHING, _TREND = 3, 0.1  # the degree of a polynomial of time, and the variance that it explains
 _FEW = 2.0  # degrees of freedom
 
 
@@ -32,9 +32,11 @@ def decay_time(values: NDArray) -> float:
 
     It starts from lag 1, since lag 0 also holds fast noise. A trend, such as bleaching, is removed.
     """
-    time = np.arange(len(values))
-    slow = np.linalg.qr(np.c_[np.ones(len(time)), trends(time, time, _BLEACHING).T]).Q
-    later = _autocorrelation(values - slow @ (slow.T @ values))[1:]
+    time, values = np.arange(len(values)), values - values.mean(0)
+    axes = np.linalg.qr(np.c_[np.ones(len(time)), trends(time, time, _BLEACHING).T]).Q
+    trend = axes @ (axes.T @ values)
+    # A slight one is the slow signal's own, and taking it out would shorten the decay.
+    later = _autocorrelation(values - trend * (trend.var(0) > _TREND * values.var(0)))[1:]
     if len(later) < 2 or later[0] < _SLOW:
         return 0.0
     past = int(np.argmax(later < later[0] / np.e))
