@@ -170,7 +170,7 @@ def conditions() -> Lines:
     """3 min in each. The gain is 1.3, the latency 5 ms, and the other filter a bar away."""
     for change in ("none", "gain", "offset", "latency", "filters"):
         counts, sizes = Counter[str](), []
-        for seed in SEEDS:
+        for seed in seeds(5000):
             rng, recs = np.random.default_rng(seed), {}
             for name in ("control", "drug"):
                 own = change if name == "drug" else "none"

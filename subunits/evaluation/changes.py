@@ -29,6 +29,7 @@ _RIDGE = 0.5  # nats for a unit of each entry of p, which settles those that act
 _STEP = 0.02  # of each entry of p, for derivatives
 _STEPS, _SETTLED = 20, 0.1  # of a fit; and the nats that one must gain
 DRIFTS = (1, 3)  # degrees of the polynomials of time that are tried
+_CHANCE = 2.0  # held-out nats, which a drift seldom gains in a steady cell
 
 
 class Series(NamedTuple):
@@ -122,9 +123,11 @@ class Changes:
             origins = (None, (self.level + low) / 2, low) if key == "offset" else (None,)
             gains[key] = [changed] + [whole - crossed(alike, origin=o) for o in origins]
         # If the cell drifts within the conditions, a drift alone must not explain their difference.
-        tried = [(whole, 0), *((crossed(drift=degree), degree) for degree in DRIFTS)]
-        best, degree = max(tried, key=lambda each: each[0].sum())
-        beyond_drift = best - crossed(_EITHER, drift=degree) if degree else changed
+        drifting = {degree: crossed(drift=degree) for degree in DRIFTS}
+        degree = max(drifting, key=lambda each: drifting[each].sum())
+        scored = [each._replace(tested=each.known | each.tested) for each in self.series]
+        drifts = (drifting[degree] - whole).sum() > self._per_spike(np.array(_CHANCE), scored)
+        beyond_drift = drifting[degree] - crossed(_EITHER, drift=degree) if drifts else changed
         for key in ("gain", "offset", "either"):
             gains[key].append(beyond_drift)
         return gains
