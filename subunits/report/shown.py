@@ -13,7 +13,6 @@ from subunits.report.plots.style import doubt
 from subunits.settings import lag_range
 
 _ROLES = "divisive", "excitatory", "suppressive"  # by sign
-_VERDICTS = {"excitatory": "responsive", "suppressive": "suppression", "divisive": "gain"}
 
 
 def minimal_filters(session: Fitted, cell: int, metrics: Metrics) -> list[Field]:
@@ -29,7 +28,7 @@ def minimal_filters(session: Fitted, cell: int, metrics: Metrics) -> list[Field]
     # The first subunit of each kind has a verdict of its own. The rest must lie within the count.
     further = (verdicts.get("subunits", {}).get("answer") or 0) - len(set(roles) - {"divisive"})
     for n, role in enumerate(roles):
-        mark = doubt(verdicts.get(_VERDICTS[role]))
+        mark = doubt(verdicts.get(summary.VERDICT_OF[role]))
         if role in roles[:n] and (further := further - 1) < 0:
             mark = "unproven"
         values, errors = arrays["filters"][n], arrays["filter_errors"][n]

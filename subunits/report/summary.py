@@ -34,6 +34,7 @@ _QUESTIONS = {  # as put to one cell, and as counted over many
     "gain": ("Does it have a divisive gain?", "a divisive gain"),
     "subunits": ("How many subunits?", ""),
 }
+VERDICT_OF = {"excitatory": "responsive", "suppressive": "suppression", "divisive": "gain"}
 _CHANGES = {
     "gain": "times",
     "offset": "in the mean response",
@@ -126,8 +127,7 @@ def form(cell: Metrics) -> str:
     """What a cell's minimal model is made of. A kind that failed its test is called unproven."""
     if (minimal := cell["minimal"])["family"] != "nim":
         return "one linear filter"
-    first = "nonlinear" if minimal["excitatory"] > 1 else "responsive"
-    tests = {"excitatory": first, "suppressive": "suppression", "divisive": "gain"}
+    tests = VERDICT_OF | ({"excitatory": "nonlinear"} if minimal["excitatory"] > 1 else {})
     kinds, parts = [kind for kind in tests if minimal[kind]], []
     for kind in kinds:
         doubt = "" if cell["verdicts"][tests[kind]]["answer"] else "unproven "
