@@ -83,6 +83,7 @@ def _polarity(task: Task) -> NDArray:
         y = rec.counts[..., cell][known[..., cell]]
         if len(y):  # by quantiles, so that a few artefacts decide nothing
             low, middle, high = np.quantile(y, [_TAIL, 0.5, 1 - _TAIL])
-            by_chance = np.exp(_CHANCE * np.sqrt(correlation_time(y[:, None]) / len(y)))
-            signs[cell] = -1 if middle - low > max(_LOPSIDED, by_chance) * (high - middle) else 1
+            if middle - low > _LOPSIDED * (high - middle):
+                by_chance = np.exp(_CHANCE * np.sqrt(correlation_time(y[:, None]) / len(y)))
+                signs[cell] = -1 if middle - low > by_chance * (high - middle) else 1
     return signs
